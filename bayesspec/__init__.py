@@ -1,0 +1,26 @@
+"""PyMC models with Whittle and wavelet likelihoods for irregularly sampled data.
+
+Only the names in `__all__` are public. The modules beneath may change in any release.
+"""
+
+from bayesspec.covariance.spec import Matern
+from bayesspec.likelihoods.exact import exact_loglik
+from bayesspec.likelihoods.tiles import tile_loglik, tile_ordinates
+from bayesspec.models.matern import MaternField
+from bayesspec.prediction.simulation import simulate
+from bayesspec.results.fit import Fit, load
+from bayesspec.runtime.messages import BayesspecWarning
+from bayesspec.runtime.version import __version__
+
+__all__ = [
+    "BayesspecWarning",
+    "Fit",
+    "Matern",
+    "MaternField",
+    "__version__",
+    "exact_loglik",
+    "load",
+    "simulate",
+    "tile_loglik",
+    "tile_ordinates",
+]

@@ -1,0 +1,55 @@
+"""Geometric anisotropy as the vector a = log(ratio) * (cos 2 angle, sin 2 angle).
+
+Isotropy is the regular point a = 0, where the angle is undefined.
+"""
+
+import numpy as np
+
+from bayesspec.runtime.arrays import Array, kernel
+
+
+@kernel
+def metric(a1: float, a2: float) -> tuple[float, ...]:
+    """Weights m with squared distance m . (dx^2 + dy^2, dx^2 - dy^2, 2 dx dy).
+
+    Returns m, then its derivatives in a1, then in a2: nine numbers.
+    """
+    size = np.hypot(a1, a2)
+    cosh = np.cosh(size)
+    if size < 1e-3:
+        sinc, bend = 1 + size * size / 6, 1 / 3 + size * size / 30
+    else:
+        sinc = np.sinh(size) / size
+        bend = (cosh - sinc) / (size * size)
+    cross = -bend * a1 * a2
+    return (
+        cosh, -sinc * a1, -sinc * a2,
+        sinc * a1, -sinc - bend * a1 * a1, cross,
+        sinc * a2, cross, -sinc - bend * a2 * a2,
+    )  # fmt: skip
+
+
+def warp(vector: Array, dimensions: int = 2) -> Array:
+    """The symmetric matrix that takes lags to a space where the field is isotropic."""
+    if not np.any(vector):
+        return np.eye(dimensions)
+    m = metric(vector[0] / 2, vector[1] / 2)
+    return np.array([[m[0] + m[1], m[2]], [m[2], m[0] - m[1]]])
+
+
+def to_vector(ratio: Array, angle: Array) -> Array:
+    """Shape (..., 2), from the ratio of the ranges and the long axis's angle in degrees."""
+    turn = np.radians(2 * angle)
+    return np.stack([np.log(ratio) * np.cos(turn), np.log(ratio) * np.sin(turn)], axis=-1)
+
+
+def ratio_and_angle(vector: Array, centre: Array) -> tuple[Array, Array]:
+    """The inverse of `to_vector`. Angles are unwrapped about that of `centre`, in [0, 180)."""
+
+    def angle(v: Array) -> Array:
+        return np.degrees(np.arctan2(v[..., 1], v[..., 0])) / 2 % 180
+
+    middle = angle(centre)
+    return np.exp(np.linalg.norm(vector, axis=-1)), middle + (
+        angle(vector) - middle + 90
+    ) % 180 - 90

@@ -1,0 +1,70 @@
+"""The covariance structures that a user can ask for."""
+
+from bayesspec.runtime.messages import is_number
+from bayesspec.runtime.records import record
+
+MAX_NU = 25.0
+
+
+class Covariance:
+    """One Matérn, or a sum of them."""
+
+    @property
+    def components(self) -> tuple["Matern", ...]:
+        raise NotImplementedError
+
+    @property
+    def any_anisotropic(self) -> bool:
+        return any(component.anisotropic for component in self.components)
+
+    def __add__(self, other: "Covariance") -> "Nested":
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        return Nested(self.components + other.components)
+
+
+@record("matern", eq=True)
+class Matern(Covariance):
+    """The Matérn covariance of Matsuda (2013, eq. 4). Add several for a nested structure.
+
+    Parameters
+    ----------
+    nu
+        The smoothness, or None to estimate it. 0.5 is the exponential covariance.
+    anisotropic
+        Whether the range depends on direction.
+    """
+
+    nu: float | None = None
+    anisotropic: bool = False
+
+    def __post_init__(self) -> None:
+        if self.nu is not None:
+            if not is_number(self.nu) or not 0 < self.nu <= MAX_NU:
+                raise ValueError(
+                    f"nu must be above 0 and at most {MAX_NU:g}, or None to estimate it, "
+                    f"not {self.nu!r}."
+                )
+            object.__setattr__(self, "nu", float(self.nu))
+
+    @property
+    def components(self) -> tuple["Matern", ...]:
+        return (self,)
+
+    def __repr__(self) -> str:
+        settings = [f"nu={self.nu:g}"] if self.nu is not None else []
+        return f"Matern({', '.join(settings + ['anisotropic=True'] * bool(self.anisotropic))})"
+
+
+@record("nested", eq=True)
+class Nested(Covariance):
+    """A sum of independent fields, from the shortest range to the longest."""
+
+    terms: tuple[Matern, ...]
+
+    @property
+    def components(self) -> tuple[Matern, ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))

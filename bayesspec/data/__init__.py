@@ -1,0 +1,1 @@
+"""User input to checked arrays."""

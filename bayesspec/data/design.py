@@ -1,0 +1,112 @@
+"""Covariates as a design matrix, coded the same way at fitting and at prediction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesspec.data.tables import numbers
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing
+from bayesspec.runtime.records import record
+
+MAX_COLUMNS = 200
+_COLLINEAR = 1e-7
+
+
+@record("design")
+class Design:
+    """An intercept, then each covariate's columns, centred and scaled."""
+
+    covariates: tuple[Any, ...]
+    levels: tuple[tuple[str, ...] | None, ...]  # None for a numeric covariate
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def learn(cls, table: pd.DataFrame, covariates: Sequence[Any]) -> "Design":
+        """Fix the coding from complete rows. The first level of a category is the baseline."""
+        levels = tuple(_levels(table[name]) for name in covariates)
+        for name, found in zip(covariates, levels, strict=True):
+            if table[name].nunique() < 2:
+                raise ValueError(
+                    f"Covariate {name!r} is constant, so it is collinear with the intercept. "
+                    "Leave it out."
+                )
+            if found is not None and len(found) > min(MAX_COLUMNS, len(table) // 2):
+                raise ValueError(
+                    f"Covariate {name!r} is text with {len(found)} levels, too many to dummy-code. "
+                    "Convert it to numbers, merge its rare levels or leave it out."
+                )
+        # Sorted, so that not even the rounding depends on the order of the rows.
+        raw = np.sort(_columns(table, covariates, levels), axis=0)
+        return cls(tuple(covariates), levels, raw.mean(axis=0), raw.std(axis=0))
+
+    @property
+    def names(self) -> list[str]:
+        names = ["intercept"]
+        for name, levels in zip(self.covariates, self.levels, strict=True):
+            names += [str(name)] if levels is None else [f"{name}={level}" for level in levels[1:]]
+        return names
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        """Shape (rows, 1 + columns), with NaN where a covariate is missing."""
+        raw = _columns(table, self.covariates, self.levels)
+        return np.column_stack([np.ones(len(table)), (raw - self.centre) / self.spread])
+
+    def coefficients(self, standardised: Array) -> Array:
+        """Coefficients of `matrix`, along the last axis, in the covariates' own units."""
+        slopes = standardised[..., 1:] / self.spread
+        intercept = standardised[..., :1] - (slopes @ self.centre)[..., None]
+        return np.concatenate([intercept, slopes], axis=-1)
+
+
+def require_full_rank(matrix: Array, names: Sequence[str]) -> None:
+    """Name the first column that the columns before it already span."""
+    r = np.linalg.qr(matrix, mode="r")
+    dependent = np.flatnonzero(np.abs(np.diag(r)) <= _COLLINEAR * np.linalg.norm(r, axis=0))
+    if len(dependent):
+        j = dependent[0]
+        weights = np.linalg.solve(r[:j, :j], r[:j, j])
+        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-5)] or names[:1]
+        raise ValueError(
+            f"Covariate {names[j]!r} is collinear with {listing(others)}. Leave one of them out."
+        )
+
+
+def _labels(column: pd.Series) -> Array:
+    """Levels as text. Whole floats read as integers, since a gap turns integers into floats."""
+    codes, found = pd.factorize(column)
+    text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in found]
+    return np.array([*text, None], dtype=object)[codes]
+
+
+def _levels(column: pd.Series) -> tuple[str, ...] | None:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories().cat.categories
+        return tuple(_labels(pd.Series(used)))
+    if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
+        return tuple(sorted(set(_labels(column))))
+    return None
+
+
+def _columns(
+    table: pd.DataFrame, covariates: Sequence[Any], levels: Sequence[tuple[str, ...] | None]
+) -> Array:
+    columns = [np.empty((len(table), 0))]
+    for name, known in zip(covariates, levels, strict=True):
+        if known is None:
+            columns.append(numbers(table[name])[:, None])
+            continue
+        labels = _labels(table[name])
+        unseen = set(labels) - {*known, None}
+        if unseen:
+            raise ValueError(
+                f"Covariate {name!r} has levels that the fit never saw: {listing(sorted(unseen))}. "
+                f"Recode them as one of {listing(known)}."
+            )
+        dummies = (labels[:, None] == np.array(known[1:], dtype=object)).astype(float)
+        dummies[pd.isna(labels)] = np.nan
+        columns.append(dummies)
+    return np.hstack(columns)

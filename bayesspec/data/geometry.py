@@ -1,0 +1,120 @@
+"""Coordinates as Euclidean points, in a frame that is frozen at fit time."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing
+from bayesspec.runtime.records import record
+
+EARTH_RADIUS_KM = 6371.0088
+MAX_FLAT_DEGREES = 30.0  # the stereographic scale is 7% too large this far from the centre
+_LONGITUDE = {"lon", "long", "lng", "longitude"}
+_LATITUDE = {"lat", "latitude"}
+
+
+@record("frame")
+class Frame:
+    """Plane coordinates are only centred.
+
+    Longitudes and latitudes become points on the globe in km, with axes east, north and up at
+    the data's centre. Distances are then chords, for which every Matérn is valid. A `flat` frame
+    projects them stereographically instead, for models that need directions.
+    """
+
+    names: tuple[Any, ...]  # longitude first if `lonlat`
+    lonlat: bool
+    flat: bool
+    origin: Array
+
+    @staticmethod
+    def arrange(names: Sequence[Any], lonlat: bool | None) -> tuple[tuple[Any, ...], bool]:
+        """The names with longitude first, and whether they are longitude and latitude."""
+        if not 1 <= len(names) <= 3 or len(set(names)) < len(names):
+            raise ValueError(f"coords must name 1 to 3 different columns, not {listing(names)}.")
+        kinds = [_kind(name) for name in names]
+        if lonlat is None:
+            lonlat = kinds in (["lon", "lat"], ["lat", "lon"])
+            if len(names) == 3 and {"lon", "lat"} <= set(kinds):
+                raise ValueError(
+                    "coords has longitude, latitude and a third column. Make the third a "
+                    "covariate, or pass lonlat=False to treat all three as lengths."
+                )
+        if lonlat and len(names) != 2:
+            raise ValueError("lonlat=True needs two coords: longitude and latitude.")
+        swapped = lonlat and (kinds[0] == "lat" or kinds[1] == "lon")
+        return tuple(reversed(names) if swapped else names), bool(lonlat)
+
+    @classmethod
+    def learn(cls, names: Sequence[Any], raw: Array, lonlat: bool, flat: bool = False) -> "Frame":
+        if not lonlat:
+            return cls(tuple(names), False, False, (raw.min(axis=0) + raw.max(axis=0)) / 2)
+        unit = _unit_vectors(raw, names)
+        x, y, z = np.sort(unit, axis=0).mean(axis=0)
+        origin = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        frame = cls(tuple(names), True, flat, origin)
+        reach = np.degrees(np.arccos(np.clip((unit @ frame._axes()[2]).min(), -1, 1)))
+        if flat and reach > MAX_FLAT_DEGREES:
+            raise ValueError(
+                f"This model needs one map plane, but sites lie {reach:.0f} degrees from their "
+                f"centre and the limit is {MAX_FLAT_DEGREES:.0f}. Fit a smaller region, use an "
+                "isotropic stationary model, or project the coordinates yourself."
+            )
+        return frame
+
+    def points(self, raw: Array) -> Array:
+        """Shape (rows, dimensions), from coordinates in the order of `names`."""
+        if not self.lonlat:
+            return np.ascontiguousarray(raw - self.origin)
+        local = _unit_vectors(raw, self.names) @ self._axes().T
+        if self.flat:
+            return 2 * EARTH_RADIUS_KM * local[:, :2] / np.maximum(1 + local[:, 2:], 1e-12)
+        return EARTH_RADIUS_KM * (local - [0, 0, 1])
+
+    def _axes(self) -> Array:
+        lon, lat = np.radians(self.origin)
+        east = np.array([-np.sin(lon), np.cos(lon), 0])
+        up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        return np.array([east, np.cross(up, east), up])
+
+
+def diameter(points: Array) -> float:
+    """The diagonal of the bounding box."""
+    return float(np.linalg.norm(np.ptp(points, axis=0)))
+
+
+def position_keys(points: Array) -> Array:
+    """Integer coordinates, so that ties and order do not depend on rounding or on units."""
+    scaled = (points - points.min(axis=0)) / (diameter(points) or 1.0)
+    return np.floor(scaled * 2.0**34 + 1 / np.pi).astype(np.int64)
+
+
+def distinct_sites(points: Array) -> tuple[Array, Array]:
+    """One row for each distinct position, in sorted order, and each row's place among them."""
+    keys = position_keys(points)
+    order = np.lexsort(keys.T[::-1])
+    first = np.concatenate([[True], (np.diff(keys[order], axis=0) != 0).any(axis=1)])
+    place = np.empty(len(points), dtype=np.int64)
+    place[order] = np.cumsum(first) - 1
+    return order[first], place
+
+
+def _kind(name: Any) -> str | None:
+    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(name))}
+    return "lon" if words & _LONGITUDE else "lat" if words & _LATITUDE else None
+
+
+def _unit_vectors(raw: Array, names: Sequence[Any]) -> Array:
+    for j, (kind, limit) in enumerate([("longitude", 720), ("latitude", 90)]):
+        outside = np.abs(raw[:, j]) > limit
+        if outside.any():
+            raise ValueError(
+                f"Column {names[j]!r} is read as {kind}, but holds {raw[outside, j][0]:g}, outside "
+                f"-{limit} to {limit}. Check that longitude and latitude are not swapped, or pass "
+                "lonlat=False for projected coordinates."
+            )
+    lon, lat = np.radians(raw[:, 0] % 360), np.radians(raw[:, 1])
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

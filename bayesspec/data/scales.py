@@ -1,0 +1,54 @@
+"""Transforms of the response, and the way back for values and for Gaussian moments."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import require_choice
+
+TRANSFORMS = (None, "log", "sqrt")
+_LARGEST_EXPONENT = 700.0  # keeps exp() finite
+
+
+def forward(values: Array, transform: str | None, name: Any) -> Array:
+    """Values on the model's scale. NaN stays NaN."""
+    require_choice("transform", transform, TRANSFORMS)
+    if transform is None:
+        return values
+    bad, wanted = (values <= 0, "positive") if transform == "log" else (values < 0, "non-negative")
+    if bad.any():
+        raise ValueError(
+            f"transform={transform!r} needs {wanted} values, but {bad.sum()} in {name!r} are not "
+            f"(the smallest is {values[bad].min():g}). Drop or shift them, or use another transform."
+        )
+    return np.log(values) if transform == "log" else np.sqrt(values)
+
+
+def backward(values: Array, transform: str | None) -> Array:
+    """Values on the data's scale. A negative square root counts as zero."""
+    if transform is None:
+        return values
+    return _exp(values) if transform == "log" else np.maximum(values, 0) ** 2
+
+
+def backward_moments(mean: Array, variance: Array, transform: str | None) -> tuple[Array, Array]:
+    """The mean and variance of `backward(z)` for Gaussian z."""
+    if transform is None:
+        return mean, variance
+    if transform == "log":
+        spread = -np.expm1(-variance)
+        return _exp(mean + variance / 2), _exp(2 * (mean + variance)) * spread
+    sd = np.sqrt(np.maximum(variance, 1e-300))
+    z = np.clip(mean / sd, -40, 40)
+    above, density = ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    second = (mean**2 + variance) * above + mean * sd * density
+    fourth = (mean**4 + 6 * mean**2 * variance + 3 * variance**2) * above
+    fourth += (mean**3 + 5 * mean * variance) * sd * density
+    far_from_zero = 4 * mean**2 * variance + 2 * variance**2  # the difference would cancel
+    return second, np.where(z > 8, far_from_zero, np.maximum(fourth - second**2, 0))
+
+
+def _exp(exponent: Array) -> Array:
+    return np.exp(np.minimum(exponent, _LARGEST_EXPONENT))

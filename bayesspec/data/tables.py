@@ -1,0 +1,107 @@
+"""Columns of a user's table as checked arrays. The table itself is never modified."""
+
+import difflib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing, warn
+
+
+def as_table(data: Any, name: str = "data") -> pd.DataFrame:
+    """A data frame, from one or from a mapping of columns. Masked values become NaN."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise ValueError(f"The columns of {name} do not form a table: {error}.") from None
+    raise TypeError(f"{name} must be a pandas DataFrame, not {type(data).__name__}.")
+
+
+def as_names(names: Any) -> tuple[Any, ...]:
+    """Column names as a tuple of plain values, from one name or from several."""
+    if names is None:
+        return ()
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return tuple(
+        n.item() if isinstance(n, np.generic) else n for n in (names if several else [names])
+    )
+
+
+def require_columns(table: pd.DataFrame, names: Sequence[Any], name: str = "data") -> None:
+    for column in names:
+        if not isinstance(column, Hashable):
+            raise TypeError(f"Give columns by name, not as a {type(column).__name__}.")
+        matches = sum(column == present for present in table.columns)
+        if matches > 1:
+            raise ValueError(f"{name} has {matches} columns named {column!r}. Rename all but one.")
+        if matches == 0:
+            close = difflib.get_close_matches(str(column), [str(c) for c in table.columns], 1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(
+                f"Column {column!r} is missing from {name}, which has "
+                f"{listing(table.columns)}.{hint}"
+            )
+
+
+def numbers(column: pd.Series) -> Array:
+    """A float64 copy with NaN for what is missing. Text and infinities are errors."""
+    if column.dtype.kind in "mMc":
+        raise ValueError(
+            f"Column {column.name!r} has type {column.dtype}. Convert it to real numbers."
+        )
+    if column.dtype.kind not in "biuf":
+        parsed = pd.to_numeric(column.astype(object), errors="coerce")
+        bad = column[parsed.isna().to_numpy() & column.notna().to_numpy()]
+        if len(bad):
+            raise ValueError(
+                f"Column {column.name!r} must be numeric, but holds {listing(bad.unique(), 3)}. "
+                "Correct those entries or set them to NaN."
+            )
+        column = parsed
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise ValueError(
+            f"Column {column.name!r} has {infinite.sum()} infinite values, in rows "
+            f"{listing(column.index[infinite].tolist(), 3)}. Drop those rows or set them to NaN."
+        )
+    return values
+
+
+def drop_missing(table: pd.DataFrame, names: Sequence[Any]) -> tuple[pd.DataFrame, int]:
+    """The named columns at the rows where all are present, and the number of rows dropped."""
+    require_columns(table, names)
+    table = table[list(dict.fromkeys(names))]
+    missing = table.isna()
+    incomplete = missing.any(axis=1).to_numpy()
+    dropped = int(incomplete.sum())
+    if dropped:
+        columns = listing(table.columns[missing.any().to_numpy()].tolist())
+        if dropped == len(table):
+            raise ValueError(
+                f"Every row has a missing value in {columns}. Fill them or leave the column out."
+            )
+        warn(f"Dropped {dropped} of {len(table)} rows with missing values in {columns}.")
+    return table[~incomplete], dropped
+
+
+def number_matrix(table: pd.DataFrame, names: Sequence[Any]) -> Array:
+    return np.column_stack([numbers(table[name]) for name in names])
+
+
+def array_table(array: Any, names: Sequence[Any] | None, name: str) -> pd.DataFrame:
+    """A vector or a matrix as a table, with the given column names or with numbered ones."""
+    array = np.ma.asarray(array)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or (names is not None and array.shape[1] != len(names)):
+        wanted = "a row for each site" if names is None else f"the columns {listing(names)}"
+        raise ValueError(f"{name} must have {wanted}, but its shape is {array.shape}.")
+    names = names or [f"{name}[{j}]" for j in range(array.shape[1])]
+    return pd.DataFrame({column: array[:, j] for j, column in enumerate(names)})

@@ -1,0 +1,75 @@
+"""Where to predict, and how to lay the results out like the request."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data.tables import array_table, as_table, require_columns
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing, warn
+
+
+@dataclass(frozen=True)
+class Targets:
+    table: pd.DataFrame  # the complete rows only
+    complete: Array  # over all the requested rows or cells
+    sizes: dict[Hashable, int]
+    coords: Mapping[Hashable, Any]
+
+    def dataset(self, variables: Mapping[str, Array], leading: str = "draw") -> xr.Dataset:
+        """Label arrays of shape (rows,) or (leading, rows). Incomplete rows get NaN."""
+        labelled = {}
+        for name, values in variables.items():
+            if not self.complete.all():
+                full = np.full((*values.shape[:-1], len(self.complete)), np.nan)
+                full[..., self.complete] = values
+                values = full
+            dims = [leading][: values.ndim - 1] + list(self.sizes)
+            labelled[name] = (dims, values.reshape(*values.shape[:-1], *self.sizes.values()))
+        return xr.Dataset(labelled, self.coords)
+
+
+def read_targets(new: Any, coords: Sequence[Any], others: Sequence[Any] = ()) -> Targets:
+    """Read a table, an xarray grid, or an array with a column for each of `coords`."""
+    needed = list(dict.fromkeys([*coords, *others]))
+    labels: dict[Hashable, Any]
+    if isinstance(new, xr.DataArray | xr.Dataset):
+        table, sizes, labels = _grid(new, needed)
+    else:
+        if isinstance(new, np.ndarray | list | tuple):
+            new = array_table(new, coords, "new")
+        table = as_table(new, "new")
+        require_columns(table, needed, "new")
+        table, sizes = table[needed], {"site": len(table)}
+        labels = {str(name): ("site", table[name].to_numpy(copy=True)) for name in coords}
+        if not isinstance(table.index, pd.MultiIndex):
+            labels["site"] = table.index.to_numpy(copy=True)
+    complete = table.notna().all(axis=1).to_numpy()
+    if not complete.all():
+        columns = listing(table.columns[table.isna().any().to_numpy()].tolist())
+        warn(
+            f"{(~complete).sum()} targets have missing values in {columns}: their results are NaN."
+        )
+    return Targets(table[complete], complete, sizes, labels)
+
+
+def _grid(
+    new: xr.DataArray | xr.Dataset, needed: Sequence[Any]
+) -> tuple[pd.DataFrame, dict[Hashable, int], dict[Hashable, Any]]:
+    available = dict(new.coords)
+    if isinstance(new, xr.Dataset):
+        available |= new.data_vars
+    elif new.name is not None:
+        available.setdefault(new.name, new)
+    require_columns(pd.DataFrame(columns=list(available)), needed, "new")
+    used = {dim for name in needed for dim in available[name].dims}
+    # A Dataset has no order of dimensions of its own: follow its variables, then its coordinates.
+    holders = [new] if isinstance(new, xr.DataArray) else [*new.data_vars.values(), new.coords]
+    sizes = {dim: new.sizes[dim] for holder in holders for dim in holder.dims if dim in used}
+    columns = {name: available[name].variable.set_dims(sizes).values.ravel() for name in needed}
+    labels = {name: c.variable.copy() for name, c in new.coords.items() if set(c.dims) <= used}
+    return pd.DataFrame(columns), sizes, labels

@@ -1,0 +1,1 @@
+"""Priors, the mode, calibration and NUTS, for every model."""

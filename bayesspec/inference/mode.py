@@ -1,0 +1,101 @@
+"""The maximum of a log density, with a check that it really is one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayesspec.inference.density import LogDensity
+from bayesspec.runtime.arrays import Array
+
+_REACH = 30.0  # how far a coordinate may move from its start
+_STEP = 1e-4
+_NEWTON_STEPS = 40
+_TIGHT, _CONVERGED = 1e-9, 1e-3  # squared distance from the maximum, in standard deviations
+FLATTEST = 1e-2  # the least curvature believed: a standard deviation of 10
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: Array
+    curvature: Array  # minus the Hessian, made positive definite
+    converged: bool
+
+    @property
+    def root(self) -> Array:
+        """The symmetric square root of the Laplace covariance."""
+        return matrix_power(self.curvature, -0.5)
+
+
+def matrix_power(matrix: Array, power: float, floor: float = FLATTEST) -> Array:
+    """A power of a symmetric matrix, whose eigenvalues are first made at least `floor`."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(np.abs(values), floor) ** power) @ vectors.T
+
+
+def curvature_at(log_density: LogDensity, x: Array) -> Array:
+    """Minus the Hessian, by central differences of the gradient."""
+    rows = [log_density(x - step)[1] - log_density(x + step)[1] for step in _STEP * np.eye(len(x))]
+    matrix = np.nan_to_num(np.reshape(rows, (len(x), len(x))), posinf=0, neginf=0) / (2 * _STEP)
+    return (matrix + matrix.T) / 2
+
+
+def find_mode(log_density: LogDensity, starts: list[Array]) -> Mode:
+    """Climb from each start, and polish the best by Newton's method."""
+    climbs = [_climb(log_density, start) for start in starts]
+    value, x = max(climbs, key=lambda climb: climb[0])
+    if not np.isfinite(value):
+        raise ValueError(
+            "The model gives the data no probability at its starting values. Check that the "
+            "priors and the fixed parameters suit the data's units, and that a nugget fixed at "
+            "zero does not meet repeated sites."
+        )
+    return polish(log_density, x)
+
+
+def polish(log_density: LogDensity, x: Array) -> Mode:
+    value, gradient = log_density(x)
+    for _ in range(_NEWTON_STEPS):
+        raw = curvature_at(log_density, x)
+        step = matrix_power(raw, -1) @ gradient
+        distance = gradient @ step
+        if not distance > _TIGHT:
+            break
+        step /= max(1.0, np.abs(step).max() / 2)
+        for _ in range(12):
+            new_value, new_gradient = log_density(x + step)
+            if new_value > value and np.isfinite(new_gradient).all():
+                break
+            step /= 3
+        else:
+            break
+        x, value, gradient = x + step, new_value, new_gradient
+        if distance < 1e-6:  # Newton's next step would be far below _TIGHT
+            break
+    is_maximum = np.linalg.eigvalsh(raw).min(initial=0) > -FLATTEST
+    return Mode(x, matrix_power(raw, 1), bool(distance < _CONVERGED and is_maximum))
+
+
+def _climb(log_density: LogDensity, start: Array) -> tuple[float, Array]:
+    first, slope = log_density(start)
+    if not np.isfinite(first) or not np.isfinite(slope).all():
+        return -np.inf, start
+    if not len(start):
+        return first, start
+    scale = max(float(np.linalg.norm(slope)), 1.0)  # so that the first step has length one
+
+    def loss(x: Array) -> tuple[float, Array]:
+        value, gradient = log_density(x)
+        if not np.isfinite(value) or not np.isfinite(gradient).all():
+            return 1.0, np.zeros(len(x))  # worse than the start, so the line search backs off
+        return (first - value) / scale, -gradient / scale
+
+    result = minimize(
+        loss,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.column_stack([start - _REACH, start + _REACH]),
+        options={"maxiter": 2000, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-3 / scale},
+    )
+    return first - result.fun * scale, result.x

@@ -1,0 +1,91 @@
+"""NUTS by nutpie, in coordinates whitened at the mode."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import nutpie
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayesspec.inference.density import LogDensity
+from bayesspec.inference.mode import Mode
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.progress import bar
+from bayesspec.runtime.threads import thread_count
+
+_STATS = ("diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept")
+_ARVIZ_NAMES = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
+_WORTH_THREADS = 4e-5  # seconds a gradient; below this, passing the GIL costs more than it gains
+
+
+def run_nuts(
+    log_density: LogDensity,
+    mode: Mode,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    target_accept: float,
+    rng: np.random.Generator,
+) -> tuple[Array, xr.Dataset]:
+    """Unconstrained draws, shape (chains, draws, size), and the sampler's statistics."""
+    centre, root = mode.point, mode.root
+    size = len(centre)
+    longest = np.maximum(np.linalg.norm(root, axis=0), 1)
+
+    def whitened(z: Array) -> tuple[float, Array]:
+        value, gradient = log_density(centre + root @ z)
+        return value, gradient @ root
+
+    def start(seed: int | None) -> Array:
+        return np.random.default_rng(seed).uniform(-1, 1, size) / longest
+
+    began = time.perf_counter()
+    for _ in range(5):
+        whitened(np.zeros(size))
+    slow = (time.perf_counter() - began) / 5 > _WORTH_THREADS
+
+    with bar("Sampling", chains * (tune + draws)) as meter:
+
+        def keep(z: Array) -> dict[str, Array]:
+            meter.update()
+            return {"z": z}
+
+        def make_keep(*_: Any) -> Callable[[Array], dict[str, Array]]:
+            return keep
+
+        compiled = from_pyfunc(
+            size,
+            lambda: _quietly(whitened),
+            make_keep,
+            [np.dtype("float64")],
+            [(size,)],
+            ["z"],
+            make_initial_point_fn=start,
+        )
+        trace = nutpie.sample(
+            compiled,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=min(thread_count(), chains) if slow else 1,
+            seed=int(rng.integers(2**62)),
+            target_accept=target_accept,
+            save_warmup=False,
+            progress_bar=False,
+        )
+    z = trace.posterior["z"].to_numpy()
+    if z.shape[:2] != (chains, draws) or np.isnan(z).any():
+        raise KeyboardInterrupt  # nutpie swallows the interrupt and returns part of a trace
+    stats = {
+        _ARVIZ_NAMES.get(name, name): (("chain", "draw"), trace.sample_stats[name].to_numpy())
+        for name in _STATS
+    }
+    return centre + z @ root, xr.Dataset(stats)
+
+
+def _quietly(log_density: LogDensity) -> LogDensity:
+    """A divergent trajectory may overflow, which NUTS deals with itself."""
+    return np.errstate(all="ignore")(log_density)

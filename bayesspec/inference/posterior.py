@@ -1,0 +1,115 @@
+"""From a compiled model to its calibrated mode, and on to Laplace or NUTS draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from bayesspec.inference.calibration import adjustment_matrix
+from bayesspec.inference.density import Adjustment, Density, LogDensity
+from bayesspec.inference.mode import Mode, curvature_at, find_mode, matrix_power, polish
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing
+
+# The likelihood's expected curvature and its score's covariance, at an unconstrained point.
+ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
+
+_LAPLACE_DRAWS = 4096
+_UNBOUNDED_SD = 5.0
+_NEAR_BOUND = 4.5  # in log odds: within 1% of an end
+_CANDIDATES = 500
+
+
+@dataclass(frozen=True)
+class Peak:
+    log_density: LogDensity
+    mode: Mode
+    calibrated: bool
+    problems: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a model turns into a Fit."""
+
+    method: str  # "map" or "sample"
+    density: Density
+    peak: Peak
+    points: Array  # (chains, draws, size), unconstrained
+    stats: xr.Dataset | None = None
+
+    def at_mode(self) -> dict[str, Array]:
+        return self.density.values(self.peak.mode.point)
+
+    def draws(self) -> dict[str, Array]:
+        return self.density.values(self.points)
+
+    def representatives(self, count: int) -> tuple[dict[str, Array], Array]:
+        """A few parameter sets to predict with, and which is nearest to each draw.
+
+        After `map` that is the mode alone. After `sample` they are the draws that, taken
+        greedily, minimise the energy distance to the posterior.
+        """
+        if self.method != "sample":
+            alone = self.density.values(self.peak.mode.point[None])
+            return alone, np.zeros(self.points.shape[:2], dtype=np.int64)
+        flat = self.points.reshape(-1, self.points.shape[-1])
+        centred = flat - flat.mean(axis=0)
+        white = centred @ matrix_power(centred.T @ centred / len(flat), -0.5, floor=1e-16)
+        candidates = np.arange(0, len(flat), -(-len(flat) // _CANDIDATES))
+        distance = cdist(white[candidates], white[candidates])
+        chosen: list[int] = []
+        for taken in range(min(count, len(candidates))):
+            energy = distance.mean(axis=1) - distance[:, chosen].sum(axis=1) / (taken + 1)
+            energy[chosen] = np.inf
+            chosen.append(int(energy.argmin()))
+        nearest = cdist(white, white[candidates[chosen]]).argmin(axis=1)
+        return self.density.values(flat[candidates[chosen]]), nearest.reshape(self.points.shape[:2])
+
+
+def find_peak(
+    density: Density, *, flat: bool = False, restarts: int = 0, moments: ScoreMoments | None = None
+) -> Peak:
+    """Find the mode and, given `moments`, calibrate the likelihood about it."""
+    weight = 0.0 if flat else 1.0
+    jitter = np.random.default_rng(0).normal(size=(restarts, len(density.start)))
+    log_density = density.log_density(prior=weight)
+    with np.errstate(all="ignore"):
+        mode = find_mode(log_density, [density.start, *(density.start + jitter)])
+        found = moments(density, mode.point) if moments and len(mode.point) else None
+        if found is not None:
+            prior = weight * curvature_at(density.log_density(likelihood=0), mode.point)
+            adjustment = Adjustment(mode.point, adjustment_matrix(*found, prior))
+            log_density = density.log_density(prior=weight, adjustment=adjustment)
+            mode = polish(log_density, mode.point)
+    return Peak(log_density, mode, found is not None, _problems(density, mode))
+
+
+def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
+    """Quasi-random draws of the Laplace approximation, shape (1, draws, size)."""
+    if not len(mode.point):
+        return np.zeros((1, _LAPLACE_DRAWS, 0))
+    half = ndtri(qmc.Sobol(len(mode.point), rng=rng).random(_LAPLACE_DRAWS // 2) + 2.0**-32)
+    return (mode.point + rng.permutation(np.vstack([half, -half])) @ mode.root)[None]
+
+
+def _problems(density: Density, mode: Mode) -> tuple[str, ...]:
+    problems = []
+    if not mode.converged:
+        problems.append(
+            "The optimiser did not converge, so the mode and its intervals are unreliable. Try "
+            "a simpler model, fix a parameter, or give tighter priors."
+        )
+    loose = np.linalg.norm(mode.root, axis=0) > _UNBOUNDED_SD
+    at_bound = loose | (density.bounded & (np.abs(mode.point) > _NEAR_BOUND))
+    if at_bound.any():
+        names = list(dict.fromkeys(np.array(density.labels)[at_bound].tolist()))
+        problems.append(
+            f"The estimate of {listing(names)} is on a bound, or the data do not limit it, so its "
+            "interval is unreliable. Fix it or change its prior with priors=, and use flat=False."
+        )
+    return tuple(problems)

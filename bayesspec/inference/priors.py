@@ -1,0 +1,144 @@
+"""Priors that scale with the data, and the user's replacements for them."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from scipy.special import ndtri
+
+from bayesspec.runtime.messages import is_number, listing
+
+_Z95 = float(ndtri(0.975))
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A default prior: the name of a PyMC distribution and its parameters."""
+
+    family: str
+    parameters: dict[str, float]
+    positive: bool = True
+    shape: tuple[int, ...] = ()
+
+
+def log_normal(median: float, sigma: float) -> Prior:
+    return Prior("LogNormal", {"mu": np.log(median), "sigma": sigma})
+
+
+def exponential(mean: float) -> Prior:
+    return Prior("Exponential", {"scale": mean})
+
+
+def normal(mean: float, sd: float, shape: tuple[int, ...] = ()) -> Prior:
+    return Prior("Normal", {"mu": mean, "sigma": sd}, positive=False, shape=shape)
+
+
+class Priors:
+    """A model's priors by name.
+
+    A user's entry is a number, which fixes the parameter; a (low, high) pair, which holds 95% of
+    the prior; or a PyMC distribution from `.dist()`. An entry for `range` also serves `range[0]`
+    and `range[1]`, unless they have their own.
+    """
+
+    def __init__(
+        self,
+        defaults: Mapping[str, Prior],
+        overrides: Mapping[str, Any] | None,
+        may_be_zero: Collection[str] = (),
+    ) -> None:
+        overrides = {} if overrides is None else overrides
+        if not isinstance(overrides, Mapping):
+            raise TypeError('priors must be a dict, such as {"range": (10, 100)}.')
+        known = list(dict.fromkeys(n for name in defaults for n in (_stem(name), name)))
+        unknown = [name for name in overrides if name not in known]
+        if unknown:
+            raise ValueError(
+                f"Unknown prior {listing(unknown)}. This model's are {listing(known, 40)}."
+            )
+        self._defaults = dict(defaults)
+        self._chosen = {
+            name: _checked(name, overrides.get(name, overrides.get(_stem(name), prior)), prior,
+                           _stem(name) in may_be_zero)
+            for name, prior in defaults.items()
+        }  # fmt: skip
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: value for name, value in self._chosen.items() if isinstance(value, float)}
+
+    def variable(self, name: str) -> Any:
+        """Add the parameter to the model in context. Numbers enter as data: no recompiling."""
+        chosen, shape = self._chosen[name], self._defaults[name].shape
+        if isinstance(chosen, float):
+            return as_data(np.full(shape, chosen))
+        if isinstance(chosen, Prior):
+            parameters = {key: as_data(value) for key, value in chosen.parameters.items()}
+            return getattr(pm, chosen.family)(name, **parameters, shape=shape)
+        fresh = pm.distributions.shape_utils.change_dist_size(chosen, shape)
+        positive = self._defaults[name].positive
+        transform = pm.distributions.transforms._default_transform(fresh.owner.op, fresh)
+        if transform is None and positive:  # such as a Normal, which is thereby cut off at zero
+            transform = pm.distributions.transforms.log
+        return pm.modelcontext(None).register_rv(fresh, name, default_transform=transform)
+
+
+def as_data(value: Any) -> Any:
+    """A number or array that may change from one fit to the next without a new compilation."""
+    array = np.array(value, dtype=np.float64, order="C")
+    return pytensor.shared(array, borrow=True)
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\[.*", "", name)
+
+
+def _checked(name: str, given: Any, default: Prior, may_be_zero: bool) -> Any:
+    if isinstance(given, Prior):
+        return given
+    least = 0 if default.positive else -np.inf
+    if is_number(given):
+        if not (least < given < np.inf or (given == 0 and may_be_zero)):
+            kind = "positive and finite" if default.positive else "finite"
+            raise ValueError(f"The fixed value of {name!r} must be {kind}, not {given!r}.")
+        return float(given)
+    if isinstance(given, tuple | list) and len(given) == 2 and all(map(is_number, given)):
+        if not least < given[0] < given[1] < np.inf:
+            order = "0 < low < high" if default.positive else "low < high"
+            raise ValueError(f"The prior interval of {name!r} needs {order}, not {given!r}.")
+        low, high = np.log(given) if default.positive else given
+        parameters = {"mu": (low + high) / 2, "sigma": (high - low) / (2 * _Z95)}
+        return Prior("LogNormal" if default.positive else "Normal", parameters)
+    if _is_plain_distribution(given):
+        if (
+            default.positive
+            and not pm.distributions.distribution.support_point(given).eval(mode="FAST_COMPILE") > 0
+        ):
+            raise ValueError(
+                f"{name!r} is positive, but its prior is not. Use one such as pm.HalfNormal.dist()."
+            )
+        return given
+    raise TypeError(
+        f"The prior of {name!r} must be a number, a (low, high) pair, or a continuous scalar PyMC "
+        f"distribution with fixed parameters such as pm.LogNormal.dist(0, 1), not {given!r}."
+    )
+
+
+def _is_plain_distribution(given: Any) -> bool:
+    def is_random(variable: Any) -> bool:
+        return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+    return (
+        isinstance(given, TensorVariable)
+        and is_random(given)
+        and given.ndim == 0
+        and given.dtype.startswith("float")
+        and not any(is_random(v) and v.name for v in ancestors(given.owner.inputs))
+    )

@@ -1,0 +1,1 @@
+"""Ordinates and PyTensor parameters to a log-probability."""

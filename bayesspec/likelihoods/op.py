@@ -1,0 +1,95 @@
+"""One PyTensor Op for every likelihood whose value and gradient come from a single function."""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba.extending import is_jitted
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.compat import PullbackOp
+
+ValueAndGradient = Callable[..., tuple[float, Array]]
+
+
+def log_likelihood(function: ValueAndGradient, theta: Any, *data: Any) -> Any:
+    """The symbolic value of `function(theta, *data)`, differentiable in the vector `theta`.
+
+    `function` returns the value and the gradient. It is a module-level numba kernel or, where a
+    call is long enough to hide some microseconds, a module-level Python function. The data become
+    shared variables, so other data of the same ranks use the same compiled graph.
+    """
+    shared = [pytensor.shared(np.asarray(array, order="C"), borrow=True) for array in data]
+    return LogLikelihood(function)(pt.cast(theta, "float64"), *shared)[0]
+
+
+class LogLikelihood(PullbackOp):
+    __props__ = ("function",)
+
+    def __init__(self, function: ValueAndGradient) -> None:
+        self.function = function
+
+    def __str__(self) -> str:
+        return self.function.__name__
+
+    def make_node(self, theta: Any, *data: Any) -> Apply:
+        return Apply(self, [theta, *data], [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+        value, gradient = self.function(inputs[0].copy(), *inputs[1:])
+        outputs[0][0], outputs[1][0] = np.asarray(value), gradient
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [(), arguments[-1][0]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True, True]] + [[False, False]] * (len(node.inputs) - 1)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError(f"{self} has no second derivative. Difference its gradient.")
+        return [cotangents[0] * outputs[1]] + [DisconnectedType()() for _ in inputs[1:]]
+
+
+@register_funcify_and_cache_key(LogLikelihood)
+def _to_numba(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+    function = op.function
+
+    def compiled(theta: Array, *data: Array) -> tuple[Array, Array]:
+        value, gradient = function(theta.copy(), *data)
+        return np.asarray(value), gradient
+
+    def interpreted(theta: Array, *data: Array) -> tuple[Array, Array]:
+        with numba.objmode(value="float64", gradient="float64[::1]"):
+            value, gradient = _call(function, theta, data)
+        return np.asarray(value), gradient
+
+    sources = [inspect.getsource(sys.modules[name]) for name in sorted(_modules(function))]
+    key = hashlib.sha256("".join([function.__name__, *sources]).encode()).hexdigest()
+    return numba_njit(compiled if is_jitted(function) else interpreted), key
+
+
+def _call(function: ValueAndGradient, theta: Array, data: tuple[Array, ...]) -> tuple[float, Array]:
+    value, gradient = function(theta.copy(), *data)
+    return float(value), np.ascontiguousarray(gradient, dtype=np.float64)
+
+
+def _modules(function: Any) -> set[str]:
+    """The modules whose code is compiled into the graph: a change in one voids the cache."""
+    found = {__name__, function.__module__}
+    if is_jitted(function):
+        source = function.py_func
+        for name in source.__code__.co_names:
+            callee = source.__globals__.get(name)
+            if is_jitted(callee) and callee is not function:
+                found |= _modules(callee)
+    return found

@@ -1,0 +1,1 @@
+"""Fits, with their storage, checks and plots."""

@@ -1,0 +1,102 @@
+"""The parameters of a fit: their draws, their summary, and what went wrong in finding them."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.inference.posterior import Solution
+from bayesspec.prediction.predictive import TAIL
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.compat import convergence
+from bayesspec.runtime.messages import listing
+from bayesspec.runtime.records import record
+
+_SAMPLE = ("chain", "draw")
+_HIGH_R_HAT = 1.02  # 1.01 is exceeded by chance too often when a model has dozens of rows
+_LOW_ESS = 100
+
+
+@record("estimates")
+class Estimates:
+    method: str  # "classical", "map" or "sample"
+    calibrated: bool
+    summary: xr.Dataset  # over "parameter"
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset | None
+    problems: tuple[str, ...]
+
+    def table(self) -> pd.DataFrame:
+        columns = {name: column.to_numpy().copy() for name, column in self.summary.items()}
+        names = [str(name) for name in self.summary["parameter"].to_numpy()]
+        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+
+def estimates_of(
+    solution: Solution, posterior: xr.Dataset, mode: xr.Dataset, hidden: Sequence[str] = ()
+) -> Estimates:
+    """Summarise `posterior`, but for its `hidden` variables and the entries that are constant.
+
+    `mode` holds the same variables without chain and draw. It is the estimate after `map`.
+    """
+    posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in _SAMPLE})
+    shown = posterior.drop_vars(hidden)
+    names, draws = rows_of(shown)
+    draws = draws.reshape(len(names), -1)
+    sampled = solution.method == "sample"
+    columns = {
+        "estimate": draws.mean(axis=1) if sampled else rows_of(mode[list(shown)])[1],
+        "sd": draws.std(axis=1, ddof=1),
+        "lower": np.quantile(draws, TAIL, axis=1),
+        "upper": np.quantile(draws, 1 - TAIL, axis=1),
+    }
+    if sampled:
+        ess, r_hat = convergence(shown)
+        columns |= {"ess": rows_of(ess[list(shown)])[1], "r_hat": rows_of(r_hat[list(shown)])[1]}
+    table = pd.DataFrame(columns, pd.Index(names, name="parameter"))[np.ptp(draws, axis=1) != 0]
+    problems = solution.peak.problems
+    stats = solution.stats
+    if stats is not None:
+        stats = stats.assign_coords({dim: posterior[dim] for dim in _SAMPLE})
+        problems += _sampling_problems(table, stats)
+    calibrated = solution.peak.calibrated
+    return Estimates(solution.method, calibrated, as_summary(table), posterior, stats, problems)
+
+
+def as_summary(table: pd.DataFrame) -> xr.Dataset:
+    columns = {name: ("parameter", table[name].to_numpy(float)) for name in table}
+    return xr.Dataset(columns, {"parameter": np.array(table.index, dtype=str)})
+
+
+def rows_of(dataset: xr.Dataset) -> tuple[list[str], Array]:
+    """A name such as `beta[depth]` for every entry, and the values with entries on axis 0."""
+    names, blocks = [], []
+    for name, variable in dataset.items():
+        own = [dim for dim in variable.dims if dim not in _SAMPLE]
+        for labels in itertools.product(*(variable[dim].to_numpy() for dim in own)):
+            names.append(f"{name}[{', '.join(map(str, labels))}]" if labels else str(name))
+        values = variable.transpose(*own, ...).to_numpy()
+        blocks.append(values.reshape(-1, *values.shape[len(own) :]))
+    return names, np.concatenate(blocks)
+
+
+def _sampling_problems(table: pd.DataFrame, stats: xr.Dataset) -> tuple[str, ...]:
+    problems = []
+    if divergences := int(stats["diverging"].sum()):
+        problems.append(
+            f"{divergences} of {stats['diverging'].size} draws were divergences, so the posterior "
+            "may be biased. Raise target_accept towards 0.99, or fix a poorly known parameter."
+        )
+    if unmixed := table.index[table["r_hat"] > _HIGH_R_HAT].tolist():
+        problems.append(
+            f"R-hat is as high as {table['r_hat'].max():.2f} for {listing(unmixed, 5)}: the chains "
+            "disagree. Raise tune and draws, or simplify the model."
+        )
+    if scarce := table.index[table["ess"] < _LOW_ESS].tolist():
+        problems.append(
+            f"The effective sample size (ESS) is under {_LOW_ESS} for {listing(scarce, 5)}. "
+            "Raise draws."
+        )
+    return tuple(problems)

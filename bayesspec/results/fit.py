@@ -1,0 +1,95 @@
+"""The result of fitting any model."""
+
+import html
+import os
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesspec.results import storage
+from bayesspec.results.check import Check
+from bayesspec.results.estimates import Estimates
+from bayesspec.runtime.compat import inference_data
+from bayesspec.runtime.records import record
+
+_METHODS = {
+    "classical": "classical estimate",
+    "map": "posterior mode with Laplace intervals",
+    "sample": "posterior by NUTS",
+}
+
+
+@record("fit")
+class Fit:
+    """An immutable result of `classical`, `map` or `sample`. Each model has its own subclass."""
+
+    _estimates: Estimates
+
+    @property
+    def method(self) -> str:
+        """How the fit was made: "classical", "map" or "sample"."""
+        return self._estimates.method
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the optimiser or the sampler warned of. It is saved with the fit."""
+        return self._estimates.problems
+
+    @property
+    def idata(self) -> Any:
+        """A copy of the draws in ArviZ's container. After `map` they are the Laplace draws."""
+        groups = {
+            "posterior": self._estimates.posterior,
+            "sample_stats": self._estimates.sample_stats,
+        }
+        return inference_data({k: v.copy(deep=True) for k, v in groups.items() if v is not None})
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each free parameter, with 95% intervals.
+
+        `estimate` is the posterior mean after `sample`, and the mode after `map`.
+        """
+        return self._estimates.table()
+
+    def predict(self, new: Any, *, noise: bool = True, draws: int = 0) -> xr.Dataset:
+        """The predictive `mean`, `sd`, `lower` and `upper`, on the data's own scale."""
+        raise NotImplementedError
+
+    def check(self) -> Check:
+        """A posterior predictive check: what misfits, and what to try."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file for `bayesspec.load`. A failed save leaves an old file whole."""
+        storage.write(self, path)
+
+    def _describe(self) -> str:
+        """The model and its data, in one line."""
+        raise NotImplementedError
+
+    def _heading(self) -> list[str]:
+        method = _METHODS[self.method] + ", calibrated" * self._estimates.calibrated
+        return [self._describe(), method[0].upper() + method[1:]]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format=_number, max_rows=40, index_names=False)
+        return "\n".join([*self._heading(), table, *(f"Warning: {w}" for w in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        title, method = map(html.escape, self._heading())
+        table = self.summary().to_html(float_format=_number, max_rows=40, index_names=False)
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
+        return f"<div><p><b>{title}</b><br>{method}</p>{table}{notes}</div>"
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote. No code in the file is ever run."""
+    fit = storage.read(path)
+    if not isinstance(fit, Fit):
+        raise ValueError(f"{path} is not a bayesspec fit.")
+    return fit
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"

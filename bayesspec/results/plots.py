@@ -1,0 +1,80 @@
+"""Matplotlib figures. Each function draws on `ax`, or on new axes, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import chi2
+
+from bayesspec.prediction.predictive import TAIL
+from bayesspec.results.spectrum import Spectrum
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import require_choice
+
+
+def axes(ax: Any = None) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # slow to import, and it chooses a back end
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def band(ax: Any, x: Array, draws: Array, label: str) -> Any:
+    """The median of curves of shape (draws, x), with their pointwise 95% band."""
+    lower, middle, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)
+    (line,) = ax.plot(x, middle, label=label)
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    return ax
+
+
+def spectrum(found: Spectrum, unit: str, ax: Any = None) -> Any:
+    ax = axes(ax)
+    shown = np.isfinite(found.frequency)
+    frequency, freedom = found.frequency[shown], found.freedom[shown]
+    observed = np.median(found.expected * found.ratio, axis=0)[shown]
+    lower, upper = observed * freedom / chi2.ppf([[1 - TAIL], [TAIL]], freedom)
+    band(ax, frequency, found.expected[:, shown], "model, 95% band")
+    errors = np.abs([observed - lower, upper - observed])
+    ax.errorbar(frequency, observed, errors, fmt="o", color="k", ms=3, lw=0.8, label="observed")
+    ax.set(xscale="log", yscale="log", xlabel=f"frequency (cycles per {unit})")
+    ax.set(ylabel="variance of an ordinate")
+    ax.legend()
+    return ax
+
+
+def surface(
+    dataset: xr.Dataset, variable: str, coords: Sequence[Any], lonlat: bool, ax: Any = None
+) -> Any:
+    """One variable of a prediction: an image on a grid, dots at sites, or a curve on a line."""
+    require_choice("variable", variable, [name for name in dataset if name != "draws"])
+    if len(coords) > 2:
+        raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
+    names = [name if name in dataset.coords else str(name) for name in coords]
+    values, *positions = (
+        array.to_numpy() for array in xr.broadcast(dataset[variable], *(dataset[n] for n in names))
+    )
+    ax = axes(ax)
+    if len(coords) == 1:
+        order = np.argsort(positions[0].ravel())
+        ax.plot(positions[0].ravel()[order], values.ravel()[order])
+        ax.set(xlabel=names[0], ylabel=variable)
+        return ax
+    x, y = (position.astype(float) for position in positions)
+    if lonlat:  # keep a region that crosses the date line in one piece
+        x = min(
+            [x, x % 360, (x + 180) % 360 - 180],
+            key=lambda v: np.nanmax(v) - np.nanmin(v) + 1e-6 * (v is not x),
+        )
+    colours = "magma" if variable == "sd" else "viridis"
+    if values.ndim == 2 and min(values.shape) > 1:
+        drawn = ax.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)
+    else:
+        size = np.clip(3e4 / max(values.size, 1), 1, 36)
+        drawn = ax.scatter(x, y, c=values, s=size, cmap=colours, linewidths=0)
+    squeeze = max(np.cos(np.radians(np.nanmean(y))), 0.1) if lonlat else 1
+    ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
+    ax.locator_params(axis="x", nbins=5)
+    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=variable)
+    return ax

@@ -1,0 +1,1 @@
+"""What every layer needs: threads, progress bars, warnings and version differences."""

@@ -1,0 +1,18 @@
+"""The array type and the compiler settings that all kernels share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Lets sums vectorise. The flags that assume away NaN and infinity are left out.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def kernel(function: F) -> F:
+    """Compile with numba: cached on disk, free of the GIL, and with NumPy's division by zero."""
+    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)

@@ -1,0 +1,46 @@
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+from pytensor.graph.op import Op
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces ArviZ 1 on import
+    import arviz
+
+
+class PullbackOp(Op):
+    """An Op that defines its gradient as `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    """The installed ArviZ's native container."""
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """The bulk effective sample size and the rank-normalised split R-hat."""
+    if posterior.sizes["chain"] == 1:  # ArviZ wants two chains: compare the halves of the one
+        half = posterior.sizes["draw"] // 2
+        halves = [posterior.isel(draw=slice(k * half, (k + 1) * half)) for k in range(2)]
+        posterior = xr.concat([h.drop_vars(["chain", "draw"]) for h in halves], "chain")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a constant has no R-hat
+        return arviz.ess(posterior), arviz.rhat(posterior)
+
+
+def jitted(function: Any) -> Callable[..., Any]:
+    """The numba function behind a compiled graph, set to release the GIL while it runs."""
+    dispatcher = function.vm.jit_fn
+    dispatcher.targetoptions["nogil"] = True
+    return dispatcher

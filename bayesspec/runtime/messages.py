@@ -1,0 +1,50 @@
+"""Warnings, and the argument checks whose messages every model shares."""
+
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+class BayesspecWarning(UserWarning):
+    """Rows were dropped, or a result should not be trusted as it stands."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BayesspecWarning, stacklevel=level)
+
+
+def listing(items: Collection[Any], most: int = 12) -> str:
+    """The first few items, quoted, for a message."""
+    shown = ", ".join(repr(item) for item in list(items)[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
+        raise ValueError(f"{name}={value!r} is not known. Choose from {listing(choices)}.")
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    if not is_number(value) or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,0 +1,26 @@
+"""The immutable dataclasses that a saved fit may hold."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar, dataclass_transform
+
+T = TypeVar("T")
+
+RECORDS: dict[str, type] = {}
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def record(name: str, *, eq: bool = False) -> Callable[[type[T]], type[T]]:
+    """Make a frozen dataclass that is saved under `name`.
+
+    The name and the field names are part of the file format. A new field needs a default, and
+    any other change needs a migration.
+    """
+
+    def register(cls: type[T]) -> type[T]:
+        if name in RECORDS and RECORDS[name].__qualname__ != cls.__qualname__:
+            raise ValueError(f"Two records are named {name!r}.")
+        RECORDS[name] = dataclasses.dataclass(frozen=True, eq=eq, repr=False)(cls)
+        return cls
+
+    return register

@@ -1,0 +1,1 @@
+"""Data to nearly independent ordinates."""

@@ -1,0 +1,87 @@
+"""How far the tiles' ordinates are from independent.
+
+Squared Gaussian ordinates have covariance 2 Cov(d_i, d_j)^2. That is summed over a fixed,
+stratified sample of pairs of tiles, so the cost does not grow with the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesspec.covariance.matern import Kernel
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import parallel_map
+from bayesspec.transforms.partition import Tile
+
+_PROBES_PER_LEVEL = 20
+_NEAREST = 9
+_STRATUM_GROWTH = 1.6
+
+Partners = list[tuple[int, float]]  # tile numbers, each with the number of pairs it stands for
+
+
+@dataclass(frozen=True)
+class Probe:
+    points: Array
+    waves: Array
+    bands: Array  # the band of each wave
+
+
+@dataclass(frozen=True)
+class Dependence:
+    probes: dict[int, Probe]
+    pairs: dict[int, Partners]
+
+    def excess(self, kernel: Kernel, weights: Array) -> Array:
+        """What dependence adds to the covariance of sums of squared ordinates.
+
+        Column k of `weights`, shape (bands, sums), weights each band's squares in sum k.
+        """
+
+        def around(tile: int) -> Array:
+            here = self.probes[tile]
+            total = np.zeros((here.waves.shape[1], weights.shape[1]))
+            for other, count in self.pairs[tile]:
+                there = self.probes[other]
+                covariance = here.waves.T @ (kernel.matrix(here.points, there.points) @ there.waves)
+                if other == tile:
+                    np.fill_diagonal(covariance, 0)
+                total += count * covariance**2 @ weights[there.bands]
+            return weights[here.bands].T @ total
+
+        half = np.sum(list(parallel_map(around, list(self.pairs), "Calibrating")), axis=0)
+        return half + half.T
+
+
+def sample_pairs(points: Array, tiles: list[Tile]) -> dict[int, Partners]:
+    """For some tiles of each level: all near tiles and a few far ones, at that level and above."""
+    centres = np.array([points[tile.rows].mean(axis=0) for tile in tiles])
+    level_of = np.array([tile.level for tile in tiles])
+    levels = [np.flatnonzero(level_of == level) for level in range(level_of.max() + 1)]
+    pairs: dict[int, Partners] = {}
+    for level, members in enumerate(levels):
+        count = min(len(members), _PROBES_PER_LEVEL)
+        share = len(members) / count
+        for tile in members[((np.arange(count) + 0.5) * share).astype(int)]:
+            pairs[tile] = []
+            for others in levels[level:]:
+                distance = np.linalg.norm(centres[others] - centres[tile], axis=1)
+                distance = np.round(distance / (distance.max() or 1), 7)  # ties survive rounding
+                ranked = others[np.lexsort([others != tile, distance])]
+                both_orders = 1 if others is members else 2
+                pairs[tile] += [
+                    (ranked[rank], share * both_orders * width)
+                    for rank, width in _strata(len(others))
+                ]
+    return pairs
+
+
+def _strata(total: int) -> list[tuple[int, int]]:
+    """The middle rank and the width of strata that cover all ranks."""
+    strata, start = [], 0
+    while start < total:
+        single = start < _NEAREST or total <= 2 * _NEAREST
+        stop = start + 1 if single else min(int(start * _STRATUM_GROWTH), total)
+        strata.append(((start + stop - 1) // 2, stop - start))
+        start = stop
+    return strata

@@ -1,0 +1,153 @@
+"""Scattered data reduced to a few hundred bands of local periodogram ordinates."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from bayesspec.covariance.anisotropy import warp
+from bayesspec.data.geometry import diameter
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.transforms import lags
+from bayesspec.transforms.dependence import Dependence, Probe, sample_pairs
+from bayesspec.transforms.partition import Tile, make_tiles
+from bayesspec.transforms.tile_basis import TileBasis, tile_basis
+
+_POWER_WIDTH = 0.6  # of a band, in logs
+_FREQUENCY_WIDTH = 0.5
+_SECTORS = 4
+_TILES_PER_TASK = 16
+
+
+@dataclass(frozen=True, eq=False)
+class TileOrdinates:
+    """What the tile likelihood needs of the data. Make one with `tile_ordinates`."""
+
+    count: Array  # (bands,) ordinates in each band
+    gram: Array  # (bands, columns, columns) sums of products of the columns' ordinates
+    frequency: Array  # (bands,) radians per unit length
+    response: Array  # (bands, directions * nodes) an ordinate's variance under each Gaussian
+    nodes: Array  # (nodes,) the Gaussians' v
+    directions: Array  # (directions, 3) as `anisotropy.metric` weights them
+    dependence: Dependence
+
+    @property
+    def directional(self) -> bool:
+        return len(self.directions) > 1
+
+    def __repr__(self) -> str:
+        return f"<TileOrdinates: {self.count.sum():.0f} ordinates in {len(self.count)} bands>"
+
+
+@dataclass
+class _Bands:
+    """Sums over the ordinates of some tiles, a row for each band."""
+
+    keys: Array
+    totals: Array  # count, log frequency, then the Gram matrix
+    response: Array
+    first_octave: int
+    probes: dict[int, Probe] = field(default_factory=dict)  # with keys in place of band numbers
+
+
+def reduce_to_bands(
+    points: Array, columns: Array, anisotropy: Array | None = None
+) -> TileOrdinates:
+    """Project `columns`, shape (n, k), on each tile's waves and pool those of like variance.
+
+    With an `anisotropy` vector the bands resolve direction. They are most accurate and most
+    informative for fields near that anisotropy.
+    """
+    directional = anisotropy is not None
+    to_isotropic = warp(np.zeros(2) if anisotropy is None else anisotropy, points.shape[1])
+    warped = points @ to_isotropic
+    size = diameter(warped)
+    unit = warped / size
+    tiles = make_tiles(unit)
+    pairs = sample_pairs(unit, tiles)
+    probed = {tile for partners in pairs.values() for tile, _ in partners}
+
+    def task(part: slice) -> _Bands:
+        numbers = range(part.start, part.stop)
+        bases = [
+            tile_basis(unit[tile.rows], tile.keep, tile.linear, directional) for tile in tiles[part]
+        ]
+        bands = _pool(unit, columns, tiles[part], bases, lags.DIRECTIONS if directional else 1)
+        for number, basis in zip(numbers, bases, strict=True):
+            if number in probed:
+                bands.probes[number] = Probe(points[tiles[number].rows], basis.waves, _keys(basis))
+        return bands
+
+    parts = parallel_map(task, chunks(len(tiles), _TILES_PER_TASK), "Reducing tiles")
+    bands = next(parts)
+    for part in parts:
+        bands = _merge(bands, part)
+
+    count = bands.totals[:, 0]
+    nodes = lags.mixture_nodes(bands.first_octave)
+    response = bands.response.reshape(len(count), -1, len(lags.mixture_nodes()))[..., -len(nodes) :]
+    probes = {
+        number: Probe(probe.points, probe.waves, np.searchsorted(bands.keys, probe.bands))
+        for number, probe in bands.probes.items()
+    }
+    return TileOrdinates(
+        count=count.copy(),
+        gram=bands.totals[:, 2:].reshape(len(count), columns.shape[1], -1).copy(),
+        frequency=np.exp(bands.totals[:, 1] / count) / size,
+        response=response.reshape(len(count), -1) / count[:, None],
+        nodes=nodes * size**2,
+        directions=_directions(to_isotropic) if directional else np.array([[1.0, 0.0, 0.0]]),
+        dependence=Dependence(probes, pairs),
+    )
+
+
+def _keys(basis: TileBasis) -> Array:
+    """A number for each wave, equal where their variances are alike under every Matérn."""
+    spatial = basis.power > 0
+    power = np.floor(np.log(np.where(spatial, basis.power, 1)) / _POWER_WIDTH) + 512
+    frequency = np.floor(np.log(np.where(spatial, basis.frequency, 1)) / _FREQUENCY_WIDTH) + 512
+    sector = np.floor(basis.direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
+    return np.where(spatial, (power * 1024 + frequency) * _SECTORS + sector, 0).astype(np.int64)
+
+
+def _pool(
+    unit: Array, columns: Array, tiles: list[Tile], bases: list[TileBasis], harmonics: int
+) -> _Bands:
+    wave_keys = [_keys(basis) for basis in bases]
+    keys = np.unique(np.concatenate(wave_keys))
+    totals = np.zeros((len(keys), 2 + columns.shape[1] ** 2))
+    moments = np.zeros((len(keys), lags.OCTAVES, lags.TERMS * harmonics))
+    first_octave = lags.OCTAVES - 1
+    for tile, basis, own in zip(tiles, bases, wave_keys, strict=True):
+        present = np.unique(own)
+        rows, member = np.searchsorted(keys, present), (present[:, None] == own).astype(float)
+        ordinates = basis.waves.T @ columns[tile.rows]
+        products = (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
+        totals[rows, 0] += member.sum(axis=1)
+        totals[rows, 1] += np.bincount(np.searchsorted(present, own), np.log(basis.frequency))
+        totals[rows, 2:] += member @ products
+        first, found = lags.lag_moments(unit[tile.rows], basis.waves, harmonics)
+        if len(found):
+            first_octave = min(first_octave, first)
+            moments[rows, first : first + len(found)] += np.tensordot(member, found, (1, 2))
+    response = lags.gaussian_response(moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1))
+    return _Bands(keys, totals, response.reshape(len(keys), -1), first_octave)
+
+
+def _merge(a: _Bands, b: _Bands) -> _Bands:
+    keys, rows = np.unique(np.concatenate([a.keys, b.keys]), return_inverse=True)
+    add = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+    return _Bands(
+        keys,
+        add @ np.vstack([a.totals, b.totals]),
+        add @ np.vstack([a.response, b.response]),
+        min(a.first_octave, b.first_octave),
+        a.probes | b.probes,
+    )
+
+
+def _directions(to_isotropic: Array) -> Array:
+    angles = lags.direction_angles(lags.DIRECTIONS)
+    dx, dy = np.linalg.solve(to_isotropic, np.array([np.cos(angles), np.sin(angles)]))
+    return np.column_stack([dx**2 + dy**2, dx**2 - dy**2, 2 * dx * dy])
