@@ -21,7 +21,7 @@ def forward(values: Array, transform: str | None, name: Any) -> Array:
     if bad.any():
         raise ValueError(
             f"transform={transform!r} needs {wanted} values, but {bad.sum()} in {name!r} are not "
-            f"(the smallest is {values[bad].min():g}). Drop or shift them, or use another transform."
+            f"(the smallest is {values[bad].min():g}). Drop or shift them, or do not transform."
         )
     return np.log(values) if transform == "log" else np.sqrt(values)
 

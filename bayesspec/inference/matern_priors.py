@@ -29,12 +29,12 @@ class MaternPriors:
     ) -> None:
         self._components = covariance.components
         count = len(self._components)
-        self._suffixes = [f"[{i}]" for i in range(count)] if count > 1 else [""]
+        self.suffixes = [f"[{i}]" for i in range(count)] if count > 1 else [""]
         # One component expects a tenth of the extent. Several start apart, short ranges first.
         shortest = min(2 * spacing, extent / 25)
         ranges = np.geomspace(shortest, extent / 5, count) if count > 1 else [extent / 10]
         defaults = {}
-        for term, suffix, length in zip(self._components, self._suffixes, ranges, strict=True):
+        for term, suffix, length in zip(self._components, self.suffixes, ranges, strict=True):
             defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
             defaults[f"range{suffix}"] = log_normal(length, 1.5 if count == 1 else 1.0)
             if term.nu is None:
@@ -50,7 +50,7 @@ class MaternPriors:
     def vector(self) -> Any:
         """Add the variables to the model in context, and return them as the likelihood's vector."""
         entries = []
-        for term, suffix in zip(self._components, self._suffixes, strict=True):
+        for term, suffix in zip(self._components, self.suffixes, strict=True):
             entries += [self.priors.variable(name + suffix) for name in ("sill", "range")]
             entries.append(
                 self.priors.variable(f"nu{suffix}") if term.nu is None else as_data(term.nu)

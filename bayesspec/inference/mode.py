@@ -40,20 +40,21 @@ def curvature_at(log_density: LogDensity, x: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def find_mode(log_density: LogDensity, starts: list[Array]) -> Mode:
-    """Climb from each start, and polish the best by Newton's method."""
+def climb(log_density: LogDensity, starts: list[Array]) -> Array:
+    """The highest point that L-BFGS reaches from any of the starts."""
     climbs = [_climb(log_density, start) for start in starts]
-    value, x = max(climbs, key=lambda climb: climb[0])
+    value, x = max(climbs, key=lambda found: found[0])
     if not np.isfinite(value):
         raise ValueError(
             "The model gives the data no probability at its starting values. Check that the "
             "priors and the fixed parameters suit the data's units, and that a nugget fixed at "
             "zero does not meet repeated sites."
         )
-    return polish(log_density, x)
+    return x
 
 
 def polish(log_density: LogDensity, x: Array) -> Mode:
+    """Newton's method from near the maximum, which also shows whether it was reached."""
     value, gradient = log_density(x)
     for _ in range(_NEWTON_STEPS):
         raw = curvature_at(log_density, x)

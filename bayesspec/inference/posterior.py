@@ -10,13 +10,15 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from bayesspec.inference.calibration import adjustment_matrix
-from bayesspec.inference.density import Adjustment, Density, LogDensity
-from bayesspec.inference.mode import Mode, curvature_at, find_mode, matrix_power, polish
+from bayesspec.inference.density import Adjustment, Density, LogDensity, Shear
+from bayesspec.inference.mode import Mode, climb, curvature_at, matrix_power, polish
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
 # The likelihood's expected curvature and its score's covariance, at an unconstrained point.
 ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
+# A shear that leaves the given point where it is.
+Straighten = Callable[[Density, Array], Shear | None]
 
 _LAPLACE_DRAWS = 4096
 _UNBOUNDED_SD = 5.0
@@ -26,6 +28,7 @@ _CANDIDATES = 500
 
 @dataclass(frozen=True)
 class Peak:
+    density: Density
     log_density: LogDensity
     mode: Mode
     calibrated: bool
@@ -37,16 +40,15 @@ class Solution:
     """What a model turns into a Fit."""
 
     method: str  # "map" or "sample"
-    density: Density
     peak: Peak
     points: Array  # (chains, draws, size), unconstrained
     stats: xr.Dataset | None = None
 
     def at_mode(self) -> dict[str, Array]:
-        return self.density.values(self.peak.mode.point)
+        return self.peak.density.values(self.peak.mode.point)
 
     def draws(self) -> dict[str, Array]:
-        return self.density.values(self.points)
+        return self.peak.density.values(self.points)
 
     def representatives(self, count: int) -> tuple[dict[str, Array], Array]:
         """A few parameter sets to predict with, and which is nearest to each draw.
@@ -55,7 +57,7 @@ class Solution:
         greedily, minimise the energy distance to the posterior.
         """
         if self.method != "sample":
-            alone = self.density.values(self.peak.mode.point[None])
+            alone = self.peak.density.values(self.peak.mode.point[None])
             return alone, np.zeros(self.points.shape[:2], dtype=np.int64)
         flat = self.points.reshape(-1, self.points.shape[-1])
         centred = flat - flat.mean(axis=0)
@@ -68,25 +70,38 @@ class Solution:
             energy[chosen] = np.inf
             chosen.append(int(energy.argmin()))
         nearest = cdist(white, white[candidates[chosen]]).argmin(axis=1)
-        return self.density.values(flat[candidates[chosen]]), nearest.reshape(self.points.shape[:2])
+        return self.peak.density.values(flat[candidates[chosen]]), nearest.reshape(
+            self.points.shape[:2]
+        )
 
 
 def find_peak(
-    density: Density, *, flat: bool = False, restarts: int = 0, moments: ScoreMoments | None = None
+    density: Density,
+    *,
+    flat: bool = False,
+    restarts: int = 0,
+    straighten: Straighten | None = None,
+    moments: ScoreMoments | None = None,
 ) -> Peak:
-    """Find the mode and, given `moments`, calibrate the likelihood about it."""
-    weight = 0.0 if flat else 1.0
+    """Find the mode, change coordinates about it and, given `moments`, calibrate about it."""
     jitter = np.random.default_rng(0).normal(size=(restarts, len(density.start)))
-    log_density = density.log_density(prior=weight)
     with np.errstate(all="ignore"):
-        mode = find_mode(log_density, [density.start, *(density.start + jitter)])
-        found = moments(density, mode.point) if moments and len(mode.point) else None
+        point = climb(
+            density.log_density(prior=not flat), [density.start, *(density.start + jitter)]
+        )
+        if straighten is not None and (shear := straighten(density, point)) is not None:
+            density = density.sheared(shear)
+        log_density = density.log_density(prior=not flat)
+        mode = polish(log_density, point)
+        found = moments(density, mode.point) if moments and len(point) else None
         if found is not None:
-            prior = weight * curvature_at(density.log_density(likelihood=0), mode.point)
+            prior = np.zeros_like(mode.curvature)
+            if not flat:
+                prior = curvature_at(density.log_density(likelihood=False), mode.point)
             adjustment = Adjustment(mode.point, adjustment_matrix(*found, prior))
-            log_density = density.log_density(prior=weight, adjustment=adjustment)
+            log_density = density.log_density(prior=not flat, adjustment=adjustment)
             mode = polish(log_density, mode.point)
-    return Peak(log_density, mode, found is not None, _problems(density, mode))
+    return Peak(density, log_density, mode, found is not None, _problems(density, mode))
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:

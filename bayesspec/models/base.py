@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import pymc as pm
 
-from bayesspec.inference.density import Density
+from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import Peak, Solution, find_peak, laplace_points
 from bayesspec.results.fit import Fit
@@ -52,8 +52,8 @@ class Model(ABC, Generic[F]):
         """
         rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread():
-            density, peak = self._peak(flat, calibrate)
-            solution = Solution("map", density, peak, laplace_points(peak.mode, rng))
+            peak = self._peak(flat, calibrate)
+            solution = Solution("map", peak, laplace_points(peak.mode, rng))
             return announce(self._result(solution, rng))
 
     def sample(
@@ -85,8 +85,8 @@ class Model(ABC, Generic[F]):
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         rng = np.random.default_rng(seed)
         with progress_bars(progressbar), one_blas_thread():
-            density, peak = self._peak(False, calibrate)
-            if not len(density.start):
+            peak = self._peak(False, calibrate)
+            if not len(peak.mode.point):
                 raise ValueError(
                     "Every parameter is fixed, so there is nothing to sample. Use map()."
                 )
@@ -99,16 +99,24 @@ class Model(ABC, Generic[F]):
                 target_accept=target_accept,
                 rng=rng,
             )
-            return announce(self._result(Solution("sample", density, peak, points, stats), rng))
+            return announce(self._result(Solution("sample", peak, points, stats), rng))
 
-    def _peak(self, flat: bool, calibrate: bool) -> tuple[Density, Peak]:
-        density = Density(self.pymc)
-        moments = self._score_moments if calibrate else None
-        return density, find_peak(density, flat=flat, restarts=self._restarts, moments=moments)
+    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+        return find_peak(
+            Density(self.pymc),
+            flat=flat,
+            restarts=self._restarts,
+            straighten=self._straighten,
+            moments=self._score_moments if calibrate else None,
+        )
 
     @abstractmethod
     def _build(self) -> None:
         """Add the priors and the Potential to the `pm.Model` in context."""
+
+    def _straighten(self, density: Density, x: Array) -> Shear | None:
+        """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""
+        return None
 
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
         """The likelihood's curvature and its score's covariance, or None if it is exact."""

@@ -11,14 +11,15 @@ from bayesspec.covariance.matern import A1, WIDTH, MaternKernel
 from bayesspec.covariance.spec import Covariance, Matern
 from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import read_observations
-from bayesspec.inference.density import Density
+from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.matern_priors import MaternPriors, matern_dataset
 from bayesspec.inference.posterior import Solution, find_peak
+from bayesspec.inference.ridge import MaternShear, informative_frequencies
 from bayesspec.likelihoods import tiles
 from bayesspec.likelihoods.exact import exact_potential, require_small
 from bayesspec.models.base import Model
 from bayesspec.prediction.gls import coefficient_draws, gls
-from bayesspec.prediction.kriging import DENSE_SITES
+from bayesspec.prediction.kriging import DENSE_SITES, ensemble_size
 from bayesspec.prediction.sites import Sites
 from bayesspec.results.estimates import estimates_of
 from bayesspec.results.matern import Ensemble, MaternFit
@@ -144,6 +145,14 @@ class MaternField(Model[MaternFit]):
             theta = pm.Deterministic("theta", self._priors.vector())
             pm.Potential("likelihood", exact_potential(self._observations, theta))
 
+    def _straighten(self, density: Density, x: Array) -> Shear:
+        theta, ordinates = density.values(x)["theta"], self._ordinates
+        components = theta[:-1].reshape(-1, WIDTH)
+        signals = [tiles.expected_ordinates(ordinates, np.append(row, 0)) for row in components]
+        shares = signals / tiles.expected_ordinates(ordinates, theta)
+        frequencies = informative_frequencies(ordinates.frequency, ordinates.count, shares)
+        return MaternShear(density, x, components, self._priors.suffixes, frequencies)
+
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
         if self._likelihood == "exact":
             return None
@@ -155,7 +164,7 @@ class MaternField(Model[MaternFit]):
         o = self._observations
         sites = Sites(o.points, o.x, o.y)
         dense = self._likelihood == "exact" or len(sites.points) <= DENSE_SITES
-        chosen, nearest = solution.representatives(16 if len(o.y) <= 2000 else 8)
+        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
         kernels = [MaternKernel(theta) for theta in chosen["theta"]]
         coefficients, roots = gls(sites, kernels, dense)
 

@@ -4,9 +4,12 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky
 
 from bayesspec.covariance.matern import Kernel
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, inlined, kernel
+from bayesspec.runtime.threads import chunks
 
 REDUNDANT = 1e-10  # a conditional variance this small, relative to the sill, is rounding
+_LANES = 32
+_CACHE_ENTRIES = 150_000
 
 
 def local_weights(
@@ -14,7 +17,13 @@ def local_weights(
 ) -> tuple[Array, Array]:
     """Simple kriging weights on `sites[index]`, and the latent field's conditional variance."""
     points = np.concatenate([sites[index], targets[:, None]], axis=1)
-    return _solve(covariance.blocks(points), noise, index)
+    in_cache = max(_CACHE_ENTRIES // points.shape[1] ** 2 // _LANES, 1) * _LANES
+    solved = [
+        _solve(covariance.blocks(points[rows]), noise, index[rows], _LANES)
+        for rows in chunks(len(points), in_cache)
+    ]
+    weights, variance = (np.concatenate(parts) for parts in zip(*solved, strict=True))
+    return weights, variance
 
 
 def dense_factor(matrix: Array) -> Array:
@@ -28,50 +37,68 @@ def dense_factor(matrix: Array) -> Array:
 
 
 @kernel
-def _solve(blocks: Array, noise: Array, index: Array) -> tuple[Array, Array]:
-    """Factor each block as U' D U. Unused and redundant neighbours get no weight."""
+def _solve(blocks: Array, noise: Array, index: Array, lanes: int) -> tuple[Array, Array]:
+    """Factor each block. Unused and redundant neighbours get no weight.
+
+    The blocks are too small to vectorise one at a time, so the innermost axis runs over blocks.
+    """
     sets, size = index.shape
-    weights, variance = np.zeros((sets, size)), np.empty(sets)
-    # Rows are padded so that the inner loop runs over whole vector registers.
-    width = (size + 8) // 8 * 8
-    upper, inverse = np.zeros((size + 1, width)), np.zeros(size + 1)
-    row = np.zeros(width)
-    for s in range(sets):
+    weights, variance = np.empty((sets, size)), np.empty(sets)
+    lower = np.empty(((size + 1) * (size + 2) // 2, lanes))  # packed rows
+    inverse, floor = np.empty((size + 1, lanes)), np.empty((size + 1, lanes))
+    total = np.empty(lanes)
+    for first in range(0, sets, lanes):
+        for lane in range(lanes):
+            s, entry = min(first + lane, sets - 1), 0
+            for i in range(size + 1):
+                for j in range(i + 1):
+                    lower[np.uint64(entry + j), lane] = blocks[s, i, j]
+                entry += i + 1
+                floor[i, lane] = np.inf
+                if i < size and index[s, i] >= 0:
+                    lower[entry - 1, lane] += noise[index[s, i]]
+                    floor[i, lane] = REDUNDANT * lower[entry - 1, lane]
         for i in range(size + 1):
-            inverse[i] = 0.0
-            if i < size and index[s, i] < 0:
-                continue
-            for j in range(i, size + 1):
-                row[j] = blocks[s, j, i]
-            if i < size:
-                row[i] += noise[index[s, i]]
-            floor = REDUNDANT * row[i]
-            start = np.uint64(i // 8 * 8)
-            for k in range(0, i - 3, 4):
-                a, b = upper[k, i] * inverse[k], upper[k + 1, i] * inverse[k + 1]
-                c, d = upper[k + 2, i] * inverse[k + 2], upper[k + 3, i] * inverse[k + 3]
-                for u in range(start, np.uint64(width)):
-                    row[u] -= (
-                        a * upper[k, u]
-                        + b * upper[k + 1, u]
-                        + c * upper[k + 2, u]
-                        + d * upper[k + 3, u]
-                    )
-            for k in range(i // 4 * 4, i):
-                a = upper[k, i] * inverse[k]
-                for u in range(start, np.uint64(width)):
-                    row[u] -= a * upper[k, u]
-            for j in range(i, size + 1):
-                upper[i, j] = row[j]
-            if row[i] > floor:
-                inverse[i] = 1 / row[i]
-        variance[s] = max(upper[size, size], 0.0)
+            row = i * (i + 1) // 2
+            for j in range(i + 1):
+                _reduce(lower, row, j * (j + 1) // 2, j, total)
+                if j < i:
+                    for lane in range(lanes):
+                        lower[row + j, lane] = total[lane] * inverse[j, lane]
+            for lane in range(lanes):
+                inverse[i, lane] = 1 / np.sqrt(total[lane]) if total[lane] > floor[i, lane] else 0.0
+        last, used = size * (size + 1) // 2, min(lanes, sets - first)
+        for lane in range(used):
+            variance[first + lane] = max(total[lane], 0.0)
         for i in range(size - 1, -1, -1):
-            total = upper[i, size]
-            for j in range(i + 1, size):
-                total -= upper[i, j] * weights[s, j]
-            weights[s, i] = total * inverse[i]
+            for lane in range(lanes):
+                total[lane] = lower[last + i, lane] * inverse[i, lane]
+            row = i * (i + 1) // 2
+            for j in range(i):
+                for lane in range(lanes):
+                    lower[last + j, lane] -= total[lane] * lower[row + j, lane]
+            for lane in range(used):
+                weights[first + lane, i] = total[lane]
     return weights, variance
+
+
+@inlined
+def _reduce(lower: Array, a: int, b: int, count: int, out: Array) -> None:
+    """Entry `count` of the row at `a`, less its dot product so far with the row at `b`."""
+    lanes = len(out)
+    for lane in range(lanes):
+        out[lane] = lower[a + count, lane]
+    for k in range(0, count - 3, 4):
+        for lane in range(lanes):
+            out[lane] -= (
+                lower[a + k, lane] * lower[b + k, lane]
+                + lower[a + k + 1, lane] * lower[b + k + 1, lane]
+                + lower[a + k + 2, lane] * lower[b + k + 2, lane]
+                + lower[a + k + 3, lane] * lower[b + k + 3, lane]
+            )
+    for k in range(count // 4 * 4, count):
+        for lane in range(lanes):
+            out[lane] -= lower[a + k, lane] * lower[b + k, lane]
 
 
 @kernel

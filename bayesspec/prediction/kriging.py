@@ -18,10 +18,15 @@ from bayesspec.runtime.threads import chunks, parallel_map
 
 DENSE_SITES = 500
 _DENSE_DRAWS = 1500
-_CHUNK = 256
+_CHUNK = 1024
 
 # From a kernel's number and columns at the sites, to the columns kriged and the kriging variance.
 Interpolator = Callable[[int, Array], tuple[Array, Array]]
+
+
+def ensemble_size(rows: int) -> int:
+    """How many parameter sets to average over: the more data, the less they differ."""
+    return 16 if rows <= 2000 else 8 if rows <= 20_000 else 4
 
 
 class Kriging:

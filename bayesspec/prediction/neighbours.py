@@ -6,10 +6,10 @@ from scipy.spatial import cKDTree
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import thread_count
 
-NEAREST = 32
-_COARSE = 5
+NEAREST = 30
+_COARSE = 4
 _THINNING = 8
-_COARSE_LEVELS = 4
+_COARSE_LEVELS = 3
 
 
 def scrambled(count: int) -> Array:

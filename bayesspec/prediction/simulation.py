@@ -21,7 +21,7 @@ from bayesspec.runtime.threads import chunks, one_blas_thread, parallel_map
 
 DENSE_SITES = 2500
 _NEIGHBOURS = 39
-_CHUNK = 256
+_CHUNK = 1024
 
 
 def simulate(

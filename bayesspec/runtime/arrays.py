@@ -16,3 +16,8 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 def kernel(function: F) -> F:
     """Compile with numba: cached on disk, free of the GIL, and with NumPy's division by zero."""
     return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+
+
+def inlined(function: F) -> F:
+    """Compile into the kernels that call it, which saves counting references to its arrays."""
+    return numba.njit(inline="always")(function)

@@ -7,6 +7,7 @@ pattern of sites, and stay well defined for repeated, clustered or collinear sit
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,6 +16,7 @@ from bayesspec.covariance.matern import MaternKernel
 from bayesspec.runtime.arrays import Array
 
 _NEGLIGIBLE = 1e-12
+_RING_WIDTH = 2.4  # in log power
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class TileBasis:
     waves: Array  # (sites, k), orthogonal to the constant
     power: Array  # (k,) variance under the covariance r^2 log r; 0 within repeated sites
     frequency: Array  # (k,) radians per unit length; infinite within repeated sites
-    direction: Array  # (k,) twice the angle along which the wave varies; 0 if not resolved
+    direction: Array | None  # (k,) twice the angle along which the wave varies
 
 
 @cache
@@ -43,10 +45,12 @@ def tile_basis(points: Array, keep: int, linear: bool, directional: bool) -> Til
     values, vectors = np.linalg.eigh(pilot - half @ trend.T - trend @ half.T)
     keep = min(keep, len(points) - trend.shape[1])
     waves, power = vectors[:, ::-1][:, :keep].copy(), values[::-1][:keep]
-    direction = np.zeros(keep)
+    direction = None
     if directional:
         direction = _separate_directions(waves, centred, lags, int((power > _NEGLIGIBLE).sum()))
-        power = _variances(waves, pilot)
+    else:
+        _separate_densities(waves, lags, power[power > _NEGLIGIBLE] * size**2)
+    power = _variances(waves, pilot)
     spatial = power > _NEGLIGIBLE
     # In the plane -r has spectrum 2 pi / w^3, and r^2 log r has 8 pi / w^4.
     frequency = np.full(keep, np.inf)
@@ -64,6 +68,22 @@ def _trend(centred: Array, linear: bool) -> Array:
         return constant
     slopes, extent, _ = np.linalg.svd(centred, full_matrices=False)
     return np.hstack([constant, slopes[:, extent > 0.05 * max(extent[0], 1e-6)]])
+
+
+def _separate_densities(waves: Array, lags: Array, power: Array) -> None:
+    """Rotate each ring of like power, in place, into waves that have one frequency.
+
+    A long wave among sparse sites has the power of a short wave among dense ones, so the
+    eigenvectors mix them. At one density the variance under -r goes as power^(3/4), so what is
+    left of it after that scaling tells them apart.
+    """
+    ring = np.floor(np.log(power) / _RING_WIDTH)
+    kept = waves[:, : len(power)]
+    scaled = kept * power**-0.375
+    operator = scaled.T @ lags @ scaled
+    for start, stop in pairwise([0, *np.flatnonzero(np.diff(ring)) + 1, len(power)]):
+        rotation = np.linalg.eigh(operator[start:stop, start:stop])[1]
+        kept[:, start:stop] = kept[:, start:stop] @ rotation
 
 
 def _separate_directions(waves: Array, centred: Array, lags: Array, spatial: int) -> Array:

@@ -15,7 +15,8 @@ from bayesspec.transforms.partition import Tile, make_tiles
 from bayesspec.transforms.tile_basis import TileBasis, tile_basis
 
 _POWER_WIDTH = 0.6  # of a band, in logs
-_FREQUENCY_WIDTH = 0.5
+_FREQUENCY_WIDTH = 0.2
+_SECTOR_FREQUENCY_WIDTH = 0.5  # wider, since sectors multiply the bands
 _SECTORS = 4
 _TILES_PER_TASK = 16
 
@@ -106,8 +107,11 @@ def _keys(basis: TileBasis) -> Array:
     """A number for each wave, equal where their variances are alike under every Matérn."""
     spatial = basis.power > 0
     power = np.floor(np.log(np.where(spatial, basis.power, 1)) / _POWER_WIDTH) + 512
-    frequency = np.floor(np.log(np.where(spatial, basis.frequency, 1)) / _FREQUENCY_WIDTH) + 512
-    sector = np.floor(basis.direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
+    width, sector = _FREQUENCY_WIDTH, np.zeros(len(power))
+    if basis.direction is not None:
+        width = _SECTOR_FREQUENCY_WIDTH
+        sector = np.floor(basis.direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
+    frequency = np.floor(np.log(np.where(spatial, basis.frequency, 1)) / width) + 512
     return np.where(spatial, (power * 1024 + frequency) * _SECTORS + sector, 0).astype(np.int64)
 
 

@@ -1,0 +1,69 @@
+"""The whole job on real data: the Jacksboro fault elevation grid that matplotlib ships."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.cbook import get_sample_data
+from matplotlib.figure import Figure
+
+from bayesspec.models.matern import MaternField
+from bayesspec.results.matern import MaternFit
+from bayesspec.results.scores import scores
+from bayesspec.results.storage import write_atomically
+
+_LEAST_POINTS = 100
+
+
+def elevation_grid() -> xr.DataArray:
+    dem = get_sample_data("jacksboro_fault_dem.npz")
+    assert isinstance(dem, np.lib.npyio.NpzFile)
+    rows, columns = dem["elevation"].shape
+    # The file's "ymin" is the latitude of its first row, which is the northern edge.
+    coords = {
+        "lat": dem["ymin"] - dem["dy"] * (np.arange(rows) + 0.5),
+        "lon": dem["xmin"] + dem["dx"] * (np.arange(columns) + 0.5),
+    }
+    return xr.DataArray(dem["elevation"], coords, ("lat", "lon"), name="elevation_m")
+
+
+def run_demo(out: Path, points: int, seed: int, force: bool) -> None:
+    grid = elevation_grid()
+    if not _LEAST_POINTS <= points < grid.size:
+        raise ValueError(f"--points must be from {_LEAST_POINTS} to {grid.size - 1}.")
+    picture, saved = out / "demo.png", out / "fit.nc"
+    for path in (picture, saved):
+        if path.exists() and not force:
+            raise FileExistsError(f"{path} exists. Choose another --out, or pass --force.")
+    out.mkdir(parents=True, exist_ok=True)
+
+    cells = grid.to_dataframe().reset_index()
+    seen = np.zeros(len(cells), dtype=bool)
+    seen[np.random.default_rng(seed).choice(len(cells), points, replace=False)] = True
+    print(f"Fitting {points:,} of {len(cells):,} cells. The first run also compiles.", flush=True)
+    began = time.perf_counter()
+    fit = MaternField(cells[seen], "elevation_m", ("lon", "lat")).sample(seed=seed)
+    fitted = time.perf_counter()
+    print(f"\n{fit}\n", flush=True)
+    surface = fit.predict(grid)
+    print(f"Posterior in {fitted - began:.1f} s, kriging in {time.perf_counter() - fitted:.1f} s.")
+
+    held_out = surface.stack(cell=grid.dims).isel(cell=~seen)
+    score = scores(held_out, cells["elevation_m"].to_numpy()[~seen])
+    print(f"Held-out RMSE: {score['rmse']:.2f} m")
+    print(f"Held-out coverage of 95% intervals: {score['coverage']:.1%}")
+    fit.save(saved)
+    figure = _figure(fit, surface)
+    write_atomically(picture, lambda partial: figure.savefig(partial, format="png", dpi=90))
+    print(f"Wrote {picture} and {saved}")
+
+
+def _figure(fit: MaternFit, surface: xr.Dataset) -> Figure:
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    (mean, sd), (spectrum, covariance) = figure.subplots(2, 2, height_ratios=(3, 2))
+    fit.plot_map(surface, "mean", ax=mean).set_title("Kriged elevation (m)")
+    fit.plot_map(surface, "sd", ax=sd).set_title("Predictive sd (m)")
+    fit.plot_spectrum(ax=spectrum).set_title("Spectrum")
+    fit.plot_covariance(ax=covariance).set_title("Covariance (m²)")
+    return figure

@@ -1,0 +1,148 @@
+"""Compile a `pm.Model` once for all models of the same form.
+
+Free variables make the prior, and Potentials the likelihood. Shared variables become arguments.
+"""
+
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph import Constant, graph_replace, rewrite_graph, vectorize_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorType
+
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.compat import jitted
+
+_CACHE_SIZE = 64
+_cache: OrderedDict[Hashable, "Compiled"] = OrderedDict()
+_compiling = threading.Lock()
+_INTERPRETED = Mode(linker="py", optimizer="minimum_compile")
+
+
+def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
+    """The compiled functions, and this model's data to call them with."""
+    key, shared = _structure(model)
+    data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
+    with _compiling:
+        if key not in _cache:
+            compiled = Compiled(model, shared)
+            start = np.asarray(compiled.start(*data), dtype=np.float64)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Code running in object mode")
+                compiled.function(start, start, *data)  # numba compiles on the first call
+            _cache[key] = compiled
+        _cache.move_to_end(key)
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+        return _cache[key], data
+
+
+class Compiled:
+    """Functions that take the data as arguments, and so hold on to none."""
+
+    def __init__(self, model: pm.Model, shared: list[SharedVariable]) -> None:
+        data = [variable.type() for variable in shared]
+        as_inputs = dict(zip(shared, data, strict=True))
+
+        def build(inputs: list[Any], outputs: Any, mode: Any) -> Any:
+            outputs = graph_replace(outputs, as_inputs, strict=False)
+            return pytensor.function([*inputs, *data], outputs, mode=mode, on_unused_input="ignore")
+
+        free = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        starts = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        shapes = [start.shape for start in pytensor.function([], starts, mode=_INTERPRETED)()]
+        sizes = [int(np.prod(shape)) for shape in shapes]
+        self.start = build([], _join(starts), _INTERPRETED)
+        self.labels = [
+            rv.name for rv, size in zip(model.free_RVs, sizes, strict=True) for _ in range(size)
+        ]
+        kinds = {rv.name: getattr(model.rvs_to_transforms[rv], "name", "") for rv in model.free_RVs}
+        self.bounded = np.array([kinds[n] in ("interval", "logodds") for n in self.labels], bool)
+
+        def of_vector(outputs: list[Any]) -> tuple[Any, list[Any]]:
+            x = pt.tensor(dtype="float64", shape=(sum(sizes),))
+            stops = np.cumsum(sizes).tolist()
+            parts = {
+                value: x[stop - size : stop].reshape(shape) if shape else x[stop - 1]
+                for value, stop, size, shape in zip(free, stops, sizes, shapes, strict=True)
+            }
+            return x, graph_replace(outputs, parts, strict=False)
+
+        inputs, outputs = [], []
+        for term in (model.varlogp, model.datalogp):
+            term = rewrite_graph(
+                pt.as_tensor(term),
+                include=("canonicalize", "stabilize", "local_remove_check_parameter"),
+            )
+            gradients = pytensor.grad(term, free, disconnected_inputs="ignore") if free else []
+            x, pair = of_vector([term, _join(gradients)])
+            inputs.append(x)
+            outputs += pair
+        self.function = jitted(build(inputs, outputs, get_mode("NUMBA")))
+
+        named = [*model.free_RVs, *model.deterministics]
+        self.names = [variable.name for variable in named]
+        x, found = of_vector(model.replace_rvs_by_values(named))
+        rows = pt.tensor(dtype="float64", shape=(None, sum(sizes)))
+        batched = [
+            pt.broadcast_to(many, (rows.shape[0], *many.shape[many.ndim - one.ndim :]))
+            if many.ndim == one.ndim
+            else many
+            for one, many in zip(found, vectorize_graph(found, {x: rows}), strict=True)
+        ]
+        self.values = build([rows], batched, _INTERPRETED)
+
+
+def _join(parts: list[Any]) -> Any:
+    if parts and all(part.ndim == 0 for part in parts):
+        return pt.stack(parts)
+    return pt.concatenate([part.ravel() for part in parts]) if parts else pt.zeros(0)
+
+
+def _structure(model: pm.Model) -> tuple[Hashable, list[SharedVariable]]:
+    """A key that is equal for models of the same form, and their data in a matching order."""
+    starts = [v for v in model.rvs_to_initial_values.values() if isinstance(v, pt.TensorVariable)]
+    outputs = [*model.basic_RVs, *model.potentials, *model.deterministics, *starts]
+    outputs += [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    numbers: dict[Any, int] = {}
+    shared = []
+    key: list[Hashable] = []
+    for variable in ancestors(outputs):
+        numbers[variable] = len(numbers)
+        if isinstance(variable, Constant):
+            key.append(
+                (
+                    variable.type,
+                    np.asarray(variable.data).tobytes()
+                    if isinstance(variable.type, TensorType)
+                    else repr(variable.data),
+                )
+            )
+        elif isinstance(variable, SharedVariable) and isinstance(variable.type, TensorType):
+            shared.append(variable)
+            key.append(variable.type)
+    for node in toposort(outputs):
+        key.append((node.op, *(numbers.get(v) for v in (*node.inputs, *node.outputs))))
+    key += [(variable.name, numbers[variable]) for variable in outputs]
+    for rv in model.free_RVs:
+        start = model.rvs_to_initial_values[rv]
+        fixed_start = (
+            None if isinstance(start, pt.TensorVariable | None) else np.asarray(start).tobytes()
+        )
+        key.append((type(model.rvs_to_transforms[rv]), fixed_start))
+    return tuple(key), shared

@@ -1,0 +1,125 @@
+"""Coverage of MaternField's 95% intervals, and the spread of its estimates against exact ML.
+
+Fields are dense Gaussian draws under SciPy's Bessel function. Sites are redrawn every 20 fields.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import cholesky, lapack
+from scipy.spatial.distance import cdist
+
+import bayesspec as bs
+from examples.support.fields import make_sites, matern
+from examples.support.report import options, show
+
+NAMES = ["sill", "range", "nu", "nugget"]
+
+
+def covariance(lags, theta):
+    sill, length, nu, nugget = theta
+    return sill * matern(lags, nu, length) + nugget * np.eye(len(lags))
+
+
+def exact_spread(lags, theta):
+    """The standard deviations of exact ML's log estimates, from its Fisher information."""
+    base = covariance(lags, theta)
+    inverse = np.linalg.inv(base)
+    slopes = [
+        inverse @ (covariance(lags, theta * np.exp(1e-5 * step)) - base) / 1e-5
+        for step in np.eye(4)
+    ]
+    information = [[0.5 * np.sum(a * b.T) for a in slopes] for b in slopes]
+    return np.linalg.inv(information)
+
+
+def exact_ml(lags, z, start, inverse_information):
+    """Dense maximum likelihood with an unknown mean, by BFGS from the true values."""
+    edges = np.log(np.geomspace(lags[lags > 0].min() / 2, 2 * lags.max(), 20_000))
+    pairs = np.tril_indices(len(z), -1)
+    place = np.interp(np.log(lags[pairs]), edges, np.arange(len(edges)))
+    cell, part = place.astype(int), place % 1
+
+    def curve(x):
+        return np.exp(x[0]) * matern(np.exp(edges), np.exp(x[2]), np.exp(x[1]))
+
+    def evaluate(x):
+        values = curve(x)
+        matrix = np.diag(np.full(len(z), np.exp(x[0]) + np.exp(x[3])))
+        matrix[pairs] = values[cell] + part * np.diff(values)[cell]
+        factor = cholesky(matrix.T, check_finite=False)
+        ones, solved = lapack.dpotrs(factor, np.column_stack([np.ones(len(z)), z]))[0].T
+        alpha = solved - ones * solved.sum() / ones.sum()
+        slope = np.outer(alpha, alpha) - lapack.dpotri(factor)[0].T
+        below, half_trace = slope[pairs], np.trace(slope) / 2
+        by_edge = np.bincount(cell, below * (1 - part), len(edges))
+        by_edge += np.bincount(cell + 1, below * part, len(edges))
+        gradient = np.array(
+            [by_edge @ (curve(x + h) - curve(x - h)) / 2e-4 for h in 1e-4 * np.eye(4)]
+        )
+        gradient[[0, 3]] += half_trace * np.exp(x[[0, 3]])
+        return -np.log(np.diag(factor)).sum() - alpha @ z / 2, gradient
+
+    x, inverse = np.log(start), inverse_information
+    value, gradient = evaluate(x)
+    for _ in range(60):
+        step = inverse @ gradient
+        if gradient @ step < 1e-3:
+            return x
+        while (trial := evaluate(x + step))[0] < value:
+            step /= 2
+        change = gradient - trial[1]
+        if change @ step > 0:
+            shear = np.eye(4) - np.outer(step, change) / (change @ step)
+            inverse = shear @ inverse @ shear.T + np.outer(step, step) / (change @ step)
+        x, (value, gradient) = x + step, trial
+    raise RuntimeError("Exact maximum likelihood did not converge.")
+
+
+def study(pattern, length, args, sampled):
+    truth = np.array([1.0, length, args.nu, args.nugget])
+    rng = np.random.default_rng([args.seed, len(pattern), int(1000 * length)])
+    hits, ours, exact, warned = {}, [], [], 0
+    for replicate in range(args.fields):
+        if replicate % 20 == 0:
+            sites = make_sites(pattern, args.n, rng)
+            lags = cdist(sites, sites)
+            factor = cholesky(covariance(lags, truth), lower=True)
+            spread = exact_spread(lags, truth) if replicate < args.exact else None
+        z = factor @ rng.normal(size=args.n)
+        model = bs.MaternField({"x": sites[:, 0], "y": sites[:, 1], "z": z}, "z", ("x", "y"))
+        fits = {"map": model.map(), "map, uncalibrated": model.map(calibrate=False)}
+        if sampled:
+            fits["sample"] = model.sample(draws=500, tune=200, chains=2, seed=replicate)
+            fits["sample, uncalibrated"] = model.sample(500, 200, 2, replicate, calibrate=False)
+        warned += sum(bool(fit.warnings) for fit in fits.values())
+        for label, fit in fits.items():
+            table = fit.summary().loc[NAMES]
+            hits.setdefault(label, []).append((table["lower"] < truth) & (truth < table["upper"]))
+        if replicate < args.exact:
+            ours.append(np.log(model.map(flat=True).summary()["estimate"][NAMES]))
+            exact.append(exact_ml(lags, z, truth, spread))
+    setting = {"sites": pattern, "true range": str(length)}
+    print(f"{setting}: {warned} fits warned")
+    coverage = [
+        {**setting, "fit": label, **(100 * pd.DataFrame(found).mean())}
+        for label, found in hits.items()
+    ]
+    if not exact:
+        return coverage, []
+    ratio = np.std(ours, axis=0) / np.std(exact, axis=0)
+    return coverage, [{**setting, **dict(zip(NAMES, ratio, strict=True))}]
+
+
+if __name__ == "__main__":
+    args = options(
+        __doc__, n=2000, fields=200, exact=60, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
+    )
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
+    settings = [(pattern, length) for pattern in ("uniform", "clustered") for length in args.ranges]
+    results = [study(*setting, args, sampled=setting == settings[-1]) for setting in settings]
+    show([row for coverage, _ in results for row in coverage], digits=1)
+    if args.exact:
+        print("Standard deviation of the log estimates, map(flat=True) over exact ML:")
+        show([row for _, spread in results for row in spread], digits=2)

@@ -1,0 +1,38 @@
+"""GPBoost's Vecchia Gaussian process, behind the same calls as a bayesspec fit."""
+
+import numpy as np
+import xarray as xr
+from scipy.stats import norm
+
+
+class GPBoost:
+    """Fitted on construction, with 20 neighbours. `nu=None` estimates the smoothness."""
+
+    def __init__(self, data, value, coords, covariates=(), nu=1.5):
+        import gpboost
+
+        self.coords, self.covariates = list(coords), list(covariates)
+        shape = {"cov_function": "matern", "cov_fct_shape": nu}
+        if nu is None:
+            shape = {"cov_function": "matern_estimate_shape"}
+        self.model = gpboost.GPModel(
+            gp_coords=data[self.coords].to_numpy(float),
+            gp_approx="vecchia",
+            num_neighbors=20,
+            **shape,
+        )
+        self.model.fit(y=data[value].to_numpy(float), X=self._design(data))
+
+    def _design(self, data):
+        return np.column_stack([np.ones(len(data)), data[self.covariates].to_numpy(float)])
+
+    def predict(self, new):
+        found = self.model.predict(
+            gp_coords_pred=new[self.coords].to_numpy(float),
+            X_pred=self._design(new),
+            predict_var=True,
+        )
+        mean, sd = found["mu"], np.sqrt(found["var"])
+        half = norm.ppf(0.975) * sd
+        columns = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+        return xr.Dataset({name: ("site", values) for name, values in columns.items()})

@@ -1,0 +1,58 @@
+"""Options, timing and tables for the studies and the benchmarks."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+
+FIGURES = Path(__file__).parents[2] / "docs" / "figures"
+
+
+def options(doc, data=False, **defaults):
+    """Parse `--name value` for each default, and `--data DIR` if asked."""
+    parser = argparse.ArgumentParser(description=doc)
+    if data:
+        parser.add_argument("--data", type=Path, required=True, help="see docs/data.md")
+    for name, default in defaults.items():
+        several = isinstance(default, list)
+        parser.add_argument(
+            f"--{name.replace('_', '-')}",
+            type=type(default[0] if several else default),
+            nargs="+" if several else None,
+            default=default,
+            help=f"default: {default}",
+        )
+    return parser.parse_args()
+
+
+def timed(function, *args, **kwargs):
+    """The result, and the seconds that it took."""
+    began = time.perf_counter()
+    result = function(*args, **kwargs)
+    return result, time.perf_counter() - began
+
+
+def _with_peak(function, args):
+    result = function(*args)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def in_new_process(function, *args):
+    """The result, and that process's peak resident memory in GB."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, args).result()
+
+
+def show(rows, digits=3):
+    """Print a list of dicts, or a data frame, as a Markdown table."""
+    table = pd.DataFrame(rows)
+    lines = [list(table.columns), ["---"] * table.shape[1]]
+    for row in table.itertuples(index=False):
+        lines.append([f"{v:.{digits}f}" if isinstance(v, float) else v for v in row])
+    print("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines), end="\n\n", flush=True)
