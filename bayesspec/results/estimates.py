@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from bayesspec.inference.posterior import Solution
 from bayesspec.prediction.predictive import TAIL
@@ -63,6 +64,23 @@ def estimates_of(
         problems += _sampling_problems(table, stats)
     calibrated = solution.peak.calibrated
     return Estimates(solution.method, calibrated, as_summary(table), posterior, stats, problems)
+
+
+def classical_estimates(
+    estimate: xr.Dataset,
+    sd: xr.Dataset | None = None,
+    *,
+    hidden: Sequence[str] = (),
+    problems: Sequence[str] = (),
+) -> Estimates:
+    """Point estimates, with Wald intervals where `sd` gives a standard error and NaN elsewhere."""
+    names, values = rows_of(estimate.drop_vars(hidden))
+    table = pd.DataFrame({"estimate": values}, names)
+    table["sd"] = np.nan if sd is None else pd.Series(*rows_of(sd)[::-1])
+    table["lower"] = table["estimate"] + ndtri(TAIL) * table["sd"]
+    table["upper"] = table["estimate"] - ndtri(TAIL) * table["sd"]
+    posterior = estimate.expand_dims({dim: [0] for dim in _SAMPLE}).copy(deep=True)
+    return Estimates("classical", False, as_summary(table), posterior, None, tuple(problems))
 
 
 def as_summary(table: pd.DataFrame) -> xr.Dataset:

@@ -2,8 +2,7 @@
 
 import argparse
 import multiprocessing
-import resource
-import sys
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -39,8 +38,9 @@ def timed(function, *args, **kwargs):
 
 def _with_peak(function, args):
     result = function(*args)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    # Linux only. getrusage() would count the parent's peak as well.
+    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return result, int(peak[1]) * 1024 / 1e9
 
 
 def in_new_process(function, *args):

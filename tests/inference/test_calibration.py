@@ -1,0 +1,58 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import bayesspec as bs
+from bayesspec.inference.calibration import adjustment_matrix
+from bayesspec.likelihoods import tiles
+from tests import reference
+
+
+@given(st.integers(0, 1000), st.integers(1, 6))
+def test_adjusted_curvature_is_the_sandwich(seed, size):
+    a, b = 100 * np.random.default_rng(seed).normal(size=(2, size, 2 * size + 3))
+    h, j = a @ a.T, a @ a.T + b @ b.T
+    c = adjustment_matrix(h, j, np.zeros_like(h))
+    assert_allclose(c.T @ h @ c, h @ np.linalg.solve(j, h), rtol=1e-3, atol=1e-5 * h.max())
+
+
+def test_a_direction_without_information_is_left_alone():
+    h = 1e6 * np.ones((2, 2))
+    c = adjustment_matrix(h, 4 * h, np.eye(2))
+    assert_allclose(c @ [1, -1], [1, -1], atol=1e-6)
+    assert_allclose(c @ [1, 1], [0.5, 0.5], atol=1e-5)
+
+
+def test_score_covariance_matches_simulation():
+    rng = np.random.default_rng(0)
+    sites, theta = rng.random((600, 2)), np.array([1, 0.3, 1.5, 0, 0, 0.05])
+    factor = np.linalg.cholesky(reference.covariance(sites, sites, length=0.3) + 0.05 * np.eye(600))
+    fields = factor @ rng.normal(size=(600, 4000))
+    ordinates = tiles.reduce_to_bands(sites, fields[:, :1].copy())
+    row = {tuple(site): i for i, site in enumerate(sites)}
+    squares = np.zeros((len(ordinates.count), 4000))
+    for probe in ordinates.dependence.probes.values():
+        np.add.at(
+            squares,
+            probe.bands,
+            (probe.waves.T @ fields[[row[tuple(p)] for p in probe.points]]) ** 2,
+        )
+    fixed = (ordinates.response, ordinates.nodes, ordinates.directions, ordinates.count)
+    scores = np.array(
+        [tiles.tile_kernel(theta, *fixed, s.reshape(-1, 1, 1).copy())[1] for s in squares.T]
+    )
+    curvature, covariance = (
+        np.diag(m)[[0, 1, 2, 5]] for m in tiles.score_moments(ordinates, theta)
+    )
+    scores = scores[:, [0, 1, 2, 5]]
+    assert (np.abs(scores.mean(axis=0)) < 4 * np.sqrt(covariance / 4000)).all()
+    assert_allclose(scores.var(axis=0), covariance, rtol=0.1)
+    assert covariance[0] > 1.15 * curvature[0]
+
+
+def test_calibration_widens_and_can_be_switched_off(table, mode_fit):
+    raw = bs.MaternField(table, "z", ("x", "y"), covariates=["c"]).map(calibrate=False)
+    assert mode_fit.summary()["sd"]["sill"] > 1.05 * raw.summary()["sd"]["sill"]
+    assert "calibrated" in repr(mode_fit)
+    assert "calibrated" not in repr(raw)

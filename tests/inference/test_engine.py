@@ -1,0 +1,66 @@
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayesspec as bs
+from bayesspec.inference import compiler
+from bayesspec.inference.density import Density
+from bayesspec.inference.mode import polish
+from bayesspec.inference.nuts import run_nuts
+from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.priors import as_data
+from tests import reference
+
+
+def conjugate_model(count, squares):
+    """A variance whose posterior is inverse gamma."""
+    with pm.Model() as model:
+        variance = pm.InverseGamma("variance", 3, 2)
+        pm.Potential(
+            "p", -0.5 * (as_data(count) * pm.math.log(variance) + as_data(squares) / variance)
+        )
+    return model
+
+
+@pytest.mark.end_to_end
+def test_mode_and_draws_match_a_conjugate_posterior():
+    density = Density(conjugate_model(20, 50))
+    assert density.values(find_peak(density, flat=True).mode.point)["variance"] == pytest.approx(
+        2.5
+    )
+    peak = find_peak(density)
+    assert density.values(peak.mode.point)["variance"] == pytest.approx(27 / 13)
+    settings = {"draws": 2000, "tune": 300, "chains": 2, "target_accept": 0.8}
+    points, _ = run_nuts(peak.log_density, peak.mode, **settings, rng=np.random.default_rng(0))
+    levels = [0.05, 0.5, 0.95]
+    found = np.quantile(density.values(points)["variance"], levels)
+    assert_allclose(found, stats.invgamma(13, scale=27).ppf(levels), rtol=0.05)
+
+
+@pytest.mark.end_to_end
+def test_a_refit_on_new_data_does_not_compile(mode_fit, monkeypatch):
+    monkeypatch.setattr(compiler, "Compiled", None)
+    other = reference.survey(200, seed=5, sill=30)
+    fit = bs.MaternField(other, "z", ("x", "y")).map()
+    assert fit.summary()["estimate"]["sill"] > 5 * mode_fit.summary()["estimate"]["sill"]
+
+
+def test_the_calibrated_and_sheared_gradient_matches_finite_differences(table):
+    peak = bs.MaternField(table, "z", ("x", "y"))._peak(flat=False, calibrate=True)
+    x = peak.mode.point + np.array([0.3, -0.2, 0.25, 0.1])
+    expected = reference.finite_gradient(lambda u: peak.log_density(u)[0], x, 1e-5)
+    assert_allclose(peak.log_density(x)[1], expected, rtol=1e-5)
+
+
+def test_the_shear_keeps_volume(table):
+    peak = bs.MaternField(table, "z", ("x", "y"))._peak(flat=False, calibrate=False)
+    x = peak.mode.point + 0.7
+    values = peak.density.values(x)
+    rows = [peak.density.jacobian(name, x)[0] / values[name] for name in peak.density.labels]
+    assert np.linalg.det(rows) == pytest.approx(1, abs=1e-6)
+
+
+def test_a_slope_without_a_top_is_not_a_mode():
+    assert not polish(lambda x: (float(x.sum()), np.ones(1)), np.zeros(1)).converged

@@ -1,0 +1,73 @@
+"""Textbook twins, written without bayesspec."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
+
+
+def matern(lags, nu, length):
+    """Matsuda (2013, eq. 4) at unit sill."""
+    x = np.maximum(2 * np.sqrt(nu) * np.asarray(lags) / length, 1e-300)
+    if nu == 0.5:
+        return np.exp(-x)
+    if nu == 1.5:
+        return (1 + x) * np.exp(-x)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x), nan=1, posinf=1)
+
+
+def covariance(a, b, sill=1.0, length=0.2, nu=1.5, ratio=1.0, angle=0.0):
+    if ratio != 1:
+        t = np.radians(angle)
+        axes = np.array([[np.cos(t), -np.sin(t)], [np.sin(t), np.cos(t)]]) * [
+            ratio**-0.5,
+            ratio**0.5,
+        ]
+        a, b = a @ axes, b @ axes
+    lags = cdist(a, b)
+    return sill * np.where(lags == 0, 1, matern(lags, nu, length))
+
+
+def gaussian(matrix, rng):
+    return np.linalg.cholesky(matrix) @ rng.normal(size=len(matrix))
+
+
+def survey(n, seed, nugget=0.1, sites=None, **parameters):
+    """Sites x and y, a covariate c with coefficient 0.5, and the value z with intercept 3."""
+    rng = np.random.default_rng(seed)
+    sites = rng.random((n, 2)) if sites is None else sites
+    c = rng.normal(size=n)
+    field = gaussian(covariance(sites, sites, **parameters) + nugget * np.eye(n), rng)
+    return pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "c": c, "z": 3 + 0.5 * c + field})
+
+
+def restricted_loglik(matrix, x, y):
+    inverse = np.linalg.inv(matrix)
+    information = x.T @ inverse @ x
+    residual = y - x @ np.linalg.solve(information, x.T @ inverse @ y)
+    determinants = np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(information)[1]
+    return -0.5 * (determinants + residual @ inverse @ residual)
+
+
+def universal_kriging(matrix, cross, prior, x, y, new_x):
+    """The mean and covariance at the targets, from the bordered kriging system."""
+    p = x.shape[1]
+    bordered = np.block([[matrix, x], [x.T, np.zeros((p, p))]])
+    right = np.vstack([cross, new_x.T])
+    weights = np.linalg.solve(bordered, right)
+    return weights[:-p].T @ y, prior - weights.T @ right
+
+
+def finite_gradient(function, x, step=1e-6):
+    steps = step * np.diag(np.maximum(np.abs(x), 0.1))
+    return np.array([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps])
+
+
+def haversine(a, b):
+    (lon1, lat1), (lon2, lat2) = np.radians(a).T[:, :, None], np.radians(b).T[:, None, :]
+    h = (
+        np.sin((lat1 - lat2) / 2) ** 2
+        + np.cos(lat1) * np.cos(lat2) * np.sin((lon1 - lon2) / 2) ** 2
+    )
+    return 2 * 6371.0088 * np.arcsin(np.sqrt(h))

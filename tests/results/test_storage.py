@@ -1,0 +1,96 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesspec as bs
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def saved(mode_fit, tmp_path):
+    mode_fit.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+@pytest.mark.end_to_end
+def test_a_fit_predicts_identically_in_a_new_process(table, sampled_fit, tmp_path):
+    sampled_fit.save(tmp_path / "fit.nc")
+    table[:20].to_pickle(tmp_path / "new.pkl")
+    script = (
+        "import bayesspec as bs, pandas as pd\n"
+        "bs.load('fit.nc').predict(pd.read_pickle('new.pkl'), draws=3, seed=1).to_netcdf('out.nc')"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    expected = sampled_fit.predict(table[:20], draws=3, seed=1)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), expected)
+
+
+def test_a_fit_opens_whole_and_saves_again(sampled_fit, tmp_path):
+    sampled_fit.save(tmp_path / "fit.nc")
+    bs.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")
+    fit = bs.load(tmp_path / "fit.nc")
+    assert repr(fit) == repr(sampled_fit)
+    assert repr(fit.check()) == repr(sampled_fit.check())
+    for group in ("posterior", "sample_stats"):
+        xr.testing.assert_equal(getattr(fit.idata, group), getattr(sampled_fit.idata, group))
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("matern*.nc")), ids=lambda path: path.stem)
+def test_released_files_still_open(path):
+    """Each fixture has a table of targets with what its fit predicted there."""
+    fit, expected = bs.load(path), pd.read_csv(path.with_suffix(".csv"))
+    found = fit.predict(expected)
+    for name in ("mean", "sd", "lower", "upper"):
+        np.testing.assert_allclose(found[name].values.ravel(), expected[name], rtol=1e-6)
+    assert np.isfinite(fit.summary()["estimate"]).all()
+    assert len(fit.check().table) and fit.plot_spectrum().lines
+
+
+@pytest.mark.parametrize("damage", ["truncated", "text", "empty", "other", "value"])
+def test_a_damaged_file(saved, damage):
+    if damage == "other":
+        xr.Dataset({"a": 1}).to_netcdf(saved, engine="h5netcdf")
+    elif damage == "value":
+        with h5netcdf.File(saved, "r+") as file:
+            file["arrays"]["y"][3] = 0.0
+    else:
+        saved.write_bytes(
+            {"truncated": saved.read_bytes()[:5000], "text": b"x,y", "empty": b""}[damage]
+        )
+    with pytest.raises(ValueError, match="damaged, or is not a bayesspec fit"):
+        bs.load(saved)
+
+
+def test_a_newer_format(saved):
+    with h5netcdf.File(saved, "r+") as file:
+        file.attrs["bayesspec_format_version"] = 99
+    with pytest.raises(ValueError, match=r"newer bayesspec.*Upgrade"):
+        bs.load(saved)
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(saved, sampled_fit, monkeypatch):
+    def interrupt(self, path, **_):
+        Path(path).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sampled_fit.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_missing_paths(mode_fit, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        bs.load(tmp_path / "absent.nc")
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        mode_fit.save(tmp_path / "absent" / "fit.nc")

@@ -1,0 +1,34 @@
+import ast
+import runpy
+from pathlib import Path
+
+import pytest
+
+import bayesspec as bs
+
+ROOT = Path(__file__).parents[1]
+LAYERS = (
+    "runtime data covariance transforms likelihoods prediction classical inference results models"
+)
+
+
+def test_imports_point_one_way():
+    layers = LAYERS.split()
+    for path in (ROOT / "bayesspec").glob("*/**/*.py"):
+        own = layers.index(path.relative_to(ROOT).parts[1])
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bayesspec."):
+                assert layers.index(node.module.split(".")[1]) <= own, (path, node.module)
+
+
+def test_public_names_are_documented():
+    assert all(getattr(bs, name).__doc__ for name in bs.__all__)
+
+
+@pytest.mark.end_to_end
+def test_the_likelihood_in_a_users_own_model():
+    found = runpy.run_path(str(ROOT / "examples" / "custom_model.py"), run_name="__main__")
+    posterior = found["idata"].posterior
+    for name, truth in (("range", 0.1), ("nugget", [0.02, 0.1, 0.5])):
+        draws = posterior[name]
+        assert (abs(draws.mean(("chain", "draw")) - truth) < 4 * draws.std(("chain", "draw"))).all()
