@@ -1,0 +1,1 @@
+"""Published procedures that are not the maximum of a likelihood."""
