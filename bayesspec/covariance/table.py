@@ -1,4 +1,4 @@
-"""The Matérn correlation by table look-up, a few nanoseconds a value and good to 1e-9.
+"""The Matérn correlation by table look-up, a few nanoseconds a value and good to 1e-8.
 
 The argument is x = 4 nu (lag / range)^2. Each octave of x is cut into equal cells, so the bits
 of x name its cell, and each cell holds a polynomial for the correlation minus one.
@@ -17,7 +17,7 @@ _TERMS = 6
 _SHIFT = 52 - _CELL_BITS
 _FIRST = (1023 + _LOWEST) << _CELL_BITS
 _CELLS = (_HIGHEST - _LOWEST) << _CELL_BITS
-_NODES = np.exp(np.arange(-39.0, 5.5, 0.25))
+_NODES = np.exp(np.arange(-38.0, 5.5, 0.18))
 
 
 @cache
@@ -47,7 +47,7 @@ def correlation_table(nu: float, derivative: bool = False) -> Array:
 def locate(x: float) -> tuple[np.uint64, float]:
     """The cell of x, and its position in that cell from 0 to 1."""
     bits = np.float64(x).view(np.int64)
-    cell = min(max((bits >> _SHIFT) - _FIRST, 0), _CELLS - 1)
+    cell = min(max(int(bits >> _SHIFT) - _FIRST, 0), _CELLS - 1)
     return np.uint64(cell), (bits & ((1 << _SHIFT) - 1)) * (1.0 / (1 << _SHIFT))
 
 

@@ -67,9 +67,9 @@ def require_full_rank(matrix: Array, names: Sequence[str]) -> None:
     r = np.linalg.qr(matrix, mode="r")
     dependent = np.flatnonzero(np.abs(np.diag(r)) <= _COLLINEAR * np.linalg.norm(r, axis=0))
     if len(dependent):
-        j = dependent[0]
+        j = int(dependent[0])
         weights = np.linalg.solve(r[:j, :j], r[:j, j])
-        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-5)] or names[:1]
+        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-5).tolist()] or names[:1]
         raise ValueError(
             f"Covariate {names[j]!r} is collinear with {listing(others)}. Leave one of them out."
         )

@@ -68,7 +68,9 @@ def _grid(
     require_columns(pd.DataFrame(columns=list(available)), needed, "new")
     used = {dim for name in needed for dim in available[name].dims}
     # A Dataset has no order of dimensions of its own: follow its variables, then its coordinates.
-    holders = [new] if isinstance(new, xr.DataArray) else [*new.data_vars.values(), new.coords]
+    holders: list[Any] = (
+        [new] if isinstance(new, xr.DataArray) else [*new.data_vars.values(), new.coords]
+    )
     sizes = {dim: new.sizes[dim] for holder in holders for dim in holder.dims if dim in used}
     columns = {name: available[name].variable.set_dims(sizes).values.ravel() for name in needed}
     labels = {name: c.variable.copy() for name, c in new.coords.items() if set(c.dims) <= used}

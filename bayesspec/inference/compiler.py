@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
+from pymc.distributions.distribution import support_point
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Constant, graph_replace, rewrite_graph, vectorize_graph
@@ -59,12 +59,7 @@ class Compiled:
             return pytensor.function([*inputs, *data], outputs, mode=mode, on_unused_input="ignore")
 
         free = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        starts = make_initial_point_expression(
-            free_rvs=model.free_RVs,
-            rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
-        )
+        starts = _starts(model)
         shapes = [start.shape for start in pytensor.function([], starts, mode=_INTERPRETED)()]
         sizes = [int(np.prod(shape)) for shape in shapes]
         self.start = build([], _join(starts), _INTERPRETED)
@@ -108,6 +103,23 @@ class Compiled:
         self.values = build([rows], batched, _INTERPRETED)
 
 
+def _starts(model: pm.Model) -> list[Any]:
+    """Each variable's `initval` or support point, unconstrained.
+
+    PyMC's own version copies the shared variables, which would freeze the first data's values.
+    """
+    natural: dict[Any, Any] = {}
+    starts = []
+    for rv in model.free_RVs:
+        given, transform = model.rvs_to_initial_values[rv], model.rvs_to_transforms[rv]
+        value = support_point(rv) if isinstance(given, str | None) else pt.as_tensor(given)
+        value = pt.broadcast_to(value, support_point(rv).shape).astype(rv.dtype)
+        start = value if transform is None else transform.forward(value, *rv.owner.inputs)
+        natural[rv], start = graph_replace([value, start], natural, strict=False)
+        starts.append(start)
+    return starts
+
+
 def _join(parts: list[Any]) -> Any:
     if parts and all(part.ndim == 0 for part in parts):
         return pt.stack(parts)
@@ -121,7 +133,7 @@ def _structure(model: pm.Model) -> tuple[Hashable, list[SharedVariable]]:
     outputs += [model.rvs_to_values[rv] for rv in model.observed_RVs]
     numbers: dict[Any, int] = {}
     shared = []
-    key: list[Hashable] = []
+    key: list[Any] = []
     for variable in ancestors(outputs):
         numbers[variable] = len(numbers)
         if isinstance(variable, Constant):

@@ -11,7 +11,7 @@ from bayesspec.runtime.arrays import Array
 _REACH = 30.0  # how far a coordinate may move from its start
 _STEP = 1e-4
 _NEWTON_STEPS = 40
-_TIGHT, _CONVERGED = 1e-9, 1e-3  # squared distance from the maximum, in standard deviations
+_TIGHT, _CONVERGED = 1e-14, 1e-3  # squared distance from the maximum, in standard deviations
 FLATTEST = 1e-2  # the least curvature believed: a standard deviation of 10
 
 
@@ -71,7 +71,7 @@ def polish(log_density: LogDensity, x: Array) -> Mode:
         else:
             break
         x, value, gradient = x + step, new_value, new_gradient
-        if distance < 1e-6:  # Newton's next step would be far below _TIGHT
+        if distance < 1e-6:  # the next step would be lost in rounding
             break
     is_maximum = np.linalg.eigvalsh(raw).min(initial=0) > -FLATTEST
     return Mode(x, matrix_power(raw, 1), bool(distance < _CONVERGED and is_maximum))

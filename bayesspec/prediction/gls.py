@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import ndtri
 
 from bayesspec.covariance.matern import Kernel
@@ -12,9 +12,11 @@ from bayesspec.prediction.neighbours import earlier_neighbours
 from bayesspec.prediction.sites import Sites
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.transforms.partition import split
 
 _NEIGHBOURS = 15
 _CHUNK = 1024
+_CELLS, _CELL_SAMPLE = 256, 8
 
 
 def site_factor(sites: Sites, kernel: Kernel) -> Array:
@@ -66,7 +68,40 @@ def gls(
         root = np.linalg.inv(dense_factor(precision)).T
         coefficients.append(root @ (root.T @ total[:-1, -1]))
         roots.append(root)
+    if not dense and (sites.columns[:, 0] == 1).all():
+        _mend_intercepts(sites, kernels, coefficients, roots)
     return np.array(coefficients), np.array(roots)
+
+
+def _mend_intercepts(
+    sites: Sites, kernels: Sequence[Kernel], coefficients: list[Array], roots: list[Array]
+) -> None:
+    """Take the intercept, given the slopes, from the means of cells where the range is long.
+
+    A few noisy neighbours do not screen off a long-range field, so each site seems to add
+    information on its mean, which would make the intercept's interval too narrow.
+    """
+    cells = split(sites.points, min(_CELLS, len(sites.points) // 2))
+    means = np.array([sites.columns[cell].mean(axis=0) for cell in cells])
+    # Sites are scrambled, so a cell's lowest numbers are a fair sample of it.
+    samples = [np.sort(cell)[:_CELL_SAMPLE] for cell in cells]
+    sampled, sizes = sites.points[np.concatenate(samples)], np.array([len(s) for s in samples])
+    starts = np.cumsum(sizes) - sizes
+
+    def estimate(kernel: Kernel) -> tuple[Array, float, bool]:
+        sums = np.add.reduceat(kernel.matrix(sampled, sampled), starts, axis=1)
+        covariance = np.add.reduceat(sums, starts) / np.outer(sizes, sizes)
+        noise = kernel.noise(sites.points) / sites.count
+        covariance += np.diag([noise[cell].mean() / len(cell) for cell in cells])
+        weights = cho_solve((dense_factor(covariance), True), np.ones(len(cells)))
+        variance = 1 / weights.sum()
+        resolved = variance > 3 * kernel.variance(sampled).mean() / len(sampled)
+        return variance * weights @ means, variance, resolved
+
+    for k, (average, variance, resolved) in enumerate(parallel_map(estimate, kernels)):
+        if resolved:  # the root is upper triangular, so its first row is the intercept's alone
+            coefficients[k][0] = average[-1] - average[1:-1] @ coefficients[k][1:]
+            roots[k][0] = np.append(np.sqrt(variance), -average[1:-1] @ roots[k][1:, 1:])
 
 
 def coefficient_draws(

@@ -125,12 +125,20 @@ class Kriging:
     def _interpolator(self, targets: Array) -> Interpolator:
         sites, factors = self._sites.points, self._factors
         if factors is None:
-            index = self._near.of(self._kernels[0].search_space(targets))
+            groups = self._near.of(self._kernels[0].search_space(targets))
 
             def from_neighbours(k: int, columns: Array) -> tuple[Array, Array]:
                 kernel, noise = self._kernels[k], self._noises[k]
-                weights, variance = local_weights(kernel, sites, noise, index, targets)
-                return combine(weights, index, columns), variance
+                kriged, variance = (
+                    np.empty((len(targets), columns.shape[1])),
+                    np.empty(len(targets)),
+                )
+                for own, index in groups:
+                    weights, variance[own] = local_weights(
+                        kernel, sites, noise, index, targets[own]
+                    )
+                    kriged[own] = combine(weights, index, columns)
+                return kriged, variance
 
             return from_neighbours
 

@@ -6,10 +6,11 @@ from scipy.spatial import cKDTree
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import thread_count
 
-NEAREST = 30
-_COARSE = 4
-_THINNING = 8
-_COARSE_LEVELS = 3
+_THINNING = 3
+# How many neighbours to take from all the sites, and then from each thinning.
+_AMONG_SITES = (30, 0, 6, 0, 5)
+_IN_GAP = (30, 56, 36, 20, 12, 10, 8, 8)
+_GAP = 0.45  # the least ratio of the distances to the first and the last of the nearest sites
 
 
 def scrambled(count: int) -> Array:
@@ -25,22 +26,32 @@ def _tree(points: Array) -> cKDTree:
 
 
 class Neighbourhoods:
-    """The nearest sites, and a few from each thinning so that a gap is seen from all sides."""
+    """The nearest sites, and some from each thinning for the longer wavelengths.
+
+    In a gap the nearest sites lie in one clump, so many more are taken from the thinnings.
+    """
 
     def __init__(self, points: Array) -> None:
-        self._searches = [(_tree(points), min(NEAREST, len(points)))]
-        for level in range(1, _COARSE_LEVELS + 1):
-            size = len(points) // _THINNING**level
-            if size >= 2 * _COARSE:
-                self._searches.append((_tree(points[:size]), _COARSE))
+        sizes = [len(points) // _THINNING**level for level in range(len(_IN_GAP))]
+        self._trees = [
+            _tree(points[:size]) for level, size in enumerate(sizes) if size >= _IN_GAP[level]
+        ]
 
-    def of(self, targets: Array) -> Array:
-        """Site numbers, a row for each target, with -1 in unused places at the start."""
-        found = [tree.query(targets, range(1, k + 1))[1] for tree, k in self._searches]
-        index = np.sort(np.hstack(found), axis=1)
-        index[:, 1:][index[:, 1:] == index[:, :-1]] = -1
-        index.sort(axis=1)
-        return index[:, (index >= 0).any(axis=0)]
+    def of(self, targets: Array) -> list[tuple[Array, Array]]:
+        """Groups of targets, each with a row of site numbers that has -1 in unused places."""
+        distance, nearest = self._trees[0].query(targets, _AMONG_SITES[0])
+        in_gap = distance[:, 0] > _GAP * distance[:, -1]
+        groups = []
+        for chosen, counts in ((~in_gap, _AMONG_SITES), (in_gap, _IN_GAP)):
+            if not chosen.any():
+                continue
+            searches = zip(self._trees[1:], counts[1:], strict=False)
+            coarse = [tree.query(targets[chosen], k)[1] for tree, k in searches if k]
+            index = np.sort(np.hstack([nearest[chosen], *coarse]), axis=1)
+            index[:, 1:][index[:, 1:] == index[:, :-1]] = -1
+            index.sort(axis=1)
+            groups.append((chosen, np.ascontiguousarray(index[:, (index >= 0).any(axis=0)])))
+        return groups
 
 
 def earlier_neighbours(points: Array, count: int) -> Array:

@@ -106,7 +106,7 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
         return {"array": name}
     for kind, cls in RECORDS.items():
         if type(value) is cls:
-            fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(value)}
+            fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(cls)}
             return {"record": kind, "fields": {k: _encode(v, k, groups) for k, v in fields.items()}}
     raise TypeError(f"Cannot save {name}={value!r}. Use text or numbers for names and labels.")
 

@@ -32,7 +32,7 @@ def lag_moments(points: Array, waves: Array, harmonics: int) -> tuple[int, Array
             for d in range(points.shape[1]):
                 squared += (points[i, d] - points[j, d]) ** 2
             bits = np.float64(squared).view(np.int64)
-            o = (bits >> 52) - 1023 + OCTAVES - 1
+            o = int(bits >> 52) - 1023 + OCTAVES - 1
             if o >= 0:
                 octave[used], left[used], right[used] = o, i, j
                 position[used] = (bits & ((1 << 52) - 1)) * 2.0**-51 - 1
@@ -85,9 +85,9 @@ def _harmonics(dx: float, dy: float, out: Array) -> None:
 
 
 def mixture_nodes(first_octave: int = 0) -> Array:
-    """Nodes of v, from where exp(-r^2 / 4v) vanishes at the shortest lag. Counted from the top."""
+    """Nodes of v, from well below the shortest squared lag. They are counted from the top."""
     top = 2 * np.log(_LONGEST_RANGE)
-    bottom = np.log(2.0 ** (first_octave + 1 - OCTAVES) / 100)
+    bottom = np.log(2.0 ** (first_octave + 1 - OCTAVES) / 3e4)
     return np.exp(top - _STEP * np.arange(int((top - bottom) / _STEP) + 2))[::-1].copy()
 
 

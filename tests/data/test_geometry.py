@@ -12,7 +12,7 @@ from tests.reference import haversine
 @given(st.floats(-360, 360), st.floats(-89, 89), st.booleans())
 def test_distances_are_great_circles_anywhere(lon, lat, flat):
     rng = np.random.default_rng(0)
-    raw = [lon, lat] + rng.uniform(-1, 1, (20, 2))
+    raw = np.array([lon, lat]) + rng.uniform(-1, 1, (20, 2))
     raw[::2, 0] %= 360
     points = Frame.learn(("lon", "lat"), raw, True, flat).points(raw)
     assert_allclose(cdist(points, points), haversine(raw, raw), rtol=3e-4, atol=1e-6)
