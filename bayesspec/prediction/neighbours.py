@@ -9,7 +9,7 @@ from bayesspec.runtime.threads import thread_count
 _THINNING = 3
 # How many neighbours to take from all the sites, and then from each thinning.
 _AMONG_SITES = (30, 0, 6, 0, 5)
-_IN_GAP = (30, 56, 36, 20, 12, 10, 8, 8)
+_IN_GAP = (30, 36, 28, 18, 12, 10, 8, 8)
 _GAP = 0.45  # the least ratio of the distances to the first and the last of the nearest sites
 
 

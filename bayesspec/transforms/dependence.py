@@ -4,7 +4,9 @@ Squared Gaussian ordinates have covariance 2 Cov(d_i, d_j)^2. That is summed ove
 stratified sample of pairs of tiles, so the cost does not grow with the data.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -22,6 +24,7 @@ Partners = list[tuple[int, float]]  # tile numbers, each with the number of pair
 
 @dataclass(frozen=True)
 class Probe:
+    rows: Array
     points: Array
     waves: Array
     bands: Array  # the band of each wave
@@ -37,19 +40,39 @@ class Dependence:
 
         Column k of `weights`, shape (bands, sums), weights each band's squares in sum k.
         """
+        return self.matrix_excess([kernel], np.ones((2, 1, 1)), weights[:, None, None])
+
+    def matrix_excess(self, kernels: Sequence[Kernel], coregion: Array, weights: Array) -> Array:
+        """`excess` for several variables, with `weights` of shape (bands, a, a, sums).
+
+        Their covariance is the sum of each kernel, and last the first kernel's nugget, times its
+        matrix in `coregion`.
+        """
+        mixed = np.einsum("buvk,cvw->cbuwk", weights, coregion)
+        flat = mixed.reshape(*mixed.shape[:2], -1)
 
         def around(tile: int) -> Array:
             here = self.probes[tile]
-            total = np.zeros((here.waves.shape[1], weights.shape[1]))
+            total = np.zeros((len(coregion), here.waves.shape[1], flat.shape[2]))
             for other, count in self.pairs[tile]:
                 there = self.probes[other]
-                covariance = here.waves.T @ (kernel.matrix(here.points, there.points) @ there.waves)
+                parts = [
+                    here.waves.T @ k.matrix(here.points, there.points) @ there.waves
+                    for k in kernels
+                ]
+                _, ours, theirs = np.intersect1d(here.rows, there.rows, return_indices=True)
                 if other == tile:
-                    np.fill_diagonal(covariance, 0)
-                total += count * covariance**2 @ weights[there.bands]
-            return weights[here.bands].T @ total
+                    parts = [part - np.diag(np.diag(part)) for part in parts]
+                elif len(ours):  # tiles of two levels share sites, and so their noise
+                    noise = kernels[0].noise(here.points[ours])
+                    parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
+                for c, d in product(range(len(parts)), repeat=2):
+                    total[c] += count * (parts[c] * parts[d]) @ flat[d, there.bands]
+            sums = weights.shape[-1]
+            left = mixed[:, here.bands].swapaxes(2, 3).reshape(-1, sums)
+            return left.T @ total.reshape(-1, sums)
 
-        half = np.sum(list(parallel_map(around, list(self.pairs), "Calibrating")), axis=0)
+        half = sum(parallel_map(around, list(self.pairs), "Calibrating"), np.zeros((1, 1)))
         return half + half.T
 
 
@@ -60,7 +83,8 @@ def sample_pairs(points: Array, tiles: list[Tile]) -> dict[int, Partners]:
     levels = [np.flatnonzero(level_of == level) for level in range(level_of.max() + 1)]
     pairs: dict[int, Partners] = {}
     for level, members in enumerate(levels):
-        count = min(len(members), _PROBES_PER_LEVEL)
+        groups = len({tiles[member].group for member in members})
+        count = min(len(members), groups * -(-_PROBES_PER_LEVEL // groups))
         share = len(members) / count
         for tile in members[((np.arange(count) + 0.5) * share).astype(int)]:
             pairs[tile] = []

@@ -5,16 +5,30 @@ short Chebyshev series, and in direction to a short Fourier series, so the sum r
 moments that serve for every covariance. Lags are in units of the region's diameter.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bayesspec.runtime.arrays import Array, kernel
 
 OCTAVES = 48  # shorter lags count as zero
 TERMS = 8
-DIRECTIONS = 15
-_STEP = 0.35  # of log v; the mixture is then good to 1e-7 up to nu = 5
-_LONGEST_RANGE = 1e3
 _BATCH = 256
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How finely the covariance is represented, which sets the cost of the likelihood."""
+
+    directions: int
+    step: float  # of the mixture's nodes, in log v
+    longest_range: float
+    margin: float  # the shortest squared lag over the first node
+    frequency_width: float  # of a band, in logs
+
+
+FINE = Resolution(15, 0.35, 1e3, 3e4, 0.2)  # expectations good to 1e-5
+COARSE = Resolution(9, 0.5, 30.0, 100.0, 0.5)  # to 1e-2, where each of many regions has its own
 
 
 @kernel
@@ -84,18 +98,20 @@ def _harmonics(dx: float, dy: float, out: Array) -> None:
         out[h], out[h + 1] = c, s
 
 
-def mixture_nodes(first_octave: int = 0) -> Array:
+def mixture_nodes(first_octave: int = 0, resolution: Resolution = FINE) -> Array:
     """Nodes of v, from well below the shortest squared lag. They are counted from the top."""
-    top = 2 * np.log(_LONGEST_RANGE)
-    bottom = np.log(2.0 ** (first_octave + 1 - OCTAVES) / 3e4)
-    return np.exp(top - _STEP * np.arange(int((top - bottom) / _STEP) + 2))[::-1].copy()
+    top = 2 * np.log(resolution.longest_range)
+    bottom = np.log(2.0 ** (first_octave + 1 - OCTAVES) / resolution.margin)
+    return np.exp(top - resolution.step * np.arange(int((top - bottom) / resolution.step) + 2))[
+        ::-1
+    ].copy()
 
 
 def direction_angles(harmonics: int) -> Array:
     return np.pi * np.arange(harmonics) / harmonics
 
 
-def gaussian_response(moments: Array) -> Array:
+def gaussian_response(moments: Array, resolution: Resolution = FINE) -> Array:
     """From moments (bands, OCTAVES, TERMS, harmonics) to the variance under exp(-r^2 / 4v).
 
     The result has shape (bands, directions, nodes) for all of `mixture_nodes()`.
@@ -104,7 +120,7 @@ def gaussian_response(moments: Array) -> Array:
     t = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
     squared = 2.0 ** (np.arange(OCTAVES) + 1 - OCTAVES)[:, None] * (t + 3) / 2
     # Waves sum to zero, so 1 can be subtracted, which keeps the precision at long ranges.
-    values = np.expm1(-squared[:, :, None] / (4 * mixture_nodes()))
+    values = np.expm1(-squared[:, :, None] / (4 * mixture_nodes(0, resolution)))
     series = np.linalg.solve(np.polynomial.chebyshev.chebvander(t, TERMS - 1), values)
     fourier = np.full((harmonics, harmonics), 2.0)
     for row, angle in zip(fourier, direction_angles(harmonics), strict=True):

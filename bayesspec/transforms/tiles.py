@@ -1,6 +1,8 @@
 """Scattered data reduced to a few hundred bands of local periodogram ordinates."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +13,12 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
 from bayesspec.transforms import lags
 from bayesspec.transforms.dependence import Dependence, Probe, sample_pairs
-from bayesspec.transforms.partition import Tile, make_tiles
+from bayesspec.transforms.partition import Tile, tile_sets
 from bayesspec.transforms.tile_basis import TileBasis, tile_basis
 
 _POWER_WIDTH = 0.6  # of a band, in logs
-_FREQUENCY_WIDTH = 0.2
-_SECTOR_FREQUENCY_WIDTH = 0.5  # wider, since sectors multiply the bands
 _SECTORS = 4
+_KEYS_PER_GROUP = 1024 * 1024 * _SECTORS
 _TILES_PER_TASK = 16
 
 
@@ -31,6 +32,8 @@ class TileOrdinates:
     response: Array  # (bands, directions * nodes) an ordinate's variance under each Gaussian
     nodes: Array  # (nodes,) the Gaussians' v
     directions: Array  # (directions, 3) as `anisotropy.metric` weights them
+    starts: Array  # (groups + 1,) the first band of each group of tiles
+    members: tuple[Array, ...]  # each group's rows
     dependence: Dependence
 
     @property
@@ -53,31 +56,42 @@ class _Bands:
 
 
 def reduce_to_bands(
-    points: Array, columns: Array, anisotropy: Array | None = None
+    points: Array,
+    columns: Array,
+    anisotropy: Array | None = None,
+    *,
+    regions: int = 1,
+    sets: Sequence[Array] | None = None,
 ) -> TileOrdinates:
     """Project `columns`, shape (n, k), on each tile's waves and pool those of like variance.
 
     With an `anisotropy` vector the bands resolve direction. They are most accurate and most
-    informative for fields near that anisotropy.
+    informative for fields near that anisotropy. Bands are not pooled across `regions`, nor across
+    `sets` of rows, which are tiled separately.
     """
     directional = anisotropy is not None
+    resolution = lags.FINE if regions == 1 else lags.COARSE
+    if directional:  # sectors multiply the bands
+        resolution = replace(resolution, frequency_width=lags.COARSE.frequency_width)
+    else:
+        resolution = replace(resolution, directions=1)
     to_isotropic = warp(np.zeros(2) if anisotropy is None else anisotropy, points.shape[1])
     warped = points @ to_isotropic
     size = diameter(warped)
     unit = warped / size
-    tiles = make_tiles(unit)
+    tiles = tile_sets(unit, sets or [np.arange(len(unit))], regions)
     pairs = sample_pairs(unit, tiles)
     probed = {tile for partners in pairs.values() for tile, _ in partners}
 
     def task(part: slice) -> _Bands:
-        numbers = range(part.start, part.stop)
-        bases = [
-            tile_basis(unit[tile.rows], tile.keep, tile.linear, directional) for tile in tiles[part]
-        ]
-        bands = _pool(unit, columns, tiles[part], bases, lags.DIRECTIONS if directional else 1)
-        for number, basis in zip(numbers, bases, strict=True):
-            if number in probed:
-                bands.probes[number] = Probe(points[tiles[number].rows], basis.waves, _keys(basis))
+        own = tiles[part]
+        bases = [tile_basis(unit[t.rows], t.keep, t.linear, directional) for t in own]
+        keys = [_keys(*pair, resolution) for pair in zip(own, bases, strict=True)]
+        bands = _pool(unit, columns, own, bases, keys, resolution)
+        for i, tile in enumerate(own):
+            if part.start + i in probed:
+                probe = Probe(tile.rows, points[tile.rows], bases[i].waves, keys[i])
+                bands.probes[part.start + i] = probe
         return bands
 
     parts = parallel_map(task, chunks(len(tiles), _TILES_PER_TASK), "Reducing tiles")
@@ -86,10 +100,10 @@ def reduce_to_bands(
         bands = _merge(bands, part)
 
     count = bands.totals[:, 0]
-    nodes = lags.mixture_nodes(bands.first_octave)
-    response = bands.response.reshape(len(count), -1, len(lags.mixture_nodes()))[..., -len(nodes) :]
+    nodes = lags.mixture_nodes(bands.first_octave, resolution)
+    response = bands.response.reshape(len(count), resolution.directions, -1)[..., -len(nodes) :]
     probes = {
-        number: Probe(probe.points, probe.waves, np.searchsorted(bands.keys, probe.bands))
+        number: replace(probe, bands=np.searchsorted(bands.keys, probe.bands))
         for number, probe in bands.probes.items()
     }
     return TileOrdinates(
@@ -98,27 +112,37 @@ def reduce_to_bands(
         frequency=np.exp(bands.totals[:, 1] / count) / size,
         response=response.reshape(len(count), -1) / count[:, None],
         nodes=nodes * size**2,
-        directions=_directions(to_isotropic) if directional else np.array([[1.0, 0.0, 0.0]]),
+        directions=_directions(to_isotropic, resolution.directions),
+        starts=np.searchsorted(bands.keys, _KEYS_PER_GROUP * np.arange(tiles[-1].group + 2)),
+        members=tuple(
+            np.concatenate([tile.rows for tile in group])
+            for _, group in groupby(tiles, lambda tile: tile.group)
+        ),
         dependence=Dependence(probes, pairs),
     )
 
 
-def _keys(basis: TileBasis) -> Array:
+def _keys(tile: Tile, basis: TileBasis, resolution: lags.Resolution) -> Array:
     """A number for each wave, equal where their variances are alike under every Matérn."""
     spatial = basis.power > 0
     power = np.floor(np.log(np.where(spatial, basis.power, 1)) / _POWER_WIDTH) + 512
-    width, sector = _FREQUENCY_WIDTH, np.zeros(len(power))
+    width, sector = resolution.frequency_width, np.zeros(len(power))
     if basis.direction is not None:
-        width = _SECTOR_FREQUENCY_WIDTH
         sector = np.floor(basis.direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
     frequency = np.floor(np.log(np.where(spatial, basis.frequency, 1)) / width) + 512
-    return np.where(spatial, (power * 1024 + frequency) * _SECTORS + sector, 0).astype(np.int64)
+    keys = np.where(spatial, (power * 1024 + frequency) * _SECTORS + sector, 0)
+    return tile.group * _KEYS_PER_GROUP + keys.astype(np.int64)
 
 
 def _pool(
-    unit: Array, columns: Array, tiles: list[Tile], bases: list[TileBasis], harmonics: int
+    unit: Array,
+    columns: Array,
+    tiles: list[Tile],
+    bases: list[TileBasis],
+    wave_keys: list[Array],
+    resolution: lags.Resolution,
 ) -> _Bands:
-    wave_keys = [_keys(basis) for basis in bases]
+    harmonics = resolution.directions
     keys = np.unique(np.concatenate(wave_keys))
     totals = np.zeros((len(keys), 2 + columns.shape[1] ** 2))
     moments = np.zeros((len(keys), lags.OCTAVES, lags.TERMS * harmonics))
@@ -135,7 +159,9 @@ def _pool(
         if len(found):
             first_octave = min(first_octave, first)
             moments[rows, first : first + len(found)] += np.tensordot(member, found, (1, 2))
-    response = lags.gaussian_response(moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1))
+    response = lags.gaussian_response(
+        moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1), resolution
+    )
     return _Bands(keys, totals, response.reshape(len(keys), -1), first_octave)
 
 
@@ -151,7 +177,9 @@ def _merge(a: _Bands, b: _Bands) -> _Bands:
     )
 
 
-def _directions(to_isotropic: Array) -> Array:
-    angles = lags.direction_angles(lags.DIRECTIONS)
+def _directions(to_isotropic: Array, count: int) -> Array:
+    if count == 1:
+        return np.array([[1.0, 0.0, 0.0]])
+    angles = lags.direction_angles(count)
     dx, dy = np.linalg.solve(to_isotropic, np.array([np.cos(angles), np.sin(angles)]))
     return np.column_stack([dx**2 + dy**2, dx**2 - dy**2, 2 * dx * dy])

@@ -114,7 +114,7 @@ def study(pattern, length, args, sampled):
 
 if __name__ == "__main__":
     args = options(
-        __doc__, n=2000, fields=200, exact=60, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
+        __doc__, n=2000, fields=200, exact=40, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
     settings = [(pattern, length) for pattern in ("uniform", "clustered") for length in args.ranges]

@@ -54,7 +54,8 @@ def test_neighbours_come_close_to_dense_kriging(gap):
     new = targets(200, 0.35, 0.65) if gap else targets(200)
     mean, covariance = dense_twin(data, new)
     found, sd = known_fit(data).predict(new), np.sqrt(np.diag(covariance) + 0.1)
-    assert np.sqrt(np.mean(((found["mean"] - mean) / sd) ** 2)) < 0.15
+    excess_error = np.mean(((found["mean"] - mean) / sd) ** 2)
+    assert excess_error < (0.06 if gap else 0.02)  # the limits that docs/matern.md states
     assert_allclose(found["sd"], sd, rtol=0.05)
 
 

@@ -86,10 +86,12 @@ def test_bands_hold_the_squared_projections_and_their_dependence():
     waves, bands = all_waves(ordinates, points)
     assert_allclose(ordinates.gram[:, 0, 0], np.bincount(bands, (y @ waves) ** 2))
 
-    squares = 2 * (waves.T @ reference.covariance(points, points) @ waves) ** 2
+    squares = (
+        2 * (waves.T @ (reference.covariance(points, points) + 0.3 * np.eye(900)) @ waves) ** 2
+    )
     np.fill_diagonal(squares, 0)
     weights = np.random.default_rng(2).random((len(ordinates.count), 3))
-    found = ordinates.dependence.excess(MaternKernel(np.array([1, 0.2, 1.5, 0, 0, 0])), weights)
+    found = ordinates.dependence.excess(MaternKernel(np.array([1, 0.2, 1.5, 0, 0, 0.3])), weights)
     assert_allclose(found, weights[bands].T @ squares @ weights[bands], rtol=1e-6)
 
 
