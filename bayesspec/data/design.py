@@ -50,6 +50,14 @@ class Design:
             names += [str(name)] if levels is None else [f"{name}={level}" for level in levels[1:]]
         return names
 
+    def columns_of(self, covariates: Sequence[Any]) -> tuple[int, ...]:
+        """The columns of `matrix` that code these covariates."""
+        widths = [1 if levels is None else len(levels) - 1 for levels in self.levels]
+        owners = np.repeat(np.arange(len(widths)), widths).astype(int)
+        return tuple(
+            j + 1 for j, owner in enumerate(owners) if self.covariates[owner] in covariates
+        )
+
     def matrix(self, table: pd.DataFrame) -> Array:
         """Shape (rows, 1 + columns), with NaN where a covariate is missing."""
         raw = _columns(table, self.covariates, self.levels)

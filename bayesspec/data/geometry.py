@@ -74,6 +74,15 @@ class Frame:
             return 2 * EARTH_RADIUS_KM * local[:, :2] / np.maximum(1 + local[:, 2:], 1e-12)
         return EARTH_RADIUS_KM * (local - [0, 0, 1])
 
+    def coordinates(self, points: Array) -> Array:
+        """The inverse of `points`."""
+        if not self.lonlat:
+            return points + self.origin
+        local = points / EARTH_RADIUS_KM
+        up = 1 - (local**2).sum(axis=1) / 4 if self.flat else 1 + local[:, 2]
+        x, y, z = (np.column_stack([local[:, :2], up]) @ self._axes()).T
+        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
     def _axes(self) -> Array:
         lon, lat = np.radians(self.origin)
         east = np.array([-np.sin(lon), np.cos(lon), 0])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesspec.data import scales
 from bayesspec.data.design import Design, require_full_rank
-from bayesspec.data.geometry import Frame, distinct_sites
+from bayesspec.data.geometry import Frame, diameter, distinct_sites
 from bayesspec.data.tables import (
     array_table,
     as_names,
@@ -35,23 +35,47 @@ class Observations:
     x: Array  # (n, p), intercept first
     dropped: int
 
+    @property
+    def several(self) -> bool:
+        """Whether `value` is a tuple of names, and `y` has a column for each, with NaN for gaps."""
+        return self.y.ndim == 2
+
+    @property
+    def label_unit(self) -> float:
+        return diameter(self.points) / len(self.y)
+
     def describe(self) -> str:
-        value = f"{self.transform}({self.value})" if self.transform else self.value
+        value = ", ".join(map(str, self.value)) if self.several else self.value
+        value = f"{self.transform}({value})" if self.transform else value
         dropped = f" ({self.dropped:,} dropped as incomplete)" if self.dropped else ""
         return (
             f"{value}, {len(self.y):,} observations{dropped}"
             + ", lengths in km" * self.frame.lonlat
         )
 
+    def require_plane(self, subject: str) -> None:
+        if self.points.shape[1] != 2:
+            raise ValueError(f"{subject} needs two coordinates, not {len(self.frame.names)}.")
+
+    def flattened(self) -> "Observations":
+        """The same data on a map plane, if they are on the globe."""
+        if self.frame.flat or not self.frame.lonlat:
+            return self
+        raw = self.frame.coordinates(self.points)
+        frame = Frame.learn(self.frame.names, raw, lonlat=True, flat=True)
+        return dataclasses.replace(self, frame=frame, points=frame.points(raw))
+
     def subset(self, rows: Array) -> "Observations":
         """Some of the rows, without the covariates that they cannot tell apart."""
         x = self.x[rows]
-        spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
+        spanned = np.zeros(x.shape[1], dtype=bool)
+        if len(x) >= x.shape[1]:
+            spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
         return dataclasses.replace(self, points=self.points[rows], y=self.y[rows], x=x[:, ~spanned])
 
     def residuals(self) -> Array:
         """From ordinary least squares."""
-        centred = self.y - self.y.mean()
+        centred = self.y - self.y.mean(axis=0)
         return centred - self.x @ np.linalg.lstsq(self.x, centred, rcond=None)[0]
 
 
@@ -64,24 +88,31 @@ def read_observations(
     transform: str | None = None,
     lonlat: bool | None = None,
     flat: bool = False,
+    several: bool = False,
 ) -> Observations:
-    """Check everything that can be checked before the long work starts."""
+    """Check everything that can be checked before the long work starts.
+
+    With `several`, `value` may be a list of names, and a row needs only one of them.
+    """
     covariates = as_names(covariates)
+    values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat)
-    table, dropped = drop_missing(as_table(data), [value, *names, *covariates])
-    if value in (*names, *covariates):
+    table, dropped = drop_missing(as_table(data), [*names, *covariates], any_of=values)
+    values = as_names(values)
+    if not values or len(set(values)) < len(values):
+        raise ValueError(f"value must name one or more different columns, not {value!r}.")
+    if both := [name for name in values if name in (*names, *covariates)]:
         raise ValueError(
-            f"{value!r} is the value, so it cannot be a coordinate or a covariate too."
+            f"{both[0]!r} is the value, so it cannot be a coordinate or a covariate too."
         )
     raw = number_matrix(table, names)
-    y = scales.forward(numbers(table[value]), transform, value)
+    y = np.column_stack([scales.forward(numbers(table[name]), transform, name) for name in values])
     _require_rows(len(y), MIN_ROWS)
-    if np.ptp(y) <= 1e-14 * np.abs(y).max():
-        raise ValueError(f"Column {value!r} is constant. There is no variation to model.")
     design = Design.learn(table, covariates)
     x = design.matrix(table)
-    _require_rows(len(y), MIN_ROWS + x.shape[1] - 1)
-    require_full_rank(x, design.names)
+    for name, column in zip(values, y.T, strict=True):
+        seen = np.isfinite(column)
+        _require_variation(name, column[seen], x[seen], design.names)
     frame = Frame.learn(names, raw, lonlat, flat)
     points = frame.points(raw)
     sites, place = distinct_sites(points)
@@ -90,16 +121,22 @@ def read_observations(
             f"Too few distinct sites: {len(sites)}, where at least {MIN_SITES} are needed. "
             "Check the coords."
         )
-    order = np.lexsort([*x.T[1:], y, place])
-    found = Observations(
-        as_names(value)[0], transform, frame, design, points[order], y[order], x[order], dropped
-    )
-    if found.residuals().std() <= 1e-10 * y.std():
+    order = np.lexsort([*x.T[1:], *y.T, place])
+    value, y = (values, y) if len(values) > 1 else (values[0], y[:, 0])
+    return Observations(value, transform, frame, design, points[order], y[order], x[order], dropped)
+
+
+def _require_variation(name: Any, y: Array, x: Array, columns: list[str]) -> None:
+    _require_rows(len(y), MIN_ROWS + x.shape[1] - 1, f" of {name!r}")
+    if np.ptp(y) <= 1e-14 * np.abs(y).max():
+        raise ValueError(f"Column {name!r} is constant. There is no variation to model.")
+    require_full_rank(x, columns)
+    centred = y - y.mean()
+    if (centred - x @ np.linalg.lstsq(x, centred)[0]).std() <= 1e-10 * y.std():
         raise ValueError(
-            f"The covariates reproduce {value!r} exactly, which leaves no variation to model. "
+            f"The covariates reproduce {name!r} exactly, which leaves no variation to model. "
             "Leave out the covariate that is derived from it."
         )
-    return found
 
 
 def read_arrays(
@@ -119,9 +156,9 @@ def read_arrays(
     )
 
 
-def _require_rows(rows: int, least: int) -> None:
+def _require_rows(rows: int, least: int, subject: str = "") -> None:
     if rows < least:
         raise ValueError(
-            f"Too few points: {rows} complete rows, where at least {least} are needed. "
+            f"Too few points: {rows} complete rows{subject}, where at least {least} are needed. "
             "Add data, or use fewer covariates."
         )

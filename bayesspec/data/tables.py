@@ -74,11 +74,19 @@ def numbers(column: pd.Series) -> Array:
     return values
 
 
-def drop_missing(table: pd.DataFrame, names: Sequence[Any]) -> tuple[pd.DataFrame, int]:
-    """The named columns at the rows where all are present, and the number of rows dropped."""
-    require_columns(table, names)
-    table = table[list(dict.fromkeys(names))]
+def drop_missing(
+    table: pd.DataFrame, names: Sequence[Any], any_of: Sequence[Any] = ()
+) -> tuple[pd.DataFrame, int]:
+    """The named columns at the rows that have all of `names` and one of `any_of`.
+
+    Also the number of rows dropped.
+    """
+    require_columns(table, [*any_of, *names])
+    table = table[list(dict.fromkeys([*any_of, *names]))]
     missing = table.isna()
+    optional = [name for name in dict.fromkeys(any_of) if name not in names]
+    if len(optional) > 1:
+        missing.loc[~missing[optional].all(axis=1).to_numpy(), optional] = False
     incomplete = missing.any(axis=1).to_numpy()
     dropped = int(incomplete.sum())
     if dropped:

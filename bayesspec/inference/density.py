@@ -18,10 +18,10 @@ _STEP = 1e-5
 
 @dataclass(frozen=True)
 class Adjustment:
-    """The likelihood is evaluated at centre + matrix (x - centre)."""
+    """The likelihood is evaluated at matrix x + offset."""
 
-    centre: Array
     matrix: Array
+    offset: Array
 
 
 class Shear(Protocol):
@@ -53,9 +53,8 @@ class Density:
     ) -> LogDensity:
         """The value and gradient of the log prior, the log-likelihood, or their sum."""
         size = len(self.start)
-        adjustment = adjustment or Adjustment(np.zeros(size), np.eye(size))
-        matrix = adjustment.matrix
-        offset = adjustment.centre - matrix @ adjustment.centre
+        adjustment = adjustment or Adjustment(np.eye(size), np.zeros(size))
+        matrix, offset = adjustment.matrix, adjustment.offset
         function, data, shear = self._compiled.function, self._data, self._shear
 
         def evaluate(u: Array) -> tuple[float, Array]:

@@ -15,19 +15,23 @@ from bayesspec.runtime.arrays import Array
 
 
 class MaternPriors:
-    """Defaults for data of this `variance`, whose sites have this `spacing` and `extent`."""
+    """Defaults for data of this `variance`, whose sites have this `spacing` and `extent`.
+
+    With no `variance` the sills and the nugget are 1, for a model that scales them itself.
+    """
 
     def __init__(
         self,
         covariance: Covariance,
         overrides: Mapping[str, Any] | None,
         *,
-        variance: float,
+        variance: float | None,
         spacing: float,
         extent: float,
         more: Mapping[str, Prior] | None = None,
     ) -> None:
         self._components = covariance.components
+        self._scaled = variance is not None
         count = len(self._components)
         self.suffixes = [f"[{i}]" for i in range(count)] if count > 1 else [""]
         # One component expects a tenth of the extent. Several start apart, short ranges first.
@@ -35,23 +39,25 @@ class MaternPriors:
         ranges = np.geomspace(shortest, extent / 5, count) if count > 1 else [extent / 10]
         defaults = {}
         for term, suffix, length in zip(self._components, self.suffixes, ranges, strict=True):
-            defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
+            if variance is not None:
+                defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
             defaults[f"range{suffix}"] = log_normal(length, 1.5 if count == 1 else 1.0)
             if term.nu is None:
                 defaults[f"nu{suffix}"] = log_normal(1.0, 0.7)
             if term.anisotropic:
                 defaults[f"anisotropy{suffix}"] = normal(0.0, 0.7, (2,))
-        defaults["nugget"] = exponential(variance / 2)
+        if variance is not None:
+            defaults["nugget"] = exponential(variance / 2)
         self.priors = Priors({**defaults, **(more or {})}, overrides, may_be_zero=["nugget"])
         for name, value in self.priors.fixed.items():
-            if name.startswith("nu") and name != "nugget" and value > MAX_NU:
+            if name.partition("[")[0] == "nu" and value > MAX_NU:
                 raise ValueError(f"nu must be at most {MAX_NU:g}, not {value:g}.")
 
     def vector(self) -> Any:
         """Add the variables to the model in context, and return them as the likelihood's vector."""
         entries = []
         for term, suffix in zip(self._components, self.suffixes, strict=True):
-            entries += [self.priors.variable(name + suffix) for name in ("sill", "range")]
+            entries += [self._scale(f"sill{suffix}"), self.priors.variable(f"range{suffix}")]
             entries.append(
                 self.priors.variable(f"nu{suffix}") if term.nu is None else as_data(term.nu)
             )
@@ -59,7 +65,10 @@ class MaternPriors:
                 self.priors.variable(f"anisotropy{suffix}") if term.anisotropic else pt.zeros(2)
             )
             entries += [vector[0], vector[1]]
-        return pt.stack([*entries, self.priors.variable("nugget")])
+        return pt.stack([*entries, self._scale("nugget")])
+
+    def _scale(self, name: str) -> Any:
+        return self.priors.variable(name) if self._scaled else as_data(1.0)
 
 
 def matern_dataset(covariance: Covariance, theta: Array, mode: Array) -> xr.Dataset:

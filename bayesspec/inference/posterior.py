@@ -15,8 +15,9 @@ from bayesspec.inference.mode import Mode, climb, curvature_at, matrix_power, po
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
-# The likelihood's expected curvature and its score's covariance, at an unconstrained point.
-ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
+# At an unconstrained point: the likelihood's expected curvature, its score's covariance and, if
+# that is not zero, its score's mean.
+ScoreMoments = Callable[[Density, Array], tuple[Array, ...] | None]
 # A shear that leaves the given point where it is.
 Straighten = Callable[[Density, Array], Shear | None]
 
@@ -39,7 +40,7 @@ class Peak:
 class Solution:
     """What a model turns into a Fit."""
 
-    method: str  # "map" or "sample"
+    method: str  # "map", "sample", or "classical" for a flat mode without intervals
     peak: Peak
     points: Array  # (chains, draws, size), unconstrained
     stats: xr.Dataset | None = None
@@ -79,16 +80,16 @@ def find_peak(
     density: Density,
     *,
     flat: bool = False,
+    start: Array | None = None,
     restarts: int = 0,
     straighten: Straighten | None = None,
     moments: ScoreMoments | None = None,
 ) -> Peak:
     """Find the mode, change coordinates about it and, given `moments`, calibrate about it."""
+    start = density.start if start is None else start
     jitter = np.random.default_rng(0).normal(size=(restarts, len(density.start)))
     with np.errstate(all="ignore"):
-        point = climb(
-            density.log_density(prior=not flat), [density.start, *(density.start + jitter)]
-        )
+        point = climb(density.log_density(prior=not flat), [start, *(start + jitter)])
         if straighten is not None and (shear := straighten(density, point)) is not None:
             density = density.sheared(shear)
         log_density = density.log_density(prior=not flat)
@@ -98,9 +99,13 @@ def find_peak(
             prior = np.zeros_like(mode.curvature)
             if not flat:
                 prior = curvature_at(density.log_density(likelihood=False), mode.point)
-            adjustment = Adjustment(mode.point, adjustment_matrix(*found, prior))
+            curvature, covariance, *mean = found
+            matrix, centre = adjustment_matrix(curvature, covariance, prior), mode.point
+            if mean and not flat:  # a flat mode stays the likelihood's own maximum
+                centre = centre - matrix_power(curvature + prior, -1) @ mean[0]
+            adjustment = Adjustment(matrix, mode.point - matrix @ centre)
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
-            mode = polish(log_density, mode.point)
+            mode = polish(log_density, centre)
     return Peak(density, log_density, mode, found is not None, _problems(density, mode))
 
 

@@ -102,9 +102,11 @@ class Model(ABC, Generic[F]):
             return announce(self._result(Solution("sample", peak, points, stats), rng))
 
     def _peak(self, flat: bool, calibrate: bool) -> Peak:
+        density = Density(self.pymc)
         return find_peak(
-            Density(self.pymc),
+            density,
             flat=flat,
+            start=self._start(density),
             restarts=self._restarts,
             straighten=self._straighten,
             moments=self._score_moments if calibrate else None,
@@ -114,11 +116,15 @@ class Model(ABC, Generic[F]):
     def _build(self) -> None:
         """Add the priors and the Potential to the `pm.Model` in context."""
 
+    def _start(self, density: Density) -> Array:
+        """Where the optimiser begins."""
+        return density.start
+
     def _straighten(self, density: Density, x: Array) -> Shear | None:
         """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""
         return None
 
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
+    def _score_moments(self, density: Density, x: Array) -> tuple[Array, ...] | None:
         """The likelihood's curvature and its score's covariance, or None if it is exact."""
         return None
 

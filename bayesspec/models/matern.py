@@ -1,39 +1,33 @@
 """A Matérn field at scattered sites."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import xarray as xr
 
-from bayesspec.covariance.matern import A1, WIDTH, MaternKernel
-from bayesspec.covariance.spec import Covariance, Matern
-from bayesspec.data.geometry import diameter
+from bayesspec.covariance.matern import WIDTH
+from bayesspec.covariance.spec import Covariance, Matern, Nested
 from bayesspec.data.observations import read_observations
-from bayesspec.inference.density import Density, Shear
-from bayesspec.inference.matern_priors import MaternPriors, matern_dataset
-from bayesspec.inference.posterior import Solution, find_peak
-from bayesspec.inference.ridge import MaternShear, informative_frequencies
-from bayesspec.likelihoods import tiles
-from bayesspec.likelihoods.exact import exact_potential, require_small
-from bayesspec.models.base import Model
-from bayesspec.prediction.gls import coefficient_draws, gls
-from bayesspec.prediction.kriging import DENSE_SITES, ensemble_size
-from bayesspec.prediction.sites import Sites
-from bayesspec.results.estimates import estimates_of
-from bayesspec.results.matern import Ensemble, MaternFit
-from bayesspec.results.spectrum import Spectrum
-from bayesspec.runtime.arrays import Array
+from bayesspec.data.tables import as_names, number_matrix
+from bayesspec.data.targets import read_targets
+from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.surface_priors import varying_entries
+from bayesspec.likelihoods.exact import require_small
+from bayesspec.models.base import Model, announce
+from bayesspec.models.matern_field.problem import Problem
+from bayesspec.models.matern_field.regional import RegionalField
+from bayesspec.models.matern_field.stationary import StationaryField
+from bayesspec.models.matern_field.windowed import WindowedField
+from bayesspec.results.matern import MaternFit
 from bayesspec.runtime.messages import require_choice
-from bayesspec.transforms.partition import TILE_SIZE, split
-from bayesspec.transforms.tiles import TileOrdinates
+from bayesspec.runtime.progress import progress_bars
+from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.transforms.window_settings import as_pair, read_settings
 
 _DEFAULT_COVARIANCE = Matern()
-_CURVES = 200
-_PILOT_TILES = 24
-_PILOT_ROUNDS = 3
-_NEARLY_ISOTROPIC = np.log(1.4)
 
 
 class MaternField(Model[MaternFit]):
@@ -43,12 +37,20 @@ class MaternField(Model[MaternFit]):
     ----------
     data
         A data frame. Rows with a missing value in a column that is used are dropped.
-    value, coords
-        The names of the response, and of one to three coordinates.
+    value
+        The name of the response. With a list of names the variables are modelled jointly, and a
+        row may lack some of them.
+    coords
+        The names of one to three coordinates.
     covariance
         `Matern(...)`, or a sum of them.
+    varying
+        Any of "sill", "range", "nu", "nugget" and "anisotropy", to let them vary over the plane.
+    varying_coefs
+        Covariates whose coefficients vary over the plane.
     likelihood
-        "tiles" is a Whittle likelihood for any size. "exact" is dense, for up to 3,000 rows.
+        "tiles" is a Whittle likelihood for any size. "exact" is dense, for one stationary
+        variable and up to 3,000 rows. "windows" is that of Matsuda (2013, eq. 8).
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded.
     transform
@@ -57,8 +59,12 @@ class MaternField(Model[MaternFit]):
         Whether the coordinates are degrees of longitude and latitude, so that lengths are in
         km. By default their names decide.
     priors
-        For "sill", "range", "nu", "anisotropy" or "nugget": a number that fixes it, a
-        (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
+        For "sill", "range", "nu", "anisotropy", "nugget" or "variation": a number that fixes it,
+        a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
+    knots
+        The number of B-splines along each axis of a varying surface, or a pair of them.
+    windows
+        For `likelihood="windows"`, a dict of `classical`'s bandwidth, frequencies, mesh and region.
     """
 
     def __init__(
@@ -68,130 +74,187 @@ class MaternField(Model[MaternFit]):
         coords: Sequence[Any],
         *,
         covariance: Covariance = _DEFAULT_COVARIANCE,
+        varying: Sequence[str] = (),
+        varying_coefs: Sequence[Any] = (),
         likelihood: str = "tiles",
         covariates: Sequence[Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
+        knots: int | tuple[int, int] | None = None,
+        windows: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(covariance, Covariance):
             raise TypeError(
                 f"covariance must be bs.Matern(...) or a sum of them, not {covariance!r}."
             )
-        require_choice("likelihood", likelihood, ("tiles", "exact"))
-        self._covariance, self._likelihood = covariance, likelihood
-        self._observations = o = read_observations(
+        require_choice("likelihood", likelihood, ("tiles", "exact", "windows"))
+        entries, coefs = varying_entries(covariance, as_names(varying)), as_names(varying_coefs)
+        covariates = as_names(covariates)
+        covariance = _with_anisotropy(covariance, entries)
+        planar = bool(entries or coefs or covariance.any_anisotropic or likelihood == "windows")
+        o = read_observations(
             data,
             value,
             coords,
-            covariates=covariates,
+            covariates=(
+                *covariates,
+                *(name for name in dict.fromkeys(coefs) if name not in covariates),
+            ),
             transform=transform,
             lonlat=lonlat,
-            flat=covariance.any_anisotropic,
+            flat=planar,
+            several=True,
         )
-        if covariance.any_anisotropic and o.points.shape[1] != 2:
-            raise ValueError("Anisotropy needs two coordinates. Use an isotropic Matern().")
-        if likelihood == "exact":
-            require_small(len(o.y))
+        if planar:
+            o.require_plane("Anisotropy, a varying parameter or a window")
+        if o.several and coefs:
+            raise ValueError("varying_coefs needs a single value. Fit the variables one by one.")
+        if knots is not None and not (entries or coefs):
+            raise ValueError("knots has no effect without varying or varying_coefs.")
+        if windows is not None and likelihood != "windows":
+            raise ValueError('windows has no effect without likelihood="windows".')
+        self._settings = read_settings(windows)
+        pair = (
+            None if knots is None else as_pair("knots", knots, 2 if likelihood == "windows" else 4)
+        )
+        self._problem = problem = Problem(
+            o, covariance, likelihood, priors, entries, o.design.columns_of(coefs), pair
+        )
+        fixed = problem.priors.priors.fixed  # a bad prior is an error now, not after the long work
+        if "nugget" in entries and fixed.get("nugget") == 0:
+            raise ValueError("The nugget cannot vary when it is fixed at zero.")
+
+        self._form: Model[MaternFit]
+        if likelihood == "windows":
+            self._form = WindowedField(problem, self._settings)
+        elif entries or coefs or o.several:
+            if likelihood == "exact":
+                raise ValueError('likelihood="exact" takes one stationary variable. Use "tiles".')
+            self._form = RegionalField(problem)
         else:
-            self._restarts = 2 * len(covariance.components)
-        extent = diameter(o.points)
-        self._priors = MaternPriors(
-            covariance,
-            priors,
-            variance=float(o.residuals().var()),
-            spacing=extent / len(o.y) ** (1 / len(o.frame.names)),
-            extent=extent,
-        )
+            if likelihood == "exact":
+                require_small(len(o.y))
+            self._form = StationaryField(problem)
+
+    def classical(
+        self,
+        *,
+        bandwidth: float | None = None,
+        frequencies: int | None = None,
+        mesh: Any = None,
+        knots: int | tuple[int, int] | None = None,
+        region: Any = None,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> MaternFit:
+        """The generalized Whittle estimate and GLS of Matsuda (2013, eqs. 8, 10 and 16).
+
+        Parameters
+        ----------
+        bandwidth
+            h in the weight exp(-distance^2 / h): a squared length.
+        frequencies
+            How many to use. By default no more than keep every window's basis of full rank.
+        mesh
+            The windows' centres: a number along each axis, a pair, or an array of coordinates.
+        knots
+            The number of B-splines along each axis, or a pair.
+        region
+            ((x_low, x_high), (y_low, y_high)), which holds the mesh and sets the frequencies.
+        seed
+            Accepted as by `map` and `sample`. Nothing here is random.
+        """
+        settings = {
+            "bandwidth": bandwidth,
+            "frequencies": frequencies,
+            "mesh": mesh,
+            "region": region,
+        }
+        with progress_bars(progressbar), one_blas_thread():
+            return announce(self._published(settings, knots).classical())
+
+    def local_estimates(
+        self,
+        new: Any,
+        *,
+        bandwidth: float | None = None,
+        frequencies: int | None = None,
+        region: Any = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """The nonparametric `sill`, `range`, `nu` and `nugget` of Matsuda (2013, eq. 7).
+
+        `new` holds the points, as for `predict`. The other arguments are those of `classical`.
+        """
+        o = self._problem.observations
+        targets = read_targets(new, o.frame.names)
+        mesh = number_matrix(targets.table, o.frame.names)
+        settings = {
+            "bandwidth": bandwidth,
+            "frequencies": frequencies,
+            "mesh": mesh,
+            "region": region,
+        }
+        with progress_bars(progressbar), one_blas_thread():
+            found = self._published(settings, None).local_estimates
+        labelled = targets.dataset({name: found[name] for name in ("range", "nu")})
+        for name in ("sill", "nugget"):
+            rows = [
+                targets.dataset({name: row}, "other")[name]
+                for row in np.moveaxis(found[name], 0, -1)
+            ]
+            matrix = xr.concat(rows, "variable")
+            labelled[name] = matrix if o.several else matrix.squeeze(["variable", "other"])
+        if o.several:
+            names = [str(name) for name in o.value]
+            labelled = labelled.assign_coords(variable=names, other=names)
+        return labelled[["sill", "range", "nu", "nugget"]]
 
     def __repr__(self) -> str:
-        return f"<MaternField of {self._observations.describe()}: {self._covariance!r}>"
+        problem = self._problem
+        return f"<MaternField of {problem.observations.describe()}: {problem.covariance!r}>"
+
+    def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
+        problem, settings = self._problem, read_settings(given)
+        if isinstance(self._form, WindowedField) and not settings and knots is None:
+            return self._form
+        o = problem.observations.flattened()
+        o.require_plane("The published method")
+        fixed = {
+            k: v for k, v in problem.priors.priors.fixed.items() if not k.startswith("variation")
+        }
+        pair = problem.knots if knots is None else as_pair("knots", knots, 2)
+        published = replace(
+            problem, observations=o, likelihood="windows", overrides=fixed, knots=pair
+        )
+        return WindowedField(published, self._settings | settings)
 
     @cached_property
-    def _ordinates(self) -> TileOrdinates:
-        if not self._covariance.any_anisotropic:
-            return tiles.ordinates_of(self._observations, None)
-        return self._aligned_ordinates()
-
-    def _aligned_ordinates(self) -> TileOrdinates:
-        """Tile in the space where a pilot fit, on a sample of tiles, is about isotropic."""
-        o = pilot = self._observations
-        if len(o.y) > 2 * _PILOT_TILES * TILE_SIZE:
-            cells = split(o.points, len(o.y) // TILE_SIZE)
-            pilot = o.subset(np.concatenate(cells[:: len(cells) // _PILOT_TILES]))
-        vector = np.zeros(2)
-        for _ in range(_PILOT_ROUNDS):
-            ordinates = tiles.ordinates_of(pilot, vector)
-            with pm.Model(model=None) as model:
-                self._add_tiles(ordinates)
-            density = Density(model)
-            theta = density.values(find_peak(density).mode.point)["theta"]
-            found = theta[:-1].reshape(-1, WIDTH)[:, A1:].mean(axis=0)
-            if pilot is o and np.linalg.norm(found - vector) < _NEARLY_ISOTROPIC:
-                return ordinates
-            vector, change = found, np.linalg.norm(found - vector)
-            if change < _NEARLY_ISOTROPIC:
-                break
-        return tiles.ordinates_of(o, vector)
-
-    def _add_tiles(self, ordinates: TileOrdinates) -> None:
-        theta = pm.Deterministic("theta", self._priors.vector())
-        pm.Potential("likelihood", tiles.tile_potential(ordinates, theta))
+    def pymc(self) -> Any:
+        """An ordinary `pm.Model` whose likelihood, not calibrated, is a `pm.Potential`."""
+        return self._form.pymc
 
     def _build(self) -> None:
-        if self._likelihood == "tiles":
-            self._add_tiles(self._ordinates)
-        else:
-            theta = pm.Deterministic("theta", self._priors.vector())
-            pm.Potential("likelihood", exact_potential(self._observations, theta))
+        self._form._build()
 
-    def _straighten(self, density: Density, x: Array) -> Shear:
-        theta, ordinates = density.values(x)["theta"], self._ordinates
-        components = theta[:-1].reshape(-1, WIDTH)
-        signals = [tiles.expected_ordinates(ordinates, np.append(row, 0)) for row in components]
-        shares = signals / tiles.expected_ordinates(ordinates, theta)
-        frequencies = informative_frequencies(ordinates.frequency, ordinates.count, shares)
-        return MaternShear(density, x, components, self._priors.suffixes, frequencies)
-
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
-        if self._likelihood == "exact":
-            return None
-        jacobian = density.jacobian("theta", x)
-        curvature, covariance = tiles.score_moments(self._ordinates, density.values(x)["theta"])
-        return jacobian.T @ curvature @ jacobian, jacobian.T @ covariance @ jacobian
+    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+        if flat and self._problem.varying and self._problem.likelihood == "tiles":
+            raise ValueError(
+                "flat=True would remove the smoothing that identifies the surfaces. Use "
+                'classical(), or likelihood="windows".'
+            )
+        return self._form._peak(flat, calibrate)
 
     def _result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
-        o = self._observations
-        sites = Sites(o.points, o.x, o.y)
-        dense = self._likelihood == "exact" or len(sites.points) <= DENSE_SITES
-        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
-        kernels = [MaternKernel(theta) for theta in chosen["theta"]]
-        coefficients, roots = gls(sites, kernels, dense)
+        return self._form._result(solution, rng)
 
-        mode, theta = solution.at_mode()["theta"], solution.draws()["theta"]
-        posterior = matern_dataset(self._covariance, theta, mode)
-        at_mode = matern_dataset(self._covariance, mode, mode)
-        beta = coefficient_draws(coefficients, roots, nearest, rng)
-        posterior["beta"] = (("chain", "draw", "covariate"), o.design.coefficients(beta))
-        at_mode["beta"] = ("covariate", o.design.coefficients(coefficients[0]))
-        posterior = posterior.assign_coords(covariate=o.design.names)
 
-        flat = theta.reshape(-1, len(mode))
-        curves = flat[:: -(-len(flat) // _CURVES)].copy()
-        ordinates = self._ordinates
-        spectrum = Spectrum.from_bands(
-            ordinates.frequency,
-            ordinates.count,
-            tiles.residual_squares(ordinates, mode),
-            np.array([tiles.expected_ordinates(ordinates, row) for row in curves]),
-            lambda weights: ordinates.dependence.excess(MaternKernel(mode), weights),
-        )
-        return MaternFit(
-            estimates_of(solution, posterior, at_mode),
-            o,
-            self._covariance,
-            self._likelihood,
-            Ensemble(chosen["theta"], coefficients, roots, dense),
-            curves,
-            spectrum,
-        )
+def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:
+    """A component whose anisotropy varies is anisotropic."""
+    turned = {places[0] // WIDTH for name, places in entries.items() if "anisotropy" in name}
+    terms = [
+        replace(t, anisotropic=True) if c in turned else t
+        for c, t in enumerate(covariance.components)
+    ]
+    return terms[0] if len(terms) == 1 else Nested(tuple(terms))

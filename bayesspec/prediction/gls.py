@@ -50,31 +50,34 @@ def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[A
     yield from parallel_map(innovations, chunks(len(neighbours), _CHUNK), "Coefficients")
 
 
-def gls(
-    sites: Sites, kernels: Sequence[Kernel], dense: bool, penalty: Array | None = None
-) -> tuple[Array, Array]:
-    """For each kernel, the coefficients and a root of their covariance: (k, p) and (k, p, p).
+def gls(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> tuple[Array, Array]:
+    """For each kernel, the coefficients and a root of their covariance: (k, p) and (k, p, p)."""
+    return solve_gls(sites, kernels, dense, normal_equations(sites, kernels, dense))
 
-    `penalty`, shape (k, p, p), is the precision of a zero-mean prior. Without it the prior is flat.
-    """
-    gram = sum(piece.mT @ piece for piece in whitened(sites, kernels, dense))
-    coefficients, roots = [], []
-    for k, (kernel, total) in enumerate(zip(kernels, np.asarray(gram), strict=True)):
-        if len(sites.repeat_points):
-            at = sites.repeat_points
+
+def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
+    """The Gram matrix of the whitened design and response, for each kernel."""
+    grams = np.asarray(sum(piece.mT @ piece for piece in whitened(sites, kernels, dense)))
+    if len(at := sites.repeat_points):
+        for gram, kernel in zip(grams, kernels, strict=True):
             noise = kernel.noise(at) + REDUNDANT * kernel.variance(at)
-            total = total + (sites.repeat_columns.T / noise) @ sites.repeat_columns
-        precision = total[:-1, :-1] + (0 if penalty is None else penalty[k])
-        root = np.linalg.inv(dense_factor(precision)).T
-        coefficients.append(root @ (root.T @ total[:-1, -1]))
-        roots.append(root)
+            gram += (sites.repeat_columns.T / noise) @ sites.repeat_columns
+    return grams
+
+
+def solve_gls(
+    sites: Sites, kernels: Sequence[Kernel], dense: bool, grams: Array
+) -> tuple[Array, Array]:
+    """Solve normal equations that belong to the kernels in turn, and may have a prior added."""
+    roots = np.array([np.linalg.inv(dense_factor(gram[:-1, :-1])).T for gram in grams])
+    coefficients = (roots @ (roots.mT @ grams[:, :-1, -1:]))[..., 0]
     if not dense and (sites.columns[:, 0] == 1).all():
         _mend_intercepts(sites, kernels, coefficients, roots)
-    return np.array(coefficients), np.array(roots)
+    return coefficients, roots
 
 
 def _mend_intercepts(
-    sites: Sites, kernels: Sequence[Kernel], coefficients: list[Array], roots: list[Array]
+    sites: Sites, kernels: Sequence[Kernel], coefficients: Array, roots: Array
 ) -> None:
     """Take the intercept, given the slopes, from the means of cells where the range is long.
 
@@ -98,7 +101,9 @@ def _mend_intercepts(
         resolved = variance > 3 * kernel.variance(sampled).mean() / len(sampled)
         return variance * weights @ means, variance, resolved
 
-    for k, (average, variance, resolved) in enumerate(parallel_map(estimate, kernels)):
+    found = list(parallel_map(estimate, kernels))
+    for k in range(len(roots)):
+        average, variance, resolved = found[k % len(found)]
         if resolved:  # the root is upper triangular, so its first row is the intercept's alone
             coefficients[k][0] = average[-1] - average[1:-1] @ coefficients[k][1:]
             roots[k][0] = np.append(np.sqrt(variance), -average[1:-1] @ roots[k][1:, 1:])

@@ -47,7 +47,7 @@ class Kriging:
         if dense:
             self._factors = list(parallel_map(lambda kernel: site_factor(sites, kernel), kernels))
         else:
-            self._near = Neighbourhoods(kernels[0].search_space(sites.points))
+            self._near = Neighbourhoods(kernels[0].search_space(sites.points), sites.kinds)
 
     def predict(
         self,

@@ -10,6 +10,7 @@ _THINNING = 3
 # How many neighbours to take from all the sites, and then from each thinning.
 _AMONG_SITES = (30, 0, 6, 0, 5)
 _IN_GAP = (30, 36, 28, 18, 12, 10, 8, 8)
+_EACH_KIND = 20
 _GAP = 0.45  # the least ratio of the distances to the first and the last of the nearest sites
 
 
@@ -31,7 +32,10 @@ class Neighbourhoods:
     In a gap the nearest sites lie in one clump, so many more are taken from the thinnings.
     """
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Array, kinds: Array | None = None) -> None:
+        """With `kinds`, the nearest sites of each kind are always taken too."""
+        members = [] if kinds is None else [np.flatnonzero(kinds == k) for k in np.unique(kinds)]
+        self._kinds = [(rows, _tree(points[rows])) for rows in members]
         sizes = [len(points) // _THINNING**level for level in range(len(_IN_GAP))]
         self._trees = [
             _tree(points[:size]) for level, size in enumerate(sizes) if size >= _IN_GAP[level]
@@ -47,6 +51,8 @@ class Neighbourhoods:
                 continue
             searches = zip(self._trees[1:], counts[1:], strict=False)
             coarse = [tree.query(targets[chosen], k)[1] for tree, k in searches if k]
+            for rows, tree in self._kinds:
+                coarse.append(rows[tree.query(targets[chosen], min(_EACH_KIND, len(rows)))[1]])
             index = np.sort(np.hstack([nearest[chosen], *coarse]), axis=1)
             index[:, 1:][index[:, 1:] == index[:, :-1]] = -1
             index.sort(axis=1)

@@ -7,21 +7,29 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.covariance.anisotropy import warp
+from bayesspec.covariance.coregional import LATENT, label_points
+from bayesspec.covariance.field import FieldCovariance
 from bayesspec.covariance.matern import A1, RANGE, Kernel, MaternKernel
 from bayesspec.covariance.spec import Covariance
+from bayesspec.covariance.surfaces import Surfaces
 from bayesspec.data.geometry import diameter
+from bayesspec.data.observations import Observations
+from bayesspec.data.variables import block_design, target_samples
 from bayesspec.prediction.gls import whitened
 from bayesspec.prediction.kriging import Kriging
-from bayesspec.prediction.sites import Sites
+from bayesspec.prediction.sites import Sites, field_sites
 from bayesspec.results import plots
 from bayesspec.results.check import Check
 from bayesspec.results.residuals import direction_findings, shape_findings, spread_findings
 from bayesspec.results.spatial import SpatialFit
 from bayesspec.results.spectrum import Spectrum
+from bayesspec.results.variation import Nonstationarity, Variation
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
+
+_MOST_DOTS = 20_000
 
 
 @record("ensemble")
@@ -32,6 +40,22 @@ class Ensemble:
     coefficients: Array  # of the standardised design
     roots: Array  # of the coefficients' covariance
     dense: bool
+    splines: Array | None = None
+    coregion: Array | None = None
+
+
+def ensemble_kernels(
+    observations: Observations,
+    surfaces: Surfaces | None,
+    theta: Array,
+    splines: Array | None,
+    coregion: Array | None,
+) -> list[Kernel]:
+    others = [[None] * len(theta) if rows is None else rows for rows in (splines, coregion)]
+    return [
+        FieldCovariance(row, surfaces, *rest).kernel(observations.label_unit)
+        for row, *rest in zip(theta, *others, strict=True)
+    ]
 
 
 @record("matern_fit")
@@ -43,6 +67,7 @@ class MaternFit(SpatialFit):
     _ensemble: Ensemble
     _curves: Array  # draws of the parameter vector, for the covariance's band
     _spectrum: Spectrum
+    _variation: Variation | None = None
 
     def predict(
         self,
@@ -70,17 +95,64 @@ class MaternFit(SpatialFit):
         require_count("draws", draws, 0)
         o = self._observations
         targets, points = self._targets(new, o.design.covariates)
-        x = o.design.matrix(targets.table)
+        x, surfaces = o.design.matrix(targets.table), self._surfaces
+        count = o.y.shape[1] if o.several else 1
+        row, variable = np.divmod(np.arange(len(points) * count), count)
+        labelled = points
+        if o.several:
+            sample = np.column_stack([target_samples(o, points, j) for j in range(count)]).ravel()
+            sample = sample if noise else np.full_like(sample, LATENT)
+            labelled = label_points(points[row], variable, sample, o.label_unit)
+
+        def design(rows: slice) -> Array:
+            if o.several:
+                return block_design(x[row[rows]], variable[rows], count)
+            return surfaces.design(x[rows], points[rows]) if surfaces else x[rows]
+
         with progress_bars(progressbar):
             found = self._kriging.predict(
-                points,
-                lambda rows: x[rows],
+                labelled,
+                design,
                 transform=o.transform,
                 noise=bool(noise),
                 draws=draws,
                 rng=np.random.default_rng(seed),
             )
+        if not o.several:
+            return targets.dataset(found)
+        each = [
+            targets.dataset({k: v[..., j::count] for k, v in found.items()}) for j in range(count)
+        ]
+        names = xr.Variable("variable", [str(name) for name in o.value])
+        return xr.concat(
+            each, names, coords="minimal", compat="override", data_vars="all"
+        ).transpose("draw", "variable", ..., missing_dims="ignore")
+
+    def parameter_maps(self, new: Any, *, progressbar: bool = True) -> xr.Dataset:
+        """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`."""
+        targets, points = self._targets(new, ())
+        with progress_bars(progressbar):
+            found = self._varying().maps(points, self._observations.design, self.method)
         return targets.dataset(found)
+
+    def nonstationarity(self) -> Nonstationarity:
+        """Is the field nonstationary, and in what? Has `varying` and `table`, and a truth value."""
+        variation, o = self._varying(), self._observations
+        if not variation.surfaces.grid.complete:
+            raise ValueError(
+                'This needs the smoothing priors of map() or sample() with likelihood="tiles".'
+            )
+        return variation.verdict(o.points, o.design)
+
+    def plot_parameter(self, name: str, new: Any = None, *, ax: Any = None) -> Any:
+        """Map a variable of `parameter_maps`, such as "range" or "range_upper".
+
+        By default it is drawn at the observed sites.
+        """
+        frame, points = self._observations.frame, self._observations.points
+        if new is None:
+            new = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
+        return plots.surface(self.parameter_maps(new), name, frame.names, frame.lonlat, ax)
 
     def check(self) -> Check:
         """Compare the data with the fitted model: by wavelength, shape, place and direction."""
@@ -89,13 +161,14 @@ class MaternFit(SpatialFit):
         pieces = whitened(sites, [kernel], self._ensemble.dense)
         errors = np.concatenate([piece[0] @ contrast for piece in pieces])
         advice = "Try another nested component (Matern() + Matern()), a free nu, or covariates."
-        uneven = "Try a transform, or fit the parts separately."
+        uneven = 'Try varying=("sill", "nugget"), or a transform.'
         findings = [
             *self._spectrum.findings(advice),
             *shape_findings(errors),
-            *spread_findings(sites.points, errors, uneven),
-            *direction_findings(sites.points, sites.columns @ contrast, kernel),
+            *spread_findings(kernel.search_space(sites.points), errors, uneven),
         ]
+        if not self._observations.several:
+            findings += direction_findings(sites.points, sites.columns @ contrast, kernel)
         return Check(tuple(findings))
 
     def plot_spectrum(self, *, ax: Any = None) -> Any:
@@ -103,7 +176,10 @@ class MaternFit(SpatialFit):
         return plots.spectrum(self._spectrum, self._unit(), ax)
 
     def plot_covariance(self, *, ax: Any = None) -> Any:
-        """The latent field's covariance with its 95% band, along both axes if anisotropic."""
+        """The latent field's covariance with its 95% band, along both axes if anisotropic.
+
+        It is that of the central parameters if they vary, and of the first of several variables.
+        """
         points = self._observations.points
         kernels = [MaternKernel(theta) for theta in self._curves]
         typical = np.median([kernel.components for kernel in kernels], axis=0)
@@ -122,14 +198,27 @@ class MaternFit(SpatialFit):
         ax.legend()
         return ax
 
+    def _varying(self) -> Variation:
+        if self._variation is None:
+            raise ValueError(
+                "Nothing varies in this fit. Give the model varying= or varying_coefs=."
+            )
+        return self._variation
+
+    @property
+    def _surfaces(self) -> Surfaces | None:
+        return None if self._variation is None else self._variation.surfaces
+
     @cached_property
     def _sites(self) -> Sites:
-        o = self._observations
-        return Sites(o.points, o.x, o.y)
+        return field_sites(self._observations, self._surfaces)
 
     @cached_property
     def _kernels(self) -> list[Kernel]:
-        return [MaternKernel(theta) for theta in self._ensemble.parameters]
+        e = self._ensemble
+        return ensemble_kernels(
+            self._observations, self._surfaces, e.parameters, e.splines, e.coregion
+        )
 
     @cached_property
     def _kriging(self) -> Kriging:
@@ -138,4 +227,6 @@ class MaternFit(SpatialFit):
 
     def _describe(self) -> str:
         data = self._observations.describe()
+        if self._surfaces is not None and self._surfaces.names:
+            data += f", varying {', '.join(dict.fromkeys(self._surfaces.names))}"
         return f"MaternField of {data}: {self._covariance!r}, {self._likelihood} likelihood"

@@ -49,6 +49,8 @@ def surface(
 ) -> Any:
     """One variable of a prediction: an image on a grid, dots at sites, or a curve on a line."""
     require_choice("variable", variable, [name for name in dataset if name != "draws"])
+    if "variable" in dataset.dims:
+        raise ValueError('Choose one variable to map: fit.predict(new).sel(variable="name").')
     if len(coords) > 2:
         raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
     names = [name if name in dataset.coords else str(name) for name in coords]

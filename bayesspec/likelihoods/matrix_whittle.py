@@ -1,0 +1,106 @@
+"""The matrix-valued Whittle likelihood of Matsuda (2013, eqs. 7 and 8).
+
+A band's expectation is the sum over components, the nugget last, of a scalar spectrum times a
+matrix of coregionalisation. With one variable every matrix is 1.
+"""
+
+import numpy as np
+
+from bayesspec.runtime.arrays import Array, kernel
+
+
+@kernel
+def matrix_whittle(
+    spectra: Array, coregion: Array, count: Array, gram: Array, observed: Array
+) -> tuple[float, Array, Array]:
+    """-1/2 sum of count log|E| + tr(E^-1 gram), and its gradients in `spectra` and `coregion`.
+
+    The shapes are (terms, bands), (terms, a, a), (bands,), (bands, a, a) and (bands, a), where
+    `observed` is 0 for a variable that a band lacks.
+    """
+    terms, bands = spectra.shape
+    size = gram.shape[1]
+    by_spectra, by_coregion = np.zeros((terms, bands)), np.zeros((terms, size, size))
+    value = 0.0
+    if size == 1:
+        for b in range(bands):
+            expected = 0.0
+            for c in range(terms):
+                expected += spectra[c, b] * coregion[c, 0, 0]
+            if not 0 < expected < np.inf:
+                return -np.inf, by_spectra, by_coregion
+            ratio = gram[b, 0, 0] / expected
+            value -= 0.5 * (count[b] * np.log(expected) + ratio)
+            slope = 0.5 * (ratio - count[b]) / expected
+            for c in range(terms):
+                by_spectra[c, b] = slope * coregion[c, 0, 0]
+                by_coregion[c, 0, 0] += slope * spectra[c, b]
+        return value, by_spectra, by_coregion
+
+    inverse, solved = np.empty((size, size)), np.empty((size, size))
+    for b in range(bands):
+        for i in range(size):
+            for j in range(size):
+                total = 0.0
+                for c in range(terms):
+                    total += spectra[c, b] * coregion[c, i, j]
+                inverse[i, j] = total if observed[b, i] * observed[b, j] else 1.0 * (i == j)
+        log_determinant = _invert(inverse)
+        if not np.isfinite(log_determinant):
+            return -np.inf, by_spectra, by_coregion
+        value -= 0.5 * count[b] * log_determinant
+        for i in range(size):
+            for j in range(size):
+                total = 0.0
+                for k in range(size):
+                    total += inverse[i, k] * gram[b, k, j]
+                solved[i, j] = total
+            value -= 0.5 * solved[i, i]
+        for i in range(size):
+            for j in range(size):
+                slope = -count[b] * inverse[i, j]
+                for k in range(size):
+                    slope += solved[i, k] * inverse[k, j]
+                slope *= 0.5 * observed[b, i] * observed[b, j]
+                for c in range(terms):
+                    by_spectra[c, b] += slope * coregion[c, i, j]
+                    by_coregion[c, i, j] += slope * spectra[c, b]
+    return value, by_spectra, by_coregion
+
+
+@kernel
+def _invert(matrix: Array) -> float:
+    """Invert a positive definite matrix in place, and return its log determinant or NaN."""
+    log_determinant = 0.0
+    for k in range(len(matrix)):
+        pivot = matrix[k, k]
+        if not pivot > 0:
+            return np.nan
+        log_determinant += np.log(pivot)
+        matrix[k, k] = 1.0
+        for j in range(len(matrix)):
+            matrix[k, j] /= pivot
+        for i in range(len(matrix)):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(len(matrix)):
+                    matrix[i, j] -= factor * matrix[k, j]
+    return log_determinant
+
+
+def expected_matrices(spectra: Array, coregion: Array, observed: Array) -> Array:
+    """Each band's expectation, with the identity in the place of variables that it lacks."""
+    both = observed[:, :, None] * observed[:, None, :] > 0
+    return np.where(both, np.tensordot(spectra, coregion, (0, 0)), np.eye(observed.shape[1]))
+
+
+def score_weights(expected: Array, slopes: Array, count: Array) -> tuple[Array, Array]:
+    """The expected curvature, and each band's weight in the score, shape (bands, a, a, k).
+
+    `slopes` holds the derivatives of `expected` in k parameters along its last axis.
+    """
+    inverse = np.linalg.inv(expected)
+    weights = 0.5 * np.einsum("buv,bvwk,bwx->buxk", inverse, slopes, inverse, optimize=True)
+    size = slopes.shape[-1]
+    counted = weights * count[:, None, None, None]
+    return counted.reshape(-1, size).T @ slopes.reshape(-1, size), weights

@@ -1,0 +1,1 @@
+"""The forms that a `MaternField` can take. Each is a `Model`, and `models/matern.py` picks one."""

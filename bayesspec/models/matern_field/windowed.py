@@ -1,0 +1,144 @@
+"""The generalized Whittle model as Matsuda (2013) published it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from bayesspec.classical.local_whittle import local_estimates
+from bayesspec.covariance.coregional import label_points
+from bayesspec.covariance.surfaces import SplineGrid, Surfaces
+from bayesspec.inference.density import Density
+from bayesspec.inference.posterior import Solution
+from bayesspec.inference.surface_priors import published_root, published_splines
+from bayesspec.likelihoods.matrix_whittle import expected_matrices, score_weights
+from bayesspec.likelihoods.op import log_likelihood
+from bayesspec.likelihoods.windows import (
+    STATIONARY_MESH,
+    window_data,
+    window_kernel,
+    window_spectra,
+)
+from bayesspec.models.matern_field.problem import Problem
+from bayesspec.models.matern_field.regional import RegionalField, differentiate
+from bayesspec.prediction.simulation import Simulator
+from bayesspec.results.matern import MaternFit
+from bayesspec.runtime.arrays import Array
+from bayesspec.transforms.window_settings import choose_windows
+from bayesspec.transforms.windows import WindowOrdinates, reduce_to_windows, window_transforms
+
+_LEAST_SIMULATIONS = 200
+_START_RIDGE = 0.05
+
+
+class WindowedField(RegionalField):
+    """Its tiles serve only for `check`, since their expectations are exact."""
+
+    def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
+        super().__init__(problem)
+        terms = problem.covariance.components
+        if len(terms) > 1 or terms[0].anisotropic:
+            raise ValueError(
+                "The published method has one isotropic Matérn. Use map() or sample() with "
+                'likelihood="tiles" for nested or anisotropic models.'
+            )
+        o = problem.observations
+        self.complete = o.subset(np.flatnonzero(np.isfinite(o.y.reshape(len(o.y), -1)).all(axis=1)))
+        if len(self.complete.y) < 20:
+            raise ValueError("Windows need at least 20 rows at which every variable is observed.")
+        self._knots = problem.knots or ((5, 5) if len(o.y) >= 2000 else (3, 3))
+        side = 2 * max(self._knots) + 1 if problem.varying else STATIONARY_MESH
+        self.windows = choose_windows(self.complete, settings, side)
+
+    @cached_property
+    def surfaces(self) -> Surfaces | None:
+        if not self.problem.varying and not self.problem.varying_columns:
+            return None
+        grid = SplineGrid(self.windows.low, self.windows.high, self._knots, complete=False)
+        return self.problem.surfaces(grid, np.eye(grid.size))
+
+    @cached_property
+    def ordinates(self) -> WindowOrdinates:
+        o = self.complete
+        return reduce_to_windows(o.points, o.x, o.residuals().reshape(len(o.y), -1), self.windows)
+
+    @cached_property
+    def _data(self) -> tuple[Array, ...]:
+        return window_data(self.ordinates)
+
+    @cached_property
+    def _basis(self) -> Array | None:
+        varies = self.surfaces is not None and self.problem.varying
+        return self.surfaces.grid.basis(self.windows.mesh) if self.surfaces and varies else None
+
+    @cached_property
+    def local_estimates(self) -> dict[str, Array]:
+        fixed = dict(self.problem.priors.priors.fixed)
+        if (nu := self.problem.covariance.components[0].nu) is not None:
+            fixed["nu"] = nu
+        return local_estimates(self.ordinates, fixed)
+
+    def classical(self) -> MaternFit:
+        peak = self._peak(flat=True, calibrate=False)
+        return self._result(
+            Solution("classical", peak, peak.mode.point[None, None]), np.random.default_rng(0)
+        )
+
+    def _build(self) -> None:
+        vector = self._parameters(len(self.windows.mesh))
+        pm.Potential("likelihood", log_likelihood(window_kernel, vector, *self._data))
+
+    def _splines(self, surfaces: Surfaces) -> tuple[Any, Array]:
+        assert self._basis is not None
+        return published_splines(surfaces), self._basis
+
+    def _start(self, density: Density) -> Array:
+        """Splines fitted to the logs of the local estimates."""
+        start, labels = density.start.copy(), np.array(density.labels)
+        logs = {}
+        for name, values in self.local_estimates.items():
+            values = np.log(np.maximum(values if values.ndim == 1 else values[:, 0, 0], 1e-300))
+            middle = np.median(values)
+            logs[name] = np.clip(values - middle, -1.5, 1.5)
+            start[(labels == name) & ~density.bounded] = middle
+        if self.surfaces is not None and self._basis is not None:
+            shapes = self._basis @ published_root(self.surfaces.grid)
+            targets = np.array([logs[name] for name in self.surfaces.names]) - np.log(
+                self._basis.sum(axis=1)
+            )
+            gram = shapes.T @ shapes + _START_RIDGE * np.eye(shapes.shape[1])
+            start[labels == "surfaces"] = np.linalg.solve(gram, shapes.T @ targets.T).T.ravel()
+        return start
+
+    def _expectation(self, values: dict[str, Array]) -> Array:
+        local, coregion = self._local(values, len(self.windows.mesh), self._basis)
+        return expected_matrices(
+            window_spectra(local, *self._data[:3])[0], coregion, self._data[-1]
+        )
+
+    def _score_moments(self, density: Density, x: Array) -> tuple[Array, ...]:
+        """By simulation, which also gives the score's mean: eq. (8)'s expectation is asymptotic."""
+        expected, slopes = differentiate(self._expectation, density, x)
+        curvature, weights = score_weights(expected, slopes, self._data[3])
+        o, size = self.complete, expected.shape[1]
+        points, count = o.points, max(_LEAST_SIMULATIONS, 3 * len(x))
+        if o.several:
+            sample, variable = np.divmod(np.arange(len(points) * size), size)
+            points = label_points(points[sample], variable, sample, o.label_unit)
+        kernel, rng = (
+            self._covariance(density.values(x)).kernel(o.label_unit),
+            np.random.default_rng(0),
+        )
+        fields = Simulator(points, kernel).draw(kernel, count, rng)
+        fields += np.sqrt(kernel.noise(points))[:, None] * rng.standard_normal(fields.shape)
+
+        scores = -2 * np.tensordot(expected, weights, 3) + np.zeros((count, 1))
+        transforms = window_transforms(
+            o.points, o.x, fields.reshape(len(o.y), -1), self.ordinates._windows
+        )
+        for (d, _), own in zip(transforms, np.split(weights, len(self.windows.mesh)), strict=True):
+            d = d.reshape(len(d), 2, size, count)
+            scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), own, 3)
+        return curvature, np.atleast_2d(np.cov(scores.T)), scores.mean(axis=0)

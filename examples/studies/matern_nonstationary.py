@@ -1,0 +1,107 @@
+"""False alarms on stationary fields, the windows' coverage, and real data with varying parameters."""
+
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+import bayesspec as bs
+from bayesspec.results.scores import scores
+from examples.support import datasets
+from examples.support.fields import make_sites, matern
+from examples.support.peers import GPBoost
+from examples.support.report import FIGURES, options, show
+
+TRUTH = pd.Series({"sill": 1.0, "range": 0.08, "nu": 1.0, "nugget": 0.1})
+ALL = tuple(TRUTH.index)
+
+
+def stationary_fields(pattern, n, count):
+    rng = np.random.default_rng(len(pattern))
+    sites = make_sites(pattern, n, rng)
+    matrix = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"]) + TRUTH["nugget"] * np.eye(n)
+    for z in (np.linalg.cholesky(matrix) @ rng.normal(size=(n, count))).T:
+        yield pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
+
+
+def false_alarms(count):
+    for pattern in ("uniform", "clustered"):
+        alarms = divergences = 0
+        for seed, table in enumerate(stationary_fields(pattern, 2000, count)):
+            fit = bs.MaternField(table, "z", ("x", "y"), varying=ALL).sample(250, 200, 2, seed)
+            alarms += bool(fit.nonstationarity())
+            divergences += int(fit.idata.sample_stats["diverging"].sum())
+        print(
+            f"{pattern}: {alarms} of {count} called nonstationary, {divergences} divergences",
+            flush=True,
+        )
+
+
+def windows_coverage(count):
+    hits = {True: [], False: []}
+    for table in stationary_fields("uniform", 1000, count):
+        model = bs.MaternField(table, "z", ("x", "y"), likelihood="windows")
+        for calibrate, found in hits.items():
+            summary = model.map(calibrate=calibrate).summary().loc[list(ALL)]
+            found.append((summary["lower"] < TRUTH) & (summary["upper"] > TRUTH))
+    show([{"calibrated": k, **(100 * pd.DataFrame(v).mean())} for k, v in hits.items()], digits=1)
+
+
+def prices(folder, name, coefs, peer_nu):
+    table, value, coords, covariates = getattr(datasets, name)(folder)
+    train, test = datasets.every_tenth(table)
+    fits = {"GPBoost": GPBoost(train, value, coords, covariates, peer_nu)}
+    for label, extra in (("stationary", {}), ("varying", {"varying": ALL, "varying_coefs": coefs})):
+        fits[label] = bs.MaternField(train, value, coords, covariates=covariates, **extra).sample(
+            500, 400, 2, 1
+        )
+    fit = fits["varying"]
+    print(fit, fit.nonstationarity(), sep="\n")
+    show(
+        [{"data": name, "fit": k, **scores(f.predict(test), test[value])} for k, f in fits.items()],
+        4,
+    )
+    names = [*ALL, *(f"beta[{coef}]" for coef in coefs)]
+    figure, axes = plt.subplots(3, 2, figsize=(10, 8), layout="constrained")
+    for ax, parameter in zip(axes.flat, names, strict=False):
+        fit.plot_parameter(parameter, ax=ax)
+    axes.flat[-1].remove()
+    figure.savefig(FIGURES / f"{name}-parameters.png", dpi=70)
+
+
+def jura(folder):
+    table = pd.read_csv(folder / "jura_heavy_metals.csv")
+    test = table[table["split"] == "test"]
+    known = table.assign(cd=table["cd"].where(table["split"] == "train"))
+    rows = []
+    for label, value in (("cadmium alone", "cd"), ("with nickel and zinc", ["cd", "ni", "zn"])):
+        found = (
+            bs.MaternField(known, value, ("x_km", "y_km"), transform="log")
+            .sample(seed=1)
+            .predict(test)
+        )
+        found = found if value == "cd" else found.sel(variable="cd")
+        rows.append({"fit": label, **scores(found, test["cd"])})
+    show(rows)
+
+
+if __name__ == "__main__":
+    args = options(
+        __doc__,
+        data=True,
+        parts=["jura", "tokyo", "lucas", "alarms", "windows"],
+        alarms=20,
+        windows=100,
+    )
+    warnings.simplefilter("ignore", bs.BayesspecWarning)
+    parts = {
+        "jura": lambda: jura(args.data),
+        "tokyo": lambda: prices(args.data, "tokyo", ["log_station"], None),
+        "lucas": lambda: prices(args.data, "lucas", ["log_area"], 0.5),
+        "alarms": lambda: false_alarms(args.alarms),
+        "windows": lambda: windows_coverage(args.windows),
+    }
+    for part in args.parts:
+        parts[part]()
