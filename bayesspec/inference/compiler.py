@@ -3,6 +3,8 @@
 Free variables make the prior, and Potentials the likelihood. Shared variables become arguments.
 """
 
+import itertools
+import math
 import threading
 import warnings
 from collections import OrderedDict
@@ -24,19 +26,22 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import jitted
 
 _CACHE_SIZE = 64
+_REWRITES = ("canonicalize", "stabilize", "local_remove_check_parameter")
 _cache: OrderedDict[Hashable, "Compiled"] = OrderedDict()
 _compiling = threading.Lock()
 _INTERPRETED = Mode(linker="py", optimizer="minimum_compile")
 
 
 def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
-    """The compiled functions, and this model's data to call them with."""
+    """The compiled functions, and the arguments that stand for this model's data and shapes."""
     key, shared = _structure(model)
     data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
     with _compiling:
+        compiled = _cache.get(key) or Compiled(model, shared)
+        starts = compiled.starts(*data)
+        data.append(np.array([length for start in starts for length in start.shape], np.int64))
         if key not in _cache:
-            compiled = Compiled(model, shared)
-            start = np.asarray(compiled.start(*data), dtype=np.float64)
+            start = np.concatenate([[], *map(np.ravel, starts)])
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Code running in object mode")
                 compiled.function(start, start, *data)  # numba compiles on the first call
@@ -44,63 +49,56 @@ def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
         _cache.move_to_end(key)
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
-        return _cache[key], data
+    return compiled, data
 
 
 class Compiled:
-    """Functions that take the data as arguments, and so hold on to none."""
+    """Functions that take the data as arguments, and so hold on to none.
+
+    `function` and `values` also take the lengths of all the free variables' axes, last. A variable
+    whose shape comes from shared data may so change its size without a new compilation.
+    """
 
     def __init__(self, model: pm.Model, shared: list[SharedVariable]) -> None:
-        data = [variable.type() for variable in shared]
+        data, lengths = [variable.type() for variable in shared], pt.lvector()
         as_inputs = dict(zip(shared, data, strict=True))
 
-        def build(inputs: list[Any], outputs: Any, mode: Any) -> Any:
+        def build(inputs: list[Any], outputs: list[Any], mode: Any) -> Any:
             outputs = graph_replace(outputs, as_inputs, strict=False)
-            return pytensor.function([*inputs, *data], outputs, mode=mode, on_unused_input="ignore")
+            return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
         free = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        starts = _starts(model)
-        shapes = [start.shape for start in pytensor.function([], starts, mode=_INTERPRETED)()]
-        sizes = [int(np.prod(shape)) for shape in shapes]
-        self.start = build([], _join(starts), _INTERPRETED)
-        self.labels = [
-            rv.name for rv, size in zip(model.free_RVs, sizes, strict=True) for _ in range(size)
-        ]
-        kinds = {rv.name: getattr(model.rvs_to_transforms[rv], "name", "") for rv in model.free_RVs}
-        self.bounded = np.array([kinds[n] in ("interval", "logodds") for n in self.labels], bool)
+        self.starts = build(data, _starts(model), _INTERPRETED)
 
         def of_vector(outputs: list[Any]) -> tuple[Any, list[Any]]:
-            x = pt.tensor(dtype="float64", shape=(sum(sizes),))
-            stops = np.cumsum(sizes).tolist()
-            parts = {
-                value: x[stop - size : stop].reshape(shape) if shape else x[stop - 1]
-                for value, stop, size, shape in zip(free, stops, sizes, shapes, strict=True)
-            }
+            x, parts = pt.dvector(), {}
+            position, axes = 0, itertools.count()
+            for value in free:
+                pairs = zip(value.type.shape, axes, strict=False)
+                shape = [lengths[axis] if known is None else known for known, axis in pairs]
+                stop = position + math.prod(shape)
+                parts[value] = x[position:stop].reshape(shape) if shape else x[position]
+                position = stop
             return x, graph_replace(outputs, parts, strict=False)
 
         inputs, outputs = [], []
         for term in (model.varlogp, model.datalogp):
-            term = rewrite_graph(
-                pt.as_tensor(term),
-                include=("canonicalize", "stabilize", "local_remove_check_parameter"),
-            )
+            term = rewrite_graph(pt.as_tensor(term), include=_REWRITES)
             gradients = pytensor.grad(term, free, disconnected_inputs="ignore") if free else []
             x, pair = of_vector([term, _join(gradients)])
             inputs.append(x)
             outputs += pair
-        self.function = jitted(build(inputs, outputs, get_mode("NUMBA")))
+        self.function = jitted(build([*inputs, *data, lengths], outputs, get_mode("NUMBA")))
 
         named = [*model.free_RVs, *model.deterministics]
         self.names = [variable.name for variable in named]
         x, found = of_vector(model.replace_rvs_by_values(named))
-        rows = pt.tensor(dtype="float64", shape=(None, sum(sizes)))
+        rows = pt.dmatrix()
         batched = [
-            pt.broadcast_to(many, (rows.shape[0], *many.shape[many.ndim - one.ndim :]))
-            if many.ndim == one.ndim
-            else many
+            pt.broadcast_to(many, (rows.shape[0], *many.shape)) if many.ndim == one.ndim else many
             for one, many in zip(found, vectorize_graph(found, {x: rows}), strict=True)
         ]
-        self.values = build([rows], batched, _INTERPRETED)
+        self.values = build([rows, *data, lengths], batched, _INTERPRETED)
 
 
 def _starts(model: pm.Model) -> list[Any]:

@@ -39,9 +39,13 @@ class Density:
     def __init__(self, model: pm.Model) -> None:
         self._compiled, self._data = compile_model(model)
         self._shear: Shear = _unsheared
-        self.start = np.asarray(self._compiled.start(*self._data), dtype=np.float64)
-        self.labels: list[str] = self._compiled.labels  # the variable behind each coordinate
-        self.bounded: Array = self._compiled.bounded  # whether it has two bounds
+        starts = self._compiled.starts(*self._data[:-1])
+        self.start = np.concatenate([[], *map(np.ravel, starts)])
+        owners = [rv for rv, start in zip(model.free_RVs, starts, strict=True) for _ in start.flat]
+        kinds = [getattr(model.rvs_to_transforms[rv], "name", "") for rv in owners]
+        # For each coordinate: the variable behind it, and whether that has two bounds.
+        self.labels: list[str] = [rv.name for rv in owners]
+        self.bounded = np.array([kind in ("interval", "logodds") for kind in kinds], dtype=bool)
 
     def sheared(self, shear: Shear) -> "Density":
         other = copy.copy(self)

@@ -10,8 +10,8 @@ from bayesspec.runtime.arrays import Array
 
 _REACH = 30.0  # how far a coordinate may move from its start
 _STEP = 1e-4
-_NEWTON_STEPS = 40
-_TIGHT, _CONVERGED = 1e-14, 1e-3  # squared distance from the maximum, in standard deviations
+_ROUNDS = 6
+_TIGHT, _CONVERGED = 1e-5, 1e-2  # squared distance from the maximum, in standard deviations
 FLATTEST = 1e-2  # the least curvature believed: a standard deviation of 10
 
 
@@ -54,30 +54,36 @@ def climb(log_density: LogDensity, starts: list[Array]) -> Array:
 
 
 def polish(log_density: LogDensity, x: Array) -> Mode:
-    """Newton's method from near the maximum, which also shows whether it was reached."""
-    value, gradient = log_density(x)
-    for _ in range(_NEWTON_STEPS):
+    """Climb on from near the maximum, and find whether it was reached.
+
+    A Hessian costs two gradients a parameter, so each one whitens a whole run of L-BFGS.
+    """
+    for rounds in range(_ROUNDS, -1, -1):
         raw = curvature_at(log_density, x)
-        step = matrix_power(raw, -1) @ gradient
-        distance = gradient @ step
-        if not distance > _TIGHT:
+        root = matrix_power(raw, -0.5)
+        slope = root @ log_density(x)[1]
+        distance = slope @ slope
+        if not rounds or not distance > _TIGHT:
             break
-        step /= max(1.0, np.abs(step).max() / 2)
-        for _ in range(12):
-            new_value, new_gradient = log_density(x + step)
-            if new_value > value and np.isfinite(new_gradient).all():
-                break
-            step /= 3
-        else:
+        z = _climb(whitened(log_density, x, root), np.zeros(len(x)), np.inf)[1]
+        x = x + root @ z
+        if z @ z < _TIGHT:
             break
-        x, value, gradient = x + step, new_value, new_gradient
-        if distance < 1e-6:  # the next step would be lost in rounding
-            break
+    if distance <= _TIGHT:  # a last Newton step, too short to change the curvature
+        x = x + root @ slope
     is_maximum = np.linalg.eigvalsh(raw).min(initial=0) > -FLATTEST
     return Mode(x, matrix_power(raw, 1), bool(distance < _CONVERGED and is_maximum))
 
 
-def _climb(log_density: LogDensity, start: Array) -> tuple[float, Array]:
+def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
+    def evaluate(z: Array) -> tuple[float, Array]:
+        value, gradient = log_density(centre + root.dot(z))
+        return value, gradient.dot(root)
+
+    return evaluate
+
+
+def _climb(log_density: LogDensity, start: Array, reach: float = _REACH) -> tuple[float, Array]:
     first, slope = log_density(start)
     if not np.isfinite(first) or not np.isfinite(slope).all():
         return -np.inf, start
@@ -96,7 +102,7 @@ def _climb(log_density: LogDensity, start: Array) -> tuple[float, Array]:
         start,
         jac=True,
         method="L-BFGS-B",
-        bounds=np.column_stack([start - _REACH, start + _REACH]),
-        options={"maxiter": 2000, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-3 / scale},
+        bounds=np.column_stack([start - reach, start + reach]),
+        options={"maxiter": 300, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-3 / scale},
     )
     return first - result.fun * scale, result.x

@@ -10,7 +10,7 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayesspec.inference.density import LogDensity
-from bayesspec.inference.mode import Mode
+from bayesspec.inference.mode import Mode, whitened
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
 from bayesspec.runtime.threads import thread_count
@@ -35,16 +35,14 @@ def run_nuts(
     size = len(centre)
     longest = np.maximum(np.linalg.norm(root, axis=0), 1)
 
-    def whitened(z: Array) -> tuple[float, Array]:
-        value, gradient = log_density(centre + root @ z)
-        return value, gradient @ root
+    in_white = whitened(log_density, centre, root)
 
     def start(seed: int | None) -> Array:
         return np.random.default_rng(seed).uniform(-1, 1, size) / longest
 
     began = time.perf_counter()
     for _ in range(5):
-        whitened(np.zeros(size))
+        in_white(np.zeros(size))
     slow = (time.perf_counter() - began) / 5 > _WORTH_THREADS
 
     with bar("Sampling", chains * (tune + draws)) as meter:
@@ -58,7 +56,7 @@ def run_nuts(
 
         compiled = from_pyfunc(
             size,
-            lambda: _quietly(whitened),
+            lambda: _quietly(in_white),
             make_keep,
             [np.dtype("float64")],
             [(size,)],

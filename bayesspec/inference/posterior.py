@@ -106,7 +106,7 @@ def find_peak(
             adjustment = Adjustment(matrix, mode.point - matrix @ centre)
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
             mode = polish(log_density, centre)
-    return Peak(density, log_density, mode, found is not None, _problems(density, mode))
+    return Peak(density, log_density, mode, found is not None, _problems(density, mode, flat))
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
@@ -117,14 +117,14 @@ def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
     return (mode.point + rng.permutation(np.vstack([half, -half])) @ mode.root)[None]
 
 
-def _problems(density: Density, mode: Mode) -> tuple[str, ...]:
+def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
     problems = []
     if not mode.converged:
         problems.append(
             "The optimiser did not converge, so the mode and its intervals are unreliable. Try "
             "a simpler model, fix a parameter, or give tighter priors."
         )
-    loose = np.linalg.norm(mode.root, axis=0) > _UNBOUNDED_SD
+    loose = flat & (np.linalg.norm(mode.root, axis=0) > _UNBOUNDED_SD)
     at_bound = loose | (density.bounded & (np.abs(mode.point) > _NEAR_BOUND))
     if at_bound.any():
         names = list(dict.fromkeys(np.array(density.labels)[at_bound].tolist()))

@@ -18,7 +18,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
 _ENTRIES = {"sill": [SILL], "range": [RANGE], "nu": [NU], "anisotropy": [A1, A2]}
-_LENGTH = 0.25  # of the prior's correlation, over the longer side of the region
+_LENGTH = 0.2  # of the prior's correlation, over the longer side of the region
 _PUBLISHED_SD = 0.5
 _SAMPLE = 5000
 
@@ -48,15 +48,15 @@ def variation_priors(names: Sequence[str]) -> dict[str, Prior]:
 def smooth_root(grid: SplineGrid, points: Array) -> Array:
     """A root of the prior covariance of spline coefficients.
 
-    They follow a Matérn with nu = 3/2, shifted and scaled so that a surface has mean zero and
-    mean square one over the sites.
+    They have an exponential covariance (a smoother one overshoots on real data), shifted and
+    scaled so that a surface has mean zero and mean square one over the sites.
     """
     basis = grid.basis(points[:: len(points) // _SAMPLE + 1])
     lags = cdist(grid.centres(), grid.centres()) / (_LENGTH * (grid.high - grid.low).max())
-    root = np.linalg.cholesky((1 + lags) * np.exp(-lags) + 1e-9 * np.eye(grid.size))
+    root = np.linalg.cholesky(np.exp(-lags))
     root -= basis.mean(axis=0) @ root
     _, sizes, axes = np.linalg.svd(basis @ root, full_matrices=False)
-    kept = np.cumsum(sizes[::-1] ** 2)[::-1] > 5e-4 * (sizes**2).sum()
+    kept = np.cumsum(sizes[::-1] ** 2)[::-1] > 5e-3 * (sizes**2).sum()
     axes = axes[kept] * np.sign(axes[kept] @ np.linspace(1, 2, grid.size))[:, None]
     root = root @ axes.T
     return root / np.sqrt(np.mean(((basis @ root) ** 2).sum(axis=1)))
@@ -74,7 +74,7 @@ def smooth_splines(surfaces: Surfaces, priors: Priors, basis: Array, information
     shapes = basis @ surfaces.root
     known, axes = np.linalg.eigh(np.einsum("gs,gi,gj->sij", information, shapes, shapes))
     spread = pt.sqrt(1 + scale**2 * as_data(np.maximum(known, 0)))
-    raw = pm.Normal("surfaces", 0, spread, shape=known.shape)
+    raw = pm.Normal("surfaces", 0, spread, shape=spread.shape)
     weights = raw * scale / spread
     return (as_data(surfaces.root @ axes) * weights[:, None, :]).sum(axis=-1)
 
@@ -85,5 +85,5 @@ def published_root(grid: SplineGrid) -> Array:
 
 
 def published_splines(surfaces: Surfaces) -> Any:
-    root = published_root(surfaces.grid)
-    return pm.Normal("surfaces", shape=(len(surfaces.entries), root.shape[1])) @ as_data(root.T)
+    root = as_data(published_root(surfaces.grid).T)
+    return pm.Normal("surfaces", shape=(len(surfaces.entries), root.shape[0])) @ root

@@ -12,7 +12,7 @@ TILE_SIZE = 128
 SINGLE_TILE = 320  # up to this many sites, one tile is cheap and loses least
 THINNING = 8
 _MANY_TILES = 32
-_SMALLEST_TILE = 50
+_SMALLEST_TILE = 30
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
             parts = max(parts, min(regions, len(rows) // _SMALLEST_TILE))
         here = min(here, parts)
         parts = round(parts / here) * here  # so that each group is one k-d cell
-        linear = parts > _MANY_TILES and len(rows) / parts > 1.5 * _SMALLEST_TILE
+        linear = parts > _MANY_TILES and len(rows) / parts > 0.6 * TILE_SIZE
         removed = 3 if linear else 1
         keep = len(rows) if level == 0 else max(round(owed / parts) - removed, 2)
         cells = [rows[cell] for cell in split(points[rows], parts)]

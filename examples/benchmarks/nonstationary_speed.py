@@ -31,9 +31,7 @@ def windows_against_qr(table):
 
     theirs, slow = timed(lambda: np.array(list(parallel_map(plain, mesh))))
     each = slow / len(mesh)
-    print(
-        f"A window: QR {each:.2f} s, ours {whole / 121:.3f} s over all 121: {each * 121 / whole:.1f} times faster"
-    )
+    print(f"A window: QR {each:.2f} s, ours {whole / 121:.3f} s, {each * 121 / whole:.1f}x faster")
     print(f"(On these {len(mesh)} windows alone, set-up included: {slow / fast:.1f} times faster.)")
     ratios = np.stack([ours.periodogram[:, :, 0, 0], ours.nugget_term], axis=1) / theirs
     print(f"Largest relative difference of an ordinate: {np.abs(ratios - 1).max():.1e}", flush=True)
@@ -56,5 +54,5 @@ if __name__ == "__main__":
         times.append(seconds)
         print(f"n = {len(data):,}: {seconds:.1f} s ({quality(fit)})", flush=True)
     print(
-        f"{times[0] / peer:.2f} of GPBoost's time; ten times the data cost {times[1] / times[0]:.1f}x"
+        f"{times[0] / peer:.2f} of GPBoost's time; ten times the data: {times[1] / times[0]:.1f}x"
     )

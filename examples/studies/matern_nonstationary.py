@@ -1,4 +1,4 @@
-"""False alarms on stationary fields, the windows' coverage, and real data with varying parameters."""
+"""False alarms on stationary fields, the windows' coverage, and real data."""
 
 import warnings
 
@@ -30,7 +30,7 @@ def false_alarms(count):
     for pattern in ("uniform", "clustered"):
         alarms = divergences = 0
         for seed, table in enumerate(stationary_fields(pattern, 2000, count)):
-            fit = bs.MaternField(table, "z", ("x", "y"), varying=ALL).sample(250, 200, 2, seed)
+            fit = bs.MaternField(table, "z", ("x", "y"), varying=ALL).sample(200, 150, 2, seed)
             alarms += bool(fit.nonstationarity())
             divergences += int(fit.idata.sample_stats["diverging"].sum())
         print(
@@ -41,7 +41,7 @@ def false_alarms(count):
 
 def windows_coverage(count):
     hits = {True: [], False: []}
-    for table in stationary_fields("uniform", 1000, count):
+    for table in stationary_fields("uniform", 600, count):
         model = bs.MaternField(table, "z", ("x", "y"), likelihood="windows")
         for calibrate, found in hits.items():
             summary = model.map(calibrate=calibrate).summary().loc[list(ALL)]
@@ -92,7 +92,7 @@ if __name__ == "__main__":
         __doc__,
         data=True,
         parts=["jura", "tokyo", "lucas", "alarms", "windows"],
-        alarms=20,
+        alarms=15,
         windows=100,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)

@@ -101,7 +101,7 @@ def posterior(tables, classical, true):
     maps, divergences, found = [], 0, 0
     for seed, table in enumerate(tables):
         fit = bs.MaternField(table, "z", ("x", "y"), varying=NAMES).sample(
-            400, 250, 2, seed, progressbar=False
+            250, 150, 2, seed, progressbar=False
         )
         surfaces = fit.parameter_maps(MESH)
         maps.append([[surfaces[name + end] for name in NAMES] for end in ("", "_lower", "_upper")])

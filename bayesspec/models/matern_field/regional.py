@@ -31,7 +31,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.transforms.tiles import TileOrdinates, reduce_to_bands
 
 _MOST_REGIONS = 128
-_SITES_PER_REGION = 70
+_SITES_PER_REGION = 35
 _STEP = 1e-5
 
 
@@ -51,7 +51,7 @@ class RegionalField(Model[MaternFit]):
             return None
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         sides = np.maximum(np.ptp(points, axis=0), 1e-3 * diameter(points))
-        across = np.sqrt(np.clip(len(points) / 200, 9, 100) * sides / sides[::-1])
+        across = np.sqrt(np.clip(self._regions, 9, 64) * sides / sides[::-1])
         first, second = problem.knots or np.clip(np.round(across), 1, 20).astype(int) + 3
         grid = SplineGrid(middle - sides / 2, middle + sides / 2, (int(first), int(second)), True)
         return problem.surfaces(grid, smooth_root(grid, points))
