@@ -71,3 +71,20 @@ def haversine(a, b):
         + np.cos(lat1) * np.cos(lat2) * np.sin((lon1 - lon2) / 2) ** 2
     )
     return 2 * 6371.0088 * np.arcsin(np.sqrt(h))
+
+
+def local_periodogram(sites, y, centre, bandwidth, omega, area):
+    """I and b of Matsuda (2013, eqs. 6 and 7) by a plain QR, for y of shape (n, a)."""
+    weights = np.exp(-((sites - centre) ** 2).sum(axis=1) / bandwidth)
+    waves = [f(sites @ w) for w in omega for f in (np.cos, np.sin)]
+    root = np.sqrt(weights)[:, None]
+    real = np.linalg.qr(np.column_stack([np.ones(len(sites)), *waves]) * root)[0][:, 1:] / root
+    xi = (real[:, ::2] + 1j * real[:, 1::2]) / np.sqrt(2)
+    d, scale = xi.conj().T @ (y * root**2), area / (4 * np.pi**2 * weights.sum())
+    return scale * np.real(d[:, :, None] * d[:, None].conj()), scale * weights**2 @ np.abs(xi) ** 2
+
+
+def spectral_density(omega, sill, length, nu):
+    """Matsuda (2013, eq. 5)."""
+    alpha = 2 * np.sqrt(nu) / length
+    return nu * alpha ** (2 * nu) * sill / np.pi / ((omega**2).sum(axis=1) + alpha**2) ** (1 + nu)

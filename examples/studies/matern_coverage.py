@@ -7,10 +7,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import cholesky, lapack
+from scipy.linalg import cholesky
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
+from bayesspec.likelihoods.exact import exact_kernel
 from examples.support.fields import make_sites, matern
 from examples.support.report import options, show
 
@@ -34,38 +35,19 @@ def exact_spread(lags, theta):
     return np.linalg.inv(information)
 
 
-def exact_ml(lags, z, start, inverse_information):
-    """Dense maximum likelihood with an unknown mean, by BFGS from the true values."""
-    edges = np.log(np.geomspace(lags[lags > 0].min() / 2, 2 * lags.max(), 20_000))
-    pairs = np.tril_indices(len(z), -1)
-    place = np.interp(np.log(lags[pairs]), edges, np.arange(len(edges)))
-    cell, part = place.astype(int), place % 1
-
-    def curve(x):
-        return np.exp(x[0]) * matern(np.exp(edges), np.exp(x[2]), np.exp(x[1]))
+def exact_ml(sites, z, start, inverse_information):
+    """The maximum of the dense restricted likelihood, by BFGS from the true values."""
 
     def evaluate(x):
-        values = curve(x)
-        matrix = np.diag(np.full(len(z), np.exp(x[0]) + np.exp(x[3])))
-        matrix[pairs] = values[cell] + part * np.diff(values)[cell]
-        factor = cholesky(matrix.T, check_finite=False)
-        ones, solved = lapack.dpotrs(factor, np.column_stack([np.ones(len(z)), z]))[0].T
-        alpha = solved - ones * solved.sum() / ones.sum()
-        slope = np.outer(alpha, alpha) - lapack.dpotri(factor)[0].T
-        below, half_trace = slope[pairs], np.trace(slope) / 2
-        by_edge = np.bincount(cell, below * (1 - part), len(edges))
-        by_edge += np.bincount(cell + 1, below * part, len(edges))
-        gradient = np.array(
-            [by_edge @ (curve(x + h) - curve(x - h)) / 2e-4 for h in 1e-4 * np.eye(4)]
-        )
-        gradient[[0, 3]] += half_trace * np.exp(x[[0, 3]])
-        return -np.log(np.diag(factor)).sum() - alpha @ z / 2, gradient
+        theta = np.insert(np.exp(x), 3, [0, 0])
+        value, gradient = exact_kernel(theta, sites, np.ones((len(z), 1)), z)
+        return value, (gradient * theta)[[0, 1, 2, 5]]
 
     x, inverse = np.log(start), inverse_information
     value, gradient = evaluate(x)
     for _ in range(60):
         step = inverse @ gradient
-        if gradient @ step < 1e-3:
+        if gradient @ step < 3e-3:
             return x
         while (trial := evaluate(x + step))[0] < value:
             step /= 2
@@ -91,35 +73,34 @@ def study(pattern, length, args, sampled):
         model = bs.MaternField({"x": sites[:, 0], "y": sites[:, 1], "z": z}, "z", ("x", "y"))
         fits = {"map": model.map(), "map, uncalibrated": model.map(calibrate=False)}
         if sampled:
-            fits["sample"] = model.sample(draws=500, tune=200, chains=2, seed=replicate)
-            fits["sample, uncalibrated"] = model.sample(500, 200, 2, replicate, calibrate=False)
+            fits["sample"] = model.sample(draws=500, tune=150, chains=2, seed=replicate)
         warned += sum(bool(fit.warnings) for fit in fits.values())
         for label, fit in fits.items():
             table = fit.summary().loc[NAMES]
             hits.setdefault(label, []).append((table["lower"] < truth) & (truth < table["upper"]))
         if replicate < args.exact:
             ours.append(np.log(model.map(flat=True).summary()["estimate"][NAMES]))
-            exact.append(exact_ml(lags, z, truth, spread))
+            exact.append(exact_ml(sites, z, truth, spread))
     setting = {"sites": pattern, "true range": str(length)}
     print(f"{setting}: {warned} fits warned")
     coverage = [
         {**setting, "fit": label, **(100 * pd.DataFrame(found).mean())}
         for label, found in hits.items()
     ]
+    show(coverage, digits=1)
     if not exact:
-        return coverage, []
+        return []
     ratio = np.std(ours, axis=0) / np.std(exact, axis=0)
-    return coverage, [{**setting, **dict(zip(NAMES, ratio, strict=True))}]
+    return [{**setting, **dict(zip(NAMES, ratio, strict=True))}]
 
 
 if __name__ == "__main__":
     args = options(
-        __doc__, n=2000, fields=200, exact=40, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
+        __doc__, n=2000, fields=200, exact=30, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
     settings = [(pattern, length) for pattern in ("uniform", "clustered") for length in args.ranges]
     results = [study(*setting, args, sampled=setting == settings[-1]) for setting in settings]
-    show([row for coverage, _ in results for row in coverage], digits=1)
     if args.exact:
         print("Standard deviation of the log estimates, map(flat=True) over exact ML:")
-        show([row for _, spread in results for row in spread], digits=2)
+        show([row for spread in results for row in spread], digits=2)

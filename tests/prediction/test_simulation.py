@@ -44,3 +44,15 @@ def test_seeds_repeats_and_the_date_line():
 def test_bad_parameters(bad):
     with pytest.raises(ValueError, match="must be"):
         bs.simulate(np.eye(2), **{"range": 1, **bad})
+
+
+def test_a_locally_stationary_field_has_its_local_covariance():
+    sites = np.array([[0, 0], [0.05, 0], [0.1, 0.1], [2, 0], [2.05, 0], [2.1, 0.1]])
+    sill, length, nu = np.repeat([[1, 0.1, 0.5], [2, 0.3, 2]], 3, axis=0).T
+    fields = bs.simulate_locally_stationary(
+        sites, sill=sill, range=length, nu=nu, nugget=0.1, harmonics=48, draws=3000, seed=1
+    )
+    for k in (0, 3):
+        near = sites[k : k + 3]
+        expected = reference.covariance(near, near, sill[k], length[k], nu[k]) + 0.1 * np.eye(3)
+        assert_allclose(np.cov(fields[:, k : k + 3].T), expected, atol=0.1 * sill[k])
