@@ -1,0 +1,82 @@
+"""Gap filling on the data of Heaton et al. (2019).
+
+"choose" compares models on the training cells alone: it hides those that lie under the mirror
+images of the cloud mask. "satellite" and "simulated" then score the test cells.
+"""
+
+import numpy as np
+
+import bayesspec as bs
+from bayesspec.results.scores import scores
+from examples.support.grids import exponential_kriging, heaton
+from examples.support.report import FIGURES, options, show
+
+ROUGH, FREE = bs.Matern(0.5, anisotropic=True), bs.Matern(anisotropic=True)
+CANDIDATES = {
+    "exponential, trend": {"covariance": bs.Matern(0.5), "trend": True},
+    "anisotropic, trend": {"covariance": FREE, "trend": True},
+    "nested, trend": {"covariance": bs.Matern() + bs.Matern(0.5), "trend": True},
+    "nested anisotropic": {"covariance": FREE + ROUGH},
+    "nested anisotropic, trend": {"covariance": FREE + ROUGH, "trend": True},
+    "three anisotropic, trend": {"covariance": FREE + ROUGH + ROUGH, "trend": True},
+}
+CHOSEN = "nested anisotropic, trend"
+
+
+def held_out(grid):
+    return grid.to_series().dropna().rename("truth").reset_index()
+
+
+def score(fit, grid):
+    table = held_out(grid)
+    return scores(fit.predict(table, progressbar=False), table["truth"].to_numpy())
+
+
+def choose(folder, names):
+    train, _ = heaton(folder, "satellite")
+    cloud = train.isnull().to_numpy()
+    scored = np.random.default_rng(1).random(cloud.shape) < 0.2  # a sample saves time
+    for name in names:
+        found = []
+        for hidden in (cloud[::-1], cloud[::-1, ::-1]):
+            fit = bs.LatticeField(train.where(~hidden), **CANDIDATES[name]).map(progressbar=False)
+            found.append(score(fit, train.where(hidden & scored)))
+        yield {"model": name, **{key: np.mean([f[key] for f in found]) for key in found[0]}}
+
+
+def satellite(folder):
+    import matplotlib.pyplot as plt
+
+    train, test = heaton(folder, "satellite")
+    fit = bs.LatticeField(train, **CANDIDATES[CHOSEN]).sample(seed=1, progressbar=False)
+    print(fit, fit.check(), sep="\n")
+    filled = fit.predict(progressbar=False)
+    figure, axes = plt.subplots(2, 2, figsize=(10, 5.6), layout="constrained")
+    fit.plot_map(filled.where(train.notnull()), ax=axes[0, 0]).set_title("training cells")
+    fit.plot_map(filled, ax=axes[0, 1]).set_title("filled")
+    fit.plot_map(filled, "sd", ax=axes[1, 0])
+    fit.plot_spectrum(ax=axes[1, 1])
+    figure.savefig(FIGURES / "lattice_satellite.png", dpi=70)
+    tested = test.notnull().to_numpy().ravel()
+    at_test = filled.stack(cell=["y", "x"]).isel(cell=tested)
+    return [{"model": CHOSEN, **scores(at_test, test.to_numpy().ravel()[tested])}]
+
+
+def simulated(folder):
+    train, test = heaton(folder, "simulated")
+    fit = bs.LatticeField(train).sample(seed=1, progressbar=False)
+    print(fit)
+    found = score(fit, test)
+    best = exponential_kriging(train, mean=44.49105, sill=16.40771, scale=1 / 0.75, nugget=0.05)
+    floor = float(np.sqrt(((test - best) ** 2).mean()))
+    return [{**found, "rmse, true covariance": floor, "ratio": found["rmse"] / floor}]
+
+
+if __name__ == "__main__":
+    args = options(__doc__, data=True, parts=["satellite", "simulated"], models=list(CANDIDATES))
+    if "choose" in args.parts:
+        show(list(choose(args.data, args.models)))
+    if "satellite" in args.parts:
+        show(satellite(args.data))
+    if "simulated" in args.parts:
+        show(simulated(args.data), 4)
