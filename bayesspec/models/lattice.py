@@ -39,6 +39,7 @@ from bayesspec.runtime.threads import one_blas_thread
 _DEFAULT_COVARIANCE = Matern()
 _LIKELIHOODS = ("auto", "tiles", "pooled", "adjusted", "plain")
 _LARGE = 250_000  # observed cells
+_MOST_FOR_GLS = 20_000
 _TILE_CURVES = 200
 _STEP = 1e-5
 
@@ -274,7 +275,7 @@ class LatticeField(Model[LatticeFit]):
     def _regression(self, thetas: Array) -> tuple[Array, Array]:
         grid, likelihood = self._grid, self._likelihood
         covariances = [likelihood.covariance(theta) for theta in thetas]
-        if grid.count > _LARGE:
+        if grid.count > _MOST_FOR_GLS:
             return filtered_regression(grid, covariances)
         kernels = [covariance.kernel for covariance in covariances]
         return gls(grid_sites(grid, covariances[0]), kernels, grid.count <= DENSE_SITES)

@@ -17,7 +17,7 @@ from bayesspec.runtime.threads import chunks, parallel_map
 from bayesspec.transforms.periodogram import pair_counts, transformed
 
 _NEIGHBOURS = 15
-_TOLERANCE = 1e-5  # of the whitened residual, relative to the whitened data
+_TOLERANCE = 1e-4  # of the whitened residual, relative to the whitened data
 _MOST_ITERATIONS = 1000
 _CHUNK = 2048
 _CLIPPED = 0.005  # the variance that clipping may add, relative to that between neighbours

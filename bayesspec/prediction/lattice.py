@@ -8,9 +8,10 @@ import numpy as np
 
 from bayesspec.covariance.lattice import LatticeCovariance
 from bayesspec.data.grids import Grid
+from bayesspec.prediction.blocks import BlockVariances
 from bayesspec.prediction.filling import Filler, grid_sites, simulate_grids
 from bayesspec.prediction.kriging import DENSE_SITES, Kriging
-from bayesspec.prediction.predictive import summarise
+from bayesspec.prediction.predictive import SUMMARIES, summarise
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
 from bayesspec.runtime.threads import parallel_map, thread_count
@@ -21,7 +22,7 @@ _ONE_VARIANCE = 20_000  # observed cells, past which the most central parameters
 class GridKriging:
     """Means and draws on the grid's own cells are exact.
 
-    Kriging from neighbours gives the variance, as an upper bound, and serves all other targets.
+    Other targets are kriged from their neighbours, as scattered sites are.
     """
 
     def __init__(
@@ -33,14 +34,6 @@ class GridKriging:
     ) -> None:
         self._grid, self._covariances = grid, covariances
         self._coefficients, self._roots = coefficients, roots
-        self._used = 1 if grid.count > _ONE_VARIANCE else len(covariances)
-        self._local = Kriging(
-            grid_sites(grid, covariances[0]),
-            [covariance.kernel for covariance in covariances[: self._used]],
-            coefficients[: self._used],
-            roots[: self._used],
-            grid.count <= DENSE_SITES,
-        )
 
     def predict(
         self, cells: Array, x: Array, *, noise: bool, draws: int, rng: np.random.Generator
@@ -48,27 +41,44 @@ class GridKriging:
         """At `cells`, shape (targets, axes), whose design matrix is `x`."""
         shape = self._grid.shape
         on_grid = ((cells == np.round(cells)) & (cells >= 0) & (cells < shape)).all(axis=1)
-        found = self._local.predict(
-            self._covariances[0].points(cells),
-            lambda rows: x[rows],
-            transform=None,
-            noise=noise,
-            draws=0 if on_grid.all() else draws,
-            rng=rng,
-        )
+        found = {name: np.zeros(len(cells)) for name in SUMMARIES}
+        if not on_grid.all():
+            found = self._scattered.predict(
+                self._covariances[0].points(cells),
+                lambda rows: x[rows],
+                transform=None,
+                noise=noise,
+                draws=draws,
+                rng=rng,
+            )
         flat = np.ravel_multi_index(tuple(cells[on_grid].astype(np.int64).T), shape)
         if len(flat):
             means = self._latent[:, flat] + self._coefficients @ x[on_grid].T
-            shift = means.mean(axis=0) - found["mean"][on_grid]
-            for name in set(found) - {"sd"}:
-                found[name][..., on_grid] += shift
-            if self._used < len(means):
-                variances = np.broadcast_to(found["sd"][on_grid] ** 2, means.shape)
-                for name, values in summarise(means, variances, None).items():
-                    found[name][on_grid] = values
+            variances = self._variances(cells[on_grid], x[on_grid])
+            variances += [[noise * c.nugget] for c in self._covariances[: len(variances)]]
+            exact = summarise(means, np.broadcast_to(variances, means.shape), None)
+            if "draws" in found:
+                found["draws"][:, on_grid] += exact["mean"] - found["mean"][on_grid]
+            for name, values in exact.items():
+                found[name][on_grid] = values
         if draws and on_grid.all():
             found["draws"] = self._draws(flat, x, noise, draws, rng)
         return found
+
+    @cached_property
+    def _scattered(self) -> Kriging:
+        return Kriging(
+            grid_sites(self._grid, self._covariances[0]),
+            [covariance.kernel for covariance in self._covariances],
+            self._coefficients,
+            self._roots,
+            self._grid.count <= DENSE_SITES,
+        )
+
+    @cached_property
+    def _variances(self) -> BlockVariances:
+        used = 1 if self._grid.count > _ONE_VARIANCE else len(self._covariances)
+        return BlockVariances(self._grid, self._covariances[:used], self._roots[:used])
 
     @cached_property
     def _filler(self) -> Filler:
@@ -109,7 +119,7 @@ class GridKriging:
             for k in np.unique(lane_of):
                 rows = np.flatnonzero(lane_of == k)
                 fields = simulate_grids(self._covariances[k], len(rows), rng)
-                jobs = zip(rows, fields, rng.spawn(len(rows)), strict=True)
+                jobs = zip(rows.tolist(), fields, rng.spawn(len(rows)), strict=True)
                 while batch := list(islice(jobs, 2 * thread_count())):
                     meter.update(len(list(parallel_map(condition, batch))))
         return out

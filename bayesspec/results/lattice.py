@@ -141,20 +141,14 @@ class LatticeFit(Fit):
         if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
             new = self.predict(new)
         across_first = np.argsort(np.abs(grid.axes.basis).argmax(axis=1))
-        names = [grid.axes.names[i] for i in across_first if new[grid.axes.names[i]].ndim]
-        if set(names) == {"dim_0", "dim_1"}:  # rows run up the page
+        ordered_names = [grid.axes.names[i] for i in across_first]
+        names = [name for name in ordered_names if new[name].ndim]
+        if all(name.startswith("dim_") for name in names):  # an array's rows run up the page
             names.reverse()
-        dated = len(names) == 2 and any(new[name].dtype.kind in "mM" for name in names)
-        if dated:
-            ax = plots.axes(ax)
-            new[variable].plot(x=names[0], y=names[1], ax=ax)
-            return ax
-        lonlat = (
-            grid.axes.lonlat and grid.axes.kinds[grid.axes.names.index(names[0])] == "longitude"
-        )
-        ax = plots.surface(
-            new, variable, names, lonlat and grid.axes.names[across_first[1]] in names, ax
-        )
+        if len(names) == 2 and any(new[name].dtype.kind in "mM" for name in names):
+            return new[variable].plot(x=names[0], y=names[1], ax=plots.axes(ax)).axes
+        lonlat = grid.axes.lonlat and names == ordered_names[:2]
+        ax = plots.surface(new, variable, names, lonlat, ax)
         if len(grid.shape) == 1 and variable == "mean":
             ordered = new.sortby(names[0])
             ax.fill_between(ordered[names[0]], ordered["lower"], ordered["upper"], alpha=0.25, lw=0)

@@ -143,7 +143,7 @@ def pool(ordinates: LatticeOrdinates) -> Bands:
     spacing = grid.axes.spacing
     squares = [(k * h) ** 2 for k, h in zip(lag_axes(shares.shape), spacing, strict=True)]
     extent = float(np.linalg.norm(spacing * grid.shape))
-    bottom = spacing.min() ** 2 / 80
+    bottom = spacing.min() ** 2 / 400
     steps = np.log((_LONGEST_RANGE * extent) ** 2 / bottom) / _NODE_STEP
     nodes = bottom * np.exp(_NODE_STEP * np.arange(int(steps) + 1))
 

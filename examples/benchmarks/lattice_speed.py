@@ -81,9 +81,7 @@ def against_whittle(side, python):
         rows.append({"method": "debiased-spatial-whittle", "side": side, **found})
     show(rows)
     for small, large in (rows[:2], rows[2:4]):
-        print(
-            f"{large['method']}: ten times the cells cost {large['seconds'] / small['seconds']:.1f}x"
-        )
+        print(f"{large['method']}: 10x the cells cost {large['seconds'] / small['seconds']:.1f}x")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Gap filling on the data of Heaton et al. (2019).
 
 "choose" compares models on the training cells alone: it hides those that lie under the mirror
-images of the cloud mask. "satellite" and "simulated" then score the test cells.
+image of the cloud mask. "satellite" and "simulated" then score the test cells.
 """
 
 import numpy as np
@@ -14,11 +14,9 @@ from examples.support.report import FIGURES, options, show
 ROUGH, FREE = bs.Matern(0.5, anisotropic=True), bs.Matern(anisotropic=True)
 CANDIDATES = {
     "exponential, trend": {"covariance": bs.Matern(0.5), "trend": True},
-    "anisotropic, trend": {"covariance": FREE, "trend": True},
     "nested, trend": {"covariance": bs.Matern() + bs.Matern(0.5), "trend": True},
     "nested anisotropic": {"covariance": FREE + ROUGH},
     "nested anisotropic, trend": {"covariance": FREE + ROUGH, "trend": True},
-    "three anisotropic, trend": {"covariance": FREE + ROUGH + ROUGH, "trend": True},
 }
 CHOSEN = "nested anisotropic, trend"
 
@@ -35,13 +33,12 @@ def score(fit, grid):
 def choose(folder, names):
     train, _ = heaton(folder, "satellite")
     cloud = train.isnull().to_numpy()
-    scored = np.random.default_rng(1).random(cloud.shape) < 0.2  # a sample saves time
+    hidden = cloud[::-1]
     for name in names:
-        found = []
-        for hidden in (cloud[::-1], cloud[::-1, ::-1]):
-            fit = bs.LatticeField(train.where(~hidden), **CANDIDATES[name]).map(progressbar=False)
-            found.append(score(fit, train.where(hidden & scored)))
-        yield {"model": name, **{key: np.mean([f[key] for f in found]) for key in found[0]}}
+        fit = bs.LatticeField(train.where(~hidden), **CANDIDATES[name]).map(progressbar=False)
+        found = score(fit, train.where(hidden))
+        print(f"{name}: CRPS {found['crps']:.3f}, RMSE {found['rmse']:.3f}", flush=True)
+        yield {"model": name, **found}
 
 
 def satellite(folder):
