@@ -43,6 +43,7 @@ def choose(folder, names):
 
 def satellite(folder):
     import matplotlib.pyplot as plt
+    from PIL import Image
 
     train, test = heaton(folder, "satellite")
     fit = bs.LatticeField(train, **CANDIDATES[CHOSEN]).sample(seed=1, progressbar=False)
@@ -53,7 +54,8 @@ def satellite(folder):
     fit.plot_map(filled, ax=axes[0, 1]).set_title("filled")
     fit.plot_map(filled, "sd", ax=axes[1, 0])
     fit.plot_spectrum(ax=axes[1, 1])
-    figure.savefig(FIGURES / "lattice_satellite.png", dpi=70)
+    figure.savefig(path := FIGURES / "lattice_satellite.png", dpi=70)
+    Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)
     tested = test.notnull().to_numpy().ravel()
     at_test = filled.stack(cell=["y", "x"]).isel(cell=tested)
     return [{"model": CHOSEN, **scores(at_test, test.to_numpy().ravel()[tested])}]
