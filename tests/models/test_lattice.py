@@ -51,9 +51,10 @@ def series():
 @pytest.mark.end_to_end
 def test_sample_fill_save_and_load(image, tmp_path):
     height = xr.DataArray(np.random.default_rng(2).normal(size=image.shape), image.coords)
-    model = bs.LatticeField(image + 0.5 * height, covariates={"height": height.T})
-    fit = model.sample(seed=1, target_accept=0.99)  # nu and the nugget trade off on a small grid
-    near(fit, {"sill": 1, "range": 8, "nu": 1, "nugget": 0.1, "beta[height]": 0.5})
+    covariates = {"height": height.T}
+    model = bs.LatticeField(image + 0.5 * height, covariance=bs.Matern(1.0), covariates=covariates)
+    fit = model.sample(seed=1)
+    near(fit, {"sill": 1, "range": 8, "nugget": 0.1, "beta[height]": 0.5})
     filled = fit.predict(draws=3, seed=1)
     assert filled["draws"].dims == ("draw", "y", "x")
     assert filled["y"].equals(image["y"])
