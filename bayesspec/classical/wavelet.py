@@ -54,7 +54,11 @@ def profile_estimate(ordinates: HaarOrdinates, min_decay: float) -> tuple[Array,
 
 
 def thresholded(o: Observations, threshold: float, unit: Array) -> Array:
-    """The residual field from the coefficients (5) whose size is above the threshold."""
+    """The residual field from the coefficients (5) whose size is above the threshold.
+
+    Sizes are those of wavelets of unit length, whose noise is the nugget at every level.
+    """
     transform = HaarTransform.of(Square.about(o.points).unit(o.points), o.residuals()[:, None])
     coefficients = transform.coefficients()
-    return transform.inverse(coefficients * (np.abs(coefficients) > threshold), unit)
+    sizes = np.abs(coefficients) * np.sqrt(np.ptp(transform.tree.bounds, axis=1, keepdims=True))
+    return transform.inverse(coefficients * (sizes > threshold), unit)

@@ -20,13 +20,14 @@ from bayesspec.covariance.wavelet import (
 from bayesspec.data.observations import MIN_ROWS, Observations
 from bayesspec.data.surveys import Surveys, read_surveys
 from bayesspec.data.tables import array_table
-from bayesspec.likelihoods.block_filter import RECORD, Chains, sweep
+from bayesspec.likelihoods.block_filter import RECORD, Chains, longest_chain, sweep
+from bayesspec.likelihoods.block_lanes import LANES, lanes_of, pack, sweep_packs
 from bayesspec.likelihoods.haar import scalar_vector
 from bayesspec.likelihoods.op import log_likelihood
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.messages import require_count
 from bayesspec.transforms.haar import HaarTransform
-from bayesspec.transforms.quadtree import Square
+from bayesspec.transforms.quadtree import DEPTH, Square
 
 MOST_HARMONICS = 6
 
@@ -35,13 +36,15 @@ MOST_HARMONICS = 6
 class HaarTimeOrdinates:
     """A chain of ordinates for each block, and the Fourier terms of its cell."""
 
-    _first: Array
+    _first: Array  # of the chains that are filtered alone, the mean's last
     _gap: Array
     _loading: Array
+    _packs: Array  # the rest, whose blocks and values follow those of the lone chains
+    _lanes: Array
     _values: Array  # (slopes + 1, ordinates), the response last
     _log_rank: Array
     _terms: Array
-    _repeats: Array  # the number of contrasts within sites
+    _repeats: Array  # the number of contrasts within sites, less the empty slots of the packs
     _within: Array  # and their products
     _spread: Array  # the covariates' standard deviations
     _slopes: Array  # of the standardised covariates, already taken out of the response
@@ -141,7 +144,8 @@ def time_potential(ordinates: HaarTimeOrdinates, theta: Any) -> Any:
 
 
 def kernel_data(o: HaarTimeOrdinates) -> tuple[Array, ...]:
-    return o._first, o._gap, o._loading, o._values, o._log_rank, o._terms, o._repeats, o._within
+    chains = o._first, o._gap, o._loading, o._packs, o._lanes
+    return *chains, o._values, o._log_rank, o._terms, o._repeats, o._within
 
 
 def require_harmonics(harmonics: Any, least: int) -> None:
@@ -173,23 +177,30 @@ def ordinates_of(
     if (within[:, -1] - within[:, :-1] @ slopes).std() <= 1e-10 * centred.std():
         raise ValueError(f"{o.value!r} is constant within each time. There is no field to model.")
     chains, tree = Chains.of(transform, surveys.steps, finest is not None), transform.tree
-    kept = np.ones(len(tree.level) + 1, bool)
-    if finest is not None:
-        kept = np.append(tree.level <= finest, False)
     sizes = np.diff(chains.first)
-    rows, blocks = np.repeat(kept, sizes), kept[:-1] & (sizes[:-1] > 0)
-    cycles = law.frequencies(harmonics, o.points.shape[1])
+    blocks = np.argsort(-sizes[:-1], kind="stable")
+    blocks = blocks[(sizes[blocks] > 0) & (tree.level[blocks] <= (finest or DEPTH))]
+    alone = len(blocks) % LANES if finest is None else len(blocks)
+    packs, slots = pack(chains.first, blocks[alone:])
+    lone = np.append(blocks[:alone], -1)
+    lengths = sizes[lone]
     repeats, products = transform.within_sites()
     if finest is not None:
-        repeats, products = 0, np.zeros((1, 1))
+        lengths[-1], repeats, products = 0, 0, np.zeros((1, 1))
+    first = np.cumsum([0, *lengths])
+    rows = np.arange(first[-1]) + np.repeat(chains.first[:-1][lone] - first[:-1], lengths)
+    values = np.vstack([chains.values, np.zeros(columns.shape[1])])[:, -len(products) :]
+    cycles = law.frequencies(harmonics, o.points.shape[1])
     return HaarTimeOrdinates(
-        np.cumsum([0, *sizes[:-1][blocks], sizes[-1] * kept[-1]]),
+        first,
         chains.gap[rows],
         chains.loading[rows],
-        np.ascontiguousarray(chains.values[rows, -len(products) :].T),
+        packs,
+        lanes_of(chains, slots),
+        np.ascontiguousarray(values[np.append(rows, slots)].T),
         law.log_rank(tree.level[blocks]),
         law.fourier_terms(tree.centre[blocks], 2.0 ** -tree.level[blocks], cycles),
-        np.array([float(repeats)]),
+        np.array([float(repeats - (slots < 0).sum())]),
         products,
         o.design.spread,
         slopes,
@@ -202,6 +213,8 @@ def time_kernel(
     first: Array,
     gap: Array,
     loading: Array,
+    packs: Array,
+    lanes: Array,
     values: Array,
     log_rank: Array,
     terms: Array,
@@ -220,32 +233,36 @@ def time_kernel(
         for e in range(len(y)):
             y[e] += contrast[k] * values[k, e]
 
-    local, by_local = local_parameters(theta, terms), np.zeros((3, blocks))
-    longest = 0
-    for b in range(blocks + 1):
-        longest = max(longest, first[b + 1] - first[b])
-    record, by_y, value = np.empty((longest + 1, RECORD)), np.empty(len(y)), 0.0
-    for b in range(blocks + 1):
-        rho, innovation, ratio = 1.0, theta[MEAN_STEP], 0.0
-        if b < blocks:
-            rho, innovation = local[2, b], np.exp(local[0, b] - local[1, b] * log_rank[b])
-            ratio = theta[INITIAL] if walk else 1 / max(1 - rho * rho, 1e-12)
-        part, by_rho, by_innovation, by_initial, by_nugget = sweep(
-            first[b], first[b + 1], gap, loading, y,
-            rho, innovation, ratio * innovation, nugget, record, 0, by_y, False,
-        )  # fmt: skip
-        value += part
-        gradient[NUGGET] += by_nugget
-        if b == blocks:
-            gradient[MEAN_STEP] = by_innovation
-            break
-        by_local[0, b] = (by_innovation + by_initial * ratio) * innovation
+    local, laws = local_parameters(theta, terms), np.empty((3, blocks))
+    for b in range(blocks):
+        rho, innovation = local[2, b], np.exp(local[0, b] - local[1, b] * log_rank[b])
+        ratio = theta[INITIAL] if walk else 1 / max(1 - rho * rho, 1e-12)
+        laws[0, b], laws[1, b], laws[2, b] = rho, innovation, ratio * innovation
+
+    alone, by_laws, by_y = len(first) - 2, np.empty((3, blocks)), np.empty(len(y))
+    value, gradient[NUGGET] = sweep_packs(
+        packs, lanes, y[first[-1] :], laws, alone, nugget, by_laws, by_y[first[-1] :]
+    )
+    record = np.empty((longest_chain(first) + 1, RECORD))
+    for b in range(alone + 1):
+        own = (laws[0, b], laws[1, b], laws[2, b]) if b < alone else (1.0, theta[MEAN_STEP], 0.0)
+        found = sweep(first[b], first[b + 1], gap, loading, y, own, nugget, record, by_y)
+        value += found[0]
+        gradient[NUGGET] += found[4]
+        if b < alone:
+            by_laws[0, b], by_laws[1, b], by_laws[2, b] = found[1], found[2], found[3]
+        else:
+            gradient[MEAN_STEP] = found[2]
+
+    by_local = np.zeros((3, blocks))
+    for b in range(blocks):
+        rho, by_log_initial = laws[0, b], by_laws[2, b] * laws[2, b]
+        by_local[0, b] = by_laws[1, b] * laws[1, b] + by_log_initial
         by_local[1, b] = -by_local[0, b] * log_rank[b]
         if walk:
-            gradient[INITIAL] += by_initial * innovation
+            gradient[INITIAL] += by_log_initial / theta[INITIAL]
         else:
-            by_local[2, b] = by_rho / ratio + 2 * by_initial * innovation * rho * ratio
-
+            by_local[2, b] = by_laws[0, b] * (1 - rho * rho) + 2 * by_log_initial * rho
     for m in range(3):
         gradient[m] = by_local[m].sum()
         for k in range(size):

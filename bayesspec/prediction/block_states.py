@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesspec.likelihoods import block_filter
-from bayesspec.likelihoods.block_filter import RECORD, carry, sweep
+from bayesspec.likelihoods.block_filter import RECORD, carry, longest_chain, sweep
 from bayesspec.runtime.arrays import Array, kernel
 
 _MEAN, _COVARIANCE = block_filter.MEAN, block_filter.COVARIANCE
@@ -29,9 +29,7 @@ def smooth(
     means (wanted, chains, 3, rows), the covariances (wanted, chains, 3, 3), and the standardised
     one-step errors of the last row.
     """
-    chains, longest = len(first) - 1, 0
-    for b in range(chains):
-        longest = max(longest, first[b + 1] - first[b])
+    chains, longest = len(first) - 1, longest_chain(first)
     means = np.empty((len(wanted), chains, 3, len(values)))
     covariances = np.empty((len(wanted), chains, 3, 3))
     record, errors = np.zeros((longest + 1, RECORD)), np.empty(len(step))
@@ -40,8 +38,7 @@ def smooth(
         y = values[k]
         for b in range(chains):
             start, stop, rho, innovation = first[b], first[b + 1], laws[0, b], laws[1, b]
-            sweep(start, stop, gap, loading, y, rho, innovation, laws[2, b], nugget,
-                  record, 0, errors, True)  # fmt: skip
+            sweep(start, stop, gap, loading, y, (rho, innovation, laws[2, b]), nugget, record, errors)
             for e in range(start, stop):
                 errors[e] = record[e - start, _ERROR] / np.sqrt(record[e - start, _PRECISION])
             e = start
