@@ -140,7 +140,12 @@ def haar_time_loglik(
 
 
 def time_potential(ordinates: HaarTimeOrdinates, theta: Any) -> Any:
-    return log_likelihood(time_kernel, theta, *kernel_data(ordinates))
+    return log_likelihood(kalman_likelihood, theta, *kernel_data(ordinates))
+
+
+def kalman_likelihood(theta: Array, *data: Array) -> tuple[float, Array]:
+    """In Python, so that each new graph need not compile the large kernel into itself."""
+    return time_kernel(theta, *data)
 
 
 def kernel_data(o: HaarTimeOrdinates) -> tuple[Array, ...]:

@@ -1,0 +1,70 @@
+"""Coverage of 95% intervals, on data from each wavelet model that bayesspec did not simulate."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayesspec as bs
+from bayesspec.results.scores import scores
+from examples.support import haar_fields
+from examples.support.datasets import every_tenth
+from examples.support.fields import make_sites
+from examples.support.report import options, show
+
+XY = ("x", "y")
+TRUTH = {
+    "scale": 1.0,
+    "decay": 2.5,
+    "persistence": 0.7,
+    "nugget": 0.2,
+    "mean_step": 0.3,
+    "beta[intercept]": 3.0,
+    "beta[c]": 0.5,
+}
+
+
+def covered(fit, **tests):
+    table = fit.summary().dropna(subset="sd")
+    row = {name: r.lower < TRUTH[name] < r.upper for name, r in table.iterrows()}
+    for name, test in tests.items():
+        row[name] = scores(fit.predict(test, progressbar=False), test["z"])["coverage"]
+    return row | {"warned": bool(fit.warnings)}
+
+
+def field(rng, pattern, draws):
+    sites = make_sites(pattern, 1000, rng)
+    train, test = every_tenth(haar_fields.field(sites, rng).sample(frac=1, random_state=rng))
+    # The held-out sites shape the true basis, so only a fit to all sites has a true parameter.
+    whole = bs.WaveletField(pd.concat([train, test]), "z", XY, covariates=["c"])
+    part = bs.WaveletField(train, "z", XY, covariates=["c"])
+    predictions = {"default": part.map(progressbar=False), "published": part.classical()}
+    return {
+        "sample": covered(whole.sample(draws, 150, 1, rng, progressbar=False)),
+        "map": covered(whole.map(progressbar=False))
+        | {"new sites": covered(predictions["default"], new=test)["new"]},
+        "classical": covered(predictions["published"], **{"new sites": test}),
+    }
+
+
+def space_time(rng, pattern, draws):
+    data = haar_fields.surveys(make_sites(pattern, 200, rng), 9, rng, present=0.9)
+    train, test = data[data["t"] < 8], data[data["t"] == 8]
+    model = bs.WaveletSpaceTime(train, "z", XY, "t", covariates=["c"])
+    return {
+        "sample": covered(model.sample(draws, 150, 1, rng, progressbar=False)),
+        "map": covered(model.map(progressbar=False), forecast=test),
+    }
+
+
+if __name__ == "__main__":
+    args = options(__doc__, replicates=200, draws=400, models=["field", "space_time"])
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted under "warned"
+    for name in args.models:
+        study = {"field": field, "space_time": space_time}[name]
+        found = [
+            study(np.random.default_rng(seed), ("uniform", "clustered")[seed % 2], args.draws)
+            for seed in range(args.replicates)
+        ]
+        rows = {fit: pd.DataFrame([row[fit] for row in found]).mean() for fit in found[0]}
+        show(pd.DataFrame(rows).T.reset_index(names=name))
