@@ -78,7 +78,10 @@ def published_filter(sites, site, time, z, rho, scale, decay, nugget):
                 total += (w - eta) @ np.linalg.solve(f, w - eta) + np.linalg.slogdet(f)[1]
             q = np.linalg.inv(precision + gram / nugget)
             mu = q @ (precision @ eta + gram @ w / nugget)
-            eta, precision = rho * mu, np.linalg.inv(rho**2 * q + scale * (level + 1) ** -decay * eye)
+            eta, precision = (
+                rho * mu,
+                np.linalg.inv(rho**2 * q + scale * (level + 1) ** -decay * eye),
+            )
         yield level, total, rows, phi, mu, q
 
 

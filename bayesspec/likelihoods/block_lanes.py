@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from bayesspec.likelihoods.block_filter import (
-    ZERO, Chains, advance, carry, longest_chain, observe, retreat, unobserve,
+    ZERO,
+    Chains,
+    advance,
+    carry,
+    longest_chain,
+    observe,
+    retreat,
+    unobserve,
 )
 from bayesspec.runtime.arrays import Array, inlined, kernel
 

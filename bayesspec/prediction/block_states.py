@@ -38,7 +38,9 @@ def smooth(
         y = values[k]
         for b in range(chains):
             start, stop, rho, innovation = first[b], first[b + 1], laws[0, b], laws[1, b]
-            sweep(start, stop, gap, loading, y, (rho, innovation, laws[2, b]), nugget, record, errors)
+            sweep(
+                start, stop, gap, loading, y, (rho, innovation, laws[2, b]), nugget, record, errors
+            )
             for e in range(start, stop):
                 errors[e] = record[e - start, _ERROR] / np.sqrt(record[e - start, _PRECISION])
             e = start

@@ -204,7 +204,7 @@ def predict(
     rng: np.random.Generator,
     mean: Array | None = None,
 ) -> dict[str, Array]:
-    """Average the means and the variances over partitions, then mix the members.
+    """Mix the partitions, by their first two moments, and then the members.
 
     `mean`, if given, stands in for the kriged residual.
     """
@@ -218,9 +218,11 @@ def predict(
         return Partition(o, surveys, e, shift).predict(request, mine)
 
     for shift, found in enumerate(parallel_map(one, range(e.shifts * (size > 0)), "Predicting")):
-        means += found[0] / e.shifts
-        variances += found[1] / e.shifts
-        paths[shifts == shift] = found[2]
+        change = found[0] - means
+        means += change / (shift + 1)
+        variances += (found[1] + change * (found[0] - means)) / e.shifts
+        paths[shifts == shift] = found[0][members[shifts == shift]] + found[2]
+    paths -= means[members]
     means = (means if mean is None else mean) + o.y.mean() + e.slopes @ request.x.T
     nuggets = e.theta[:, NUGGET, None] * noise
     parts = [

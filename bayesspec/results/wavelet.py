@@ -195,7 +195,7 @@ class WaveletTimeFit(WaveletFit):
         # Successive ordinates of a block measure the same thing as far as their loadings agree.
         weight = (direction[1:] * direction[:-1]).sum(axis=1)
         weight *= (np.diff(t.block[rows]) == 0) & (np.diff(when) > 0)
-        pairs = max(weight @ weight, 1.0)
+        pairs = max(float(weight @ weight), 1.0)
         correlation = weight @ (errors[1:] * errors[:-1]) / pairs
         return [
             *super()._findings(rows, errors),

@@ -58,7 +58,7 @@ def space_time(rng, pattern, draws):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, replicates=200, draws=400, models=["field", "space_time"])
+    args = options(__doc__, replicates=200, draws=300, models=["field", "space_time"])
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted under "warned"
     for name in args.models:
         study = {"field": field, "space_time": space_time}[name]

@@ -30,7 +30,10 @@ def yearly(returns):
         model, test = tokyo_model(returns, year - 5, year - 1), returns[returns["year"] == year]
         before = returns[returns["year"] == year - 1].set_index("site_id")["ret"]
         test = test[test["site_id"].isin(before.index)]
-        truth, found = test["ret"].to_numpy(), model.map(progressbar=False).predict(test, progressbar=False)
+        truth, found = (
+            test["ret"].to_numpy(),
+            model.map(progressbar=False).predict(test, progressbar=False),
+        )
         errors = {
             "default": truth - found["mean"].to_numpy(),
             "published": truth - mean_of(model.classical(7, progressbar=False), test),
@@ -43,7 +46,9 @@ def yearly(returns):
         rows.append(row)
     show(rows, digits=2)
     for name in errors:
-        ratios, variances = ([row[key] for row in rows[:4]] for key in (f"{name}: ratio", "variance"))
+        ratios, variances = (
+            [row[key] for row in rows[:4]] for key in (f"{name}: ratio", "variance")
+        )
         pooled = np.average(ratios, weights=variances)
         print(f"2005 to 2008, {name}: ratio {pooled:.3f} pooled, {np.mean(ratios):.3f} on average")
 

@@ -118,7 +118,10 @@ def test_order_gaps_units_and_batches_change_nothing(fit):
     changed = changed.assign(x=1e3 * changed.x + 4e6, y=1e3 * changed.y, z=1e-4 * changed.z + 9)
     with pytest.warns(bs.BayesspecWarning, match="Dropped 1"):
         other = model(changed).map()
-    found, expected = other.predict(NEW.assign(x=1e3 * NEW.x + 4e6, y=1e3 * NEW.y)), fit.predict(NEW)
+    found, expected = (
+        other.predict(NEW.assign(x=1e3 * NEW.x + 4e6, y=1e3 * NEW.y)),
+        fit.predict(NEW),
+    )
     assert_allclose(1e4 * (found["mean"] - 9), expected["mean"], rtol=1e-4)
     assert_allclose(1e4 * found["sd"], expected["sd"], rtol=1e-4)
     assert_allclose(fit.predict(NEW[1:2])["sd"], expected["sd"][1:2])
@@ -175,4 +178,5 @@ def test_bad_input(call, words):
 
 def test_a_saved_fit_predicts_as_recorded():
     found = bs.load(FIXTURES / "wavelet-v1.nc").predict(NEW)
-    assert_allclose([found["mean"], found["sd"]], RECORDED, rtol=1e-5)
+    recorded = [[4.1173852, 3.9533686, 1.4254512], [0.7975738, 1.0451837, 0.7013324]]
+    assert_allclose([found["mean"], found["sd"]], recorded, rtol=1e-5)

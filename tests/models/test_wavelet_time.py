@@ -92,6 +92,11 @@ def test_classical_is_the_flat_mode_with_hessian_errors_and_forecasts_by_19():
         mean[rows] += t[2] ** 2 * phi @ mu
         variance[rows] += np.diag(phi @ ahead @ phi.T)
     found = fit.predict(data[last].assign(t=7))
+    recorded = [
+        [5.9653013, 3.8173486, 4.1417166],
+        [1.3854846, 1.4746189, 3.5325541],
+        [0.737026, 0.5547344, 0.7189186],
+    ]
     assert_allclose([found["mean"], found["sd"] ** 2], [mean[last], variance[last]], rtol=1e-6)
 
 
@@ -143,7 +148,9 @@ def test_dates_order_gaps_units_and_batches_change_nothing():
 
 
 def test_the_check_finds_a_wild_year():
-    wild = DATA.assign(z=DATA.z + 2 * (DATA.t == 5) * np.random.default_rng(5).normal(size=len(DATA)))
+    wild = DATA.assign(
+        z=DATA.z + 2 * (DATA.t == 5) * np.random.default_rng(5).normal(size=len(DATA))
+    )
     assert model(wild).map().check().table["misfit"]["variance by survey"]
 
 
@@ -172,4 +179,9 @@ def test_bad_input(call, words):
 def test_a_saved_fit_predicts_as_recorded():
     fit = bs.load(FIXTURES / "wavelet-time-v1.nc")
     found, maps = fit.predict(NEW), fit.parameter_maps(NEW)
-    assert_allclose([found["mean"], found["sd"], maps["persistence"]], RECORDED, rtol=1e-5)
+    recorded = [
+        [5.9653013, 3.8173486, 4.1417166],
+        [1.3854846, 1.4746189, 3.5325541],
+        [0.737026, 0.5547344, 0.7189186],
+    ]
+    assert_allclose([found["mean"], found["sd"], maps["persistence"]], recorded, rtol=1e-5)
