@@ -92,11 +92,6 @@ def test_classical_is_the_flat_mode_with_hessian_errors_and_forecasts_by_19():
         mean[rows] += t[2] ** 2 * phi @ mu
         variance[rows] += np.diag(phi @ ahead @ phi.T)
     found = fit.predict(data[last].assign(t=7))
-    recorded = [
-        [5.9653013, 3.8173486, 4.1417166],
-        [1.3854846, 1.4746189, 3.5325541],
-        [0.737026, 0.5547344, 0.7189186],
-    ]
     assert_allclose([found["mean"], found["sd"] ** 2], [mean[last], variance[last]], rtol=1e-6)
 
 
