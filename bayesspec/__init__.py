@@ -4,10 +4,17 @@ Only the names in `__all__` are public. The modules beneath may change in any re
 """
 
 from bayesspec.covariance.spec import Matern
+from bayesspec.covariance.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.likelihoods.exact import exact_loglik
+from bayesspec.likelihoods.haar import haar_loglik, haar_ordinates
+from bayesspec.likelihoods.haar_kalman import haar_time_loglik, haar_time_ordinates
+from bayesspec.likelihoods.lattice import lattice_loglik, lattice_ordinates
 from bayesspec.likelihoods.tiles import tile_loglik, tile_ordinates
 from bayesspec.likelihoods.windows import window_loglik, window_ordinates
+from bayesspec.models.lattice import LatticeField
 from bayesspec.models.matern import MaternField
+from bayesspec.models.wavelet import WaveletField
+from bayesspec.models.wavelet_time import WaveletSpaceTime
 from bayesspec.prediction.locally_stationary import simulate_locally_stationary
 from bayesspec.prediction.simulation import simulate
 from bayesspec.results.fit import Fit, load
@@ -15,12 +22,24 @@ from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__
 
 __all__ = [
+    "ARMA",
+    "SAR",
     "BayesspecWarning",
     "Fit",
+    "LatticeField",
     "Matern",
     "MaternField",
+    "SpectralDensity",
+    "WaveletField",
+    "WaveletSpaceTime",
     "__version__",
     "exact_loglik",
+    "haar_loglik",
+    "haar_ordinates",
+    "haar_time_loglik",
+    "haar_time_ordinates",
+    "lattice_loglik",
+    "lattice_ordinates",
     "load",
     "simulate",
     "simulate_locally_stationary",
