@@ -11,7 +11,7 @@ from bayesspec.runtime.arrays import Array
 _REACH = 30.0  # how far a coordinate may move from its start
 _STEP = 1e-4
 _ROUNDS = 6
-_TIGHT, _CONVERGED = 1e-5, 1e-2  # squared distance from the maximum, in standard deviations
+_TIGHT, _CONVERGED = 2e-5, 1e-2  # squared distance from the maximum, in standard deviations
 FLATTEST = 1e-2  # the least curvature believed: a standard deviation of 10
 
 
@@ -58,18 +58,19 @@ def polish(log_density: LogDensity, x: Array) -> Mode:
 
     A Hessian costs two gradients a parameter, so each one whitens a whole run of L-BFGS.
     """
+    tight = _TIGHT * len(x)
     for rounds in range(_ROUNDS, -1, -1):
         raw = curvature_at(log_density, x)
         root = matrix_power(raw, -0.5)
         slope = root @ log_density(x)[1]
         distance = slope @ slope
-        if not rounds or not distance > _TIGHT:
+        if not rounds or not distance > tight:
             break
         z = _climb(whitened(log_density, x, root), np.zeros(len(x)), np.inf)[1]
         x = x + root @ z
-        if z @ z < _TIGHT:
+        if z @ z < tight:
             break
-    if distance <= _TIGHT:  # a last Newton step, too short to change the curvature
+    if distance <= tight:  # a last Newton step, too short to change the curvature
         x = x + root @ slope
     is_maximum = np.linalg.eigvalsh(raw).min(initial=0) > -FLATTEST
     return Mode(x, matrix_power(raw, 1), bool(distance < _CONVERGED and is_maximum))
