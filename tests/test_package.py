@@ -32,3 +32,11 @@ def test_the_likelihood_in_a_users_own_model():
     for name, truth in (("range", 0.1), ("nugget", [0.02, 0.1, 0.5])):
         draws = posterior[name]
         assert (abs(draws.mean(("chain", "draw")) - truth) < 4 * draws.std(("chain", "draw"))).all()
+
+
+def test_the_readme_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = {}
+    exec((ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0], found)
+    assert found["surface"]["mean"].shape == (101, 101)
+    assert bs.load("fit.nc").summary()["estimate"]["range"] == pytest.approx(10, rel=0.3)

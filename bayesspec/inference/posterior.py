@@ -130,6 +130,6 @@ def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
         names = list(dict.fromkeys(np.array(density.labels)[at_bound].tolist()))
         problems.append(
             f"The estimate of {listing(names)} is on a bound, or the data do not limit it, so its "
-            "interval is unreliable. Fix it or change its prior with priors=, and use flat=False."
+            "interval is unreliable. Fix it with priors=, or use map() with a prior that suits it."
         )
     return tuple(problems)

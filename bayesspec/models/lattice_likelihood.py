@@ -5,20 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from bayesspec.covariance.lattice import LatticeCovariance
-from bayesspec.covariance.matern import A1, WIDTH, MaternKernel
+from bayesspec.covariance.matern import MaternKernel
 from bayesspec.data.grids import Grid
-from bayesspec.inference.density import Density
 from bayesspec.inference.matern_priors import MaternPriors
-from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.pilot import pilot_anisotropy
 from bayesspec.inference.spectrum_priors import SpectrumPriors
 from bayesspec.likelihoods import lattice, tiles
 from bayesspec.prediction.filling import simulate_noisy
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
-from bayesspec.transforms.partition import TILE_SIZE, split
 from bayesspec.transforms.periodogram import (
     Bands,
     LatticeOrdinates,
@@ -30,9 +27,6 @@ from bayesspec.transforms.periodogram import (
 from bayesspec.transforms.tiles import TileOrdinates, reduce_to_bands
 
 _STEP = 1e-5
-_PILOT_TILES = 24
-_PILOT_ROUNDS = 3
-_NEARLY_ISOTROPIC = np.log(1.4)
 
 
 class Whittle:
@@ -112,7 +106,7 @@ class Tiles(Whittle):
 
     def __init__(self, grid: Grid, priors: MaternPriors, anisotropic: bool) -> None:
         super().__init__(grid, priors, True)
-        self._anisotropic = anisotropic
+        self._pilot = priors if anisotropic else None
 
     @cached_property
     def _tiles(self) -> TileOrdinates:
@@ -121,25 +115,8 @@ class Tiles(Whittle):
         columns = np.column_stack([grid.regressors[grid.mask], grid.residuals()])
         order = np.lexsort(points.T)  # so that the layout of the input changes nothing
         points, columns = points[order], columns[order]
-        vector = self._pilot_anisotropy(points, columns[:, -1:]) if self._anisotropic else None
+        vector = pilot_anisotropy(points, columns[:, -1], self._pilot) if self._pilot else None
         return reduce_to_bands(points, columns, vector)
-
-    def _pilot_anisotropy(self, points: Array, residuals: Array) -> Array:
-        """From a fit to a sample of tiles. Tiles work best where the field is about isotropic."""
-        cells = split(points, max(len(points) // TILE_SIZE, 1))
-        rows = np.concatenate(cells[:: max(len(cells) // _PILOT_TILES, 1)])
-        vector = np.zeros(2)
-        for _ in range(_PILOT_ROUNDS):
-            ordinates = reduce_to_bands(points[rows], residuals[rows], vector)
-            with pm.Model(model=None) as model:
-                theta = pm.Deterministic("theta", self._priors.vector())
-                pm.Potential("likelihood", tiles.tile_potential(ordinates, theta))
-            density = Density(model)
-            found = density.values(find_peak(density).mode.point)["theta"]
-            vector, before = found[:-1].reshape(-1, WIDTH)[:, A1:].mean(axis=0), vector
-            if np.linalg.norm(vector - before) < _NEARLY_ISOTROPIC:
-                break
-        return vector
 
     def potential(self, theta: Any) -> Any:
         return tiles.tile_potential(self._tiles, theta)

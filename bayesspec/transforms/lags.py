@@ -27,7 +27,8 @@ class Resolution:
     frequency_width: float  # of a band, in logs
 
 
-FINE = Resolution(15, 0.35, 1e3, 3e4, 0.2)  # expectations good to 1e-5
+FINE = Resolution(1, 0.35, 1e3, 3e4, 0.2)  # expectations good to 1e-5
+DIRECTIONAL = Resolution(15, 0.4, 100.0, 300.0, 0.5)  # sectors multiply the bands
 COARSE = Resolution(9, 0.5, 30.0, 100.0, 0.5)  # to 1e-2, where each of many regions has its own
 
 

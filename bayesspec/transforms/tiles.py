@@ -70,11 +70,9 @@ def reduce_to_bands(
     `sets` of rows, which are tiled separately.
     """
     directional = anisotropy is not None
-    resolution = lags.FINE if regions == 1 else lags.COARSE
-    if directional:  # sectors multiply the bands
-        resolution = replace(resolution, frequency_width=lags.COARSE.frequency_width)
-    else:
-        resolution = replace(resolution, directions=1)
+    resolution = lags.DIRECTIONAL if directional else lags.FINE
+    if regions > 1:
+        resolution = lags.COARSE if directional else replace(lags.COARSE, directions=1)
     to_isotropic = warp(np.zeros(2) if anisotropy is None else anisotropy, points.shape[1])
     warped = points @ to_isotropic
     size = diameter(warped)

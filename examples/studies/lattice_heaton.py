@@ -1,10 +1,11 @@
 """Gap filling on the data of Heaton et al. (2019).
 
-"choose" compares models on the training cells alone: it hides those that lie under the mirror
-image of the cloud mask. "satellite" and "simulated" then score the test cells.
+"choose" compares models on the training cells alone: it hides those under each of the three
+mirror images of the cloud mask. "satellite" and "simulated" then score the test cells.
 """
 
 import numpy as np
+import pandas as pd
 
 import bayesspec as bs
 from bayesspec.results.scores import scores
@@ -14,9 +15,12 @@ from examples.support.report import FIGURES, options, show
 ROUGH, FREE = bs.Matern(0.5, anisotropic=True), bs.Matern(anisotropic=True)
 CANDIDATES = {
     "exponential, trend": {"covariance": bs.Matern(0.5), "trend": True},
+    "anisotropic exponential, trend": {"covariance": ROUGH, "trend": True},
     "nested, trend": {"covariance": bs.Matern() + bs.Matern(0.5), "trend": True},
     "nested anisotropic": {"covariance": FREE + ROUGH},
     "nested anisotropic, trend": {"covariance": FREE + ROUGH, "trend": True},
+    "three components": {"covariance": FREE + ROUGH + bs.Matern(1.5)},
+    "three components, trend": {"covariance": FREE + ROUGH + bs.Matern(1.5), "trend": True},
 }
 CHOSEN = "nested anisotropic, trend"
 
@@ -33,12 +37,13 @@ def score(fit, grid):
 def choose(folder, names):
     train, _ = heaton(folder, "satellite")
     cloud = train.isnull().to_numpy()
-    hidden = cloud[::-1]
     for name in names:
-        fit = bs.LatticeField(train.where(~hidden), **CANDIDATES[name]).map(progressbar=False)
-        found = score(fit, train.where(hidden))
-        print(f"{name}: CRPS {found['crps']:.3f}, RMSE {found['rmse']:.3f}", flush=True)
-        yield {"model": name, **found}
+        found = []
+        for hidden in (cloud[::-1], cloud[:, ::-1], cloud[::-1, ::-1]):
+            fit = bs.LatticeField(train.where(~hidden), **CANDIDATES[name]).map(progressbar=False)
+            found.append(score(fit, train.where(hidden)))
+            print(name, {key: round(value, 3) for key, value in found[-1].items()}, flush=True)
+        yield {"model": name, **pd.DataFrame(found).mean()}
 
 
 def satellite(folder):

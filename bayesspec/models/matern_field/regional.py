@@ -13,6 +13,7 @@ from bayesspec.covariance.surfaces import SplineGrid, Surfaces
 from bayesspec.data.geometry import diameter
 from bayesspec.data.variables import patterns
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.pilot import mean_anisotropy
 from bayesspec.inference.posterior import Solution
 from bayesspec.inference.priors import as_data
 from bayesspec.inference.ridge import MaternShear
@@ -23,7 +24,7 @@ from bayesspec.likelihoods.regions import region_data, region_kernel, region_spe
 from bayesspec.models.base import Model
 from bayesspec.models.matern_field.problem import Problem
 from bayesspec.models.matern_field.result import assemble, regress, thinned
-from bayesspec.models.matern_field.stationary import StationaryField, mean_anisotropy
+from bayesspec.models.matern_field.stationary import StationaryField
 from bayesspec.prediction.sites import Sites
 from bayesspec.results.matern import MaternFit
 from bayesspec.results.spectrum import Spectrum

@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from bayesspec.covariance.matern import A1, WIDTH, MaternKernel
+from bayesspec.covariance.matern import WIDTH, MaternKernel
 from bayesspec.inference.density import Density, Shear
-from bayesspec.inference.posterior import Solution, find_peak
+from bayesspec.inference.pilot import pilot_anisotropy, theta_at_mode
+from bayesspec.inference.posterior import Solution
 from bayesspec.inference.ridge import MaternShear, informative_frequencies
 from bayesspec.likelihoods import tiles
 from bayesspec.likelihoods.exact import exact_potential
@@ -17,12 +18,7 @@ from bayesspec.models.matern_field.result import assemble, thinned
 from bayesspec.results.matern import MaternFit
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
-from bayesspec.transforms.partition import TILE_SIZE, split
 from bayesspec.transforms.tiles import TileOrdinates
-
-_PILOT_TILES = 24
-_PILOT_ROUNDS = 3
-_NEARLY_ISOTROPIC = np.log(1.4)
 
 
 class StationaryField(Model[MaternFit]):
@@ -33,14 +29,15 @@ class StationaryField(Model[MaternFit]):
 
     @cached_property
     def ordinates(self) -> TileOrdinates:
-        if not self.problem.covariance.any_anisotropic:
-            return tiles.ordinates_of(self.problem.observations, None)
-        return self._aligned_ordinates()
+        o, vector = self.problem.observations, None
+        if self.problem.covariance.any_anisotropic:
+            vector = pilot_anisotropy(o.points, o.residuals(), self.problem.priors)
+        return tiles.ordinates_of(o, vector)
 
     @cached_property
     def mode(self) -> Array:
         """The parameter vector at the posterior mode, as a pilot for richer models."""
-        return _mode(self.pymc, self._restarts)
+        return theta_at_mode(self.pymc, self._restarts)
 
     def frequencies(self, theta: Array) -> Array:
         """Where each component's spectrum is best known."""
@@ -50,35 +47,12 @@ class StationaryField(Model[MaternFit]):
         shares = signals / tiles.expected_ordinates(ordinates, theta)
         return informative_frequencies(ordinates.frequency, ordinates.count, shares)
 
-    def _aligned_ordinates(self) -> TileOrdinates:
-        """Tile in the space where a pilot fit, on a sample of tiles, is about isotropic."""
-        o = pilot = self.problem.observations
-        if len(o.y) > 2 * _PILOT_TILES * TILE_SIZE:
-            cells = split(o.points, len(o.y) // TILE_SIZE)
-            pilot = o.subset(np.concatenate(cells[:: len(cells) // _PILOT_TILES]))
-        vector = np.zeros(2)
-        for _ in range(_PILOT_ROUNDS):
-            ordinates = tiles.ordinates_of(pilot, vector)
-            with pm.Model(model=None) as model:
-                self._add(ordinates)
-            found = mean_anisotropy(_mode(model, 0))
-            settled = np.linalg.norm(found - vector) < _NEARLY_ISOTROPIC
-            if settled and pilot is o:
-                return ordinates
-            vector = found
-            if settled:
-                break
-        return tiles.ordinates_of(o, vector)
-
-    def _add(self, ordinates: TileOrdinates | None) -> None:
+    def _build(self) -> None:
         theta = pm.Deterministic("theta", self.problem.priors.vector())
-        if ordinates is None:
+        if self._exact:
             pm.Potential("likelihood", exact_potential(self.problem.observations, theta))
         else:
-            pm.Potential("likelihood", tiles.tile_potential(ordinates, theta))
-
-    def _build(self) -> None:
-        self._add(None if self._exact else self.ordinates)
+            pm.Potential("likelihood", tiles.tile_potential(self.ordinates, theta))
 
     def _straighten(self, density: Density, x: Array) -> Shear:
         theta = density.values(x)["theta"]
@@ -106,12 +80,3 @@ class StationaryField(Model[MaternFit]):
             lambda weights: ordinates.dependence.excess(MaternKernel(mode), weights),
         )
         return assemble(self.problem, solution, spectrum, rng)
-
-
-def mean_anisotropy(theta: Array) -> Array:
-    return theta[:-1].reshape(-1, WIDTH)[:, A1:].mean(axis=0)
-
-
-def _mode(model: pm.Model, restarts: int) -> Array:
-    density = Density(model)
-    return density.values(find_peak(density, restarts=restarts).mode.point)["theta"]
