@@ -13,6 +13,7 @@ from bayesspec.likelihoods.tiles import tile_loglik, tile_ordinates
 from bayesspec.likelihoods.windows import window_loglik, window_ordinates
 from bayesspec.models.lattice import LatticeField
 from bayesspec.models.matern import MaternField
+from bayesspec.models.panel import StationPanel
 from bayesspec.models.wavelet import WaveletField
 from bayesspec.models.wavelet_time import WaveletSpaceTime
 from bayesspec.prediction.locally_stationary import simulate_locally_stationary
@@ -30,6 +31,7 @@ __all__ = [
     "Matern",
     "MaternField",
     "SpectralDensity",
+    "StationPanel",
     "WaveletField",
     "WaveletSpaceTime",
     "__version__",

@@ -27,7 +27,7 @@ class Design:
     @classmethod
     def learn(cls, table: pd.DataFrame, covariates: Sequence[Any]) -> "Design":
         """Fix the coding from complete rows. The first level of a category is the baseline."""
-        levels = tuple(_levels(table[name]) for name in covariates)
+        levels = tuple(levels_of(table[name]) for name in covariates)
         for name, found in zip(covariates, levels, strict=True):
             if table[name].nunique() < 2:
                 raise ValueError(
@@ -83,19 +83,19 @@ def require_full_rank(matrix: Array, names: Sequence[str]) -> None:
         )
 
 
-def _labels(column: pd.Series) -> Array:
+def labels(column: pd.Series) -> Array:
     """Levels as text. Whole floats read as integers, since a gap turns integers into floats."""
     codes, found = pd.factorize(column)
     text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in found]
     return np.array([*text, None], dtype=object)[codes]
 
 
-def _levels(column: pd.Series) -> tuple[str, ...] | None:
+def levels_of(column: pd.Series) -> tuple[str, ...] | None:
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories().cat.categories
-        return tuple(_labels(pd.Series(used)))
+        return tuple(labels(pd.Series(used)))
     if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
-        return tuple(sorted(set(_labels(column))))
+        return tuple(sorted(set(labels(column))))
     return None
 
 
@@ -107,14 +107,14 @@ def _columns(
         if known is None:
             columns.append(numbers(table[name])[:, None])
             continue
-        labels = _labels(table[name])
-        unseen = set(labels) - {*known, None}
+        found = labels(table[name])
+        unseen = set(found) - {*known, None}
         if unseen:
             raise ValueError(
                 f"Covariate {name!r} has levels that the fit never saw: {listing(sorted(unseen))}. "
                 f"Recode them as one of {listing(known)}."
             )
-        dummies = (labels[:, None] == np.array(known[1:], dtype=object)).astype(float)
-        dummies[pd.isna(labels)] = np.nan
+        dummies = (found[:, None] == np.array(known[1:], dtype=object)).astype(float)
+        dummies[pd.isna(found)] = np.nan
         columns.append(dummies)
     return np.hstack(columns)

@@ -112,7 +112,7 @@ def read_observations(
     x = design.matrix(table)
     for name, column in zip(values, y.T, strict=True):
         seen = np.isfinite(column)
-        _require_variation(name, column[seen], x[seen], design.names)
+        require_variation(name, column[seen], x[seen], design.names)
     frame = Frame.learn(names, raw, lonlat, flat)
     points = frame.points(raw)
     sites, place = distinct_sites(points)
@@ -126,7 +126,7 @@ def read_observations(
     return Observations(value, transform, frame, design, points[order], y[order], x[order], dropped)
 
 
-def _require_variation(name: Any, y: Array, x: Array, columns: list[str]) -> None:
+def require_variation(name: Any, y: Array, x: Array, columns: list[str]) -> None:
     _require_rows(len(y), MIN_ROWS + x.shape[1] - 1, f" of {name!r}")
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError(f"Column {name!r} is constant. There is no variation to model.")

@@ -33,8 +33,13 @@ class Targets:
         return xr.Dataset(labelled, self.coords)
 
 
-def read_targets(new: Any, coords: Sequence[Any], others: Sequence[Any] = ()) -> Targets:
-    """Read a table, an xarray grid, or an array with a column for each of `coords`."""
+def read_targets(
+    new: Any, coords: Sequence[Any], others: Sequence[Any] = (), *, required: Sequence[Any] = ()
+) -> Targets:
+    """Read a table, an xarray grid, or an array with a column for each of `coords`.
+
+    A missing value is an error in the `required` columns, and elsewhere gives a missing result.
+    """
     needed = list(dict.fromkeys([*coords, *others]))
     labels: dict[Hashable, Any]
     if isinstance(new, xr.DataArray | xr.Dataset):
@@ -48,6 +53,12 @@ def read_targets(new: Any, coords: Sequence[Any], others: Sequence[Any] = ()) ->
         labels = {str(name): ("site", table[name].to_numpy(copy=True)) for name in coords}
         if not isinstance(table.index, pd.MultiIndex):
             labels["site"] = table.index.to_numpy(copy=True)
+    for name in required:
+        if gaps := int(table[name].isna().sum()):
+            raise ValueError(
+                f"{name!r} is missing for {gaps} of the targets. A prediction needs it: give "
+                "forecast or typical values, or fit without it."
+            )
     complete = table.notna().all(axis=1).to_numpy()
     if not complete.all():
         columns = listing(table.columns[table.isna().any().to_numpy()].tolist())

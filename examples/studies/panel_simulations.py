@@ -1,0 +1,84 @@
+"""Tables 3.1 and 3.2 of Deb (2018), and the coverage of StationPanel's intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import bayesspec as bs
+from examples.support import panels
+from examples.support.report import options, show
+
+DECAYS = (0.1, 0.75)
+# Size and power in Table 3.1, then in Table 3.2, by weeks and stations.
+PAPER = {
+    (52, 10): (0.052, 0.224, 0.058, 0.232),
+    (52, 20): (0.050, 0.512, 0.046, 0.394),
+    (52, 50): (0.048, 0.786, 0.046, 0.678),
+    (104, 10): (0.056, 0.312, 0.048, 0.268),
+    (104, 20): (0.058, 0.578, 0.042, 0.478),
+    (104, 50): (0.042, 0.820, 0.062, 0.714),
+    (261, 10): (0.054, 0.428, 0.058, 0.358),
+    (261, 20): (0.044, 0.702, 0.050, 0.500),
+    (261, 50): (0.046, 0.868, 0.066, 0.794),
+}
+
+
+def rejections(weeks, count, replicates):
+    """With no trend, a linear one and a quadratic one. Sites are redrawn every 50 replicates."""
+    rng, rejected = np.random.default_rng([weeks, count]), np.zeros(3)
+    for replicate in range(replicates):
+        if replicate % 50 == 0:
+            sites = count**2 * rng.random((count, 2))
+            table = panels.layout(sites, weeks, 0)
+            table[["a", "b", "z"]] = rng.normal(size=(len(table), 3))
+            model = bs.StationPanel(table, *panels.COLUMNS, covariates=["a", "b"])
+            read, months = model._mean, table["date"].dt.month.to_numpy() - 1
+            region, elapsed = read.panel.region, np.repeat(np.linspace(0, 1, weeks), count)
+        sill, *ratios = 3 / rng.gamma(4, size=12)
+        z = panels.noise(
+            sites, region, months[::count], sill, DECAYS, sill * np.array([1, *ratios]), rng
+        )
+        z += table[["a", "b"]].to_numpy() @ rng.normal(size=2) + rng.normal(size=12)[months]
+        slopes = np.tile(rng.normal(size=region.max() + 1)[region], weeks)
+        for k, trend in enumerate([0, slopes * elapsed, -np.abs(slopes) * elapsed**2]):
+            model._mean = replace(read, panel=replace(read.panel, y=z + trend))  # skips the reading
+            rejected[k] += model.interaction_test(decays=DECAYS).p_value < 0.05
+    return rejected / replicates
+
+
+def tables(replicates):
+    rows = []
+    for (weeks, count), paper in PAPER.items():
+        size, linear, quadratic = rejections(
+            weeks, count, replicates if weeks < 261 else 2 * replicates // 5
+        )
+        rows.append({
+            "weeks": weeks,
+            "stations": count,
+            "size (Tables 3.1, 3.2)": f"{size:.3f} ({paper[0]:.3f}, {paper[2]:.3f})",
+            "power, linear (3.1)": f"{linear:.3f} ({paper[1]:.3f})",
+            "power, quadratic (3.2)": f"{quadratic:.3f} ({paper[3]:.3f})",
+        })  # fmt: skip
+    show(rows)
+
+
+def coverage(replicates):
+    rows = []
+    for missing in (0.0, 0.3):
+        rng, hits = np.random.default_rng(1), []
+        for _ in range(replicates):
+            table, truth = panels.network(12, 104, rng, missing)
+            model = bs.StationPanel(table, *panels.COLUMNS, covariates=["a", "b"], regions="region")
+            summary = model.map(progressbar=False).summary().loc[truth.index]
+            hits.append((summary["lower"] < truth) & (truth < summary["upper"]))
+        rows.append({"missing": f"{missing:.0%}", **(100 * pd.DataFrame(hits).mean())})
+    show(rows, digits=1)
+
+
+if __name__ == "__main__":
+    args = options(__doc__, parts=["tables", "coverage"], tests=500, panels=200)
+    if "tables" in args.parts:
+        tables(args.tests)
+    if "coverage" in args.parts:
+        coverage(args.panels)
