@@ -16,13 +16,11 @@ ROUGH, FREE = bs.Matern(0.5, anisotropic=True), bs.Matern(anisotropic=True)
 CANDIDATES = {
     "exponential, trend": {"covariance": bs.Matern(0.5), "trend": True},
     "anisotropic exponential, trend": {"covariance": ROUGH, "trend": True},
-    "nested, trend": {"covariance": bs.Matern() + bs.Matern(0.5), "trend": True},
-    "nested anisotropic": {"covariance": FREE + ROUGH},
     "nested anisotropic, trend": {"covariance": FREE + ROUGH, "trend": True},
     "three components": {"covariance": FREE + ROUGH + bs.Matern(1.5)},
     "three components, trend": {"covariance": FREE + ROUGH + bs.Matern(1.5), "trend": True},
 }
-CHOSEN = "nested anisotropic, trend"
+CHOSEN = "three components, trend"
 
 
 def held_out(grid):

@@ -16,6 +16,7 @@ from examples.support.report import FIGURES, options, show
 
 TRUTH = pd.Series({"sill": 1.0, "range": 0.08, "nu": 1.0, "nugget": 0.1})
 ALL = tuple(TRUTH.index)
+LUCAS = ("sill", "nugget")  # the best in `choose`
 
 
 def stationary_fields(pattern, n, count):
@@ -49,13 +50,35 @@ def windows_coverage(count):
     show([{"calibrated": k, **(100 * pd.DataFrame(v).mean())} for k, v in hits.items()], digits=1)
 
 
-def prices(folder, name, coefs, peer_nu):
+def choose(folder):
+    """What to vary in Lucas County, from a tenth of the training rows."""
+    table, value, coords, covariates = datasets.lucas(folder)
+    inner, check = datasets.every_tenth(datasets.every_tenth(table)[0])
+    rows = []
+    for varying, coefs in [
+        ((), []),
+        (("nugget",), []),
+        (("nugget",), covariates),
+        (("sill", "nugget"), covariates),
+    ]:
+        model = bs.MaternField(
+            inner, value, coords, covariates=covariates, varying=varying, varying_coefs=coefs
+        )
+        found = scores(model.map().predict(check), check[value])
+        rows.append({"varying": ", ".join([*varying, *coefs]) or "nothing", **found})
+    show(rows, digits=4)
+
+
+def prices(folder, name, varying, coefs, peer_nu):
     table, value, coords, covariates = getattr(datasets, name)(folder)
     train, test = datasets.every_tenth(table)
     fits = {"GPBoost": GPBoost(train, value, coords, covariates, peer_nu)}
-    for label, extra in (("stationary", {}), ("varying", {"varying": ALL, "varying_coefs": coefs})):
+    for label, extra in (
+        ("stationary", {}),
+        ("varying", {"varying": varying, "varying_coefs": coefs}),
+    ):
         fits[label] = bs.MaternField(train, value, coords, covariates=covariates, **extra).sample(
-            500, 400, 2, 1
+            400, 200, 2, 1
         )
     fit = fits["varying"]
     print(fit, fit.nonstationarity(), sep="\n")
@@ -63,11 +86,14 @@ def prices(folder, name, coefs, peer_nu):
         [{"data": name, "fit": k, **scores(f.predict(test), test[value])} for k, f in fits.items()],
         4,
     )
-    names = [*ALL, *(f"beta[{coef}]" for coef in coefs)]
-    figure, axes = plt.subplots(3, 2, figsize=(10, 8), layout="constrained")
+    names = [*varying, *(f"beta[{coef}]" for coef in coefs)]
+    figure, axes = plt.subplots(
+        -(-len(names) // 2), 2, figsize=(10, 1.4 * len(names)), layout="constrained"
+    )
     for ax, parameter in zip(axes.flat, names, strict=False):
         fit.plot_parameter(parameter, ax=ax)
-    axes.flat[-1].remove()
+    if len(names) % 2:
+        axes.flat[-1].remove()
     figure.savefig(FIGURES / f"{name}-parameters.png", dpi=70)
 
 
@@ -92,14 +118,17 @@ if __name__ == "__main__":
         __doc__,
         data=True,
         parts=["jura", "tokyo", "lucas", "alarms", "windows"],
-        alarms=15,
+        alarms=10,
         windows=100,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     parts = {
         "jura": lambda: jura(args.data),
-        "tokyo": lambda: prices(args.data, "tokyo", ["log_station"], None),
-        "lucas": lambda: prices(args.data, "lucas", ["log_area"], 0.5),
+        "tokyo": lambda: prices(args.data, "tokyo", ALL, ["log_station"], None),
+        "lucas": lambda: prices(
+            args.data, "lucas", LUCAS, ["log_area", "log_lot", "year_built"], 0.5
+        ),
+        "choose": lambda: choose(args.data),
         "alarms": lambda: false_alarms(args.alarms),
         "windows": lambda: windows_coverage(args.windows),
     }

@@ -43,11 +43,15 @@ def test_a_fit_opens_whole_and_saves_again(sampled_fit, tmp_path):
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize("path", sorted(path.with_suffix(".nc") for path in FIXTURES.glob("*.csv")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted(path.with_suffix(".nc") for path in FIXTURES.glob("*.csv")),
+    ids=lambda path: path.stem,
+)
 def test_released_files_still_open(path):
     """Each fixture has a table of targets with what its fit predicted there."""
     fit, expected = bs.load(path), pd.read_csv(path.with_suffix(".csv"))
-    found = fit.predict(expected)
+    found = fit.predict(expected).isel(variable=0, missing_dims="ignore")
     for name in ("mean", "sd", "lower", "upper"):
         np.testing.assert_allclose(found[name].values.ravel(), expected[name], rtol=1e-6)
     assert np.isfinite(fit.summary()["estimate"]).all()
