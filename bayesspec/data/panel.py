@@ -171,9 +171,10 @@ def read_panel(
     region_names, region = _regions(given, stations, points)
     number = pd.Index(stations).get_indexer(ids)
     order, step = np.lexsort([number, times]), float(np.median(np.diff(distinct)))
+    value, station = as_names([value, station])
     season = pd.Index(season_names).get_indexer(labels(found))
     return Panel(
-        *as_names([value, station]), transform, frame, design, clock, tuple(stations), points,
+        value, station, transform, frame, design, clock, tuple(stations), points,
         region_names, region, season_names, float(distinct[0]), step,
         number[order], (times[order] - distinct[0]) / step, season[order], x[order], y[order],
         dropped,

@@ -131,7 +131,7 @@ class StationPanel(Model[PanelFit]):
             if not is_number(threshold) or np.isnan(threshold):
                 raise ValueError(f"threshold must be a number or None, not {threshold!r}.")
             exceeds = scales.backward(p.y, p.transform) >= threshold * (1 - 1e-12)
-        variances = {name: fixed[name] for name in ("sill", "nugget") if name in fixed}
+        variances = {name: value for name, value in fixed.items() if name in ("sill", "nugget")}
         if len(variances) == 1:
             raise ValueError("classical() ties the sill to the nugget. Fix both or neither.")
         space = self._grid(

@@ -44,12 +44,12 @@ def choose(folder, names):
         yield {"model": name, **pd.DataFrame(found).mean()}
 
 
-def satellite(folder):
+def satellite(folder, name):
     import matplotlib.pyplot as plt
     from PIL import Image
 
     train, test = heaton(folder, "satellite")
-    fit = bs.LatticeField(train, **CANDIDATES[CHOSEN]).sample(seed=1, progressbar=False)
+    fit = bs.LatticeField(train, **CANDIDATES[name]).sample(seed=1, progressbar=False)
     print(fit, fit.check(), sep="\n")
     filled = fit.predict(progressbar=False)
     figure, axes = plt.subplots(2, 2, figsize=(10, 5.6), layout="constrained")
@@ -61,7 +61,7 @@ def satellite(folder):
     Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)
     tested = test.notnull().to_numpy().ravel()
     at_test = filled.stack(cell=["y", "x"]).isel(cell=tested)
-    return [{"model": CHOSEN, **scores(at_test, test.to_numpy().ravel()[tested])}]
+    return [{"model": name, **scores(at_test, test.to_numpy().ravel()[tested])}]
 
 
 def simulated(folder):
@@ -75,10 +75,12 @@ def simulated(folder):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, data=True, parts=["satellite", "simulated"], models=list(CANDIDATES))
+    args = options(
+        __doc__, data=True, parts=["satellite", "simulated"], models=list(CANDIDATES), chosen=CHOSEN
+    )
     if "choose" in args.parts:
         show(list(choose(args.data, args.models)))
     if "satellite" in args.parts:
-        show(satellite(args.data))
+        show(satellite(args.data, args.chosen))
     if "simulated" in args.parts:
         show(simulated(args.data), 4)
