@@ -107,17 +107,19 @@ def score_test(null: PanelMean, theta: Array) -> HypothesisTest:
     """The Lagrange multiplier test of `null` against a trend for each region.
 
     With the covariance estimated under the null it is the fall in the whitened sum of squares.
+    Station levels that are not centred away are free here, whatever their prior.
     """
     lags, full = cdist(null.panel.points, null.panel.points), replace(null, trends="regional")
     left = []
     for mean in (null, full):
         gram = _gram(mean, theta, lags)
         left.append(
-            gram[-1, -1] - gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
+            gram[-1, -1] - gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-11)[0]
         )
     statistic = float(max(left[0] - left[1], 0))
     words = "every region has the same trend" if null.trends else "no region has a trend"
-    return HypothesisTest(words, statistic, float(chi2.sf(statistic, full.size - null.size)))
+    freedom = len(null.panel.regions) - (null.trends is not None)
+    return HypothesisTest(words, statistic, float(chi2.sf(statistic, freedom)))
 
 
 def inverse_root(theta: Array, lags: Array, block: Block) -> Array:

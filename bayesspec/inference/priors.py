@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
+from bayesspec.runtime.compat import shared_array
 from bayesspec.runtime.messages import is_number, listing
 
 _Z95 = float(ndtri(0.975))
@@ -93,7 +93,7 @@ class Priors:
 def as_data(value: Any) -> Any:
     """A number or array that may change from one fit to the next without a new compilation."""
     array = np.array(value, dtype=np.float64, order="C")
-    return pytensor.shared(array, borrow=True)
+    return shared_array(array)
 
 
 def _stem(name: str) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from numba.extending import is_jitted
 from pytensor.gradient import DisconnectedType
@@ -16,7 +15,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.compat import PullbackOp
+from bayesspec.runtime.compat import PullbackOp, shared_array
 
 ValueAndGradient = Callable[..., tuple[float, Array]]
 
@@ -28,7 +27,7 @@ def log_likelihood(function: ValueAndGradient, theta: Any, *data: Any) -> Any:
     call is long enough to hide some microseconds, a module-level Python function. The data become
     shared variables, so other data of the same ranks use the same compiled graph.
     """
-    shared = [pytensor.shared(np.asarray(array, order="C"), borrow=True) for array in data]
+    shared = [shared_array(np.asarray(array, order="C")) for array in data]
     return LogLikelihood(function)(pt.cast(theta, "float64"), *shared)[0]
 
 

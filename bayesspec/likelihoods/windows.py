@@ -47,8 +47,12 @@ def window_loglik(
     return log_likelihood(window_kernel, theta, *window_data(ordinates))
 
 
-def window_data(ordinates: WindowOrdinates) -> tuple[Array, ...]:
-    """The arguments of `window_kernel` after the first. A frequency is two real ordinates."""
+def window_data(ordinates: WindowOrdinates, leaks: bool = False) -> tuple[Array, ...]:
+    """The arguments of `window_kernel` after the first. A frequency is two real ordinates.
+
+    With `leaks`, the field's variance above each frequency adds to the nugget there, as it does
+    on irregular sites. Eq. (8) leaves that out, and so overstates the nugget.
+    """
     squared = (ordinates.omega**2).sum(axis=1)
     _, first, ring = np.unique(
         np.round(squared / squared[0], 9), return_index=True, return_inverse=True
@@ -58,6 +62,7 @@ def window_data(ordinates: WindowOrdinates) -> tuple[Array, ...]:
         squared[first],
         ring,
         ordinates.nugget_term,
+        np.array([float(leaks)]),
         np.full(len(gram), 2.0),
         gram,
         np.ones(gram.shape[:2]),
@@ -66,23 +71,30 @@ def window_data(ordinates: WindowOrdinates) -> tuple[Array, ...]:
 
 @kernel
 def window_spectra(
-    local: Array, squared: Array, ring: Array, nugget_term: Array
+    local: Array, squared: Array, ring: Array, nugget_term: Array, leaks: Array
 ) -> tuple[Array, Array]:
-    """The density (eq. 5) and b T, shape (2, bands), and the former's log slopes on each ring."""
+    """The field's and the nugget's terms, shape (2, bands), and what their gradient needs.
+
+    That is, on each ring, the density (eq. 5) and the leak, each with its slopes in range and nu.
+    """
     windows, size = nugget_term.shape
-    spectra, slopes = np.empty((2, windows * size)), np.empty((windows, len(squared), 2))
-    density = np.empty(len(squared))
+    spectra, rings = np.empty((2, windows * size)), np.empty((windows, len(squared), 6))
     for g in range(windows):
         length, nu = local[g, RANGE], local[g, NU]
         for r in range(len(squared)):
             q = squared[r] * length**2 / (4 * nu)
-            log, pull = np.log1p(q), (nu + 1) * q / (1 + q)
-            density[r] = local[g, SILL] * length**2 / (4 * np.pi) * np.exp(-(nu + 1) * log)
-            slopes[g, r, 0], slopes[g, r, 1] = 2 * (1 - pull) / length, pull / nu - log
+            log, share = np.log1p(q), q / (1 + q)
+            beyond = local[g, SILL] * np.exp(-nu * log)  # the variance at higher frequencies
+            density, leak = beyond * length**2 / (4 * np.pi * (1 + q)), leaks[0] * beyond
+            rings[g, r, 0], rings[g, r, 3] = density, leak
+            rings[g, r, 1] = density * 2 * (1 - (nu + 1) * share) / length
+            rings[g, r, 2] = density * ((nu + 1) * share / nu - log)
+            rings[g, r, 4], rings[g, r, 5] = -2 * leak * nu * share / length, leak * (share - log)
         for k in range(size):
-            spectra[0, g * size + k] = density[ring[k]]
-            spectra[1, g * size + k] = nugget_term[g, k] * local[g, WIDTH]
-    return spectra, slopes
+            b = nugget_term[g, k]
+            spectra[0, g * size + k] = rings[g, ring[k], 0] + b * rings[g, ring[k], 3]
+            spectra[1, g * size + k] = b * local[g, WIDTH]
+    return spectra, rings
 
 
 @kernel
@@ -91,6 +103,7 @@ def window_kernel(
     squared: Array,
     ring: Array,
     nugget_term: Array,
+    leaks: Array,
     count: Array,
     gram: Array,
     observed: Array,
@@ -100,16 +113,16 @@ def window_kernel(
     cut = windows * (WIDTH + 1)
     local = theta[:cut].reshape(windows, WIDTH + 1)
     coregion = theta[cut:].reshape(2, gram.shape[1], gram.shape[1])
-    spectra, slopes = window_spectra(local, squared, ring, nugget_term)
+    spectra, rings = window_spectra(local, squared, ring, nugget_term, leaks)
     value, by_spectra, by_coregion = matrix_whittle(spectra, coregion, count, gram, observed)
     gradient = np.zeros(len(theta))
     for g in range(windows):
         by_sill = by_range = by_nu = by_nugget = 0.0
         for k in range(size):
-            by_log = by_spectra[0, g * size + k] * spectra[0, g * size + k]
-            by_sill += by_log
-            by_range += by_log * slopes[g, ring[k], 0]
-            by_nu += by_log * slopes[g, ring[k], 1]
+            slope, b, r = by_spectra[0, g * size + k], nugget_term[g, k], ring[k]
+            by_sill += slope * spectra[0, g * size + k]
+            by_range += slope * (rings[g, r, 1] + b * rings[g, r, 4])
+            by_nu += slope * (rings[g, r, 2] + b * rings[g, r, 5])
             by_nugget += by_spectra[1, g * size + k] * nugget_term[g, k]
         row = g * (WIDTH + 1)
         gradient[row + SILL], gradient[row + RANGE] = by_sill / local[g, SILL], by_range

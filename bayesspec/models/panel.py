@@ -177,7 +177,9 @@ class StationPanel(Model[PanelFit]):
                 other = copy.copy(self)
                 vars(other).pop("pymc", None)
                 other._mean = restricted
-                return published.score_test(centred, theta_at_mode(other.pymc))
+                return published.score_test(
+                    replace(restricted, centred=False), theta_at_mode(other.pymc)
+                )
             if np.shape(decays) != (2,):
                 raise ValueError(f"decays must be a (space, time) pair, not {decays!r}.")
             for decay in decays:

@@ -1,15 +1,19 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces ArviZ 1 on import
     import arviz
+
+_shared_numbers = itertools.count()
 
 
 class PullbackOp(Op):
@@ -19,6 +23,11 @@ class PullbackOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def shared_array(array: Any) -> Any:
+    """A shared variable with a name of its own, which nutpie needs under PyMC 5."""
+    return pytensor.shared(array, name=f"bayesspec_data_{next(_shared_numbers)}", borrow=True)
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:

@@ -119,7 +119,7 @@ if __name__ == "__main__":
         data=True,
         parts=["jura", "tokyo", "lucas", "alarms", "windows"],
         alarms=10,
-        windows=100,
+        windows=50,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     parts = {

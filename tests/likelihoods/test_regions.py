@@ -99,7 +99,8 @@ def test_window_likelihood_is_equation_8_with_its_gradient(size):
     assert window_kernel(np.append(local, coregion), *window_data(ordinates))[0] == pytest.approx(
         -total
     )
-    assert_gradient(window_kernel, local, coregion, window_data(ordinates))
+    for leaks in (False, True):
+        assert_gradient(window_kernel, local, coregion, window_data(ordinates, leaks))
 
 
 def test_the_public_window_likelihood_takes_a_value_for_each_window():

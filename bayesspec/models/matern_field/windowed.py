@@ -1,5 +1,6 @@
 """The generalized Whittle model as Matsuda (2013) published it."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from bayesspec.classical.local_whittle import local_estimates
 from bayesspec.covariance.coregional import label_points
 from bayesspec.covariance.surfaces import SplineGrid, Surfaces
 from bayesspec.inference.density import Density
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.surface_priors import published_root, published_splines
 from bayesspec.likelihoods.matrix_whittle import expected_matrices, score_weights
 from bayesspec.likelihoods.op import log_likelihood
@@ -35,6 +36,8 @@ _START_RIDGE = 0.05
 
 class WindowedField(RegionalField):
     """Its tiles serve only for `check`, since their expectations are exact."""
+
+    _leaks = False
 
     def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
         super().__init__(problem)
@@ -66,7 +69,7 @@ class WindowedField(RegionalField):
 
     @cached_property
     def _data(self) -> tuple[Array, ...]:
-        return window_data(self.ordinates)
+        return window_data(self.ordinates, self._leaks)
 
     @cached_property
     def _basis(self) -> Array | None:
@@ -85,6 +88,17 @@ class WindowedField(RegionalField):
         return self._result(
             Solution("classical", peak, peak.mode.point[None, None]), np.random.default_rng(0)
         )
+
+    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+        """Calibration starts from an expectation with the leak, whose bias is small enough to
+        remove in one step."""
+        if flat or not calibrate or self._leaks:
+            return super()._peak(flat, calibrate)
+        corrected = copy.copy(self)
+        for cached in ("pymc", "_data"):
+            vars(corrected).pop(cached, None)
+        corrected._leaks, corrected.ordinates = True, self.ordinates
+        return corrected._peak(flat, calibrate)
 
     def _build(self) -> None:
         vector = self._parameters(len(self.windows.mesh))
@@ -115,13 +129,13 @@ class WindowedField(RegionalField):
     def _expectation(self, values: dict[str, Array]) -> Array:
         local, coregion = self._local(values, len(self.windows.mesh), self._basis)
         return expected_matrices(
-            window_spectra(local, *self._data[:3])[0], coregion, self._data[-1]
+            window_spectra(local, *self._data[:4])[0], coregion, self._data[-1]
         )
 
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, ...]:
         """By simulation, which also gives the score's mean: eq. (8)'s expectation is asymptotic."""
         expected, slopes = differentiate(self._expectation, density, x)
-        curvature, weights = score_weights(expected, slopes, self._data[3])
+        curvature, weights = score_weights(expected, slopes, self._data[4])
         o, size = self.complete, expected.shape[1]
         points, count = o.points, max(_LEAST_SIMULATIONS, 3 * len(x))
         if o.several:
