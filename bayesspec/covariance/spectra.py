@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.compat import shared_array
 from bayesspec.runtime.messages import listing, require_count
 
 
@@ -75,17 +75,17 @@ class SpectralDensity:
 
 def sar_density(omega: Array, c: Any, variance: Any) -> Any:
     """Zero, which the likelihood refuses, where `c` is not stationary."""
-    neighbours = pytensor.shared(2 * np.cos(omega).sum(axis=1))
-    stationary = pt.lt(pt.abs(c) * pytensor.shared(np.array(2.0 * omega.shape[1])), 1)
+    neighbours = shared_array(2 * np.cos(omega).sum(axis=1))
+    stationary = pt.lt(pt.abs(c) * shared_array(np.array(2.0 * omega.shape[1])), 1)
     return stationary * variance / (1 - c * neighbours) ** 2
 
 
 def arma_density(omega: Array, ar: list[Any], ma: list[Any], variance: Any) -> Any:
     def squared_modulus(coefficients: list[Any], sign: float) -> Any:
-        real, imaginary = pytensor.shared(np.ones(len(omega))), 0.0
+        real, imaginary = shared_array(np.ones(len(omega))), 0.0
         for lag, coefficient in enumerate(coefficients, 1):
-            real = real + coefficient * pytensor.shared(sign * np.cos(lag * omega[:, 0]))
-            imaginary = imaginary + coefficient * pytensor.shared(np.sin(lag * omega[:, 0]))
+            real = real + coefficient * shared_array(sign * np.cos(lag * omega[:, 0]))
+            imaginary = imaginary + coefficient * shared_array(np.sin(lag * omega[:, 0]))
         return real**2 + imaginary**2
 
     return variance * squared_modulus(ma, 1.0) / squared_modulus(ar, -1.0)

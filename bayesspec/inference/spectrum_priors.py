@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.mode import Mode
@@ -20,6 +19,7 @@ from bayesspec.covariance.spectra import (
 )
 from bayesspec.inference.priors import Prior, Priors, log_normal, normal
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.compat import shared_array
 from bayesspec.runtime.messages import is_number
 
 
@@ -69,7 +69,7 @@ class SpectrumPriors:
             stationary = pt.all(pt.abs(theta[:-1]) < 1)
             ar, ma = _coefficients(spectrum, values)
             return arma_density(self._omega, ar, ma, stationary * values[-1])
-        omega = pytensor.shared(self._omega)
+        omega = shared_array(self._omega)
         found = pt.as_tensor(
             spectrum.function(omega, **dict(zip(self._names, values, strict=True)))
         )
