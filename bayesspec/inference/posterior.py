@@ -15,9 +15,8 @@ from bayesspec.inference.mode import Mode, climb, curvature_at, matrix_power, po
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
-# At an unconstrained point: the likelihood's expected curvature, its score's covariance and, if
-# that is not zero, its score's mean.
-ScoreMoments = Callable[[Density, Array], tuple[Array, ...] | None]
+# The likelihood's expected curvature and its score's covariance, at an unconstrained point.
+ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
 # A shear that leaves the given point where it is.
 Straighten = Callable[[Density, Array], Shear | None]
 
@@ -99,13 +98,10 @@ def find_peak(
             prior = np.zeros_like(mode.curvature)
             if not flat:
                 prior = curvature_at(density.log_density(likelihood=False), mode.point)
-            curvature, covariance, *mean = found
-            matrix, centre = adjustment_matrix(curvature, covariance, prior), mode.point
-            if mean and not flat:  # a flat mode stays the likelihood's own maximum
-                centre = centre - matrix_power(curvature + prior, -1) @ mean[0]
-            adjustment = Adjustment(matrix, mode.point - matrix @ centre)
+            matrix = adjustment_matrix(*found, prior)
+            adjustment = Adjustment(matrix, mode.point - matrix @ mode.point)
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
-            mode = polish(log_density, centre)
+            mode = polish(log_density, mode.point)
     return Peak(density, log_density, mode, found is not None, _problems(density, mode, flat))
 
 

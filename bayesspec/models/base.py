@@ -124,7 +124,7 @@ class Model(ABC, Generic[F]):
         """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""
         return None
 
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, ...] | None:
+    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
         """The likelihood's curvature and its score's covariance, or None if it is exact."""
         return None
 

@@ -174,7 +174,7 @@ class RegionalField(Model[MaternFit]):
         frequencies = pilot.frequencies(pilot.mode)
         return MaternShear(density, x, components, self.problem.priors.suffixes, frequencies)
 
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, ...]:
+    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         expected, slopes = differentiate(self._tile_expectation, density, x)
         curvature, weights = score_weights(expected, slopes, self._tiles.count)
         return curvature, curvature + self._tile_excess(density.values(x), weights)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ import pymc as pm
 
 from bayesspec.classical.local_whittle import local_estimates
 from bayesspec.covariance.coregional import label_points
+from bayesspec.covariance.matern import Kernel, MaternKernel
 from bayesspec.covariance.surfaces import SplineGrid, Surfaces
 from bayesspec.inference.density import Density
 from bayesspec.inference.posterior import Peak, Solution
@@ -37,7 +39,7 @@ _START_RIDGE = 0.05
 class WindowedField(RegionalField):
     """Its tiles serve only for `check`, since their expectations are exact."""
 
-    _leaks = False
+    _factors: Array | None = None  # (windows, frequencies, variables), once corrected
 
     def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
         super().__init__(problem)
@@ -69,7 +71,7 @@ class WindowedField(RegionalField):
 
     @cached_property
     def _data(self) -> tuple[Array, ...]:
-        return window_data(self.ordinates, self._leaks)
+        return window_data(self.ordinates, leaks=self._factors is not None)
 
     @cached_property
     def _basis(self) -> Array | None:
@@ -90,15 +92,32 @@ class WindowedField(RegionalField):
         )
 
     def _peak(self, flat: bool, calibrate: bool) -> Peak:
-        """Calibration starts from an expectation with the leak, whose bias is small enough to
-        remove in one step."""
-        if flat or not calibrate or self._leaks:
+        """Eq. (8)'s expectation is asymptotic, so calibration starts from corrected ordinates."""
+        if flat or not calibrate or self._factors is not None:
             return super()._peak(flat, calibrate)
         corrected = copy.copy(self)
         for cached in ("pymc", "_data"):
             vars(corrected).pop(cached, None)
-        corrected._leaks, corrected.ordinates = True, self.ordinates
+        corrected._factors = factors = self._unbiasing_factors()
+        scaled = self.ordinates.periodogram * factors[..., None] * factors[..., None, :]
+        corrected.ordinates = replace(self.ordinates, periodogram=scaled)
         return corrected._peak(flat, calibrate)
+
+    def _unbiasing_factors(self) -> Array:
+        """Roots of the expected over the simulated ordinates, under each variable's tile fit."""
+        o, rng = self.complete, np.random.default_rng(1)
+        kernels = [MaternKernel(pilot.mode) for pilot in self._pilots]
+        fields = np.hstack([_noisy(o.points, k, _LEAST_SIMULATIONS, rng) for k in kernels])
+        simulated = [
+            2 * (d.reshape(len(d), 2, len(kernels), -1) ** 2).mean(axis=(1, 3))
+            for d, _ in window_transforms(o.points, o.x, fields, self.ordinates._windows)
+        ]
+        data, places = window_data(self.ordinates, leaks=True)[:4], len(self.windows.mesh)
+        expected = [
+            window_spectra(np.tile(pilot.mode, (places, 1)), *data)[0].sum(axis=0)
+            for pilot in self._pilots
+        ]
+        return np.sqrt(np.transpose(expected).reshape(np.shape(simulated)) / simulated)
 
     def _build(self) -> None:
         vector = self._parameters(len(self.windows.mesh))
@@ -132,8 +151,8 @@ class WindowedField(RegionalField):
             window_spectra(local, *self._data[:4])[0], coregion, self._data[-1]
         )
 
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, ...]:
-        """By simulation, which also gives the score's mean: eq. (8)'s expectation is asymptotic."""
+    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
+        """By simulation on the same sites."""
         expected, slopes = differentiate(self._expectation, density, x)
         curvature, weights = score_weights(expected, slopes, self._data[4])
         o, size = self.complete, expected.shape[1]
@@ -145,14 +164,21 @@ class WindowedField(RegionalField):
             self._covariance(density.values(x)).kernel(o.label_unit),
             np.random.default_rng(0),
         )
-        fields = Simulator(points, kernel).draw(kernel, count, rng)
-        fields += np.sqrt(kernel.noise(points))[:, None] * rng.standard_normal(fields.shape)
+        fields = _noisy(points, kernel, count, rng)
 
-        scores = -2 * np.tensordot(expected, weights, 3) + np.zeros((count, 1))
+        scores = np.zeros((count, len(x)))
         transforms = window_transforms(
             o.points, o.x, fields.reshape(len(o.y), -1), self.ordinates._windows
         )
-        for (d, _), own in zip(transforms, np.split(weights, len(self.windows.mesh)), strict=True):
+        by_window = np.split(weights, len(self.windows.mesh))
+        for window, (d, _) in enumerate(transforms):
             d = d.reshape(len(d), 2, size, count)
-            scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), own, 3)
-        return curvature, np.atleast_2d(np.cov(scores.T)), scores.mean(axis=0)
+            if self._factors is not None:
+                d = d * self._factors[window, :, None, :, None]
+            scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), by_window[window], 3)
+        return curvature, np.atleast_2d(np.cov(scores.T))
+
+
+def _noisy(points: Array, kernel: Kernel, count: int, rng: np.random.Generator) -> Array:
+    fields = Simulator(points, kernel).draw(kernel, count, rng)
+    return fields + np.sqrt(kernel.noise(points))[:, None] * rng.standard_normal(fields.shape)
