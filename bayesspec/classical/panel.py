@@ -49,7 +49,7 @@ def estimate(
     if exceeds is not None and 0 < exceeds.sum() < count:
         weights = [1 + (2 * exceeds[rows] - 1) * 2 / np.log(count) for _, rows in mean.members()]
     unit = np.ones(model.NUGGETS + len(panel.seasons))  # the parameters in units of the sill
-    unit[[model.SPACE_DECAY, model.TIME_DECAY]] = decays
+    unit[[model.SPACE_DECAY, model.TIME_DECAY, model.DRIFT_SILL]] = *decays, 0
     ratios = unit[model.NUGGETS :]
     if fixed:
         ratios[:] = fixed["nugget"] / fixed["sill"]
@@ -60,7 +60,7 @@ def estimate(
                 np.sqrt(w)[:, None] * inverse_root(unit, lags, b)
                 for b, w in zip(blocks, weights, strict=True)
             ]
-            gram = model.gram_matrix(blocks, rooted, mean.size)
+            gram = model.gram_matrix(blocks, [r.T @ r for r in rooted], mean.size)
         contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
         sill = fixed.get("sill", contrast @ plain @ contrast / count)
         updated = (
@@ -106,17 +106,17 @@ def choose_decays(
 def score_test(null: PanelMean, theta: Array) -> HypothesisTest:
     """The Lagrange multiplier test of `null` against a trend for each region.
 
-    With the covariance estimated under the null it is the fall in the whitened sum of squares.
-    Station levels that are not centred away are free here, whatever their prior.
+    It is the fall in the whitened sum of squares, over the null's unbiased residual variance. Each
+    station has a free level: subtracting means from correlated errors would raise the size.
     """
-    lags, full = cdist(null.panel.points, null.panel.points), replace(null, trends="regional")
-    left = []
-    for mean in (null, full):
+    lags, null = cdist(null.panel.points, null.panel.points), replace(null, centred=False)
+    left, ranks = [], []
+    for mean in (null, replace(null, trends="regional")):
         gram = _gram(mean, theta, lags)
-        left.append(
-            gram[-1, -1] - gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-11)[0]
-        )
-    statistic = float(max(left[0] - left[1], 0))
+        effects, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-11)
+        left.append(gram[-1, -1] - gram[-1, :-1] @ effects)
+        ranks.append(rank)
+    statistic = float(max(1 - left[1] / left[0], 0) * (len(null.panel.y) - ranks[0]))
     words = "every region has the same trend" if null.trends else "no region has a trend"
     freedom = len(null.panel.regions) - (null.trends is not None)
     return HypothesisTest(words, statistic, float(chi2.sf(statistic, freedom)))
@@ -175,8 +175,8 @@ def _exponential_smooth(values: Array, keep: Array) -> Array:
 
 
 def _gram(mean: PanelMean, theta: Array, lags: Array) -> Array:
-    whitened = [model.filter_block(theta, lags, block).whitened for block in mean.blocks]
-    return model.gram_matrix(mean.blocks, whitened, mean.size)
+    grams = [model.filter_block(theta, lags, block).gram for block in mean.blocks]
+    return model.gram_matrix(mean.blocks, grams, mean.size)
 
 
 def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: Array) -> Array:
@@ -202,9 +202,9 @@ def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: 
     for _ in range(2):
         squares, precisions = np.full((2, len(ratios)), 1e-300)
         for block in apart:
-            filtered = model.filter_block(unit, lags, block)
-            solved, precision, _ = run_smoother(filtered, filtered.errors)
-            squares += np.bincount(block.season, solved[:, 0] ** 2, len(ratios))
-            precisions += np.bincount(block.season, precision, len(ratios))
+            for found in run_smoother(model.system_of(unit, lags, block), block.columns):
+                season = block.season[found.filtered.rows]
+                squares += np.bincount(season, found.squares, len(ratios))
+                precisions += np.bincount(season, found.precision, len(ratios))
         ratios[1:] = np.maximum(ratios * squares / precisions, _LEAST_RATIO)[1:]
     return ratios

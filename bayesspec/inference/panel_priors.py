@@ -18,10 +18,13 @@ NAMES = (
     "station_decay",
     "station_nugget",
     "trend_sd",
+    "drift_sill",
+    "drift_decay",
 )
+DRIFT = NAMES[-2:]
 
 
-def default_priors(mean: PanelMean) -> dict[str, Prior]:
+def default_priors(mean: PanelMean, drift: bool) -> dict[str, Prior]:
     p = mean.panel
     levels = np.bincount(p.station, p.y) / np.bincount(p.station)
     within = float((p.y - levels[p.station]).var())
@@ -36,6 +39,9 @@ def default_priors(mean: PanelMean) -> dict[str, Prior]:
             "LogNormal", {"mu": np.log(within / 5), "sigma": 1.5}, shape=(len(p.seasons),)
         ),
     }
+    if drift:
+        defaults["drift_sill"] = log_normal(within / 100, 1.5)
+        defaults["drift_decay"] = log_normal(0.03, 1.0)
     if not mean.centred:
         defaults["station_sill"] = defaults["station_nugget"] = log_normal(between / 2, 1.5)
         defaults["station_decay"] = log_normal(2 * decay, 1.0)

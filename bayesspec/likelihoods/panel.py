@@ -8,14 +8,22 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from bayesspec.likelihoods.op import log_likelihood
-from bayesspec.likelihoods.panel_filter import Filtered, run_filter, run_smoother
-from bayesspec.runtime.arrays import Array
+from bayesspec.likelihoods.panel_filter import System, run_filter, run_smoother
+from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.transforms.panel import Block, PanelMean, pack, unpack
 
-# The parameter vector. Each season's nugget follows these.
-SILL, SPACE_DECAY, TIME_DECAY, STATION_SILL, STATION_DECAY, STATION_NUGGET, TREND_SD, NUGGETS = (
-    range(8)
-)
+# The parameter vector. Each season's nugget follows these. A drift of zero has no state.
+SILL, SPACE_DECAY, TIME_DECAY, STATION_SILL, STATION_DECAY, STATION_NUGGET, TREND_SD = range(7)
+DRIFT_SILL, DRIFT_DECAY, NUGGETS = range(7, 10)
+
+
+class Pass(NamedTuple):
+    """What filtering a block leaves."""
+
+    system: System
+    gram: Array  # of its whitened columns
+    log_determinant: float
+    starts: list[tuple[slice, Array]]
 
 
 class Effects(NamedTuple):
@@ -47,30 +55,56 @@ def station_covariance(theta: Array, lags: Array) -> Array:
     return theta[STATION_SILL] * np.exp(-theta[STATION_DECAY] * lags)
 
 
-def filter_block(
-    theta: Array, lags: Array, block: Block, timeline: Array | None = None
-) -> Filtered:
-    spatial = field_covariance(theta, lags[block.stations][:, block.stations])
-    noise = theta[NUGGETS:][block.season]
-    return run_filter(
-        spatial, theta[TIME_DECAY], block.time, block.station, noise, block.columns, timeline
+def system_of(theta: Array, lags: Array, block: Block, timeline: Array | None = None) -> System:
+    """The field, then any drift. States are kept at `timeline`, which must include the block's."""
+    count, size = len(block.stations), len(block.stations) * (1 + (theta[DRIFT_SILL] > 0))
+    covariance = theta[DRIFT_SILL] * np.eye(size)
+    covariance[:count, :count] = field_covariance(theta, lags[block.stations][:, block.stations])
+    if timeline is None:
+        timeline = block.time[np.diff(block.time, prepend=-np.inf) > 0]
+    return System(
+        count,
+        covariance,
+        np.repeat(theta[[TIME_DECAY, DRIFT_DECAY]], count)[:size],
+        np.diff(timeline, prepend=-np.inf),
+        np.append(np.searchsorted(block.time, timeline), len(block.time)),
+        block.station,
+        theta[NUGGETS:][block.season],
     )
 
 
-def gram_matrix(blocks: Sequence[Block], whitened: Sequence[Array], size: int) -> Array:
-    """Of all the effects' columns and, last, the response."""
+def filter_block(theta: Array, lags: Array, block: Block) -> Pass:
+    system, width = system_of(theta, lags, block), block.columns.shape[1]
+    gram, total, starts = np.zeros((width, width)), 0.0, []
+    for found in run_filter(system, block.columns):
+        whitened = found.whitened
+        gram += whitened.T @ whitened
+        total += found.log_determinant
+        starts.append((found.times, found.start))
+    return Pass(system, gram, total, starts)
+
+
+def one_step_errors(theta: Array, lags: Array, block: Block, effects: Array) -> Array:
+    """Standardised, for the given values of all the linear effects."""
+    residuals = block.columns @ np.append(-effects[block.effects], 1)
+    filtered = run_filter(system_of(theta, lags, block), residuals[:, None])
+    return np.concatenate([found.whitened[:, 0] for found in filtered])
+
+
+def gram_matrix(blocks: Sequence[Block], grams: Sequence[Array], size: int) -> Array:
+    """Of all the effects' columns and, last, the response, from each block's own."""
     gram = np.zeros((size + 1, size + 1))
-    for block, white in zip(blocks, whitened, strict=True):
+    for block, own in zip(blocks, grams, strict=True):
         places = np.append(block.effects, size)
-        gram[np.ix_(places, places)] += white.T @ white
+        gram[np.ix_(places, places)] += own
     return gram
 
 
 def solve_effects(
-    theta: Array, lags: Array, counts: Array, blocks: Sequence[Block], filtered: Sequence[Filtered]
+    theta: Array, lags: Array, counts: Array, blocks: Sequence[Block], filtered: Sequence[Pass]
 ) -> Effects:
     stations, trends, size = counts
-    gram = gram_matrix(blocks, [f.whitened for f in filtered], size)
+    gram = gram_matrix(blocks, [f.gram for f in filtered], size)
     prior = _station_factor(theta, lags, stations)
     precision = gram[:-1, :-1]
     precision[:stations, :stations] += cho_solve((prior, True), np.eye(stations))
@@ -79,9 +113,7 @@ def solve_effects(
     factor = cholesky(precision, lower=True)
     root = solve_triangular(factor, np.eye(size), lower=True).T
     explained = gram[:-1, -1] @ root
-    value = -0.5 * (
-        gram[-1, -1] - explained @ explained + sum(np.log(f.variances).sum() for f in filtered)
-    )
+    value = -0.5 * (gram[-1, -1] - explained @ explained + sum(f.log_determinant for f in filtered))
     value -= (
         np.log(np.diag(factor)).sum()
         + np.log(np.diag(prior)).sum()
@@ -129,18 +161,51 @@ def _station_factor(theta: Array, lags: Array, count: int) -> Array:
 
 
 def _add_block_gradient(
-    theta: Array, lags: Array, block: Block, filtered: Filtered, mixing: Array, gradient: Array
+    theta: Array, lags: Array, block: Block, filtered: Pass, mixing: Array, gradient: Array
 ) -> None:
-    size, spatial = len(lags), field_covariance(theta, lags)
-    solved, precision, adjoints = run_smoother(filtered, filtered.errors @ mixing)
-    by_noise = (np.einsum("ij,ij->i", solved, solved) - precision) / 2
-    gradient[NUGGETS:] += np.bincount(block.season, by_noise, len(theta) - NUGGETS)
-    # The log-likelihood's derivatives in each time's predicted mean and, doubled, its covariance.
-    by_mean = adjoints[..., size:]
-    by_covariance = by_mean @ by_mean.mT - adjoints[..., :size]
-    by_spatial = np.tensordot(1 - filtered.keep**2, by_covariance, 1) / 2 * spatial
-    gradient[SILL] += by_spatial.sum() / theta[SILL]
-    gradient[SPACE_DECAY] -= (by_spatial * lags).sum()
-    by_log_keep = np.einsum("tij,tij->t", by_mean, filtered.states[..., size:] @ mixing)
-    by_log_keep += np.einsum("tij,tij->t", by_covariance, filtered.states[..., :size] - spatial)
-    gradient[TIME_DECAY] -= np.diff(block.time[filtered.first[:-1]]) @ by_log_keep[1:]
+    system, count = filtered.system, len(lags)
+    by_covariance, by_decay = np.zeros_like(system.covariance), np.zeros_like(system.decay)
+    for found, squares, precision, adjoints in run_smoother(
+        system, block.columns, filtered.starts, mixing
+    ):
+        by_noise = (squares - precision) / 2
+        gradient[NUGGETS:] += np.bincount(block.season[found.rows], by_noise, len(theta) - NUGGETS)
+        _add_state_gradient(
+            system.covariance, system.gaps[found.times], found.keep, found.states, adjoints,
+            by_covariance, by_decay,
+        )  # fmt: skip
+    by_field = (by_covariance * system.covariance)[:count, :count]
+    gradient[SILL] += by_field.sum() / theta[SILL]
+    gradient[SPACE_DECAY] -= (by_field * lags).sum()
+    gradient[DRIFT_SILL] += np.diag(by_covariance)[count:].sum()
+    gradient[[TIME_DECAY, DRIFT_DECAY]] += by_decay[:count].sum(), by_decay[count:].sum()
+
+
+@kernel
+def _add_state_gradient(
+    covariance: Array,
+    gaps: Array,
+    keep: Array,
+    states: Array,
+    adjoints: Array,
+    by_covariance: Array,
+    by_decay: Array,
+) -> None:
+    """A predicted mean has the derivative r, and a predicted covariance (r r' - N) / 2."""
+    size, columns = len(covariance), states.shape[2] - len(covariance)
+    by_mean, outer = np.empty((size, columns)), np.empty((size, size))
+    for t in range(len(gaps)):
+        for i in range(size):
+            for c in range(columns):
+                by_mean[i, c] = adjoints[t, i, np.uint64(size + c)]
+        np.dot(by_mean, by_mean.T, outer)
+        for i in range(size):
+            by_log_keep, rho = 0.0, keep[t, i]
+            for c in range(columns):
+                by_log_keep += by_mean[i, c] * states[t, i, np.uint64(size + c)]
+            for j in range(size):
+                slope = outer[i, j] - adjoints[t, i, j]
+                by_covariance[i, j] += (1 - rho * keep[t, j]) * slope / 2
+                by_log_keep += slope * (states[t, i, j] - covariance[i, j])
+            if rho > 0:
+                by_decay[i] -= gaps[t] * by_log_keep

@@ -1,128 +1,249 @@
-"""A Kalman filter and smoother for the separable covariance of Deb (2018, eq. 3.4).
+"""A Kalman filter and smoother for sums of autoregressions, as in Deb (2018, eq. 3.4).
 
-The state is the field at a block's stations. Observations enter one at a time, so a gap costs
-nothing and no matrix is inverted. Many columns are filtered at once, since they share the gains.
+The state holds each autoregression at a block's stations, and a station observes their sum. Many
+columns are filtered at once, since they share the gains. Time is cut into segments that fit the
+processor's cache. The smoother filters each segment again, so memory does not grow with time.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, inlined, kernel
+from bayesspec.runtime.threads import chunks
+
+_SEGMENT_ENTRIES = 60_000
+_LEAST_TIMES = 16  # in a segment
+
+
+class System(NamedTuple):
+    stations: int
+    covariance: Array  # (size, size) of the state, whose size is a multiple of `stations`
+    decay: Array  # (size,)
+    gaps: Array  # (times,) since the time before. The first is infinite.
+    first: Array  # (times + 1,) each time's first observation
+    station: Array  # of each observation
+    noise: Array
 
 
 class Filtered(NamedTuple):
-    first: Array  # (times + 1,) each time's first observation
-    station: Array
-    keep: Array  # (times,) the correlation with the time before
-    states: Array  # (times, stations, stations + columns): the predicted covariance, then means
-    gains: Array  # (observations, stations)
-    variances: Array  # (observations,) of the one-step errors
-    errors: Array  # (observations, columns)
+    """One segment. A state is a matrix: the covariance, then a mean for each column."""
+
+    times: slice
+    rows: slice
+    start: Array  # the state before the segment
+    end: Array
+    keep: Array  # (times, size) the correlation with the time before
+    states: Array  # (times, size, size + columns), predicted
+    # With L L' the covariance of a time's one-step errors, an observation's row of:
+    scaled: Array  # L^-1 times their covariance with the state, then times minus the errors
+    inverses: Array  # L^-1, with a column for each station
+    log_determinant: float
 
     @property
     def whitened(self) -> Array:
-        return self.errors / np.sqrt(self.variances)[:, None]
+        return -self.scaled[:, len(self.end) :]
 
 
 class Smoothed(NamedTuple):
     """With K the observations' covariance and z the columns."""
 
-    solved: Array  # K^-1 z
+    filtered: Filtered
+    squares: Array  # the rows' sums of squares of K^-1 z
     precision: Array  # the diagonal of K^-1
-    # (times, stations, stations + columns): N, then r. With the prediction (a, P), the smoothed
-    # state has mean a + P r and covariance P - P N P.
+    # (times, size, size + columns): N, then r. With the prediction (a, P), the smoothed state has
+    # mean a + P r and covariance P - P N P.
     adjoints: Array
 
 
-def run_filter(
-    spatial: Array,
-    decay: float,
-    time: Array,
-    station: Array,
-    noise: Array,
+def run_filter(system: System, columns: Array) -> Iterator[Filtered]:
+    size = len(system.decay)
+    state = np.zeros((size, size + columns.shape[1]))
+    for times in chunks(len(system.gaps), max(_SEGMENT_ENTRIES // state.size, _LEAST_TIMES)):
+        found = _filter_segment(system, columns, times, state, None)
+        state = found.end
+        yield found
+
+
+def run_smoother(
+    system: System,
     columns: Array,
-    timeline: Array | None = None,
+    starts: Sequence[tuple[slice, Array]] | None = None,
+    mixing: Array | None = None,
+) -> Iterator[Smoothed]:
+    """From the last segment to the first, for `columns @ mixing`.
+
+    `starts` are the `times` and `start` of the filter's segments, if it has run already.
+    """
+    if starts is None:
+        starts = [(found.times, found.start) for found in run_filter(system, columns)]
+    size = len(system.decay)
+    adjoint = np.zeros((size, size + columns.shape[1]))
+    for times, start in reversed(starts):
+        found = _filter_segment(system, columns, times, start, mixing)
+        first = system.first[times.start : times.stop + 1] - found.rows.start
+        station = system.station[found.rows]
+        solved = _backward(found.keep, first, station, found.scaled, found.inverses, adjoint)
+        yield Smoothed(found, *solved)
+
+
+def _filter_segment(
+    system: System, columns: Array, times: slice, start: Array, mixing: Array | None
 ) -> Filtered:
-    """`time` is sorted. States are kept at the times of `timeline`, which must include it."""
-    if timeline is None:
-        timeline = time[np.diff(time, prepend=-np.inf) > 0]
-    first = np.append(np.searchsorted(time, timeline), len(time))
-    keep = np.exp(-decay * np.diff(timeline, prepend=-np.inf))
-    found = _forward(spatial, keep, first, station, noise, np.ascontiguousarray(columns))
-    return Filtered(first, station, keep, *found)
-
-
-def run_smoother(filtered: Filtered, errors: Array) -> Smoothed:
-    """`errors` are the filter's, or linear combinations of their columns."""
-    f = filtered
-    return Smoothed(*_backward(f.keep, f.first, f.station, f.gains, f.variances, errors))
+    first, size = system.first[times.start : times.stop + 1], len(start)
+    rows, state = slice(first[0], first[-1]), start.copy()
+    columns = np.ascontiguousarray(columns[rows])
+    if mixing is not None:
+        columns, state[:, size:] = columns @ mixing, state[:, size:] @ mixing
+    keep = np.exp(-system.gaps[times, None] * system.decay)
+    found = _forward(
+        system.stations, system.covariance, keep, first - first[0], system.station[rows],
+        system.noise[rows], columns, state,
+    )  # fmt: skip
+    return Filtered(times, rows, start, state, keep, *found)
 
 
 @kernel
 def _forward(
-    spatial: Array, keep: Array, first: Array, station: Array, noise: Array, columns: Array
-) -> tuple[Array, Array, Array, Array]:
-    size, width = len(spatial), len(spatial) + columns.shape[1]
-    states, gains = np.empty((len(keep), size, width)), np.empty((len(station), size))
-    variances, errors = np.empty(len(station)), np.empty(columns.shape)
-    state, row = np.zeros((size, width)), np.empty(width)
+    count: int,
+    covariance: Array,
+    keep: Array,
+    first: Array,
+    station: Array,
+    noise: Array,
+    columns: Array,
+    state: Array,
+) -> tuple[Array, Array, Array, float]:
+    """Moves `state` to the end of the segment. Loops over whole matrices are flat, for speed."""
+    size, width = state.shape
+    states, scaled = np.empty((len(keep), state.size)), np.empty((len(station), width))
+    inverses, rows = np.zeros((len(station), count)), np.empty((count, width))
+    matrix, work = np.empty((count, count)), np.empty(count * count)
+    gains, change, total = np.empty((count, size)), np.zeros((size, width)), 0.0
+    scale, fresh = np.empty((size, width)), np.zeros((size, width))
+    flat, changes, scales, shocks = state.ravel(), change.ravel(), scale.ravel(), fresh.ravel()
     for t in range(len(keep)):
-        rho = keep[t]
-        for i in range(size):
-            for j in range(width):
-                state[i, j] *= rho
-            for j in range(size):
-                state[i, j] = rho * state[i, j] + (1 - rho * rho) * spatial[i, j]
-            for j in range(width):
-                states[t, i, j] = state[i, j]
-        for k in range(first[t], first[t + 1]):
-            s = station[k]
-            variances[k] = state[s, s] + noise[k]
-            for j in range(width):
-                row[j] = state[s, j]
-            for c in range(columns.shape[1]):
-                row[np.uint64(size + c)] -= columns[k, c]
-                errors[k, c] = -row[np.uint64(size + c)]
-            inverse = 1 / variances[k]
+        if _fill_scale(keep, t, t - 1, scale):
             for i in range(size):
-                gain = gains[k, i] = row[i] * inverse
+                for j in range(size):
+                    fresh[i, j] = (1 - scale[i, j]) * covariance[i, j]
+        for j in range(len(flat)):
+            states[t, j] = flat[j] = scales[j] * flat[j] + shocks[j]
+        at, seen = first[t], first[t + 1] - first[t]
+        if not seen:
+            continue
+        for k in range(seen):
+            s = station[at + k]
+            for j in range(size):
+                rows[k, j] = state[s, j]
+            for c in range(columns.shape[1]):
+                rows[k, np.uint64(size + c)] = state[s, np.uint64(size + c)] - columns[at + k, c]
+            for offset in range(count, size, count):
                 for j in range(width):
-                    state[i, j] -= gain * row[j]
-    return states, gains, variances, errors
+                    rows[k, j] += state[s + offset, j]
+            for m in range(k + 1):
+                matrix[k, m] = noise[at + k] if m == k else 0.0
+            for offset in range(0, size, count):
+                for m in range(k + 1):
+                    matrix[k, m] += rows[k, np.uint64(offset + station[at + m])]
+        inverse = work[: seen * seen].reshape(seen, seen)
+        total += _invert_factor(matrix, inverse)
+        found = scaled[at : at + seen]
+        np.dot(inverse, rows[:seen], found)
+        for k in range(seen):
+            for j in range(size):
+                gains[k, j] = found[k, j]
+            for m in range(k + 1):
+                inverses[at + k, np.uint64(station[at + m])] = inverse[k, m]
+        np.dot(gains[:seen].T, found, change)
+        for j in range(len(flat)):
+            flat[j] -= changes[j]
+    return states.reshape(len(keep), size, width), scaled, inverses, total
+
+
+@inlined
+def _fill_scale(keep: Array, t: int, before: int, scale: Array) -> bool:
+    """What a step multiplies the state by. False if that is the same as at `before`."""
+    if (
+        0 <= before < len(keep)
+        and keep[t, 0] == keep[before, 0]
+        and keep[t, -1] == keep[before, -1]
+    ):
+        return False
+    for i in range(len(scale)):
+        for j in range(scale.shape[1]):
+            scale[i, j] = keep[t, i] * (keep[t, j] if j < len(scale) else 1.0)
+    return True
+
+
+@kernel
+def _invert_factor(matrix: Array, inverse: Array) -> float:
+    """Fill `inverse` with that of the Cholesky factor, and return the log determinant."""
+    size, total = len(inverse), 0.0
+    for k in range(size):
+        for j in range(size):
+            inverse[k, j] = 0.0
+        left = matrix[k, k]
+        for m in range(k):
+            entry = 0.0
+            for j in range(m + 1):
+                entry += inverse[m, j] * matrix[k, j]
+            left -= entry * entry
+            for j in range(m + 1):
+                inverse[k, j] -= entry * inverse[m, j]
+        inverse[k, k], scale = 1.0, 1 / np.sqrt(left)
+        for j in range(k + 1):
+            inverse[k, j] *= scale
+        total += np.log(left)
+    return total
 
 
 @kernel
 def _backward(
-    keep: Array, first: Array, station: Array, gains: Array, variances: Array, errors: Array
+    keep: Array, first: Array, station: Array, scaled: Array, inverses: Array, state: Array
 ) -> tuple[Array, Array, Array]:
-    size, width = gains.shape[1], gains.shape[1] + errors.shape[1]
-    solved, precision = np.empty(errors.shape), np.empty(len(station))
-    adjoints = np.empty((len(keep), size, width))
-    state, row = np.zeros((size, width)), np.empty(width)
+    """Moves the adjoint `state` to the start of the segment. Work arrays have a row a station."""
+    (size, width), count = state.shape, inverses.shape[1]
+    squares, precision = np.zeros(len(station)), np.empty(len(station))
+    adjoints, scale = np.empty((len(keep), state.size)), np.empty((size, width))
+    solved, moved = np.empty((count, width)), np.empty((count, width))
+    gain, left = np.empty((count, size)), np.empty((count, size))
+    inner, own = np.empty((count, count)), np.empty((count, count))
+    flat, scales = state.ravel(), scale.ravel()
     for t in range(len(keep) - 1, -1, -1):
-        for k in range(first[t + 1] - 1, first[t] - 1, -1):
-            s, inverse = station[k], 1 / variances[k]
-            for j in range(width):
-                row[j] = 0.0
-            for i in range(size):
-                gain = gains[k, i]
+        at, stop = first[t], first[t + 1]
+        if stop > at:
+            np.dot(inverses[at:stop].T, scaled[at:stop], solved)
+            np.dot(inverses[at:stop].T, inverses[at:stop], own)
+            for i in range(count):
+                for j in range(size):
+                    gain[i, j] = solved[i, j]
+            np.dot(gain, state, moved)
+            for i in range(count):
+                for j in range(size):
+                    left[i, j] = moved[i, j]
+            np.dot(left, gain.T, inner)
+        for k in range(at, stop):
+            s, total = station[k], 0.0
+            precision[k] = inner[s, s] + own[s, s]
+            for c in range(width - size):
+                j = np.uint64(size + c)
+                moved[s, j] += solved[s, j]
+                total += moved[s, j] ** 2
+            squares[k] = total
+            for offset in range(0, size, count):  # N changes by the symmetric part of this
+                for j in range(count):
+                    moved[s, np.uint64(offset + j)] *= 2.0
+                    moved[s, np.uint64(offset + j)] -= inner[s, j] + own[s, j]
+            for i in range(s, size, count):
                 for j in range(width):
-                    row[j] += gain * state[i, j]
-            total = inverse
-            for i in range(size):
-                total += gains[k, i] * row[i]
-                state[s, i] -= row[i]
-                state[i, s] -= row[i]
-            state[s, s] += total
-            precision[k] = total
-            for c in range(errors.shape[1]):
-                solved[k, c] = errors[k, c] * inverse - row[np.uint64(size + c)]
-                state[s, np.uint64(size + c)] += solved[k, c]
+                    state[i, j] -= moved[s, j]
         for i in range(size):
-            for j in range(width):
-                adjoints[t, i, j] = state[i, j]
-                state[i, j] *= keep[t]
-            for j in range(size):
-                state[i, j] *= keep[t]
-    return solved, precision, adjoints
+            for j in range(i):
+                state[i, j] = state[j, i] = (state[i, j] + state[j, i]) / 2
+        _fill_scale(keep, t, t + 1, scale)
+        for j in range(len(flat)):
+            adjoints[t, j] = flat[j]
+            flat[j] *= scales[j]
+    return squares, precision, adjoints.reshape(len(keep), size, width)

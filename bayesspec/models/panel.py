@@ -15,7 +15,13 @@ from bayesspec.classical.hypothesis import HypothesisTest
 from bayesspec.data import scales
 from bayesspec.data.design import require_full_rank
 from bayesspec.data.panel import read_panel
-from bayesspec.inference.panel_priors import NAMES, default_priors, panel_dataset, trends_differ
+from bayesspec.inference.panel_priors import (
+    DRIFT,
+    NAMES,
+    default_priors,
+    panel_dataset,
+    trends_differ,
+)
 from bayesspec.inference.pilot import theta_at_mode
 from bayesspec.inference.posterior import Solution
 from bayesspec.inference.priors import Priors, as_data
@@ -61,6 +67,9 @@ class StationPanel(Model[PanelFit]):
         which subtracts each station's mean and gives the trends no prior.
     coupled
         Whether the field is correlated across regions too.
+    drift
+        Whether each station also wanders slowly by itself. By default it does, unless the
+        intercepts are "centred".
     """
 
     def __init__(
@@ -82,9 +91,11 @@ class StationPanel(Model[PanelFit]):
         trends: str | None = "regional",
         intercepts: str = "spatial",
         coupled: bool = False,
+        drift: bool | None = None,
     ) -> None:
         require_choice("trends", trends, ("regional", "common", None))
         require_choice("intercepts", intercepts, ("spatial", "centred"))
+        require_choice("drift", drift, (True, False, None))
         panel = read_panel(
             data, value, coords, time, station, covariates=covariates, transform=transform,
             lonlat=lonlat, period=period, aggregate=aggregate, seasons=seasons, regions=regions,
@@ -95,7 +106,7 @@ class StationPanel(Model[PanelFit]):
                 f"Times by the squared stations of each block may sum to at most {_MOST_STATES:,}. "
                 "Use more regions, coupled=False, or a longer period."
             )
-        self._defaults = default_priors(mean)
+        self._defaults = default_priors(mean, not mean.centred if drift is None else drift)
         self._priors = Priors(self._defaults, priors)
         _require_identified(mean)
 
@@ -165,42 +176,40 @@ class StationPanel(Model[PanelFit]):
             share one.
         decays
             The space and time decays, to estimate the null's variances by the paper's steps.
-            By default all its variances and decays are at their posterior mode.
+            By default all its variances and decays are at their posterior mode. As in the
+            paper, the stations do not drift.
         """
         require_choice("null", null, ("zero", "equal"))
         if null == "equal" and len(self._mean.panel.regions) < 2:
             raise ValueError("One region has one trend. Give regions=2 or more.")
         restricted = replace(self._mean, trends=None if null == "zero" else "common")
-        centred = replace(restricted, centred=True)
         with one_blas_thread():
             if decays is None:
                 other = copy.copy(self)
                 vars(other).pop("pymc", None)
                 other._mean = restricted
-                return published.score_test(
-                    replace(restricted, centred=False), theta_at_mode(other.pymc)
-                )
+                other._defaults = {k: v for k, v in self._defaults.items() if k not in DRIFT}
+                return published.score_test(restricted, theta_at_mode(other.pymc))
             if np.shape(decays) != (2,):
                 raise ValueError(f"decays must be a (space, time) pair, not {decays!r}.")
             for decay in decays:
                 require_positive("A decay", decay)
-            return published.score_test(
-                centred, published.estimate(centred, decays, tolerance=1e-2).theta
-            )
+            found = published.estimate(replace(restricted, centred=True), decays, tolerance=1e-2)
+            return published.score_test(restricted, found.theta)
 
     def loglik(self, **parameters: Any) -> Any:
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Give every parameter that has a prior. `nugget` is a scalar, or has an entry a season.
+        Leave out both `drift_sill` and `drift_decay` for no drift.
         """
-        if set(parameters) != set(self._defaults):
-            raise TypeError(f"loglik takes exactly {', '.join(self._defaults)}.")
+        if set(parameters) not in (set(self._defaults), set(self._defaults) - set(DRIFT)):
+            raise TypeError(f"loglik takes {', '.join(self._defaults)}.")
         return model.panel_potential(self._mean, self._vector(parameters))
 
     def _vector(self, parameters: Mapping[str, Any]) -> Any:
-        scalars = pt.stack(
-            [pt.cast(parameters.get(name, as_data(1.0)), "float64") for name in NAMES]
-        )
+        values = {name: as_data(name != "drift_sill") for name in NAMES} | dict(parameters)
+        scalars = pt.stack([pt.cast(values[name], "float64") for name in NAMES])
         return pt.concatenate(
             [scalars, parameters["nugget"] * np.ones(len(self._mean.panel.seasons))]
         )

@@ -1,5 +1,6 @@
 """Gaps, forecasts and new stations: the best linear unbiased predictor of Deb (2018, eq. 3.8)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.linalg import cho_solve
 from scipy.spatial.distance import cdist
 
 from bayesspec.likelihoods import panel as model
-from bayesspec.likelihoods.panel_filter import run_smoother
+from bayesspec.likelihoods.panel_filter import System, run_smoother
 from bayesspec.prediction.conditional import REDUNDANT, dense_factor
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks
@@ -49,38 +50,70 @@ def predict_one(
         if not len(own):
             continue
         timeline = np.union1d(block.time, r.time[own])
-        spatial = model.field_covariance(theta, lags[block.stations][:, block.stations])
-        factor = dense_factor(spatial)
+        system = model.system_of(theta, lags[:known], block, timeline)
         sites, place = np.unique(r.site[own], return_inverse=True)
-        cross = model.field_covariance(theta, lags[sites][:, block.stations])
-        weights = cho_solve((factor, True), cross.T).T
-        left = np.maximum(theta[model.SILL] - (weights * cross).sum(axis=1), 0)
-        fields = _autoregress(factor, theta, timeline, draws, rng)
-        centred, spread = _smooth(theta, lags[:known], block, timeline, fields, rng)
-        when, width = np.searchsorted(timeline, r.time[own]), len(block.effects)
+        weights, left = _site_weights(theta, system, block, lags, sites)
+        variances[own] += left[place]
         if draws and (new := sites >= known).any():
-            # Separability leaves the rest of the field at new stations independent of the data.
-            at = r.points[sites[new]]
-            rest = model.field_covariance(theta, cdist(at, at)) - weights[new] @ cross[new].T
-            times, step = np.unique(r.time[own][new[place]], return_inverse=True)
-            root = dense_factor(rest + REDUNDANT * theta[model.SILL] * np.eye(len(at)))
-            paths = _autoregress(root, theta, times, draws, rng)
-            errors[own[new[place]]] += paths[step, (np.cumsum(new) - 1)[place[new[place]]]]
+            rows = own[new[place]]
+            errors[rows] += _rest_at_new_stations(
+                theta, system, r.points[sites[new]], weights[new],
+                (np.cumsum(new) - 1)[place[new[place]]], r.time[rows], draws, rng,
+            )  # fmt: skip
 
-        for part in chunks(len(own), _CHUNK_ENTRIES // max(centred[0].size, mean.size) + 1):
-            rows, w = own[part], weights[place[part]]
-            kriged = np.einsum("ni,nic->nc", w, centred[when[part]])
-            site = r.site[rows]
-            design = mean.design(r.region[site], r.time[rows], r.season[rows], r.x[rows])
-            design = np.hstack([levels[site], design - centres[site, :-1]])
-            design[:, block.effects] -= kriged[:, :width]
-            means[rows] = centres[site, -1] + kriged[:, width] + design @ effects.mean
-            variances[rows] += (
-                np.einsum("ni,nij,nj->n", w, spread[when[part]], w) + left[place[part]]
-            )
-            variances[rows] += ((design @ effects.root) ** 2).sum(axis=1)
-            errors[rows] += design @ shocks + kriged[:, width + 1 :]
+        when, width = np.searchsorted(timeline, r.time[own]), len(block.effects)
+        for times, centred, spread in _smooth(system, block, draws, rng):
+            inside = np.flatnonzero((times.start <= when) & (when < times.stop))
+            for part in chunks(
+                len(inside), _CHUNK_ENTRIES // (centred[0].size + spread[0].size) + 1
+            ):
+                rows, step = own[inside[part]], when[inside[part]] - times.start
+                w, site = weights[place[inside[part]]], r.site[rows]
+                kriged = np.einsum("ni,nic->nc", w, centred[step])
+                design = mean.design(r.region[site], r.time[rows], r.season[rows], r.x[rows])
+                design = np.hstack([levels[site], design - centres[site, :-1]])
+                design[:, block.effects] -= kriged[:, :width]
+                means[rows] = centres[site, -1] + kriged[:, width] + design @ effects.mean
+                variances[rows] += np.einsum("ni,nij,nj->n", w, spread[step], w)
+                variances[rows] += ((design @ effects.root) ** 2).sum(axis=1)
+                errors[rows] += design @ shocks + kriged[:, width + 1 :]
+            if times.start <= when.min():
+                break
     return means, np.maximum(variances, 0), errors.T
+
+
+def _site_weights(
+    theta: Array, system: System, block: Block, lags: Array, sites: Array
+) -> tuple[Array, Array]:
+    """Each site's weights on the state, and the variance that the state leaves there."""
+    count, cross = system.stations, model.field_covariance(theta, lags[sites][:, block.stations])
+    weights = cho_solve((dense_factor(system.covariance[:count, :count]), True), cross.T).T
+    itself = sites[:, None] == block.stations
+    left = np.maximum(theta[model.SILL] - (weights * cross).sum(axis=1), 0)
+    left += theta[model.DRIFT_SILL] * ~itself.any(axis=1)
+    return np.hstack([weights, itself])[:, : len(system.decay)], left
+
+
+def _rest_at_new_stations(
+    theta: Array,
+    system: System,
+    points: Array,
+    weights: Array,
+    site: Array,
+    time: Array,
+    draws: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Draws of their drift, and of the field that separability leaves independent of the data."""
+    rest = model.field_covariance(theta, cdist(points, points))
+    rest += REDUNDANT * theta[model.SILL] * np.eye(len(points))
+    parts = [(dense_factor(rest - weights @ system.covariance @ weights.T), model.TIME_DECAY)]
+    if theta[model.DRIFT_SILL] > 0:
+        parts.append((np.sqrt(theta[model.DRIFT_SILL]) * np.eye(len(points)), model.DRIFT_DECAY))
+    times, step = np.unique(time, return_inverse=True)
+    gaps = np.diff(times, prepend=-np.inf)
+    paths = [_autoregress(root, theta[[k]], gaps, draws, rng)[step, site] for root, k in parts]
+    return np.sum(paths, axis=0)
 
 
 def _levels(
@@ -113,32 +146,30 @@ def _levels(
 
 
 def _autoregress(
-    root: Array, theta: Array, times: Array, draws: int, rng: np.random.Generator
+    root: Array, decay: Array, gaps: Array, draws: int, rng: np.random.Generator
 ) -> Array:
-    """Shape (times, sites, draws)."""
-    paths = root @ rng.standard_normal((len(times), len(root), draws))
-    for t, keep in enumerate(np.exp(-theta[model.TIME_DECAY] * np.diff(times)) if draws else ()):
+    """Shape (times, sites, draws). Correlated sites must share their decay."""
+    paths = root @ rng.standard_normal((len(gaps), len(root), draws))
+    for t, keep in enumerate(np.exp(-gaps[1:, None, None] * decay[:, None]) if draws else ()):
         paths[t + 1] = keep * paths[t] + np.sqrt(1 - keep**2) * paths[t + 1]
     return paths
 
 
 def _smooth(
-    theta: Array,
-    lags: Array,
-    block: Block,
-    timeline: Array,
-    fields: Array,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """The smoothed columns, then the errors of smoothing `fields`; and the smoothed covariance."""
-    size, seen = len(block.stations), fields[np.searchsorted(timeline, block.time), block.station]
-    seen += np.sqrt(theta[model.NUGGETS :][block.season, None]) * rng.standard_normal(seen.shape)
-    widened = block._replace(columns=np.hstack([block.columns, seen]))
-    filtered = model.filter_block(theta, lags, widened, timeline)
-    predicted, adjoints = (
-        filtered.states[..., :size],
-        run_smoother(filtered, filtered.errors).adjoints,
-    )
-    centred = filtered.states[..., size:] + predicted @ adjoints[..., size:]
-    centred[..., block.columns.shape[1] :] -= fields
-    return centred, predicted - predicted @ adjoints[..., :size] @ predicted
+    system: System, block: Block, draws: int, rng: np.random.Generator
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Segment by segment from the last: its times; the smoothed columns, then draws of the
+    smoother's errors; and the smoothed covariance."""
+    size, count = len(system.decay), system.stations
+    root = np.sqrt(np.diag(np.diag(system.covariance)))
+    root[:count, :count] = dense_factor(system.covariance[:count, :count])
+    states = _autoregress(root, system.decay, system.gaps, draws, rng)
+    when = np.repeat(np.arange(len(states)), np.diff(system.first))
+    seen = np.sqrt(system.noise[:, None]) * rng.standard_normal((len(when), draws))
+    for offset in range(0, size, count):
+        seen += states[when, offset + block.station]
+    for filtered, _, _, adjoints in run_smoother(system, np.hstack([block.columns, seen])):
+        predicted = filtered.states[..., :size]
+        centred = filtered.states[..., size:] + predicted @ adjoints[..., size:]
+        centred[..., block.columns.shape[1] :] -= states[filtered.times]
+        yield filtered.times, centred, predicted - predicted @ adjoints[..., :size] @ predicted

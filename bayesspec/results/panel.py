@@ -220,8 +220,7 @@ class PanelFit(Fit):
         p = self._mean.panel
         lags, errors = cdist(p.points, p.points), np.empty(len(p.y))
         for block, (_, rows) in zip(self._mean.blocks, self._mean.members(), strict=True):
-            whitened = model.filter_block(self._parameters[0], lags, block).whitened
-            errors[rows] = whitened @ np.append(-self._effects[0, block.effects], 1)
+            errors[rows] = model.one_step_errors(self._parameters[0], lags, block, self._effects[0])
         return errors
 
     def _error_table(self) -> pd.DataFrame:

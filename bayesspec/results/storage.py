@@ -13,18 +13,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesspec.results.migrations import ARRAYS, MIGRATIONS
 from bayesspec.runtime.records import RECORDS
 from bayesspec.runtime.version import __version__
 
-FORMAT_VERSION = 1
-# MIGRATIONS[v] rewrites the description and the groups of version v as those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any, dict[str, xr.Dataset]], Any]] = {}
-_ARRAYS = "arrays"
+FORMAT_VERSION = len(MIGRATIONS) + 1
 
 
 def write(root: Any, path: str | os.PathLike[str]) -> None:
     """Save a tree of records. Until the new file is whole, an old one is left as it is."""
-    groups = {_ARRAYS: xr.Dataset()}
+    groups = {ARRAYS: xr.Dataset()}
     description = json.dumps(_encode(root, "fit", groups))
     attrs = {
         "bayesspec_format_version": FORMAT_VERSION,
@@ -97,12 +95,12 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
     if isinstance(value, tuple):
         return [_encode(item, f"{name}_{i}", groups) for i, item in enumerate(value)]
     if isinstance(value, np.ndarray | xr.Dataset):
-        while name in groups or name in groups[_ARRAYS]:
+        while name in groups or name in groups[ARRAYS]:
             name += "_"
         if isinstance(value, xr.Dataset):
             groups[name] = value.drop_encoding()
             return {"dataset": name}
-        groups[_ARRAYS][name] = ([f"{name}.{axis}" for axis in range(value.ndim)], value)
+        groups[ARRAYS][name] = ([f"{name}.{axis}" for axis in range(value.ndim)], value)
         return {"array": name}
     for kind, cls in RECORDS.items():
         if type(value) is cls:
@@ -119,7 +117,7 @@ def _decode(value: Any, groups: dict[str, xr.Dataset]) -> Any:
     if "dataset" in value:
         return groups[value["dataset"]]
     if "array" in value:
-        return np.array(groups[_ARRAYS][value["array"]].to_numpy(), order="C")
+        return np.array(groups[ARRAYS][value["array"]].to_numpy(), order="C")
     if value["record"] not in RECORDS:
         raise _Unknown(f"a {value['record']!r}")
     cls = RECORDS[value["record"]]

@@ -75,6 +75,7 @@ def compare(folder, name):
     fits = {
         "default": model().map(progressbar=False),
         "one trend": model(trends="common").map(progressbar=False),
+        "coupled": model(coupled=True).map(progressbar=False),
         "classical()": model().classical(progressbar=False),
     }
     draws = {

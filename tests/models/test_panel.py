@@ -9,12 +9,22 @@ from scipy.spatial.distance import cdist
 
 import bayesspec as bs
 from bayesspec.likelihoods import panel as likelihood
+from bayesspec.likelihoods import panel_filter
 from bayesspec.transforms.panel import pack
 from tests import reference
 from tests.panel_reference import TRUTH, eight_steps, field_covariance, panel
 
 DATA = panel()
 LEVELS = {"station_sill": 0.3, "station_decay": 1.5, "station_nugget": 0.1, "trend_sd": 0.8}
+LEVELS |= {"drift_sill": 0.2, "drift_decay": 0.1}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_segments():
+    """So that small panels, too, are filtered in several."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(panel_filter, "_SEGMENT_ENTRIES", 2500)
+        yield
 
 
 def network(data=DATA, **options):
@@ -27,7 +37,8 @@ def covariance(a, b, theta, end, coupled=False):
     same_id, same_zone = (a[k].to_numpy(str)[:, None] == b[k].to_numpy(str) for k in ("id", "zone"))
     levels = theta[3] * np.exp(-theta[4] * cdist(a[["x", "y"]], b[["x", "y"]])) + theta[5] * same_id
     trends = theta[6] ** 2 * np.outer(a["t"] / end - 0.5, b["t"] / end - 0.5) * same_zone
-    return field_covariance(a, b, *theta[:3], coupled) + levels + trends
+    drift = theta[7] * np.exp(-theta[8] * cdist(a[["t"]], b[["t"]])) * same_id
+    return field_covariance(a, b, *theta[:3], coupled) + levels + trends + drift
 
 
 def design(table):
@@ -36,7 +47,7 @@ def design(table):
 
 @given(st.integers(0, 100), st.floats(0, 0.5), st.booleans())
 def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, missing, coupled):
-    data = panel(6, 16, seed, missing)
+    data = panel(6, 24, seed, missing)
     data = data[~data["t"].isin([5, 6])]
     data = data.assign(t=data["t"] - data["t"].min())
     mean = network(data, coupled=coupled)._mean
@@ -48,11 +59,11 @@ def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, missing, c
         )
 
     gaps = []
-    for theta in np.exp(0.7 * np.random.default_rng(seed).normal(size=(2, 9))):
+    for theta in np.exp(0.7 * np.random.default_rng(seed).normal(size=(2, 11))):
         matrix = covariance(
             *[data.assign(t=data["t"] / step)] * 2, theta, data["t"].max() / step, coupled
         )
-        matrix += np.diag(np.where(data["part"] == "wet", theta[8], theta[7]))
+        matrix += np.diag(np.where(data["part"] == "wet", theta[10], theta[9]))
         gaps.append(
             kernel(theta)[0]
             - reference.restricted_loglik(matrix, design(data), data["z"].to_numpy())
@@ -104,7 +115,7 @@ def test_the_probability_that_trends_differ_is_the_dense_one():
     )
 
     def evidence(sd):
-        matrix = covariance(DATA, DATA, [*theta[:6], sd], 29) + 0.3 * np.eye(len(DATA))
+        matrix = covariance(DATA, DATA, [*theta[:6], sd, *theta[7:]], 29) + 0.3 * np.eye(len(DATA))
         return reference.restricted_loglik(matrix, design(DATA), DATA["z"].to_numpy())
 
     scale = (DATA["z"] - DATA.groupby("id")["z"].transform("mean")).std(ddof=0) / 2
@@ -165,6 +176,23 @@ def test_the_posterior_recovers_the_truth(fit):
     summary = fit.summary().loc[truth.index]
     assert (np.abs(summary["estimate"] - truth) < 3.5 * summary["sd"]).all()
     assert fit.check().ok
+
+
+def test_a_stations_drift_is_told_from_the_weather():
+    data, rng = panel(10, 150, seed=3, missing=0.1), np.random.default_rng(3)
+    times = np.arange(150.0)[:, None]
+    paths = np.linalg.cholesky(np.exp(-0.04 * cdist(times, times))) @ rng.normal(size=(150, 10))
+    data = data.assign(z=data["z"] + paths[data["t"], data["id"].str[1:].astype(int)])
+    summary = network(data).map().summary()
+    for name, truth in {**TRUTH, "drift_sill": 1.0, "drift_decay": 0.04}.items():
+        assert abs(summary["estimate"][name] - truth) < 3 * summary["sd"][name]
+    assert network(data, drift=False).map().summary()["upper"]["time_decay"] < TRUTH["time_decay"]
+
+
+def test_loglik_without_the_drifts_parameters_has_none():
+    values = {**TRUTH, **dict(list(LEVELS.items())[:4]), "nugget": 0.3}
+    first, second = (network(drift=drift).loglik(**values) for drift in (True, False))
+    assert first.eval(mode="FAST_COMPILE") == second.eval(mode="FAST_COMPILE")
 
 
 def test_equal_trends_are_told_from_no_trend():
