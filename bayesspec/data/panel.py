@@ -21,7 +21,7 @@ from bayesspec.data.tables import (
 )
 from bayesspec.data.times import TimeAxis, as_dates
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, require_count, require_positive
+from bayesspec.runtime.messages import listing, require_count, require_positive, warn
 from bayesspec.runtime.records import record
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -98,13 +98,19 @@ class Panel:
 
     def season_numbers(self, found: pd.Series) -> Array:
         numbered = pd.Index(self.seasons).get_indexer(labels(found))
-        if (numbered < 0).any():
-            unseen = sorted(set(labels(found)[numbered < 0]))
+        if (numbered >= 0).all():
+            return numbered
+        unseen = (
+            f"The fit never saw the seasons {listing(sorted(set(labels(found)[numbered < 0])))}."
+        )
+        if not self.clock.monthly:
             raise ValueError(
-                f"The fit never saw the seasons {listing(unseen)}. "
-                "Predict within those that it saw, or fit with seasons=None."
+                f"{unseen} Predict within those that it saw, or fit with seasons=None."
             )
-        return numbered
+        if len(self.seasons) > 1:
+            warn(f"{unseen} Each takes the effect and the nugget of the nearest month that it saw.")
+        apart = np.arange(12)[:, None] - [_MONTHS.index(name) for name in self.seasons]
+        return np.abs((apart + 6) % 12 - 6).argmin(axis=1)[found.cat.codes]
 
 
 def read_panel(

@@ -236,8 +236,10 @@ def test_dates_aggregation_and_row_order():
     assert {"season[Feb]", "nugget[Mar]", "trend[2]"} <= set(found.summary().index)
     midweek = weekly[:3].assign(t=weekly["t"] + pd.Timedelta(days=2))
     assert_allclose(found.predict(midweek)["mean"], by_hand.predict(weekly[:3])["mean"])
-    with pytest.raises(ValueError, match="never saw the seasons 'Jun'"):
-        found.predict(weekly[:1].assign(t=pd.Timestamp("2024-06-12", tz="UTC")))
+    ends = weekly[:2].assign(t=pd.to_datetime(["2024-03-27", "2024-04-03"], utc=True), c=0.0)
+    with pytest.warns(bs.BayesspecWarning, match="never saw the seasons 'Apr'"):
+        march, april = found.predict(ends)["mean"]
+    assert april == pytest.approx(march, rel=0.1)
 
 
 def test_units_change_no_conclusion():
@@ -283,5 +285,7 @@ def test_bad_targets(fit):
         fit.predict(DATA[:2].assign(t=99, c=np.nan))
     with pytest.raises(ValueError, match="'c' is missing from new"):
         fit.predict(DATA.drop(columns="c"))
+    with pytest.raises(ValueError, match="never saw the seasons 'hot'"):
+        fit.predict(DATA.assign(part="hot"))
     with pytest.raises(ValueError, match="for its new stations"):
         fit.predict(DATA.drop(columns=["x", "y"]).assign(id="new"))
