@@ -3,6 +3,9 @@
 Only the names in `__all__` are public. The modules beneath may change in any release.
 """
 
+from bayesspec.classical.clustering import purity
+from bayesspec.classical.same_spectrum import same_spectrum_test
+from bayesspec.classical.whiteness import whiteness_test
 from bayesspec.covariance.spec import Matern
 from bayesspec.covariance.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.likelihoods.exact import exact_loglik
@@ -11,6 +14,8 @@ from bayesspec.likelihoods.haar_kalman import haar_time_loglik, haar_time_ordina
 from bayesspec.likelihoods.lattice import lattice_loglik, lattice_ordinates
 from bayesspec.likelihoods.tiles import tile_loglik, tile_ordinates
 from bayesspec.likelihoods.windows import window_loglik, window_ordinates
+from bayesspec.models.asynchronous import AsyncRegression
+from bayesspec.models.clusters import SeriesClusters
 from bayesspec.models.lattice import LatticeField
 from bayesspec.models.matern import MaternField
 from bayesspec.models.panel import StationPanel
@@ -25,11 +30,13 @@ from bayesspec.runtime.version import __version__
 __all__ = [
     "ARMA",
     "SAR",
+    "AsyncRegression",
     "BayesspecWarning",
     "Fit",
     "LatticeField",
     "Matern",
     "MaternField",
+    "SeriesClusters",
     "SpectralDensity",
     "StationPanel",
     "WaveletField",
@@ -43,10 +50,13 @@ __all__ = [
     "lattice_loglik",
     "lattice_ordinates",
     "load",
+    "purity",
+    "same_spectrum_test",
     "simulate",
     "simulate_locally_stationary",
     "tile_loglik",
     "tile_ordinates",
+    "whiteness_test",
     "window_loglik",
     "window_ordinates",
 ]

@@ -14,6 +14,7 @@ from bayesspec.runtime.arrays import Array
 LogDensity = Callable[[Array], tuple[float, Array]]
 
 _STEP = 1e-5
+_REACH, _HALVINGS = 8.0, 22
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,16 @@ class Density:
             name: np.array(value).reshape(u.shape[:-1] + value.shape[1:])
             for name, value in zip(self._compiled.names, found, strict=True)
         }
+
+    def locate(self, name: str, values: Array) -> Array:
+        """The point at which the variable `name` is nearest to `values`, if every coordinate moves
+        one of its entries alone and upwards. A coordinate that moves none stays at its start."""
+        slopes = np.abs(self.jacobian(name, self.start))
+        entry, point = slopes.argmax(axis=0), self.start.copy()
+        moving = slopes.max(axis=0, initial=0) > 0
+        for step in _REACH / 2.0 ** np.arange(_HALVINGS):
+            point += moving * step * np.sign(values - self.values(point)[name])[entry]
+        return point
 
     def jacobian(self, name: str, u: Array) -> Array:
         """The derivative of a variable, flattened, in the unconstrained vector."""

@@ -40,9 +40,9 @@ def curvature_at(log_density: LogDensity, x: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def climb(log_density: LogDensity, starts: list[Array]) -> Array:
-    """The highest point that L-BFGS reaches from any of the starts."""
-    climbs = [_climb(log_density, start) for start in starts]
+def climb(log_density: LogDensity, starts: list[Array], rough: bool = False) -> Array:
+    """The highest point that L-BFGS reaches from any of the starts, or if `rough` comes near."""
+    climbs = [_climb(log_density, start, slope_left=0.1 if rough else 1e-3) for start in starts]
     value, x = max(climbs, key=lambda found: found[0])
     if not np.isfinite(value):
         raise ValueError(
@@ -84,7 +84,9 @@ def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
     return evaluate
 
 
-def _climb(log_density: LogDensity, start: Array, reach: float = _REACH) -> tuple[float, Array]:
+def _climb(
+    log_density: LogDensity, start: Array, reach: float = _REACH, slope_left: float = 1e-3
+) -> tuple[float, Array]:
     first, slope = log_density(start)
     if not np.isfinite(first) or not np.isfinite(slope).all():
         return -np.inf, start
@@ -104,6 +106,6 @@ def _climb(log_density: LogDensity, start: Array, reach: float = _REACH) -> tupl
         jac=True,
         method="L-BFGS-B",
         bounds=np.column_stack([start - reach, start + reach]),
-        options={"maxiter": 300, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-3 / scale},
+        options={"maxiter": 300, "maxcor": 30, "ftol": 1e-13, "gtol": slope_left / scale},
     )
     return first - result.fun * scale, result.x

@@ -74,6 +74,17 @@ class Priors:
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self._chosen.items() if isinstance(value, float)}
 
+    def working(self, name: str) -> tuple[float, float]:
+        """A log-normal's median and sigma, for a search that runs outside PyMC.
+
+        A fixed value has a sigma of zero. A user's own distribution gives way to the default.
+        """
+        chosen = self._chosen[name]
+        if isinstance(chosen, float):
+            return chosen, 0.0
+        parameters = (chosen if isinstance(chosen, Prior) else self._defaults[name]).parameters
+        return float(np.exp(parameters["mu"])), parameters["sigma"]
+
     def variable(self, name: str) -> Any:
         """Add the parameter to the model in context. Numbers enter as data: no recompiling."""
         chosen, shape = self._chosen[name], self._defaults[name].shape

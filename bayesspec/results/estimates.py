@@ -36,7 +36,11 @@ class Estimates:
 
 
 def estimates_of(
-    solution: Solution, posterior: xr.Dataset, mode: xr.Dataset, hidden: Sequence[str] = ()
+    solution: Solution,
+    posterior: xr.Dataset,
+    mode: xr.Dataset,
+    hidden: Sequence[str] = (),
+    problems: Sequence[str] = (),
 ) -> Estimates:
     """Summarise `posterior`, but for its `hidden` variables and the entries that are constant.
 
@@ -57,7 +61,7 @@ def estimates_of(
         ess, r_hat = convergence(shown)
         columns |= {"ess": rows_of(ess[list(shown)])[1], "r_hat": rows_of(r_hat[list(shown)])[1]}
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))[np.ptp(draws, axis=1) != 0]
-    problems = solution.peak.problems
+    problems = (*solution.peak.problems, *problems)
     stats = solution.stats
     if stats is not None:
         stats = stats.assign_coords({dim: posterior[dim] for dim in _SAMPLE})

@@ -10,20 +10,16 @@ from scipy.stats import chi2
 from bayesspec.prediction.predictive import TAIL
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_choice
-
-
-def axes(ax: Any = None) -> Any:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt  # slow to import, and it chooses a back end
-
-    return plt.subplots(layout="constrained")[1]
 
 
 def band(ax: Any, x: Array, draws: Array, label: str) -> Any:
     """The median of curves of shape (draws, x), with their pointwise 95% band."""
-    lower, middle, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)
+    return interval(ax, x, *np.quantile(draws, [0.5, TAIL, 1 - TAIL], axis=0), label=label)
+
+
+def interval(ax: Any, x: Array, middle: Array, lower: Array, upper: Array, label: str) -> Any:
     (line,) = ax.plot(x, middle, label=label)
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
     return ax
@@ -78,5 +74,9 @@ def surface(
     squeeze = max(np.cos(np.radians(np.nanmean(y))), 0.1) if lonlat else 1
     ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
     ax.locator_params(axis="x", nbins=5)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=variable)
+    colour_bar(ax, drawn, variable)
     return ax
+
+
+def colour_bar(ax: Any, drawn: Any, label: str) -> None:
+    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=label)

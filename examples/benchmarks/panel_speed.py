@@ -7,22 +7,14 @@ import pytensor.tensor as pt
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
-from bayesspec.inference.density import Density
-from bayesspec.runtime.threads import one_blas_thread
 from examples.benchmarks.matern_speed import quality
 from examples.support import panels
-from examples.support.report import options, timed
+from examples.support.report import gradient_seconds, options, timed
 
 
 def network(weeks):
     table, _ = panels.network(66, weeks, np.random.default_rng(1))
     return table, bs.StationPanel(table, *panels.COLUMNS, covariates=["a", "b"], regions="region")
-
-
-def our_gradient(model):
-    density = Density(model.pymc)
-    with one_blas_thread():
-        return np.median([timed(density.log_density(), density.start)[1] for _ in range(9)])
 
 
 def dense_gradient(table):
@@ -52,7 +44,7 @@ def dense_gradient(table):
 if __name__ == "__main__":
     args = options(__doc__, weeks=522, draws=250)
     table, model = network(args.weeks)
-    ours, longer = our_gradient(model), our_gradient(network(10 * args.weeks)[1])
+    ours, longer = gradient_seconds(model), gradient_seconds(network(10 * args.weeks)[1])
     print(
         f"One gradient: {1e3 * ours:.1f} ms; ten times the weeks: {longer / ours:.1f}x", flush=True
     )

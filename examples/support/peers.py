@@ -36,3 +36,11 @@ class GPBoost:
         half = norm.ppf(0.975) * sd
         columns = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
         return xr.Dataset({name: ("site", values) for name, values in columns.items()})
+
+
+def k_shape(series, count):
+    """tslearn's k-Shape at its defaults, on the standardised series that it expects."""
+    from tslearn.clustering import KShape
+
+    standard = (series - series.mean(axis=1, keepdims=True)) / series.std(axis=1, keepdims=True)
+    return KShape(count, random_state=0).fit_predict(standard[..., None])

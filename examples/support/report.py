@@ -7,7 +7,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+
+from bayesspec.inference.density import Density
+from bayesspec.runtime.threads import one_blas_thread
 
 FIGURES = Path(__file__).parents[2] / "docs" / "figures"
 
@@ -34,6 +38,13 @@ def timed(function, *args, **kwargs):
     began = time.perf_counter()
     result = function(*args, **kwargs)
     return result, time.perf_counter() - began
+
+
+def gradient_seconds(model):
+    """The median time of the log posterior and its gradient, as the sampler calls them."""
+    density = Density(model.pymc)
+    with one_blas_thread():
+        return np.median([timed(density.log_density(), density.start)[1] for _ in range(15)])
 
 
 def _with_peak(function, args):

@@ -1,0 +1,178 @@
+"""A mixture's priors, its number of clusters, and the start from which its mode is found."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster.hierarchy import cut_tree, linkage
+from scipy.optimize import minimize
+
+from bayesspec.inference.priors import Priors, log_normal
+from bayesspec.likelihoods import mixture
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.progress import bar
+from bayesspec.transforms.series_bands import BandOrdinates
+
+DEFAULTS = {
+    "level_sd": log_normal(0.1, 1.0),
+    "shape_sd": log_normal(0.1, 1.0),
+    "shape_decay": log_normal(1.0, 0.4),
+}
+CONCENTRATION = 2.0  # of the weights' Dirichlet prior
+MOST_FOUND = 20
+_SMOOTHNESS = 1.25  # the decay of a cluster's own coefficients
+_PATIENCE = 2
+_TREE_SERIES = 500
+# Root mean square differences of log spectra: surely one kind if there is no gap, and surely two.
+_NEAR, _FAR = 0.35, 1.0
+_RESOLVED = 5.0  # sampling sds between two centres, at which tight clusters leave a clear gap
+
+
+class Candidate(NamedTuple):
+    theta: Array
+    height: float  # of the log posterior, with the priors' constants left out
+    evidence: float
+    terms: mixture.Terms
+
+
+def coefficient_prior(o: BandOrdinates) -> tuple[Array, Array]:
+    """The mean and sd of a cluster's coefficients, which scale with the series' own."""
+    mean, level = np.zeros(len(o.basis)), o.coefficients[:, 0]
+    mean[0] = level.mean()
+    shape = max((o.coefficients[:, 1:] ** 2).sum(axis=1).mean(), 0.25)
+    shares = mixture.variance_shares(o.roughness, _SMOOTHNESS)
+    return mean, np.sqrt(2 * np.append(max(level.var(), 0.5), shape * shares))
+
+
+class Search:
+    """Adds clusters while the evidence grows, then merges those that only cut up a continuum."""
+
+    def __init__(self, ordinates: BandOrdinates, priors: Priors, shape_only: bool) -> None:
+        self.o = o = ordinates
+        self.mean, self.sd = coefficient_prior(o)
+        median, sigma = np.array([priors.working(name) for name in DEFAULTS]).T
+        self.mu, self.free = np.log(np.maximum(median, 1e-9)), sigma > 0
+        self.sigma = np.where(self.free, sigma, 1)
+        self.counted = np.arange(len(o.basis)) >= shape_only  # the coefficients, in distances
+        self.sample = np.argsort(o.coefficients[:, 1])[:: -(-len(o.count) // _TREE_SERIES)]
+        self.tree = linkage(o.coefficients[self.sample] * self.counted, "ward")
+
+    def run(self, count: int | None) -> Array:
+        """The parameter vector, with the clusters in order of weight."""
+        most = count or min(MOST_FOUND, len(self.o.count))
+        best = latest = self._climb(self._centres(np.zeros(len(self.o.count), int)))
+        with bar("Adding clusters", count) as meter:
+            for size in range(2, most + 1):
+                # The evidence would keep a cluster almost empty, which a given number rules out.
+                grown = self._grown(latest, size)
+                latest = max(grown, key=lambda c: c.height if count else c.evidence)
+                if count or latest.evidence > best.evidence:
+                    best = latest
+                elif size >= best.terms.membership.shape[1] + _PATIENCE:
+                    break
+                meter.update()
+        if not count:
+            labels = self._merged(best.terms)
+            if labels.max() + 1 < best.terms.membership.shape[1]:
+                best = self._climb(self._centres(labels))
+        weights, coefficients = mixture.split(best.theta, len(self.sd))
+        order = np.argsort(-weights, kind="stable")
+        raw = weights[order] * CONCENTRATION * len(order)
+        return np.concatenate([best.theta[: mixture.WEIGHTS], raw, coefficients[order].ravel()])
+
+    def _centres(self, labels: Array, rows: Array | slice = slice(None)) -> Array:
+        own = self.o.coefficients[rows]
+        return np.array([own[labels == k].mean(axis=0) for k in np.unique(labels)])
+
+    def _grown(self, last: Candidate, size: int) -> list[Candidate]:
+        """From three starts: Ward's tree, the widest cluster halved, and the worst misfit."""
+        centres = mixture.split(last.theta, len(self.sd))[1]
+        labels = last.terms.membership.argmax(axis=1)
+        gaps = last.terms.gaps[np.arange(len(labels)), labels] * self.counted
+        starts = []
+        if size <= len(self.sample):
+            starts.append(self._centres(cut_tree(self.tree, size)[:, 0], self.sample))
+        axes = [np.linalg.eigh(gaps[labels == k].T @ gaps[labels == k]) for k in range(size - 1)]
+        k = int(np.argmax([values[-1] for values, _ in axes]))
+        step = axes[k][1][:, -1] * np.sqrt(max(axes[k][0][-1], 0) / max((labels == k).sum(), 1))
+        starts.append(np.vstack([np.delete(centres, k, 0), centres[k] + step, centres[k] - step]))
+        worst = int(((gaps**2).sum(axis=1) * self.o.count).argmax())
+        starts.append(np.vstack([centres, centres[labels[worst]] + gaps[worst]]))
+        return [self._climb(start) for start in starts]
+
+    def _information(self, terms: mixture.Terms) -> Array:
+        return terms.membership.T @ (self.o.count[:, None] * (1 - terms.shrinkage)) + self.sd**-2
+
+    def _climb(self, centres: Array) -> Candidate:
+        """L-BFGS on the logs of the positive parameters, scaled by the expected information."""
+        o, count = self.o, len(centres)
+        logged = mixture.WEIGHTS + count
+        start = np.concatenate([self.mu, np.zeros(count), centres.ravel()])
+
+        def natural(x: Array) -> Array:
+            return np.append(np.exp(x[:logged]), x[logged:])
+
+        terms = mixture.terms_of(natural(start), o)
+        root = np.concatenate([
+            self.free / np.sqrt(len(o.count)),
+            (terms.membership.sum(axis=0) + CONCENTRATION) ** -0.5,
+            self._information(terms).ravel() ** -0.5,
+        ])  # fmt: skip
+
+        def loss(z: Array) -> tuple[float, Array]:
+            x = start + root * z
+            theta = natural(x)
+            value, slope = mixture.mixture_kernel(theta, *o)
+            slope[:logged] *= theta[:logged]
+            spread = self.free * (x[: mixture.WEIGHTS] - self.mu) / self.sigma
+            raw = theta[mixture.WEIGHTS : logged]
+            own = (x[logged:].reshape(count, -1) - self.mean) / self.sd
+            value += (CONCENTRATION * np.log(raw) - raw).sum() - (
+                spread @ spread + (own**2).sum()
+            ) / 2
+            slope += np.concatenate(
+                [-spread / self.sigma, CONCENTRATION - raw, -(own / self.sd).ravel()]
+            )
+            return (-value, -slope * root) if np.isfinite(value + slope.sum()) else (1e300, 0 * z)
+
+        with np.errstate(all="ignore"):
+            found = minimize(
+                loss, np.zeros(len(start)), jac=True, method="L-BFGS-B",
+                options={"maxiter": 60, "gtol": 0.1, "ftol": 0.02 / (1 + abs(loss(0 * start)[0]))},
+            )  # fmt: skip
+        theta = natural(start + root * found.x)
+        terms = mixture.terms_of(theta, o)
+        # Laplace's approximation, with the information's diagonal.
+        volume = np.log(self._information(terms) * self.sd**2).sum()
+        volume += np.log((terms.membership.sum(axis=0) + CONCENTRATION) / (2 * np.pi)).sum()
+        return Candidate(theta, -found.fun, -found.fun - volume / 2, terms)
+
+    def _merged(self, terms: mixture.Terms) -> Array:
+        """Labels, after joining clusters between which the series do not thin out.
+
+        The model's departures have fixed axes. Series that vary along another one are fitted
+        better by a chain of clusters, the more so the longer they are.
+        """
+        used, labels = np.unique(terms.membership.argmax(axis=1), return_inverse=True)
+        gaps, precision = terms.gaps[:, used], self.o.count[:, None] * (1 - terms.shrinkage)
+        group = np.arange(gaps.shape[1])
+        while True:
+            shares = {g: np.bincount(labels, None, len(group)) * (group == g) for g in set(group)}
+            pairs = []
+            for a, b in combinations(sorted(shares), 2):
+                rows = np.isin(group[labels], [a, b])
+                to_a, to_b = (np.average(gaps[rows], 1, shares[g]) for g in (a, b))
+                line = to_a - to_b
+                length = np.einsum("ib,ib,ib->i", line, precision[rows], line) + 1e-300
+                place = np.einsum("ib,ib,ib->i", to_a, precision[rows], line) / length
+                at_a, between, at_b = (np.sum(np.abs(place - p) < 0.25) for p in (0, 0.5, 1))
+                distance = np.sqrt((line**2 @ self.counted).mean())
+                resolved = distance * np.sqrt(np.median(self.o.count[rows])) > _RESOLVED
+                if 2 * between >= max(min(at_a, at_b), 1) and distance < (
+                    _FAR if resolved else _NEAR
+                ):
+                    pairs.append((distance, a, b))
+            if not pairs:
+                return np.unique(group[labels], return_inverse=True)[1]
+            _, a, b = min(pairs)
+            group[group == b] = a

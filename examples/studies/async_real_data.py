@@ -1,0 +1,78 @@
+"""AsyncRegression on the Danube, the galaxy NGC 5548 and the lensed quasar J1001."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import bayesspec as bs
+from examples.support.report import FIGURES, options, show
+
+
+def danube(folder):
+    """Each gauge keeps one day in 30, and no day is kept by both."""
+    daily = pd.read_csv(
+        folder / "danube_daily_discharge_1960_2009.csv.gz", index_col=0, parse_dates=True
+    )
+    x, y, rows = daily["gauge_06"], daily["gauge_02"], []
+    grid = x.quantile(np.linspace(0.02, 0.98, 25)).to_numpy()
+    settings = {"transform": "log", "delay": pd.Timedelta(days=1)}
+    full = bs.AsyncRegression(x, y, **settings)
+    wholes = {
+        "default": full.map(progressbar=False).predict(grid, noise=False)["mean"],
+        "kernel": full.classical(local_linear=True).predict(grid, noise=False)["mean"],
+    }
+    for seed in range(20):
+        turn = np.random.default_rng(seed).integers(30, size=len(daily))
+        model = bs.AsyncRegression(x[turn == 0], y[turn == 1], **settings)
+        for method, fit in (
+            ("map()", model.map(progressbar=False)),
+            ("classical()", model.classical()),
+        ):
+            g = fit.predict(grid, noise=False)
+            for name, whole in wholes.items():
+                inside = float(((g["lower"] < whole) & (whole < g["upper"])).mean())
+                error = float(np.sqrt((np.log(g["mean"] / whole) ** 2).mean()))
+                rows.append({"thinned": method, "daily": name, "inside": inside, "log RMSE": error})
+    show(pd.DataFrame(rows).groupby(["thinned", "daily"], sort=False).mean().reset_index())
+
+    fit = model.map(progressbar=False)
+    figure, axes = plt.subplots(2, 3, figsize=(13, 7), layout="constrained")
+    names = ("counts", "timing", "series", "relation", "residuals", "periodogram")
+    for name, ax in zip(names, axes.flat, strict=True):
+        getattr(fit, f"plot_{name}")(ax=ax)
+    figure.savefig(FIGURES / "async-danube.png", dpi=65)
+
+
+def delays(folder):
+    galaxy = pd.read_csv(folder / "ngc5548_reverberation.csv", index_col="time_days")
+    continuum, line = (galaxy[galaxy["series"] == name] for name in ("continuum_5100", "h_beta"))
+    quasar = pd.read_csv(folder / "lensed_quasar_j1001.csv", index_col="time_mjd")
+    models = {
+        "NGC 5548": bs.AsyncRegression(
+            continuum["flux"], line["flux"], delay=(-100, 100),
+            x_error=continuum["flux_error"], y_error=line["flux_error"],
+        ),
+        "J1001": bs.AsyncRegression(
+            quasar["mag_a"], quasar["mag_b"], delay=(0, 250), drift=True,
+            x_error=quasar["mag_a_error"], y_error=quasar["mag_b_error"],
+        ),
+    }  # fmt: skip
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3), layout="constrained")
+    rows = []
+    for (name, model), ax in zip(models.items(), axes, strict=True):
+        fits = {
+            "classical()": model.classical(),
+            "map()": model.map(progressbar=False),
+            "sample()": model.sample(500, 150, 2, seed=1, progressbar=False),
+        }
+        print(fits["sample()"])
+        rows += [{"data": name, "fit": k, **f.summary().loc["delay"][:4]} for k, f in fits.items()]
+        fits["sample()"].plot_delay(ax=ax).set(title=name)
+    show(rows, digits=1)
+    figure.savefig(FIGURES / "async-delays.png", dpi=75)
+
+
+if __name__ == "__main__":
+    args = options(__doc__, data=True, parts=["danube", "delays"])
+    for part in args.parts:
+        {"danube": danube, "delays": delays}[part](args.data)

@@ -1,0 +1,98 @@
+"""AsyncRegression's bands and error, eq. (A.4) of Brillinger (2003), and the whiteness test."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayesspec as bs
+from examples.support.report import options, show
+from examples.support.rivers import NOISE, gauges, relation, river
+
+GRID = np.linspace(-1, 1, 9)
+
+
+def bands(replicates):
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
+    for scale in (1, 10):
+        rng, rows = np.random.default_rng(scale), []
+        for replicate in range(replicates):
+            model = bs.AsyncRegression(*gauges(rng, scale))
+            fits = {
+                "map()": model.map(progressbar=False),
+                "classical()": model.classical(),
+                "local linear": model.classical(local_linear=True),
+            }
+            if scale == 1 and replicate % 4 == 0:
+                fits["sample()"] = model.sample(300, 150, 2, seed=rng, progressbar=False)
+            for name, fit in fits.items():
+                g, truth = fit.predict(GRID, noise=False), relation(GRID)
+                covered = float(((g["lower"] < truth) & (truth < g["upper"])).mean())
+                square = float(((g["mean"] - truth) ** 2).mean())
+                rows.append(
+                    {
+                        "fit": name,
+                        "covered": covered,
+                        "square": square,
+                        "warned": bool(fit.warnings),
+                    }
+                )
+        means = pd.DataFrame(rows).groupby("fit", sort=False).mean().reset_index()
+        show(means.assign(readings=f"{100 * scale}, {90 * scale}", RMSE=means.pop("square") ** 0.5))
+
+
+def variance(replicates):
+    """With x, the times and the bandwidth held, as the theorem has them, and new errors in y."""
+    rows = []
+    for scale in (1, 10):
+        rng = np.random.default_rng(scale)
+        x, y = gauges(rng, scale, daily := river(rng))
+        bandwidth = bs.AsyncRegression(x, y).classical().summary()["estimate"]["bandwidth"]
+        means, formula, estimated = [], [], []
+        for _ in range(replicates):
+            y[:] = relation(daily[y.index]) + NOISE * rng.normal(size=len(y))
+            fit = bs.AsyncRegression(x, y).classical(bandwidth=bandwidth)
+            g = fit.predict(GRID, noise=False)
+            means.append(g["mean"])
+            estimated.append(g["sd"] ** 2)
+            formula.append((g["sd"] * NOISE / fit.summary()["estimate"]["noise"]) ** 2)
+        observed = np.var(means, axis=0, ddof=1)
+        known, fitted = (np.mean(found, axis=0) / observed for found in (formula, estimated))
+        rows.append(
+            {
+                "scale": scale,
+                "least": known.min(),
+                "most": known.max(),
+                "with the residual variance": fitted.mean(),
+            }
+        )
+    show(rows, digits=2)
+
+
+def whiteness(replicates):
+    rng, rows = np.random.default_rng(3), []
+    for count in (90, 900):
+        rejected = np.zeros(3)
+        for _ in range(replicates):
+            times = np.sort(rng.uniform(0, count, count))
+            red = rng.normal(size=count)
+            for k, keep in enumerate(np.exp(-np.diff(times)), 1):
+                red[k] = keep * red[k - 1] + np.sqrt(1 - keep**2) * red[k]
+            for j, values in enumerate([rng.normal(size=count), rng.standard_t(3, count), red]):
+                test = bs.whiteness_test(pd.Series(values, times), permutations=99, seed=rng)
+                rejected[j] += test.p_value <= 0.05
+        rows.append(
+            {
+                "readings": count,
+                **dict(zip(("Gaussian", "t3", "red"), rejected / replicates, strict=True)),
+            }
+        )
+    show(rows)
+
+
+if __name__ == "__main__":
+    parts = {"variance": (variance, 2000), "whiteness": (whiteness, 1000), "bands": (bands, 200)}
+    args = options(__doc__, parts=list(parts), effort=1.0)
+    for part in args.parts:
+        run, replicates = parts[part]
+        run(max(round(replicates * args.effort), 4))

@@ -1,0 +1,137 @@
+"""Tables 4.1, 4.3 and 4.5 of Deb (2018), and the accuracy and calibration of the mixture."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import adjusted_rand_score
+
+import bayesspec as bs
+from examples.support.report import options, show
+from examples.support.series import ARMA, GARCH, arma, garch, mixed
+
+COUNTS = (2, 6, 10, 20, 50)
+POWER = {  # Table 4.1, by length. Its sizes are all zero.
+    50: (0.493, 0.607, 0.793, 0.988, 1),
+    100: (0.589, 0.714, 0.877, 0.999, 1),
+    300: (0.735, 0.761, 0.978, 1, 1),
+    500: (0.807, 0.816, 0.994, 1, 1),
+}
+PURITY = {  # Tables 4.3 and 4.5: a row for each k from 2, and a column for each m
+    ("ARMA", 1): [
+        (0.991, 0.992, 0.995, 0.995),
+        (0.889, 0.916, 0.930, 0.962),
+        (0.805, 0.819, 0.851, 0.872),
+        (0.727, 0.759, 0.778, 0.795),
+    ],
+    ("ARMA", 2): [
+        (0.835, 0.851, 0.876, 0.881),
+        (0.791, 0.834, 0.853, 0.864),
+        (0.693, 0.718, 0.747, 0.759),
+        (0.654, 0.670, 0.669, 0.692),
+    ],
+    ("GARCH", 1): [
+        (0.930, 0.951, 0.964),
+        (0.932, 0.957, 0.966),
+        (0.819, 0.838, 0.857),
+        (0.766, 0.786, 0.795),
+    ],
+    ("GARCH", 2): [
+        (0.938, 0.949, 0.958),
+        (0.959, 0.961, 0.973),
+        (0.853, 0.861, 0.870),
+        (0.757, 0.762, 0.782),
+    ],
+}
+GAUSSIAN, OTHER = (*ARMA[0][:2], None), ((-0.34,), (0.61, -0.45), 5)
+
+
+def rejections(first, second, count, length, null, replicates):
+    rng, rejected = np.random.default_rng([count, length]), 0
+    for _ in range(replicates):
+        series = np.vstack([arma(model, count // 2, length, rng) for model in (first, second)])
+        rejected += (
+            bs.same_spectrum_test(series, null=null, simulations=99, seed=rng).p_value <= 0.05
+        )
+    return rejected / replicates
+
+
+def tests(replicates):
+    settings = {
+        "size, Gaussian": (GAUSSIAN, GAUSSIAN, replicates),
+        "size, t5": (ARMA[0], ARMA[0], replicates),
+        "power": (GAUSSIAN, OTHER, replicates // 4),
+    }
+    for name, (first, second, times) in settings.items():
+        rows = []
+        for length, published in POWER.items():
+            rows.append({"what": name, "n": length})
+            for count, paper in zip(COUNTS, published, strict=True):
+                ours = rejections(first, second, count, length, "bootstrap", times)
+                theirs = rejections(first, second, count, length, "paper", replicates // 4)
+                rows[-1][f"m = {count}"] = (
+                    f"{ours:.3f}, {theirs:.2f} ({paper * (name == 'power'):g})"
+                )
+        show(rows)
+
+
+def purities(replicates):
+    for (family, algorithm), published in PURITY.items():
+        simulate, models = (arma, ARMA) if family == "ARMA" else (garch, GARCH)
+        rows = []
+        for k, line in enumerate(published, 2):
+            rows.append({"table": f"{family}, Algorithm {algorithm}", "k": k})
+            rand = []
+            for count, paper in zip((20, 50, 100, 200)[-len(line) :], line, strict=True):
+                rng, found = np.random.default_rng([k, count]), []
+                for _ in range(replicates * (5 if algorithm == 1 else 1)):
+                    series, truth = mixed(simulate, models[:k], count, 300, rng)
+                    model = bs.SeriesClusters(series, n_clusters=k if algorithm == 1 else None)
+                    ours, theirs = (
+                        model.classical(simulations=99, progressbar=False, **settings).labels
+                        for settings in ({}, {"assign": "total", "null": "paper"})
+                    )
+                    found.append([bs.purity(ours, truth), bs.purity(theirs, truth)])
+                    rand.append(adjusted_rand_score(truth, ours))
+                ours, theirs = np.mean(found, axis=0)
+                rows[-1][f"m = {count}"] = f"{ours:.3f}, {theirs:.2f} ({paper:.3f})"
+            rows[-1]["Rand"] = np.mean(rand)
+        show(rows, digits=2)
+
+
+def mixture(replicates):
+    rng, found = np.random.default_rng(1), []
+    for _ in range(replicates):
+        series, truth = mixed(arma, ARMA, 100, 300, rng)
+        fit = bs.SeriesClusters(series).map(progressbar=False)
+        found.append(
+            {"Rand": adjusted_rand_score(truth, fit.labels), "right k": fit.n_clusters == 5}
+        )
+    show([pd.DataFrame(found).mean()])
+
+
+def calibration(replicates):
+    """Series of 32 values. Clusters are matched to the true ones by their overlap."""
+    rng, said, held = np.random.default_rng(2), [], []
+    for _ in range(replicates):
+        series, truth = mixed(arma, ARMA, 100, 32, rng)
+        membership = bs.SeriesClusters(series, n_clusters=5).map(progressbar=False).membership
+        true = np.eye(5)[truth]
+        order = linear_sum_assignment(true.T @ membership.to_numpy(), maximize=True)[1]
+        said.append(membership.to_numpy()[:, order])
+        held.append(true)
+    table = pd.DataFrame({"stated": np.ravel(said), "true": np.ravel(held)})
+    bins = table.groupby(pd.cut(table["stated"], [-1, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]))
+    show(bins.mean().assign(pairs=bins.size()))
+
+
+if __name__ == "__main__":
+    parts = {
+        "tests": (tests, 600),
+        "purity": (purities, 10),
+        "mixture": (mixture, 100),
+        "calibration": (calibration, 100),
+    }
+    args = options(__doc__, parts=list(parts), effort=1.0)
+    for part in args.parts:
+        run, replicates = parts[part]
+        run(max(round(replicates * args.effort), 4))
