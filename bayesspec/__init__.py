@@ -3,6 +3,7 @@
 Only the names in `__all__` are public. The modules beneath may change in any release.
 """
 
+from bayesspec.data.files.reading import read_table
 from bayesspec.classical.clustering import purity
 from bayesspec.classical.same_spectrum import same_spectrum_test
 from bayesspec.classical.whiteness import whiteness_test
@@ -26,6 +27,10 @@ from bayesspec.prediction.simulation import simulate
 from bayesspec.results.fit import Fit, load
 from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__
+from bayesspec.studies.compare import compare
+from bayesspec.studies.coverage import coverage_study
+from bayesspec.studies.cross_validation import cross_validate
+from bayesspec.studies.prior_predictive import prior_predictive
 
 __all__ = [
     "ARMA",
@@ -42,6 +47,9 @@ __all__ = [
     "WaveletField",
     "WaveletSpaceTime",
     "__version__",
+    "compare",
+    "coverage_study",
+    "cross_validate",
     "exact_loglik",
     "haar_loglik",
     "haar_ordinates",
@@ -50,6 +58,8 @@ __all__ = [
     "lattice_loglik",
     "lattice_ordinates",
     "load",
+    "read_table",
+    "prior_predictive",
     "purity",
     "same_spectrum_test",
     "simulate",

@@ -18,6 +18,7 @@ from bayesspec.data.tables import (
     numbers,
 )
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.limits import require_rows
 from bayesspec.runtime.records import record
 
 MIN_ROWS = 10
@@ -94,10 +95,11 @@ def read_observations(
 
     With `several`, `value` may be a list of names, and a row needs only one of them.
     """
-    covariates = as_names(covariates)
+    covariates, data = as_names(covariates), as_table(data)
+    require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat)
-    table, dropped = drop_missing(as_table(data), [*names, *covariates], any_of=values)
+    table, dropped = drop_missing(data, [*names, *covariates], any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"value must name one or more different columns, not {value!r}.")
@@ -107,7 +109,7 @@ def read_observations(
         )
     raw = number_matrix(table, names)
     y = np.column_stack([scales.forward(numbers(table[name]), transform, name) for name in values])
-    _require_rows(len(y), MIN_ROWS)
+    _require_enough(len(y), MIN_ROWS)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
     for name, column in zip(values, y.T, strict=True):
@@ -127,7 +129,7 @@ def read_observations(
 
 
 def require_variation(name: Any, y: Array, x: Array, columns: list[str]) -> None:
-    _require_rows(len(y), MIN_ROWS + x.shape[1] - 1, f" of {name!r}")
+    _require_enough(len(y), MIN_ROWS + x.shape[1] - 1, f" of {name!r}")
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError(f"Column {name!r} is constant. There is no variation to model.")
     require_full_rank(x, columns)
@@ -156,7 +158,7 @@ def read_arrays(
     )
 
 
-def _require_rows(rows: int, least: int, subject: str = "") -> None:
+def _require_enough(rows: int, least: int, subject: str = "") -> None:
     if rows < least:
         raise ValueError(
             f"Too few points: {rows} complete rows{subject}, where at least {least} are needed. "

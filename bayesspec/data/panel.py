@@ -127,7 +127,8 @@ def read_panel(
     aggregate: Mapping[Any, str] | None,
     seasons: Any,
     regions: Any,
-) -> Panel:
+) -> tuple[Panel, pd.DataFrame]:
+    """Also its rows as a table, complete and aggregated, in the panel's order."""
     covariates, table = as_names(covariates), as_table(data)
     names, lonlat = Frame.arrange(as_names(coords), lonlat)
     require_columns(table, [value, *names, time, station, *covariates])
@@ -146,9 +147,7 @@ def read_panel(
     places = _one_each(ids, table[list(names)].apply(numbers), "positions")
     given = _one_each(ids, table[region_column], "regions").iloc[:, 0] if region_column else regions
     if period is not None:
-        table, empty = _aggregated(
-            table, ids, clock, station, [value, *covariates], aggregate or {}
-        )
+        table, empty = _aggregated(table, ids, clock, keys, [value, *covariates], aggregate or {})
         ids, dropped = labels(table[station]), dropped + empty
     elif aggregate is not None:
         raise ValueError('aggregate needs a period, such as period="W".')
@@ -179,12 +178,15 @@ def read_panel(
     order, step = np.lexsort([number, times]), float(np.median(np.diff(distinct)))
     value, station = as_names([value, station])
     season = pd.Index(season_names).get_indexer(labels(found))
-    return Panel(
+    panel = Panel(
         value, station, transform, frame, design, clock, tuple(stations), points,
         region_names, region, season_names, float(distinct[0]), step,
         number[order], (times[order] - distinct[0]) / step, season[order], x[order], y[order],
         dropped,
     )  # fmt: skip
+    table = table.copy()
+    table[time] = clock.axis.labels(times)
+    return panel, table.iloc[order]
 
 
 def _clock(table: pd.DataFrame, time: Any, period: Any, seasons: Any) -> Clock:
@@ -231,7 +233,7 @@ def _aggregated(
     table: pd.DataFrame,
     ids: Array,
     clock: Clock,
-    station: Any,
+    keys: Sequence[Any],
     columns: Sequence[Any],
     rules: Mapping[Any, str],
 ) -> tuple[pd.DataFrame, int]:
@@ -244,7 +246,7 @@ def _aggregated(
     order = np.lexsort([clock.axis.values(table[clock.name]), ids.astype(str)])
     table, ids = table.iloc[order].reset_index(drop=True), ids[order]
     by, found = [ids, clock.times(table)], {}
-    for name in dict.fromkeys([station, clock.name, *as_names(clock.season_column), *columns]):
+    for name in dict.fromkeys([*keys, *columns]):
         if name in columns and levels_of(table[name]) is None:
             groups = pd.Series(numbers(table[name])).groupby(by)
             found[name] = groups.agg(rules.get(name, "mean")).where(groups.count() > 0)

@@ -1,5 +1,6 @@
 """Where to predict, and how to lay the results out like the request."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,10 @@ import xarray as xr
 
 from bayesspec.data.tables import array_table, as_table, require_columns
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import listing, warn
+
+_BYTES_A_TARGET = 100
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,9 @@ def _grid(
         [new] if isinstance(new, xr.DataArray) else [*new.data_vars.values(), new.coords]
     )
     sizes = {dim: new.sizes[dim] for holder in holders for dim in holder.dims if dim in used}
+    require_memory(
+        _BYTES_A_TARGET * math.prod(sizes.values()), "So large a grid", "Predict in parts"
+    )
     columns = {name: available[name].variable.set_dims(sizes).values.ravel() for name in needed}
     labels = {name: c.variable.copy() for name, c in new.coords.items() if set(c.dims) <= used}
     return pd.DataFrame(columns), sizes, labels

@@ -99,6 +99,17 @@ class Density:
 
     def jacobian(self, name: str, u: Array) -> Array:
         """The derivative of a variable, flattened, in the unconstrained vector."""
+        return self.slopes(lambda values: values[name].ravel(), u)
+
+    def slopes(self, function: Callable[[dict[str, Array]], Array], u: Array) -> Array:
+        """Central differences of a function of the model's variables, along a new last axis."""
         steps = _STEP * np.eye(len(u))
-        above, below = self.values(np.array([u + steps, u - steps]))[name]
-        return (above - below).reshape(len(u), -1).T / (2 * _STEP)
+        above, below = (each_draw(self.values(u + sign * steps)) for sign in (1, -1))
+        changes = [function(a) - function(b) for a, b in zip(above, below, strict=True)]
+        if not changes:
+            return np.empty((*function(self.values(u)).shape, 0))
+        return np.stack(changes, axis=-1) / (2 * _STEP)
+
+
+def each_draw(values: dict[str, Array]) -> list[dict[str, Array]]:
+    return [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]

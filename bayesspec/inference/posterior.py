@@ -20,7 +20,7 @@ ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
 # A shear that leaves the given point where it is.
 Straighten = Callable[[Density, Array], Shear | None]
 
-_LAPLACE_DRAWS = 4096
+LAPLACE_DRAWS = 4096
 _UNBOUNDED_SD = 5.0
 _NEAR_BOUND = 4.5  # in log odds: within 1% of an end
 _CANDIDATES = 500
@@ -50,6 +50,11 @@ class Solution:
     def draws(self) -> dict[str, Array]:
         return self.peak.density.values(self.points)
 
+    def thinned(self, count: int) -> dict[str, Array]:
+        """The model's variables at up to `count` evenly spaced draws."""
+        chains, draws, size = self.points.shape
+        return self.peak.density.values(thin(self.points.reshape(chains * draws, size), count))
+
     def representatives(self, count: int) -> tuple[dict[str, Array], Array]:
         """A few parameter sets to predict with, and which is nearest to each draw.
 
@@ -62,7 +67,7 @@ class Solution:
         flat = self.points.reshape(-1, self.points.shape[-1])
         centred = flat - flat.mean(axis=0)
         white = centred @ matrix_power(centred.T @ centred / len(flat), -0.5, floor=1e-16)
-        candidates = np.arange(0, len(flat), -(-len(flat) // _CANDIDATES))
+        candidates = thin(np.arange(len(flat)), _CANDIDATES)
         distance = cdist(white[candidates], white[candidates])
         chosen: list[int] = []
         for taken in range(min(count, len(candidates))):
@@ -73,6 +78,16 @@ class Solution:
         return self.peak.density.values(flat[candidates[chosen]]), nearest.reshape(
             self.points.shape[:2]
         )
+
+
+def thin(rows: Array, count: int) -> Array:
+    """Up to `count` of the rows, evenly spaced."""
+    return rows[:: -(-len(rows) // count)].copy()
+
+
+def ensemble_size(rows: int) -> int:
+    """How many parameter sets predictions average over: the more data, the less they differ."""
+    return 16 if rows <= 2000 else 8 if rows <= 20_000 else 4
 
 
 def find_peak(
@@ -108,8 +123,8 @@ def find_peak(
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
     """Quasi-random draws of the Laplace approximation, shape (1, draws, size)."""
     if not len(mode.point):
-        return np.zeros((1, _LAPLACE_DRAWS, 0))
-    half = ndtri(qmc.Sobol(len(mode.point), rng=rng).random(_LAPLACE_DRAWS // 2) + 2.0**-32)
+        return np.zeros((1, LAPLACE_DRAWS, 0))
+    half = ndtri(qmc.Sobol(len(mode.point), rng=rng).random(LAPLACE_DRAWS // 2) + 2.0**-32)
     return (mode.point + rng.permutation(np.vstack([half, -half])) @ mode.root)[None]
 
 

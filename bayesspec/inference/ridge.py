@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bayesspec.covariance.matern import NU, RANGE, SILL
+from bayesspec.covariance.matern import NU, RANGE, SILL, WIDTH
 from bayesspec.inference.density import Density
 from bayesspec.runtime.arrays import Array, kernel
 
@@ -41,8 +41,13 @@ class MaternShear:
         return x, lambda gradient: _pull(gradient, self._places, slopes)
 
 
-def informative_frequencies(frequency: Array, count: Array, shares: Array) -> Array:
-    """Where each component is best known, from its share of each band: (components, bands)."""
+def best_frequencies(
+    theta: Array, expected: Callable[[Array], Array], frequency: Array, count: Array
+) -> Array:
+    """Where each component is best known, from its share of each band's expectation."""
+    shares = [expected(np.append(row, 0)) for row in theta[:-1].reshape(-1, WIDTH)] / expected(
+        theta
+    )
     finite = np.isfinite(frequency)
     weights = count[finite] * shares[:, finite] ** 2 + 1e-300
     return np.exp(weights @ np.log(frequency[finite]) / weights.sum(axis=1))

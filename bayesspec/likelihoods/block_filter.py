@@ -195,3 +195,17 @@ def sweep(
             by_innovation += by_q * s
     by_initial = 0.0 if diffuse else retreat(adjoint, ZERO, 0.0)[2]
     return value, by_rho, by_innovation, by_initial, by_nugget
+
+
+@kernel
+def chain_terms(
+    first: Array, gap: Array, loading: Array, y: Array, laws: Array, nugget: float
+) -> Array:
+    """Each chain's log-likelihood."""
+    terms, by_y = np.empty(len(first) - 1), np.empty(len(y))
+    record = np.empty((longest_chain(first) + 1, RECORD))
+    for b in range(len(terms)):
+        own = laws[0, b], laws[1, b], laws[2, b]
+        terms[b] = sweep(first[b], first[b + 1], gap, loading, y, own, nugget, record, by_y)[0]
+        terms[b] -= (first[b + 1] - first[b]) * np.log(2 * np.pi) / 2
+    return terms

@@ -10,10 +10,12 @@ from bayesspec.data.geometry import Frame
 from bayesspec.data.observations import Observations, read_arrays
 from bayesspec.data.tables import array_table, number_matrix
 from bayesspec.likelihoods.op import log_likelihood
+from bayesspec.likelihoods.units import Units, whittle_units
 from bayesspec.likelihoods.whittle import restricted_whittle
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.messages import require_count
 from bayesspec.transforms.haar import HaarTransform
+from bayesspec.transforms.pieces import Pieces
 from bayesspec.transforms.quadtree import DEPTH, Square
 
 _MOST_PRODUCTS = 10**8
@@ -185,3 +187,12 @@ def regression(ordinates: HaarOrdinates, theta: Array) -> tuple[Array, Array]:
     total = np.tensordot(1 / expected, o._gram, 1)
     root = np.linalg.inv(np.linalg.cholesky(total[:-1, :-1])).T
     return root @ root.T @ total[:-1, -1], root
+
+
+def block_units(ordinates: HaarOrdinates) -> Units:
+    """Of the exact likelihood. Contrasts between repeats at a site belong to no block."""
+    t = ordinates._transform
+    level, gain = np.append(t.tree.level[t.block], 0), np.append(t.gain, 0)
+    gram = np.concatenate([t.values[:, :, None] * t.values[:, None, :], ordinates._gram[-1:]])
+    pieces = Pieces(np.arange(len(gain)), np.append(t.block, -1), np.ones(len(gain)), gram)
+    return whittle_units("block", pieces, lambda v: gain * _level_variances(v.copy())[level] + v[2])

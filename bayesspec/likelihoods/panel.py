@@ -122,6 +122,40 @@ def solve_effects(
     return Effects(root @ explained, root, value)
 
 
+def effects_at(mean: PanelMean, theta: Array) -> Effects:
+    lags = cdist(mean.panel.points, mean.panel.points)
+    filtered = [filter_block(theta, lags, block) for block in mean.blocks]
+    return solve_effects(theta, lags, counts_of(mean), mean.blocks, filtered)
+
+
+def time_terms(mean: PanelMean, theta: Array, rng: np.random.Generator) -> Array:
+    """The log density of each time's values given all the others, at a draw of the effects."""
+    p, effects = mean.panel, effects_at(mean, theta)
+    drawn = effects.mean + effects.root @ rng.standard_normal(mean.size)
+    lags, timeline = cdist(p.points, p.points), np.unique(p.time)
+    terms = np.zeros(len(timeline))
+    for block in mean.blocks:
+        system = system_of(theta, lags, block, timeline)
+        residuals, size = block.columns @ np.append(-drawn[block.effects], 1), len(system.decay)
+        sums = np.tile(np.eye(system.stations), size // system.stations)
+        cell = np.searchsorted(timeline, block.time), block.station
+        values, weights = np.zeros((2, len(timeline), system.stations, 1))
+        values[cell], weights[cell] = residuals[:, None], system.noise[:, None] ** -0.5
+        for found, _, _, adjoints in run_smoother(system, residuals[:, None]):
+            # In units of the noise, a time's block of K^-1 is I less the smoothed covariance.
+            w, predicted = weights[found.times], sums @ found.states
+            moved = predicted[..., :size] @ adjoints
+            errors = w * (values[found.times] - predicted[..., size:] - moved[..., size:])
+            covariance = (
+                predicted[..., :size] @ sums.T - moved[..., :size] @ predicted[..., :size].mT
+            )
+            precision = np.eye(system.stations) - w * covariance * w.mT
+            squares = (errors * np.linalg.solve(precision, errors)).sum(axis=(1, 2))
+            terms[found.times] += np.linalg.slogdet(precision)[1] - squares
+        terms -= np.bincount(cell[0], np.log(2 * np.pi * system.noise), len(terms))
+    return terms / 2
+
+
 def panel_kernel(theta: Array, lags: Array, counts: Array, *packed: Array) -> tuple[float, Array]:
     """The gradient is that of a likelihood with known effects, whose columns are the residuals
     and the design times a root of the effects' covariance."""

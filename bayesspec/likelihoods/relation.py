@@ -120,6 +120,14 @@ def latent_x(theta: Array, d: Linearised) -> tuple[Array, Array]:
     return left[:, -1], np.maximum(found.variance[rows] + (left[:, :-1] ** 2).sum(axis=1), 0)
 
 
+def reading_terms(theta: Array, d: Linearised) -> Array:
+    """The log density of each reading of y, given x and the others."""
+    s = solve(theta, d)
+    found, rows = smooth(theta, d, s)[2], np.argsort(s.order)[len(d.time) - len(d.bend) :]
+    precision = found.precision[rows] - (found.solved[rows, :-1] ** 2).sum(axis=1)
+    return (np.log(precision / (2 * np.pi)) - found.solved[rows, -1] ** 2 / precision) / 2
+
+
 def relation_kernel(theta: Array, *data: Array) -> tuple[float, Array]:
     d, gradient = Linearised(*data), np.zeros(SIZE)
     s = solve(theta, d)

@@ -6,12 +6,13 @@ import numpy as np
 
 from bayesspec.covariance.anisotropy import to_vector
 from bayesspec.covariance.matern import MaternKernel
-from bayesspec.data.observations import Observations, read_arrays
+from bayesspec.data.observations import read_arrays
 from bayesspec.likelihoods.matern_bands import band_signal, band_weights, signal_gradient
 from bayesspec.likelihoods.op import log_likelihood
 from bayesspec.likelihoods.parameters import matern_vector
 from bayesspec.likelihoods.whittle import restricted_whittle
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import require_positive
 from bayesspec.transforms.tiles import TileOrdinates, reduce_to_bands
 
@@ -23,6 +24,7 @@ def tile_ordinates(
     covariates: Any = None,
     lonlat: bool = False,
     anisotropy: tuple[float, float] | None = None,
+    executor: Any = None,
 ) -> TileOrdinates:
     """Reduce scattered data, once, to the input of `tile_loglik`.
 
@@ -36,14 +38,19 @@ def tile_ordinates(
         Whether the sites are longitudes and latitudes. Lengths are then in km.
     anisotropy
         A rough (ratio, angle), such as (1, 0), for ordinates that resolve direction.
+    executor
+        A `concurrent.futures.Executor` or a Dask client, for the tiles.
     """
     observations = read_arrays(sites, values, covariates, lonlat, flat=anisotropy is not None)
-    if anisotropy is None:
-        return ordinates_of(observations, None)
-    if observations.points.shape[1] != 2 or np.shape(anisotropy) != (2,):
-        raise ValueError("anisotropy must be a (ratio, angle) pair, and needs two coordinates.")
-    require_positive("The anisotropy ratio", anisotropy[0])
-    return ordinates_of(observations, to_vector(*np.asarray(anisotropy, dtype=float)))
+    vector = None
+    if anisotropy is not None:
+        if observations.points.shape[1] != 2 or np.shape(anisotropy) != (2,):
+            raise ValueError("anisotropy must be a (ratio, angle) pair, and needs two coordinates.")
+        require_positive("The anisotropy ratio", anisotropy[0])
+        vector = to_vector(*np.asarray(anisotropy, dtype=float))
+    columns = np.column_stack([observations.x[:, 1:], observations.residuals()])
+    with using(executor):
+        return reduce_to_bands(observations.points, columns, vector)
 
 
 def tile_loglik(
@@ -66,12 +73,6 @@ def tile_loglik(
 def tile_potential(ordinates: TileOrdinates, theta: Any) -> Any:
     o = ordinates
     return log_likelihood(tile_kernel, theta, o.response, o.nodes, o.directions, o.count, o.gram)
-
-
-def ordinates_of(observations: Observations, anisotropy: Array | None) -> TileOrdinates:
-    """Least-squares residuals stand in for the response: the same likelihood, less rounding."""
-    columns = np.column_stack([observations.x[:, 1:], observations.residuals()])
-    return reduce_to_bands(observations.points, columns, anisotropy)
 
 
 @kernel

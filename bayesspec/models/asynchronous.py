@@ -11,15 +11,19 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from bayesspec.classical.kernel_regression import LEAST_PAIRS, KernelCurve, explained_by_delay
+from bayesspec.data import scales
 from bayesspec.data.pairs import duration, read_delay, read_readings
 from bayesspec.inference import relation_search as search
 from bayesspec.inference.delay_scan import DelayScan, Located, locate
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Solution, thin
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.likelihoods import relation as model
-from bayesspec.models.base import Model, announce
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.base import OneForm, announce
+from bayesspec.models.sources import PairSource, remember
+from bayesspec.prediction.replicates import related_pair
 from bayesspec.results.asynchronous import AsyncFit, SplineCurve, describe
 from bayesspec.results.estimates import classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
@@ -34,7 +38,7 @@ _MAY_BE_ZERO = ("x_noise", "noise", "curvature")
 _NAMES = (*search.UNITS, "", "", "slope", "delay")
 
 
-class AsyncRegression(Model[AsyncFit]):
+class AsyncRegression(OneForm[AsyncFit]):
     """y(t) = g(x(t - delay)) + error, for a smooth g.
 
     Parameters
@@ -79,6 +83,7 @@ class AsyncRegression(Model[AsyncFit]):
         knots: int = 16,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
+        self._arguments = remember(locals(), "x", "y", "x_error", "y_error")
         require_count("knots", knots, 4)
         pair = transform if isinstance(transform, tuple | list) else (transform, transform)
         if len(pair) != 2:
@@ -199,6 +204,29 @@ class AsyncRegression(Model[AsyncFit]):
     def _start(self, density: Density) -> Array:
         return density.locate("theta", self._found.mode.theta)
 
+    def _units(self) -> Units:
+        data, unit = self._found.mode.data, np.log(self._terms.scales[1])
+        return Units(
+            "reading",
+            np.arange(len(data.bend)),
+            lambda theta, _: model.reading_terms(theta, data) - unit,
+        )
+
+    def _source(self) -> PairSource:
+        return PairSource(type(self), self._arguments, self._x, self._y)
+
+    def _simulate(
+        self, values: dict[str, Array], source: PairSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        t, data = self._terms, self._full.x_alone()
+        data.variance[len(self._x.time) :] = self._y.variance / t.scales[1] ** 2
+        both = zip(related_pair(t, values["theta"], data, rng), (self._x, self._y), strict=True)
+        found = [
+            scales.backward(t.centres[j] + t.scales[j] * v, s.transform)
+            for j, (v, s) in enumerate(both)
+        ]
+        return np.concatenate(found), {"slope": np.nan}  # it is a mean over the x that was drawn
+
     def _result(self, solution: Solution, rng: np.random.Generator) -> AsyncFit:
         (_, found, scan), t = self._found, self._terms
         mode, theta = solution.at_mode()["theta"], solution.draws()["theta"]
@@ -247,7 +275,7 @@ class AsyncRegression(Model[AsyncFit]):
         carries that to all the draws.
         """
         found, own = self._found.mode, 2 + 2 * len(self._terms.harmonics)
-        chosen = np.arange(0, len(theta), -(-len(theta) // _MEMBERS))
+        chosen = thin(np.arange(len(theta)), _MEMBERS)
 
         def solve(row: Array) -> tuple[Array, Array]:
             data = self._found.relation.linearise(row, found.effects)[1]

@@ -1,35 +1,38 @@
 """The two Bayesian ways to fit, for every model."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Generic, TypeVar
+from dataclasses import replace
+from typing import Any, Generic
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
-from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.nuts import run_nuts
-from bayesspec.inference.posterior import Peak, Solution, find_peak, laplace_points
-from bayesspec.results.fit import Fit
+from bayesspec.inference.posterior import LAPLACE_DRAWS, Solution, laplace_points
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.form import F, Form
+from bayesspec.models.sources import Source
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import is_number, require_count, warn
 from bayesspec.runtime.progress import progress_bars
-from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.runtime.threads import one_blas_thread, parallel_map
 
-F = TypeVar("F", bound=Fit)
+_MOST_TERMS = 100_000_000
 
 
 class Model(ABC, Generic[F]):
-    """A model checks its input in `__init__`, and leaves all long work to `_build`."""
+    """A model checks its input in `__init__`, and leaves all long work to its form."""
 
-    _restarts = 0  # further starts for the optimiser, where there may be several modes
+    @property
+    @abstractmethod
+    def _form(self) -> Form[F]: ...
 
-    @cached_property
+    @property
     def pymc(self) -> pm.Model:
         """An ordinary `pm.Model` whose likelihood, not calibrated, is a `pm.Potential`."""
-        with pm.Model(model=None) as model:
-            self._build()
-        return model
+        return self._form.pymc
 
     def map(
         self,
@@ -37,6 +40,8 @@ class Model(ABC, Generic[F]):
         *,
         calibrate: bool = True,
         seed: int | np.random.Generator | None = None,
+        log_likelihood: bool = False,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> F:
         """The posterior mode on the unconstrained scale, with Laplace intervals.
@@ -49,12 +54,15 @@ class Model(ABC, Generic[F]):
             Widen the intervals for the dependence that the likelihood ignores.
         seed
             For the quasi-random Laplace draws. Without one, the result is still repeatable.
+        log_likelihood, executor
+            As for `sample`.
         """
         rng = np.random.default_rng(0 if seed is None else seed)
-        with progress_bars(progressbar), one_blas_thread():
-            peak = self._peak(flat, calibrate)
+        with progress_bars(progressbar), one_blas_thread(), using(executor):
+            units = self._checked_units(LAPLACE_DRAWS) if log_likelihood else None
+            peak = self._form._peak(flat, calibrate)
             solution = Solution("map", peak, laplace_points(peak.mode, rng))
-            return announce(self._result(solution, rng))
+            return self._finish(solution, units, rng)
 
     def sample(
         self,
@@ -65,6 +73,8 @@ class Model(ABC, Generic[F]):
         *,
         calibrate: bool = True,
         target_accept: float = 0.9,
+        log_likelihood: bool = False,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> F:
         """The posterior, by NUTS in coordinates whitened at the mode.
@@ -77,6 +87,10 @@ class Model(ABC, Generic[F]):
             Widen the posterior for the dependence that the likelihood ignores.
         target_accept
             Raise it towards 1 to remove divergences, at some cost in time.
+        log_likelihood
+            Add a term for each independent unit of the data to `idata`, for `az.loo`.
+        executor
+            A `concurrent.futures.Executor` or a Dask client, to reduce and calibrate tiles on.
         """
         require_count("draws", draws, 8)
         require_count("tune", tune, 10)
@@ -84,8 +98,9 @@ class Model(ABC, Generic[F]):
         if not is_number(target_accept) or not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         rng = np.random.default_rng(seed)
-        with progress_bars(progressbar), one_blas_thread():
-            peak = self._peak(False, calibrate)
+        with progress_bars(progressbar), one_blas_thread(), using(executor):
+            units = self._checked_units(draws * chains) if log_likelihood else None
+            peak = self._form._peak(False, calibrate)
             if not len(peak.mode.point):
                 raise ValueError(
                     "Every parameter is fixed, so there is nothing to sample. Use map()."
@@ -99,37 +114,53 @@ class Model(ABC, Generic[F]):
                 target_accept=target_accept,
                 rng=rng,
             )
-            return announce(self._result(Solution("sample", peak, points, stats), rng))
+            return self._finish(Solution("sample", peak, points, stats), units, rng)
 
-    def _peak(self, flat: bool, calibrate: bool) -> Peak:
-        density = Density(self.pymc)
-        return find_peak(
-            density,
-            flat=flat,
-            start=self._start(density),
-            restarts=self._restarts,
-            straighten=self._straighten,
-            moments=self._score_moments if calibrate else None,
-        )
+    def _checked_units(self, draws: int) -> Units:
+        units = self._form._units()
+        if draws * len(units.labels) > _MOST_TERMS:
+            raise ValueError(
+                f"{draws:,} draws of {len(units.labels):,} terms are more than {_MOST_TERMS:,}. "
+                "Use fewer draws, or bayesspec.cross_validate."
+            )
+        return units
 
-    @abstractmethod
-    def _build(self) -> None:
-        """Add the priors and the Potential to the `pm.Model` in context."""
-
-    def _start(self, density: Density) -> Array:
-        """Where the optimiser begins."""
-        return density.start
-
-    def _straighten(self, density: Density, x: Array) -> Shear | None:
-        """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""
-        return None
-
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
-        """The likelihood's curvature and its score's covariance, or None if it is exact."""
-        return None
+    def _finish(self, solution: Solution, units: Units | None, rng: np.random.Generator) -> F:
+        fit = self._form._result(solution, rng)
+        if units is not None:
+            theta = solution.draws()["theta"]
+            pairs = list(
+                zip(theta.reshape(-1, theta.shape[-1]), rng.spawn(theta[..., 0].size), strict=True)
+            )
+            terms = list(parallel_map(lambda pair: units.terms(*pair), pairs, "Log-likelihood"))
+            coords = {dim: fit._estimates.posterior[dim] for dim in ("chain", "draw")}
+            coords[units.name] = units.labels
+            found = xr.Dataset(
+                {"data": (list(coords), np.reshape(terms, (*theta.shape[:2], -1)))}, coords
+            )
+            fit = replace(fit, _estimates=replace(fit._estimates, log_likelihood=found))
+        return announce(fit)
 
     @abstractmethod
-    def _result(self, solution: Solution, rng: np.random.Generator) -> F: ...
+    def _source(self) -> Source:
+        """For studies, which refit the model on other data."""
+
+    @abstractmethod
+    def _simulate(
+        self, values: dict[str, Array], source: Any, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        """New data like `source.observed()`, from values of the graph's variables.
+
+        Also the linear effects that went into them, by their names in a summary.
+        """
+
+
+class OneForm(Form[F], Model[F]):
+    """A model that is its own form."""
+
+    @property
+    def _form(self) -> Form[F]:
+        return self
 
 
 def announce(fit: F) -> F:

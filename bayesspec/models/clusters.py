@@ -17,11 +17,14 @@ from bayesspec.classical.same_spectrum import Outcome, canonical_order, require_
 from bayesspec.data.series import read_series
 from bayesspec.inference import cluster_search as search
 from bayesspec.inference.density import Density
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Solution, thin
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.likelihoods import mixture
-from bayesspec.models.base import Model, announce
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.base import OneForm, announce
+from bayesspec.models.sources import SeriesSource
 from bayesspec.prediction.predictive import TAIL
+from bayesspec.prediction.replicates import clustered_series
 from bayesspec.results.clusters import CentreRule, ClusterFit, MixtureRule, mean_spectra
 from bayesspec.results.estimates import classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
@@ -36,7 +39,7 @@ _MOST_MIXED = 40
 _MOST_PAIRED = 20_000
 
 
-class SeriesClusters(Model[ClusterFit]):
+class SeriesClusters(OneForm[ClusterFit]):
     """Independent stationary series in clusters, each with a smooth spectrum.
 
     Parameters
@@ -228,6 +231,22 @@ class SeriesClusters(Model[ClusterFit]):
     def _start(self, density: Density) -> Array:
         return density.locate("theta", self._found)
 
+    def _units(self) -> Units:
+        o = self._ordinates
+        constant = o.count * np.log(2 * np.pi * self._bands.variance)
+        labels = self._series.index.astype(str).to_numpy(str)
+        return Units("series", labels, lambda theta, _: mixture.terms_of(theta, o).each - constant)
+
+    def _source(self) -> SeriesSource:
+        return SeriesSource(type(self), {}, self._series)
+
+    def _simulate(
+        self, values: dict[str, Array], source: SeriesSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        s = self._series
+        found = clustered_series(self._bands, values["theta"], np.diff(s.ends, prepend=0), rng)
+        return found + 0 * s.values, {}
+
     def _result(self, solution: Solution, rng: np.random.Generator) -> ClusterFit:
         b, mode = self._bands, solution.at_mode()["theta"]
         theta = _relabelled(solution.draws()["theta"], mode, len(b.width), b.shape_only)
@@ -255,7 +274,7 @@ class SeriesClusters(Model[ClusterFit]):
             posterior["spectrum"].quantile([0.5, TAIL, 1 - TAIL], ["chain", "draw"]).to_numpy()
         )
         flat = theta.reshape(-1, len(mode))
-        rule = MixtureRule(b, flat[:: -(-len(flat) // _KEPT_DRAWS)].copy())
+        rule = MixtureRule(b, thin(flat, _KEPT_DRAWS))
         membership = [mixture.terms_of(row, self._ordinates).membership for row in rule.theta]
         estimates = estimates_of(solution, posterior, at_mode, hidden=["spectrum"])
         return ClusterFit(estimates, self._series, rule, np.array(membership), b.frequency, spectra)

@@ -1,6 +1,5 @@
 """A stationary field on a regular grid with gaps."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, cast
@@ -21,14 +20,16 @@ from bayesspec.data.grids import Grid, read_grid
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.matern_priors import MaternPriors, matern_dataset
 from bayesspec.inference.mode import climb
-from bayesspec.inference.posterior import Solution, find_peak
-from bayesspec.inference.ridge import MaternShear, informative_frequencies
+from bayesspec.inference.posterior import Solution, ensemble_size, find_peak
+from bayesspec.inference.ridge import MaternShear, best_frequencies
 from bayesspec.inference.spectrum_priors import SpectrumPriors
-from bayesspec.models.base import Model, announce
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.base import OneForm, announce
 from bayesspec.models.lattice_likelihood import Pooled, Tiles, Whittle
-from bayesspec.prediction.filling import filtered_regression, grid_sites
+from bayesspec.models.sources import GridSource
+from bayesspec.prediction.filling import filtered_regression, grid_sites, simulate_noisy
 from bayesspec.prediction.gls import coefficient_draws, gls
-from bayesspec.prediction.kriging import DENSE_SITES, ensemble_size
+from bayesspec.prediction.kriging import DENSE_SITES
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of, rows_of
 from bayesspec.results.lattice import LatticeFit
 from bayesspec.runtime.arrays import Array
@@ -44,7 +45,7 @@ _TILE_CURVES = 200
 _STEP = 1e-5
 
 
-class LatticeField(Model[LatticeFit]):
+class LatticeField(OneForm[LatticeFit]):
     """A linear mean plus a stationary field, on a grid with gaps (Deb 2018, chapter 2).
 
     Parameters
@@ -242,10 +243,32 @@ class LatticeField(Model[LatticeFit]):
         """This model on `grid`, with one of the paper's two likelihoods."""
         if grid is self._grid and self._name in ("adjusted", "plain"):
             return self
-        other = copy.copy(self)
-        vars(other).pop("pymc", None)
-        other._set_up(grid, "plain" if self._name == "plain" else "adjusted")
+        name = "plain" if self._name == "plain" else "adjusted"
+        return self._on(grid, self._covariance, name, self._overrides)
+
+    @classmethod
+    def _on(cls, grid: Grid, covariance: Any, likelihood: str, priors: Any) -> "LatticeField":
+        other = cls.__new__(cls)
+        other._covariance, other._overrides = covariance, priors
+        other._set_up(grid, likelihood)
         return other
+
+    def _source(self) -> GridSource:
+        given = {
+            "covariance": self._covariance,
+            "likelihood": self._name,
+            "priors": self._overrides,
+        }
+        return GridSource(self._on, given, self._grid)
+
+    def _simulate(
+        self, values: dict[str, Array], source: GridSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        grid = self._grid
+        field = next(simulate_noisy(self._likelihood.covariance(values["theta"]), 1, rng))
+        beta = np.linalg.lstsq(grid.x(grid.mask), grid.values[grid.mask])[0]
+        truth = zip(grid.design.names, grid.design.coefficients(beta), strict=True)
+        return grid.x(grid.mask) @ beta + field[grid.mask], {f"beta[{k}]": v for k, v in truth}
 
     def _build(self) -> None:
         theta = pm.Deterministic("theta", self._priors.vector())
@@ -254,14 +277,15 @@ class LatticeField(Model[LatticeFit]):
     def _straighten(self, density: Density, x: Array) -> Shear | None:
         if not isinstance(self._priors, MaternPriors):
             return None
-        theta, expected = density.values(x)["theta"], self._likelihood.expected
-        components = theta[:-1].reshape(-1, WIDTH)
-        shares = [expected(np.append(row, 0)) for row in components] / expected(theta)
-        best = informative_frequencies(*self._likelihood.bands(), shares)
-        return MaternShear(density, x, components, self._priors.suffixes, best)
+        theta, likelihood = density.values(x)["theta"], self._likelihood
+        best = best_frequencies(theta, likelihood.expected, *likelihood.bands())
+        return MaternShear(density, x, theta[:-1].reshape(-1, WIDTH), self._priors.suffixes, best)
+
+    def _units(self) -> Units:
+        return self._likelihood.units()
 
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
-        return self._likelihood.score_moments(lambda u: density.values(u)["theta"], x)
+        return self._likelihood.score_moments(density, x)
 
     def _named(self, theta: Array, mode: Array) -> xr.Dataset:
         if isinstance(self._priors, SpectrumPriors):
@@ -289,8 +313,7 @@ class LatticeField(Model[LatticeFit]):
         posterior, at_mode = self._named(theta, mode), self._named(mode, mode)
         posterior["beta"] = self._beta(grid.design.coefficients(beta))
         at_mode["beta"] = self._beta(grid.design.coefficients(coefficients[0]))
-        flat = theta.reshape(-1, len(mode))
-        curves = flat[:: -(-len(flat) // (_TILE_CURVES if self._name == "tiles" else count))]
+        curves = solution.thinned(_TILE_CURVES if self._name == "tiles" else count)["theta"]
         estimates = estimates_of(solution, posterior, at_mode)
         return self._fit(estimates, mode, chosen["theta"], curves, coefficients, roots)
 

@@ -1,18 +1,18 @@
 """The likelihoods of a `LatticeField`, each with what calibration and sampling need of it."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayesspec.covariance.lattice import LatticeCovariance
-from bayesspec.covariance.matern import MaternKernel
 from bayesspec.data.grids import Grid
+from bayesspec.inference.density import Density
 from bayesspec.inference.matern_priors import MaternPriors
-from bayesspec.inference.pilot import pilot_anisotropy
 from bayesspec.inference.spectrum_priors import SpectrumPriors
-from bayesspec.likelihoods import lattice, tiles
+from bayesspec.likelihoods import lattice
+from bayesspec.likelihoods.units import Units, whittle_units
+from bayesspec.models.tile_likelihood import TileLikelihood
 from bayesspec.prediction.filling import simulate_noisy
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
@@ -24,9 +24,7 @@ from bayesspec.transforms.periodogram import (
     sum_covariance,
     wavenumbers,
 )
-from bayesspec.transforms.tiles import TileOrdinates, reduce_to_bands
-
-_STEP = 1e-5
+from bayesspec.transforms.pieces import Pieces
 
 
 class Whittle:
@@ -62,15 +60,12 @@ class Whittle:
         """Values for each term, along the last axis, as values for each Fourier frequency."""
         return terms
 
-    def score_moments(self, theta_at: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         """The expected curvature in the unconstrained `x`, and the covariance of the score."""
-        expected, count = self.expected(theta_at(x)), self.bands()[1]
-        slopes = [
-            self.expected(theta_at(x + step)) - self.expected(theta_at(x - step))
-            for step in _STEP * np.eye(len(x))
-        ]
-        relative = np.array(slopes) / (2 * _STEP * expected)
-        covariance = self.covariance(theta_at(x))
+        theta = density.values(x)["theta"]
+        expected, count = self.expected(theta), self.bands()[1]
+        relative = density.slopes(lambda values: self.expected(values["theta"]), x).T / expected
+        covariance = self.covariance(theta)
         fields = simulate_noisy(covariance, simulations(self._grid), np.random.default_rng(0))
         weights = self.by_frequency(0.5 * relative / expected)
         curvature = 0.5 * (relative * count) @ relative.T
@@ -79,6 +74,15 @@ class Whittle:
     def spectrum(self, mode: Array, curves: Array) -> Spectrum | None:
         """None where the fit can make it from the periodogram."""
         return None
+
+    def units(self) -> Units:
+        count, gram = self.bands()[1], self._gram()
+        band = np.arange(len(count))
+        unit = np.where(self.bands()[0] > self.bands()[0].min(), band, -1)  # the mean's is empty
+        return whittle_units("frequency", Pieces(band, unit, count, gram), self.expected)
+
+    def _gram(self) -> Array:
+        return self._ordinates._gram
 
 
 class Pooled(Whittle):
@@ -100,43 +104,16 @@ class Pooled(Whittle):
     def by_frequency(self, terms: Array) -> Array:
         return terms[..., self._bands.band]
 
+    def _gram(self) -> Array:
+        return self._bands.gram
 
-class Tiles(Whittle):
+
+class Tiles(TileLikelihood, Whittle):
     """The tile likelihood of scattered sites, on the observed cells."""
 
     def __init__(self, grid: Grid, priors: MaternPriors, anisotropic: bool) -> None:
-        super().__init__(grid, priors, True)
-        self._pilot = priors if anisotropic else None
-
-    @cached_property
-    def _tiles(self) -> TileOrdinates:
-        grid = self._grid
+        Whittle.__init__(self, grid, priors, True)
         points = (np.argwhere(grid.mask) - (np.array(grid.shape) - 1) / 2) @ grid.axes.basis
         columns = np.column_stack([grid.regressors[grid.mask], grid.residuals()])
         order = np.lexsort(points.T)  # so that the layout of the input changes nothing
-        points, columns = points[order], columns[order]
-        vector = pilot_anisotropy(points, columns[:, -1], self._pilot) if self._pilot else None
-        return reduce_to_bands(points, columns, vector)
-
-    def potential(self, theta: Any) -> Any:
-        return tiles.tile_potential(self._tiles, theta)
-
-    def bands(self) -> tuple[Array, Array]:
-        return self._tiles.frequency, self._tiles.count
-
-    def expected(self, theta: Array) -> Array:
-        return tiles.expected_ordinates(self._tiles, theta)
-
-    def score_moments(self, theta_at: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        steps = _STEP * np.eye(len(x))
-        jacobian = (theta_at(x + steps) - theta_at(x - steps)) / (2 * _STEP)
-        curvature, covariance = tiles.score_moments(self._tiles, theta_at(x))
-        return jacobian @ curvature @ jacobian.T, jacobian @ covariance @ jacobian.T
-
-    def spectrum(self, mode: Array, curves: Array) -> Spectrum:
-        return Spectrum.from_bands(
-            *self.bands(),
-            tiles.residual_squares(self._tiles, mode),
-            np.array([self.expected(row) for row in curves]),
-            lambda weights: self._tiles.dependence.excess(MaternKernel(mode), weights),
-        )
+        super().__init__(points[order], columns[order], priors if anisotropic else None)

@@ -2,26 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesspec.covariance.coregional import label_points
+from bayesspec.covariance.field import FieldCovariance
 from bayesspec.covariance.matern import WIDTH
 from bayesspec.covariance.spec import Covariance, Matern, Nested
 from bayesspec.data.observations import read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import read_targets
-from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.surface_priors import varying_entries
 from bayesspec.likelihoods.exact import require_small
 from bayesspec.models.base import Model, announce
+from bayesspec.models.form import Form
 from bayesspec.models.matern_field.problem import Problem
 from bayesspec.models.matern_field.regional import RegionalField
 from bayesspec.models.matern_field.stationary import StationaryField
 from bayesspec.models.matern_field.windowed import WindowedField
+from bayesspec.models.sources import TableSource, remember
+from bayesspec.prediction.replicates import matern_fields
 from bayesspec.results.matern import MaternFit
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
@@ -84,6 +88,7 @@ class MaternField(Model[MaternFit]):
         knots: int | tuple[int, int] | None = None,
         windows: Mapping[str, Any] | None = None,
     ) -> None:
+        self._arguments = remember(locals())
         if not isinstance(covariance, Covariance):
             raise TypeError(
                 f"covariance must be bs.Matern(...) or a sum of them, not {covariance!r}."
@@ -125,17 +130,17 @@ class MaternField(Model[MaternFit]):
         if "nugget" in entries and fixed.get("nugget") == 0:
             raise ValueError("The nugget cannot vary when it is fixed at zero.")
 
-        self._form: Model[MaternFit]
+        self._chosen: StationaryField | RegionalField
         if likelihood == "windows":
-            self._form = WindowedField(problem, self._settings)
+            self._chosen = WindowedField(problem, self._settings)
         elif entries or coefs or o.several:
             if likelihood == "exact":
                 raise ValueError('likelihood="exact" takes one stationary variable. Use "tiles".')
-            self._form = RegionalField(problem)
+            self._chosen = RegionalField(problem)
         else:
             if likelihood == "exact":
                 require_small(len(o.y))
-            self._form = StationaryField(problem)
+            self._chosen = StationaryField(problem)
 
     def classical(
         self,
@@ -217,8 +222,8 @@ class MaternField(Model[MaternFit]):
 
     def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
         problem, settings = self._problem, read_settings(given)
-        if isinstance(self._form, WindowedField) and not settings and knots is None:
-            return self._form
+        if isinstance(self._chosen, WindowedField) and not settings and knots is None:
+            return self._chosen
         o = problem.observations.flattened()
         o.require_plane("The published method")
         fixed = {
@@ -230,24 +235,23 @@ class MaternField(Model[MaternFit]):
         )
         return WindowedField(published, self._settings | settings)
 
-    @cached_property
-    def pymc(self) -> Any:
-        """An ordinary `pm.Model` whose likelihood, not calibrated, is a `pm.Potential`."""
-        return self._form.pymc
+    @property
+    def _form(self) -> Form[MaternFit]:
+        return self._chosen
 
-    def _build(self) -> None:
-        self._form._build()
+    def _source(self) -> TableSource:
+        return TableSource.of(type(self), self._arguments, self._problem.observations)
 
-    def _peak(self, flat: bool, calibrate: bool) -> Peak:
-        if flat and self._problem.varying and self._problem.likelihood == "tiles":
-            raise ValueError(
-                "flat=True would remove the smoothing that identifies the surfaces. Use "
-                'classical(), or likelihood="windows".'
-            )
-        return self._form._peak(flat, calibrate)
-
-    def _result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
-        return self._form._result(solution, rng)
+    def _simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        o, points = self._problem.observations, source.points()
+        rest = values.get("splines"), values.get("coregion")
+        kernel = FieldCovariance(values["theta"], self._chosen.surfaces, *rest).kernel(o.label_unit)
+        if o.several:
+            row, variable = np.divmod(np.arange(o.y.size), o.y.shape[1])
+            points = label_points(points[row], variable, row, o.label_unit)
+        return source.with_mean(matern_fields(points, kernel, 1, rng))
 
 
 def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:

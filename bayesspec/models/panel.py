@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import pdist
 
 from bayesspec.classical import panel as published
 from bayesspec.classical.hypothesis import HypothesisTest
@@ -26,9 +27,12 @@ from bayesspec.inference.pilot import theta_at_mode
 from bayesspec.inference.posterior import Solution
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.likelihoods import panel as model
-from bayesspec.models.base import Model, announce
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.base import OneForm, announce
+from bayesspec.models.sources import TableSource, remember
 from bayesspec.prediction.gls import coefficient_draws
-from bayesspec.results.estimates import classical_estimates, estimates_of
+from bayesspec.prediction.replicates import panel_values
+from bayesspec.results.estimates import classical_estimates, estimates_of, rows_of
 from bayesspec.results.panel import PanelFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_choice, require_positive
@@ -40,7 +44,7 @@ _MOST_STATES = 150_000_000  # times by stations squared, summed over the blocks
 _ENSEMBLE = 16
 
 
-class StationPanel(Model[PanelFit]):
+class StationPanel(OneForm[PanelFit]):
     """Station levels, covariates, seasons and regional trends, plus a space-time field and noise.
 
     Parameters
@@ -93,10 +97,11 @@ class StationPanel(Model[PanelFit]):
         coupled: bool = False,
         drift: bool | None = None,
     ) -> None:
+        self._arguments = remember(locals(), "data")
         require_choice("trends", trends, ("regional", "common", None))
         require_choice("intercepts", intercepts, ("spatial", "centred"))
         require_choice("drift", drift, (True, False, None))
-        panel = read_panel(
+        panel, self._arguments["data"] = read_panel(
             data, value, coords, time, station, covariates=covariates, transform=transform,
             lonlat=lonlat, period=period, aggregate=aggregate, seasons=seasons, regions=regions,
         )  # fmt: skip
@@ -226,19 +231,40 @@ class StationPanel(Model[PanelFit]):
             "likelihood", model.panel_potential(self._mean, pm.Deterministic("theta", theta))
         )
 
+    def _units(self) -> Units:
+        p = self._mean.panel
+        times = p.clock.axis.labels(p.origin + p.step * np.unique(p.time))
+        return Units(
+            "time",
+            times.to_numpy("M8[ns]" if p.clock.axis.dates else None),
+            partial(model.time_terms, self._mean),
+        )
+
+    def _source(self) -> TableSource:
+        return TableSource.of(type(self), self._arguments, self._mean.panel)
+
+    def _simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        mean, p, theta = self._mean, self._mean.panel, values["theta"]
+        found, trends = panel_values(mean, theta, rng)
+        columns = mean.raw_columns() - mean.centres[p.station]
+        effects = np.zeros(mean.size)
+        first, random = mean.station_count, mean.regional_count * (not mean.centred)
+        effects[first + random :] = np.linalg.lstsq(columns[:, random:-1], columns[:, -1])[0]
+        found += mean.centres[p.station, -1] + columns[:, :-1] @ effects[first:]
+        effects[first : first + random] = trends[:random]
+        truth = dict(zip(*rows_of(panel_dataset(mean, (), theta, effects)), strict=True))
+        truth.pop("beta[intercept]", None)
+        return scales.backward(found, p.transform), truth
+
     def _result(self, solution: Solution, rng: np.random.Generator) -> PanelFit:
         mean, mode = self._mean, solution.at_mode()["theta"]
-        lags, counts = cdist(mean.panel.points, mean.panel.points), model.counts_of(mean)
-
-        def solve(theta: Array) -> model.Effects:
-            filtered = [model.filter_block(theta, lags, block) for block in mean.blocks]
-            return model.solve_effects(theta, lags, counts, mean.blocks, filtered)
-
         # The trends' shrinkage depends on trend_sd, so even after map they average over it.
         varied = replace(solution, method="sample") if len(solution.peak.mode.point) else solution
         chosen, nearest = varied.representatives(_ENSEMBLE)
         thetas = np.vstack([mode, chosen["theta"]])
-        found = list(parallel_map(solve, list(thetas), "Effects"))
+        found = list(parallel_map(partial(model.effects_at, mean), list(thetas), "Effects"))
         means, roots = np.array([e.mean for e in found]), np.array([e.root for e in found])
         draws = coefficient_draws(means[1:], roots[1:], nearest, rng)
         used = tuple(self._defaults)

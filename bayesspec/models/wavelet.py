@@ -13,13 +13,17 @@ from bayesspec.classical.wavelet import profile_estimate
 from bayesspec.covariance.wavelet import DECAY, FREE_LEVELS, NUGGET, SCALE, SURFACES
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations, read_observations
+from bayesspec.data.surveys import Surveys
 from bayesspec.inference.density import Density, Shear
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Solution, ensemble_size
 from bayesspec.inference.priors import Priors, normal
 from bayesspec.inference.wavelet_priors import decay_shear, level_priors
 from bayesspec.likelihoods import haar
-from bayesspec.models.base import Model, announce
-from bayesspec.prediction.haar import HaarEnsemble, ensemble_size
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.base import OneForm, announce
+from bayesspec.models.sources import TableSource, remember
+from bayesspec.prediction.haar import HaarEnsemble
+from bayesspec.prediction.replicates import wavelet_field
 from bayesspec.results.estimates import classical_estimates, estimates_of
 from bayesspec.results.wavelet import WaveletFit
 from bayesspec.runtime.arrays import Array
@@ -31,7 +35,7 @@ CURVES = 400
 _NAMES = ("scale", "decay", "nugget")
 
 
-class WaveletField(Model[WaveletFit]):
+class WaveletField(OneForm[WaveletFit]):
     """A linear mean, plus empirical Haar wavelets with independent coefficients, plus a nugget.
 
     A coefficient of level k has variance scale * (k + 1)^-decay (Matsuda 2014, eq. 4).
@@ -77,6 +81,7 @@ class WaveletField(Model[WaveletFit]):
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
+        self._arguments = remember(locals())
         require_choice("law", law, ("power", "free"))
         self._published, self._shifts = read_options(likelihood, levels, shifts)
         self._free = law == "free"
@@ -172,6 +177,19 @@ class WaveletField(Model[WaveletFit]):
     def _straighten(self, density: Density, x: Array) -> Shear | None:
         return decay_shear(density, x)
 
+    def _units(self) -> Units:
+        return super()._units() if self._published else haar.block_units(self._ordinates)
+
+    def _source(self) -> TableSource:
+        return TableSource.of(type(self), self._arguments, self._observations)
+
+    def _simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        theta, once = values["theta"], Surveys.of(np.zeros(len(source.table), np.int64))
+        field = wavelet_field(source.points(), once, _vectors(theta[None])[0], theta[3:], 0, rng)
+        return source.with_mean(field)
+
     def _result(self, solution: Solution, rng: np.random.Generator) -> WaveletFit:
         o = self._observations
         chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
@@ -192,7 +210,7 @@ class WaveletField(Model[WaveletFit]):
         for i, root in enumerate(roots):
             beta[nearest == i, 1:] = slopes[i] + z[nearest == i, 1:] @ root.T
         at_mode = self._dataset(mode, np.append(base[0], slopes[0]))
-        curves = thinned(theta)
+        curves = solution.thinned(CURVES)["theta"]
         ensemble = HaarEnsemble(
             _vectors(members), members[:, 3:].copy(), slopes, np.array(roots),
             0, self._shifts, self._published,
@@ -225,11 +243,6 @@ def read_options(likelihood: str, levels: Any, shifts: int | None) -> tuple[bool
 def typical_level(o: Observations) -> int:
     """The first level with as many cells as there are sites."""
     return int(np.ceil(np.log2(len(distinct_sites(o.points)[0])) / o.points.shape[1]))
-
-
-def thinned(draws: Array) -> Array:
-    flat = draws.reshape(-1, draws.shape[-1])
-    return flat[:: -(-len(flat) // CURVES)].copy()
 
 
 def _least_squares(o: Observations) -> Array:

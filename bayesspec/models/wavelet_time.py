@@ -10,31 +10,45 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import ndtri
 
-from bayesspec.covariance.wavelet import MEAN_STEP, NUGGET, SURFACES, VARYING, frequencies
-from bayesspec.data.surveys import read_surveys
+from bayesspec.covariance.wavelet import (
+    MEAN_STEP,
+    NUGGET,
+    SURFACES,
+    VARYING,
+    block_laws,
+    fourier_terms,
+    frequencies,
+)
+from bayesspec.data.surveys import Surveys, read_surveys
 from bayesspec.data.tables import as_names
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Solution, laplace_points
+from bayesspec.inference.posterior import Solution, ensemble_size, laplace_points, thin
 from bayesspec.inference.priors import Prior, Priors, as_data, log_normal, normal
 from bayesspec.inference.wavelet_priors import decay_shear, level_priors
 from bayesspec.likelihoods import haar_kalman
-from bayesspec.models.base import Model, announce
-from bayesspec.models.wavelet import read_options, thinned, typical_level
-from bayesspec.prediction.haar import HaarEnsemble, ensemble_size
+from bayesspec.likelihoods.block_filter import Chains, chain_terms
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.base import OneForm, announce
+from bayesspec.models.sources import TableSource, remember
+from bayesspec.models.wavelet import CURVES, read_options, typical_level
+from bayesspec.prediction.haar import HaarEnsemble
+from bayesspec.prediction.replicates import wavelet_field
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
 from bayesspec.results.wavelet import WaveletTimeFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.transforms.haar import HaarTransform
+from bayesspec.transforms.quadtree import Square
 
 _SCALARS = ("scale", "decay", "persistence", "nugget", "mean_step", "initial")
 _SURFACE_SD = {"scale": 0.5, "decay": 0.25, "persistence": 0.25}
 _UNRELATED = 1e8  # a mean step, in nuggets, that leaves each time its own sample mean
 
 
-class WaveletSpaceTime(Model[WaveletTimeFit]):
+class WaveletSpaceTime(OneForm[WaveletTimeFit]):
     """A mean for each time, plus wavelets with autoregressive coefficients, plus a nugget.
 
     A coefficient of level k has innovations of variance scale * (k + 1)^-decay, and keeps the
@@ -85,6 +99,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
+        self._arguments = remember(locals())
         require_choice("dynamics", dynamics, ("autoregressive", "random_walk"))
         self._walk, varying = dynamics == "random_walk", as_names(varying)
         for name in varying:
@@ -188,6 +203,38 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
     def _straighten(self, density: Density, x: Array) -> Shear | None:
         return decay_shear(density, x)
 
+    def _units(self) -> Units:
+        if self._published:
+            return super()._units()
+        o = self._observations
+        columns = np.column_stack([o.x[:, 1:], o.y - o.y.mean()])
+        unit = Square.about(o.points).unit(o.points)
+        transform = HaarTransform.of(unit, columns, self._surveys.survey)
+        c, tree = Chains.of(transform, self._surveys.steps, False), transform.tree
+        waves = fourier_terms(
+            tree.centre, 2.0**-tree.level, frequencies(self._harmonics, o.points.shape[1])
+        )
+        blocks = np.flatnonzero(np.diff(c.first)[:-1])
+
+        def terms(theta: Array, rng: np.random.Generator) -> Array:
+            laws = block_laws(theta.copy(), np.empty(0), waves, tree.level)
+            y = c.values @ np.append(-self._slopes(theta), 1)
+            return chain_terms(c.first, c.gap, c.loading, y, laws, theta[NUGGET])[blocks]
+
+        return Units("block", blocks, terms)
+
+    def _source(self) -> TableSource:
+        return TableSource.of(type(self), self._arguments, self._observations, self._calendar.name)
+
+    def _simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        when = Surveys.of(self._calendar.steps(source.table[self._calendar.name]))
+        theta = values["theta"].copy()
+        return source.with_mean(
+            wavelet_field(source.points(), when, theta, np.empty(0), self._harmonics, rng)
+        )
+
     def _result(self, solution: Solution, rng: np.random.Generator) -> WaveletTimeFit:
         members = solution.representatives(ensemble_size(len(self._observations.y)))[0]["theta"]
         theta, mode = solution.draws()["theta"], solution.at_mode()["theta"]
@@ -207,7 +254,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         slopes = self._slopes(draws.reshape(-1, draws.shape[-1]))
         centred = slopes - slopes.mean(axis=0)
         root = matrix_power(centred.T @ centred / len(slopes), 0.5, floor=0.0)
-        theta, curves = members[:, :size].copy(), thinned(draws[..., :size])
+        theta, curves = members[:, :size].copy(), thin(draws[..., :size].reshape(-1, size), CURVES)
         if self._published:
             theta[:, MEAN_STEP] = _UNRELATED * theta[:, NUGGET]
         ensemble = HaarEnsemble(

@@ -21,8 +21,11 @@ _CELLS, _CELL_SAMPLE = 256, 8
 
 def site_factor(sites: Sites, kernel: Kernel) -> Array:
     """The Cholesky factor of the dense covariance of the site means."""
-    noise = kernel.noise(sites.points) / sites.count
-    return dense_factor(kernel.matrix(sites.points, sites.points) + np.diag(noise))
+    return noisy_factor(sites.points, kernel.noise(sites.points) / sites.count, kernel)
+
+
+def noisy_factor(points: Array, noise: Array, kernel: Kernel) -> Array:
+    return dense_factor(kernel.matrix(points, points) + np.diag(noise))
 
 
 def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[Array]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesspec.covariance import wavelet as law
-from bayesspec.covariance.wavelet import MEAN_STEP, NUGGET
+from bayesspec.covariance.wavelet import NUGGET
 from bayesspec.data import scales
 from bayesspec.data.observations import Observations
 from bayesspec.data.surveys import Surveys
@@ -41,10 +41,6 @@ class HaarEnsemble:
     published: bool
 
 
-def ensemble_size(rows: int) -> int:
-    return 16 if rows <= 5000 else 8 if rows <= 50_000 else 4
-
-
 @dataclass(frozen=True)
 class Request:
     unit: Array  # (targets, 2)
@@ -72,18 +68,14 @@ class Partition:
         self.terms = law.fourier_terms(self.tree.centre, 2.0**-self.tree.level, cycles)
 
     def variances(
-        self, theta: Array, departures: Array, blocks: Array | slice, level: Array
+        self, theta: Array, departures: Array, blocks: Array, level: Array
     ) -> tuple[Array, Array]:
         """The persistence and the innovation variance at these levels, in these blocks."""
-        log_scale, decay, persistence = law.local_parameters(theta, self.terms)[:, blocks]
-        power = np.exp(log_scale - decay * law.log_rank(level))
-        return persistence, power * law.level_factor(departures, level)
+        return law.innovations(theta, departures, self.terms[:, blocks].copy(), level)
 
     def laws(self, member: int) -> Array:
         theta, departures = self.ensemble.theta[member], self.ensemble.departures[member]
-        rho, innovation = self.variances(theta, departures, slice(None), self.tree.level)
-        laws = [rho, innovation, innovation * law.variance_ratio(theta, rho, 0)]
-        return np.column_stack([laws, [1.0, theta[MEAN_STEP], 0.0]])
+        return law.block_laws(theta, departures, self.terms, self.tree.level)
 
     def residuals(self, member: int) -> Array:
         return self.chains.values @ np.append(-self.ensemble.slopes[member], 1)

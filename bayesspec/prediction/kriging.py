@@ -1,6 +1,7 @@
 """Universal kriging, averaged over a few sets of covariance parameters."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,25 +9,37 @@ from scipy.linalg import solve_triangular
 from bayesspec.covariance.matern import Kernel
 from bayesspec.data import scales
 from bayesspec.prediction.conditional import combine, local_weights
-from bayesspec.prediction.gls import site_factor
+from bayesspec.prediction.gls import noisy_factor, site_factor
 from bayesspec.prediction.neighbours import Neighbourhoods
 from bayesspec.prediction.predictive import SUMMARIES, summarise
 from bayesspec.prediction.simulation import Simulator
 from bayesspec.prediction.sites import Sites
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.executors import is_offloading, offload, offloading_map
 from bayesspec.runtime.threads import chunks, parallel_map
 
 DENSE_SITES = 500
 _DENSE_DRAWS = 1500
 _CHUNK = 1024
 
-# From a kernel's number and columns at the sites, to the columns kriged and the kriging variance.
-Interpolator = Callable[[int, Array], tuple[Array, Array]]
 
+class _Known(NamedTuple):
+    """The sites that some targets are kriged from. Lists have an entry for each kernel."""
 
-def ensemble_size(rows: int) -> int:
-    """How many parameter sets to average over: the more data, the less they differ."""
-    return 16 if rows <= 2000 else 8 if rows <= 20_000 else 4
+    points: Array
+    noises: list[Array]
+    columns: list[Array]
+    groups: list[tuple[Array, Array]] | None  # as from `Neighbourhoods`, or None to use all
+    factors: list[Array] | None  # of the dense covariance, where they are at hand
+
+    def compact(self) -> "_Known":
+        """With no more than is worth sending to another process."""
+        if self.groups is None:
+            return self._replace(factors=None)
+        used = np.unique(np.concatenate([index[index >= 0] for _, index in self.groups]))
+        groups = [(own, np.where(i < 0, -1, np.searchsorted(used, i))) for own, i in self.groups]
+        noises, columns = ([part[used] for part in parts] for parts in (self.noises, self.columns))
+        return _Known(self.points[used], noises, columns, groups, None)
 
 
 class Kriging:
@@ -75,10 +88,15 @@ class Kriging:
 
         def work(rows: slice) -> None:
             here, x = points[rows], design(rows)
-            interpolate = self._interpolator(here)
+            groups = None
+            if self._factors is None:
+                groups = self._near.of(self._kernels[0].search_space(here))
+            known = _Known(self._sites.points, self._noises, columns, groups, self._factors)
+            found = offload(
+                _krige, self._kernels, known.compact() if is_offloading() else known, here
+            )
             means, variances = np.empty((2, len(lanes), len(here)))
-            for k in lanes:
-                kriged, variance = interpolate(k, columns[k])
+            for k, (kriged, variance) in enumerate(found):
                 unexplained = x - kriged[:, :p]
                 spread = unexplained @ self._roots[k]
                 means[k] = kriged[:, p] + unexplained @ self._coefficients[k]
@@ -93,7 +111,7 @@ class Kriging:
             for name, values in summarise(means, variances, transform).items():
                 out[name][rows] = values
 
-        for _ in parallel_map(work, chunks(len(points), _CHUNK), "Kriging"):
+        for _ in offloading_map(work, chunks(len(points), _CHUNK), "Kriging"):
             pass
         if draws:
             out["draws"] = scales.backward(out["draws"], transform)
@@ -122,32 +140,25 @@ class Kriging:
             fields[own] = field[known:].T
         return fields
 
-    def _interpolator(self, targets: Array) -> Interpolator:
-        sites, factors = self._sites.points, self._factors
-        if factors is None:
-            groups = self._near.of(self._kernels[0].search_space(targets))
 
-            def from_neighbours(k: int, columns: Array) -> tuple[Array, Array]:
-                kernel, noise = self._kernels[k], self._noises[k]
-                kriged, variance = (
-                    np.empty((len(targets), columns.shape[1])),
-                    np.empty(len(targets)),
-                )
-                for own, index in groups:
-                    weights, variance[own] = local_weights(
-                        kernel, sites, noise, index, targets[own]
-                    )
-                    kriged[own] = combine(weights, index, columns)
-                return kriged, variance
-
-            return from_neighbours
-
-        def from_all(k: int, columns: Array) -> tuple[Array, Array]:
-            kernel = self._kernels[k]
-            both = np.vstack([kernel.matrix(targets, sites), columns.T]).T
-            both = solve_triangular(factors[k], both, lower=True, check_finite=False)
+def _krige(kernels: Sequence[Kernel], known: _Known, targets: Array) -> list[tuple[Array, Array]]:
+    """For each kernel, the columns kriged to the targets, and the kriging variance."""
+    found = []
+    for k, kernel in enumerate(kernels):
+        noise, columns = known.noises[k], known.columns[k]
+        if known.groups is None:
+            factor = (
+                known.factors[k] if known.factors else noisy_factor(known.points, noise, kernel)
+            )
+            both = np.vstack([kernel.matrix(targets, known.points), columns.T]).T
+            both = solve_triangular(factor, both, lower=True, check_finite=False)
             cross = both[:, : len(targets)]
             variance = kernel.variance(targets) - np.einsum("ij,ij->j", cross, cross)
-            return cross.T @ both[:, len(targets) :], np.maximum(variance, 0)
-
-        return from_all
+            found.append((cross.T @ both[:, len(targets) :], np.maximum(variance, 0)))
+            continue
+        kriged, variance = np.empty((len(targets), columns.shape[1])), np.empty(len(targets))
+        for own, index in known.groups:
+            weights, variance[own] = local_weights(kernel, known.points, noise, index, targets[own])
+            kriged[own] = combine(weights, index, columns)
+        found.append((kriged, variance))
+    return found

@@ -112,7 +112,7 @@ def _rest_at_new_stations(
         parts.append((np.sqrt(theta[model.DRIFT_SILL]) * np.eye(len(points)), model.DRIFT_DECAY))
     times, step = np.unique(time, return_inverse=True)
     gaps = np.diff(times, prepend=-np.inf)
-    paths = [_autoregress(root, theta[[k]], gaps, draws, rng)[step, site] for root, k in parts]
+    paths = [autoregress(root, theta[[k]], gaps, draws, rng)[step, site] for root, k in parts]
     return np.sum(paths, axis=0)
 
 
@@ -145,7 +145,7 @@ def _levels(
     )
 
 
-def _autoregress(
+def autoregress(
     root: Array, decay: Array, gaps: Array, draws: int, rng: np.random.Generator
 ) -> Array:
     """Shape (times, sites, draws). Correlated sites must share their decay."""
@@ -163,7 +163,7 @@ def _smooth(
     size, count = len(system.decay), system.stations
     root = np.sqrt(np.diag(np.diag(system.covariance)))
     root[:count, :count] = dense_factor(system.covariance[:count, :count])
-    states = _autoregress(root, system.decay, system.gaps, draws, rng)
+    states = autoregress(root, system.decay, system.gaps, draws, rng)
     when = np.repeat(np.arange(len(states)), np.diff(system.first))
     seen = np.sqrt(system.noise[:, None]) * rng.standard_normal((len(when), draws))
     for offset in range(0, size, count):

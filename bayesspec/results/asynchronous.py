@@ -19,6 +19,7 @@ from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
 from bayesspec.results.fit import Fit
 from bayesspec.results.residuals import shape_findings
+from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.records import record
@@ -286,6 +287,11 @@ class AsyncFit(Fit):
         if len(values) not in (1, len(targets.complete)) or np.isnan(values).any():
             raise ValueError("Give one time, or one for each value of x, with none missing.")
         return np.broadcast_to(values, targets.complete.shape)[targets.complete]
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        if self._x.name == self._y.name:
+            raise ValueError("x and y have one name, so test cannot hold both. Rename the series.")
+        return predict_rows(self, test, self._y.name, self._y.transform)
 
     def _describe(self) -> str:
         return f"AsyncRegression of {describe(self._x, self._y)}"

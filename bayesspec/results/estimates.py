@@ -28,6 +28,7 @@ class Estimates:
     posterior: xr.Dataset
     sample_stats: xr.Dataset | None
     problems: tuple[str, ...]
+    log_likelihood: xr.Dataset | None = None
 
     def table(self) -> pd.DataFrame:
         columns = {name: column.to_numpy().copy() for name, column in self.summary.items()}

@@ -10,6 +10,8 @@ import xarray as xr
 from bayesspec.results import storage
 from bayesspec.results.check import Check
 from bayesspec.results.estimates import Estimates
+from bayesspec.results.report import number
+from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.compat import inference_data
 from bayesspec.runtime.records import record
 
@@ -42,6 +44,7 @@ class Fit:
         groups = {
             "posterior": self._estimates.posterior,
             "sample_stats": self._estimates.sample_stats,
+            "log_likelihood": self._estimates.log_likelihood,
         }
         return inference_data({k: v.copy(deep=True) for k, v in groups.items() if v is not None})
 
@@ -64,6 +67,10 @@ class Fit:
         """Write one netCDF file for `bayesspec.load`. A failed save leaves an old file whole."""
         storage.write(self, path)
 
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        """Predictions beside the values in `test`, for each variable."""
+        raise ValueError("This model predicts no values, so it has no scores. Leave test out.")
+
     def _describe(self) -> str:
         """The model and its data, in one line."""
         raise NotImplementedError
@@ -73,12 +80,12 @@ class Fit:
         return [self._describe(), method[0].upper() + method[1:]]
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=_number, max_rows=40, index_names=False)
+        table = self.summary().to_string(float_format=number, max_rows=40, index_names=False)
         return "\n".join([*self._heading(), table, *(f"Warning: {w}" for w in self.warnings)])
 
     def _repr_html_(self) -> str:
         title, method = map(html.escape, self._heading())
-        table = self.summary().to_html(float_format=_number, max_rows=40, index_names=False)
+        table = self.summary().to_html(float_format=number, max_rows=40, index_names=False)
         notes = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
         return f"<div><p><b>{title}</b><br>{method}</p>{table}{notes}</div>"
 
@@ -89,7 +96,3 @@ def load(path: str | os.PathLike[str]) -> Fit:
     if not isinstance(fit, Fit):
         raise ValueError(f"{path} is not a bayesspec fit.")
     return fit
-
-
-def _number(value: float) -> str:
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"

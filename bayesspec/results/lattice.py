@@ -20,6 +20,7 @@ from bayesspec.results import plots
 from bayesspec.results.check import Check
 from bayesspec.results.fit import Fit
 from bayesspec.results.residuals import direction_findings, shape_findings, spread_findings
+from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count
@@ -215,6 +216,22 @@ class LatticeFit(Fit):
 
         squares = pooled_gram(ordinates, band)[:, -1, -1]
         return Spectrum.from_bands(mean(frequency), count, squares, np.array(expected), excess)
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        grid = self._grid
+        if isinstance(test, pd.DataFrame):
+            return predict_rows(self, test, grid.name, None)
+        found = self.predict(progressbar=False)
+        if isinstance(test, pd.Series):
+            test = test.rename_axis(grid.axes.names).to_xarray()
+        if isinstance(test, xr.DataArray) and set(test.dims) == set(grid.axes.names):
+            test = test.reindex_like(found).transpose(*grid.axes.names)
+        values = np.ma.filled(np.ma.asarray(test, dtype=float), np.nan)
+        if values.shape != grid.shape:
+            raise ValueError(
+                f"test must be a table, or a grid of shape {grid.shape} with NaN elsewhere."
+            )
+        return {grid.name: HeldOut.of(found, values, None)}
 
     def _describe(self) -> str:
         return f"LatticeField of {self._grid.describe()}: {self._model}"

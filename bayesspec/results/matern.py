@@ -21,15 +21,15 @@ from bayesspec.prediction.sites import Sites, field_sites
 from bayesspec.results import plots
 from bayesspec.results.check import Check
 from bayesspec.results.residuals import direction_findings, shape_findings, spread_findings
-from bayesspec.results.spatial import SpatialFit
+from bayesspec.results.spatial import VaryingFit
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.results.variation import Nonstationarity, Variation
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.executors import using
+from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
-
-_MOST_DOTS = 20_000
 
 
 @record("ensemble")
@@ -59,7 +59,7 @@ def ensemble_kernels(
 
 
 @record("matern_fit")
-class MaternFit(SpatialFit):
+class MaternFit(VaryingFit):
     """The result of fitting a `MaternField`."""
 
     _covariance: Covariance
@@ -76,6 +76,7 @@ class MaternFit(SpatialFit):
         noise: bool = True,
         draws: int = 0,
         seed: int | np.random.Generator | None = None,
+        executor: Any = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Krige: the predictive `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
@@ -91,6 +92,8 @@ class MaternFit(SpatialFit):
             How many joint draws to add, as the variable `draws`.
         seed
             For the draws. The summaries are not random.
+        executor
+            A `concurrent.futures.Executor` or a Dask client, for the chunks of targets.
         """
         require_count("draws", draws, 0)
         o = self._observations
@@ -109,7 +112,8 @@ class MaternFit(SpatialFit):
                 return block_design(x[row[rows]], variable[rows], count)
             return surfaces.design(x[rows], points[rows]) if surfaces else x[rows]
 
-        with progress_bars(progressbar):
+        require_memory(24 * draws * (len(row) + len(o.y)), "So many joint draws", "Ask for fewer")
+        with progress_bars(progressbar), using(executor):
             found = self._kriging.predict(
                 labelled,
                 design,
@@ -143,16 +147,6 @@ class MaternFit(SpatialFit):
                 'This needs the smoothing priors of map() or sample() with likelihood="tiles".'
             )
         return variation.verdict(o.points, o.design)
-
-    def plot_parameter(self, name: str, new: Any = None, *, ax: Any = None) -> Any:
-        """Map a variable of `parameter_maps`, such as "range" or "range_upper".
-
-        By default it is drawn at the observed sites.
-        """
-        frame, points = self._observations.frame, self._observations.points
-        if new is None:
-            new = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
-        return plots.surface(self.parameter_maps(new), name, frame.names, frame.lonlat, ax)
 
     def check(self) -> Check:
         """Compare the data with the fitted model: by wavelength, shape, place and direction."""

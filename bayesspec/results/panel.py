@@ -22,6 +22,7 @@ from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
 from bayesspec.results.fit import Fit
 from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
@@ -264,6 +265,18 @@ class PanelFit(Fit):
         return targets, Request(
             points, region, site, (times - p.origin) / p.step, season, p.design.matrix(table)
         )
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        p, table = self._mean.panel, as_table(test, "test")
+        if p.clock.period is not None and {p.clock.name, p.station_column} <= set(table):
+            keys = pd.DataFrame(
+                {"station": labels(table[p.station_column]), "time": p.clock.times(table)}
+            )
+            if keys.dropna().duplicated().any():
+                raise ValueError(
+                    f"The fit predicts periods of {p.clock.period!r}. Aggregate test to them."
+                )
+        return predict_rows(self, table, p.value, p.transform)
 
     def _describe(self) -> str:
         return f"StationPanel of {self._mean.panel.describe()}"

@@ -1,27 +1,87 @@
 """Scores of predictions against held-out values."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 from scipy.stats import norm
 
-from bayesspec.prediction.predictive import TAIL
+from bayesspec.data import scales
+from bayesspec.data.tables import as_table, numbers, require_columns
+from bayesspec.prediction.predictive import SUMMARIES, TAIL
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks
+
+_NODES = np.linspace(-6, 8, 561)
+
+
+class HeldOut(NamedTuple):
+    table: pd.DataFrame  # a prediction's summaries, and the `observed` values, NaN if there is none
+    transform: str | None
+
+    @classmethod
+    def of(cls, prediction: xr.Dataset, observed: Array, transform: str | None) -> "HeldOut":
+        columns = {name: prediction[name].to_numpy().ravel() for name in SUMMARIES}
+        return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}), transform)
+
+    def scores(self) -> dict[str, float]:
+        """RMSE, MAE, CRPS, the 95% interval score and coverage, on the data's scale."""
+        table = self.table.dropna()
+        if not len(table):
+            raise ValueError("No held-out value has a prediction. Check test for missing values.")
+        truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T
+        error = truth - mean
+        if self.transform is None:
+            z = error / np.maximum(sd, 1e-150)
+            crps = error * (2 * norm.cdf(z) - 1) + sd * (
+                2 * norm.pdf(np.clip(z, -40, 40)) - np.pi**-0.5
+            )
+        else:
+            crps = _skewed_crps(truth, mean, lower, upper, self.transform)
+        outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+        return {
+            "rmse": float(np.sqrt(np.mean(error**2))),
+            "mae": float(np.mean(np.abs(error))),
+            "crps": float(np.mean(crps)),
+            "interval_score": float(np.mean(upper - lower + outside / TAIL)),
+            "coverage": float(np.mean(outside == 0)),
+        }
 
 
 def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:
-    """RMSE, MAE, CRPS, interval score and coverage. The CRPS is that of a Gaussian."""
-    mean, sd, lower, upper = (
-        prediction[name].to_numpy().ravel() for name in ("mean", "sd", "lower", "upper")
-    )
-    truth = np.ravel(truth)
-    error = truth - mean
-    z = error / np.maximum(sd, 1e-150)
-    crps = error * (2 * norm.cdf(z) - 1) + sd * (2 * norm.pdf(np.clip(z, -40, 40)) - np.pi**-0.5)
-    outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    """Those of `HeldOut`, for a Gaussian prediction."""
+    return HeldOut.of(prediction, truth, None).scores()
+
+
+def predict_rows(fit: Any, test: Any, value: Any, transform: str | None) -> dict[str, HeldOut]:
+    """For a fit to a table, whose `value` is one column or a tuple of them."""
+    table, several = as_table(test, "test"), isinstance(value, tuple)
+    require_columns(table, value if several else [value], "test")
+    found = fit.predict(table, progressbar=False)
     return {
-        "rmse": float(np.sqrt(np.mean(error**2))),
-        "mae": float(np.mean(np.abs(error))),
-        "crps": float(np.mean(crps)),
-        "interval_score": float(np.mean(upper - lower + outside / TAIL)),
-        "coverage": float(np.mean(outside == 0)),
+        str(name): HeldOut.of(
+            found.isel(variable=j, missing_dims="ignore"), numbers(table[name]), transform
+        )
+        for j, name in enumerate(value if several else [value])
     }
+
+
+def _skewed_crps(truth: Array, mean: Array, lower: Array, upper: Array, transform: str) -> Array:
+    """By quadrature, for the transformed Gaussian that has the prediction's limits."""
+    low, high = (scales.forward(np.maximum(v, 1e-300), transform, "limit") for v in (lower, upper))
+    reach = -ndtri(TAIL)
+    sd = (high - low) / (2 * reach)
+    if transform == "sqrt":  # a lower limit of zero hides a negative root, which the mean gives
+        clipped = lower <= 0
+        for step in np.exp(2.0 ** -np.arange(20)):
+            found = scales.backward_moments(high - reach * sd, sd**2, transform)[0]
+            sd = sd * np.where(clipped, step ** np.sign(found - mean), 1)
+    weights, shares = norm.pdf(_NODES) * np.diff(_NODES)[0], norm.cdf(_NODES)
+    crps = np.empty(len(truth))
+    for rows in chunks(len(truth), 2000):
+        quantiles = scales.backward(high[rows, None] + sd[rows, None] * (_NODES - reach), transform)
+        excess = quantiles - truth[rows, None]
+        crps[rows] = 2 * (((excess > 0) - shares) * excess) @ weights
+    return crps

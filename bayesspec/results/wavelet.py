@@ -17,9 +17,9 @@ from bayesspec.prediction.predictive import TAIL
 from bayesspec.results import plots
 from bayesspec.results.check import SIGNIFICANCE, Check, Finding
 from bayesspec.results.residuals import shape_findings, spread_findings
-from bayesspec.results.spatial import SpatialFit
+from bayesspec.results.spatial import SpatialFit, VaryingFit
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import require_choice, require_count
+from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
@@ -140,7 +140,7 @@ class WaveletFit(SpatialFit):
 
 
 @record("wavelet_time_fit")
-class WaveletTimeFit(WaveletFit):
+class WaveletTimeFit(WaveletFit, VaryingFit):
     """The result of fitting a `WaveletSpaceTime`."""
 
     _surveys: Surveys
@@ -172,10 +172,8 @@ class WaveletTimeFit(WaveletFit):
         return targets.dataset(found)
 
     def plot_parameter_map(self, new: Any, name: str, *, ax: Any = None) -> Any:
-        """Map one variable of `parameter_maps(new)`."""
-        maps, frame = self.parameter_maps(new), self._observations.frame
-        require_choice("name", name, list(maps))
-        return plots.surface(maps, name, frame.names, frame.lonlat, ax)
+        """`plot_parameter`, with the arguments the other way round."""
+        return self.plot_parameter(name, new, ax=ax)
 
     def plot_map(self, new: Any, variable: str = "mean", *, ax: Any = None) -> Any:
         """Map the predictive "mean", "sd", "lower" or "upper" at one time.

@@ -4,19 +4,34 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_silent = ContextVar("silent", default=False)
 
 
 class BayesspecWarning(UserWarning):
     """Rows were dropped, or a result should not be trusted as it stands."""
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For this thread alone, which a filter of `warnings` would not be."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the call is."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

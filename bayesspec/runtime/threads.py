@@ -6,13 +6,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
-from bayesspec.runtime.progress import bar
+from bayesspec.runtime.progress import bar, progress_bars
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -60,20 +61,31 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def parallel_map(
-    function: Callable[[T], R], items: Sequence[T], label: str | None = None
+    function: Callable[[T], R],
+    items: Sequence[T],
+    label: str | None = None,
+    workers: int | None = None,
 ) -> Iterator[R]:
     """Yield `function(item)` in order. Only a few results wait in memory at a time."""
-    workers = thread_count()
+    workers = workers or thread_count()
     waiting: deque[Future[R]] = deque()
     with one_blas_thread(), bar(label, len(items)) as meter, ThreadPoolExecutor(workers) as pool:
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * workers:
+        try:
+            for item in items:
+                waiting.append(pool.submit(copy_context().run, _quietly, function, item))
+                if len(waiting) > 2 * workers:
+                    yield waiting.popleft().result()
+                    meter.update()
+            while waiting:
                 yield waiting.popleft().result()
                 meter.update()
-        while waiting:
-            yield waiting.popleft().result()
-            meter.update()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _quietly(function: Callable[[T], R], item: T) -> R:
+    with progress_bars(False):
+        return function(item)
 
 
 def chunks(total: int, size: int) -> list[slice]:

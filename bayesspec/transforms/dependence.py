@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesspec.covariance.matern import Kernel
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import parallel_map
+from bayesspec.runtime.executors import offload, offloading_map
 from bayesspec.transforms.partition import Tile
 
 _PROBES_PER_LEVEL = 20
@@ -49,31 +49,33 @@ class Dependence:
         matrix in `coregion`.
         """
         mixed = np.einsum("buvk,cvw->cbuwk", weights, coregion)
-        flat = mixed.reshape(*mixed.shape[:2], -1)
 
         def around(tile: int) -> Array:
-            here = self.probes[tile]
-            total = np.zeros((len(coregion), here.waves.shape[1], flat.shape[2]))
-            for other, count in self.pairs[tile]:
-                there = self.probes[other]
-                parts = [
-                    here.waves.T @ k.matrix(here.points, there.points) @ there.waves
-                    for k in kernels
-                ]
-                _, ours, theirs = np.intersect1d(here.rows, there.rows, return_indices=True)
-                if other == tile:
-                    parts = [part - np.diag(np.diag(part)) for part in parts]
-                elif len(ours):  # tiles of two levels share sites, and so their noise
-                    noise = kernels[0].noise(here.points[ours])
-                    parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
-                for c, d in product(range(len(parts)), repeat=2):
-                    total[c] += count * (parts[c] * parts[d]) @ flat[d, there.bands]
-            sums = weights.shape[-1]
-            left = mixed[:, here.bands].swapaxes(2, 3).reshape(-1, sums)
-            return left.T @ total.reshape(-1, sums)
+            partners = [(self.probes[t], count, t == tile) for t, count in self.pairs[tile]]
+            return offload(_excess_around, self.probes[tile], partners, kernels, mixed)
 
-        half = sum(parallel_map(around, list(self.pairs), "Calibrating"), np.zeros((1, 1)))
+        half = sum(offloading_map(around, list(self.pairs), "Calibrating"), np.zeros((1, 1)))
         return half + half.T
+
+
+def _excess_around(
+    here: Probe, partners: list[tuple[Probe, float, bool]], kernels: Sequence[Kernel], mixed: Array
+) -> Array:
+    """Each partner comes with the number of pairs that it stands for, and whether it is `here`."""
+    flat = mixed.reshape(*mixed.shape[:2], -1)
+    total = np.zeros((len(mixed), here.waves.shape[1], flat.shape[2]))
+    for there, count, same in partners:
+        parts = [here.waves.T @ k.matrix(here.points, there.points) @ there.waves for k in kernels]
+        _, ours, theirs = np.intersect1d(here.rows, there.rows, return_indices=True)
+        if same:
+            parts = [part - np.diag(np.diag(part)) for part in parts]
+        elif len(ours):  # tiles of two levels share sites, and so their noise
+            noise = kernels[0].noise(here.points[ours])
+            parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
+        for c, d in product(range(len(parts)), repeat=2):
+            total[c] += count * (parts[c] * parts[d]) @ flat[d, there.bands]
+    sums = mixed.shape[-1]
+    return mixed[:, here.bands].swapaxes(2, 3).reshape(-1, sums).T @ total.reshape(-1, sums)
 
 
 def sample_pairs(points: Array, tiles: list[Tile]) -> dict[int, Partners]:

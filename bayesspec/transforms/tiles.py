@@ -10,10 +10,12 @@ from scipy import sparse
 from bayesspec.covariance.anisotropy import warp
 from bayesspec.data.geometry import diameter
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.runtime.executors import offload, offloading_map
+from bayesspec.runtime.threads import chunks
 from bayesspec.transforms import lags
 from bayesspec.transforms.dependence import Dependence, Probe, sample_pairs
 from bayesspec.transforms.partition import Tile, tile_sets
+from bayesspec.transforms.pieces import Pieces
 from bayesspec.transforms.tile_basis import TileBasis, tile_basis
 
 _POWER_WIDTH = 0.6  # of a band, in logs
@@ -35,6 +37,7 @@ class TileOrdinates:
     starts: Array  # (groups + 1,) the first band of each group of tiles
     members: tuple[Array, ...]  # each group's rows
     dependence: Dependence
+    pieces: Pieces | None = None
 
     @property
     def directional(self) -> bool:
@@ -53,6 +56,7 @@ class _Bands:
     response: Array
     first_octave: int
     probes: dict[int, Probe] = field(default_factory=dict)  # with keys in place of band numbers
+    pieces: list[Pieces] = field(default_factory=list)  # likewise
 
 
 def reduce_to_bands(
@@ -62,12 +66,13 @@ def reduce_to_bands(
     *,
     regions: int = 1,
     sets: Sequence[Array] | None = None,
+    by_tile: bool = False,
 ) -> TileOrdinates:
     """Project `columns`, shape (n, k), on each tile's waves and pool those of like variance.
 
     With an `anisotropy` vector the bands resolve direction. They are most accurate and most
     informative for fields near that anisotropy. Bands are not pooled across `regions`, nor across
-    `sets` of rows, which are tiled separately.
+    `sets` of rows, which are tiled separately. `by_tile` keeps each tile's share of them too.
     """
     directional = anisotropy is not None
     resolution = lags.DIRECTIONAL if directional else lags.FINE
@@ -82,17 +87,13 @@ def reduce_to_bands(
     probed = {tile for partners in pairs.values() for tile, _ in partners}
 
     def task(part: slice) -> _Bands:
-        own = tiles[part]
-        bases = [tile_basis(unit[t.rows], t.keep, t.linear, directional) for t in own]
-        keys = [_keys(*pair, resolution) for pair in zip(own, bases, strict=True)]
-        bands = _pool(unit, columns, own, bases, keys, resolution)
-        for i, tile in enumerate(own):
-            if part.start + i in probed:
-                probe = Probe(tile.rows, points[tile.rows], bases[i].waves, keys[i])
-                bands.probes[part.start + i] = probe
-        return bands
+        own = [(t, unit[t.rows], columns[t.rows]) for t in tiles[part]]
+        wanted = {
+            i - part.start: points[tiles[i].rows] for i in probed if part.start <= i < part.stop
+        }
+        return offload(_reduce, part.start, own, wanted, resolution, by_tile)
 
-    parts = parallel_map(task, chunks(len(tiles), _TILES_PER_TASK), "Reducing tiles")
+    parts = offloading_map(task, chunks(len(tiles), _TILES_PER_TASK), "Reducing tiles")
     bands = next(parts)
     for part in parts:
         bands = _merge(bands, part)
@@ -104,6 +105,10 @@ def reduce_to_bands(
         number: replace(probe, bands=np.searchsorted(bands.keys, probe.bands))
         for number, probe in bands.probes.items()
     }
+    pieces = None
+    if by_tile:
+        pieces = Pieces(*map(np.concatenate, zip(*bands.pieces, strict=True)))
+        pieces = pieces._replace(band=np.searchsorted(bands.keys, pieces.band))
     return TileOrdinates(
         count=count.copy(),
         gram=bands.totals[:, 2:].reshape(len(count), columns.shape[1], -1).copy(),
@@ -117,6 +122,7 @@ def reduce_to_bands(
             for _, group in groupby(tiles, lambda tile: tile.group)
         ),
         dependence=Dependence(probes, pairs),
+        pieces=pieces,
     )
 
 
@@ -132,35 +138,46 @@ def _keys(tile: Tile, basis: TileBasis, resolution: lags.Resolution) -> Array:
     return tile.group * _KEYS_PER_GROUP + keys.astype(np.int64)
 
 
-def _pool(
-    unit: Array,
-    columns: Array,
-    tiles: list[Tile],
-    bases: list[TileBasis],
-    wave_keys: list[Array],
+def _reduce(
+    start: int,
+    tiles: list[tuple[Tile, Array, Array]],
+    probed: dict[int, Array],
     resolution: lags.Resolution,
+    by_tile: bool,
 ) -> _Bands:
-    harmonics = resolution.directions
-    keys = np.unique(np.concatenate(wave_keys))
-    totals = np.zeros((len(keys), 2 + columns.shape[1] ** 2))
+    """Pool the tiles numbered from `start`, each with its points and its columns."""
+    harmonics, width = resolution.directions, tiles[0][2].shape[1]
+    bases = [tile_basis(unit, tile.keep, tile.linear, harmonics > 1) for tile, unit, _ in tiles]
+    wave_keys = [_keys(t[0], basis, resolution) for t, basis in zip(tiles, bases, strict=True)]
+    keys, pieces = np.unique(np.concatenate(wave_keys)), []
+    totals = np.zeros((len(keys), 2 + width**2))
     moments = np.zeros((len(keys), lags.OCTAVES, lags.TERMS * harmonics))
     first_octave = lags.OCTAVES - 1
-    for tile, basis, own in zip(tiles, bases, wave_keys, strict=True):
+    for i, ((_, unit, columns), basis, own) in enumerate(zip(tiles, bases, wave_keys, strict=True)):
         present = np.unique(own)
         rows, member = np.searchsorted(keys, present), (present[:, None] == own).astype(float)
-        ordinates = basis.waves.T @ columns[tile.rows]
-        products = (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
+        ordinates = basis.waves.T @ columns
+        gram = member @ (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
         totals[rows, 0] += member.sum(axis=1)
         totals[rows, 1] += np.bincount(np.searchsorted(present, own), np.log(basis.frequency))
-        totals[rows, 2:] += member @ products
-        first, found = lags.lag_moments(unit[tile.rows], basis.waves, harmonics)
+        totals[rows, 2:] += gram
+        if by_tile:
+            number = np.full(len(rows), start + i)
+            pieces.append(
+                Pieces(present, number, member.sum(axis=1), gram.reshape(-1, width, width))
+            )
+        first, found = lags.lag_moments(unit, basis.waves, harmonics)
         if len(found):
             first_octave = min(first_octave, first)
             moments[rows, first : first + len(found)] += np.tensordot(member, found, (1, 2))
     response = lags.gaussian_response(
         moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1), resolution
     )
-    return _Bands(keys, totals, response.reshape(len(keys), -1), first_octave)
+    probes = {
+        start + i: Probe(tiles[i][0].rows, points, bases[i].waves, wave_keys[i])
+        for i, points in probed.items()
+    }
+    return _Bands(keys, totals, response.reshape(len(keys), -1), first_octave, probes, pieces)
 
 
 def _merge(a: _Bands, b: _Bands) -> _Bands:
@@ -172,6 +189,7 @@ def _merge(a: _Bands, b: _Bands) -> _Bands:
         add @ np.vstack([a.response, b.response]),
         min(a.first_octave, b.first_octave),
         a.probes | b.probes,
+        a.pieces + b.pieces,
     )
 
 

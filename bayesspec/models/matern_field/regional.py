@@ -12,18 +12,18 @@ from bayesspec.covariance.matern import A1, WIDTH, MaternKernel
 from bayesspec.covariance.surfaces import SplineGrid, Surfaces
 from bayesspec.data.geometry import diameter
 from bayesspec.data.variables import patterns
-from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.density import Density, Shear, each_draw
 from bayesspec.inference.pilot import mean_anisotropy
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.priors import as_data
 from bayesspec.inference.ridge import MaternShear
 from bayesspec.inference.surface_priors import smooth_root, smooth_splines
 from bayesspec.likelihoods.matrix_whittle import expected_matrices, score_weights
 from bayesspec.likelihoods.op import log_likelihood
 from bayesspec.likelihoods.regions import region_data, region_kernel, region_spectra
-from bayesspec.models.base import Model
+from bayesspec.models.form import Form
 from bayesspec.models.matern_field.problem import Problem
-from bayesspec.models.matern_field.result import assemble, regress, thinned
+from bayesspec.models.matern_field.result import CURVES, assemble, regress
 from bayesspec.models.matern_field.stationary import StationaryField
 from bayesspec.prediction.sites import Sites
 from bayesspec.results.matern import MaternFit
@@ -36,7 +36,7 @@ _SITES_PER_REGION = 35
 _STEP = 1e-5
 
 
-class RegionalField(Model[MaternFit]):
+class RegionalField(Form[MaternFit]):
     """Each group of tiles takes the surfaces' average over its sites."""
 
     def __init__(self, problem: Problem) -> None:
@@ -103,6 +103,14 @@ class RegionalField(Model[MaternFit]):
         assert self.surfaces is not None
         points, grid = self.problem.observations.points, self.surfaces.grid
         return np.array([grid.basis(points[rows]).mean(axis=0) for rows in self._tiles.members])
+
+    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+        if flat and self.problem.varying and self.problem.likelihood == "tiles":
+            raise ValueError(
+                "flat=True would remove the smoothing that identifies the surfaces. Use "
+                'classical(), or likelihood="windows".'
+            )
+        return super()._peak(flat, calibrate)
 
     def _build(self) -> None:
         vector = self._parameters(len(self._tiles.members))
@@ -175,12 +183,15 @@ class RegionalField(Model[MaternFit]):
         return MaternShear(density, x, components, self.problem.priors.suffixes, frequencies)
 
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
-        expected, slopes = differentiate(self._tile_expectation, density, x)
+        expected, slopes = (
+            self._tile_expectation(density.values(x)),
+            density.slopes(self._tile_expectation, x),
+        )
         curvature, weights = score_weights(expected, slopes, self._tiles.count)
         return curvature, curvature + self._tile_excess(density.values(x), weights)
 
     def _result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
-        tiles, mode, draws = self._tiles, solution.at_mode(), thinned(solution)
+        tiles, mode, draws = self._tiles, solution.at_mode(), solution.thinned(CURVES)
         size = self._tile_data[-1].sum(axis=1)
 
         def level(expected: Array) -> Array:
@@ -192,22 +203,10 @@ class RegionalField(Model[MaternFit]):
             tiles.frequency,
             tiles.count * size,
             (unit * tiles.gram).sum(axis=(1, 2)),
-            np.array([level(self._tile_expectation(values)) for values in rows_of(draws)]),
+            np.array([level(self._tile_expectation(values)) for values in each_draw(draws)]),
             lambda weights: self._tile_excess(mode, unit[..., None] * weights[:, None, None]),
         )
         pilot = self._pilots[0]
         return assemble(
             self.problem, solution, spectrum, rng, self.surfaces, pilot.frequencies(pilot.mode)
         )
-
-
-def rows_of(values: dict[str, Array]) -> list[dict[str, Array]]:
-    return [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
-
-
-def differentiate(function: Any, density: Density, x: Array) -> tuple[Array, Array]:
-    """A function of the model's variables at `x`, and its derivatives along a new last axis."""
-    steps = _STEP * np.eye(len(x))
-    above, below = rows_of(density.values(x + steps)), rows_of(density.values(x - steps))
-    slopes = [(function(a) - function(b)) / (2 * _STEP) for a, b in zip(above, below, strict=True)]
-    return function(density.values(x)), np.stack(slopes, axis=-1)

@@ -9,11 +9,11 @@ import xarray as xr
 from bayesspec.covariance.matern import WIDTH, Kernel
 from bayesspec.covariance.surfaces import Surfaces
 from bayesspec.inference.matern_priors import matern_dataset
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Solution, ensemble_size
 from bayesspec.models.matern_field.problem import Problem
 from bayesspec.prediction import varying_coefficients as varying
 from bayesspec.prediction.gls import coefficient_draws, normal_equations, solve_gls
-from bayesspec.prediction.kriging import DENSE_SITES, ensemble_size
+from bayesspec.prediction.kriging import DENSE_SITES
 from bayesspec.prediction.sites import Sites, field_sites
 from bayesspec.results.estimates import classical_estimates, estimates_of
 from bayesspec.results.matern import Ensemble, MaternFit, ensemble_kernels
@@ -21,7 +21,7 @@ from bayesspec.results.spectrum import Spectrum
 from bayesspec.results.variation import Variation
 from bayesspec.runtime.arrays import Array
 
-_THINNED = 200
+CURVES = 200  # draws behind a plot's band
 _SURFACE_DRAWS = 1000
 _SCALE_DRAWS = 128
 _DENSE_VALUES = 1200  # cokriging gains more from distant sites, so it stays dense for longer
@@ -56,13 +56,6 @@ def regress(
         grams = grams[np.arange(len(penalties)) % len(grams)]
         grams[:, :-1, :-1] += penalties
     return Regression(*solve_gls(sites, kernels, dense, grams), scales)
-
-
-def thinned(solution: Solution, count: int = _THINNED) -> dict[str, Array]:
-    """The model's variables at up to `count` evenly spaced draws."""
-    chains, draws, size = solution.points.shape
-    flat = solution.points.reshape(chains * draws, size)
-    return solution.peak.density.values(flat[:: -(-len(flat) // count)])
 
 
 def assemble(
@@ -104,7 +97,7 @@ def assemble(
 
     variation = None
     if surfaces is not None and frequencies is not None:
-        draws = thinned(solution, _SURFACE_DRAWS)
+        draws = solution.thinned(_SURFACE_DRAWS)
         count = len(draws["theta"])
         slopes = coefficient_draws(coefficients, roots, np.arange(_SURFACE_DRAWS) % len(roots), rng)
         # Row 0 is the mode, which is the estimate unless there are NUTS draws.
@@ -118,7 +111,7 @@ def assemble(
         variation = Variation(surfaces, theta, splines, slopes, frequencies, sd)
     used = len(kernels)
     ensemble = Ensemble(sets[0], coefficients[:used].copy(), roots[:used].copy(), dense, *sets[1:])
-    curves = thinned(solution)
+    curves = solution.thinned(CURVES)
     if "coregion" in curves:  # the band is that of the first variable
         curves["theta"][:, ::WIDTH] *= curves["coregion"][:, :, 0, 0]
     return MaternFit(

@@ -5,34 +5,36 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from bayesspec.covariance.matern import WIDTH, MaternKernel
+from bayesspec.covariance.matern import WIDTH
 from bayesspec.inference.density import Density, Shear
-from bayesspec.inference.pilot import pilot_anisotropy, theta_at_mode
+from bayesspec.inference.pilot import theta_at_mode
 from bayesspec.inference.posterior import Solution
-from bayesspec.inference.ridge import MaternShear, informative_frequencies
-from bayesspec.likelihoods import tiles
+from bayesspec.inference.ridge import MaternShear, best_frequencies
 from bayesspec.likelihoods.exact import exact_potential
-from bayesspec.models.base import Model
+from bayesspec.likelihoods.units import Units
+from bayesspec.models.form import Form
 from bayesspec.models.matern_field.problem import Problem
-from bayesspec.models.matern_field.result import assemble, thinned
+from bayesspec.models.matern_field.result import CURVES, assemble
+from bayesspec.models.tile_likelihood import TileLikelihood
 from bayesspec.results.matern import MaternFit
-from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
-from bayesspec.transforms.tiles import TileOrdinates
 
 
-class StationaryField(Model[MaternFit]):
+class StationaryField(Form[MaternFit]):
+    surfaces = None
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._exact = problem.likelihood == "exact"
         self._restarts = 0 if self._exact else 2 * len(problem.covariance.components)
 
     @cached_property
-    def ordinates(self) -> TileOrdinates:
-        o, vector = self.problem.observations, None
-        if self.problem.covariance.any_anisotropic:
-            vector = pilot_anisotropy(o.points, o.residuals(), self.problem.priors)
-        return tiles.ordinates_of(o, vector)
+    def _tiles(self) -> TileLikelihood:
+        o, priors = self.problem.observations, self.problem.priors
+        columns = np.column_stack([o.x[:, 1:], o.residuals()])
+        return TileLikelihood(
+            o.points, columns, priors if self.problem.covariance.any_anisotropic else None
+        )
 
     @cached_property
     def mode(self) -> Array:
@@ -41,18 +43,14 @@ class StationaryField(Model[MaternFit]):
 
     def frequencies(self, theta: Array) -> Array:
         """Where each component's spectrum is best known."""
-        ordinates = self.ordinates
-        rows = theta[:-1].reshape(-1, WIDTH)
-        signals = [tiles.expected_ordinates(ordinates, np.append(row, 0)) for row in rows]
-        shares = signals / tiles.expected_ordinates(ordinates, theta)
-        return informative_frequencies(ordinates.frequency, ordinates.count, shares)
+        return best_frequencies(theta, self._tiles.expected, *self._tiles.bands())
 
     def _build(self) -> None:
         theta = pm.Deterministic("theta", self.problem.priors.vector())
         if self._exact:
             pm.Potential("likelihood", exact_potential(self.problem.observations, theta))
         else:
-            pm.Potential("likelihood", tiles.tile_potential(self.ordinates, theta))
+            pm.Potential("likelihood", self._tiles.potential(theta))
 
     def _straighten(self, density: Density, x: Array) -> Shear:
         theta = density.values(x)["theta"]
@@ -62,21 +60,13 @@ class StationaryField(Model[MaternFit]):
         )
 
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
-        if self._exact:
-            return None
-        jacobian = density.jacobian("theta", x)
-        curvature, covariance = tiles.score_moments(self.ordinates, density.values(x)["theta"])
-        return jacobian.T @ curvature @ jacobian, jacobian.T @ covariance @ jacobian
+        return None if self._exact else self._tiles.score_moments(density, x)
+
+    def _units(self) -> Units:
+        return super()._units() if self._exact else self._tiles.units()
 
     def _result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
-        ordinates, mode = self.ordinates, solution.at_mode()["theta"]
-        spectrum = Spectrum.from_bands(
-            ordinates.frequency,
-            ordinates.count,
-            tiles.residual_squares(ordinates, mode),
-            np.array(
-                [tiles.expected_ordinates(ordinates, row) for row in thinned(solution)["theta"]]
-            ),
-            lambda weights: ordinates.dependence.excess(MaternKernel(mode), weights),
+        spectrum = self._tiles.spectrum(
+            solution.at_mode()["theta"], solution.thinned(CURVES)["theta"]
         )
         return assemble(self.problem, solution, spectrum, rng)

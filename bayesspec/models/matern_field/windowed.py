@@ -11,7 +11,7 @@ import pymc as pm
 
 from bayesspec.classical.local_whittle import local_estimates
 from bayesspec.covariance.coregional import label_points
-from bayesspec.covariance.matern import Kernel, MaternKernel
+from bayesspec.covariance.matern import MaternKernel
 from bayesspec.covariance.surfaces import SplineGrid, Surfaces
 from bayesspec.inference.density import Density
 from bayesspec.inference.posterior import Peak, Solution
@@ -25,8 +25,8 @@ from bayesspec.likelihoods.windows import (
     window_spectra,
 )
 from bayesspec.models.matern_field.problem import Problem
-from bayesspec.models.matern_field.regional import RegionalField, differentiate
-from bayesspec.prediction.simulation import Simulator
+from bayesspec.models.matern_field.regional import RegionalField
+from bayesspec.prediction.replicates import matern_fields
 from bayesspec.results.matern import MaternFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.transforms.window_settings import choose_windows
@@ -107,7 +107,7 @@ class WindowedField(RegionalField):
         """Roots of the expected over the simulated ordinates, under each variable's tile fit."""
         o, rng = self.complete, np.random.default_rng(1)
         kernels = [MaternKernel(pilot.mode) for pilot in self._pilots]
-        fields = np.hstack([_noisy(o.points, k, _LEAST_SIMULATIONS, rng) for k in kernels])
+        fields = np.hstack([matern_fields(o.points, k, _LEAST_SIMULATIONS, rng) for k in kernels])
         simulated = [
             2 * (d.reshape(len(d), 2, len(kernels), -1) ** 2).mean(axis=(1, 3))
             for d, _ in window_transforms(o.points, o.x, fields, self.ordinates._windows)
@@ -153,7 +153,10 @@ class WindowedField(RegionalField):
 
     def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         """By simulation on the same sites."""
-        expected, slopes = differentiate(self._expectation, density, x)
+        expected, slopes = (
+            self._expectation(density.values(x)),
+            density.slopes(self._expectation, x),
+        )
         curvature, weights = score_weights(expected, slopes, self._data[4])
         o, size = self.complete, expected.shape[1]
         points, count = o.points, max(_LEAST_SIMULATIONS, 3 * len(x))
@@ -164,7 +167,7 @@ class WindowedField(RegionalField):
             self._covariance(density.values(x)).kernel(o.label_unit),
             np.random.default_rng(0),
         )
-        fields = _noisy(points, kernel, count, rng)
+        fields = matern_fields(points, kernel, count, rng)
 
         scores = np.zeros((count, len(x)))
         transforms = window_transforms(
@@ -177,8 +180,3 @@ class WindowedField(RegionalField):
                 d = d * self._factors[window, :, None, :, None]
             scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), by_window[window], 3)
         return curvature, np.atleast_2d(np.cov(scores.T))
-
-
-def _noisy(points: Array, kernel: Kernel, count: int, rng: np.random.Generator) -> Array:
-    fields = Simulator(points, kernel).draw(kernel, count, rng)
-    return fields + np.sqrt(kernel.noise(points))[:, None] * rng.standard_normal(fields.shape)

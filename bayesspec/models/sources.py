@@ -1,0 +1,220 @@
+"""A model's data as the user gave them, from which a study builds it again on other data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data import scales
+from bayesspec.data.design import Design, labels, levels_of
+from bayesspec.data.geometry import Frame
+from bayesspec.data.grids import Grid
+from bayesspec.data.pairs import Readings
+from bayesspec.data.series import SeriesSet
+from bayesspec.data.tables import as_table, number_matrix, require_columns
+from bayesspec.data.times import TimeAxis
+from bayesspec.runtime.arrays import Array
+
+Arguments = dict[str, Any]
+
+
+def remember(arguments: Arguments, *dropped: str) -> Arguments:
+    """A constructor's `locals()`, safe from later changes to the user's table."""
+    kept = {k: v for k, v in arguments.items() if k not in ("self", *dropped)}
+    if "data" in kept:
+        kept["data"] = as_table(kept["data"]).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    return {k: v.copy() if isinstance(v, dict | list) else v for k, v in kept.items()}
+
+
+@dataclass(frozen=True)
+class Source(ABC):
+    """It pickles, so that a fold or a replicate can be built and fitted elsewhere."""
+
+    model: Callable[..., Any]
+    arguments: Arguments  # of `model`
+
+    def with_priors(self, priors: dict[str, Any]) -> "Source":
+        merged = dict(self.arguments.get("priors") or {}) | priors
+        return replace(self, arguments=self.arguments | {"priors": merged})
+
+    @abstractmethod
+    def observed(self) -> xr.DataArray:
+        """Along "site", on the data's scale."""
+
+    @abstractmethod
+    def build(self, values: Array) -> Any:
+        """The model of other values, in which NaN leaves a site out."""
+
+    def points(self) -> Array:
+        raise ValueError("Folds need a table or a grid. Use log_likelihood=True with az.loo.")
+
+    def times(self, name: Any) -> Array:
+        raise NotImplementedError
+
+    def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
+        """The test sites that a fit to the training ones can predict, and its input for them."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class TableSource(Source):
+    """The argument "data" holds the complete rows alone."""
+
+    values: tuple[Any, ...]
+    frame: Frame
+    design: Design
+
+    @classmethod
+    def of(cls, model: type, arguments: Arguments, read: Any, *others: Any) -> "TableSource":
+        """`read` is what the model made of the table, and `others` are further columns it needs."""
+        table, values = (
+            arguments["data"],
+            read.value if isinstance(read.value, tuple) else [read.value],
+        )
+        whole = table[[*read.frame.names, *read.design.covariates, *others]].notna().all(axis=1)
+        table = table[(whole & table[list(values)].notna().any(axis=1)).to_numpy()]
+        return cls(model, arguments | {"data": table}, tuple(values), read.frame, read.design)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.arguments["data"]
+
+    def observed(self) -> xr.DataArray:
+        names = [
+            *self.frame.names,
+            *(self.arguments[k] for k in ("time", "station") if k in self.arguments),
+        ]
+        coords = {str(name): ("site", self.table[name].to_numpy()) for name in names}
+        if not isinstance(self.table.index, pd.MultiIndex):
+            coords["site"] = ("site", self.table.index.to_numpy())
+        found = xr.DataArray(number_matrix(self.table, self.values), coords, ("site", "variable"))
+        if len(self.values) == 1:
+            return found.squeeze("variable")
+        return found.assign_coords(variable=[str(name) for name in self.values])
+
+    def build(self, values: Array) -> Any:
+        table, values = self.table.copy(), values.reshape(len(values), -1)
+        table[list(self.values)] = values
+        return self.model(**self.arguments | {"data": table[np.isfinite(values).any(axis=1)]})
+
+    def points(self) -> Array:
+        return self.frame.points(number_matrix(self.table, self.frame.names))
+
+    def times(self, name: Any) -> Array:
+        name = self.arguments.get("time") if name is None else name
+        if name is None:
+            raise ValueError("Forward folds need time=, the name of a column.")
+        require_columns(self.table, [name])
+        return TimeAxis.learn(self.table[name]).values(self.table[name])
+
+    def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
+        for name in self.design.covariates:
+            if levels_of(self.table[name]) is not None:
+                level = pd.Series(labels(self.table[name]))
+                test = test & level.isin(level[train]).to_numpy()
+        return test, self.table[test]
+
+    def with_mean(self, fields: Array) -> tuple[Array, dict[str, float]]:
+        """`fields` plus the least-squares mean, on the data's scale; and its coefficients."""
+        transform, x = self.arguments["transform"], self.design.matrix(self.table)
+        y = scales.forward(number_matrix(self.table, self.values), transform, self.values)
+        beta = np.array([np.linalg.lstsq(x[~np.isnan(c)], c[~np.isnan(c)])[0] for c in y.T])
+        found = scales.backward(x @ beta.T + fields.reshape(y.shape) + 0 * y, transform)
+        prefixes = [f"{name}, " for name in self.values] if len(beta) > 1 else [""]
+        truth = {
+            f"beta[{prefix}{name}]": value
+            for prefix, row in zip(prefixes, self.design.coefficients(beta), strict=True)
+            for name, value in zip(self.design.names, row, strict=True)
+        }
+        return (found if len(beta) > 1 else found[:, 0]), truth
+
+
+@dataclass(frozen=True)
+class GridSource(Source):
+    grid: Grid
+
+    def observed(self) -> xr.DataArray:
+        whole = self._labelled(self.grid.values)
+        coords = {
+            name: (
+                "site",
+                coord.broadcast_like(whole).transpose(*whole.dims).to_numpy()[self.grid.mask],
+            )
+            for name, coord in whole.coords.items()
+        }
+        return xr.DataArray(self.grid.values[self.grid.mask], coords, "site")
+
+    def build(self, values: Array) -> Any:
+        return self.model(replace(self.grid, values=self._spread(values)), **self.arguments)
+
+    def points(self) -> Array:
+        return np.argwhere(self.grid.mask) @ self.grid.axes.basis
+
+    def times(self, name: Any) -> Array:
+        axes = self.grid.axes
+        timed = [
+            n for n, kind in zip(axes.names, axes.kinds, strict=True) if kind in ("days", "months")
+        ]
+        name = (
+            next(iter(timed or axes.names[: len(axes.names) == 1]), None) if name is None else name
+        )
+        if name not in axes.names:
+            raise ValueError(f"Forward folds need time=, one of the axes {axes.names}.")
+        rank = np.argsort(np.argsort(self._labelled(self.grid.values)[name].to_numpy()))
+        return rank[np.argwhere(self.grid.mask)[:, axes.names.index(name)]]
+
+    def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
+        return test, self._spread(np.where(test, self.grid.values[self.grid.mask], np.nan))
+
+    def _spread(self, values: Array) -> Array:
+        return np.where(self.grid.mask, self.grid.spread(values), np.nan)
+
+    def _labelled(self, values: Array) -> xr.DataArray:
+        return xr.DataArray(values, self.grid.axes.labels.coords, self.grid.axes.names)
+
+
+@dataclass(frozen=True)
+class SeriesSource(Source):
+    series: SeriesSet
+
+    def observed(self) -> xr.DataArray:
+        s = self.series
+        names = np.repeat(s.index.to_numpy(), np.diff(s.ends, prepend=0))
+        steps = np.concatenate([np.arange(len(row)) for row in s.rows])
+        return xr.DataArray(
+            s.values.copy(), {"series": ("site", names), "step": ("site", steps)}, "site"
+        )
+
+    def build(self, values: Array) -> Any:
+        raise ValueError(
+            "Clusters have no fixed order, so their weights have no coverage to study."
+        )
+
+
+@dataclass(frozen=True)
+class PairSource(Source):
+    """The readings of x, then those of y."""
+
+    x: Readings
+    y: Readings
+
+    def observed(self) -> xr.DataArray:
+        both = self.x, self.y
+        values = np.concatenate([scales.backward(s.value, s.transform) for s in both])
+        role = np.repeat(["x", "y"], [len(s.time) for s in both])
+        time = self.x.axis.labels(np.append(self.x.time, self.y.time)).to_numpy()
+        return xr.DataArray(values, {"series": ("site", role), "time": ("site", time)}, "site")
+
+    def build(self, values: Array) -> Any:
+        given = {}
+        for role, s, own in zip(
+            "xy", (self.x, self.y), np.split(values, [len(self.x.time)]), strict=True
+        ):
+            moved, sd = scales.forward(own, s.transform, role), np.sqrt(s.variance)
+            slope = {None: 1, "log": own, "sqrt": 2 * moved}[s.transform]
+            given |= {role: pd.Series(own, s.axis.labels(s.time)), f"{role}_error": sd * slope}
+        return self.model(**self.arguments | given)

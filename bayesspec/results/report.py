@@ -1,0 +1,30 @@
+"""Results that print as a few tables."""
+
+import html
+
+import pandas as pd
+
+_MOST_ROWS = 60
+
+
+class Report:
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """By title."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            f"{title}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS)}"
+            for title, table in self._tables().items()
+        )
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<p><b>{html.escape(title)}</b></p>"
+            + table.to_html(float_format=number, max_rows=_MOST_ROWS)
+            for title, table in self._tables().items()
+        )
+
+
+def number(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
