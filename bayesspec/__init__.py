@@ -3,12 +3,12 @@
 Only the names in `__all__` are public. The modules beneath may change in any release.
 """
 
-from bayesspec.data.files.reading import read_table
 from bayesspec.classical.clustering import purity
 from bayesspec.classical.same_spectrum import same_spectrum_test
 from bayesspec.classical.whiteness import whiteness_test
 from bayesspec.covariance.spec import Matern
 from bayesspec.covariance.spectra import ARMA, SAR, SpectralDensity
+from bayesspec.data.files.reading import read_table
 from bayesspec.likelihoods.exact import exact_loglik
 from bayesspec.likelihoods.haar import haar_loglik, haar_ordinates
 from bayesspec.likelihoods.haar_kalman import haar_time_loglik, haar_time_ordinates
@@ -58,9 +58,9 @@ __all__ = [
     "lattice_loglik",
     "lattice_ordinates",
     "load",
-    "read_table",
     "prior_predictive",
     "purity",
+    "read_table",
     "same_spectrum_test",
     "simulate",
     "simulate_locally_stationary",

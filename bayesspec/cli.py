@@ -1,28 +1,45 @@
-"""The `bayesspec` command: a thin layer over the library."""
+"""The `bayesspec` command's arguments, and its errors and warnings as single lines."""
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NoReturn
 
-from bayesspec.demo import run_demo
+from bayesspec.commands.demo import run_demo
+from bayesspec.commands.krige import run_krige
+from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        arguments.run(arguments)
-    except (OSError, TypeError, ValueError) as error:
-        print(f"bayesspec: error: {' '.join(str(error).split())}", file=sys.stderr)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", BayesspecWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            arguments.run(arguments)
+    except (MemoryError, OSError, TypeError, ValueError) as error:
+        _say("error", str(error) or type(error).__name__)
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
 
 
+def _say(kind: str, message: Any) -> None:
+    print(f"bayesspec: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message} (see {self.prog} --help)")
+        raise SystemExit(2)
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="bayesspec", description="Fast Bayesian kriging.")
+    parser = _Parser(prog="bayesspec", description="Fast Bayesian kriging.")
     parser.add_argument("--version", action="version", version=f"bayesspec {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -32,4 +49,30 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=int, default=1)
     demo.add_argument("--force", action="store_true", help="replace earlier results in DIR")
     demo.set_defaults(run=lambda a: run_demo(a.out, a.points, a.seed, a.force))
+
+    krige = commands.add_parser("krige", help="krige a file of scattered values")
+    krige.set_defaults(run=run_krige)
+    add = krige.add_argument
+    add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx or Parquet, gzipped or not")
+    add("--value", required=True, metavar="COL", help="the column to map")
+    add("--coords", required=True, nargs="+", metavar="COL", help="one to three, such as lon lat")
+    add("--covariates", nargs="+", default=[], metavar="COL", help="these need --at")
+    add("--transform", choices=["log", "sqrt"])
+    add("--method", choices=["classical", "map", "sample"], default="sample", help="default sample")
+    add("--seed", type=int, metavar="N")
+    add("--out", type=Path, required=True, metavar="FILE", help="the prediction: .nc or .csv")
+    add("--png", type=Path, metavar="FILE", help="a picture of the mean and the sd")
+    add("--save-fit", type=Path, metavar="FILE", help="the fit, for bayesspec.load")
+    add("--force", action="store_true", help="replace outputs that exist")
+    add = krige.add_mutually_exclusive_group().add_argument
+    add("--at", type=Path, metavar="FILE", help="predict at this file's sites, not on a grid")
+    add("--grid", type=int, metavar="N", help="cells along the grid's longest side")
+    add = krige.add_argument_group("where a file is ambiguous").add_argument
+    add("--header", type=int, metavar="LINE", help="the line of names in FILE, from 1")
+    add("--sheet", metavar="NAME", help="the sheet of FILE")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--separator", metavar="CHAR")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
+    add("--missing", nargs="*", metavar="CELL", help="further cells that mean no value")
     return parser

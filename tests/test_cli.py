@@ -1,6 +1,10 @@
 import re
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import bayesspec as bs
 from bayesspec.cli import main
@@ -8,7 +12,7 @@ from bayesspec.cli import main
 
 @pytest.mark.end_to_end
 def test_demo(tmp_path, capsys, monkeypatch):
-    from bayesspec import demo
+    from bayesspec.commands import demo
 
     corner = demo.elevation_grid()[:80, :80]
     monkeypatch.setattr(demo, "elevation_grid", lambda: corner)
@@ -22,3 +26,59 @@ def test_demo(tmp_path, capsys, monkeypatch):
 
     assert main(arguments) == 1
     assert re.fullmatch(r"bayesspec: error: .*--force\.\n", capsys.readouterr().err)
+
+
+@pytest.fixture
+def krige(table, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table.rename(columns=str.upper).to_csv("in.csv", sep=";", decimal=",", index=False)
+
+    def run(*more):
+        try:
+            code = main(["krige", "in.csv", "--value", "z", "--coords", "x", "y", *more])
+        except SystemExit as stop:
+            code = stop.code
+        return code, capsys.readouterr().err
+
+    return run
+
+
+@pytest.mark.end_to_end
+def test_krige_on_a_grid(krige):
+    outputs = "--out", "map.nc", "--png", "map.png", "--save-fit", "fit.nc"
+    assert krige("--seed", "1", "--grid", "12", *outputs)[0] == 0
+    found, fit = xr.load_dataset("map.nc"), bs.load("fit.nc")
+    assert found["mean"].shape == (12, 12) and fit.method == "sample"
+    xr.testing.assert_allclose(found, fit.predict(found[["y", "x"]]).transpose("y", "x"))
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_krige_at_sites_is_the_library(krige, table, mode_fit):
+    table[:3].drop(columns="z").assign(name=["=cmd()", "b", "c"]).to_csv("at.csv", index=False)
+    assert krige("--covariates", "c", "--method", "map", "--at", "at.csv", "--out", "o.csv")[0] == 0
+    found = pd.read_csv("o.csv")
+    assert found["name"].tolist() == ["'=cmd()", "b", "c"]
+    np.testing.assert_allclose(found["mean"], mode_fit.predict(table[:3])["mean"])
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ("--out old.nc", "--force"),
+        ("--out in.csv --force", "also an input"),
+        ("--out a.nc --save-fit a.nc", "another output"),
+        ("--out absent/a.nc", "does not exist"),
+        ("--out a.txt", ".nc or .csv"),
+        ("--out a.nc --covariates c", "--at"),
+        ("--out a.nc --value zinc", "'zinc' is missing"),
+        ("--out a.nc --at absent.csv", "absent.csv"),
+        ("--out a.nc --grid 100000", "limit"),
+        ("--out a.nc --method best", "invalid choice"),
+    ],
+)
+def test_krige_refuses_in_one_line(krige, more, words):
+    Path("old.nc").write_text("precious")
+    code, error = krige(*more.split())
+    assert code != 0 and words in error and error.count("\n") == 1
+    assert sorted(path.name for path in Path().iterdir()) == ["in.csv", "old.nc"]
+    assert Path("old.nc").read_text() == "precious"

@@ -9,7 +9,7 @@ import bayesspec as bs
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     "runtime data covariance transforms likelihoods prediction classical inference results models "
-    "studies"
+    "studies commands"
 )
 
 

@@ -95,6 +95,12 @@ def diameter(points: Array) -> float:
     return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 
+def in_one_piece(longitude: Array) -> Array:
+    """In the convention that does not cut the region, as the date line may."""
+    turned = [longitude, longitude % 360, (longitude + 180) % 360 - 180]
+    return min(turned, key=lambda v: np.nanmax(v) - np.nanmin(v) + 1e-6 * (v is not longitude))
+
+
 def position_keys(points: Array) -> Array:
     """Integer coordinates, so that ties and order do not depend on rounding or on units."""
     scaled = (points - points.min(axis=0)) / (diameter(points) or 1.0)

@@ -54,13 +54,13 @@ class Search:
         self.mu, self.free = np.log(np.maximum(median, 1e-9)), sigma > 0
         self.sigma = np.where(self.free, sigma, 1)
         self.counted = np.arange(len(o.basis)) >= shape_only  # the coefficients, in distances
-        self.sample = np.argsort(o.coefficients[:, 1])[:: -(-len(o.count) // _TREE_SERIES)]
+        self.sample = np.argsort(o.coefficients[:, 1])[:: -(-len(o.size) // _TREE_SERIES)]
         self.tree = linkage(o.coefficients[self.sample] * self.counted, "ward")
 
     def run(self, count: int | None) -> Array:
         """The parameter vector, with the clusters in order of weight."""
-        most = count or min(MOST_FOUND, len(self.o.count))
-        best = latest = self._climb(self._centres(np.zeros(len(self.o.count), int)))
+        most = count or min(MOST_FOUND, len(self.o.size))
+        best = latest = self._climb(self._centres(np.zeros(len(self.o.size), int)))
         with bar("Adding clusters", count) as meter:
             for size in range(2, most + 1):
                 # The evidence would keep a cluster almost empty, which a given number rules out.
@@ -96,12 +96,12 @@ class Search:
         k = int(np.argmax([values[-1] for values, _ in axes]))
         step = axes[k][1][:, -1] * np.sqrt(max(axes[k][0][-1], 0) / max((labels == k).sum(), 1))
         starts.append(np.vstack([np.delete(centres, k, 0), centres[k] + step, centres[k] - step]))
-        worst = int(((gaps**2).sum(axis=1) * self.o.count).argmax())
+        worst = int(((gaps**2).sum(axis=1) * self.o.size).argmax())
         starts.append(np.vstack([centres, centres[labels[worst]] + gaps[worst]]))
         return [self._climb(start) for start in starts]
 
     def _information(self, terms: mixture.Terms) -> Array:
-        return terms.membership.T @ (self.o.count[:, None] * (1 - terms.shrinkage)) + self.sd**-2
+        return terms.membership.T @ (self.o.size[:, None] * (1 - terms.shrinkage)) + self.sd**-2
 
     def _climb(self, centres: Array) -> Candidate:
         """L-BFGS on the logs of the positive parameters, scaled by the expected information."""
@@ -114,7 +114,7 @@ class Search:
 
         terms = mixture.terms_of(natural(start), o)
         root = np.concatenate([
-            self.free / np.sqrt(len(o.count)),
+            self.free / np.sqrt(len(o.size)),
             (terms.membership.sum(axis=0) + CONCENTRATION) ** -0.5,
             self._information(terms).ravel() ** -0.5,
         ])  # fmt: skip
@@ -154,7 +154,7 @@ class Search:
         better by a chain of clusters, the more so the longer they are.
         """
         used, labels = np.unique(terms.membership.argmax(axis=1), return_inverse=True)
-        gaps, precision = terms.gaps[:, used], self.o.count[:, None] * (1 - terms.shrinkage)
+        gaps, precision = terms.gaps[:, used], self.o.size[:, None] * (1 - terms.shrinkage)
         group = np.arange(gaps.shape[1])
         while True:
             shares = {g: np.bincount(labels, None, len(group)) * (group == g) for g in set(group)}
@@ -167,7 +167,7 @@ class Search:
                 place = np.einsum("ib,ib,ib->i", to_a, precision[rows], line) / length
                 at_a, between, at_b = (np.sum(np.abs(place - p) < 0.25) for p in (0, 0.5, 1))
                 distance = np.sqrt((line**2 @ self.counted).mean())
-                resolved = distance * np.sqrt(np.median(self.o.count[rows])) > _RESOLVED
+                resolved = distance * np.sqrt(np.median(self.o.size[rows])) > _RESOLVED
                 if 2 * between >= max(min(at_a, at_b), 1) and distance < (
                     _FAR if resolved else _NEAR
                 ):

@@ -61,7 +61,7 @@ def _widths(o: BandOrdinates) -> Array:
 
 
 def _terms(theta: Array, o: BandOrdinates, rows: slice, centres: Array) -> Terms:
-    count, bands = o.count[rows, None], len(o.basis)
+    count, bands = o.size[rows, None], len(o.basis)
     information = np.empty((len(count), bands))
     information[:, 0] = theta[LEVEL_SD] ** 2 + o.level_variance[rows]
     information[:, 1:] = theta[SHAPE_SD] ** 2 * variance_shares(o.roughness, theta[SHAPE_DECAY])
@@ -88,9 +88,9 @@ def mixture_kernel(theta: Array, *data: Array) -> tuple[float, Array]:
     spectra, expected, centres = _expectations(theta, o)
     value, sizes, by_variance = 0.0, np.zeros(len(spectra)), np.zeros(len(o.basis))
     by_centres = np.zeros_like(centres)
-    for rows in chunks(len(o.count), _CHUNK_ENTRIES // spectra.size + 1):
+    for rows in chunks(len(o.size), _CHUNK_ENTRIES // spectra.size + 1):
         each, membership, gaps, shrinkage, slopes = _terms(theta, o, rows, centres)
-        count, left = o.count[rows, None], 1 - shrinkage
+        count, left = o.size[rows, None], 1 - shrinkage
         value += each.sum()
         sizes += membership.sum(axis=0)
         weighted = gaps * membership[..., None]
@@ -114,5 +114,5 @@ def mixture_kernel(theta: Array, *data: Array) -> tuple[float, Array]:
         2 * theta[SHAPE_SD] * by_shares.sum(),
         theta[SHAPE_SD] ** 2 * by_shares @ (shares @ o.roughness - o.roughness),
     ]
-    by_weights = sizes / raw - len(o.count) / raw.sum()
+    by_weights = sizes / raw - len(o.size) / raw.sum()
     return value, np.concatenate([by_departures, by_weights, by_coefficients.ravel()])

@@ -228,9 +228,9 @@ def _backward(
             s, total = station[k], 0.0
             precision[k] = inner[s, s] + own[s, s]
             for c in range(width - size):
-                j = np.uint64(size + c)
-                moved[s, j] += solved[s, j]
-                total += moved[s, j] ** 2
+                column = np.uint64(size + c)
+                moved[s, column] += solved[s, column]
+                total += moved[s, column] ** 2
             squares[k] = total
             for offset in range(0, size, count):  # N changes by the symmetric part of this
                 for j in range(count):

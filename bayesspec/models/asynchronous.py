@@ -240,7 +240,7 @@ class AsyncRegression(OneForm[AsyncFit]):
             answers = search.answers(self._full, self._found.relation, found)
         shown = [*self._names, "slope", *["delay"] * (scan is not None)]
 
-        def named(theta: Array, trend: Array) -> xr.Dataset:
+        def named(theta: Array, trend: Any) -> xr.Dataset:
             lead = ["chain", "draw"][: theta.ndim - 1]
             rows = {
                 n: (lead, (theta * units)[..., _NAMES.index(n)])

@@ -233,7 +233,7 @@ class SeriesClusters(OneForm[ClusterFit]):
 
     def _units(self) -> Units:
         o = self._ordinates
-        constant = o.count * np.log(2 * np.pi * self._bands.variance)
+        constant = o.size * np.log(2 * np.pi * self._bands.variance)
         labels = self._series.index.astype(str).to_numpy(str)
         return Units("series", labels, lambda theta, _: mixture.terms_of(theta, o).each - constant)
 

@@ -210,7 +210,7 @@ class PairSource(Source):
         return xr.DataArray(values, {"series": ("site", role), "time": ("site", time)}, "site")
 
     def build(self, values: Array) -> Any:
-        given = {}
+        given: Arguments = {}
         for role, s, own in zip(
             "xy", (self.x, self.y), np.split(values, [len(self.x.time)]), strict=True
         ):

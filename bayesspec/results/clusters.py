@@ -45,7 +45,7 @@ class MixtureRule:
         o = self.bands.ordinates(series.rows)
         terms = mixture.terms_of(self.theta.mean(axis=0), o)
         gaps = terms.gaps[np.arange(len(labels)), labels]
-        errors = (gaps * np.sqrt(o.count[:, None] * (1 - terms.shrinkage)))[:, 1:]
+        errors = (gaps * np.sqrt(o.size[:, None] * (1 - terms.shrinkage)))[:, 1:]
         count, size = errors.shape
         squares = (errors**2).sum(axis=1)
         typical = max(np.median(squares) / stats.chi2.median(size), 1)
@@ -181,7 +181,7 @@ class ClusterFit(Fit):
         """The spectra of the ten largest clusters, with 95% bands."""
         ax = plots.axes(ax)
         for k, size in enumerate(self.clusters["size"][:_MOST_SHOWN]):
-            plots.interval(ax, self._frequency, *self._spectra[:, k], f"cluster {k} ({size})")
+            plots.interval(ax, self._frequency, self._spectra[:, k], f"cluster {k} ({size})")
         ax.set(yscale="log", xlabel="frequency (cycles per step)", ylabel="spectral density")
         ax.legend()
         return ax

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
+from bayesspec.data.geometry import in_one_piece
 from bayesspec.prediction.predictive import TAIL
 from bayesspec.results.spectrum import Spectrum
 from bayesspec.runtime.arrays import Array
@@ -16,10 +17,11 @@ from bayesspec.runtime.messages import require_choice
 
 def band(ax: Any, x: Array, draws: Array, label: str) -> Any:
     """The median of curves of shape (draws, x), with their pointwise 95% band."""
-    return interval(ax, x, *np.quantile(draws, [0.5, TAIL, 1 - TAIL], axis=0), label=label)
+    return interval(ax, x, np.quantile(draws, [0.5, TAIL, 1 - TAIL], axis=0), label)
 
 
-def interval(ax: Any, x: Array, middle: Array, lower: Array, upper: Array, label: str) -> Any:
+def interval(ax: Any, x: Array, curves: Array, label: str) -> Any:
+    middle, lower, upper = curves
     (line,) = ax.plot(x, middle, label=label)
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
     return ax
@@ -60,11 +62,7 @@ def surface(
         ax.set(xlabel=names[0], ylabel=variable)
         return ax
     x, y = (position.astype(float) for position in positions)
-    if lonlat:  # keep a region that crosses the date line in one piece
-        x = min(
-            [x, x % 360, (x + 180) % 360 - 180],
-            key=lambda v: np.nanmax(v) - np.nanmin(v) + 1e-6 * (v is not x),
-        )
+    x = in_one_piece(x) if lonlat else x
     colours = "magma" if variable == "sd" else "viridis"
     if values.ndim == 2 and min(values.shape) > 1:
         drawn = ax.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)

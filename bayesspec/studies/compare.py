@@ -35,7 +35,7 @@ class Comparison(Report):
         shown = known[:_MOST_PLOTTED] if parameters is None else list(as_names(parameters))
         for name in shown:
             require_choice("parameter", name, known)
-        ax, fits = axes(ax), list(self.estimates.index.levels[1])  # type: ignore[attr-defined]
+        ax, fits = axes(ax), list(self.estimates.index.levels[1])
         table = self.estimates.loc[shown, ["estimate", "lower", "upper"]]
         low = table.min(axis=1).groupby("parameter").min()
         high = table.max(axis=1).groupby("parameter").max()

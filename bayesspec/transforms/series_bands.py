@@ -28,7 +28,7 @@ class BandOrdinates(NamedTuple):
 
     power: Array  # (series, bands)
     coefficients: Array  # of the unbiased log of `power`, in `basis`
-    count: Array  # the independent ordinates that the series is worth
+    size: Array  # the independent ordinates that the series is worth
     level_variance: Array  # what heavy tails add to the variance of its log spectrum's level
     pattern: Array  # its entry in `windows`
     windows: Array  # (patterns, bands, bands) from a spectrum to the expectation of `power`

@@ -24,7 +24,7 @@ class Group(NamedTuple):
 def by_length(rows: Sequence[Array]) -> list[Group]:
     lengths = np.array([len(row) for row in rows])
     groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
-    return [Group(members, np.array([rows[i] for i in members])) for members in groups]
+    return [Group(members, np.array([rows[i] for i in members.tolist()])) for members in groups]
 
 
 def periodogram(values: Array) -> Array:

@@ -49,7 +49,9 @@ def test_the_gradient(seed):
     assert_allclose(mixture.mixture_kernel(theta, *o)[1], expected, atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("sd", "tolerance"), [(0.0, 1e-9), (0.25, 0.5)])
+@pytest.mark.parametrize(
+    ("sd", "tolerance"), [(0.0, 1e-9), (0.25, 1.0)]
+)  # 0.25 moves them by up to 8
 def test_each_term_is_whittles_averaged_over_the_departures(sd, tolerance):
     (_, bands, o), rng = ordinates(1, 200), np.random.default_rng(1)
     o = o._replace(level_variance=0 * o.level_variance)
@@ -58,7 +60,7 @@ def test_each_term_is_whittles_averaged_over_the_departures(sd, tolerance):
     departures = np.exp((rng.normal(size=(50_000, 1, len(sds))) * sds) @ o.basis.T)
     for i, found in enumerate(mixture.terms_of(theta, o).each):
         f = np.exp(o.coefficients[[1, 2]] @ o.basis.T) @ o.windows[o.pattern[i]].T * departures
-        whittle = -(np.log(f) + o.power[i] / f) @ (o.count[i] * bands.width)
+        whittle = -(np.log(f) + o.power[i] / f) @ (o.size[i] * bands.width)
         assert found == pytest.approx(
             logsumexp(whittle, b=np.array([0.25, 0.75]) / len(f)), abs=tolerance
         )

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.cbook import get_sample_data
 from matplotlib.figure import Figure
 
+from bayesspec.commands.outputs import require_writable
 from bayesspec.models.matern import MaternField
 from bayesspec.results.matern import MaternFit
 from bayesspec.results.scores import scores
@@ -33,10 +34,8 @@ def run_demo(out: Path, points: int, seed: int, force: bool) -> None:
     if not _LEAST_POINTS <= points < grid.size:
         raise ValueError(f"--points must be from {_LEAST_POINTS} to {grid.size - 1}.")
     picture, saved = out / "demo.png", out / "fit.nc"
-    for path in (picture, saved):
-        if path.exists() and not force:
-            raise FileExistsError(f"{path} exists. Choose another --out, or pass --force.")
     out.mkdir(parents=True, exist_ok=True)
+    require_writable([picture, saved], force)
 
     cells = grid.to_dataframe().reset_index()
     seen = np.zeros(len(cells), dtype=bool)

@@ -1,0 +1,1 @@
+"""What the `bayesspec` command runs: thin layers over the library."""

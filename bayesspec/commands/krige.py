@@ -1,0 +1,104 @@
+"""Kriging a file of scattered values."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesspec.commands.outputs import require_writable
+from bayesspec.data.files.layout import normal_name
+from bayesspec.data.files.reading import read_table
+from bayesspec.data.files.writing import write_csv
+from bayesspec.data.geometry import Frame, in_one_piece
+from bayesspec.data.tables import number_matrix
+from bayesspec.models.matern import MaternField
+from bayesspec.prediction.predictive import SUMMARIES
+from bayesspec.results.storage import write_atomically
+from bayesspec.runtime.limits import require_rows
+from bayesspec.runtime.messages import require_count, silenced
+
+_CELLS = {1: 500, 2: 150, 3: 40}  # along the longest side, by the number of coordinates
+_READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing")
+
+
+def run_krige(a: Namespace) -> None:
+    _require_arguments(a)
+    reading = {name: getattr(a, name) for name in _READING}
+    data = read_table(a.file, columns=[a.value, *a.coords, *a.covariates], **reading)
+    model = MaternField(data, a.value, a.coords, covariates=a.covariates, transform=a.transform)
+    if a.at is None:
+        targets = _grid(data, a.coords, a.grid or _CELLS[len(a.coords)])
+    else:
+        reading |= {"header": None, "sheet": None}
+        targets = read_table(a.at, columns=[*a.coords, *a.covariates], **reading)
+        number_matrix(targets, a.coords)  # text there is an error now, not after the fit
+
+    fit = getattr(model, a.method)(seed=a.seed)
+    print(fit, flush=True)
+    if a.save_fit:
+        fit.save(a.save_fit)
+    found = fit.predict(targets)
+    if a.out.suffix.lower() == ".csv":
+        table = found.to_dataframe().reset_index()[[*a.coords, *SUMMARIES]]
+        if a.at is not None:
+            table = pd.concat([_other_columns(a, reading), table], axis=1)
+        write_atomically(a.out, lambda partial: write_csv(table, partial))
+    else:
+        named = found.rename({n: n.replace("/", "_") for n in a.coords if "/" in n})
+        write_atomically(a.out, lambda partial: named.to_netcdf(partial, engine="h5netcdf"))
+    if a.png:
+        figure = Figure(figsize=(11, 4.5), layout="constrained")
+        for name, ax in zip(("mean", "sd"), figure.subplots(1, 2), strict=True):
+            fit.plot_map(found, name, ax=ax).set_title(f"{a.value}: {name}", parse_math=False)
+        write_atomically(a.png, lambda partial: figure.savefig(partial, format="png", dpi=100))
+    print("Wrote", ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
+
+
+def _require_arguments(a: Namespace) -> None:
+    if a.out.suffix.lower() not in (".nc", ".csv"):
+        raise ValueError(f"--out must end in .nc or .csv, not {a.out.name!r}.")
+    if a.covariates and a.at is None:
+        raise ValueError("A grid has no covariates. Give --at, a file of sites with their values.")
+    if a.grid is not None:
+        require_count("--grid", a.grid, 2)
+    if a.seed is not None:
+        require_count("--seed", a.seed, 0)
+    if a.png and len(a.coords) > 2:
+        raise ValueError("--png needs one or two coordinates.")
+    if taken := set(a.coords) & {*SUMMARIES, "site"}:
+        raise ValueError(f"A coordinate cannot be named {taken.pop()!r}, which the output uses.")
+    outputs, inputs = (
+        [p for p in paths if p] for paths in ((a.out, a.png, a.save_fit), (a.file, a.at))
+    )
+    require_writable(outputs, a.force, inputs)
+
+
+def _grid(data: pd.DataFrame, coords: list[str], cells: int) -> xr.Dataset:
+    """Over the sites' bounding box, in cells that are about square."""
+    names, lonlat = Frame.arrange(coords, None)
+    raw = number_matrix(data[list(names)].dropna(), names)
+    if lonlat:
+        raw[:, 0] = in_one_piece(raw[:, 0])
+    sides = np.ptp(raw, axis=0) * ([np.cos(np.radians(raw[:, 1].mean())), 1] if lonlat else 1)
+    counts = np.round((cells - 1) * sides / sides.max()).astype(int) + 1
+    require_rows(int(np.prod(counts.astype(float))), "cells")
+    axes = [
+        (n, np.linspace(c.min(), c.max(), k)) for n, c, k in zip(names, raw.T, counts, strict=True)
+    ]
+    return xr.Dataset(coords=dict(axes[::-1]))
+
+
+def _other_columns(a: Namespace, reading: dict[str, Any]) -> pd.DataFrame:
+    """Of the file of sites, such as their names. They go unread if they are ambiguous."""
+    try:
+        with silenced():
+            table = read_table(Path(a.at), names="keep", **reading)
+    except ValueError:
+        return pd.DataFrame()
+    own = set(map(normal_name, a.coords))
+    table = table[[name for name in table if normal_name(name) not in own]]
+    return table.rename(columns={name: f"{name}_given" for name in SUMMARIES})

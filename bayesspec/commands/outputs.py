@@ -1,0 +1,23 @@
+"""Checking, before any long work, that a command may write its files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+
+def require_writable(outputs: Sequence[Path], force: bool, inputs: Sequence[Path] = ()) -> None:
+    for number, path in enumerate(outputs):
+        for other in (*inputs, *outputs[:number]):
+            both_exist = path.exists() and other.exists()
+            if path.resolve() == other.resolve() or (both_exist and path.samefile(other)):
+                raise ValueError(f"{path} is also an input or another output. Choose another name.")
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder. Give a file name.")
+        if os.path.lexists(path) and not force:
+            raise FileExistsError(f"{path} exists. Choose another name, or pass --force.")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(
+                f"Cannot write {path}: the folder {path.parent} does not exist."
+            )
+        if not os.access(path.parent, os.W_OK):
+            raise PermissionError(f"Cannot write {path}: its folder is read-only.")

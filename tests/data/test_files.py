@@ -1,0 +1,178 @@
+import gzip
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesspec as bs
+from bayesspec.data.files.writing import write_csv
+
+CLEAN = pd.DataFrame({
+    "site_name": ["Zürich", "São Paulo", "Paris, Nord", "Malmö"],
+    "date": pd.to_datetime(["2024-01-31", "2024-02-01", "2024-03-15", "2024-12-05"]).as_unit("us"),
+    "lon": [8.5417, -46.6333, 2.3522, 13.0038],
+    "pm10": [12.5, np.nan, 1031.25, 0.5],
+    "count": [1200, 15300, 7, 42],
+})  # fmt: skip
+
+
+def text(table=CLEAN, **options):
+    return table.to_csv(index=False, **options)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(content, **options):
+        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
+        return bs.read_table(tmp_path / "file", **options)
+
+    return write_and_read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text(),
+        *(text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(text(sep=mark) for mark in "\t;|"),
+        text(sep=" ", na_rep="NA"),
+        *(text(lineterminator=end) for end in ("\r\n", "\r", "\n\n", "\n,,,,\n")),
+        *(text(na_rep=word) for word in ("NA", "n/a", "#N/A", "NULL", "-", "None", "#DIV/0!")),
+        *(
+            text(date_format=f)
+            for f in ("%d.%m.%Y", "%m/%d/%Y", "%Y/%m/%d", "%d-%b-%Y", "%B %d, %Y")
+        ),
+        gzip.compress(text(sep=";", decimal=",").encode("utf-16")),
+        text(decimal=","),
+        text(quoting=1),
+        "sep=;\n" + text(sep=";"),
+        "Air quality, spring 2024\nExported:,2024-05-01\n\n" + text(),
+        "Report;;;;\n;;;;\n" + text(sep=";", decimal=","),
+        "# one, two, three, four, five\n" + text(),
+        text(CLEAN.rename(columns=lambda name: f" {name.upper().replace('_', ' ')} ")),
+        text() + text(CLEAN[:0]),
+        text(sep=";", decimal=",").replace("1031,", "1.031,").replace("15300", "15.300"),
+        text().replace("15300", '"15,300"').replace("-46.6333", "\N{MINUS SIGN}46.6333"),
+        text().replace("-46.6333", "(46.6333)"),
+    ],
+    ids=lambda content: repr(content[:12]),
+)
+def test_a_messy_file_reads_like_the_clean_one(read, content):
+    pd.testing.assert_frame_equal(read(content), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (text().encode("cp1252"), "code page cp1252"),
+        (text(na_rep="-9999"), "counts as missing"),
+        (text() + "Total,,,1044.25,16549\nSource: a survey\n", "a total or a note"),
+        (text().replace("count\n", "count\n,,deg,ug/m3,-\n"), "hold units"),
+        (text(date_format="%d/%m/%y"), "two digits for its year"),
+    ],
+)
+def test_a_guess_is_announced(read, content, words):
+    with pytest.warns(bs.BayesspecWarning, match=words):
+        pd.testing.assert_frame_equal(read(content), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        (["Москва", "Нижний Новгород", "Казань"], "cp1251"),
+        (["東京都千代田区", "大阪府", "さいたま市"], "cp932"),
+    ],
+)
+def test_other_code_pages(read, names, encoding):
+    content = text(pd.DataFrame({"city": names, "x": [1, 2, 3]})).encode(encoding)
+    with pytest.warns(bs.BayesspecWarning, match=encoding):
+        assert read(content)["city"].tolist() == names
+    assert read(content, encoding=encoding)["city"].tolist() == names
+
+
+def test_workbooks_and_parquet(tmp_path):
+    CLEAN.rename(columns=str.title).to_parquet(tmp_path / "a")
+    pd.testing.assert_frame_equal(bs.read_table(tmp_path / "a"), CLEAN)
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"Notes": ["See the next sheet"]}).to_excel(book, sheet_name="n", index=False)
+        CLEAN.to_excel(book, sheet_name="data", index=False, startrow=2, startcol=1, na_rep="n/a")
+        book.sheets["data"]["A1"] = "Air quality"
+    pd.testing.assert_frame_equal(bs.read_table(tmp_path / "a.xlsx"), CLEAN)
+    with pd.ExcelWriter(tmp_path / "a.xlsx", mode="a") as book:
+        CLEAN[:2].to_excel(book, sheet_name="more", index=False)
+    with pytest.raises(ValueError, match="'data', 'more' all hold tables"):
+        bs.read_table(tmp_path / "a.xlsx")
+    assert len(bs.read_table(tmp_path / "a.xlsx", sheet="more")) == 2
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "options", "first"),
+    [
+        (
+            "d,x\n01/02/2024,1\n03/04/2024,2\n",
+            "day or the month",
+            {"dayfirst": True},
+            pd.Timestamp("2024-02-01"),
+        ),
+        ("v;x\n1,234;1\n5,678;2\n", "thousands", {"decimal": ","}, 1.234),
+        ("v;x\n1.234;1\n5.678;2\n", "thousands", {"decimal": ","}, 1234),
+        ("Spring, 2024 survey\nv,x\n1,2\n3,4\n", "could each be the header", {"header": 2}, 1),
+    ],
+)
+def test_ambiguity_is_an_error_that_an_option_settles(read, content, words, options, first):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+    assert read(content, **options).iloc[0, 0] == first
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "no rows"),
+        ("x,y\n", "no rows"),
+        ("1.5,2,3\n4,5,6\n7,8,9\n", "no header"),
+        ("a,1.5,2\nb,5,6\nc,8,9\n", "no header"),
+        ("x,y\n1,2\n3,4,5\n6,7\n", "Line 3 has more cells"),
+        ("x,y\n1,5,2,5\n3,5,4,5\n6,5,7,5\n", "header"),
+        (text(sep=" "), "fewer cells"),
+        ("x,x\n1,2\n", "named 'x'"),
+        ('x,y\n1,"2\n3,4\n', "unclosed quote"),
+        ("d,x\n13/01/2024,1\n01/13/2024,2\n", "mixes dates"),
+        ("x,y\nZürich,1\nMalmö,2\n".encode() + b"\xe9,3\n", "first on line 4"),
+        (gzip.compress(text().encode())[:-9], "damaged"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(200)), "not text|UTF-8"),
+    ],
+)
+def test_a_bad_file(read, content, words):
+    with warnings.catch_warnings(), pytest.raises(ValueError, match=words):
+        warnings.simplefilter("ignore")
+        read(content)
+
+
+def test_codes_stay_text_and_only_named_columns_are_read(read):
+    content = "Id,Land,T,t,When\n007,NA,1,2,01/02/2024\n012,DE,3,4,03/04/2024\n"
+    found = read(content, columns=["id", "LAND", "t"])
+    assert found.to_dict("list") == {"id": ["007", "012"], "LAND": ["NA", "DE"], "t": [2, 4]}
+    assert list(read(content, dayfirst=False)) == ["id", "land", "T", "t", "when"]
+    with pytest.warns(bs.BayesspecWarning, match="'<0.5' in column 'v', line 3"):
+        assert read("v,x\n1,1\n<0.5,2\n2,3\n3,4\n")["v"][1] == "<0.5"
+
+
+@given(
+    st.lists(st.floats(-900, 1e30), min_size=2, max_size=6), st.sampled_from([",.", ";,", "\t,"])
+)
+def test_numbers_survive_to_the_last_bit(tmp_path_factory, values, marks):
+    table, path = pd.DataFrame({"a": values, "b": 0.5}), tmp_path_factory.mktemp("t") / "a.csv"
+    table.to_csv(path, index=False, sep=marks[0], decimal=marks[1])
+    assert bs.read_table(path)["a"].tolist() == values
+
+
+def test_written_text_cannot_become_a_formula(tmp_path):
+    write_csv(
+        pd.DataFrame({"=a": ["=1+1", " @x", "-b", "c"], "n": [-1.5, 2, 3, 4]}), tmp_path / "a"
+    )
+    lines = (tmp_path / "a").read_text().splitlines()
+    assert lines == ["'=a,n", "'=1+1,-1.5", "' @x,2.0", "'-b,3.0", "c,4.0"]
