@@ -5,7 +5,7 @@ OUT ?= demo-output
 PYTEST_ARGS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/bayesspec demo --out "$(OUT)" --force
@@ -17,6 +17,9 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

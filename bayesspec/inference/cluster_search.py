@@ -22,6 +22,7 @@ CONCENTRATION = 2.0  # of the weights' Dirichlet prior
 MOST_FOUND = 20
 _SMOOTHNESS = 1.25  # the decay of a cluster's own coefficients
 _PATIENCE = 2
+_GAIN = 1e-3  # for each series: the least rise in log density that is worth another step
 _TREE_SERIES = 500
 # Root mean square differences of log spectra: surely one kind if there is no gap, and surely two.
 _NEAR, _FAR = 0.35, 1.0
@@ -135,11 +136,10 @@ class Search:
             )
             return (-value, -slope * root) if np.isfinite(value + slope.sum()) else (1e300, 0 * z)
 
+        gain = _GAIN * max(len(o.size), 20) / (1 + abs(terms.each.sum()))
+        settings = {"maxiter": 60, "gtol": 0.1, "ftol": gain}
         with np.errstate(all="ignore"):
-            found = minimize(
-                loss, np.zeros(len(start)), jac=True, method="L-BFGS-B",
-                options={"maxiter": 60, "gtol": 0.1, "ftol": 0.02 / (1 + abs(loss(0 * start)[0]))},
-            )  # fmt: skip
+            found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=settings)
         theta = natural(start + root * found.x)
         terms = mixture.terms_of(theta, o)
         # Laplace's approximation, with the information's diagonal.

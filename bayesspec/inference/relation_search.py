@@ -120,7 +120,7 @@ class Relation:
         """
         t, base, theta = self.terms, self.x_alone(), theta.copy()
         count, y = len(self.x.time), t.standard(self.y.value, 1)
-        mean, variance = model.latent_x(theta, base)
+        *_, mean, variance = model.smooth_y(theta, base)
         curves, nodes = t.expected_curves(mean, variance)
         parts = t.columns(mean, curves, base.time[count:], bool(self.median[DRIFT]))
         sizes, columns = [part.shape[1] for part in parts], np.hstack(parts)

@@ -14,11 +14,11 @@ from bayesspec.runtime.arrays import Array, inlined, kernel
 
 
 class Gains(NamedTuple):
-    """An entry for each reading."""
+    """An entry for each reading of a segment."""
 
     moves: Array  # (n, 3, 3) the transition to it
     by_damping: Array  # (n, 2, 2) that transition's derivative
-    covariance: Array  # (n, 3, 3) after it
+    covariance: Array  # (n + 1, 3, 3) before the segment, and after each reading
     gain: Array  # (n, 3)
     precision: Array  # of its one-step error
 
@@ -76,24 +76,24 @@ def _sandwich(moves: Array, t: int, transposed: bool, matrix: Array, work: Array
 
 @kernel
 def run_gains(
-    steps: Array, damping: float, variances: Array, loadings: Array, noise: Array
+    steps: Array, damping: float, variances: Array, loadings: Array, noise: Array, start: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """`steps` are the gaps over the two time scales. A reading of infinite noise is left out."""
     n = len(noise)
-    moves, slopes, covariance = np.zeros((n, 3, 3)), np.zeros((n, 2, 2)), np.empty((n, 3, 3))
+    moves, slopes, covariance = np.zeros((n, 3, 3)), np.zeros((n, 2, 2)), np.empty((n + 1, 3, 3))
     gain, precision = np.empty((n, 3)), np.empty(n)
-    state, work, row = np.zeros((3, 3)), np.empty((3, 3)), np.empty(3)
+    state, work, row = start.copy(), np.empty((3, 3)), np.empty(3)
+    covariance[0] = start
     for t in range(n):
         z = loadings[t, 0], loadings[t, 1], loadings[t, 2]
-        if t:
-            u = steps[t, 0]
-            even, odd, bent = _waves(u, damping)
-            by_even, by_odd = u * (damping * odd - even), 2 * damping * bent - u * odd
-            moves[t, 0, 0], moves[t, 1, 1] = even + damping * odd, even - damping * odd
-            moves[t, 0, 1], moves[t, 1, 0], moves[t, 2, 2] = odd, -odd, np.exp(-steps[t, 1])
-            slopes[t, 0, 0] = by_even + odd + damping * by_odd
-            slopes[t, 1, 1] = by_even - odd - damping * by_odd
-            slopes[t, 0, 1], slopes[t, 1, 0] = by_odd, -by_odd
+        u = steps[t, 0]
+        even, odd, bent = _waves(u, damping)
+        by_even, by_odd = u * (damping * odd - even), 2 * damping * bent - u * odd
+        moves[t, 0, 0], moves[t, 1, 1] = even + damping * odd, even - damping * odd
+        moves[t, 0, 1], moves[t, 1, 0], moves[t, 2, 2] = odd, -odd, np.exp(-steps[t, 1])
+        slopes[t, 0, 0] = by_even + odd + damping * by_odd
+        slopes[t, 1, 1] = by_even - odd - damping * by_odd
+        slopes[t, 0, 1], slopes[t, 1, 0] = by_odd, -by_odd
         for i in range(3):
             state[i, i] -= variances[i]
         _sandwich(moves, t, False, state, work)
@@ -106,18 +106,18 @@ def run_gains(
             gain[t, i] = row[i] * precision[t]
             for j in range(3):
                 state[i, j] -= gain[t, i] * row[j]
-                covariance[t, i, j] = state[i, j]
+                covariance[t + 1, i, j] = state[i, j]
     return moves, slopes, covariance, gain, precision
 
 
 @kernel
-def run_means(moves: Array, gain: Array, loadings: Array, columns: Array, means: Array) -> Array:
-    """The one-step errors. `means` gets the filtered states, in a ring if it is short."""
-    errors = np.empty(columns.shape)
-    means[-1] = 0.0
-    now = len(means) - 1
+def run_means(
+    moves: Array, gain: Array, loadings: Array, columns: Array, start: Array
+) -> tuple[Array, Array]:
+    """The one-step errors, and the states' means before the segment and after each reading."""
+    errors, means = np.empty(columns.shape), np.empty((len(columns) + 1, 3, columns.shape[1]))
+    means[0] = start
     for t in range(len(columns)):
-        last, now = now, (now + 1 if now + 1 < len(means) else 0)
         a, b, c, d, e = (
             moves[t, 0, 0],
             moves[t, 0, 1],
@@ -130,13 +130,13 @@ def run_means(moves: Array, gain: Array, loadings: Array, columns: Array, means:
             (gain[t, 0], gain[t, 1], gain[t, 2]),
         )
         for j in range(columns.shape[1]):
-            level = a * means[last, 0, j] + b * means[last, 1, j]
-            speed, own = c * means[last, 0, j] + d * means[last, 1, j], e * means[last, 2, j]
+            level = a * means[t, 0, j] + b * means[t, 1, j]
+            speed, own = c * means[t, 0, j] + d * means[t, 1, j], e * means[t, 2, j]
             errors[t, j] = error = columns[t, j] - z[0] * level - z[1] * speed - z[2] * own
-            means[now, 0, j] = level + gains[0] * error
-            means[now, 1, j] = speed + gains[1] * error
-            means[now, 2, j] = own + gains[2] * error
-    return errors
+            means[t + 1, 0, j] = level + gains[0] * error
+            means[t + 1, 1, j] = speed + gains[1] * error
+            means[t + 1, 2, j] = own + gains[2] * error
+    return errors, means
 
 
 @kernel
@@ -151,30 +151,40 @@ def run_adjoint(
     loadings: Array,
     errors: Array,
     means: Array,
+    r: Array,
+    big: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array, float]:
-    """The smoother's backward recursion in r and N (Durbin and Koopman's notation)."""
+    """The smoother's backward recursion in Durbin and Koopman's r and N, which is `big`.
+
+    It moves both from the end of the segment to its start.
+    """
     n, width = errors.shape
     solved, smoothed = np.empty((n, width)), np.empty((n, width))
     diagonal, variance, by_loading = np.empty(n), np.empty(n), np.empty((n, 2))
     by_steps, by_variances, by_damping = np.zeros((n, 2)), np.zeros(3), 0.0
-    r, big, row, z = np.zeros((3, width)), np.zeros((3, 3)), np.empty(3), np.zeros(3)
+    row, z = np.empty(3), np.empty(3)
     outer, by_move, work = np.empty((3, 3)), np.empty((3, 3)), np.empty((3, 3))
     for t in range(n - 1, -1, -1):
-        total, spread, first, second = precision[t], covariance[t, 0, 0], -gain[t, 0], -gain[t, 1]
+        total, spread, first, second = (
+            precision[t],
+            covariance[t + 1, 0, 0],
+            -gain[t, 0],
+            -gain[t, 1],
+        )
         for i in range(3):
             z[i] = loadings[t, i]
             row[i] = big[i, 0] * gain[t, 0] + big[i, 1] * gain[t, 1] + big[i, 2] * gain[t, 2]
             total += gain[t, i] * row[i]
-            first += covariance[t, 0, i] * row[i]
-            second += covariance[t, 1, i] * row[i]
+            first += covariance[t + 1, 0, i] * row[i]
+            second += covariance[t + 1, 1, i] * row[i]
             for j in range(3):
-                spread -= covariance[t, 0, i] * big[i, j] * covariance[t, 0, j]
+                spread -= covariance[t + 1, 0, i] * big[i, j] * covariance[t + 1, 0, j]
         for c in range(width):
-            u, level, speed = errors[t, c] * precision[t], means[t, 0, c], means[t, 1, c]
+            u, level, speed = errors[t, c] * precision[t], means[t + 1, 0, c], means[t + 1, 1, c]
             for i in range(3):
                 u -= gain[t, i] * r[i, c]
-                level += covariance[t, 0, i] * r[i, c]
-                speed += covariance[t, 1, i] * r[i, c]
+                level += covariance[t + 1, 0, i] * r[i, c]
+                speed += covariance[t + 1, 1, i] * r[i, c]
             solved[t, c], smoothed[t, c] = u, level
             first += u * level
             second += u * speed
@@ -189,18 +199,16 @@ def run_adjoint(
                 square, cross = -big[i, j], 0.0
                 for c in range(width):
                     square += r[i, c] * r[j, c]
-                    cross += r[i, c] * means[max(t - 1, 0), j, c]
+                    cross += r[i, c] * means[t, j, c]
                 outer[i, j], by_move[i, j] = square, cross
             by_variances[i] += outer[i, i] / 2
-        if not t:
-            break
         _sandwich(moves, t, True, outer, work)  # `work` is now the transpose of (r r' - N) T
         for i in range(3):
             by_variances[i] -= outer[i, i] / 2
             for j in range(3):
                 by_move[i, j] -= work[j, i] * variances[j]
                 for k in range(3):
-                    by_move[i, j] += work[k, i] * covariance[t - 1, k, j]
+                    by_move[i, j] += work[k, i] * covariance[t, k, j]
         for j in range(2):
             by_steps[t, 0] += by_move[0, j] * moves[t, 1, j]
             by_steps[t, 0] -= by_move[1, j] * (moves[t, 0, j] + 2 * damping * moves[t, 1, j])
@@ -213,3 +221,10 @@ def run_adjoint(
             r[1, c] = moves[t, 0, 1] * level + moves[t, 1, 1] * speed
             r[2, c] *= moves[t, 2, 2]
     return solved, diagonal, smoothed, variance, by_loading, by_steps, by_variances, by_damping
+
+
+def steps_between(time: Array, scales: Array) -> Array:
+    """The gaps before sorted times, over each time scale. Nothing survives the first."""
+    steps = np.diff(time, prepend=time[0])[:, None] / scales
+    steps[0] = 1e15
+    return steps

@@ -7,19 +7,30 @@ With a spread w, y follows an exponentially weighted mean of the past of x. That
 oscillator z, and x = z + w z'. The delay is the mean lag, of which w is a part.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from bayesspec.likelihoods.op import log_likelihood
-from bayesspec.likelihoods.pair_filter import Adjoint, Gains, run_adjoint, run_gains, run_means
+from bayesspec.likelihoods.pair_filter import (
+    Adjoint,
+    Gains,
+    run_adjoint,
+    run_gains,
+    run_means,
+    steps_between,
+)
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks
 
 # The parameter vector. The last five of the positive ones are the prior sds of groups of effects.
 X_SD, X_TIMESCALE, X_DAMPING, X_NOISE, NOISE, ERROR_SD, ERROR_TIMESCALE, SPREAD = range(8)
 CURVATURE, DRIFT, SEASON, X_TREND, VAGUE, SLOPE, DELAY, SIZE = range(8, 16)
+_STATE_SDS = [X_SD, X_SD, ERROR_SD]
 _JITTER = 1e-10
+_SEGMENT = 640  # readings
 
 
 class Linearised(NamedTuple):
@@ -34,17 +45,41 @@ class Linearised(NamedTuple):
     groups: Array  # each effect's prior sd, as an entry of theta: those of x first
 
 
-class Solved(NamedTuple):
-    """On the merged timeline. Effects are in units of their prior sd."""
+class Timeline(NamedTuple):
+    """The readings of both series in order of time, with y moved back by the delay."""
 
     order: Array
+    time: Array
     steps: Array
-    variances: Array
-    loadings: Array
+    loadings: Array  # on the three states. The last is one for y, and zero for x.
+    noise: Array
+
+
+class Segment(NamedTuple):
+    rows: slice
     gains: Gains
-    columns: Array  # of the effects, then the readings
-    mixing: Array  # from those to a root of the effects' posterior covariance, then the residuals
+    mean: Array  # the columns of the mean of x
+    columns: Array  # of all the effects, then the readings
+    start: Array  # the states' means before it
+
+
+class Solved(NamedTuple):
+    """Effects are in units of their prior sd."""
+
+    line: Timeline
+    segments: list[Segment]
+    mixing: Array  # from the columns to a root of the effects' covariance, then the residuals
     value: float
+
+
+class Smoothed(NamedTuple):
+    """An entry for each reading of y, with the effects integrated out."""
+
+    error: Array  # standardised, one step ahead
+    solved: Array  # K^-1 times the residuals
+    precision: Array  # the diagonal of K^-1
+    mean: Array  # of the latent x
+    variance: Array
 
 
 def relation_potential(data: Linearised, theta: Any) -> Any:
@@ -63,35 +98,55 @@ def shifted_times(theta: Array, d: Linearised) -> Array:
     return time
 
 
-def solve(theta: Array, d: Linearised) -> Solved:
+def _timeline(theta: Array, d: Linearised) -> Timeline:
     count, time = len(d.time) - len(d.bend), shifted_times(theta, d)
     loadings, noise = np.zeros((len(time), 3)), d.variance + _JITTER
     loadings[:count, :2] = 1, theta[SPREAD] / theta[X_TIMESCALE]
     loadings[count:, 0], loadings[count:, 2] = theta[SLOPE] + d.bend, 1
     noise[:count] += theta[X_NOISE] ** 2
     noise[count:] += theta[NOISE] ** 2
-    columns, own = np.zeros((len(time), len(d.groups) + 1)), 2 + 2 * len(d.harmonics)
-    columns[:, :own] = x_columns(time, d.harmonics) * loadings[:, :1]
-    columns[count:, own:-1], columns[:, -1] = d.columns, d.value
     order = np.argsort(time, kind="stable")
-    columns, loadings, time = columns[order], loadings[order], time[order]
-    steps = np.diff(time, prepend=time[0])[:, None] / theta[[X_TIMESCALE, ERROR_TIMESCALE]]
-    variances = theta[[X_SD, X_SD, ERROR_SD]] ** 2
-    gains = Gains(*run_gains(steps, theta[X_DAMPING], variances, loadings, noise[order]))
+    steps = steps_between(time[order], theta[[X_TIMESCALE, ERROR_TIMESCALE]])
+    return Timeline(order, time[order], steps, loadings.take(order, axis=0), noise[order])
 
-    errors = run_means(
-        gains.moves, gains.gain, loadings, columns, np.empty((2, 3, columns.shape[1]))
+
+def _segment(
+    theta: Array, d: Linearised, line: Timeline, rows: slice, start: Array
+) -> tuple[Gains, Array, Array]:
+    """Its gains; the columns of the mean of x; and those of all the effects and the readings."""
+    order, loadings, variances = line.order[rows], line.loadings[rows], theta[_STATE_SDS] ** 2
+    gains = run_gains(
+        line.steps[rows], theta[X_DAMPING], variances, loadings, line.noise[rows], start
     )
-    errors *= np.sqrt(gains.precision)[:, None]
-    sds = np.append(theta[d.groups], 1)
-    gram = errors.T @ errors * sds * sds[:, None] + np.eye(len(sds))
-    # The factor's last row holds the regression. The unit that was added there is taken off below.
-    factor, failed = lapack.dpotrf(gram, lower=1)
+    mean, columns = (
+        x_columns(line.time[rows], d.harmonics),
+        np.zeros((len(order), len(d.groups) + 1)),
+    )
+    own = order - (len(d.time) - len(d.bend))
+    columns[:, : mean.shape[1]], columns[:, -1] = mean * loadings[:, :1], d.value[order]
+    columns[own >= 0, mean.shape[1] : -1] = d.columns[own[own >= 0]]
+    return Gains(*gains), mean, columns
+
+
+def solve(theta: Array, d: Linearised) -> Solved:
+    """Segments fit the processor's cache, which keeps the cost of a reading constant."""
+    line, sds, segments = _timeline(theta, d), np.append(theta[d.groups], 1), []
+    covariance, means = np.zeros((3, 3)), np.zeros((3, len(sds)))
+    gram, value = np.zeros((len(sds), len(sds))), 0.0
+    for rows in chunks(len(d.time), _SEGMENT):
+        gains, mean, columns = _segment(theta, d, line, rows, covariance)
+        segments.append(Segment(rows, gains, mean, columns, means))
+        errors, path = run_means(gains.moves, gains.gain, line.loadings[rows], columns, means)
+        errors *= np.sqrt(gains.precision)[:, None]
+        gram += errors.T @ errors
+        value += np.log(gains.precision[gains.precision != 0]).sum()
+        covariance, means = gains.covariance[-1].copy(), path[-1].copy()
+    # The factor's last row holds the regression. The unit that is added there is taken off below.
+    factor, failed = lapack.dpotrf(gram * sds * sds[:, None] + np.eye(len(sds)), lower=1)
     mixing = lapack.dtrtri(factor, lower=1)[0].T
     mixing[:, -1] *= factor[-1, -1]
-    value = np.log(gains.precision[gains.precision != 0]).sum() + 1 - factor[-1, -1] ** 2
-    value = -np.inf if failed else value / 2 - np.log(np.diag(factor)[:-1]).sum()
-    return Solved(order, steps, variances, loadings, gains, columns, mixing, value)
+    value = (value + 1 - factor[-1, -1] ** 2) / 2 - np.log(np.diag(factor)[:-1]).sum()
+    return Solved(line, segments, mixing, -np.inf if failed else value)
 
 
 def effects_of(theta: Array, d: Linearised, s: Solved) -> tuple[Array, Array]:
@@ -100,32 +155,38 @@ def effects_of(theta: Array, d: Linearised, s: Solved) -> tuple[Array, Array]:
     return -scaled[:, -1], scaled[:, :-1]
 
 
-def smooth(theta: Array, d: Linearised, s: Solved) -> tuple[Array, Array, Adjoint]:
-    """The mixing for unscaled columns, the mixed columns' one-step errors, and their adjoint."""
+def _adjoints(
+    theta: Array, d: Linearised, s: Solved
+) -> Iterator[tuple[slice, Array, Array, Array, Adjoint]]:
+    """From the last segment: its rows, the columns of the mean of x and their mixing, the
+    standardised one-step errors, and the adjoint of the mixed columns."""
     mixing = np.append(theta[d.groups], 1)[:, None] * s.mixing
-    means = np.empty((len(s.order), 3, len(mixing)))
-    errors = run_means(s.gains.moves, s.gains.gain, s.loadings, s.columns @ mixing, means)
-    found = run_adjoint(*s.gains, theta[X_DAMPING], s.variances, s.loadings, errors, means)
-    return mixing, errors, Adjoint(*found)
+    carried, variances = (np.zeros((3, len(mixing))), np.zeros((3, 3))), theta[_STATE_SDS] ** 2
+    for rows, gains, mean, columns, means in reversed(s.segments):
+        loadings = s.line.loadings[rows]
+        errors, path = run_means(
+            gains.moves, gains.gain, loadings, columns @ mixing, means @ mixing
+        )
+        found = run_adjoint(*gains, theta[X_DAMPING], variances, loadings, errors, path, *carried)
+        standard = errors[:, -1] * np.sqrt(gains.precision)
+        yield rows, mean, mixing[: mean.shape[1]], standard, Adjoint(*found)
 
 
-def latent_x(theta: Array, d: Linearised) -> tuple[Array, Array]:
-    """Its mean and variance at the times of y, less the delay. Give y an infinite variance to
-    leave it out."""
-    s = solve(theta, d)
-    mixing, _, found = smooth(theta, d, s)
-    rows = np.argsort(s.order)[len(d.time) - len(d.bend) :]
-    mean = x_columns(shifted_times(theta, d)[s.order[rows]], d.harmonics)
-    left = found.smoothed[rows] - mean @ mixing[: mean.shape[1]]
-    return left[:, -1], np.maximum(found.variance[rows] + (left[:, :-1] ** 2).sum(axis=1), 0)
+def smooth_y(theta: Array, d: Linearised) -> Smoothed:
+    """At the readings of y. Give them an infinite variance to find the latent x from x alone."""
+    s, found = solve(theta, d), np.empty((len(Smoothed._fields), len(d.time)))
+    for rows, mean, mixing, errors, a in _adjoints(theta, d, s):
+        left = a.smoothed - mean @ mixing
+        variance = np.maximum(a.variance + (left[:, :-1] ** 2).sum(axis=1), 0)
+        precision = a.precision - (a.solved[:, :-1] ** 2).sum(axis=1)
+        found[:, s.line.order[rows]] = errors, a.solved[:, -1], precision, left[:, -1], variance
+    return Smoothed(*found[:, len(d.time) - len(d.bend) :])
 
 
 def reading_terms(theta: Array, d: Linearised) -> Array:
     """The log density of each reading of y, given x and the others."""
-    s = solve(theta, d)
-    found, rows = smooth(theta, d, s)[2], np.argsort(s.order)[len(d.time) - len(d.bend) :]
-    precision = found.precision[rows] - (found.solved[rows, :-1] ** 2).sum(axis=1)
-    return (np.log(precision / (2 * np.pi)) - found.solved[rows, -1] ** 2 / precision) / 2
+    found = smooth_y(theta, d)
+    return (np.log(found.precision / (2 * np.pi)) - found.solved**2 / found.precision) / 2
 
 
 def relation_kernel(theta: Array, *data: Array) -> tuple[float, Array]:
@@ -133,35 +194,33 @@ def relation_kernel(theta: Array, *data: Array) -> tuple[float, Array]:
     s = solve(theta, d)
     if not np.isfinite(s.value):
         return -np.inf, gradient
-    mixing, _, found = smooth(theta, d, s)
-    is_y, time = s.loadings[:, 2], shifted_times(theta, d)[s.order]
-    by_noise = np.einsum("ij,ij->i", found.solved, found.solved) - found.precision
-    by_y = by_noise @ is_y
-    gradient[X_NOISE], gradient[NOISE] = (
-        theta[X_NOISE] * (by_noise.sum() - by_y),
-        theta[NOISE] * by_y,
-    )
-    gradient[X_SD] = 2 * theta[X_SD] * found.by_variances[:2].sum()
-    gradient[ERROR_SD] = 2 * theta[ERROR_SD] * found.by_variances[2]
-    gradient[X_DAMPING] = found.by_damping
-    scales = theta[[X_TIMESCALE, ERROR_TIMESCALE]]
-    gradient[[X_TIMESCALE, ERROR_TIMESCALE]] = -(found.by_steps * s.steps).sum(axis=0) / scales
-    by_log_sd = np.bincount(d.groups, (s.mixing[:-1] ** 2).sum(axis=1) - 1, SLOPE)[CURVATURE:]
-    gradient[CURVATURE:SLOPE] = by_log_sd / np.maximum(theta[CURVATURE:SLOPE], 1e-300)
-
-    # The slope and the delay also move the columns of the mean of x, in the rows of y.
-    mean, count = x_columns(time, d.harmonics), len(d.harmonics)
-    by_mean = -(found.solved @ mixing[: mean.shape[1]].T)
-    gradient[SLOPE] = is_y @ (found.by_loading[:, 0] + np.einsum("ij,ij->i", by_mean, mean))
-    cos, sin = slice(2, 2 + count), slice(2 + count, None)
-    by_time = (
-        by_mean[:, 1]
-        + (by_mean[:, sin] * mean[:, cos] - by_mean[:, cos] * mean[:, sin]) @ d.harmonics
-    )
-    gradient[DELAY] = -(is_y * s.loadings[:, 0]) @ by_time - np.diff(is_y) @ (
-        found.by_steps[1:] @ (1 / scales)
-    )
-    by_spread = (1 - is_y) @ found.by_loading[:, 1] / scales[0]
+    scales, of_y = theta[[X_TIMESCALE, ERROR_TIMESCALE]], s.line.loadings[:, 2]
+    widened = -np.diff(of_y, prepend=0)  # how each gap changes with the delay
+    cos, sin = slice(2, 2 + len(d.harmonics)), slice(2 + len(d.harmonics), None)
+    by_variances, by_spread = np.zeros(3), 0.0
+    for rows, mean, mixing, _, found in _adjoints(theta, d, s):
+        is_y, is_x = of_y[rows], 1 - of_y[rows]
+        by_noise = np.einsum("ij,ij->i", found.solved, found.solved) - found.precision
+        gradient[X_NOISE] += theta[X_NOISE] * (by_noise @ is_x)
+        gradient[NOISE] += theta[NOISE] * (by_noise @ is_y)
+        gradient[X_DAMPING] += found.by_damping
+        gradient[[X_TIMESCALE, ERROR_TIMESCALE]] -= (
+            np.einsum("ij,ij->j", found.by_steps, s.line.steps[rows]) / scales
+        )
+        by_variances += found.by_variances
+        by_spread += is_x @ found.by_loading[:, 1] / scales[0]
+        # The slope and the delay also move the columns of the mean of x, in the rows of y.
+        by_mean = -(found.solved @ mixing.T)
+        gradient[SLOPE] += is_y @ (found.by_loading[:, 0] + np.einsum("ij,ij->i", by_mean, mean))
+        turned = by_mean[:, sin] * mean[:, cos] - by_mean[:, cos] * mean[:, sin]
+        gradient[DELAY] -= (is_y * s.line.loadings[rows, 0]) @ (
+            by_mean[:, 1] + turned @ d.harmonics
+        )
+        gradient[DELAY] += widened[rows] @ found.by_steps @ (1 / scales)
+    gradient[X_SD] = 2 * theta[X_SD] * by_variances[:2].sum()
+    gradient[ERROR_SD] = 2 * theta[ERROR_SD] * by_variances[2]
     gradient[SPREAD] = by_spread - gradient[DELAY]
     gradient[X_TIMESCALE] -= by_spread * theta[SPREAD] / scales[0]
+    by_log_sd = np.bincount(d.groups, (s.mixing[:-1] ** 2).sum(axis=1) - 1, SLOPE)[CURVATURE:]
+    gradient[CURVATURE:SLOPE] = by_log_sd / np.maximum(theta[CURVATURE:SLOPE], 1e-300)
     return s.value, gradient

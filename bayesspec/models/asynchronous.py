@@ -258,10 +258,11 @@ class AsyncRegression(OneForm[AsyncFit]):
         curve = SplineCurve(
             t, "drift" in self._names, mean, root, float(noise + self._y.variance.mean()), answers
         )
-        solved, count = model.solve(mode, found.data), len(self._x.time)
-        errors = model.smooth(mode, found.data, solved)[1][:, -1] * np.sqrt(solved.gains.precision)
-        there = t.centres[0] + t.scales[0] * model.latent_x(mode, self._found.relation.x_alone())[0]
-        residuals = errors[np.argsort(solved.order)[count:]]
+        latent = model.smooth_y(mode, self._found.relation.x_alone()).mean
+        there, residuals = (
+            t.centres[0] + t.scales[0] * latent,
+            model.smooth_y(mode, found.data).error,
+        )
         return AsyncFit(
             estimates, self._x, self._y, delay, curve, np.arange(len(there)), there, residuals, scan
         )

@@ -8,7 +8,7 @@ from bayesspec.covariance import wavelet as law
 from bayesspec.covariance.matern import Kernel
 from bayesspec.data.surveys import Surveys
 from bayesspec.likelihoods import mixture, panel, relation
-from bayesspec.likelihoods.pair_filter import Gains, run_gains
+from bayesspec.likelihoods.pair_filter import Gains, run_gains, steps_between
 from bayesspec.prediction.conditional import dense_factor
 from bayesspec.prediction.panel import autoregress
 from bayesspec.prediction.simulation import Simulator
@@ -115,9 +115,8 @@ def related_pair(
 def _latent_pair(theta: Array, time: Array, rng: np.random.Generator) -> Array:
     """The oscillator, its velocity and the autoregression of a relation, a row for each time."""
     order = np.argsort(time, kind="stable")
-    steps = np.diff(time[order], prepend=time.min())[:, None]
-    steps = steps / theta[[relation.X_TIMESCALE, relation.ERROR_TIMESCALE]]
-    blind = np.zeros((len(time), 3)), np.ones(len(time))
+    steps = steps_between(time[order], theta[[relation.X_TIMESCALE, relation.ERROR_TIMESCALE]])
+    blind = np.zeros((len(time), 3)), np.ones(len(time)), np.eye(3)
     moves = Gains(*run_gains(steps, theta[relation.X_DAMPING], np.ones(3), *blind)).moves
     values, vectors = np.linalg.eigh(np.eye(3) - moves @ moves.mT)
     states = (

@@ -18,6 +18,7 @@ from bayesspec.runtime.records import record
 _SAMPLE = ("chain", "draw")
 _HIGH_R_HAT = 1.02  # 1.01 is exceeded by chance too often when a model has dozens of rows
 _LOW_ESS = 100
+_HUGE = 1e150  # Laplace draws about a flat mode on a bound can overflow
 
 
 @record("estimates")
@@ -50,7 +51,7 @@ def estimates_of(
     posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in _SAMPLE})
     shown = posterior.drop_vars(hidden)
     names, draws = rows_of(shown)
-    draws = draws.reshape(len(names), -1)
+    draws = np.clip(draws.reshape(len(names), -1), -_HUGE, _HUGE)
     sampled = solution.method == "sample"
     columns = {
         "estimate": draws.mean(axis=1) if sampled else rows_of(mode[list(shown)])[1],

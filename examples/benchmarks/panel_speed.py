@@ -42,7 +42,7 @@ def dense_gradient(table):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, weeks=522, draws=250)
+    args = options(__doc__, weeks=522, draws=400)
     table, model = network(args.weeks)
     ours, longer = gradient_seconds(model), gradient_seconds(network(10 * args.weeks)[1])
     print(

@@ -12,6 +12,13 @@ from tests import reference
 from tests.pair_reference import pair
 
 
+@pytest.fixture(autouse=True, scope="module")
+def short_segments():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model, "_SEGMENT", 11)
+        yield
+
+
 def setting(seed, damping):
     x, y = pair(14, seed)
     x = x.set_axis(np.append(x.index[1], x.index[1:]))  # a repeat
@@ -58,4 +65,4 @@ def test_the_latent_x_is_dense_kriging():
     matrix, cross, prior = dense(theta, d)
     weights = np.linalg.solve(matrix[:14, :14], cross[:, :14].T).T
     expected = weights @ d.value[:14], np.diag(prior - weights @ cross[:, :14].T)
-    assert_allclose(model.latent_x(theta, relation.x_alone()), expected, atol=1e-6)
+    assert_allclose(model.smooth_y(theta, relation.x_alone())[-2:], expected, atol=1e-6)
