@@ -34,7 +34,8 @@ class Targets:
                 values = full
             dims = [leading][: values.ndim - 1] + list(self.sizes)
             labelled[name] = (dims, values.reshape(*values.shape[:-1], *self.sizes.values()))
-        return xr.Dataset(labelled, self.coords)
+        clashes = {name: f"{name}_given" for name in self.coords if name in labelled}
+        return xr.Dataset(coords=self.coords).rename(clashes).assign(labelled)
 
 
 def read_targets(

@@ -51,7 +51,7 @@ if __name__ == "__main__":
     args = options(__doc__, data=True)
     series, truth = read(args.data / "ucr_worms.csv.gz")
     fits = compare("worms", series, truth, 5)
-    show(fits["Algorithm 2 as published"].clusters[:8])
+    show(fits["Algorithm 2"].clusters)
     _, axes = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
     fits["map()"].plot_spectra(ax=axes[0]).set(xscale="log")
     fits["map()"].plot_co_clustering(ax=axes[1]).figure.savefig(FIGURES / "clusters.png", dpi=75)

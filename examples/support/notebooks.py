@@ -35,4 +35,5 @@ if __name__ == "__main__":
     for name in options(__doc__, names=list(NOTEBOOKS)).names:
         outputs = run(name)
         (FIGURES / "notebooks" / f"{name}.png").write_bytes(pictures(outputs)[0])
-        print(name, *(o.get("text") or o.data["text/plain"] for o in outputs), sep="\n", flush=True)
+        shown = [o for o in outputs if "\r" not in o.get("text", "")]  # not the progress bars
+        print(name, *(o.get("text") or o.data["text/plain"] for o in shown), sep="\n", flush=True)

@@ -102,6 +102,11 @@ def test_dates_zones_order_and_units_change_nothing():
         assert_allclose(1e3 * found[name], plain.predict(GRID)[name], atol=2e-3)
 
 
+def test_a_series_may_be_named_like_a_result():
+    found = bs.AsyncRegression(X.rename("upper"), Y).classical().predict(GRID)
+    assert_allclose(found["upper_given"], GRID)
+
+
 def test_logs_repeats_and_measurement_errors():
     rng = np.random.default_rng(0)
     error = np.where(np.arange(len(Y)) % 5, 0.0, 1.0)
