@@ -16,7 +16,7 @@ _BANDWIDTHS = np.geomspace(0.03, 1.5, 24)  # in standard deviations of x
 _MOST_VALIDATED = 500
 _MOST_EXACT = 2000  # residuals, beyond which the curve is interpolated
 _CHUNK_ENTRIES = 1_000_000
-_DELAYS = 501
+_DELAYS = (501, 5001)  # the fewest and the most that are tried
 
 
 def interpolation(times: Array, at: Array, max_gap: float) -> tuple[Array, sparse.csr_array]:
@@ -124,7 +124,8 @@ def explained_by_delay(
 
     It is NaN at a delay that keeps under half the pairs of the best overlap.
     """
-    grid, (shares, counts) = np.linspace(*delays, _DELAYS), np.zeros((2, _DELAYS))
+    size = int(np.clip(4 * (delays[1] - delays[0]) / min(x.spacing, y.spacing), *_DELAYS))
+    grid, (shares, counts) = np.linspace(*delays, size), np.zeros((2, size))
     powers = np.vander((x.value - x.value.mean()) / x.value.std(), 4)
     for i, delay in enumerate(grid):
         reached, weights = interpolation(y.time, x.time + delay, max_gap)

@@ -107,7 +107,7 @@ def read_delay(delay: Any, x: Readings, y: Readings) -> tuple[float, float]:
         raise ValueError("One series is indexed by dates and the other by numbers. Use one kind.")
     if (x.axis.zone is None) != (y.axis.zone is None):
         raise ValueError("One series has a time zone and the other has none. Use tz_localize.")
-    if isinstance(delay, tuple | list):
+    if np.ndim(delay) == 1:
         if len(delay) != 2:
             raise ValueError(f"delay must be None, one value or a (low, high) pair, not {delay!r}.")
         low, high = (duration(end, x.axis, "delay") for end in delay)

@@ -151,6 +151,8 @@ def _long_columns(table: pd.DataFrame) -> Sequence[Any]:
     """The name, time and value of a three-column table, where there is no doubt about them."""
     if table.shape[1] == 3 and table.columns.is_unique and not isinstance(table.index, _TIMED):
         times = [c for c in table if table[c].dtype.kind == "M" or str(c).lower() in _TIME_NAMES]
+        if not times and sum(table[c].dtype.kind not in "iuf" for c in table) == 1:
+            times = [c for c in table if table[c].dtype.kind in "iu"]
         values = [c for c in table if c not in times and table[c].dtype.kind == "f"]
         if len(times) == len(values) == 1:
             return [c for c in table if c not in times + values] + times + values

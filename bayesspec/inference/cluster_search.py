@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
+from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 
 from bayesspec.inference.priors import Priors, log_normal
@@ -20,13 +21,14 @@ DEFAULTS = {
 }
 CONCENTRATION = 2.0  # of the weights' Dirichlet prior
 MOST_FOUND = 20
-_SMOOTHNESS = 1.25  # the decay of a cluster's own coefficients
+_LEAST_SHAPE, _SMOOTHNESS = 0.1, 1.5  # a variance that any cluster's shape may have, and its decay
 _PATIENCE = 2
 _GAIN = 1e-3  # for each series: the least rise in log density that is worth another step
 _TREE_SERIES = 500
-# Root mean square differences of log spectra: surely one kind if there is no gap, and surely two.
-_NEAR, _FAR = 0.35, 1.0
-_RESOLVED = 5.0  # sampling sds between two centres, at which tight clusters leave a clear gap
+_SMALL = 200  # series, for which every cut of the tree is tried
+# Clusters under _APART of their own sds apart are merged: within _NEAR as a root mean square
+# difference of log spectra, or up to _FAR the wider they are than their noise.
+_APART, _NEAR, _FAR = 5.0, 0.2, 1.0
 
 
 class Candidate(NamedTuple):
@@ -35,14 +37,23 @@ class Candidate(NamedTuple):
     evidence: float
     terms: mixture.Terms
 
+    @property
+    def clusters(self) -> int:
+        return self.terms.membership.shape[1]
+
 
 def coefficient_prior(o: BandOrdinates) -> tuple[Array, Array]:
-    """The mean and sd of a cluster's coefficients, which scale with the series' own."""
+    """The mean and sd of a cluster's coefficients, which scale with the series' own.
+
+    A coefficient gets twice the variance that the series show near it, beyond their noise. So
+    spectra are as smooth as the data are, and a further cluster costs no more than it must.
+    """
     mean, level = np.zeros(len(o.basis)), o.coefficients[:, 0]
     mean[0] = level.mean()
-    shape = max((o.coefficients[:, 1:] ** 2).sum(axis=1).mean(), 0.25)
-    shares = mixture.variance_shares(o.roughness, _SMOOTHNESS)
-    return mean, np.sqrt(2 * np.append(max(level.var(), 0.5), shape * shares))
+    seen = uniform_filter1d((o.coefficients[:, 1:] ** 2).mean(axis=0), 3, mode="nearest")
+    least = _LEAST_SHAPE * mixture.variance_shares(o.roughness, _SMOOTHNESS)
+    shape = np.maximum(seen - (1 / o.size).mean(), 0) + least
+    return mean, np.sqrt(2 * np.append(max(level.var(), 0.5), shape))
 
 
 class Search:
@@ -61,25 +72,44 @@ class Search:
     def run(self, count: int | None) -> Array:
         """The parameter vector, with the clusters in order of weight."""
         most = count or min(MOST_FOUND, len(self.o.size))
-        best = latest = self._climb(self._centres(np.zeros(len(self.o.size), int)))
-        with bar("Adding clusters", count) as meter:
-            for size in range(2, most + 1):
-                # The evidence would keep a cluster almost empty, which a given number rules out.
-                grown = self._grown(latest, size)
-                latest = max(grown, key=lambda c: c.height if count else c.evidence)
-                if count or latest.evidence > best.evidence:
-                    best = latest
-                elif size >= best.terms.membership.shape[1] + _PATIENCE:
-                    break
-                meter.update()
+        best = self._grow(
+            self._climb(self._centres(np.zeros(len(self.o.size), int))), most, bool(count)
+        )
+        # Wide departures can hide many tight clusters from a search that adds one at a time.
+        for size in () if count else self._gaps_in_tree(most):
+            if size > best.clusters:
+                leap = self._climb(self._centres(cut_tree(self.tree, size)[:, 0], self.sample))
+                best = self._grow(leap, most, False) if leap.evidence > best.evidence else best
         if not count:
             labels = self._merged(best.terms)
-            if labels.max() + 1 < best.terms.membership.shape[1]:
+            if labels.max() + 1 < best.clusters:
                 best = self._climb(self._centres(labels))
         weights, coefficients = mixture.split(best.theta, len(self.sd))
         order = np.argsort(-weights, kind="stable")
         raw = weights[order] * CONCENTRATION * len(order)
         return np.concatenate([best.theta[: mixture.WEIGHTS], raw, coefficients[order].ravel()])
+
+    def _grow(self, best: Candidate, most: int, given: bool) -> Candidate:
+        """With a `given` number, by height: the evidence would keep a cluster almost empty."""
+        latest = best
+        with bar("Adding clusters", most if given else None) as meter:
+            for size in range(best.clusters + 1, most + 1):
+                latest = max(
+                    self._grown(latest, size), key=lambda c: c.height if given else c.evidence
+                )
+                if given or latest.evidence > best.evidence:
+                    best = latest
+                elif size >= best.clusters + _PATIENCE:
+                    break
+                meter.update()
+        return best
+
+    def _gaps_in_tree(self, most: int) -> list[int]:
+        """Numbers of clusters worth a try: those that Ward's tree keeps the longest."""
+        if len(self.o.size) <= _SMALL:
+            return list(range(2, most + 1))
+        heights = self.tree[::-1, 2][:most] + 1e-9
+        return sorted((np.argsort(heights[1:] / heights[:-1])[:3] + 2).tolist())
 
     def _centres(self, labels: Array, rows: Array | slice = slice(None)) -> Array:
         own = self.o.coefficients[rows]
@@ -148,7 +178,7 @@ class Search:
         return Candidate(theta, -found.fun, -found.fun - volume / 2, terms)
 
     def _merged(self, terms: mixture.Terms) -> Array:
-        """Labels, after joining clusters between which the series do not thin out.
+        """Labels, after joining clusters that no gap parts.
 
         The model's departures have fixed axes. Series that vary along another one are fitted
         better by a chain of clusters, the more so the longer they are.
@@ -163,14 +193,16 @@ class Search:
                 rows = np.isin(group[labels], [a, b])
                 to_a, to_b = (np.average(gaps[rows], 1, shares[g]) for g in (a, b))
                 line = to_a - to_b
-                length = np.einsum("ib,ib,ib->i", line, precision[rows], line) + 1e-300
-                place = np.einsum("ib,ib,ib->i", to_a, precision[rows], line) / length
-                at_a, between, at_b = (np.sum(np.abs(place - p) < 0.25) for p in (0, 0.5, 1))
+                axis = line * precision[rows]
+                axis /= np.einsum("ib,ib->i", axis, line)[:, None] + 1e-300
+                # Each series' distance from its own centre, along the line of length one.
+                own = np.where((group[labels[rows]] == a)[:, None], to_a, to_b)
+                variance = (np.einsum("ib,ib->i", own, axis) ** 2).sum() / max(rows.sum() - 2, 1)
+                noise = ((axis**2).sum(axis=1) / self.o.size[rows]).mean()
+                noise += (axis[:, 0] ** 2 * self.o.level_variance[rows]).mean()
                 distance = np.sqrt((line**2 @ self.counted).mean())
-                resolved = distance * np.sqrt(np.median(self.o.size[rows])) > _RESOLVED
-                if 2 * between >= max(min(at_a, at_b), 1) and distance < (
-                    _FAR if resolved else _NEAR
-                ):
+                reach = _NEAR * max(variance / noise, 1) ** 2
+                if variance > _APART**-2 and distance < min(reach, _FAR):
                     pairs.append((distance, a, b))
             if not pairs:
                 return np.unique(group[labels], return_inverse=True)[1]

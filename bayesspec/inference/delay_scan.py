@@ -41,14 +41,17 @@ class DelayScan:
             slice(a, b + 1) for a, b in zip([0, *cuts], [*cuts, len(self.delay) - 1], strict=True)
         ]
 
-    def modes(self) -> pd.DataFrame:
-        """Those with at least a thousandth of the probability, the likeliest first."""
-        density = self.density
+    def modes(self, without: tuple[float, float] | None = None) -> pd.DataFrame:
+        """Those with a thousandth of the probability or more, the likeliest first, but for any that
+        reach into the interval `without`."""
+        density, (low, high) = self.density, without or (np.inf, -np.inf)
         rows = [
             (self.delay[s][density[s].argmax()], np.trapezoid(density[s], self.delay[s]))
             for s in self.basins()
+            if self.delay[s][-1] < low or self.delay[s][0] > high
         ]
-        table = pd.DataFrame(rows, columns=["delay", "probability"]).query("probability >= 1e-3")
+        table = pd.DataFrame(rows, columns=["delay", "probability"], dtype=float)
+        table = table[table["probability"] >= 1e-3]
         return table.sort_values("probability", ascending=False, ignore_index=True)
 
     def quantiles(self, near: float, shares: Array) -> Array:

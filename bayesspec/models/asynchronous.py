@@ -17,12 +17,13 @@ from bayesspec.inference import relation_search as search
 from bayesspec.inference.delay_scan import DelayScan, Located, locate
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Solution, thin
+from bayesspec.inference.posterior import Peak, Solution, thin
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.likelihoods import relation as model
 from bayesspec.likelihoods.units import Units
 from bayesspec.models.base import OneForm, announce
 from bayesspec.models.sources import PairSource, remember
+from bayesspec.prediction.predictive import TAIL
 from bayesspec.prediction.replicates import related_pair
 from bayesspec.results.asynchronous import AsyncFit, SplineCurve, describe
 from bayesspec.results.estimates import classical_estimates, estimates_of
@@ -232,9 +233,9 @@ class AsyncRegression(OneForm[AsyncFit]):
         mode, theta = solution.at_mode()["theta"], solution.draws()["theta"]
         flat, units = theta.reshape(-1, model.SIZE), search.units_of(t)
         delay = float(mode[model.DELAY] * units[model.DELAY])
-        if scan is not None and solution.method == "map":  # ripples would mislead Laplace's method
-            shares = (rankdata(flat[:, model.DELAY]) - 0.5) / len(flat)
-            flat[:, model.DELAY] = scan.quantiles(delay, shares) / units[model.DELAY]
+        if scan is not None and solution.method == "map":
+            found_delays = _scanned_draws(scan, solution.peak, flat[:, model.DELAY], delay)
+            flat[:, model.DELAY] = np.clip(found_delays, *self._delays) / units[model.DELAY]
         with np.errstate(all="ignore"):
             mean, root, trends = self._effects(flat, solution.points.reshape(len(flat), -1), rng)
             answers = search.answers(self._full, self._found.relation, found)
@@ -296,12 +297,22 @@ class AsyncRegression(OneForm[AsyncFit]):
         return fitted.mean(axis=0)[:-1], matrix_power(total, 0.5, floor=0), trends
 
 
+def _scanned_draws(scan: DelayScan, peak: Peak, laplace: Array, mode: float) -> Array:
+    """Delays from the scan, since ripples mislead Laplace's method, in the order of its draws.
+
+    The scan holds the other parameters, so it is widened by what they add to the variance.
+    """
+    j = peak.density.labels.index("delay")
+    widening = np.linalg.norm(peak.mode.root[j]) * np.sqrt(peak.mode.curvature[j, j])
+    return mode + widening * (scan.quantiles(mode, (rankdata(laplace) - 0.5) / len(laplace)) - mode)
+
+
 def _rivals(scan: DelayScan | None, posterior: xr.Dataset) -> list[str]:
-    """A warning of the likely modes that the draws never reached."""
+    """A warning of the likely modes that the delay's interval does not reach."""
     if scan is None:
         return []
-    modes, draws = scan.modes(), posterior["delay"]
-    missed = modes[~modes["delay"].between(float(draws.min()), float(draws.max()))]
+    low, high = np.quantile(posterior["delay"], [TAIL, 1 - TAIL])
+    missed = scan.modes(without=(low, high))
     if missed["probability"].sum() < _RIVAL:
         return []
     listed = ", ".join(f"{d:.4g} ({p:.0%})" for d, p in missed[:3].itertuples(index=False))

@@ -275,9 +275,9 @@ class SeriesClusters(OneForm[ClusterFit]):
         )
         flat = theta.reshape(-1, len(mode))
         rule = MixtureRule(b, thin(flat, _KEPT_DRAWS))
-        membership = [mixture.terms_of(row, self._ordinates).membership for row in rule.theta]
+        membership = rule.membership(self._ordinates)
         estimates = estimates_of(solution, posterior, at_mode, hidden=["spectrum"])
-        return ClusterFit(estimates, self._series, rule, np.array(membership), b.frequency, spectra)
+        return ClusterFit(estimates, self._series, rule, membership, b.frequency, spectra)
 
 
 def _vector(departures: list[Any], weights: Any, coefficients: Any) -> Any:

@@ -224,7 +224,9 @@ class AsyncFit(Fit):
         ax.plot(*dots, "k.", markersize=3, alpha=0.5, rasterized=True)
         grid = scales.backward(np.linspace(x.value.min(), x.value.max(), 200), x.transform)
         g = self.predict(grid, noise=False)
-        plots.interval(ax, grid, g[["mean", "lower", "upper"]].to_dataarray().to_numpy(), "g, 95% band")
+        plots.interval(
+            ax, grid, g[["mean", "lower", "upper"]].to_dataarray().to_numpy(), "g, 95% band"
+        )
         x_scale, y_scale = ("log" if s.transform == "log" else "linear" for s in (x, y))
         ax.set(xlabel=x.name, ylabel=y.name, xscale=x_scale, yscale=y_scale)
         ax.legend()

@@ -18,8 +18,10 @@ from bayesspec.results.check import Check, Finding
 from bayesspec.results.fit import Fit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
+from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
-from bayesspec.transforms.series_bands import Bands
+from bayesspec.runtime.threads import parallel_map
+from bayesspec.transforms.series_bands import BandOrdinates, Bands
 from bayesspec.transforms.smoothing import Smoother, by_length
 
 _MOST_PAIRED = 10_000
@@ -38,8 +40,13 @@ class MixtureRule:
         """Membership of shape (draws, series, clusters), and distances to the mean spectra."""
         o = self.bands.ordinates(series.rows)
         gaps = mixture.terms_of(self.theta.mean(axis=0), o).gaps[..., self.bands.shape_only :]
-        membership = np.array([mixture.terms_of(theta, o).membership for theta in self.theta])
-        return membership, np.linalg.norm(gaps, axis=-1)
+        return self.membership(o), np.linalg.norm(gaps, axis=-1)
+
+    def membership(self, o: BandOrdinates) -> Array:
+        found = parallel_map(
+            lambda v: mixture.terms_of(v, o).membership, list(self.theta), "Assigning"
+        )
+        return np.array(list(found))
 
     def findings(self, series: SeriesSet, labels: Array) -> list[Finding]:
         o = self.bands.ordinates(series.rows)
@@ -154,7 +161,13 @@ class ClusterFit(Fit):
         )
 
     def predict(  # type: ignore[override]
-        self, new: Any, *, name: Any = None, time: Any = None, value: Any = None
+        self,
+        new: Any,
+        *,
+        name: Any = None,
+        time: Any = None,
+        value: Any = None,
+        progressbar: bool = True,
     ) -> xr.Dataset:
         """Assign new series, given in any form that the model takes.
 
@@ -162,7 +175,8 @@ class ClusterFit(Fit):
         the root mean square difference of log spectra. A series unlike all still gets a label.
         """
         series = read_series(new, name, time, value, self._series.step)
-        draws, distances = self._rule.assign(series)
+        with progress_bars(progressbar):
+            draws, distances = self._rule.assign(series)
         membership, dims = draws.mean(axis=0), ("series", "cluster")
         return xr.Dataset(
             {

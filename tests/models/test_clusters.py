@@ -70,6 +70,16 @@ def test_long_series_that_differ_a_little_stay_together(freedom):
     assert bs.SeriesClusters(series[::2]).map().n_clusters == 1
 
 
+def test_many_tight_clusters_are_found():
+    kinds = np.arange(64) % 8
+    series = autoregressions(
+        np.array([-0.7, -0.2, 0.3, 0.8])[kinds // 2], 600, np.random.default_rng(5)
+    )
+    assert same_partition(
+        bs.SeriesClusters(series * (1 + 2 * (kinds[:, None] % 2))).map().labels, kinds
+    )
+
+
 def test_shape_only_ignores_the_variance():
     scaled = SERIES.mul(np.where(np.arange(30) % 2, 1, 100), axis=0)
     model = bs.SeriesClusters(scaled, n_clusters=3, shape_only=True)
