@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -141,3 +143,18 @@ def test_storage_and_plots(fit, tmp_path):
 def test_bad_input(series, options, words):
     with pytest.raises(ValueError, match=words):
         bs.SeriesClusters(series, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "distances"),
+    [
+        ("clusters-v2", [0, 1, 0, 1, 0, 1, 0, 1], [1.712436, 1.153719]),
+        ("clusters-classical-v2", [1, 0, 1, 2, 1, 0, 0, 0], [0.654854, 1.294302, 0.698517]),
+    ],
+)
+def test_released_files_still_open(name, labels, distances):
+    fit = bs.load(Path(__file__).parents[1] / "fixtures" / f"{name}.nc")
+    assert fit.labels.tolist() == labels
+    assert_allclose(
+        fit.predict(np.cos(np.arange(40.0) ** 1.5))["distance"][0], distances, rtol=1e-5
+    )
