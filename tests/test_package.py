@@ -1,5 +1,6 @@
 import ast
-import runpy
+import json
+import re
 from pathlib import Path
 
 import pytest
@@ -26,9 +27,19 @@ def test_public_names_are_documented():
     assert all(getattr(bs, name).__doc__ for name in bs.__all__)
 
 
+def test_public_names_are_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert all(
+        re.search(rf":: bayesspec\.{name}\b", reference) for name in bs.__all__ if name[0] != "_"
+    )
+
+
 @pytest.mark.end_to_end
 def test_the_likelihood_in_a_users_own_model():
-    found = runpy.run_path(str(ROOT / "examples" / "custom_model.py"), run_name="__main__")
+    notebook = json.loads((ROOT / "examples" / "notebooks" / "custom-model.ipynb").read_text())
+    found = {}
+    for cell in notebook["cells"]:
+        exec("".join(cell["source"]) * (cell["cell_type"] == "code"), found)
     posterior = found["idata"].posterior
     for name, truth in (("range", 0.1), ("nugget", [0.02, 0.1, 0.5])):
         draws = posterior[name]
