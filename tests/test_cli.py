@@ -54,10 +54,12 @@ def test_krige_on_a_grid(krige):
 
 
 def test_krige_at_sites_is_the_library(krige, table, mode_fit):
-    table[:3].drop(columns="z").assign(name=["=cmd()", "b", "c"]).to_csv("at.csv", index=False)
+    table[:3].drop(columns="z").assign(name=["=cmd()", "1E3", "01/02/2024"]).to_csv(
+        "at.csv", index=False
+    )
     assert krige("--covariates", "c", "--method", "map", "--at", "at.csv", "--out", "o.csv")[0] == 0
     found = pd.read_csv("o.csv")
-    assert found["name"].tolist() == ["'=cmd()", "b", "c"]
+    assert found["name"].tolist() == ["'=cmd()", "1E3", "01/02/2024"]
     np.testing.assert_allclose(found["mean"], mode_fit.predict(table[:3])["mean"])
 
 

@@ -1,8 +1,6 @@
 """Kriging a file of scattered values."""
 
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable
 from bayesspec.data.files.layout import normal_name
-from bayesspec.data.files.reading import read_table
+from bayesspec.data.files.reading import read_cells, read_table
 from bayesspec.data.files.writing import write_csv
 from bayesspec.data.geometry import Frame, in_one_piece
 from bayesspec.data.tables import number_matrix
@@ -31,7 +29,7 @@ def run_krige(a: Namespace) -> None:
     data = read_table(a.file, columns=[a.value, *a.coords, *a.covariates], **reading)
     model = MaternField(data, a.value, a.coords, covariates=a.covariates, transform=a.transform)
     if a.at is None:
-        targets = _grid(data, a.coords, a.grid or _CELLS[len(a.coords)])
+        targets = _grid(data.dropna(), a.coords, a.grid or _CELLS[len(a.coords)])
     else:
         reading |= {"header": None, "sheet": None}
         targets = read_table(a.at, columns=[*a.coords, *a.covariates], **reading)
@@ -45,7 +43,7 @@ def run_krige(a: Namespace) -> None:
     if a.out.suffix.lower() == ".csv":
         table = found.to_dataframe().reset_index()[[*a.coords, *SUMMARIES]]
         if a.at is not None:
-            table = pd.concat([_other_columns(a, reading), table], axis=1)
+            table = pd.concat([_other_columns(a), table], axis=1)
         write_atomically(a.out, lambda partial: write_csv(table, partial))
     else:
         named = found.rename({n: n.replace("/", "_") for n in a.coords if "/" in n})
@@ -80,7 +78,7 @@ def _require_arguments(a: Namespace) -> None:
 def _grid(data: pd.DataFrame, coords: list[str], cells: int) -> xr.Dataset:
     """Over the sites' bounding box, in cells that are about square."""
     names, lonlat = Frame.arrange(coords, None)
-    raw = number_matrix(data[list(names)].dropna(), names)
+    raw = number_matrix(data, names)
     if lonlat:
         raw[:, 0] = in_one_piece(raw[:, 0])
     sides = np.ptp(raw, axis=0) * ([np.cos(np.radians(raw[:, 1].mean())), 1] if lonlat else 1)
@@ -92,13 +90,12 @@ def _grid(data: pd.DataFrame, coords: list[str], cells: int) -> xr.Dataset:
     return xr.Dataset(coords=dict(axes[::-1]))
 
 
-def _other_columns(a: Namespace, reading: dict[str, Any]) -> pd.DataFrame:
-    """Of the file of sites, such as their names. They go unread if they are ambiguous."""
-    try:
-        with silenced():
-            table = read_table(Path(a.at), names="keep", **reading)
-    except ValueError:
-        return pd.DataFrame()
+def _other_columns(a: Namespace) -> pd.DataFrame:
+    """Of the file of sites, such as their names, as they were typed."""
+    with silenced():  # it has been read once
+        table = read_cells(a.at, None, None, a.encoding, a.separator)[0]
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame(dict(enumerate(table.columns))).set_axis(table.names, axis=1)
     own = set(map(normal_name, a.coords))
-    table = table[[name for name in table if normal_name(name) not in own]]
+    table = table.loc[:, [normal_name(name) not in own for name in table]]
     return table.rename(columns={name: f"{name}_given" for name in SUMMARIES})

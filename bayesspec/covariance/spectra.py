@@ -18,7 +18,7 @@ class SAR:
     """The simultaneous autoregression of Deb (2018, eq. 2.21), for a `LatticeField`.
 
     Each cell is `c` times the sum of its nearest neighbours, plus white noise of this `variance`.
-    On d axes it is stationary for |c| < 1 / 2d.
+    On d axes it is stationary for `|c|` < 1 / 2d.
     """
 
 

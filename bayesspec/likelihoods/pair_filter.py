@@ -141,11 +141,7 @@ def run_means(
 
 @kernel
 def run_adjoint(
-    moves: Array,
-    slopes: Array,
-    covariance: Array,
-    gain: Array,
-    precision: Array,
+    gains: tuple[Array, ...],
     damping: float,
     variances: Array,
     loadings: Array,
@@ -158,7 +154,7 @@ def run_adjoint(
 
     It moves both from the end of the segment to its start.
     """
-    n, width = errors.shape
+    (moves, slopes, covariance, gain, precision), (n, width) = gains, errors.shape
     solved, smoothed = np.empty((n, width)), np.empty((n, width))
     diagonal, variance, by_loading = np.empty(n), np.empty(n), np.empty((n, 2))
     by_steps, by_variances, by_damping = np.zeros((n, 2)), np.zeros(3), 0.0

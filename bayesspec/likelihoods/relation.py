@@ -161,13 +161,15 @@ def _adjoints(
     """From the last segment: its rows, the columns of the mean of x and their mixing, the
     standardised one-step errors, and the adjoint of the mixed columns."""
     mixing = np.append(theta[d.groups], 1)[:, None] * s.mixing
-    carried, variances = (np.zeros((3, len(mixing))), np.zeros((3, 3))), theta[_STATE_SDS] ** 2
+    r, big, variances = np.zeros((3, len(mixing))), np.zeros((3, 3)), theta[_STATE_SDS] ** 2
     for rows, gains, mean, columns, means in reversed(s.segments):
         loadings = s.line.loadings[rows]
         errors, path = run_means(
             gains.moves, gains.gain, loadings, columns @ mixing, means @ mixing
         )
-        found = run_adjoint(*gains, theta[X_DAMPING], variances, loadings, errors, path, *carried)
+        found = run_adjoint(
+            tuple(gains), theta[X_DAMPING], variances, loadings, errors, path, r, big
+        )
         standard = errors[:, -1] * np.sqrt(gains.precision)
         yield rows, mean, mixing[: mean.shape[1]], standard, Adjoint(*found)
 

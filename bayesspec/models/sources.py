@@ -88,7 +88,7 @@ class TableSource(Source):
             *self.frame.names,
             *(self.arguments[k] for k in ("time", "station") if k in self.arguments),
         ]
-        coords = {str(name): ("site", self.table[name].to_numpy()) for name in names}
+        coords = {str(name): ("site", _storable(self.table[name])) for name in names}
         if not isinstance(self.table.index, pd.MultiIndex):
             coords["site"] = ("site", self.table.index.to_numpy())
         found = xr.DataArray(number_matrix(self.table, self.values), coords, ("site", "variable"))
@@ -206,7 +206,7 @@ class PairSource(Source):
         both = self.x, self.y
         values = np.concatenate([scales.backward(s.value, s.transform) for s in both])
         role = np.repeat(["x", "y"], [len(s.time) for s in both])
-        time = self.x.axis.labels(np.append(self.x.time, self.y.time)).to_numpy()
+        time = _storable(self.x.axis.labels(np.append(self.x.time, self.y.time)))
         return xr.DataArray(values, {"series": ("site", role), "time": ("site", time)}, "site")
 
     def build(self, values: Array) -> Any:
@@ -218,3 +218,8 @@ class PairSource(Source):
             slope = {None: 1, "log": own, "sqrt": 2 * moved}[s.transform]
             given |= {role: pd.Series(own, s.axis.labels(s.time)), f"{role}_error": sd * slope}
         return self.model(**self.arguments | given)
+
+
+def _storable(column: Any) -> Array:
+    """Times with a zone become UTC, since xarray and netCDF have no zones."""
+    return column.to_numpy("M8[us]" if column.dtype.kind == "M" else None)

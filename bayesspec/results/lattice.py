@@ -218,20 +218,30 @@ class LatticeFit(Fit):
         return Spectrum.from_bands(mean(frequency), count, squares, np.array(expected), excess)
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
-        grid = self._grid
+        """An array, or a grid on the fit's coordinates, goes by position. The rest are tables."""
+        grid, names = self._grid, list(self._grid.axes.names)
+        if isinstance(test, xr.Dataset):
+            test = (
+                test[grid.name]
+                if grid.name in test or len(test) != 1
+                else next(iter(test.values()))
+            )
+        if isinstance(test, pd.Series) and test.index.nlevels == len(names):
+            test = test.rename_axis(names).dropna().rename(grid.name).reset_index()
+        if isinstance(test, xr.DataArray):
+            own = grid.axes.labels
+            if set(test.dims) == set(names) and all(
+                test[n].variable.equals(own[n].variable) for n in names
+            ):
+                test = test.transpose(*names).to_numpy()
+            else:
+                test = test.to_dataframe(grid.name).reset_index().dropna(subset=grid.name)
         if isinstance(test, pd.DataFrame):
             return predict_rows(self, test, grid.name, None)
-        found = self.predict(progressbar=False)
-        if isinstance(test, pd.Series):
-            test = test.rename_axis(grid.axes.names).to_xarray()
-        if isinstance(test, xr.DataArray) and set(test.dims) == set(grid.axes.names):
-            test = test.reindex_like(found).transpose(*grid.axes.names)
         values = np.ma.filled(np.ma.asarray(test, dtype=float), np.nan)
         if values.shape != grid.shape:
-            raise ValueError(
-                f"test must be a table, or a grid of shape {grid.shape} with NaN elsewhere."
-            )
-        return {grid.name: HeldOut.of(found, values, None)}
+            raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
+        return {grid.name: HeldOut.of(self.predict(progressbar=False), values, None)}
 
     def _describe(self) -> str:
         return f"LatticeField of {self._grid.describe()}: {self._model}"

@@ -276,7 +276,7 @@ class PanelFit(Fit):
                 raise ValueError(
                     f"The fit predicts periods of {p.clock.period!r}. Aggregate test to them."
                 )
-        return predict_rows(self, table, p.value, p.transform)
+        return predict_rows(self, table, p.value, p.transform, p.design.covariates)
 
     def _describe(self) -> str:
         return f"StationPanel of {self._mean.panel.describe()}"

@@ -68,7 +68,7 @@ def surface(
         drawn = ax.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)
     else:
         size = np.clip(3e4 / max(values.size, 1), 1, 36)
-        drawn = ax.scatter(x, y, c=values, s=size, cmap=colours, linewidths=0)
+        drawn = ax.scatter(x, y, c=values.ravel(), s=size, cmap=colours, linewidths=0)
     squeeze = max(np.cos(np.radians(np.nanmean(y))), 0.1) if lonlat else 1
     ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
     ax.locator_params(axis="x", nbins=5)

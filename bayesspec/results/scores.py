@@ -1,5 +1,6 @@
 """Scores of predictions against held-out values."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,17 +56,22 @@ def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:
     return HeldOut.of(prediction, truth, None).scores()
 
 
-def predict_rows(fit: Any, test: Any, value: Any, transform: str | None) -> dict[str, HeldOut]:
-    """For a fit to a table, whose `value` is one column or a tuple of them."""
-    table, several = as_table(test, "test"), isinstance(value, tuple)
-    require_columns(table, value if several else [value], "test")
-    found = fit.predict(table, progressbar=False)
-    return {
-        str(name): HeldOut.of(
-            found.isel(variable=j, missing_dims="ignore"), numbers(table[name]), transform
-        )
-        for j, name in enumerate(value if several else [value])
-    }
+def predict_rows(
+    fit: Any, test: Any, value: Any, transform: str | None, covariates: Sequence[Any] = ()
+) -> dict[str, HeldOut]:
+    """For a fit to a table, whose `value` is one column or a tuple of them.
+
+    A row that lacks one of `covariates` gets no prediction, even where that would be an error.
+    """
+    table, values = as_table(test, "test"), value if isinstance(value, tuple) else (value,)
+    require_columns(table, [*values, *covariates], "test")
+    whole = np.flatnonzero(table[list(covariates)].notna().all(axis=1))
+    prediction, found = fit.predict(table.iloc[whole], progressbar=False), {}
+    for j, name in enumerate(values):
+        own = prediction.isel(variable=j, missing_dims="ignore")
+        rows = HeldOut.of(own, whole, transform).table.set_axis(whole).reindex(range(len(table)))
+        found[str(name)] = HeldOut(rows.assign(observed=numbers(table[name])), transform)
+    return found
 
 
 def _skewed_crps(truth: Array, mean: Array, lower: Array, upper: Array, transform: str) -> Array:

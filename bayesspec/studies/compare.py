@@ -12,7 +12,7 @@ from bayesspec.prediction.predictive import TAIL
 from bayesspec.results.fit import Fit
 from bayesspec.results.report import Report
 from bayesspec.runtime.drawing import axes
-from bayesspec.runtime.messages import require_choice
+from bayesspec.runtime.messages import require_choice, warn
 
 _MOST_PLOTTED = 16
 
@@ -99,13 +99,20 @@ def compare(fits: Mapping[str, Fit], test: Any = None) -> Comparison:
     estimates = estimates.rename_axis(["parameter", "fit"])
     if test is None:
         return Comparison(estimates, None)
-    rows = {
-        (name, variable): found.scores()
+    found = {
+        (name, variable): held
         for name, fit in zip(names, fits.values(), strict=True)
-        for variable, found in fit._held_out(test).items()
+        for variable, held in fit._held_out(test).items()
     }
+    rows = {}
+    for (name, variable), held in found.items():
+        rivals = [h.table.notna().all(axis=1) for (_, v), h in found.items() if v == variable]
+        shared = pd.concat(rivals, axis=1).all(axis=1)
+        if lost := int((held.table["observed"].notna() & ~shared).sum()):
+            warn(f"{lost} held-out values of {variable!r} go unscored: some fit lacks them.")
+        rows[name, variable] = held._replace(table=held.table[shared]).scores()
     scores = pd.DataFrame(rows).T.rename_axis(["fit", "variable"])
-    return Comparison(estimates, scores.droplevel(1) if len(scores) == len(names) else scores)
+    return Comparison(estimates, scores.droplevel(1) if len({v for _, v in rows}) == 1 else scores)
 
 
 def _legend(ax: Any, count: int) -> None:

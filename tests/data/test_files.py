@@ -119,6 +119,7 @@ def test_workbooks_and_parquet(tmp_path):
         ),
         ("v;x\n1,234;1\n5,678;2\n", "thousands", {"decimal": ","}, 1.234),
         ("v;x\n1.234;1\n5.678;2\n", "thousands", {"decimal": ","}, 1234),
+        ("v;x\n5.123;1,5\n5.234;2,5\n", "thousands", {"decimal": ","}, 5123),
         ("Spring, 2024 survey\nv,x\n1,2\n3,4\n", "could each be the header", {"header": 2}, 1),
     ],
 )
@@ -138,6 +139,9 @@ def test_ambiguity_is_an_error_that_an_option_settles(read, content, words, opti
         ("x,y\n1,2\n3,4,5\n6,7\n", "Line 3 has more cells"),
         ("x,y\n1,5,2,5\n3,5,4,5\n6,5,7,5\n", "header"),
         (text(sep=" "), "fewer cells"),
+        ("W1,5.1,52.3,NA\nW2,5.2,52.4,3\nW3,5,52,4\n", "no header"),
+        ("x,v\n1,2\n3,4\n\ny,w\n5,6\n7,8\n", "second table"),
+        ('a,b,v\n1,"6 in,1\n2,x,2\n3,"7 in,3\n4,y,4\n', "swallow rows"),
         ("x,x\n1,2\n", "named 'x'"),
         ('x,y\n1,"2\n3,4\n', "unclosed quote"),
         ("d,x\n13/01/2024,1\n01/13/2024,2\n", "mixes dates"),
@@ -150,6 +154,37 @@ def test_a_bad_file(read, content, words):
     with warnings.catch_warnings(), pytest.raises(ValueError, match=words):
         warnings.simplefilter("ignore")
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('v,months\n1.234,"1,2"\n2.345,"3,4"\n', {"v": [1.234, 2.345]}),
+        ("v,tags\n" + "2.5,x;y\n" * 50, {"tags": ["x;y"] * 50}),
+        ("Station:,Foo\nLat:,52.1\n\nt,v\n1,2\n3,4\n", {"v": [2, 4]}),
+        ("id,x,v\n# 1,1,2\n# a remark\nA,3,4\n", {"id": ["# 1", "A"]}),
+        ("site,v\nMarsh 101,1\nNa,1\n1002-15-40,2\n", {"site": ["Marsh 101", "Na", "1002-15-40"]}),
+        (",a\n0,1.5\n1,2.5\n", {"a": [1.5, 2.5]}),
+        ("# x y\n1 2\n3 4\n", {"x": [1, 3]}),
+        ("site,1990,2000,2005\nA,1,2,3\nB,4,5,6\n", {"2005": [3, 6]}),
+        ("site,a,b\nA,NA,ND\nB,2,3\nC,3,4\nD,,\n", {"site": list("ABCD")}),
+        ("ok,v\nTRUE,1\nFalse,2\n", {"ok": [True, False]}),
+        ("t,v\n2020-01-01 24:00,1\n", {"t": [pd.Timestamp("2020-01-02")]}),
+        (
+            "t,v\n2020-01-01 10:00 GMT+1,1\n2020-01-01 11:00+02,1\n",
+            {"t": [pd.Timestamp("2020-01-01 09:00Z")] * 2},
+        ),
+    ],
+)
+def test_what_looks_like_something_else(read, content, expected):
+    assert read(content)[list(expected)].to_dict("list") == expected
+
+
+def test_an_option_that_the_file_contradicts(read):
+    with pytest.raises(ValueError, match="rules out"):
+        read("d,v\n01/02/2020,1\n01/13/2020,2\n", dayfirst=True)
+    with pytest.warns(bs.BayesspecWarning, match="kept as text"):
+        assert read("a;b\n1,234;1\n2,5;2\n", decimal=".")["a"][1] == "2,5"
 
 
 def test_codes_stay_text_and_only_named_columns_are_read(read):

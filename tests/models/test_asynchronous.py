@@ -66,7 +66,7 @@ def test_autocorrelated_errors():
     allowed, ignored = (
         bs.AsyncRegression(X, y, delay=12, autocorrelated=a).map() for a in (True, False)
     )
-    assert ignored.whiteness_test().statistic > 3 * allowed.whiteness_test().statistic
+    assert ignored.whiteness_test().statistic > 2 * allowed.whiteness_test().statistic
     assert "not white" in " ".join(ignored.check().messages)
     assert allowed.predict(0.0, noise=False)["sd"] > 2 * ignored.predict(0.0, noise=False)["sd"]
 

@@ -236,10 +236,9 @@ def test_dates_aggregation_and_row_order():
     assert {"season[Feb]", "nugget[Mar]", "trend[2]"} <= set(found.summary().index)
     midweek = weekly[:3].assign(t=weekly["t"] + pd.Timedelta(days=2))
     assert_allclose(found.predict(midweek)["mean"], by_hand.predict(weekly[:3])["mean"])
-    ends = weekly[:2].assign(t=pd.to_datetime(["2024-03-27", "2024-04-03"], utc=True), c=0.0)
-    with pytest.warns(bs.BayesspecWarning, match="never saw the seasons 'Apr'"):
-        march, april = found.predict(ends)["mean"]
-    assert april == pytest.approx(march, rel=0.1)
+    later = weekly[:2].assign(t=pd.to_datetime(["2024-05-01", "2024-11-06"], utc=True))
+    with pytest.warns(bs.BayesspecWarning, match="never saw the seasons 'May', 'Nov'"):
+        assert found._request(later)[1].season.tolist() == [2, 0]  # March and January
 
 
 def test_units_change_no_conclusion():

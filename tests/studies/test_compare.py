@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -56,6 +57,32 @@ def test_compare(table, mode_fit, sampled_fit):
         bs.compare({"map": mode_fit}, test.drop(columns="z"))
     with pytest.raises(TypeError, match="dict of fits"):
         bs.compare([mode_fit])
+
+
+def test_every_fit_is_scored_on_the_same_rows(table, mode_fit):
+    test, fits = (
+        survey(30, seed=9),
+        {"a": mode_fit, "b": bs.WaveletField(table, "z", ("x", "y")).map()},
+    )
+    with pytest.warns(bs.BayesspecWarning, match="missing values|20 held-out values"):
+        found = bs.compare(fits, test.assign(c=test["c"].where(test.index < 10)))
+    pd.testing.assert_frame_equal(found.scores, bs.compare(fits, test[:10]).scores)
+
+
+def test_a_test_grid_goes_by_its_coordinates():
+    axis = np.arange(16) / 3
+    grid = xr.DataArray(
+        np.random.default_rng(0).normal(size=(16, 16)).cumsum(0), {"y": axis, "x": axis}
+    )
+    hole = xr.zeros_like(grid, bool) | ((grid["x"] > 4) & (grid["y"] < 1))
+    fits, test = (
+        {"a": bs.LatticeField(grid.where(~hole), covariance=bs.Matern(nu=0.5)).map()},
+        grid.where(hole),
+    )
+    moved = test[::-1].assign_coords(x=axis.round(6)).T
+    assert_allclose(bs.compare(fits, moved).scores, bs.compare(fits, test).scores, rtol=0.02)
+    with pytest.raises(ValueError, match="'y' is missing"):
+        bs.compare(fits, test.rename(y="north"))
 
 
 def test_names_are_escaped_in_a_notebook(table):

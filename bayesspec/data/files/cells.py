@@ -1,250 +1,228 @@
 """From a column of cells to numbers, dates or text. What could be read two ways is an error."""
 
-import datetime
 import re
-import unicodedata
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.times import as_dates
+from bayesspec.data.files import spellings as spelt
 from bayesspec.runtime.messages import warn
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "nan",
-    "null",
-    "<na>",
-    "nat",
-    "\\n",
-    "(null)",
-    "(blank)",
-}
-_MISSING |= {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "..", "#n/a", "#na"}
-_MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
-_MAY_BE_MISSING = {"none", "nil", "missing", "unknown", "nd", "n.d.", "no data", "nodata"}
-_SENTINELS = (-999, -999.9, -9999, -9999.9, -99999, -32768)
-
-_GROUPING = "[ \u00a0\u202f\u2009'\u2019]"
-_NUMBER = {
-    mark: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_GROUPING})\d{{3}})+)(?:[{mark}]\d*)?"
-    rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?|(?i:[+-]?inf(?:inity)?)"
-    for mark, other in (".,", ",.")
-}
-_CLOCK = r"(?:[T ,]+\s*(\d{1,2}:\d\d.*))?"
-_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
-_NUMERIC_DATE = r"(\d{1,2}|\d{4})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{1,2})" + _CLOCK
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*\.?"
-_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
-_NAMED_DATE = (
-    rf"(?:[A-Za-z]+,? )?(?:{_DAY}[ -]?{_MONTH}|{_MONTH}[ -]{_DAY})"
-    r",?[ -]?(?:\d{4}|\d\d)" + _CLOCK
-)
-_VALUE = re.compile("|".join([*_NUMBER.values(), _ISO, _NUMERIC_DATE, _NAMED_DATE]))
-
-
-def _plain(cell: str) -> str:
-    """With ASCII digits, and a leading minus where an accountant has brackets or a trailing one."""
-    if not cell.isascii() and not any(c in cell for c in "\u00b2\u00b3\u00b9"):
-        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
-    if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):
-        cell = "-" + cell[cell.endswith(")") : -1]
-    return cell
-
-
-def is_value(cell: Any) -> bool:
-    """Whether it is a number or a date."""
-    return not isinstance(cell, str) or bool(_VALUE.fullmatch(_plain(cell)))
-
-
-def is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+_ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?)$")
+_NAMED_LIKE_A_DATE = re.compile(r"(?<![a-z])date(?![a-z])")
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """None leaves one to the evidence of the whole file."""
+    """What the user gave, and what the columns that can be read in one way only show."""
 
     decimal: str | None
     dayfirst: bool | None
-    missing: Collection[Any] | None
     separator: str | None
+    marks: frozenset[str]  # decimal ones
+    groupers: frozenset[str]  # thousands separators
+    orders: frozenset[bool]
+
+    @classmethod
+    def of(
+        cls,
+        columns: Sequence["Column"],
+        decimal: str | None,
+        dayfirst: bool | None,
+        separator: str | None,
+    ) -> "Conventions":
+        plain = [(c.marks[0], c) for c in columns if len(c.marks) == 1]
+        groupers = {g for mark, c in plain for g in ".," if g != mark and c.marked(g)}
+        orders = {c.day_orders[0] for c in columns if len(c.day_orders) == 1}
+        found = frozenset(mark for mark, _ in plain), frozenset(groupers), frozenset(orders)
+        return cls(decimal, dayfirst, separator, *found)
 
 
 class Column:
     """It works on the distinct cells. A spreadsheet's own numbers and dates need no parsing."""
 
-    def __init__(self, cells: pd.Series, missing: Collection[Any] | None) -> None:
-        self.cells, self.name = cells, cells.name
-        self._codes, distinct = pd.factorize(cells.to_numpy())
-        self._all = pd.Series(
-            [str(c) if isinstance(c, bool) else c for c in distinct], dtype=object
-        )
-        is_text = np.array([isinstance(cell, str) for cell in self._all], dtype=bool)
-        text = self._all[is_text].astype("string")
-        lower = text.str.lower()
-        self._extra = [str(m).lower() for m in missing or ()]
-        absent = lower.isin([*_MISSING, *self._extra])
-        if len(rest := text[~absent]) and rest.str.fullmatch("[A-Z]{2}").all():
-            absent &= text != "NA"  # Namibia, or North America
-        self._words = self._all[~is_text].index.union(text.index[~absent])
-        self._doubtful = text[lower.isin(_MAY_BE_MISSING) & ~absent]
-        self._native = self._all[~is_text]
-        self._text = text[~absent & ~lower.isin(_MAY_BE_MISSING)].map(_plain).astype("string")
-        self._guess_sentinels = missing is None
-        self._fits = {mark: self._text.str.fullmatch(p).astype(bool) for mark, p in _NUMBER.items()}
+    def __init__(
+        self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: Collection[Any] | None
+    ) -> None:
+        self._name, self._lines, self._missing = name, lines, missing
+        self._cells = [str(cell) if isinstance(cell, bool) else cell for cell in cells]
+        absent = spelt.MISSING | {str(word).lower() for word in missing or ()}
+        distinct = dict.fromkeys(self._cells)
+        self._native = [cell for cell in distinct if not isinstance(cell, str)]
+        words = [cell for cell in distinct if isinstance(cell, str)]
+        self._doubtful = [c for c in words if spelt.is_doubtful(c) and c not in (missing or ())]
+        self._text = {
+            c: spelt.plain(c) for c in words if c.lower() not in absent and not spelt.is_doubtful(c)
+        }
+        # The decimal marks under which every cell is a number.
+        self.marks = [
+            m for m, p in spelt.NUMBER.items() if all(map(p.fullmatch, self._text.values()))
+        ]
 
-    @property
-    def decimals(self) -> list[str]:
-        """The marks under which every cell is a number."""
-        return [mark for mark, fits in self._fits.items() if fits.all()]
+    def marked(self, mark: str) -> list[str]:
+        return [cell for cell in self._text if mark in cell]
 
-    @property
+    @cached_property
+    def _date_parts(self) -> dict[str, Any]:
+        if self.marks or not all(map(spelt.NUMERIC_DATE.fullmatch, self._text.values())):
+            return {}
+        return {cell: spelt.NUMERIC_DATE.findall(text)[0] for cell, text in self._text.items()}
+
+    @cached_property
     def day_orders(self) -> list[bool]:
-        """The values of `dayfirst` that its dates allow, if they end with the year."""
-        parts = self._date_parts()
-        if parts is None or (parts[0].str.len() == 4).any():
-            return []
-        return [first for first in (True, False) if (parts[int(first)].astype(int) <= 12).all()]
+        """The values of `dayfirst` that its dates allow. Both, if they start with the year."""
+        late = [parts for parts in self._date_parts.values() if len(parts[0]) < 4]
+        return [first for first in (True, False) if all(int(p[first]) <= 12 for p in late)]
 
-    def parse(self, c: Conventions) -> pd.Series:
-        dated = [isinstance(cell, datetime.date) for cell in self._native]
-        timed = any(isinstance(cell, datetime.time | datetime.timedelta) for cell in self._native)
+    def parse(self, c: Conventions) -> Any:
+        """An array."""
         found = None
-        if self.decimals and not any(dated) and not timed:
+        if all(isinstance(cell, int | float) for cell in self._native) and self.marks:
             found = self._numbers(c)
-        elif all(dated):
-            found = self._dates(c.dayfirst)
-        if found is None:
-            found = self._as_text()
-        found = found.reindex(self._all.index).take(self._codes).reset_index(drop=True)
-        return found.rename(self.name)
+        elif all(map(spelt.is_date, [*self._native, *self._text.values()])):
+            found = self._dates(c)
+        elif not self._native and {cell.lower() for cell in self._text} <= {"true", "false"}:
+            found = self._spread({cell: cell.lower() == "true" for cell in self._text}, "boolean")
+            found = found if found.isna().any() else found.to_numpy(bool)
+        return self._as_text() if found is None else found
 
-    def _at(self, cells: pd.Series) -> str:
-        line = self.cells.index[np.argmax(self._codes == cells.index[0])]
-        return f"{str(cells.iloc[0])!r} in column {self.name!r}, line {line},"
+    def _spread(self, values: dict[Any, Any], dtype: Any) -> Any:
+        return pd.array([values.get(cell) for cell in self._cells], dtype)
 
-    def _numbers(self, c: Conventions) -> pd.Series | None:
-        text, marks = self._text, self.decimals
-        if text.str.fullmatch(r"0\d+").any() and text.str.fullmatch(r"\d+").all():
-            return None  # codes, whose leading zeros matter
-        mark = c.decimal if c.decimal in marks else marks[0]
-        marked = text[text.str.contains("[.,]")]
-        doubtful = len(marked) and (c.separator == ";" or marked.str.contains(",").any())
-        if c.decimal is None and len(marks) == 2 and doubtful:
-            raise ValueError(
-                f"{self._at(marked)} is ambiguous: it may have a decimal mark or a thousands "
-                'separator. Give decimal, "." or ",".'
-            )
-        other = "," if mark == "." else "."
-        plain = text.str.replace(f"[{other}]|{_GROUPING}", "", regex=True).str.replace(",", ".")
-        if plain.str.fullmatch(r"[+-]?\d{16,}").any() and not plain.str.contains("[.eE]").any():
-            return None  # codes too long for a float
-        found = pd.concat(
-            [pd.Series(plain.to_numpy(object), plain.index, object), self._native]
-        ).astype(float)
-        absent = found.isin(pd.to_numeric(pd.Series(self._extra, dtype=object), errors="coerce"))
-        odd = found.isin(_SENTINELS)
-        if self._guess_sentinels and odd.any() and (~odd).any():
-            rest = found[~odd]
-            if found[odd].max() < rest.min() - max(rest.max() - rest.min(), 100) / 2:
-                absent |= odd
+    def _at(self, cell: Any) -> str:
+        return (
+            f"{str(cell)!r} in column {self._name!r}, line {self._lines[self._cells.index(cell)]},"
+        )
+
+    def _mark(self, c: Conventions) -> str:
+        """In 1.234 or 1,234 the mark may be either kind. One column never overrules another's."""
+        if c.decimal is not None or len(self.marks) == 1:
+            return c.decimal or self.marks[0]
+        for mark, other in (".,", ",."):
+            if cells := self.marked(mark):
+                if c.marks == {mark} or (mark == "." and c.separator == "," and not c.groupers):
+                    return mark
+                if c.marks == {other} and (mark in c.groupers or mark == c.separator):
+                    return other
+                if mark == "." and not c.marks and c.separator != ";":
+                    return mark
+                raise ValueError(
+                    f"{self._at(cells[0])} is ambiguous: it may have a decimal mark or a thousands "
+                    'separator. Give decimal, "." or ",".'
+                )
+        return "."
+
+    def _numbers(self, c: Conventions) -> Any:
+        if (mark := self._mark(c)) not in self.marks:
+            odd = next(k for k, v in self._text.items() if not spelt.NUMBER[mark].fullmatch(v))
+            warn(f"{self._at(odd)} has not the decimal mark {mark!r}. The column was kept as text.")
+            return None
+        texts = {cell: text.translate(spelt.TO_FLOAT[mark]) for cell, text in self._text.items()}
+        whole = all(text.lstrip("+-").isdigit() for text in texts.values())
+        if whole and any(len(t) > 15 or (t[0] == "0" and len(t) > 1) for t in texts.values()):
+            return None  # codes, whose every digit matters
+        values = {cell: float(text) for cell, text in texts.items()} | {v: v for v in self._native}
+        found = np.array([values.get(cell, np.nan) for cell in self._cells], dtype=float)
+        codes = [float(m) for m in map(str, self._missing or ()) if re.fullmatch(r"-?\d+\.?\d*", m)]
+        if self._missing is None and (odd_rows := np.isin(found, spelt.SENTINELS)).any():
+            rest = found[~odd_rows & ~np.isnan(found)]
+            if len(rest) and rest.min() > found[odd_rows].max() / 2:
+                codes = list(spelt.SENTINELS)
                 warn(
-                    f"{self._at(found[odd])} lies far below the rest, and counts as missing. To "
-                    "keep it, give an empty list as missing."
+                    f"{self._at(self._cells[odd_rows.argmax()])} lies far below the rest, and "
+                    "counts as missing. To keep it, give an empty list as missing."
                 )
-        if "date" in str(self.name).lower() and len(found) and found.between(1e4, 7e4).all():
+        found[np.isin(found, codes)] = np.nan
+        if _NAMED_LIKE_A_DATE.search(self._name.lower()) and ((found > 1e4) & (found < 7e4)).all():
             warn(
-                f"{self._at(found)} may be a spreadsheet's count of days. It was kept as a number."
+                f"{self._at(self._cells[0])} may be a spreadsheet's date. It was kept as a number."
             )
-        whole = plain.str.fullmatch(r"[+-]?\d+").all() and all(type(v) is int for v in self._native)
-        found = found[~absent]
-        return found.astype(np.int64) if whole and len(found) == len(self._all) else found
+        whole = whole and all(isinstance(v, int) and abs(v) < 2**53 for v in self._native)
+        return found.astype(np.int64) if whole and not np.isnan(found).any() else found
 
-    def _date_parts(self) -> pd.DataFrame | None:
-        if not len(self._text) or not self._text.str.fullmatch(_NUMERIC_DATE).all():
-            return None
-        parts = self._text.str.extract(f"^{_NUMERIC_DATE}$").fillna("")
-        return parts if ((parts[0].str.len() == 4) | (parts[2].str.len() > 1)).all() else None
-
-    def _dates(self, dayfirst: bool | None) -> pd.Series | None:
-        text, parts = self._text, self._date_parts()
-        if text.str.fullmatch(_ISO).all():
-            parts = None
-        elif parts is None and not text.str.fullmatch(_NAMED_DATE).all():
-            return None
-        short = text.str.fullmatch(r".*\D\d\d" + _CLOCK) & ~text.str.contains(r"\d{4}")
-        if parts is not None:
-            leads = parts[0].str.len() == 4
-            day_leads = ~leads & self._order(parts[~leads], dayfirst)
-            year = parts[0].where(leads, parts[2])
-            year = year.where(~short, np.where(year < "69", "20", "19") + year)
-            month = parts[1].where(leads | day_leads, parts[0])
-            day = parts[2].where(leads, parts[0].where(day_leads, parts[1]))
-            text = (
-                year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + parts[3]
-            ).str.strip()
-        if short.any():
-            warn(
-                f"{self._at(self._text[short])} has two digits for its year, taken to be the last."
+    def _dayfirst(self, c: Conventions) -> bool:
+        orders = self.day_orders
+        if not orders:
+            raise ValueError(f"Column {self._name!r} mixes dates with the day and the month first.")
+        if c.dayfirst is not None and c.dayfirst not in orders:
+            raise ValueError(
+                f"Column {self._name!r} has dates that dayfirst={c.dayfirst} rules out."
             )
-        text = pd.concat([text.astype(object), self._native.map(lambda d: d.isoformat())])
-        try:
-            if text.astype("string").str.fullmatch(_ISO).all():
-                dates = as_dates(text.rename(self.name))
-            else:
-                zoned = bool(
-                    text.astype("string").str.contains(r":\d\d ?(?:Z|UTC|[+-]\d\d:?\d\d)$").all()
+        if c.dayfirst is not None or len(orders) == 1 or len(c.orders) == 1:
+            return (
+                c.dayfirst
+                if c.dayfirst is not None
+                else min(orders if len(orders) == 1 else c.orders)
+            )
+        for cell, (first, second, *_) in self._date_parts.items():
+            if len(first) < 4 and int(first) != int(second):
+                raise ValueError(
+                    f"The date {self._at(cell)} is ambiguous: the day or the month may come first. "
+                    "Give dayfirst."
                 )
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error")
-                    dates = pd.DatetimeIndex(pd.to_datetime(text, format="mixed", utc=zoned))
-        except (ValueError, Warning) as error:
-            raise ValueError(
-                f"Column {self.name!r} has a date that cannot be read: {error}"
-            ) from None
-        return pd.Series(pd.DatetimeIndex(dates).as_unit("us"), text.index)
+        return True
 
-    def _order(self, parts: pd.DataFrame, dayfirst: bool | None) -> bool:
-        first, second = (parts[j].astype(int) for j in (0, 1))
-        if (first > 12).any() and (second > 12).any():
-            raise ValueError(f"Column {self.name!r} mixes dates with the day and the month first.")
-        if (first > 12).any() or (second > 12).any():
-            return bool((first > 12).any())
-        if dayfirst is None and (first != second).any():
-            raise ValueError(
-                f"The date {self._at(self._text[parts.index[first != second]])} is ambiguous: the "
-                "day or the month may come first. Give dayfirst."
+    def _dates(self, c: Conventions) -> Any:
+        texts, short = {cell: cell.isoformat() for cell in self._native}, list[str]()
+        if self._date_parts:
+            dayfirst = self._dayfirst(c)
+            for cell, (a, b, last, clock) in self._date_parts.items():
+                year, month, day = (
+                    (a, b, last) if len(a) == 4 else (last, *((b, a) if dayfirst else (a, b)))
+                )
+                if len(year) < 4:
+                    year, short = ("20" if year < "69" else "19") + year, short or [cell]
+                texts[cell] = f"{year}-{month:0>2}-{day:0>2} {clock}".strip()
+        else:
+            named = {cell: spelt.NAMED_DATE.fullmatch(text) for cell, text in self._text.items()}
+            if not all(named.values()) and any(re.match(r"\d\d?[./-]\d", cell) for cell in named):
+                return None  # several forms, one of which leaves the order open
+            texts |= self._text
+            short = [cell for cell, match in named.items() if match and len(match[1]) < 4]
+        if short:
+            warn(f"{self._at(short[0])} has two digits for its year, taken to be the last.")
+        return self._spread_dates(texts)
+
+    def _spread_dates(self, texts: dict[Any, str]) -> Any:
+        def offset(m: re.Match[str]) -> str:
+            return f"{m[1]}{m[2] or '+'}{m[3] or '':0>2}:{m[4] or '00'}"
+
+        zoned = {bool(_ZONE.search(text)) for text in texts.values()}
+        late = np.array([" 24:00" in text for text in texts.values()])
+        cleaned = [_ZONE.sub(offset, text).replace(" 24:00", " 00:00") for text in texts.values()]
+        for form in ("ISO8601", "mixed") if len(zoned) == 1 else ():
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                try:
+                    dates = pd.to_datetime(cleaned, format=form, utc=True in zoned)
+                except (ValueError, Warning):
+                    continue
+            dates = (dates + pd.to_timedelta(late.astype(int), "D")).as_unit("us")
+            places = {cell: place for place, cell in enumerate(texts)}
+            return dates.array.take([places.get(cell, -1) for cell in self._cells], allow_fill=True)
+        warn(
+            f"Column {self._name!r} was kept as text: some of its dates do not exist, or have a "
+            "time zone that is unknown or that the others lack."
+        )
+        return None
+
+    def _as_text(self) -> Any:
+        words = [*self._text, *self._doubtful, *self._native]
+        if self._text and all(re.fullmatch("[A-Z]{2}", cell) for cell in self._text):
+            words.append("NA")  # Namibia, or North America
+        valued = {cell: spelt.is_value(cell) for cell in [*self._text, *self._native]}
+        share = np.mean([valued[cell] for cell in self._cells if cell in valued] or [False])
+        odd = [cell for cell, found in valued.items() if not found]
+        if share >= 0.5 and not self.marks and (odd or not self._date_parts):
+            warn(
+                f"{self._at((odd or words)[0])} is unlike the rest, so the column was kept as text."
             )
-        return bool(dayfirst)
-
-    def _as_text(self) -> pd.Series:
-        valued = self._text.map(is_value).astype(bool)
-        share = (valued.sum() + len(self._native)) / max(len(self._text) + len(self._native), 1)
-        if len(self._doubtful):
-            warn(f"{self._at(self._doubtful)} was kept as text. If it is no value, give missing.")
-        elif share > 0.7 and not self.decimals:
-            odd = self._text[~valued] if not valued.all() else self._text[~self._fits["."]]
-            if len(odd):
-                warn(f"{self._at(odd)} is unlike the rest, so the column was kept as text.")
-        return pd.Series([str(cell) for cell in self._all[self._words]], self._words)
-
-
-def settle(columns: list[Column], given: Conventions) -> Conventions:
-    """Take what was not given from the columns that can be read in one way only."""
-    marks = {c.decimals[0] for c in columns if len(c.decimals) == 1}
-    orders = {found[0] for c in columns if len(found := c.day_orders) == 1}
-    return Conventions(
-        given.decimal or (marks.pop() if len(marks) == 1 else None),
-        orders.pop() if given.dayfirst is None and len(orders) == 1 else given.dayfirst,
-        given.missing,
-        given.separator,
-    )
+        elif lost := [cell for cell in self._doubtful if cell.lower() not in spelt.MISSING]:
+            warn(f"{self._at(lost[0])} was kept as text. If it is no value, give missing.")
+        text = {cell: str(cell) for cell in words}
+        return pd.Series([text.get(cell, np.nan) for cell in self._cells]).array

@@ -2,139 +2,31 @@
 
 import re
 from collections import Counter
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayesspec.data.files.cells import is_missing, is_value
+from bayesspec.data.files.spellings import is_date, is_missing, is_value
 from bayesspec.runtime.messages import listing, warn
 
-_SEARCHED = 100
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum)\b:?$")
+_SEARCHED, _SEARCHED_CELLS = 100, 30_000
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum):?$")
+_UNIT = re.compile(r"[(\[].*|.*[/%°].*|[kcm]?m|[km]?g|s|h|deg(rees)?|pp[mbt]|h?Pa|[CK]|ft")
+_EMPTY, _MISSING, _WORD, _VALUE = range(4)
+
+Row = list[Any]
+
+
+class Cells(NamedTuple):
+    names: list[str]
+    lines: list[int]  # of the rows, from 1
+    columns: list[tuple[Any, ...]]  # in which an empty cell is ""
 
 
 def normal_name(name: Any) -> str:
     """In lower case, with an underscore for each run of spaces."""
     return "_".join(str(name).lower().split())
-
-
-def find_table(rows: list[list[Any]], header: int | None, spaced: bool) -> pd.DataFrame:
-    """The cells under the header, indexed by their line numbers. Empty cells are "".
-
-    Where the file is `spaced`, an empty cell leaves no trace, and shifts the rest of its line.
-    """
-    lengths = pd.Series([len(row) for row in rows], range(1, len(rows) + 1))
-    width = lengths.max()
-    cells = pd.DataFrame(
-        [row + [""] * (width - len(row)) for row in rows], lengths.index, dtype=object
-    ).fillna("")
-    cells = cells.apply(
-        lambda column: pd.Series(
-            [c.strip() if isinstance(c, str) else c for c in column], column.index, object
-        )
-    )
-    filled = cells != ""
-    cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
-    if len(cells) < 2:
-        raise ValueError("The file has no rows of data under a header.")
-    line = _header_line(cells) if header is None else header
-    if line not in cells.index:
-        raise ValueError(f"Line {line} is empty, so it is not the header.")
-    names, body = cells.loc[line], cells.loc[line + 1 :]
-    body = _without_units(_without_notes(body[(body != names).any(axis=1)]))
-    used = (names != "") | (body != "").any()
-    names, body = names[used], body.loc[:, used]
-    if not len(body):
-        raise ValueError("The file has no rows of data under its header.")
-
-    last = names[names != ""].index[-1]
-    if (beyond := (body.loc[:, last + 1 :] != "").any(axis=1)).any():
-        raise ValueError(
-            f"Line {beyond.idxmax()} has more cells than the header on line {line} has names. "
-            "Name every column, and quote any cell that holds the separator."
-        )
-    if len(short := body.index[lengths[body.index] <= last]):
-        if spaced:
-            raise ValueError(f"Line {short[0]} has fewer cells than the header. Write NA in gaps.")
-        warn(
-            f"The lines {listing(short.tolist(), 5)} end early. Their last cells count as missing."
-        )
-    return body.set_axis([str(n) or f"unnamed_{j + 1}" for j, n in names.items()], axis=1)
-
-
-def _header_line(cells: pd.DataFrame) -> int:
-    """The first line about as full as the data, unless a fuller line of text follows it."""
-    top = cells[:_SEARCHED]
-    counts, values = (top != "").sum(axis=1), top.map(is_value).sum(axis=1)
-    words = top.map(lambda cell: not (is_value(cell) or is_missing(cell))).sum(axis=1)
-    width = np.quantile(counts[len(counts) // 3 :], 0.75, method="lower")
-    remarks = top.iloc[:, 0].astype(str).str.startswith("#")
-    wide = counts.index[(counts >= max(0.6 * width, min(width, 2))) & (counts > values)]
-    leading: list[int] = []
-    for line in wide:
-        if leading and (not values.any() or 2 * values[line] >= max(values.median(), 1)):
-            break
-        leading.append(line)
-    leading = [line for line in leading if not remarks[line]] or leading[-1:]
-    leading = [
-        line for line in leading if (words + values)[line] == (words + values)[leading].max()
-    ]
-    if not leading or (
-        leading[0] > counts.index[0] and (values.loc[: leading[0] - 1] >= width).any()
-    ):
-        raise ValueError("The file has no header: its first rows are data. Add a line of names.")
-    bracketed = top.map(lambda cell: str(cell).startswith(("(", "["))).sum(axis=1)
-    leading = [line for line in leading if 2 * bracketed[line] < counts[line]] or leading
-    distinct = list(top.loc[leading].drop_duplicates().index)
-    if len(distinct) > 1 and values.median() > 0:
-        if distinct[-1] == distinct[-2] + 1:  # with a blank line between, the first is a title
-            raise ValueError(
-                f"The lines {listing(distinct)} could each be the header. Remove all but the "
-                "names, or give header, the number of their line."
-            )
-        leading = distinct[-1:]
-    if (
-        0 < values[leading[0]] >= values.median()
-        and words[leading[0]] <= words.median()
-        and _irregular(top, leading[0])
-    ):
-        raise ValueError(
-            f"Line {leading[0]} looks like data, so the file has no header. Add a line of names, "
-            "or give header, the number of their line."
-        )
-    return int(leading[0])
-
-
-def _irregular(top: pd.DataFrame, line: int) -> bool:
-    """Whether its numbers are not a run of years or steps, which may well be names."""
-    numbers = pd.to_numeric(top.loc[line], errors="coerce").dropna()
-    return len(numbers) < 3 or np.ptp(np.diff(numbers)) != 0
-
-
-def _without_units(body: pd.DataFrame) -> pd.DataFrame:
-    """A first line with no number where the lines below have two or more columns of them."""
-    values = body[:_SEARCHED].map(is_value)
-    numeric = values[1:].mean() > 0.9
-    if len(body) < 3 or numeric.sum() < 2 or values.iloc[0].any():
-        return body
-    warn(f"Line {body.index[0]} has no number. It was taken to hold units, and left out.")
-    return body[1:]
-
-
-def _without_notes(body: pd.DataFrame) -> pd.DataFrame:
-    """Comment lines go silently. A total or a note at the end goes with a warning."""
-    counts, first = (body != "").sum(axis=1), body.iloc[:, 0].astype(str)
-    lone = (counts == 1) & (first != "") & (counts.median() > 1)
-    body, stop = body[~(first.str.match(r"#(\s|$)") | (lone & first.str.startswith("#")))], None
-    for line in body.index[::-1][:_SEARCHED]:
-        opening = next(str(cell) for cell in body.loc[line] if cell != "")
-        if not (_TOTAL.match(opening) or (lone[line] and not is_value(opening))):
-            break
-        stop = line
-    if stop is not None:
-        warn(f"The lines from {stop} on are a total or a note, not data, and were left out.")
-    return body if stop is None else body.loc[: stop - 1]
 
 
 def final_names(names: list[str], normalise: bool) -> list[str]:
@@ -143,3 +35,157 @@ def final_names(names: list[str], normalise: bool) -> list[str]:
         raise ValueError(f"Several columns are named {listing(repeated)}. Rename all but one.")
     counts = Counter(map(normal_name, names))
     return [normal_name(n) if normalise and counts[normal_name(n)] == 1 else n for n in names]
+
+
+def find_table(records: list[Row], header: int | None, spaced: bool) -> Cells:
+    """In a `spaced` file an empty cell leaves no trace, and shifts the rest of its line."""
+    rows, width = {}, max(map(len, records), default=0)
+    for line, record in enumerate(records, 1):
+        row = [c.strip() if isinstance(c, str) else "" if c is None else c for c in record]
+        if spaced and len(row) > 1 and row[0] == "#":
+            row = ["#" + row[1], *row[2:]]
+        if row.count("") < len(row):
+            rows[line] = row + [""] * (width - len(row))
+    if len(rows) < 2:
+        raise ValueError("The file has no rows of data under a header.")
+    top = _Top(rows)
+    line = top.header() if header is None else header
+    if line not in rows:
+        raise ValueError(f"Line {line} is empty, so it is not the header.")
+    names = rows[line]
+    body = top.without_notes({k: row for k, row in rows.items() if k > line and row != names})
+    if not body:
+        raise ValueError("The file has no rows of data under its header.")
+
+    last = max(j for j, name in enumerate(names) if name != "")
+    for k, row in body.items():
+        if row[last + 1 :].count("") < width - last - 1:
+            raise ValueError(
+                f"Line {k} has more cells than the header on line {line} has names. Name every "
+                "column, and quote any cell that holds the separator."
+            )
+    if short := [k for k in body if len(records[k - 1]) <= last]:
+        if spaced:
+            raise ValueError(f"Line {short[0]} has fewer cells than the header. Write NA in gaps.")
+        warn(f"The lines {listing(short, 5)} end early. Their last cells count as missing.")
+    columns = list(zip(*body.values(), strict=True))
+    used = [j for j in range(last + 1) if names[j] != "" or columns[j].count("") < len(body)]
+    names = [re.sub(r"^#\s*(?=\S)", "", str(names[0])), *map(str, names[1:])]
+    text = [names[j] or f"unnamed_{j + 1}" for j in used]
+    return Cells(text, list(body), [columns[j] for j in used])
+
+
+def _kinds(row: Row) -> Any:
+    def kind(cell: Any) -> int:
+        if is_missing(cell):
+            return _MISSING if cell else _EMPTY
+        return _VALUE if is_value(cell) or is_value(cell.lstrip("<>= ")) else _WORD
+
+    return np.array([kind(cell) for cell in row])
+
+
+class _Top:
+    """The first rows, which show how many cells the data fill, and which columns hold values."""
+
+    def __init__(self, rows: dict[int, Row]) -> None:
+        count = int(np.clip(_SEARCHED_CELLS // len(next(iter(rows.values()))), 10, _SEARCHED))
+        self.rows = dict(islice(rows.items(), count))
+        self.kinds = {line: _kinds(row) for line, row in self.rows.items()}
+        later = np.array(list(self.kinds.values())[max(len(self.kinds) // 2, 1) :])
+        self.width = int((later != _EMPTY).any(axis=0).sum())
+        self.valued = (later == _VALUE).sum(axis=0) > (later == _WORD).sum(axis=0)
+
+    def header(self) -> int:
+        """The one line of words over the columns of values that comes before the data."""
+        wide = [
+            line
+            for line, kinds in self.kinds.items()
+            if (kinds != _EMPTY).sum() + (kinds[0] == _EMPTY)
+            >= max(0.6 * self.width, min(self.width, 2))
+            and not str(self.rows[line][0]).endswith((":", "="))
+        ]
+        if not self.valued.any():
+            wide = [line for line in wide if not self._is_remark(line)] or wide
+            titled = len(wide) > 2 and wide[1] > wide[0] + 1 and wide[2] == wide[1] + 1
+            return self._only(wide[: 1 + titled])
+        first = next((line for line in wide if not self._names_values(line)), max(self.rows) + 1)
+        leading = [line for line in wide if line < first]
+        if first in self.rows and self._is_run(first) and all(map(self._is_remark, leading)):
+            return first
+        for unfit in (self._is_remark, self._is_units):
+            leading = [line for line in leading if not unfit(line)] or leading[-1:]
+        filled = {line: (self.kinds[line] >= _WORD).sum() for line in leading}
+        line = self._only([line for line in leading if filled[line] == max(filled.values())])
+        for other in wide:
+            apart = other > first and other - 1 not in self.rows and other + 1 in self.rows
+            if apart and self._names_values(other, 1) and self.rows[other] != self.rows[line]:
+                raise ValueError(f"Line {other} starts a second table. Keep one table a file.")
+        return line
+
+    def without_notes(self, body: dict[int, Row]) -> dict[int, Row]:
+        """Comment lines go silently. Units, a total or a closing note go with a warning."""
+        body = {
+            line: row
+            for line, row in body.items()
+            if not (str(row[0]).startswith("#") and not (_kinds(row[1:]) == _VALUE).any())
+            or (row[0][1:2].strip() and row.count("") < len(row) - 1)
+        }
+        lines, stop = list(body), None
+        if len(lines) > 1 and lines[0] in self.kinds and self.valued.any():
+            kinds = self.kinds[lines[0]]
+            if kinds.max() == _MISSING or (self._names_values(lines[0]) and kinds.max() < _VALUE):
+                warn(f"Line {lines[0]} has no number. It was taken to hold units, and left out.")
+                del body[lines.pop(0)]
+        for line in reversed(lines[1:]):
+            opening, *rest = (str(cell) for cell in body[line] if cell != "")
+            prose = (
+                not rest
+                and self.width > 1
+                and not is_value(opening)
+                and re.search(r"[:*]|\s\S+\s", opening)
+            )
+            if not (prose or _TOTAL.match(opening)):
+                break
+            stop = line
+        if stop is not None:
+            warn(f"The lines from {stop} on are a total or a note, not data, and were left out.")
+        return {line: row for line, row in body.items() if stop is None or line < stop}
+
+    def _only(self, lines: list[int]) -> int:
+        if not lines:
+            raise ValueError(
+                "The file has no header: its first rows look like data. Add a line of names, or "
+                "give header, the number of their line."
+            )
+        if len({tuple(self.rows[line]) for line in lines}) > 1:
+            raise ValueError(
+                f"The lines {listing(lines)} could each be the header. Remove all but the names, "
+                "or give header, the number of their line."
+            )
+        return lines[0]
+
+    def _names_values(self, line: int, share: float = 0.51) -> bool:
+        """Whether it has words over that share of the columns of values that it fills."""
+        kinds = self.kinds[line][self.valued]
+        return bool((kinds == _WORD).sum() >= max(share * (kinds >= _WORD).sum(), 1))
+
+    def _is_remark(self, line: int) -> bool:
+        return str(self.rows[line][0]).startswith("#")
+
+    def _is_units(self, line: int) -> bool:
+        cells = [str(cell) for cell in self.rows[line] if not is_missing(cell)]
+        return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+    def _is_run(self, line: int) -> bool:
+        """Whether it names its columns by dates, by years or by a count from zero."""
+        values = [c for c, k in zip(self.rows[line], self.kinds[line], strict=True) if k == _VALUE]
+        below = next((row for k, row in self.rows.items() if k > line), [])
+        if len(values) < 2 or (self.kinds[line][0] == _VALUE and len(values) < 8):
+            return False
+        if all(map(is_date, values)):
+            return not any(map(is_date, below[1:]))
+        if not all(str(value).isdigit() for value in values):
+            return False
+        steps = np.diff(numbers := np.array(values, dtype=float))
+        years = numbers.min() > 1800 and numbers.max() < 2200
+        return bool(steps.min() > 0 and (years or (numbers[0] == 0 and steps.max() == 1)))

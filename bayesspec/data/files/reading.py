@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayesspec.data.files.cells import Column, Conventions, settle
-from bayesspec.data.files.layout import final_names, find_table, normal_name
+from bayesspec.data.files.cells import Column, Conventions
+from bayesspec.data.files.layout import Cells, final_names, find_table, normal_name
 from bayesspec.data.files.text import decode, split_cells
 from bayesspec.data.tables import as_names, require_columns
 from bayesspec.runtime.messages import listing, require_choice, require_count
@@ -57,44 +57,52 @@ def read_table(
     require_choice("dayfirst", dayfirst, (None, True, False))
     if header is not None:
         require_count("header", header, 1)
-    raw = Path(path).expanduser().read_bytes()
     try:
-        raw = _unzipped(raw)
-        if raw.startswith(b"PAR1"):
-            return _named(_parquet(raw), columns, names)
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("This is an old or encrypted Excel file. Save it as xlsx or CSV.")
-        if raw.startswith(b"PK\x03\x04"):
-            rows = _sheet(raw, sheet)
-        elif sheet is not None:
-            raise ValueError("Only an xlsx file has sheets.")
-        else:
-            rows, separator = split_cells(decode(raw, encoding), separator)
-        cells = find_table(rows, header, separator == " ")
+        cells, separator = read_cells(path, header, sheet, encoding, separator)
+        if isinstance(cells, pd.DataFrame):
+            places = _places(list(map(str, cells.columns)), columns, names)
+            return cells.iloc[:, list(places.values())].set_axis(list(places), axis=1)
         missing = None if missing is None else as_names(missing)
-        read = [Column(cells.iloc[:, j], missing) for j in range(cells.shape[1])]
-        conventions = settle(read, Conventions(decimal, dayfirst, missing, separator))
-        places = _named(pd.DataFrame([range(len(read))], columns=cells.columns), columns, names)
-        return pd.DataFrame({name: read[j].parse(conventions) for name, (j,) in places.items()})
+        read = [
+            Column(name, own, cells.lines, missing)
+            for name, own in zip(cells.names, cells.columns, strict=True)
+        ]
+        conventions = Conventions.of(read, decimal, dayfirst, separator)
+        places = _places(cells.names, columns, names)
+        return pd.DataFrame({name: read[j].parse(conventions) for name, j in places.items()})
     except ValueError as error:
         raise ValueError(f"Cannot read {path}. {error}") from None
 
 
-def _named(table: pd.DataFrame, columns: Sequence[str] | None, names: str) -> pd.DataFrame:
-    given = [str(name) for name in table.columns]
+def read_cells(
+    path: str | os.PathLike[str],
+    header: int | None,
+    sheet: str | None,
+    encoding: str | None,
+    separator: str | None,
+) -> tuple[Cells | pd.DataFrame, str | None]:
+    """The table as it was typed, or a Parquet file's own; and any separator."""
+    raw = _unzipped(Path(path).expanduser().read_bytes())
+    if raw.startswith(b"PK\x03\x04"):
+        return find_table(_sheet(raw, sheet), header, False), None
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("This is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if sheet is not None:
+        raise ValueError("Only an xlsx file has sheets.")
+    if raw.startswith(b"PAR1"):
+        return _parquet(raw), None
+    rows, separator = split_cells(decode(raw, encoding), separator)
+    return find_table(rows, header, separator == " "), separator
+
+
+def _places(given: list[str], columns: Sequence[str] | None, names: str) -> dict[str, int]:
+    """The columns to read, by the names that they get. An exact match beats a loose one."""
     if columns is None:
-        return table.set_axis(final_names(given, names == "normalise"), axis=1)
-    wanted = {normal_name(name): name for name in as_names(columns)}
-    exact = [name for name in as_names(columns) if name in given]
-    renamed = [
-        name
-        if name in exact or wanted.get(normal_name(name)) in exact
-        else wanted.get(normal_name(name), name)
-        for name in given
-    ]
-    table = table.set_axis(renamed, axis=1)
-    require_columns(table, as_names(columns), "the file")
-    return table[list(dict.fromkeys(as_names(columns)))]
+        return {name: j for j, name in enumerate(final_names(given, names == "normalise"))}
+    loose = {normal_name(name): name for name in as_names(columns) if name not in given}
+    renamed = [n if n in as_names(columns) else loose.get(normal_name(n), n) for n in given]
+    require_columns(pd.DataFrame(columns=renamed), as_names(columns), "the file")
+    return {name: renamed.index(name) for name in as_names(columns)}
 
 
 def _unzipped(raw: bytes) -> bytes:

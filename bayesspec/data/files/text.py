@@ -80,17 +80,28 @@ def split_cells(text: str, separator: str | None) -> tuple[list[list[str]], str]
     """A list of cells for each record, and the separator."""
     if declared := re.match(r'"?sep=(.)"?\s*?[\r\n]', text):
         separator, text = separator or declared[1], text[declared.end(1) :].lstrip('"')
+    if separator == "\\t":  # as a shell passes it
+        separator = "\t"
     if separator is None:
         separator = max(_SEPARATORS, key=lambda candidate: _evenness(text[:200_000], candidate))
     if not isinstance(separator, str) or len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
-    reader = _reader(text, separator, strict=True)
     try:
-        return list(reader), separator
+        rows, strict = list(_reader(text, separator, strict=True)), True
     except csv.Error as error:
-        if "expected after" in str(error):  # text after a closing quote does no harm
-            return list(_reader(text, separator)), separator
-        raise ValueError(f"The file has an unclosed quote, or is cut short: {error}.") from None
+        if "expected after" not in str(error):
+            raise ValueError(f"The file has an unclosed quote, or is cut short: {error}.") from None
+        rows, strict = list(_reader(text, separator)), False  # text after a quote may do no harm
+    for line, row in enumerate(rows if '"' in text else (), 1):
+        if any(
+            ("\n" in cell or "\r" in cell) and (separator in cell or not strict) for cell in row
+        ):
+            problem = f"A quote on line {line} runs on into the next lines, and may swallow rows."
+            if not strict:
+                raise ValueError(f"{problem} Double any quote that is part of a cell.")
+            warn(problem)
+            break
+    return rows, separator
 
 
 def _reader(text: str, separator: str, strict: bool = False) -> Iterator[list[str]]:
@@ -100,15 +111,15 @@ def _reader(text: str, separator: str, strict: bool = False) -> Iterator[list[st
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _evenness(text: str, separator: str) -> int:
-    """2 if nearly all rows split into as many cells, 1 if most rows split at all, else 0."""
+def _evenness(text: str, separator: str) -> tuple[bool, bool, int]:
+    """Whether the rows split; nearly all into as many cells; and how many do, the header too."""
     try:
         rows = islice(_reader(text, separator), _SAMPLE_ROWS)
         widths = [len(row) for row in rows if any(row) and not row[0].startswith("#")]
     except csv.Error:
-        return 0
+        return False, False, 0
     later = widths[min(len(widths) // 3, 10) :] or [1]
     width, count = Counter(later).most_common(1)[0]
-    if width < 2:
-        return 0
-    return 2 if count >= 0.8 * len(later) and separator != " " else 1
+    if width < 2 or (separator == " " and not re.search(r"\d", text)):
+        return False, False, 0
+    return True, count >= 0.8 * len(later), widths.count(width) * (separator != " ")

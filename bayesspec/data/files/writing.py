@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayesspec.data.files.spellings import NUMBER
+
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Text that could start a formula gets an apostrophe before it. Numbers stay as they are."""
@@ -16,4 +18,4 @@ def _inert(cell: Any) -> Any:
     risky = isinstance(cell, str) and (
         cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r\n")
     )
-    return f"'{cell}" if risky else cell
+    return f"'{cell}" if risky and not any(p.fullmatch(cell) for p in NUMBER.values()) else cell

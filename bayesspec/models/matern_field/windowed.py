@@ -34,6 +34,7 @@ from bayesspec.transforms.windows import WindowOrdinates, reduce_to_windows, win
 
 _LEAST_SIMULATIONS = 200
 _START_RIDGE = 0.05
+_UNRELIABLE = "The published estimate may then predict badly too. Compare it with map()."
 
 
 class WindowedField(RegionalField):
@@ -87,6 +88,8 @@ class WindowedField(RegionalField):
 
     def classical(self) -> MaternFit:
         peak = self._peak(flat=True, calibrate=False)
+        if peak.problems:
+            peak = replace(peak, problems=(*peak.problems, _UNRELIABLE))
         return self._result(
             Solution("classical", peak, peak.mode.point[None, None]), np.random.default_rng(0)
         )

@@ -1,0 +1,70 @@
+"""How people spell numbers, dates and missing values."""
+
+import re
+import unicodedata
+from typing import Any
+
+MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "<na>", "nat", "\\n", "(null)", "(blank)"}
+MISSING |= {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "..", "#n/a", "#na"}
+MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
+# These mean no value among numbers or dates, but may be words among text.
+_DOUBTFUL = {"none", "nil", "missing", "unknown", "nd", "n.d.", "no data", "nodata"}
+_ALSO_WORDS = {"Na", "Nan", "Nat"}
+SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32768)
+
+_GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
+NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?|(?i:[+-]?inf(?:inity)?)"
+    )
+    for mark, other in (".,", ",.")
+}
+TO_FLOAT = {mark: str.maketrans(mark, ".", other + _GROUPING) for mark, other in (".,", ",.")}
+
+_CLOCK = r"(?:[T ,]+\s*(\d{1,2}:\d\d.*))?"
+NUMERIC_DATE = re.compile(
+    r"(?=\d{4}|.*?[./-].*?[./-] ?\d\d)(\d{1,2}|1[5-9]\d\d|2[0-2]\d\d)[./-] ?([0-3]?\d)[./-] ?(\d{4}|\d{1,2})"
+    + _CLOCK
+)
+_MONTH = (
+    "(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
+)
+_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
+NAMED_DATE = re.compile(
+    rf"(?:[A-Z][a-z]+,? )?(?:{_DAY}[ -]?{_MONTH},?[ -]?|{_MONTH}[ -]{_DAY},?[ -])"
+    rf"(\d{{4}}|\d\d){_CLOCK}"
+)
+
+
+def plain(cell: str) -> str:
+    """With ASCII digits, and a leading minus where an accountant has brackets or a trailing one."""
+    if not cell.isascii() and not any(c in cell for c in "\u00b2\u00b3\u00b9"):
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):
+        cell = "-" + cell[cell.endswith(")") : -1]
+    return cell
+
+
+def is_date(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return hasattr(cell, "year")
+    return bool(NUMERIC_DATE.fullmatch(cell) or NAMED_DATE.fullmatch(cell))
+
+
+def is_value(cell: Any) -> bool:
+    """Whether it is a number or a date."""
+    if not isinstance(cell, str):
+        return True
+    text = plain(cell)
+    return any(pattern.fullmatch(text) for pattern in NUMBER.values()) or is_date(text)
+
+
+def is_doubtful(cell: str) -> bool:
+    return cell in _ALSO_WORDS or cell.lower() in _DOUBTFUL
+
+
+def is_missing(cell: Any) -> bool:
+    """Among numbers or dates."""
+    return isinstance(cell, str) and (cell.lower() in MISSING or is_doubtful(cell))
