@@ -236,7 +236,7 @@ def test_dates_aggregation_and_row_order():
     assert {"season[Feb]", "nugget[Mar]", "trend[2]"} <= set(found.summary().index)
     midweek = weekly[:3].assign(t=weekly["t"] + pd.Timedelta(days=2))
     assert_allclose(found.predict(midweek)["mean"], by_hand.predict(weekly[:3])["mean"])
-    later = weekly[:2].assign(t=pd.to_datetime(["2024-05-01", "2024-11-06"], utc=True))
+    later = weekly[:2].assign(t=pd.to_datetime(["2024-05-08", "2024-11-06"], utc=True))
     with pytest.warns(bs.BayesspecWarning, match="never saw the seasons 'May', 'Nov'"):
         assert found._request(later)[1].season.tolist() == [2, 0]  # March and January
 

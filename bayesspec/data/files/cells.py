@@ -37,9 +37,16 @@ class Conventions:
         separator: str | None,
     ) -> "Conventions":
         plain = [(c.marks[0], c) for c in columns if len(c.marks) == 1]
+        marks = {mark for mark, _ in plain}
+        if (
+            not marks
+            and separator == ";"
+            and sum(bool(c.marks and c.marked(",")) for c in columns) > 1
+        ):
+            marks = {","}  # semicolons are there because the comma is taken
         groupers = {g for mark, c in plain for g in ".," if g != mark and c.marked(g)}
         orders = {c.day_orders[0] for c in columns if len(c.day_orders) == 1}
-        found = frozenset(mark for mark, _ in plain), frozenset(groupers), frozenset(orders)
+        found = frozenset(marks), frozenset(groupers), frozenset(orders)
         return cls(decimal, dayfirst, separator, *found)
 
 

@@ -24,8 +24,8 @@ TO_FLOAT = {mark: str.maketrans(mark, ".", other + _GROUPING) for mark, other in
 
 _CLOCK = r"(?:[T ,]+\s*(\d{1,2}:\d\d.*))?"
 NUMERIC_DATE = re.compile(
-    r"(?=\d{4}|.*?[./-].*?[./-] ?\d\d)(\d{1,2}|1[5-9]\d\d|2[0-2]\d\d)[./-] ?([0-3]?\d)[./-] ?(\d{4}|\d{1,2})"
-    + _CLOCK
+    r"(?=\d{4}|.*?[./-].*?[./-] ?\d\d)"
+    r"(\d{1,2}|1[5-9]\d\d|2[0-2]\d\d)[./-] ?([0-3]?\d)[./-] ?(\d{4}|\d{1,2})" + _CLOCK
 )
 _MONTH = (
     "(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
