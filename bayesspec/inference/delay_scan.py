@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 from scipy.signal import find_peaks
+from scipy.stats import rankdata
 
+from bayesspec.inference.posterior import Peak
 from bayesspec.inference.relation_search import Found, Relation
 from bayesspec.likelihoods.relation import DELAY, SPREAD, X_TIMESCALE
+from bayesspec.prediction.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
 from bayesspec.runtime.records import record
@@ -20,23 +23,24 @@ _WORTH_CLIMBING = 25.0  # below the highest, in log density
 _WORTH_REFINING = 10.0
 _DISTINCT = 3.0  # the dip in log density that parts two modes
 _STEEP = 0.5
+_RIVAL = 0.05  # of the probability
 _DECISIVE = 5.0  # in log evidence
 
 
 @record("delay_scan")
 class DelayScan:
     delay: Array  # an uneven grid
-    log_density: Array
+    score: Array  # the log density or, from the published procedure, the variance explained
 
     @property
     def density(self) -> Array:
-        raw = np.exp(self.log_density - self.log_density.max())
+        raw = np.exp(self.score - self.score.max())
         return raw / np.trapezoid(raw, self.delay)
 
     def basins(self) -> list[slice]:
-        padded = np.pad(self.log_density, 1, constant_values=-np.inf)
+        padded = np.pad(self.score, 1, constant_values=-np.inf)
         peaks = find_peaks(padded, prominence=_DISTINCT)[0] - 1
-        cuts = [a + int(self.log_density[a:b].argmin()) for a, b in pairwise(peaks)]
+        cuts = [a + int(self.score[a:b].argmin()) for a, b in pairwise(peaks)]
         return [
             slice(a, b + 1) for a, b in zip([0, *cuts], [*cuts, len(self.delay) - 1], strict=True)
         ]
@@ -54,7 +58,29 @@ class DelayScan:
         table = table[table["probability"] >= 1e-3]
         return table.sort_values("probability", ascending=False, ignore_index=True)
 
-    def quantiles(self, near: float, shares: Array) -> Array:
+    def rivals(self, draws: Array) -> list[str]:
+        """A warning of the likely modes that the interval of the draws does not reach."""
+        low, high = np.quantile(draws, [TAIL, 1 - TAIL])
+        missed = self.modes(without=(low, high))
+        if missed["probability"].sum() < _RIVAL:
+            return []
+        listed = ", ".join(f"{d:.4g} ({p:.0%})" for d, p in missed[:3].itertuples(index=False))
+        return [
+            f"The delay has rival modes that its interval leaves out: {listed}. See delay_modes "
+            "and plot_delay(), and narrow the range if you can."
+        ]
+
+    def draws(self, peak: Peak, laplace: Array, mode: float) -> Array:
+        """In place of Laplace's draws, which ripples mislead, and in their order.
+
+        The scan holds the other parameters, so it is widened by what they add to the variance.
+        """
+        j = peak.density.labels.index("delay")
+        widening = np.linalg.norm(peak.mode.root[j]) * np.sqrt(peak.mode.curvature[j, j])
+        found = self._quantiles(mode, (rankdata(laplace) - 0.5) / len(laplace))
+        return np.clip(mode + widening * (found - mode), self.delay[0], self.delay[-1])
+
+    def _quantiles(self, near: float, shares: Array) -> Array:
         """Within the mode that holds `near`."""
         own = next((s for s in self.basins() if near <= self.delay[s][-1]), slice(None))
         mass = cumulative_trapezoid(self.density[own], self.delay[own], initial=0)

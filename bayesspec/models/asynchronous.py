@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from scipy.stats import rankdata
 
 from bayesspec.classical.kernel_regression import LEAST_PAIRS, KernelCurve, explained_by_delay
 from bayesspec.data import scales
@@ -17,13 +16,12 @@ from bayesspec.inference import relation_search as search
 from bayesspec.inference.delay_scan import DelayScan, Located, locate
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Peak, Solution, thin
+from bayesspec.inference.posterior import Solution, thin
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.likelihoods import relation as model
 from bayesspec.likelihoods.units import Units
 from bayesspec.models.base import OneForm, announce
 from bayesspec.models.sources import PairSource, remember
-from bayesspec.prediction.predictive import TAIL
 from bayesspec.prediction.replicates import related_pair
 from bayesspec.results.asynchronous import AsyncFit, SplineCurve, describe
 from bayesspec.results.estimates import classical_estimates, estimates_of
@@ -34,7 +32,6 @@ from bayesspec.transforms.relation import Terms
 
 _YEAR = 365.25
 _MEMBERS = 100
-_RIVAL = 0.05
 _MAY_BE_ZERO = ("x_noise", "noise", "curvature")
 _NAMES = (*search.UNITS, "", "", "slope", "delay")
 
@@ -146,7 +143,7 @@ class AsyncRegression(OneForm[AsyncFit]):
             require_positive("bandwidth", bandwidth)
         if delay < high:
             scan = DelayScan(*explained_by_delay(x, y, self._delays, gap))
-            delay = float(scan.delay[np.nanargmax(scan.log_density)])
+            delay = float(scan.delay[np.nanargmax(scan.score)])
         curve = KernelCurve(x, y, delay, float(gap), bool(local_linear), float(bandwidth or 1))
         if min(len(curve.y_at_x[0]), len(curve.x_at_y[0])) < LEAST_PAIRS:
             raise ValueError("Too few points lie within gaps of max_gap or less. Raise it.")
@@ -234,8 +231,8 @@ class AsyncRegression(OneForm[AsyncFit]):
         flat, units = theta.reshape(-1, model.SIZE), search.units_of(t)
         delay = float(mode[model.DELAY] * units[model.DELAY])
         if scan is not None and solution.method == "map":
-            found_delays = _scanned_draws(scan, solution.peak, flat[:, model.DELAY], delay)
-            flat[:, model.DELAY] = np.clip(found_delays, *self._delays) / units[model.DELAY]
+            scanned = scan.draws(solution.peak, flat[:, model.DELAY], delay)
+            flat[:, model.DELAY] = scanned / units[model.DELAY]
         with np.errstate(all="ignore"):
             mean, root, trends = self._effects(flat, solution.points.reshape(len(flat), -1), rng)
             answers = search.answers(self._full, self._found.relation, found)
@@ -250,9 +247,8 @@ class AsyncRegression(OneForm[AsyncFit]):
             return xr.Dataset(rows | {"x_trend": (lead, trend * t.scales[0])})
 
         posterior = named(flat.reshape(theta.shape), trends.reshape(theta.shape[:-1]))
-        estimates = estimates_of(
-            solution, posterior, named(mode, trends.mean()), problems=_rivals(scan, posterior)
-        )
+        rivals = scan.rivals(posterior["delay"].to_numpy()) if scan else []
+        estimates = estimates_of(solution, posterior, named(mode, trends.mean()), problems=rivals)
         noise = (
             np.median(flat[:, model.NOISE] ** 2 + flat[:, model.ERROR_SD] ** 2) * t.scales[1] ** 2
         )
@@ -295,28 +291,3 @@ class AsyncRegression(OneForm[AsyncFit]):
         trends = fitted[:, -1] + np.sqrt(within[-1, -1]) * rng.standard_normal(len(fitted))
         total = (within + np.cov(fitted.T))[:-1, :-1]
         return fitted.mean(axis=0)[:-1], matrix_power(total, 0.5, floor=0), trends
-
-
-def _scanned_draws(scan: DelayScan, peak: Peak, laplace: Array, mode: float) -> Array:
-    """Delays from the scan, since ripples mislead Laplace's method, in the order of its draws.
-
-    The scan holds the other parameters, so it is widened by what they add to the variance.
-    """
-    j = peak.density.labels.index("delay")
-    widening = np.linalg.norm(peak.mode.root[j]) * np.sqrt(peak.mode.curvature[j, j])
-    return mode + widening * (scan.quantiles(mode, (rankdata(laplace) - 0.5) / len(laplace)) - mode)
-
-
-def _rivals(scan: DelayScan | None, posterior: xr.Dataset) -> list[str]:
-    """A warning of the likely modes that the delay's interval does not reach."""
-    if scan is None:
-        return []
-    low, high = np.quantile(posterior["delay"], [TAIL, 1 - TAIL])
-    missed = scan.modes(without=(low, high))
-    if missed["probability"].sum() < _RIVAL:
-        return []
-    listed = ", ".join(f"{d:.4g} ({p:.0%})" for d, p in missed[:3].itertuples(index=False))
-    return [
-        f"The delay has rival modes that its interval leaves out: {listed}. See delay_modes and "
-        "plot_delay(), and narrow the range if you can."
-    ]

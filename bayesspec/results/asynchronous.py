@@ -62,7 +62,7 @@ class AsyncFit(Fit):
     _rows: Array
     _x_there: Array
     _residuals: Array
-    _scan: DelayScan | None = None  # after `classical` it holds the share of variance explained
+    _scan: DelayScan | None = None
 
     @property
     def probabilities(self) -> pd.Series:
@@ -250,7 +250,7 @@ class AsyncFit(Fit):
             raise ValueError("The delay was not estimated. Give the model delay=(low, high).")
         ax, scan = plots.axes(ax), self._scan
         if self.method == "classical":
-            ax.plot(scan.delay, scan.log_density)
+            ax.plot(scan.delay, scan.score)
             ax.set(ylabel="share of variance explained")
         else:
             draws = self._estimates.posterior["delay"].to_numpy().ravel()
