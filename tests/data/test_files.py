@@ -45,7 +45,7 @@ def read(tmp_path):
             text(date_format=f)
             for f in ("%d.%m.%Y", "%m/%d/%Y", "%Y/%m/%d", "%d-%b-%Y", "%B %d, %Y")
         ),
-        gzip.compress(text(sep=";", decimal=",").encode("utf-16")),
+        gzip.compress(text(sep=";", decimal=",").encode("utf-16"), mtime=0),
         text(decimal=","),
         text(quoting=1),
         "sep=;\n" + text(sep=";"),
@@ -146,7 +146,7 @@ def test_ambiguity_is_an_error_that_an_option_settles(read, content, words, opti
         ('x,y\n1,"2\n3,4\n', "unclosed quote"),
         ("d,x\n13/01/2024,1\n01/13/2024,2\n", "mixes dates"),
         ("x,y\nZürich,1\nMalmö,2\n".encode() + b"\xe9,3\n", "first on line 4"),
-        (gzip.compress(text().encode())[:-9], "damaged"),
+        (gzip.compress(text().encode(), mtime=0)[:-9], "damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(200)), "not text|UTF-8"),
     ],
 )
