@@ -88,8 +88,7 @@ class WindowedField(RegionalField):
 
     def classical(self) -> MaternFit:
         peak = self._peak(flat=True, calibrate=False)
-        if peak.problems:
-            peak = replace(peak, problems=(*peak.problems, _UNRELIABLE))
+        peak = replace(peak, problems=tuple(f"{text} {_UNRELIABLE}" for text in peak.problems))
         return self._result(
             Solution("classical", peak, peak.mode.point[None, None]), np.random.default_rng(0)
         )
