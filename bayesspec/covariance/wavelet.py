@@ -71,9 +71,9 @@ def variance_ratio(theta: Array, persistence: Array, step: Array | int) -> Array
     return 1 / np.maximum(1 - persistence**2, 1e-12)
 
 
-def innovations(theta: Array, departures: Array, terms: Array, level: Array) -> tuple[Array, Array]:
-    """The persistence and the innovation variance in each cell of `terms`, at its `level`."""
-    log_scale, decay, persistence = local_parameters(theta, terms)
+def innovations(local: Array, departures: Array, level: Array) -> tuple[Array, Array]:
+    """The persistence and the innovation variance in cells with these `local_parameters`."""
+    log_scale, decay, persistence = local
     return persistence, np.exp(log_scale - decay * log_rank(level)) * level_factor(
         departures, level
     )
@@ -81,6 +81,6 @@ def innovations(theta: Array, departures: Array, terms: Array, level: Array) -> 
 
 def block_laws(theta: Array, departures: Array, terms: Array, level: Array) -> Array:
     """Rows of persistence, innovation and first variance. The last column is the mean's."""
-    rho, innovation = innovations(theta, departures, terms, level)
+    rho, innovation = innovations(local_parameters(theta, terms), departures, level)
     laws = [rho, innovation, innovation * variance_ratio(theta, rho, 0)]
     return np.column_stack([laws, [1.0, theta[MEAN_STEP], 0.0]])

@@ -8,6 +8,7 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 
+from bayesspec.inference.posterior import thin
 from bayesspec.inference.priors import Priors, log_normal
 from bayesspec.likelihoods import mixture
 from bayesspec.runtime.arrays import Array
@@ -66,7 +67,7 @@ class Search:
         self.mu, self.free = np.log(np.maximum(median, 1e-9)), sigma > 0
         self.sigma = np.where(self.free, sigma, 1)
         self.counted = np.arange(len(o.basis)) >= shape_only  # the coefficients, in distances
-        self.sample = np.argsort(o.coefficients[:, 1])[:: -(-len(o.size) // _TREE_SERIES)]
+        self.sample = thin(np.argsort(o.coefficients[:, 1]), _TREE_SERIES)
         self.tree = linkage(o.coefficients[self.sample] * self.counted, "ward")
 
     def run(self, count: int | None) -> Array:
@@ -78,7 +79,7 @@ class Search:
         # Wide departures can hide many tight clusters from a search that adds one at a time.
         for size in () if count else self._gaps_in_tree(most):
             if size > best.clusters:
-                leap = self._climb(self._centres(cut_tree(self.tree, size)[:, 0], self.sample))
+                leap = self._climb(self._tree_centres(size))
                 best = self._grow(leap, most, False) if leap.evidence > best.evidence else best
         if not count:
             labels = self._merged(best.terms)
@@ -115,6 +116,9 @@ class Search:
         own = self.o.coefficients[rows]
         return np.array([own[labels == k].mean(axis=0) for k in np.unique(labels)])
 
+    def _tree_centres(self, size: int) -> Array:
+        return self._centres(cut_tree(self.tree, size)[:, 0], self.sample)
+
     def _grown(self, last: Candidate, size: int) -> list[Candidate]:
         """From three starts: Ward's tree, the widest cluster halved, and the worst misfit."""
         centres = mixture.split(last.theta, len(self.sd))[1]
@@ -122,7 +126,7 @@ class Search:
         gaps = last.terms.gaps[np.arange(len(labels)), labels] * self.counted
         starts = []
         if size <= len(self.sample):
-            starts.append(self._centres(cut_tree(self.tree, size)[:, 0], self.sample))
+            starts.append(self._tree_centres(size))
         axes = [np.linalg.eigh(gaps[labels == k].T @ gaps[labels == k]) for k in range(size - 1)]
         k = int(np.argmax([values[-1] for values, _ in axes]))
         step = axes[k][1][:, -1] * np.sqrt(max(axes[k][0][-1], 0) / max((labels == k).sum(), 1))

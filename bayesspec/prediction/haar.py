@@ -71,7 +71,9 @@ class Partition:
         self, theta: Array, departures: Array, blocks: Array, level: Array
     ) -> tuple[Array, Array]:
         """The persistence and the innovation variance at these levels, in these blocks."""
-        return law.innovations(theta, departures, self.terms[:, blocks].copy(), level)
+        return law.innovations(
+            law.local_parameters(theta, self.terms)[:, blocks], departures, level
+        )
 
     def laws(self, member: int) -> Array:
         theta, departures = self.ensemble.theta[member], self.ensemble.departures[member]
