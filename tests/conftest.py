@@ -1,4 +1,5 @@
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -8,6 +9,30 @@ from tests.reference import survey
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stream",
+        type=int,
+        default=0,
+        help="shift every seed, of the data and of the package, to find tests that pass by luck",
+    )
+
+
+def pytest_configure(config):
+    stream, default_rng = config.getoption("--stream"), np.random.default_rng
+
+    def shifted_rng(seed=None):
+        return default_rng([seed, stream] if isinstance(seed, int) else seed)
+
+    if stream:
+        np.random.default_rng = shifted_rng
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--stream") and item.get_closest_marker("one_stream"):
+        pytest.skip("another process would not share the shifted seeds")
 
 
 @pytest.fixture(autouse=True)

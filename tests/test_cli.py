@@ -10,7 +10,6 @@ import bayesspec as bs
 from bayesspec.cli import main
 
 
-@pytest.mark.end_to_end
 def test_demo(tmp_path, capsys, monkeypatch):
     from bayesspec.commands import demo
 
@@ -43,7 +42,6 @@ def krige(table, tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.end_to_end
 def test_krige_on_a_grid(krige):
     outputs = "--out", "map.nc", "--png", "map.png", "--save-fit", "fit.nc"
     assert krige("--seed", "1", "--grid", "12", *outputs)[0] == 0

@@ -34,7 +34,6 @@ def test_public_names_are_in_the_reference():
     )
 
 
-@pytest.mark.end_to_end
 def test_the_likelihood_in_a_users_own_model():
     notebook = json.loads((ROOT / "examples" / "notebooks" / "custom-model.ipynb").read_text())
     found = {}

@@ -24,7 +24,6 @@ def conjugate_model(count, squares):
     return model
 
 
-@pytest.mark.end_to_end
 def test_mode_and_draws_match_a_conjugate_posterior():
     density = Density(conjugate_model(20, 50))
     assert density.values(find_peak(density, flat=True).mode.point)["variance"] == pytest.approx(
@@ -39,7 +38,6 @@ def test_mode_and_draws_match_a_conjugate_posterior():
     assert_allclose(found, stats.invgamma(13, scale=27).ppf(levels), rtol=0.05)
 
 
-@pytest.mark.end_to_end
 def test_a_refit_on_new_data_does_not_compile(mode_fit, monkeypatch):
     monkeypatch.setattr(compiler, "Compiled", None)
     other = reference.survey(200, seed=5, sill=30)

@@ -57,7 +57,6 @@ def test_a_relations_terms_are_dense_conditional_densities():
     assert_allclose(relation.reading_terms(theta, data), expected[14:], rtol=1e-5)
 
 
-@pytest.mark.end_to_end
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz")
 def test_arviz_prefers_the_true_mean(tmp_path):
     fits = {

@@ -23,7 +23,6 @@ def fit():
     return bs.AsyncRegression(X, Y, delay=(-100, 100)).sample(400, 150, 2, seed=1)
 
 
-@pytest.mark.end_to_end
 def test_the_posterior_recovers_the_delay_and_the_curve(fit):
     delay, g = fit.summary().loc["delay"], fit.predict(GRID, noise=False, draws=2000, seed=0)
     assert abs(delay["estimate"] - 12) < 3.5 * delay["sd"] < 0.7

@@ -22,7 +22,6 @@ def fit():
     return bs.SeriesClusters(SERIES, bands=12).sample(300, 150, 2, seed=1)
 
 
-@pytest.mark.end_to_end
 def test_the_posterior_finds_the_clusters_and_their_spectra(fit):
     assert fit.labels.to_dict() == dict(zip(SERIES.index, TRUTH, strict=True))
     assert_allclose(fit.summary()["estimate"][:3], (np.bincount(TRUTH) + 2) / 36, atol=0.02)

@@ -48,7 +48,6 @@ def series():
     )
 
 
-@pytest.mark.end_to_end
 def test_sample_fill_save_and_load(image, tmp_path):
     height = xr.DataArray(np.random.default_rng(2).normal(size=image.shape), image.coords)
     covariates = {"height": height.T}
@@ -98,7 +97,6 @@ def test_pooling_changes_little(image):
     assert (np.abs(pooled["estimate"] - adjusted["estimate"]) < 0.5 * adjusted["sd"]).all()
 
 
-@pytest.mark.end_to_end
 def test_sar_and_the_bias_of_the_plain_likelihood(sar_grid):
     fit = bs.LatticeField(sar_grid, covariance=bs.SAR()).sample(300, 200, 2, seed=1)
     near(fit, {"c": 0.2, "variance": 2})

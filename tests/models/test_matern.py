@@ -21,7 +21,6 @@ def near(fit, truth, sds=3.5):
     return (np.abs(summary["estimate"] - pd.Series(truth)) < sds * summary["sd"]).all()
 
 
-@pytest.mark.end_to_end
 def test_both_methods_recover_the_truth(mode_fit, sampled_fit):
     assert list(mode_fit.summary().columns) == ["estimate", "sd", "lower", "upper"]
     assert list(sampled_fit.summary().index) == list(TRUTH.index)
@@ -30,7 +29,6 @@ def test_both_methods_recover_the_truth(mode_fit, sampled_fit):
     assert sampled_fit.summary()["r_hat"].max() < 1.02
 
 
-@pytest.mark.end_to_end
 def test_idata_is_native_and_a_copy(sampled_fit):
     idata = sampled_fit.idata
     assert idata.posterior["beta"].dims == ("chain", "draw", "covariate")
@@ -53,7 +51,6 @@ def test_the_likelihood_is_a_potential(table):
     assert len(model.potentials) == 1 and not model.observed_RVs
 
 
-@pytest.mark.end_to_end
 def test_exact_flat_mode_is_restricted_maximum_likelihood():
     data = reference.survey(150, seed=2)
     sites, x = data[["x", "y"]].to_numpy(), np.column_stack([np.ones(150), data["c"]])

@@ -160,7 +160,6 @@ def fit():
     return network(panel(10, 80, seed=1, trends=(2, -1))).sample(300, 100, 2, seed=1)
 
 
-@pytest.mark.end_to_end
 def test_the_posterior_recovers_the_truth(fit):
     truth = pd.Series(
         {

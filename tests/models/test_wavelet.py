@@ -28,7 +28,6 @@ def fit():
     return model().map()
 
 
-@pytest.mark.end_to_end
 def test_sampling_recovers_the_truth_and_saves(tmp_path):
     fit = model().sample(chains=2, seed=1)
     table = fit.summary()

@@ -27,7 +27,6 @@ def numbered(table):
     return sites, site.ravel(), table["t"].to_numpy()
 
 
-@pytest.mark.end_to_end
 def test_sampling_recovers_the_truth_and_saves(tmp_path):
     fit = model(covariates=["c"]).sample(chains=2, seed=1)
     table = fit.summary()

@@ -19,7 +19,7 @@ def saved(mode_fit, tmp_path):
     return tmp_path / "fit.nc"
 
 
-@pytest.mark.end_to_end
+@pytest.mark.one_stream
 def test_a_fit_predicts_identically_in_a_new_process(table, sampled_fit, tmp_path):
     sampled_fit.save(tmp_path / "fit.nc")
     table[:20].to_pickle(tmp_path / "new.pkl")
@@ -42,7 +42,6 @@ def test_a_fit_opens_whole_and_saves_again(sampled_fit, tmp_path):
         xr.testing.assert_equal(getattr(fit.idata, group), getattr(sampled_fit.idata, group))
 
 
-@pytest.mark.end_to_end
 @pytest.mark.parametrize(
     "path",
     sorted(path.with_suffix(".nc") for path in FIXTURES.glob("*.csv")),

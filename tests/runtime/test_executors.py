@@ -81,6 +81,7 @@ def test_dask_gives_the_local_result_though_a_worker_is_killed(client, local):
     assert min(pids) not in client.run(os.getpid).values()
 
 
+@pytest.mark.one_stream
 def test_folds_and_replicates_on_dask(client):
     small = model(DATA[:400])
     for study, table in ((bs.cross_validate, "predictions"), (bs.coverage_study, "replicates")):

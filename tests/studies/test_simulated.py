@@ -51,7 +51,6 @@ def test_default_priors_surround_the_data(name):
     assert len(found.plot().lines) == 41
 
 
-@pytest.mark.end_to_end
 def test_fixed_priors_give_their_variance_on_the_datas_scale():
     data, priors = TABLE.assign(z=np.exp(TABLE["z"])), {"sill": 3.0, "nugget": 1.0}
     model = bs.MaternField(data, "z", XY, transform="log", priors=priors)
