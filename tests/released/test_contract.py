@@ -1,0 +1,111 @@
+"""What every model and every way of fitting it promise."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayesspec as bs
+from tests.released.cases import MODELS
+
+SUMMARIES = ["mean", "sd", "lower", "upper"]
+
+
+@cache
+def model_of(name):
+    return MODELS[name].build()
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def name(request):
+    return request.param
+
+
+@pytest.fixture(scope="module", params=["classical", "map", "sample"])
+def method(request):
+    return request.param
+
+
+@cache
+def fit_of(name, method):
+    options = {
+        "classical": MODELS[name].classical,
+        "map": {},
+        "sample": {"draws": 200, "tune": 150, "chains": 2},
+    }
+    return getattr(model_of(name), method)(**options[method], seed=1, progressbar=False)
+
+
+@pytest.fixture
+def fit(name, method, recwarn):
+    """A published estimate on so few data may lie on a bound, and then it warns."""
+    found = fit_of(name, method)
+    assert {str(w.message) for w in recwarn if w.category is bs.BayesspecWarning} <= set(
+        found.warnings
+    )
+    return found
+
+
+def predict(name, fit, **options):
+    """A cluster's label has no noise and no draws."""
+    return fit.predict(MODELS[name].targets, **({} if name == "clusters" else options))
+
+
+def test_the_model_is_a_pymc_model_with_a_potential(name):
+    model = model_of(name)
+    assert isinstance(model.pymc, pm.Model) and len(model.pymc.potentials) == 1
+    assert repr(model).startswith(f"<{type(model).__name__} of ")
+
+
+def test_summary(fit, method):
+    table = fit.summary()
+    assert isinstance(fit, bs.Fit) and fit.method == method
+    assert list(table)[:4] == ["estimate", "sd", "lower", "upper"]
+    assert table.index.is_unique and np.isfinite(table["estimate"]).all()
+    assert table.index[0] in repr(fit) and table.index[0] in fit._repr_html_()
+    if method != "classical":
+        assert table["estimate"].between(table["lower"], table["upper"]).all()
+    if method == "sample":
+        assert table["r_hat"].max() < 1.15 and fit.idata.sample_stats["diverging"].mean() < 0.05
+        assert (fit.idata.posterior.sizes["chain"], fit.idata.posterior.sizes["draw"]) == (2, 200)
+
+
+def test_the_mode_lies_in_the_posterior(name, recwarn):
+    mode, posterior = fit_of(name, "map").summary(), fit_of(name, "sample").summary()
+    assert list(mode.index) == list(posterior.index)
+    assert (abs(mode["estimate"] - posterior["estimate"]) < 3 * posterior["sd"]).all()
+
+
+def test_predict(name, fit):
+    found = predict(name, fit, draws=3, seed=1)
+    if name == "clusters":
+        np.testing.assert_allclose(found["membership"].sum("cluster"), 1)
+        assert list(found["label"]) == list(fit.labels[:3])
+        return
+    assert found["mean"].shape == (3,) and found["draws"].shape == (3, 3)
+    assert np.isfinite(found[[*SUMMARIES, "draws"]].to_dataarray()).all()
+    assert ((found["lower"] < found["mean"]) & (found["mean"] < found["upper"])).all()
+    xr.testing.assert_identical(found, predict(name, fit, draws=3, seed=1))
+    latent = predict(name, fit, noise=False)
+    np.testing.assert_allclose(latent["mean"], found["mean"])
+    assert (latent["sd"] <= found["sd"]).all()
+
+
+def test_check(fit):
+    check = fit.check()
+    assert list(check.table) == ["statistic", "p_value", "misfit"] and len(check.table)
+    assert check.table["p_value"].between(0, 1).all()
+    assert check.ok == (not check.table["misfit"].any()) == (not check.messages)
+
+
+def test_save_and_load(name, fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    again = bs.load(tmp_path / "fit.nc")
+    assert type(again) is type(fit) and repr(again) == repr(fit)
+    pd.testing.assert_frame_equal(again.summary(), fit.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(again.check().table, fit.check().table)
+    xr.testing.assert_equal(again.idata.posterior, fit.idata.posterior)
+    xr.testing.assert_identical(*(predict(name, f, draws=2, seed=1) for f in (again, fit)))

@@ -1,0 +1,66 @@
+"""A program written against a release keeps working, and a fit saved by one keeps opening."""
+
+import json
+import re
+
+import pytest
+
+from bayesspec.cli import main
+from tests.released.surface import RELEASED, public_names, saved_records
+
+PINNED = json.loads(RELEASED.read_text())
+FLAGS = {
+    "demo": "--out --points --seed --force",
+    "krige": "--value --coords --covariates --transform --method --seed --out --png --save-fit "
+    "--force --at --grid --header --sheet --encoding --separator --decimal --dayfirst --missing",
+}
+
+
+def accepts_every_call(now, before):
+    """Old parameters keep their places and defaults, and new ones are optional."""
+    if now is None or before is None:
+        return now == before
+    positional = before[: before.index("*")] if "*" in before else before
+    added = [p for p in now if p not in before and not p.startswith("*")]
+    in_place = now[: len(positional)] == positional
+    return in_place and set(before) <= set(now) and all("=" in p for p in added)
+
+
+@pytest.mark.parametrize(
+    ("now", "accepted"),
+    [
+        ("a, b=1, *, c=2", True),
+        ("a, b=1, *, d=0, c=2", True),
+        ("b=1, a, *, c=2", False),
+        ("a, b=2, *, c=2", False),
+        ("a, *, b=1, c=2", False),
+        ("a, b=1, *, c=2, d", False),
+        ("a, b=1", False),
+    ],
+)
+def test_what_counts_as_a_break(now, accepted):
+    assert accepts_every_call(now.split(", "), ["a", "b=1", "*", "c=2"]) == accepted
+
+
+def test_released_names_take_their_released_arguments():
+    found = public_names()
+    broken = {
+        name: found.get(name, "gone")
+        for name, before in PINNED["names"].items()
+        if name not in found or not accepts_every_call(found[name], before)
+    }
+    assert not broken
+
+
+def test_released_records_keep_their_fields_and_new_fields_have_defaults():
+    found = saved_records()
+    for name, before in PINNED["records"].items():
+        assert set(before) <= set(found[name]), name
+        assert all(field.endswith("=") for field in set(found[name]) - set(before)), name
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_released_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(FLAGS[command].split()) <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
