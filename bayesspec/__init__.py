@@ -3,27 +3,27 @@
 Only the names in `__all__` are public. The modules beneath may change in any release.
 """
 
-from bayesspec.classical.clustering import purity
-from bayesspec.classical.same_spectrum import same_spectrum_test
-from bayesspec.classical.whiteness import whiteness_test
-from bayesspec.covariance.spec import Matern
-from bayesspec.covariance.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.data.files.reading import read_table
-from bayesspec.likelihoods.exact import exact_loglik
-from bayesspec.likelihoods.haar import haar_loglik, haar_ordinates
-from bayesspec.likelihoods.haar_kalman import haar_time_loglik, haar_time_ordinates
-from bayesspec.likelihoods.lattice import lattice_loglik, lattice_ordinates
-from bayesspec.likelihoods.tiles import tile_loglik, tile_ordinates
-from bayesspec.likelihoods.windows import window_loglik, window_ordinates
-from bayesspec.models.asynchronous import AsyncRegression
-from bayesspec.models.clusters import SeriesClusters
-from bayesspec.models.lattice import LatticeField
-from bayesspec.models.matern import MaternField
-from bayesspec.models.panel import StationPanel
-from bayesspec.models.wavelet import WaveletField
-from bayesspec.models.wavelet_time import WaveletSpaceTime
-from bayesspec.prediction.locally_stationary import simulate_locally_stationary
-from bayesspec.prediction.simulation import simulate
+from bayesspec.gp.covariance.spec import Matern
+from bayesspec.gp.kriging.simulation import simulate
+from bayesspec.gp.tiles.likelihood import tile_loglik, tile_ordinates
+from bayesspec.models.asynchronous.model import AsyncRegression
+from bayesspec.models.asynchronous.whiteness import whiteness_test
+from bayesspec.models.clusters.classical import purity
+from bayesspec.models.clusters.model import SeriesClusters
+from bayesspec.models.clusters.same_spectrum import same_spectrum_test
+from bayesspec.models.lattice.likelihood import lattice_loglik, lattice_ordinates
+from bayesspec.models.lattice.model import LatticeField
+from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
+from bayesspec.models.matern.exact import exact_loglik
+from bayesspec.models.matern.model import MaternField
+from bayesspec.models.matern.varying.simulate import simulate_locally_stationary
+from bayesspec.models.matern.windows.likelihood import window_loglik, window_ordinates
+from bayesspec.models.panel.model import StationPanel
+from bayesspec.models.wavelet.likelihood import haar_loglik, haar_ordinates
+from bayesspec.models.wavelet.model import WaveletField
+from bayesspec.models.wavelet.time_likelihood import haar_time_loglik, haar_time_ordinates
+from bayesspec.models.wavelet.time_model import WaveletSpaceTime
 from bayesspec.results.fit import Fit, load
 from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__

@@ -8,19 +8,38 @@ import pytest
 import bayesspec as bs
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    "runtime data covariance transforms likelihoods prediction classical inference results models "
-    "studies commands"
-)
+LAYERS = ["runtime", "data", "inference", "results", "gp", "models", "studies", "commands"]
+FAMILIES = {path.parent.name for path in (ROOT / "bayesspec" / "models").glob("*/model.py")}
+SOURCES = {
+    path.relative_to(ROOT / "bayesspec").with_suffix("").parts: ast.parse(path.read_text())
+    for path in (ROOT / "bayesspec").glob("*/**/*.py")
+}
+
+
+def imports():
+    """Each module with each name that it imports from the package, as paths below `bayesspec`."""
+    for module, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    package, *imported = (prefix + alias.name).split(".")
+                    if package == "bayesspec":
+                        yield module, tuple(imported)
+
+
+def family(path):
+    return path[1] if path[0] == "models" and path[1] in FAMILIES else None
 
 
 def test_imports_point_one_way():
-    layers = LAYERS.split()
-    for path in (ROOT / "bayesspec").glob("*/**/*.py"):
-        own = layers.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("bayesspec."):
-                assert layers.index(node.module.split(".")[1]) <= own, (path, node.module)
+    assert not [(a, b) for a, b in imports() if LAYERS.index(b[0]) > LAYERS.index(a[0])]
+
+
+def test_the_core_knows_no_family_and_no_family_imports_another():
+    assert len(FAMILIES) == 6
+    crossing = [(a, b) for a, b in imports() if family(b) not in (None, family(a))]
+    assert not [(a, b) for a, b in crossing if a[0] != "commands"]
 
 
 def test_public_names_are_documented():

@@ -9,8 +9,8 @@ from matplotlib.cbook import get_sample_data
 from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable
-from bayesspec.models.matern import MaternField
-from bayesspec.results.matern import MaternFit
+from bayesspec.models.matern.fit import MaternFit
+from bayesspec.models.matern.model import MaternField
 from bayesspec.results.scores import scores
 from bayesspec.results.storage import write_atomically
 

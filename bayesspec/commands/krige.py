@@ -13,8 +13,8 @@ from bayesspec.data.files.reading import read_cells, read_table
 from bayesspec.data.files.writing import write_csv
 from bayesspec.data.geometry import Frame, in_one_piece
 from bayesspec.data.tables import number_matrix
-from bayesspec.models.matern import MaternField
-from bayesspec.prediction.predictive import SUMMARIES
+from bayesspec.models.matern.model import MaternField
+from bayesspec.results.predictive import SUMMARIES
 from bayesspec.results.storage import write_atomically
 from bayesspec.runtime.limits import require_rows
 from bayesspec.runtime.messages import require_count, silenced

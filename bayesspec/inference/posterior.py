@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
@@ -144,3 +145,8 @@ def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
             "interval is unreliable. Fix it with priors=, or use map() with a prior that suits it."
         )
     return tuple(problems)
+
+
+def theta_at_mode(model: pm.Model, restarts: int = 0) -> Array:
+    density = Density(model)
+    return density.values(find_peak(density, restarts=restarts).mode.point)["theta"]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import LAPLACE_DRAWS, Solution, laplace_points
-from bayesspec.likelihoods.units import Units
+from bayesspec.inference.units import Units
 from bayesspec.models.form import F, Form
 from bayesspec.models.sources import Source
 from bayesspec.runtime.arrays import Array

@@ -9,7 +9,7 @@ import pymc as pm
 
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.posterior import Peak, Solution, find_peak
-from bayesspec.likelihoods.units import Units
+from bayesspec.inference.units import Units
 from bayesspec.results.fit import Fit
 from bayesspec.runtime.arrays import Array
 

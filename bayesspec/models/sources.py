@@ -12,9 +12,6 @@ import xarray as xr
 from bayesspec.data import scales
 from bayesspec.data.design import Design, labels, levels_of
 from bayesspec.data.geometry import Frame
-from bayesspec.data.grids import Grid
-from bayesspec.data.pairs import Readings
-from bayesspec.data.series import SeriesSet
 from bayesspec.data.tables import as_table, number_matrix, require_columns
 from bayesspec.data.times import TimeAxis
 from bayesspec.runtime.arrays import Array
@@ -88,7 +85,7 @@ class TableSource(Source):
             *self.frame.names,
             *(self.arguments[k] for k in ("time", "station") if k in self.arguments),
         ]
-        coords = {str(name): ("site", _storable(self.table[name])) for name in names}
+        coords = {str(name): ("site", storable(self.table[name])) for name in names}
         if not isinstance(self.table.index, pd.MultiIndex):
             coords["site"] = ("site", self.table.index.to_numpy())
         found = xr.DataArray(number_matrix(self.table, self.values), coords, ("site", "variable"))
@@ -133,93 +130,6 @@ class TableSource(Source):
         return (found if len(beta) > 1 else found[:, 0]), truth
 
 
-@dataclass(frozen=True)
-class GridSource(Source):
-    grid: Grid
-
-    def observed(self) -> xr.DataArray:
-        whole = self._labelled(self.grid.values)
-        coords = {
-            name: (
-                "site",
-                coord.broadcast_like(whole).transpose(*whole.dims).to_numpy()[self.grid.mask],
-            )
-            for name, coord in whole.coords.items()
-        }
-        return xr.DataArray(self.grid.values[self.grid.mask], coords, "site")
-
-    def build(self, values: Array) -> Any:
-        return self.model(replace(self.grid, values=self._spread(values)), **self.arguments)
-
-    def points(self) -> Array:
-        return np.argwhere(self.grid.mask) @ self.grid.axes.basis
-
-    def times(self, name: Any) -> Array:
-        axes = self.grid.axes
-        timed = [
-            n for n, kind in zip(axes.names, axes.kinds, strict=True) if kind in ("days", "months")
-        ]
-        name = (
-            next(iter(timed or axes.names[: len(axes.names) == 1]), None) if name is None else name
-        )
-        if name not in axes.names:
-            raise ValueError(f"Forward folds need time=, one of the axes {axes.names}.")
-        rank = np.argsort(np.argsort(self._labelled(self.grid.values)[name].to_numpy()))
-        return rank[np.argwhere(self.grid.mask)[:, axes.names.index(name)]]
-
-    def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
-        return test, self._spread(np.where(test, self.grid.values[self.grid.mask], np.nan))
-
-    def _spread(self, values: Array) -> Array:
-        return np.where(self.grid.mask, self.grid.spread(values), np.nan)
-
-    def _labelled(self, values: Array) -> xr.DataArray:
-        return xr.DataArray(values, self.grid.axes.labels.coords, self.grid.axes.names)
-
-
-@dataclass(frozen=True)
-class SeriesSource(Source):
-    series: SeriesSet
-
-    def observed(self) -> xr.DataArray:
-        s = self.series
-        names = np.repeat(s.index.to_numpy(), np.diff(s.ends, prepend=0))
-        steps = np.concatenate([np.arange(len(row)) for row in s.rows])
-        return xr.DataArray(
-            s.values.copy(), {"series": ("site", names), "step": ("site", steps)}, "site"
-        )
-
-    def build(self, values: Array) -> Any:
-        raise ValueError(
-            "Clusters have no fixed order, so their weights have no coverage to study."
-        )
-
-
-@dataclass(frozen=True)
-class PairSource(Source):
-    """The readings of x, then those of y."""
-
-    x: Readings
-    y: Readings
-
-    def observed(self) -> xr.DataArray:
-        both = self.x, self.y
-        values = np.concatenate([scales.backward(s.value, s.transform) for s in both])
-        role = np.repeat(["x", "y"], [len(s.time) for s in both])
-        time = _storable(self.x.axis.labels(np.append(self.x.time, self.y.time)))
-        return xr.DataArray(values, {"series": ("site", role), "time": ("site", time)}, "site")
-
-    def build(self, values: Array) -> Any:
-        given: Arguments = {}
-        for role, s, own in zip(
-            "xy", (self.x, self.y), np.split(values, [len(self.x.time)]), strict=True
-        ):
-            moved, sd = scales.forward(own, s.transform, role), np.sqrt(s.variance)
-            slope = {None: 1, "log": own, "sqrt": 2 * moved}[s.transform]
-            given |= {role: pd.Series(own, s.axis.labels(s.time)), f"{role}_error": sd * slope}
-        return self.model(**self.arguments | given)
-
-
-def _storable(column: Any) -> Array:
+def storable(column: Any) -> Array:
     """Times with a zone become UTC, since xarray and netCDF have no zones."""
     return column.to_numpy("M8[us]" if column.dtype.kind == "M" else None)

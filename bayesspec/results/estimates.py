@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayesspec.inference.posterior import Solution
-from bayesspec.prediction.predictive import TAIL
+from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import convergence
 from bayesspec.runtime.messages import listing

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.stats import chi2
 
 from bayesspec.data.geometry import in_one_piece
-from bayesspec.prediction.predictive import TAIL
-from bayesspec.results.spectrum import Spectrum
+from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_choice
@@ -24,21 +22,6 @@ def interval(ax: Any, x: Array, curves: Array, label: str) -> Any:
     middle, lower, upper = curves
     (line,) = ax.plot(x, middle, label=label)
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
-    return ax
-
-
-def spectrum(found: Spectrum, unit: str, ax: Any = None) -> Any:
-    ax = axes(ax)
-    shown = np.isfinite(found.frequency)
-    frequency, freedom = found.frequency[shown], found.freedom[shown]
-    observed = np.median(found.expected * found.ratio, axis=0)[shown]
-    lower, upper = observed * freedom / chi2.ppf([[1 - TAIL], [TAIL]], freedom)
-    band(ax, frequency, found.expected[:, shown], "model, 95% band")
-    errors = np.abs([observed - lower, upper - observed])
-    ax.errorbar(frequency, observed, errors, fmt="o", color="k", ms=3, lw=0.8, label="observed")
-    ax.set(xscale="log", yscale="log", xlabel=f"frequency (cycles per {unit})")
-    ax.set(ylabel="variance of an ordinate")
-    ax.legend()
     return ax
 
 

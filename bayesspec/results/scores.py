@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from bayesspec.data import scales
 from bayesspec.data.tables import as_table, numbers, require_columns
-from bayesspec.prediction.predictive import SUMMARIES, TAIL
+from bayesspec.results.predictive import SUMMARIES, TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks
 

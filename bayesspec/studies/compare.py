@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.tables import as_names
-from bayesspec.prediction.predictive import TAIL
 from bayesspec.results.fit import Fit
+from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_choice, warn

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.geometry import distinct_sites
+from bayesspec.data.partition import split
 from bayesspec.models.sources import Source
 from bayesspec.results.report import Report
 from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count, silenced, warn
 from bayesspec.studies.refits import refit, require_model, run_all
-from bayesspec.transforms.partition import split
 
 _BLOCKS_A_FOLD = 4
 

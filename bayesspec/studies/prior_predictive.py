@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import graph_replace
 
-from bayesspec.prediction.predictive import TAIL
 from bayesspec.results import plots
+from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_memory

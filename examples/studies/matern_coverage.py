@@ -11,7 +11,7 @@ from scipy.linalg import cholesky
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
-from bayesspec.likelihoods.exact import exact_kernel
+from bayesspec.models.matern.exact import exact_kernel
 from examples.support.fields import make_sites, matern
 from examples.support.report import options, show
 

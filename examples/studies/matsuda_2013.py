@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import bayesspec as bs
-from bayesspec.transforms.windows import WindowOrdinates, window_transforms
+from bayesspec.models.matern.windows.ordinates import WindowOrdinates, window_transforms
 from examples.support.matsuda import MESH, NAMES, SETTINGS, replicates, truth
 from examples.support.report import FIGURES, options, show
 

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesspec as bs
+from bayesspec.gp.tiles import likelihood as tiles
 from bayesspec.inference.calibration import adjustment_matrix
-from bayesspec.likelihoods import tiles
 from tests import reference
 
 

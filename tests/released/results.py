@@ -78,7 +78,7 @@ def seeded(name):
     if name == "panel":
         found["interaction"] = [model.interaction_test(n).statistic for n in ("zero", "equal")]
     if name == "lattice ARMA":
-        found |= numbers("subsample", model.subsample(30, blocks=10, seed=1).summary())
+        found |= numbers("subsample", model.subsample(20, blocks=20, seed=1).summary())
     if name == "matern varying":
         found |= numbers("verdict", fits["sample"].nonstationarity().table)
     return found

@@ -73,12 +73,10 @@ def saved_records():
     }
 
 
+def _one_line_each(part):
+    return ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in part.items())
+
+
 if __name__ == "__main__":
-    parts = {"names": public_names(), "records": saved_records()}
-    blocks = [
-        f'"{title}": {{\n'
-        + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in part.items())
-        + "\n}"
-        for title, part in parts.items()
-    ]
-    RELEASED.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
+    names, records = _one_line_each(public_names()), _one_line_each(saved_records())
+    RELEASED.write_text(f'{{\n"names": {{\n{names}\n}},\n"records": {{\n{records}\n}}\n}}\n')

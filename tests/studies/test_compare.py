@@ -9,10 +9,10 @@ from scipy.stats import norm
 
 import bayesspec as bs
 from bayesspec.data import scales
-from bayesspec.prediction.predictive import summarise
+from bayesspec.results.predictive import summarise
 from bayesspec.results.scores import HeldOut
-from tests.pair_reference import curved, pair
-from tests.panel_reference import panel
+from tests.models.asynchronous.reference import curved, pair
+from tests.models.panel.reference import panel
 from tests.reference import survey
 
 

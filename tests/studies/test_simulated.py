@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesspec as bs
-from tests.pair_reference import pair
-from tests.panel_reference import panel
+from tests.models.asynchronous.reference import pair
+from tests.models.clusters.reference import autoregressions
+from tests.models.panel.reference import panel
 from tests.reference import survey
-from tests.series_reference import autoregressions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit warned in [12] of")
 TABLE, XY = survey(600, seed=4).assign(t=np.arange(600) % 5), ("x", "y")

@@ -1,1 +1,0 @@
-"""Published procedures that are not the maximum of a likelihood."""

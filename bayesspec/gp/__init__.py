@@ -1,0 +1,1 @@
+"""Gaussian-field machinery that several models share."""

@@ -1,0 +1,48 @@
+"""Checks of a fitted Gaussian field against its data."""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import cKDTree
+
+from bayesspec.data.partition import split
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.results.check import Finding
+from bayesspec.runtime.arrays import Array
+
+_MOST_PAIRS = 20_000
+
+
+def direction_findings(points: Array, residuals: Array, kernel: Kernel) -> list[Finding]:
+    """Whether squared differences between neighbours, over their expectation, vary by direction.
+
+    Parts of the region serve as the replicates, which allows for dependence between pairs.
+    """
+    parts = min(len(points) // 10, 32)
+    if points.shape[1] < 2 or parts < 8:
+        return []
+    here = np.arange(min(len(points), _MOST_PAIRS))
+    there = cKDTree(points).query(points[here], range(2, 14))[1]
+    pairs = np.stack(np.broadcast_arrays(here[:, None], there), axis=-1)
+    ends = points[pairs.reshape(-1, 2)]
+    blocks = kernel.blocks(ends)
+    expected = (
+        blocks[:, 0, 0] + blocks[:, 1, 1] - 2 * blocks[:, 1, 0] + kernel.noise(ends).sum(axis=1)
+    )
+    relative = np.diff(residuals[pairs])[..., 0] ** 2 / np.maximum(expected, 1e-300).reshape(
+        there.shape
+    )
+    lag = points[there] - points[here, None]
+    turn = np.exp(2j * np.arctan2(lag[..., 1], lag[..., 0]))
+    contrasts = np.array([
+        np.mean((relative[rows] - relative[rows].mean()) * turn[rows])
+        for rows in split(points[here], parts)
+    ])  # fmt: skip
+    both = np.array([contrasts.real, contrasts.imag])
+    hotelling = parts * both.mean(axis=1) @ np.linalg.pinv(np.cov(both)) @ both.mean(axis=1)
+    p_value = stats.f.sf(hotelling * (parts - 2) / (2 * parts - 2), 2, parts - 2)
+    size = 2 * abs(contrasts.mean()) / relative.mean()
+    words = (
+        f"Neighbours differ {size:.0%} more in one direction than the model expects. "
+        "Try Matern(anisotropic=True)."
+    )
+    return [Finding("direction", size, p_value, size > 0.15, words)]

@@ -1,0 +1,90 @@
+"""Coordinates in which a Matérn's posterior is close to Gaussian.
+
+Data fix the spectral density at the frequencies that they resolve far better than they fix the
+sill, the range or nu, which leaves a curved ridge. So the log density at one such frequency takes
+the place of the log sill.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bayesspec.gp.covariance.matern import NU, RANGE, SILL, WIDTH
+from bayesspec.inference.density import Density
+from bayesspec.runtime.arrays import Array, kernel
+
+
+class MaternShear:
+    """It leaves the point `centre` where it is."""
+
+    def __init__(
+        self,
+        density: Density,
+        centre: Array,
+        components: Array,
+        suffixes: Sequence[str],
+        frequencies: Array,
+    ) -> None:
+        """`components` holds the parameters at `centre`. Each has a suffix and a frequency."""
+
+        def place(name: str) -> int:
+            found = density.labels.index(name) if name in density.labels else -1
+            return found if found >= 0 and not density.bounded[found] else -1
+
+        places = [[place(name + suffix) for name in ("sill", "range", "nu")] for suffix in suffixes]
+        self._places = np.array(places, dtype=np.int64)
+        self._centre = centre.copy()
+        self._at_centre = np.column_stack([components[:, RANGE] * frequencies, components[:, NU]])
+
+    def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
+        x, slopes = _shear(u, self._centre, self._places, self._at_centre)
+        return x, lambda gradient: _pull(gradient, self._places, slopes)
+
+
+def best_frequencies(
+    theta: Array, expected: Callable[[Array], Array], frequency: Array, count: Array
+) -> Array:
+    """Where each component is best known, from its share of each band's expectation."""
+    shares = [expected(np.append(row, 0)) for row in theta[:-1].reshape(-1, WIDTH)] / expected(
+        theta
+    )
+    finite = np.isfinite(frequency)
+    weights = count[finite] * shares[:, finite] ** 2 + 1e-300
+    return np.exp(weights @ np.log(frequency[finite]) / weights.sum(axis=1))
+
+
+@kernel
+def _log_density(scaled: float, nu: float) -> tuple[float, float, float]:
+    """At unit sill, with `scaled` = frequency * range, and its slopes in log range and log nu."""
+    q = scaled * scaled / (4 * nu)
+    share, log = q / (1 + q), np.log1p(q)
+    return (
+        2 * np.log(scaled) - (nu + 1) * log,
+        2 - 2 * (nu + 1) * share,
+        (nu + 1) * share - nu * log,
+    )
+
+
+@kernel
+def _shear(u: Array, centre: Array, places: Array, at_centre: Array) -> tuple[Array, Array]:
+    x, slopes = u.copy(), np.zeros((len(places), 3))
+    for c in range(len(places)):
+        i, j, k = places[c, SILL], places[c, RANGE], places[c, NU]
+        if i >= 0:
+            scaled, nu = at_centre[c, 0], at_centre[c, 1]
+            x[i] += _log_density(scaled, nu)[0]
+            scaled *= np.exp(u[j] - centre[j]) if j >= 0 else 1.0
+            nu *= np.exp(u[k] - centre[k]) if k >= 0 else 1.0
+            level, slopes[c, RANGE], slopes[c, NU] = _log_density(scaled, nu)
+            x[i] -= level
+    return x, slopes
+
+
+@kernel
+def _pull(gradient: Array, places: Array, slopes: Array) -> Array:
+    pulled = gradient.copy()
+    for c in range(len(places)):
+        for column in (RANGE, NU):
+            if places[c, SILL] >= 0 and places[c, column] >= 0:
+                pulled[places[c, column]] -= gradient[places[c, SILL]] * slopes[c, column]
+    return pulled

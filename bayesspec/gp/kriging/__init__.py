@@ -1,0 +1,1 @@
+"""Kriging, generalised least squares and simulation under a fitted covariance."""

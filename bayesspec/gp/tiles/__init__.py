@@ -1,0 +1,1 @@
+"""Scattered data reduced to bands of ordinates, and the Whittle likelihood on them."""

@@ -1,0 +1,113 @@
+"""How far the tiles' ordinates are from independent.
+
+Squared Gaussian ordinates have covariance 2 Cov(d_i, d_j)^2. That is summed over a fixed,
+stratified sample of pairs of tiles, so the cost does not grow with the data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from bayesspec.data.partition import Tile
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.executors import offload, offloading_map
+
+_PROBES_PER_LEVEL = 20
+_NEAREST = 9
+_STRATUM_GROWTH = 1.6
+
+Partners = list[tuple[int, float]]  # tile numbers, each with the number of pairs it stands for
+
+
+@dataclass(frozen=True)
+class Probe:
+    rows: Array
+    points: Array
+    waves: Array
+    bands: Array  # the band of each wave
+
+
+@dataclass(frozen=True)
+class Dependence:
+    probes: dict[int, Probe]
+    pairs: dict[int, Partners]
+
+    def excess(self, kernel: Kernel, weights: Array) -> Array:
+        """What dependence adds to the covariance of sums of squared ordinates.
+
+        Column k of `weights`, shape (bands, sums), weights each band's squares in sum k.
+        """
+        return self.matrix_excess([kernel], np.ones((2, 1, 1)), weights[:, None, None])
+
+    def matrix_excess(self, kernels: Sequence[Kernel], coregion: Array, weights: Array) -> Array:
+        """`excess` for several variables, with `weights` of shape (bands, a, a, sums).
+
+        Their covariance is the sum of each kernel, and last the first kernel's nugget, times its
+        matrix in `coregion`.
+        """
+        mixed = np.einsum("buvk,cvw->cbuwk", weights, coregion)
+
+        def around(tile: int) -> Array:
+            partners = [(self.probes[t], count, t == tile) for t, count in self.pairs[tile]]
+            return offload(_excess_around, self.probes[tile], partners, kernels, mixed)
+
+        half = sum(offloading_map(around, list(self.pairs), "Calibrating"), np.zeros((1, 1)))
+        return half + half.T
+
+
+def _excess_around(
+    here: Probe, partners: list[tuple[Probe, float, bool]], kernels: Sequence[Kernel], mixed: Array
+) -> Array:
+    """Each partner comes with the number of pairs that it stands for, and whether it is `here`."""
+    flat = mixed.reshape(*mixed.shape[:2], -1)
+    total = np.zeros((len(mixed), here.waves.shape[1], flat.shape[2]))
+    for there, count, same in partners:
+        parts = [here.waves.T @ k.matrix(here.points, there.points) @ there.waves for k in kernels]
+        _, ours, theirs = np.intersect1d(here.rows, there.rows, return_indices=True)
+        if same:
+            parts = [part - np.diag(np.diag(part)) for part in parts]
+        elif len(ours):  # tiles of two levels share sites, and so their noise
+            noise = kernels[0].noise(here.points[ours])
+            parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
+        for c, d in product(range(len(parts)), repeat=2):
+            total[c] += count * (parts[c] * parts[d]) @ flat[d, there.bands]
+    sums = mixed.shape[-1]
+    return mixed[:, here.bands].swapaxes(2, 3).reshape(-1, sums).T @ total.reshape(-1, sums)
+
+
+def sample_pairs(points: Array, tiles: list[Tile]) -> dict[int, Partners]:
+    """For some tiles of each level: all near tiles and a few far ones, at that level and above."""
+    centres = np.array([points[tile.rows].mean(axis=0) for tile in tiles])
+    level_of = np.array([tile.level for tile in tiles])
+    levels = [np.flatnonzero(level_of == level) for level in range(level_of.max() + 1)]
+    pairs: dict[int, Partners] = {}
+    for level, members in enumerate(levels):
+        groups = len({tiles[member].group for member in members})
+        count = min(len(members), groups * -(-_PROBES_PER_LEVEL // groups))
+        share = len(members) / count
+        for tile in members[((np.arange(count) + 0.5) * share).astype(int)]:
+            pairs[tile] = []
+            for others in levels[level:]:
+                distance = np.linalg.norm(centres[others] - centres[tile], axis=1)
+                distance = np.round(distance / (distance.max() or 1), 7)  # ties survive rounding
+                ranked = others[np.lexsort([others != tile, distance])]
+                both_orders = 1 if others is members else 2
+                pairs[tile] += [
+                    (ranked[rank], share * both_orders * width)
+                    for rank, width in _strata(len(others))
+                ]
+    return pairs
+
+
+def _strata(total: int) -> list[tuple[int, int]]:
+    """The middle rank and the width of strata that cover all ranks."""
+    strata, start = [], 0
+    while start < total:
+        single = start < _NEAREST or total <= 2 * _NEAREST
+        stop = start + 1 if single else min(int(start * _STRATUM_GROWTH), total)
+        strata.append(((start + stop - 1) // 2, stop - start))
+        start = stop
+    return strata

@@ -1,1 +1,0 @@
-"""Ordinates and PyTensor parameters to a log-probability."""

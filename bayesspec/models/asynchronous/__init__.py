@@ -1,0 +1,1 @@
+"""`AsyncRegression`: two series read at different instants."""

@@ -1,0 +1,302 @@
+"""The fit of an `AsyncRegression`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from bayesspec.data import scales
+from bayesspec.data.tables import numbers
+from bayesspec.data.targets import Targets, read_targets
+from bayesspec.models.asynchronous.classical import KernelCurve, interpolation
+from bayesspec.models.asynchronous.data import Readings
+from bayesspec.models.asynchronous.delay_scan import DelayScan
+from bayesspec.models.asynchronous.terms import Terms
+from bayesspec.models.asynchronous.whiteness import WhitenessTest, whiteness_test
+from bayesspec.results import plots
+from bayesspec.results.check import Check, Finding
+from bayesspec.results.fit import Fit
+from bayesspec.results.predictive import summarise
+from bayesspec.results.residuals import shape_findings
+from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import require_count
+from bayesspec.runtime.records import record
+from bayesspec.runtime.threads import chunks
+
+_NEIGHBOURS = 3  # readings of y on each side, in the plot of timing
+
+
+@record("spline_curve")
+class SplineCurve:
+    """The posterior's mean and covariance for the slope and then the effects of y."""
+
+    terms: Terms
+    drift: bool
+    mean: Array
+    root: Array
+    noise: float  # the variance of a new reading about the curve, on the model's scale
+    answers: Array
+
+    def design(self, x: Array, time: Array | None) -> Array:
+        """With no time, the drift and the season are at their means of zero."""
+        t, z = self.terms, self.terms.standard(x, 0)
+        when = np.zeros(len(z)) if time is None else t.standard(time, 2)
+        one, curves, *timed = t.columns(z, t.curves(z), when, self.drift)
+        return t.scales[1] * np.column_stack(
+            [z, one, curves, *(p * (time is not None) for p in timed)]
+        )
+
+
+@record("async_fit")
+class AsyncFit(Fit):
+    """The result of fitting an `AsyncRegression`."""
+
+    _x: Readings
+    _y: Readings
+    _delay: float
+    _curve: SplineCurve | KernelCurve
+    # At the readings of y that have a residual: their rows, x there, and that residual.
+    _rows: Array
+    _x_there: Array
+    _residuals: Array
+    _scan: DelayScan | None = None
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """From even prior odds: that g is "linear", that it is "changing" with time, and that x has
+        a "trend"."""
+        if not isinstance(self._curve, SplineCurve):
+            raise ValueError("Posterior probabilities need map() or sample().")
+        return pd.Series(
+            self._curve.answers.copy(), ["linear", "changing", "trend"], name="probability"
+        )
+
+    @property
+    def delay_modes(self) -> pd.DataFrame:
+        """Each mode's `delay` and approximate `probability`, over the whole range searched."""
+        if self._scan is None or self.method == "classical":
+            raise ValueError("This needs map() or sample() with delay=(low, high).")
+        return self._scan.modes()
+
+    @property
+    def residuals(self) -> pd.Series:
+        """By the time of y. They are the paper's after `classical`, and otherwise standardised
+        one-step errors, which should be white even if the errors are not."""
+        times = self._y.axis.labels(self._y.time[self._rows])
+        return pd.Series(self._residuals.copy(), times, name="residual")
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        noise: bool = True,
+        draws: int = 0,
+        time: Any = None,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """y at values of x: the `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+
+        Parameters
+        ----------
+        new
+            Values of x on the data's scale: a number, an array, a Series, or a table with a column
+            named like x.
+        noise
+            True predicts a new reading of y. False predicts g itself.
+        draws
+            How many joint draws to add, as the variable `draws`. Their noise is independent.
+        time
+            One time of y, or one for each value, to add the drift and the season. By default they
+            are averaged out.
+        seed
+            For the draws. The summaries are not random.
+        """
+        require_count("draws", draws, 0)
+        (targets, x), c, rng = self._targets(new), self._curve, np.random.default_rng(seed)
+        when = self._times(time, targets)
+        if isinstance(c, KernelCurve):
+            mean, variance, spread = c.evaluate(x, c.variances)
+            shocks = (
+                c.y_at_x[1]
+                @ (rng.standard_normal((draws, len(c.variances))) * np.sqrt(c.variances)).T
+            )
+            parts = chunks(len(x) * bool(draws), 1_000_000 // len(shocks) + 1)
+            errors = np.vstack(
+                [np.empty((0, draws)), *(c.weights(x[p])[1] @ shocks for p in parts)]
+            )
+        else:
+            design, spread = c.design(x, when), np.full(len(x), c.noise)
+            if when is None:
+                moments = np.outer(c.mean, c.mean) + c.root @ c.root.T
+                timed = c.design(self._x_there, self._y.time) - c.design(self._x_there, None)
+                spread += np.mean((timed @ moments * timed).sum(axis=1))
+            mean, rooted = c.terms.centres[1] + design @ c.mean, design @ c.root
+            variance, errors = (
+                (rooted**2).sum(axis=1),
+                rooted @ rng.standard_normal((len(c.root), draws)),
+            )
+        spread = spread * bool(noise)
+        found = summarise(mean[None], (variance + spread)[None], self._y.transform)
+        if draws:
+            paths = mean + errors.T + np.sqrt(spread) * rng.standard_normal((draws, len(x)))
+            found["draws"] = scales.backward(paths, self._y.transform)
+        return targets.dataset(found)
+
+    def local_variance(self, new: Any) -> xr.DataArray:
+        """After `classical`: the variance of y near each x (eq. 3.2), on the transformed scale."""
+        if not isinstance(self._curve, KernelCurve):
+            raise ValueError("The local variance comes from classical().")
+        targets, x = self._targets(new)
+        return targets.dataset({"variance": self._curve.evaluate(x, self._y.variance)[2]})[
+            "variance"
+        ]
+
+    def whiteness_test(self, **options: Any) -> WhitenessTest:
+        """`bayesspec.whiteness_test` of the residuals."""
+        return whiteness_test(self.residuals, **options)
+
+    def check(self) -> Check:
+        """Test the residuals: their shape, their whiteness, and their spread along x."""
+        white = self.whiteness_test(permutations=499)
+        words = (
+            "The residuals are not white. Try season=, drift=True or another delay, with map() or "
+            "sample() and autocorrelated=True."
+        )
+        findings = [
+            *shape_findings(self._residuals),
+            Finding("whiteness", white.statistic, white.p_value, white.statistic > 0.1, words),
+        ]
+        if len(self._residuals) >= 30:
+            thirds = np.array_split(self._residuals[np.argsort(self._x_there)], 3)
+            variances = [np.mean(part**2) for part in thirds]
+            ratio = max(variances) / max(min(variances), 1e-300)
+            words = f"The residual variance differs {ratio:.2g}-fold along x. Try a transform."
+            findings.append(
+                Finding("even variance", ratio, stats.levene(*thirds).pvalue, ratio > 2, words)
+            )
+        return Check(tuple(findings))
+
+    def plot_counts(self, *, ax: Any = None) -> Any:
+        """The cumulative number of readings of each series: straight if they came steadily."""
+        ax = plots.axes(ax)
+        for s in (self._x, self._y):
+            ax.step(s.axis.labels(s.time), np.arange(len(s.time)) + 1, where="post", label=s.name)
+        ax.set(xlabel="time", ylabel="readings so far")
+        ax.legend()
+        return ax
+
+    def plot_timing(self, *, ax: Any = None) -> Any:
+        """For each reading of x, the times of the nearest readings of y, relative to it."""
+        ax, x, y = plots.axes(ax), self._x.time, self._y.time
+        near = np.searchsorted(y, x)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
+        lags = y[np.clip(near, 0, len(y) - 1)] - x[:, None]
+        ax.plot(lags, np.arange(len(x)), "|", color="C0", markersize=3, rasterized=True)
+        ax.axvline(0, color="k", linewidth=0.8)
+        reach = 2 * self._y.spacing
+        ax.set(
+            xlim=(-reach, reach),
+            xlabel=f"time of y less time of x{self._unit}",
+            ylabel="reading of x",
+        )
+        return ax
+
+    def plot_series(self, *, ax: Any = None) -> Any:
+        """The readings of y, and their linear interpolation to the times of x plus the delay."""
+        ax, y, at = plots.axes(ax), self._y, self._x.time + self._delay
+        reached, weights = interpolation(y.time, at, getattr(self._curve, "max_gap", np.inf))
+        line = np.full(len(at), np.nan)
+        line[reached] = weights @ y.value
+        ax.plot(y.axis.labels(at), line, linewidth=0.8, label="interpolated")
+        ax.plot(y.axis.labels(y.time), y.value, "k.", markersize=3, label="readings")
+        ax.set(xlabel="time", ylabel=y.label)
+        ax.legend()
+        return ax
+
+    def plot_relation(self, *, ax: Any = None) -> Any:
+        """g with its pointwise 95% band, over the pairs that interpolation makes."""
+        ax, x, y, c = plots.axes(ax), self._x, self._y, self._curve
+        pairs = c.pairs if isinstance(c, KernelCurve) else (self._x_there, y.value)
+        dots = scales.backward(pairs[0], x.transform), scales.backward(pairs[1], y.transform)
+        ax.plot(*dots, "k.", markersize=3, alpha=0.5, rasterized=True)
+        grid = scales.backward(np.linspace(x.value.min(), x.value.max(), 200), x.transform)
+        g = self.predict(grid, noise=False)
+        plots.interval(
+            ax, grid, g[["mean", "lower", "upper"]].to_dataarray().to_numpy(), "g, 95% band"
+        )
+        x_scale, y_scale = ("log" if s.transform == "log" else "linear" for s in (x, y))
+        ax.set(xlabel=x.name, ylabel=y.name, xscale=x_scale, yscale=y_scale)
+        ax.legend()
+        return ax
+
+    def plot_residuals(self, *, ax: Any = None) -> Any:
+        """The residuals against x."""
+        ax = plots.axes(ax)
+        ax.plot(self._x_there, self._residuals, ".", markersize=4, rasterized=True)
+        ax.axhline(0, color="k", linewidth=0.8)
+        ax.set(xlabel=self._x.label, ylabel="residual")
+        return ax
+
+    def plot_periodogram(self, *, ax: Any = None) -> Any:
+        """Of the residuals, with the limits for white noise."""
+        return self.whiteness_test(permutations=19).plot(ax=ax)
+
+    def plot_delay(self, *, ax: Any = None) -> Any:
+        """The delay's posterior over its range or, after `classical`, the variance explained."""
+        if self._scan is None:
+            raise ValueError("The delay was not estimated. Give the model delay=(low, high).")
+        ax, scan = plots.axes(ax), self._scan
+        if self.method == "classical":
+            ax.plot(scan.delay, scan.score)
+            ax.set(ylabel="share of variance explained")
+        else:
+            draws = self._estimates.posterior["delay"].to_numpy().ravel()
+            ax.hist(draws, 30, density=True, alpha=0.4, label="draws")
+            ax.plot(scan.delay, scan.density, color="k", linewidth=1, label="scan")
+            ax.set(ylabel="posterior density")
+            ax.legend()
+        ax.set(xlabel=f"delay{self._unit}")
+        return ax
+
+    @property
+    def _unit(self) -> str:
+        return " (days)" * self._x.axis.dates
+
+    def _targets(self, new: Any) -> tuple[Targets, Array]:
+        name = self._x.name
+        if isinstance(new, pd.Series):
+            new = new.to_frame(name)
+        elif isinstance(new, pd.DataFrame) and new.shape[1] == 1:
+            new = new.set_axis([name], axis=1)
+        elif isinstance(new, xr.DataArray):
+            new = new.rename(name) if name not in new.coords else new
+        elif not isinstance(new, pd.DataFrame | xr.Dataset | dict):
+            new = np.ma.atleast_1d(new)
+        targets = read_targets(new, [name])
+        return targets, scales.forward(numbers(targets.table[name]), self._x.transform, name)
+
+    def _times(self, time: Any, targets: Targets) -> Array | None:
+        if time is None:
+            return None
+        if isinstance(self._curve, KernelCurve):
+            raise ValueError("classical() has no terms in time. Leave time out, or use map().")
+        values = self._y.axis.values(time if np.ndim(time) else [time])
+        if len(values) not in (1, len(targets.complete)) or np.isnan(values).any():
+            raise ValueError("Give one time, or one for each value of x, with none missing.")
+        return np.broadcast_to(values, targets.complete.shape)[targets.complete]
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        if self._x.name == self._y.name:
+            raise ValueError("x and y have one name, so test cannot hold both. Rename the series.")
+        return predict_rows(self, test, self._y.name, self._y.transform)
+
+    def _describe(self) -> str:
+        return f"AsyncRegression of {describe(self._x, self._y)}"
+
+
+def describe(x: Readings, y: Readings) -> str:
+    counts = f"{y.label} ({len(y.time):,} readings) on {x.label} ({len(x.time):,})"
+    return counts + ", times in days" * x.axis.dates

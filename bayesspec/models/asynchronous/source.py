@@ -1,0 +1,38 @@
+"""A pair of series from which a study builds the model again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data import scales
+from bayesspec.models.asynchronous.data import Readings
+from bayesspec.models.sources import Arguments, Source, storable
+from bayesspec.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class PairSource(Source):
+    """The readings of x, then those of y."""
+
+    x: Readings
+    y: Readings
+
+    def observed(self) -> xr.DataArray:
+        both = self.x, self.y
+        values = np.concatenate([scales.backward(s.value, s.transform) for s in both])
+        role = np.repeat(["x", "y"], [len(s.time) for s in both])
+        time = storable(self.x.axis.labels(np.append(self.x.time, self.y.time)))
+        return xr.DataArray(values, {"series": ("site", role), "time": ("site", time)}, "site")
+
+    def build(self, values: Array) -> Any:
+        given: Arguments = {}
+        for role, s, own in zip(
+            "xy", (self.x, self.y), np.split(values, [len(self.x.time)]), strict=True
+        ):
+            moved, sd = scales.forward(own, s.transform, role), np.sqrt(s.variance)
+            slope = {None: 1, "log": own, "sqrt": 2 * moved}[s.transform]
+            given |= {role: pd.Series(own, s.axis.labels(s.time)), f"{role}_error": sd * slope}
+        return self.model(**self.arguments | given)

@@ -1,0 +1,99 @@
+"""Whether an irregular series is white, by its periodogram (Brillinger 2003, section 5)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesspec.models.asynchronous.data import read_readings
+from bayesspec.models.asynchronous.periodogram import EXACT, OVERSAMPLING, fourier_sums
+from bayesspec.results.hypothesis import HypothesisTest
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.messages import require_count, require_positive
+from bayesspec.runtime.threads import chunks
+
+_MOST_FREQUENCIES = 1_000_000
+_CHUNK_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class WhitenessTest(HypothesisTest):
+    """`periodogram` has the `power` by frequency, its mean `level`, and that level's marginal 95%
+    `lower` and `upper` limits."""
+
+    periodogram: pd.DataFrame
+
+    @property
+    def outside(self) -> float:
+        """The share of the ordinates beyond the limits, which is near 0.05 for white noise."""
+        table = self.periodogram
+        return float(1 - table["power"].between(table["lower"], table["upper"]).mean())
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The periodogram with its level and limits."""
+        ax, table = axes(ax), self.periodogram
+        ax.plot(table["power"], ".", markersize=3, rasterized=True)
+        for name, style in (("level", "-"), ("lower", "--"), ("upper", "--")):
+            ax.axhline(table[name].iloc[0], color="k", linestyle=style, linewidth=0.8)
+        ax.set(yscale="log", xlabel="frequency (cycles per unit of time)", ylabel="periodogram")
+        return ax
+
+
+def whiteness_test(
+    series: Any,
+    *,
+    max_frequency: float | None = None,
+    permutations: int = 999,
+    seed: int | np.random.Generator | None = None,
+) -> WhitenessTest:
+    """Test whether a series is white noise. Gives `statistic`, `p_value` and `periodogram`.
+
+    The statistic is the greatest gap between the cumulative periodogram and a line. The p-value
+    also weighs the highest ordinate, against shuffles of the values over the same times.
+
+    Parameters
+    ----------
+    series
+        A pandas Series indexed by dates or numbers, in any order and at any spacing.
+    max_frequency
+        In cycles per unit of time, which for dates is a day. By default it is half the inverse of
+        the median gap.
+    seed
+        Without one, the result is still repeatable.
+    """
+    require_count("permutations", permutations, 19)
+    readings = read_readings(series, "series")
+    time, values = readings.time - readings.time[0], readings.value - readings.value.mean()
+    span = time[-1] + readings.spacing
+    count = min(span / readings.spacing / 2, 4 * len(time))
+    if max_frequency is not None:
+        require_positive("max_frequency", max_frequency)
+        count = span * max_frequency
+        if not 2 <= count <= _MOST_FREQUENCIES:
+            ends = np.array([2, _MOST_FREQUENCIES]) / span
+            raise ValueError(f"max_frequency must lie between {ends[0]:.3g} and {ends[1]:.3g}.")
+    count, rng = max(int(count + 1e-9), 2), np.random.default_rng(0 if seed is None else seed)
+
+    def statistics(rows: Array) -> Array:
+        power = np.abs(fourier_sums(time / span, rows, count, 1)) ** 2
+        shares = np.cumsum(power, axis=1) / (power.sum(axis=1, keepdims=True) + 1e-300)
+        gaps = np.abs(shares - np.arange(1, count + 1) / count).max(axis=1)
+        return np.column_stack([gaps, power.max(axis=1)])
+
+    found = [statistics(values[None])]
+    for part in chunks(permutations, _CHUNK_ENTRIES // (OVERSAMPLING * count + len(time)) + 1):
+        found.append(statistics(rng.permuted(np.tile(values, (part.stop - part.start, 1)), axis=1)))
+    ranks = np.sort(stats.rankdata(-np.vstack(found), "max", axis=0), axis=1) @ [1, 1e-6]
+    power = np.abs(fourier_sums(time / span, values[None], count, EXACT)[0]) ** 2 / (
+        2 * np.pi * span
+    )
+    lower, upper = power.mean() * stats.expon.ppf([0.025, 0.975])
+    table = pd.DataFrame(
+        {"power": power, "level": power.mean(), "lower": lower, "upper": upper},
+        pd.Index(np.arange(1, count + 1) / span, name="frequency"),
+    )
+    p_value = float(np.mean(ranks <= ranks[0]))
+    return WhitenessTest("the series is white noise", float(found[0][0, 0]), p_value, table)

@@ -1,0 +1,1 @@
+"""`SeriesClusters`: many series, grouped by their spectra."""

@@ -1,0 +1,304 @@
+"""Many series, grouped by their spectra."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist, pdist, squareform
+
+from bayesspec.inference.density import Density
+from bayesspec.inference.posterior import Solution, thin
+from bayesspec.inference.priors import Priors, as_data
+from bayesspec.inference.units import Units
+from bayesspec.models.base import OneForm, announce
+from bayesspec.models.clusters import classical as clustering
+from bayesspec.models.clusters import likelihood as mixture
+from bayesspec.models.clusters import search
+from bayesspec.models.clusters.bands import BandOrdinates, Bands
+from bayesspec.models.clusters.data import read_series
+from bayesspec.models.clusters.fit import CentreRule, ClusterFit, MixtureRule, mean_spectra
+from bayesspec.models.clusters.same_spectrum import (
+    Outcome,
+    canonical_order,
+    require_settings,
+    run_test,
+)
+from bayesspec.models.clusters.simulate import clustered_series
+from bayesspec.models.clusters.smoothing import Smoother, by_length
+from bayesspec.models.clusters.source import SeriesSource
+from bayesspec.results.estimates import classical_estimates, estimates_of
+from bayesspec.results.predictive import TAIL
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import is_number, require_choice, require_count, warn
+from bayesspec.runtime.progress import progress_bars
+from bayesspec.runtime.threads import one_blas_thread
+
+_KEPT_DRAWS = 64
+_MOST_MIXED = 40
+_MOST_PAIRED = 20_000
+
+
+class SeriesClusters(OneForm[ClusterFit]):
+    """Independent stationary series in clusters, each with a smooth spectrum.
+
+    Parameters
+    ----------
+    series
+        An array or a data frame with a series a row, a data frame with dates as its index and a
+        series a column, a long data frame, a `DataArray`, or a list or dict of series. They may
+        differ in length, and NaN is a gap.
+    n_clusters
+        By default it is found.
+    shape_only
+        Compare the shapes of the spectra, and ignore each series' variance.
+    name, time, value
+        The columns of a long data frame. For a wide one, `name` alone is the column of names and
+        `time` alone that of times. For a `DataArray`, `time` is the dimension.
+    bands
+        The mixture resolves spectra in this many equal bands of frequency.
+    priors
+        For "level_sd", "shape_sd" or "shape_decay", as for `MaternField`.
+    """
+
+    def __init__(
+        self,
+        series: Any,
+        *,
+        n_clusters: int | None = None,
+        shape_only: bool = False,
+        name: Any = None,
+        time: Any = None,
+        value: Any = None,
+        bands: int = 24,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        require_count("bands", bands, 4)
+        self._series = read_series(series, name, time, value)
+        count = len(self._series.names)
+        if count < 2:
+            raise ValueError("Clustering needs two or more series.")
+        if n_clusters is not None:
+            require_count("n_clusters", n_clusters, 1)
+            if n_clusters > count:
+                raise ValueError(f"n_clusters is {n_clusters}, but there are only {count} series.")
+        self._count = None if n_clusters is None else int(n_clusters)
+        self._bands = Bands.learn(self._series.rows, bands, bool(shape_only))
+        self._priors = Priors(search.DEFAULTS, priors, may_be_zero=("level_sd", "shape_sd"))
+
+    def __repr__(self) -> str:
+        return f"<SeriesClusters of {self._series.describe()}>"
+
+    def smoothed_periodogram(self, bandwidth: float | None = None) -> xr.DataArray:
+        """Each series' estimated spectrum. The attribute `bandwidth` is as given, or chosen."""
+        smoother, logs = self._smoothed(bandwidth)
+        coords = {"series": self._series.index.to_numpy(), "frequency": smoother.frequency}
+        return xr.DataArray(
+            np.exp(logs), coords, list(coords), attrs={"bandwidth": smoother.bandwidth}
+        )
+
+    def distances(self, bandwidth: float | None = None, *, condensed: bool = False) -> Any:
+        """The distances of Deb (2018, eq. 4.5), as a square data frame.
+
+        `condensed=True` gives the vector that `scipy.cluster.hierarchy.linkage` takes.
+        """
+        if len(self._series.names) > _MOST_PAIRED:
+            raise ValueError(f"Distances between all pairs take up to {_MOST_PAIRED:,} series.")
+        smoother, logs = self._smoothed(bandwidth)
+        found = pdist(logs * np.sqrt(smoother.weights))
+        return found if condensed else pd.DataFrame(squareform(found), *[self._series.index] * 2)
+
+    def classical(
+        self,
+        *,
+        assign: str = "increase",
+        null: str = "bootstrap",
+        alpha: float = 0.05,
+        bandwidth: float | None = None,
+        simulations: int = 199,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> ClusterFit:
+        """Algorithm 1 of Deb (2018, section 4.4) if `n_clusters` was given, and else Algorithm 2.
+
+        Parameters
+        ----------
+        assign
+            In Algorithm 1, a series joins the cluster with the least "increase" in its sum of
+            squares or, as published, with the least "total".
+        null, bandwidth, simulations, seed
+            As for `same_spectrum_test`, which Algorithm 2 repeats. The published null is "paper".
+        alpha
+            The level of those tests.
+        """
+        require_choice("assign", assign, ("increase", "total"))
+        require_settings(null, simulations)
+        if not is_number(alpha) or not 1 / (simulations + 1) < alpha < 1:
+            raise ValueError(f"alpha must lie between 1 / (simulations + 1) and 1, not {alpha!r}.")
+        rows, rng = self._series.rows, np.random.default_rng(0 if seed is None else seed)
+        order, (smoother, logs) = canonical_order(rows), self._smoothed(bandwidth)
+
+        def test(members: Array) -> Outcome:
+            own = [rows[i] for i in order[members]]
+            return run_test(
+                own, null, bandwidth, smoother.shape_only, simulations, alpha, rng, True
+            )
+
+        tests = None
+        if self._count is None:
+            with progress_bars(progressbar), one_blas_thread():
+                found, passed = clustering.peel(len(rows), test, alpha)
+            tests = np.array(
+                [(t.smoother.bandwidth, t.p_value) if t else (np.nan,) * 2 for t in passed]
+            )
+        else:
+            points = logs[order] * np.sqrt(smoother.weights)
+            found = clustering.assign_to_farthest(points, self._count, assign == "total")
+        by_size = np.argsort(-np.bincount(found), kind="stable")
+        labels = np.argsort(by_size)[found][np.argsort(order)]
+        spectra = mean_spectra(logs, labels)
+        weights = xr.DataArray(np.bincount(labels) / len(labels), {"cluster": range(len(by_size))})
+        fit = ClusterFit(
+            classical_estimates(xr.Dataset({"weight": weights})),
+            self._series,
+            CentreRule(smoother, spectra[0]),
+            np.eye(len(by_size))[None, labels],
+            smoother.frequency,
+            self._densities(spectra, smoother.weights / (2 * np.pi), spectra[0]),
+            None if tests is None else tests[by_size],
+        )
+        return announce(fit)
+
+    @property
+    def frequencies(self) -> Array:
+        """The centres of the mixture's bands, in cycles per time step."""
+        return self._bands.frequency
+
+    def loglik(
+        self,
+        *,
+        weights: Any,
+        log_spectra: Any,
+        level_sd: Any,
+        shape_sd: Any,
+        shape_decay: Any = 1.0,
+    ) -> Any:
+        """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
+
+        `log_spectra` has a row for each of the `weights`, and a column for each of `frequencies`.
+        """
+        b = self._bands
+        coefficients = (pt.as_tensor(log_spectra) - np.log(b.variance)) * b.width @ b.spline[0]
+        theta = _vector([level_sd, shape_sd, shape_decay], weights, coefficients)
+        return mixture.mixture_potential(self._ordinates, theta)
+
+    def _smoothed(self, bandwidth: float | None) -> tuple[Smoother, Array]:
+        groups = by_length(self._series.rows)
+        smoother = Smoother.choose(groups, bandwidth, self._bands.shape_only)
+        return smoother, smoother.log_spectra(groups)
+
+    def _densities(self, logs: Array, weights: Array, reference: Array) -> Array:
+        """For the shape alone, in the unit that gives `reference` a variance of one."""
+        if self._bands.shape_only:
+            logs = logs - np.log(np.exp(reference) @ weights)[..., None]
+        return np.exp(logs)
+
+    @cached_property
+    def _ordinates(self) -> BandOrdinates:
+        return self._bands.ordinates(self._series.rows)
+
+    @cached_property
+    def _found(self) -> Array:
+        if (self._count or 0) > _MOST_MIXED:
+            raise ValueError(f"The mixture takes up to {_MOST_MIXED} clusters. Use classical().")
+        with one_blas_thread():
+            finder = search.Search(self._ordinates, self._priors, self._bands.shape_only)
+            theta = finder.run(self._count)
+        if not self._count and len(mixture.split(theta, len(finder.sd))[0]) == search.MOST_FOUND:
+            warn(f"The search stops at {search.MOST_FOUND} clusters. Give n_clusters for more.")
+        return theta
+
+    def _build(self) -> None:
+        mean, sd = search.coefficient_prior(self._ordinates)
+        count = len(mixture.split(self._found, len(sd))[0])
+        # A Dirichlet, as independent gammas whose number is data.
+        raw = pm.Gamma("raw_weights", as_data(np.full(count, search.CONCENTRATION)), 1.0)
+        flat = pm.Normal("coefficients", as_data(np.tile(mean, count)), as_data(np.tile(sd, count)))
+        theta = _vector([self._priors.variable(name) for name in search.DEFAULTS], raw, flat)
+        theta = pm.Deterministic("theta", theta)
+        pm.Potential("likelihood", mixture.mixture_potential(self._ordinates, theta))
+
+    def _start(self, density: Density) -> Array:
+        return density.locate("theta", self._found)
+
+    def _units(self) -> Units:
+        o = self._ordinates
+        constant = o.size * np.log(2 * np.pi * self._bands.variance)
+        labels = self._series.index.astype(str).to_numpy(str)
+        return Units("series", labels, lambda theta, _: mixture.terms_of(theta, o).each - constant)
+
+    def _source(self) -> SeriesSource:
+        return SeriesSource(type(self), {}, self._series)
+
+    def _simulate(
+        self, values: dict[str, Array], source: SeriesSource, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, float]]:
+        s = self._series
+        found = clustered_series(self._bands, values["theta"], np.diff(s.ends, prepend=0), rng)
+        return found + 0 * s.values, {}
+
+    def _result(self, solution: Solution, rng: np.random.Generator) -> ClusterFit:
+        b, mode = self._bands, solution.at_mode()["theta"]
+        theta = _relabelled(solution.draws()["theta"], mode, len(b.width), b.shape_only)
+
+        def named(theta: Array) -> xr.Dataset:
+            weights, coefficients = mixture.split(theta, len(b.width))
+            logs, lead = (
+                coefficients @ b.spline[0].T + np.log(b.variance),
+                ["chain", "draw"][: theta.ndim - 1],
+            )
+            return xr.Dataset(
+                {
+                    "weight": ([*lead, "cluster"], weights),
+                    **{name: (lead, theta[..., j]) for j, name in enumerate(search.DEFAULTS)},
+                    "spectrum": (
+                        [*lead, "cluster", "frequency"],
+                        self._densities(logs, b.width, logs),
+                    ),
+                },
+                {"cluster": np.arange(weights.shape[-1]), "frequency": b.frequency},
+            )
+
+        posterior, at_mode = named(theta), named(mode)
+        spectra = (
+            posterior["spectrum"].quantile([0.5, TAIL, 1 - TAIL], ["chain", "draw"]).to_numpy()
+        )
+        flat = theta.reshape(-1, len(mode))
+        rule = MixtureRule(b, thin(flat, _KEPT_DRAWS))
+        membership = rule.membership(self._ordinates)
+        estimates = estimates_of(solution, posterior, at_mode, hidden=["spectrum"])
+        return ClusterFit(estimates, self._series, rule, membership, b.frequency, spectra)
+
+
+def _vector(departures: list[Any], weights: Any, coefficients: Any) -> Any:
+    scalars = pt.stack([pt.cast(value, "float64") for value in departures])
+    return pt.concatenate([scalars, pt.as_tensor(weights), coefficients.ravel()])
+
+
+def _relabelled(theta: Array, mode: Array, bands: int, shape_only: bool) -> Array:
+    """Each draw with its clusters matched to the mode's: the likelihood ignores their order."""
+    shares, centres = mixture.split(mode, bands)
+    flat, count = theta.reshape(-1, len(mode)).copy(), len(shares)
+    for row, (weights, own) in zip(
+        flat, zip(*mixture.split(flat, bands), strict=True), strict=True
+    ):
+        squares = cdist(centres[:, shape_only:], own[:, shape_only:], "sqeuclidean")
+        order = linear_sum_assignment(squares * shares[:, None])[1]
+        row[mixture.WEIGHTS + count :] = own[order].ravel()
+        row[mixture.WEIGHTS : mixture.WEIGHTS + count] = weights[order]
+    return flat.reshape(theta.shape)

@@ -1,0 +1,1 @@
+"""`LatticeField`: a stationary field on a grid with gaps."""

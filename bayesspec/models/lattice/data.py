@@ -1,0 +1,181 @@
+"""A user's grid, with its covariates, as checked arrays."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.observations import MIN_ROWS
+from bayesspec.models.lattice.axes import Axes, read_axes
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.records import record
+
+
+@record("grid")
+class Grid:
+    name: str
+    axes: Axes
+    values: Array  # in the input's own layout, with NaN for gaps
+    design: Design
+    trend: bool
+    regressors: Array  # (*shape, p - 1), standardised, without the intercept
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def mask(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @property
+    def count(self) -> int:
+        return int(self.mask.sum())
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.design.covariates[: len(self.design.covariates) - self.trend * len(self.shape)]
+
+    def describe(self) -> str:
+        size = " x ".join(map(str, self.shape))
+        gaps = self.values.size - self.count
+        return f"{self.name}, {size} cells with {gaps:,} gaps" + (
+            ", lengths in km" * self.axes.lonlat
+        )
+
+    def x(self, cells: Array) -> Array:
+        """The design matrix where the boolean grid `cells` is true."""
+        return np.column_stack([np.ones(int(cells.sum())), self.regressors[cells]])
+
+    def residuals(self) -> Array:
+        """From ordinary least squares, at the observed cells."""
+        x, y = self.x(self.mask), self.values[self.mask]
+        y = y - y.mean()
+        return y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+
+    def spread(self, observed: Array) -> Array:
+        """Values at the observed cells as a grid with zeros in the gaps."""
+        full = np.zeros(self.shape)
+        full[self.mask] = observed
+        return full
+
+    def block(self, window: tuple[slice, ...]) -> "Grid":
+        """A part of the grid, without the covariates that it cannot tell apart."""
+        axes = dataclasses.replace(self.axes, labels=xr.Dataset())
+        part = dataclasses.replace(
+            self, axes=axes, values=self.values[window], regressors=self.regressors[window]
+        )
+        r = np.linalg.qr(part.x(part.mask), mode="r")
+        kept = np.flatnonzero(np.abs(np.diag(r))[1:] > 1e-6 * np.sqrt(part.count))
+        return dataclasses.replace(part, regressors=part.regressors[..., kept])
+
+
+def read_grid(
+    grid: Any,
+    covariates: Mapping[str, Any] | None = None,
+    trend: bool = False,
+    spacing: Any = None,
+    lonlat: bool | None = None,
+) -> Grid:
+    """Check everything that can be checked before the long work starts."""
+    array = _as_data_array(grid)
+    if not isinstance(trend, bool | np.bool_):
+        raise ValueError(f"trend must be True, for a linear trend, or False, not {trend!r}.")
+    values = array.to_numpy().copy(order="C")
+    if np.isinf(values).any():
+        raise ValueError(f"The grid has {np.isinf(values).sum()} infinite values. Set them to NaN.")
+    axes = read_axes(array, spacing, lonlat)
+    table = _covariate_table(array, covariates)
+    if trend:
+        if clash := [name for name in axes.names if name in table]:
+            raise ValueError(f"trend=True already adds {listing(clash)}. Rename the covariate.")
+        table = table.assign(**axes.trend(np.indices(values.shape).reshape(values.ndim, -1).T))
+    incomplete = table.isna().any(axis=1).to_numpy().reshape(values.shape) & ~np.isnan(values)
+    if incomplete.any():
+        warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")
+        values[incomplete] = np.nan
+    seen = ~np.isnan(values).ravel()
+    y = values.ravel()[seen]
+    if len(y) < MIN_ROWS + table.shape[1]:
+        raise ValueError(
+            f"Too few points: {len(y)} observed cells, where at least "
+            f"{MIN_ROWS + table.shape[1]} are needed. Add data, or use fewer covariates."
+        )
+    if np.ptp(y) <= 1e-14 * np.abs(y).max():
+        raise ValueError("The grid is constant. There is no variation to model.")
+    design = Design.learn(table[seen], list(table.columns))
+    x = design.matrix(table)
+    require_full_rank(x[seen], design.names)
+    name = "the grid" if array.name is None else str(array.name)
+    regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
+    found = Grid(name, axes, values, design, bool(trend), regressors)
+    if found.residuals().std() <= 1e-10 * y.std():
+        raise ValueError(
+            "The covariates or the trend reproduce the grid exactly, which leaves no variation to "
+            "model. Leave out the one that is derived from it."
+        )
+    return found
+
+
+def _as_data_array(grid: Any) -> xr.DataArray:
+    if isinstance(grid, xr.Dataset | pd.DataFrame):
+        raise TypeError(
+            f"grid must be a DataArray or an array, not a {type(grid).__name__}. Pick one "
+            "variable of it or, for scattered sites, use MaternField."
+        )
+    if isinstance(grid, pd.Series):
+        if isinstance(grid.index, pd.DatetimeIndex) and grid.index.tz is not None:
+            grid = grid.tz_convert(None)
+        grid = grid.astype("Float64").astype(float).to_xarray()
+    raw = np.ma.asarray(grid.to_numpy() if isinstance(grid, xr.DataArray) else grid)
+    try:
+        if raw.dtype.kind not in "biufO":
+            raise TypeError
+        values = np.ma.filled(raw, 0).astype(object if raw.dtype.kind == "O" else float)
+        values[np.ma.getmaskarray(raw) | pd.isna(values)] = np.nan
+        values = values.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"grid must hold real numbers, not {raw.dtype}. Use NaN for gaps."
+        ) from None
+    if not 1 <= values.ndim <= 3 or min(values.shape) < 2:
+        raise ValueError(
+            "grid must have 1 to 3 dimensions of at least 2 cells each, but its shape is "
+            f"{values.shape}. Select or squeeze the others."
+        )
+    if isinstance(grid, xr.DataArray):
+        return xr.DataArray(values, grid.coords, grid.dims, grid.name)
+    return xr.DataArray(values)
+
+
+def _covariate_table(array: xr.DataArray, covariates: Any) -> pd.DataFrame:
+    """A row for each cell, in C order."""
+    covariates = {} if covariates is None else covariates
+    if not isinstance(covariates, Mapping):
+        raise TypeError('covariates must be a dict of grids, such as {"height": heights}.')
+    columns = {}
+    for name, given in covariates.items():
+        try:
+            if isinstance(given, xr.DataArray):
+                shared = [
+                    dim for dim in given.dims if dim in given.indexes and dim in array.indexes
+                ]
+                given = given.sel({dim: array.indexes[dim] for dim in shared})
+                given = given.variable.set_dims(dict(array.sizes)).transpose(*array.dims).data
+            elif np.ndim(given) != array.ndim:
+                raise ValueError
+            given = np.ma.asarray(given)
+            column = pd.Series(np.broadcast_to(given.data, array.shape).ravel())
+            hidden = np.broadcast_to(np.ma.getmaskarray(given), array.shape).ravel()
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"Covariate {name!r} does not line up with the grid, whose sizes are "
+                f"{dict(array.sizes)}. Give it the grid's shape, or its coordinates."
+            ) from None
+        columns[str(name)] = column.mask(hidden)
+    return pd.DataFrame(columns, index=pd.RangeIndex(array.size))

@@ -1,0 +1,187 @@
+"""The plain and the location-adjusted Whittle likelihood (Deb 2018, eqs. 2.13 and 2.14)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import fft
+
+from bayesspec.gp.covariance.anisotropy import metric
+from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import matern_vector
+from bayesspec.gp.covariance.table import correlation_table, locate, log_slope_at, value_at
+from bayesspec.gp.tiles.bands import band_signal, band_weights
+from bayesspec.gp.tiles.likelihood import tile_kernel
+from bayesspec.inference.op import log_likelihood
+from bayesspec.inference.whittle import restricted_whittle
+from bayesspec.models.lattice.covariance import Shape, half_shape, multiplicity
+from bayesspec.models.lattice.data import read_grid
+from bayesspec.models.lattice.periodogram import Bands, LatticeOrdinates, transformed
+from bayesspec.runtime.arrays import Array, kernel
+
+
+def lattice_ordinates(
+    grid: Any,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    trend: bool = False,
+    spacing: Any = None,
+    lonlat: bool | None = None,
+    adjusted: bool = True,
+) -> LatticeOrdinates:
+    """Reduce a grid with gaps, once, to the input of `lattice_loglik`.
+
+    The arguments are those of `LatticeField`. A constant mean and the coefficients are
+    integrated out. `adjusted=False` gives the plain Whittle likelihood, which ignores the gaps.
+    """
+    return LatticeOrdinates(read_grid(grid, covariates, trend, spacing, lonlat), bool(adjusted))
+
+
+def lattice_loglik(
+    ordinates: LatticeOrdinates,
+    *,
+    density: Any = None,
+    sill: Any = None,
+    range: Any = None,
+    nu: Any = None,
+    nugget: Any = None,
+    anisotropy: Any = None,
+) -> Any:
+    """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
+
+    Give either `density`, a vector of the spectral density at `ordinates.frequencies`, or the
+    Matérn parameters as for `tile_loglik`. The result is not calibrated.
+    """
+    if not isinstance(ordinates, LatticeOrdinates):
+        raise TypeError("ordinates must come from bayesspec.lattice_ordinates.")
+    given = [value is not None for value in (sill, range, nu, nugget)]
+    if density is not None and not any(given) and anisotropy is None:
+        density = pt.as_tensor(density)
+        size = len(ordinates.frequencies)
+        if density.ndim != 1 or density.type.shape[0] not in (None, size):
+            raise ValueError(
+                f"density must be a vector with one entry for each of {size} frequencies."
+            )
+        return density_potential(ordinates, density)
+    if density is not None or not all(given):
+        raise ValueError("Give either density alone, or all of sill, range, nu and nugget.")
+    if anisotropy is not None and len(ordinates._shape) != 2:
+        raise ValueError("Anisotropy needs a grid with two axes.")
+    return matern_potential(ordinates, matern_vector(sill, range, nu, nugget, anisotropy))
+
+
+def density_potential(o: LatticeOrdinates, density: Any) -> Any:
+    data = (np.array(o._shape), o._count, o._gram, o._lag_weights(False).ravel())
+    return log_likelihood(density_whittle, density, *data, np.array(o._period))
+
+
+def matern_potential(o: LatticeOrdinates, theta: Any) -> Any:
+    data = (np.array(o._shape), o._count, o._gram, *o._matern_lags)
+    return log_likelihood(matern_whittle, theta, *data)
+
+
+def pooled_potential(b: Bands, theta: Any) -> Any:
+    return log_likelihood(tile_kernel, theta, b.response, b.nodes, b.directions, b.count, b.gram)
+
+
+def pooled_expectation(bands: Bands, theta: Array) -> Array:
+    weights, _ = band_weights(theta[:-1].copy(), bands.nodes, bands.directions)
+    return band_signal(bands.response, weights) + theta[-1]
+
+
+def expectation(o: LatticeOrdinates, parameters: Array, matern: bool) -> Array:
+    """At each Fourier frequency, under a Matérn parameter vector or a density."""
+    if matern:
+        return _matern_expectation(parameters, o._shape, *o._matern_lags)
+    return _density_expectation(parameters, o._shape, o._lag_weights(False))
+
+
+def density_whittle(
+    density: Array, sizes: Array, count: Array, gram: Array, weights: Array, periods: Array
+) -> tuple[float, Array]:
+    shape, period = tuple(sizes.tolist()), tuple(periods.tolist())
+    if not (np.isfinite(density).all() and density.min() >= 0):
+        return -np.inf, np.zeros(len(density))
+    weights = weights.reshape(period)
+    value, slope = restricted_whittle(_density_expectation(density, shape, weights), count, gram)
+    by_lag = np.tile(_pull_to_lags(slope, shape), periods // sizes) * weights
+    return value, (fft.rfftn(by_lag).real * multiplicity(period)).ravel() / weights.size
+
+
+def matern_whittle(
+    theta: Array,
+    sizes: Array,
+    count: Array,
+    gram: Array,
+    features: Array,
+    weight: Array,
+    cell: Array,
+) -> tuple[float, Array]:
+    shape, gradient = tuple(sizes.tolist()), np.zeros(len(theta))
+    if not np.isfinite(theta).all() or not (theta[NU:-1:WIDTH] > 0).all():
+        return -np.inf, gradient
+    expected = _matern_expectation(theta, shape, features, weight, cell)
+    value, slope = restricted_whittle(expected, count, gram)
+    by_cell = _pull_to_lags(slope, shape).ravel()
+    for c in np.arange(0, len(theta) - 1, WIDTH):
+        row = theta[c : c + WIDTH]
+        tables = correlation_table(row[NU], derivative=True)
+        _pull_component(row, tables, features, weight, cell, by_cell, gradient[c : c + WIDTH])
+    gradient[-1] = slope.sum()
+    return value, gradient
+
+
+def _density_expectation(density: Array, shape: Shape, weights: Array) -> Array:
+    lagged = fft.irfftn(density.reshape(half_shape(weights.shape)), weights.shape)
+    return transformed(lagged * weights, shape)
+
+
+def _matern_expectation(
+    theta: Array, shape: Shape, features: Array, weight: Array, cell: Array
+) -> Array:
+    folded = np.zeros(int(np.prod(shape)))
+    for row in theta[:-1].reshape(-1, WIDTH):
+        _add_component(row, correlation_table(row[NU]), features, weight, cell, folded)
+    return fft.rfftn(folded.reshape(shape)).real.ravel() + theta[-1]
+
+
+def _pull_to_lags(slope: Array, shape: Shape) -> Array:
+    """From a gradient in the expectations to one in the folded covariance."""
+    return fft.irfftn(slope.reshape(half_shape(shape)) / multiplicity(shape), shape, norm="forward")
+
+
+@kernel
+def _add_component(
+    row: Array, table: Array, features: Array, weight: Array, cell: Array, out: Array
+) -> None:
+    m, rate = metric(row[A1], row[A2]), 4 * row[NU] / row[RANGE] ** 2
+    for k in range(len(weight)):
+        squared = m[0] * features[k, 0] + m[1] * features[k, 1] + m[2] * features[k, 2]
+        place, t = locate(rate * squared)
+        out[cell[k]] += row[SILL] * weight[k] * (1.0 + value_at(table, place, t))
+
+
+@kernel
+def _pull_component(
+    row: Array, tables: Array, features: Array, weight: Array, cell: Array, by: Array, out: Array
+) -> None:
+    m, rate = metric(row[A1], row[A2]), 4 * row[NU] / row[RANGE] ** 2
+    table, nu_table = tables[0], tables[1]
+    by_sill = by_nu = by_rate = by_a1 = by_a2 = 0.0
+    for k in range(len(weight)):
+        f0, f1, f2 = features[k, 0], features[k, 1], features[k, 2]
+        squared = m[0] * f0 + m[1] * f1 + m[2] * f2
+        place, t = locate(rate * squared)
+        factor = weight[k] * by[cell[k]]
+        by_sill += factor * (1.0 + value_at(table, place, t))
+        if squared > 0:
+            by_nu += factor * value_at(nu_table, place, t)
+            slope = factor * log_slope_at(table, place, t)
+            by_rate += slope
+            by_a1 += slope * (m[3] * f0 + m[4] * f1 + m[5] * f2) / squared
+            by_a2 += slope * (m[6] * f0 + m[7] * f1 + m[8] * f2) / squared
+    out[SILL] = by_sill
+    out[RANGE] = -2 * row[SILL] * by_rate / row[RANGE]
+    out[NU] = row[SILL] * (by_nu + by_rate / row[NU])
+    out[A1], out[A2] = row[SILL] * by_a1, row[SILL] * by_a2

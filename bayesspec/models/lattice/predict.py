@@ -1,0 +1,125 @@
+"""Prediction from a grid, averaged over a few sets of parameters."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from bayesspec.gp.kriging.predictor import DENSE_SITES, Kriging
+from bayesspec.models.lattice.covariance import LatticeCovariance
+from bayesspec.models.lattice.data import Grid
+from bayesspec.models.lattice.filling import Filler, grid_sites, simulate_grids
+from bayesspec.models.lattice.variances import BlockVariances
+from bayesspec.results.predictive import SUMMARIES, summarise
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.progress import bar
+from bayesspec.runtime.threads import parallel_map, thread_count
+
+_ONE_VARIANCE = 20_000  # observed cells, past which the most central parameters give the variance
+
+
+class GridKriging:
+    """Means and draws on the grid's own cells are exact.
+
+    Other targets are kriged from their neighbours, as scattered sites are.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        covariances: Sequence[LatticeCovariance],
+        coefficients: Array,
+        roots: Array,
+    ) -> None:
+        self._grid, self._covariances = grid, covariances
+        self._coefficients, self._roots = coefficients, roots
+
+    def predict(
+        self, cells: Array, x: Array, *, noise: bool, draws: int, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """At `cells`, shape (targets, axes), whose design matrix is `x`."""
+        shape = self._grid.shape
+        on_grid = ((cells == np.round(cells)) & (cells >= 0) & (cells < shape)).all(axis=1)
+        found = {name: np.zeros(len(cells)) for name in SUMMARIES}
+        if not on_grid.all():
+            found = self._scattered.predict(
+                self._covariances[0].points(cells),
+                lambda rows: x[rows],
+                transform=None,
+                noise=noise,
+                draws=draws,
+                rng=rng,
+            )
+        flat = np.ravel_multi_index(tuple(cells[on_grid].astype(np.int64).T), shape)
+        if len(flat):
+            means = self._latent[:, flat] + self._coefficients @ x[on_grid].T
+            variances = self._variances(cells[on_grid], x[on_grid])
+            variances += [[noise * c.nugget] for c in self._covariances[: len(variances)]]
+            exact = summarise(means, np.broadcast_to(variances, means.shape), None)
+            if "draws" in found:
+                found["draws"][:, on_grid] += exact["mean"] - found["mean"][on_grid]
+            for name, values in exact.items():
+                found[name][on_grid] = values
+        if draws and on_grid.all():
+            found["draws"] = self._draws(flat, x, noise, draws, rng)
+        return found
+
+    @cached_property
+    def _scattered(self) -> Kriging:
+        return Kriging(
+            grid_sites(self._grid, self._covariances[0]),
+            [covariance.kernel for covariance in self._covariances],
+            self._coefficients,
+            self._roots,
+            self._grid.count <= DENSE_SITES,
+        )
+
+    @cached_property
+    def _variances(self) -> BlockVariances:
+        used = 1 if self._grid.count > _ONE_VARIANCE else len(self._covariances)
+        return BlockVariances(self._grid, self._covariances[:used], self._roots[:used])
+
+    @cached_property
+    def _filler(self) -> Filler:
+        return Filler(self._grid.mask, self._covariances[0])
+
+    @cached_property
+    def _latent(self) -> Array:
+        """The kriged field less its mean, shape (parameter sets, cells)."""
+        grid, filler = self._grid, self._filler
+        x, y = grid.x(grid.mask), grid.values[grid.mask]
+
+        def solve(k: int) -> Array:
+            residuals = grid.spread(y - x @ self._coefficients[k])
+            return filler.krige(self._covariances[k], residuals).ravel()
+
+        return np.array(list(parallel_map(solve, range(len(self._covariances)), "Filling")))
+
+    def _draws(
+        self, flat: Array, x: Array, noise: bool, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Each is a simulated field plus the kriging of what it leaves of the data."""
+        grid, filler, sets = self._grid, self._filler, len(self._covariances)
+        mask = grid.mask
+        known_x, y = grid.x(mask), grid.values[mask]
+        lane_of = rng.permutation(sets)[np.arange(count) % sets]
+        out = np.empty((count, len(flat)))
+
+        def condition(job: tuple[int, Array, np.random.Generator]) -> None:
+            row, field, own = job
+            k = lane_of[row]
+            covariance, sd = self._covariances[k], np.sqrt(self._covariances[k].nugget)
+            beta = self._coefficients[k] + self._roots[k] @ own.standard_normal(x.shape[1])
+            left = y - known_x @ beta - field[mask] - sd * own.standard_normal(len(y))
+            latent = field + filler.krige(covariance, grid.spread(left))
+            out[row] = x @ beta + latent.ravel()[flat] + noise * sd * own.standard_normal(len(flat))
+
+        with bar("Drawing", count) as meter:
+            for k in np.unique(lane_of):
+                rows = np.flatnonzero(lane_of == k)
+                fields = simulate_grids(self._covariances[k], len(rows), rng)
+                jobs = zip(rows.tolist(), fields, rng.spawn(len(rows)), strict=True)
+                while batch := list(islice(jobs, 2 * thread_count())):
+                    meter.update(len(list(parallel_map(condition, batch))))
+        return out

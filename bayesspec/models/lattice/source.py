@@ -1,0 +1,55 @@
+"""A grid from which a study builds the model again."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesspec.models.lattice.data import Grid
+from bayesspec.models.sources import Source
+from bayesspec.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class GridSource(Source):
+    grid: Grid
+
+    def observed(self) -> xr.DataArray:
+        whole = self._labelled(self.grid.values)
+        coords = {
+            name: (
+                "site",
+                coord.broadcast_like(whole).transpose(*whole.dims).to_numpy()[self.grid.mask],
+            )
+            for name, coord in whole.coords.items()
+        }
+        return xr.DataArray(self.grid.values[self.grid.mask], coords, "site")
+
+    def build(self, values: Array) -> Any:
+        return self.model(replace(self.grid, values=self._spread(values)), **self.arguments)
+
+    def points(self) -> Array:
+        return np.argwhere(self.grid.mask) @ self.grid.axes.basis
+
+    def times(self, name: Any) -> Array:
+        axes = self.grid.axes
+        timed = [
+            n for n, kind in zip(axes.names, axes.kinds, strict=True) if kind in ("days", "months")
+        ]
+        name = (
+            next(iter(timed or axes.names[: len(axes.names) == 1]), None) if name is None else name
+        )
+        if name not in axes.names:
+            raise ValueError(f"Forward folds need time=, one of the axes {axes.names}.")
+        rank = np.argsort(np.argsort(self._labelled(self.grid.values)[name].to_numpy()))
+        return rank[np.argwhere(self.grid.mask)[:, axes.names.index(name)]]
+
+    def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
+        return test, self._spread(np.where(test, self.grid.values[self.grid.mask], np.nan))
+
+    def _spread(self, values: Array) -> Array:
+        return np.where(self.grid.mask, self.grid.spread(values), np.nan)
+
+    def _labelled(self, values: Array) -> xr.DataArray:
+        return xr.DataArray(values, self.grid.axes.labels.coords, self.grid.axes.names)

@@ -1,0 +1,1 @@
+"""`MaternField`: a Gaussian field at scattered sites."""

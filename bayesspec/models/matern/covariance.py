@@ -1,0 +1,58 @@
+"""The covariance of a `MaternField`, in whichever form its parameters call for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesspec.data.observations import Observations
+from bayesspec.gp.covariance.matern import WIDTH, Kernel, MaternKernel
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.models.matern.several.kernel import CoregionalKernel, label_points
+from bayesspec.models.matern.several.variables import block_design
+from bayesspec.models.matern.varying.kernel import NonstationaryKernel
+from bayesspec.models.matern.varying.surfaces import Surfaces
+from bayesspec.runtime.arrays import Array
+
+_COVER = 60
+
+
+class FieldCovariance(NamedTuple):
+    theta: Array  # the parameter matrix, flattened, then the nugget
+    surfaces: Surfaces | None = None
+    splines: Array | None = None  # (surfaces, splines)
+    coregion: Array | None = None  # (components + 1, variables, variables)
+
+    def kernel(self, unit: float) -> Kernel:
+        """`unit` is that of `label_points`, for several variables."""
+        if self.coregion is None:
+            return self._of_entries(np.arange(len(self.theta)))
+        return CoregionalKernel(self.parts(), self.coregion, unit)
+
+    def parts(self) -> list[Kernel]:
+        """A scalar kernel for each nested component, each with the nugget."""
+        firsts = range(0, len(self.theta) - 1, WIDTH)
+        return [self._of_entries(np.append(np.arange(WIDTH) + first, -1)) for first in firsts]
+
+    def _of_entries(self, entries: Array) -> Kernel:
+        theta, surfaces, splines, _ = self
+        if surfaces is None or splines is None:
+            return MaternKernel(theta[entries])
+        grid = surfaces.grid
+        cover = grid.low + np.indices((_COVER, _COVER)).reshape(2, -1).T * (
+            (grid.high - grid.low) / (_COVER - 1)
+        )
+        return NonstationaryKernel(
+            lambda points: np.ascontiguousarray(surfaces.local(theta, splines, points)[:, entries]),
+            cover,
+        )
+
+
+def field_sites(observations: Observations, surfaces: Surfaces | None) -> Sites:
+    """With the design extended for varying coefficients, or with several variables stacked."""
+    o = observations
+    if not o.several:
+        return Sites(o.points, surfaces.design(o.x, o.points) if surfaces else o.x, o.y)
+    sample, variable = np.nonzero(np.isfinite(o.y))
+    points = label_points(o.points[sample], variable, sample, o.label_unit)
+    x = block_design(o.x[sample], variable, o.y.shape[1])
+    return Sites(points, x, o.y[sample, variable], variable)

@@ -1,0 +1,1 @@
+"""Several variables, by a linear model of coregionalisation."""

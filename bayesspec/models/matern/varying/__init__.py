@@ -1,0 +1,1 @@
+"""Parameters and coefficients that vary over the plane."""

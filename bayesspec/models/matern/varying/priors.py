@@ -1,0 +1,89 @@
+"""Which parameters vary over space, and smoothing priors that shrink them to constants."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import helmert
+from scipy.spatial.distance import cdist
+
+from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.spec import Covariance
+from bayesspec.inference.priors import Prior, Priors, as_data, exponential
+from bayesspec.models.matern.varying.coefficients import PRIOR_VARIATION
+from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing
+
+_ENTRIES = {"sill": [SILL], "range": [RANGE], "nu": [NU], "anisotropy": [A1, A2]}
+_LENGTH = 0.2  # of the prior's correlation, over the longer side of the region
+_PUBLISHED_SD = 0.5
+_SAMPLE = 5000
+
+
+def varying_entries(covariance: Covariance, varying: Sequence[str]) -> dict[str, list[int]]:
+    """The places in the parameter vector of each parameter that varies."""
+    terms = covariance.components
+    known = {
+        name + f"[{c}]" * (len(terms) > 1): [c * WIDTH + entry for entry in entries]
+        for c in range(len(terms))
+        for name, entries in _ENTRIES.items()
+    } | {"nugget": [len(terms) * WIDTH]}
+    choices = list(dict.fromkeys([*_ENTRIES, *known]))
+    if unknown := [name for name in varying if name not in choices]:
+        raise ValueError(f"varying has {listing(unknown)}. Choose from {listing(choices, 30)}.")
+    chosen = {k: v for k, v in known.items() if k in varying or k.partition("[")[0] in varying}
+    for name, (entry, *_) in chosen.items():
+        if entry % WIDTH == NU and terms[entry // WIDTH].nu is not None:
+            raise ValueError(f"{name!r} cannot both vary and be fixed. Use Matern(nu=None).")
+    return chosen
+
+
+def variation_priors(names: Sequence[str]) -> dict[str, Prior]:
+    return {f"variation[{name}]": exponential(PRIOR_VARIATION) for name in names}
+
+
+def smooth_root(grid: SplineGrid, points: Array) -> Array:
+    """A root of the prior covariance of spline coefficients.
+
+    They have an exponential covariance (a smoother one overshoots on real data), shifted and
+    scaled so that a surface has mean zero and mean square one over the sites.
+    """
+    basis = grid.basis(points[:: len(points) // _SAMPLE + 1])
+    lags = cdist(grid.centres(), grid.centres()) / (_LENGTH * (grid.high - grid.low).max())
+    root = np.linalg.cholesky(np.exp(-lags))
+    root -= basis.mean(axis=0) @ root
+    _, sizes, axes = np.linalg.svd(basis @ root, full_matrices=False)
+    kept = np.cumsum(sizes[::-1] ** 2)[::-1] > 5e-3 * (sizes**2).sum()
+    axes = axes[kept] * np.sign(axes[kept] @ np.linspace(1, 2, grid.size))[:, None]
+    root = root @ axes.T
+    return root / np.sqrt(np.mean(((basis @ root) ** 2).sum(axis=1)))
+
+
+def smooth_splines(surfaces: Surfaces, priors: Priors, basis: Array, information: Array) -> Any:
+    """Add the surfaces to the model in context. Returns their coefficients, (surfaces, splines).
+
+    `information` is roughly what each place, a row of `basis`, says about each surface. Where it
+    is weak a coefficient is sampled relative to its prior sd, and where it is strong in absolute
+    terms, so neither a stationary field nor a strong signal makes a funnel.
+    """
+    scales = {name: priors.variable(f"variation[{name}]") for name in dict.fromkeys(surfaces.names)}
+    scale = pt.stack([scales[name] for name in surfaces.names])[:, None]
+    shapes = basis @ surfaces.root
+    known, axes = np.linalg.eigh(np.einsum("gs,gi,gj->sij", information, shapes, shapes))
+    spread = pt.sqrt(1 + scale**2 * as_data(np.maximum(known, 0)))
+    raw = pm.Normal("surfaces", 0, spread, shape=spread.shape)
+    weights = raw * scale / spread
+    return (as_data(surfaces.root @ axes) * weights[:, None, :]).sum(axis=-1)
+
+
+def published_root(grid: SplineGrid) -> Array:
+    """Independent log coefficients that sum to zero, since the parameter itself sets the level."""
+    return _PUBLISHED_SD * helmert(grid.size).T
+
+
+def published_splines(surfaces: Surfaces) -> Any:
+    root = as_data(published_root(surfaces.grid).T)
+    return pm.Normal("surfaces", shape=(len(surfaces.entries), root.shape[0])) @ root

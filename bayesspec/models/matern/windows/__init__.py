@@ -1,0 +1,1 @@
+"""The generalized Whittle model as Matsuda (2013) published it."""

@@ -1,0 +1,71 @@
+"""The nonparametric estimates of Matsuda (2013, eq. 7): a Matérn for each window by itself."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayesspec.gp.covariance.matern import NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.spec import MAX_NU
+from bayesspec.models.matern.windows.likelihood import window_data, window_kernel
+from bayesspec.models.matern.windows.ordinates import WindowOrdinates
+from bayesspec.runtime.arrays import Array
+
+_REACH = 9.0  # in logs, about the start: the paper's parameter space is compact too
+_LEAST_NU = 0.05
+
+
+def local_estimates(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str, Array]:
+    """`range` and `nu`, shape (windows,), and `sill` and `nugget`, shape (windows, a, a)."""
+    found = [
+        _one_window(
+            replace(ordinates, periodogram=periodogram[None], nugget_term=term[None]), fixed
+        )
+        for periodogram, term in zip(ordinates.periodogram, ordinates.nugget_term, strict=True)
+    ]
+    return {name: np.array([each[name] for each in found]) for name in found[0]}
+
+
+def _one_window(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str, Array]:
+    data = window_data(ordinates)
+    periodogram, size = ordinates.periodogram[0], ordinates.periodogram.shape[-1]
+    power = np.einsum("fii->fi", periodogram)
+    # A quarter of the ordinates, the lowest and the highest, suggest the sill and the nugget.
+    quarter = max(len(power) // 4, 1)
+    length = 2 / np.linalg.norm(ordinates.omega[quarter // 2])
+    levels = np.array([
+        8 * np.pi / length**2 * power[:quarter].mean(axis=0),
+        0.5 * power[-quarter:].mean(axis=0) / ordinates.nugget_term[0, -quarter:].mean(),
+    ])  # fmt: skip
+    below, diagonal = np.tril_indices(size), np.arange(size)
+    sds = np.sqrt(levels)[:, :, None]
+
+    def unpack(x: Array) -> tuple[dict[str, Array], Array]:
+        """Each matrix is its start's sds times L L', where L has logs on its diagonal."""
+        roots = np.zeros((2, size, size))
+        roots[:, *below] = x[2:].reshape(2, -1)
+        roots[:, diagonal, diagonal] = np.exp(roots[:, diagonal, diagonal])
+        sill, nugget = (sds * roots) @ (sds * roots).mT
+        free = {"sill": sill, "range": length * np.exp(x[0]), "nu": np.exp(x[1]), "nugget": nugget}
+        return {
+            name: np.full_like(v, fixed[name]) if name in fixed else v for name, v in free.items()
+        }, roots
+
+    def loss(x: Array) -> tuple[float, Array]:
+        named, roots = unpack(x)
+        local = np.zeros(WIDTH + 1)
+        local[[SILL, RANGE, NU, WIDTH]] = 1, named["range"], named["nu"], 1
+        theta = np.concatenate([local, named["sill"].ravel(), named["nugget"].ravel()])
+        value, slope = window_kernel(theta, *data)
+        is_free = np.array([name not in fixed for name in ("range", "nu", "sill", "nugget")])
+        by_roots = 2 * sds * (slope[WIDTH + 1 :].reshape(roots.shape) @ (sds * roots))
+        by_roots[:, diagonal, diagonal] *= roots[:, diagonal, diagonal]
+        by_shape = (slope * theta)[[RANGE, NU]] * is_free[:2]
+        gradient = np.append(by_shape, by_roots[:, *below] * is_free[2:, None])
+        return -value / len(power) - size * np.log(levels).mean(), -gradient / len(power)
+
+    bounds = [(-_REACH / 2, _REACH / 2), np.log([_LEAST_NU, MAX_NU])]
+    bounds += [(-_REACH / 2, _REACH / 2)] * (2 * len(below[0]))
+    options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 500}
+    result = minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options)
+    return unpack(result.x)[0]

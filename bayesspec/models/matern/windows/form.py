@@ -1,0 +1,188 @@
+"""The generalized Whittle model as Matsuda (2013) published it."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from bayesspec.gp.covariance.matern import MaternKernel
+from bayesspec.gp.kriging.simulation import matern_fields
+from bayesspec.inference.density import Density
+from bayesspec.inference.op import log_likelihood
+from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.models.matern.fit import MaternFit
+from bayesspec.models.matern.matrix_whittle import expected_matrices, score_weights
+from bayesspec.models.matern.problem import Problem
+from bayesspec.models.matern.regional import RegionalField
+from bayesspec.models.matern.several.kernel import label_points
+from bayesspec.models.matern.varying.priors import published_root, published_splines
+from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.models.matern.windows.classical import local_estimates
+from bayesspec.models.matern.windows.likelihood import (
+    STATIONARY_MESH,
+    window_data,
+    window_kernel,
+    window_spectra,
+)
+from bayesspec.models.matern.windows.ordinates import (
+    WindowOrdinates,
+    reduce_to_windows,
+    window_transforms,
+)
+from bayesspec.models.matern.windows.settings import choose_windows
+from bayesspec.runtime.arrays import Array
+
+_LEAST_SIMULATIONS = 200
+_START_RIDGE = 0.05
+_UNRELIABLE = "The published estimate may then predict badly too. Compare it with map()."
+
+
+class WindowedField(RegionalField):
+    """Its tiles serve only for `check`, since their expectations are exact."""
+
+    _factors: Array | None = None  # (windows, frequencies, variables), once corrected
+
+    def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
+        super().__init__(problem)
+        terms = problem.covariance.components
+        if len(terms) > 1 or terms[0].anisotropic:
+            raise ValueError(
+                "The published method has one isotropic Matérn. Use map() or sample() with "
+                'likelihood="tiles" for nested or anisotropic models.'
+            )
+        o = problem.observations
+        self.complete = o.subset(np.flatnonzero(np.isfinite(o.y.reshape(len(o.y), -1)).all(axis=1)))
+        if len(self.complete.y) < 20:
+            raise ValueError("Windows need at least 20 rows at which every variable is observed.")
+        self._knots = problem.knots or ((5, 5) if len(o.y) >= 2000 else (3, 3))
+        side = 2 * max(self._knots) + 1 if problem.varying else STATIONARY_MESH
+        self.windows = choose_windows(self.complete, settings, side)
+
+    @cached_property
+    def surfaces(self) -> Surfaces | None:
+        if not self.problem.varying and not self.problem.varying_columns:
+            return None
+        grid = SplineGrid(self.windows.low, self.windows.high, self._knots, complete=False)
+        return self.problem.surfaces(grid, np.eye(grid.size))
+
+    @cached_property
+    def ordinates(self) -> WindowOrdinates:
+        o = self.complete
+        return reduce_to_windows(o.points, o.x, o.residuals().reshape(len(o.y), -1), self.windows)
+
+    @cached_property
+    def _data(self) -> tuple[Array, ...]:
+        return window_data(self.ordinates, leaks=self._factors is not None)
+
+    @cached_property
+    def _basis(self) -> Array | None:
+        varies = self.surfaces is not None and self.problem.varying
+        return self.surfaces.grid.basis(self.windows.mesh) if self.surfaces and varies else None
+
+    @cached_property
+    def local_estimates(self) -> dict[str, Array]:
+        fixed = dict(self.problem.priors.priors.fixed)
+        if (nu := self.problem.covariance.components[0].nu) is not None:
+            fixed["nu"] = nu
+        return local_estimates(self.ordinates, fixed)
+
+    def classical(self) -> MaternFit:
+        peak = self._peak(flat=True, calibrate=False)
+        peak = replace(peak, problems=tuple(f"{text} {_UNRELIABLE}" for text in peak.problems))
+        return self._result(
+            Solution("classical", peak, peak.mode.point[None, None]), np.random.default_rng(0)
+        )
+
+    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+        """Eq. (8)'s expectation is asymptotic, so calibration starts from corrected ordinates."""
+        if flat or not calibrate or self._factors is not None:
+            return super()._peak(flat, calibrate)
+        corrected = copy.copy(self)
+        for cached in ("pymc", "_data"):
+            vars(corrected).pop(cached, None)
+        corrected._factors = factors = self._unbiasing_factors()
+        scaled = self.ordinates.periodogram * factors[..., None] * factors[..., None, :]
+        corrected.ordinates = replace(self.ordinates, periodogram=scaled)
+        return corrected._peak(flat, calibrate)
+
+    def _unbiasing_factors(self) -> Array:
+        """Roots of the expected over the simulated ordinates, under each variable's tile fit."""
+        o, rng = self.complete, np.random.default_rng(1)
+        kernels = [MaternKernel(pilot.mode) for pilot in self._pilots]
+        fields = np.hstack([matern_fields(o.points, k, _LEAST_SIMULATIONS, rng) for k in kernels])
+        simulated = [
+            2 * (d.reshape(len(d), 2, len(kernels), -1) ** 2).mean(axis=(1, 3))
+            for d, _ in window_transforms(o.points, o.x, fields, self.ordinates._windows)
+        ]
+        data, places = window_data(self.ordinates, leaks=True)[:4], len(self.windows.mesh)
+        expected = [
+            window_spectra(np.tile(pilot.mode, (places, 1)), *data)[0].sum(axis=0)
+            for pilot in self._pilots
+        ]
+        return np.sqrt(np.transpose(expected).reshape(np.shape(simulated)) / simulated)
+
+    def _build(self) -> None:
+        vector = self._parameters(len(self.windows.mesh))
+        pm.Potential("likelihood", log_likelihood(window_kernel, vector, *self._data))
+
+    def _splines(self, surfaces: Surfaces) -> tuple[Any, Array]:
+        assert self._basis is not None
+        return published_splines(surfaces), self._basis
+
+    def _start(self, density: Density) -> Array:
+        """Splines fitted to the logs of the local estimates."""
+        start, labels = density.start.copy(), np.array(density.labels)
+        logs = {}
+        for name, values in self.local_estimates.items():
+            values = np.log(np.maximum(values if values.ndim == 1 else values[:, 0, 0], 1e-300))
+            middle = np.median(values)
+            logs[name] = np.clip(values - middle, -1.5, 1.5)
+            start[(labels == name) & ~density.bounded] = middle
+        if self.surfaces is not None and self._basis is not None:
+            shapes = self._basis @ published_root(self.surfaces.grid)
+            targets = np.array([logs[name] for name in self.surfaces.names]) - np.log(
+                self._basis.sum(axis=1)
+            )
+            gram = shapes.T @ shapes + _START_RIDGE * np.eye(shapes.shape[1])
+            start[labels == "surfaces"] = np.linalg.solve(gram, shapes.T @ targets.T).T.ravel()
+        return start
+
+    def _expectation(self, values: dict[str, Array]) -> Array:
+        local, coregion = self._local(values, len(self.windows.mesh), self._basis)
+        return expected_matrices(
+            window_spectra(local, *self._data[:4])[0], coregion, self._data[-1]
+        )
+
+    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
+        """By simulation on the same sites."""
+        expected, slopes = (
+            self._expectation(density.values(x)),
+            density.slopes(self._expectation, x),
+        )
+        curvature, weights = score_weights(expected, slopes, self._data[4])
+        o, size = self.complete, expected.shape[1]
+        points, count = o.points, max(_LEAST_SIMULATIONS, 3 * len(x))
+        if o.several:
+            sample, variable = np.divmod(np.arange(len(points) * size), size)
+            points = label_points(points[sample], variable, sample, o.label_unit)
+        kernel, rng = (
+            self._covariance(density.values(x)).kernel(o.label_unit),
+            np.random.default_rng(0),
+        )
+        fields = matern_fields(points, kernel, count, rng)
+
+        scores = np.zeros((count, len(x)))
+        transforms = window_transforms(
+            o.points, o.x, fields.reshape(len(o.y), -1), self.ordinates._windows
+        )
+        by_window = np.split(weights, len(self.windows.mesh))
+        for window, (d, _) in enumerate(transforms):
+            d = d.reshape(len(d), 2, size, count)
+            if self._factors is not None:
+                d = d * self._factors[window, :, None, :, None]
+            scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), by_window[window], 3)
+        return curvature, np.atleast_2d(np.cov(scores.T))

@@ -1,0 +1,1 @@
+"""`StationPanel`: a monitoring network over time."""

@@ -1,0 +1,290 @@
+"""The fit of a `StationPanel`."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+from bayesspec.data import scales
+from bayesspec.data.design import labels
+from bayesspec.data.geometry import diameter
+from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
+from bayesspec.data.targets import Targets, read_targets
+from bayesspec.models.panel import likelihood as model
+from bayesspec.models.panel.mean import PanelMean
+from bayesspec.models.panel.predict import MOST_NEW_SITES, Request, predict_one
+from bayesspec.results import plots
+from bayesspec.results.check import Check, Finding
+from bayesspec.results.fit import Fit
+from bayesspec.results.predictive import summarise
+from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import is_number, require_choice, require_count
+from bayesspec.runtime.progress import progress_bars
+from bayesspec.runtime.records import record
+from bayesspec.runtime.threads import parallel_map
+
+_LAGS = 25
+
+
+@record("panel_fit")
+class PanelFit(Fit):
+    """The result of fitting a `StationPanel`."""
+
+    _mean: PanelMean
+    # A row for each parameter set that predictions average over.
+    _parameters: Array
+    _effects: Array
+    _roots: Array
+    _differ: float | None
+
+    @property
+    def regions(self) -> pd.Series:
+        """Each station's region, as it is named in `trend[...]`."""
+        p = self._mean.panel
+        return pd.Series(np.array(p.regions)[p.region], list(p.stations), name="region")
+
+    @property
+    def trends_differ(self) -> float:
+        """The posterior probability that the regional trends differ, from even prior odds."""
+        if self._differ is None:
+            raise ValueError(
+                'This needs map() or sample() with trends="regional", intercepts="spatial" and two '
+                "or more regions. Otherwise use the model's interaction_test()."
+            )
+        return self._differ
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        noise: bool = True,
+        draws: int = 0,
+        limit: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """The predictive `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+
+        Parameters
+        ----------
+        new
+            A data frame or an xarray object with the time, the covariates, and the station or the
+            coordinates. A station that the fit never saw needs coordinates.
+        noise
+            True predicts a new observation. False leaves out the nugget.
+        draws
+            How many joint draws to add, as the variable `draws`.
+        limit
+            Adds `exceedance`, the probability of a value above it.
+        seed
+            For the draws. The summaries are not random.
+        """
+        require_count("draws", draws, 0)
+        if limit is not None and not (is_number(limit) and np.isfinite(limit)):
+            raise ValueError(f"limit must be a finite number, not {limit!r}.")
+        (targets, request), p = self._request(new), self._mean.panel
+        if draws and len(request.points) > len(p.stations) + MOST_NEW_SITES:
+            raise ValueError(f"Joint draws take at most {MOST_NEW_SITES:,} new stations at a time.")
+        rng, sets = np.random.default_rng(seed), len(self._parameters)
+        lane_of, streams = rng.permutation(sets)[np.arange(draws) % sets], rng.spawn(sets)
+        paths = np.empty((draws, len(request.site)))
+
+        def one(k: int) -> tuple[Array, Array]:
+            theta, own = self._parameters[k], lane_of == k
+            effects = model.Effects(self._effects[k], self._roots[k], np.nan)
+            mean, variance, errors = predict_one(
+                self._mean, request, theta, effects, int(own.sum()), streams[k]
+            )
+            nugget = bool(noise) * theta[model.NUGGETS :][request.season]
+            paths[own] = mean + errors + np.sqrt(nugget) * streams[k].standard_normal(errors.shape)
+            return mean, variance + nugget
+
+        with progress_bars(progressbar):
+            means, variances = np.swapaxes(list(parallel_map(one, range(sets), "Predicting")), 0, 1)
+        found = summarise(means, variances, p.transform)
+        if limit is not None:
+            level = -np.inf
+            if p.transform is None or limit > 0 or (limit == 0 and p.transform == "sqrt"):
+                level = scales.forward(np.array([float(limit)]), p.transform, "limit")[0]
+            found["exceedance"] = stats.norm.sf(level, means, np.sqrt(variances) + 1e-300).mean(
+                axis=0
+            )
+        if draws:
+            found["draws"] = scales.backward(paths, p.transform)
+        return targets.dataset(found)
+
+    def check(self) -> Check:
+        """Test the one-step errors: shape, spread, and correlation in time and between regions."""
+        p, errors, table = self._mean.panel, self._errors, self._error_table()
+        findings = [
+            *shape_findings(errors),
+            *spread_findings(
+                p.points[p.station], errors, "Try a transform, or fit parts separately."
+            ),
+        ]
+        correlations, counts = _autocorrelations(table.to_numpy())
+        worst = correlations[np.abs(correlations).argmax()]
+        p_value = stats.chi2.sf(counts @ correlations**2, len(counts))
+        words = (
+            f"Errors at a station stay correlated ({worst:.2f}). Try covariates or other seasons."
+        )
+        findings.append(Finding("autocorrelation", worst, p_value, abs(worst) > 0.1, words))
+        if len(p.regions) > 1 and not self._mean.coupled:
+            # A block's first error at each time is not adjusted for its other stations.
+            leading = table.T.groupby(p.region).first().T
+            between = leading.corr().to_numpy()[np.triu_indices(leading.shape[1], 1)]
+            between = between[np.isfinite(between)]
+            if len(between):
+                size = between.mean()
+                p_value = stats.norm.sf(size * np.sqrt(len(between) * leading.count().min()))
+                words = (
+                    f"Regions move together (correlation {size:.2f}), so the intervals of trends, "
+                    "seasons and coefficients are too narrow. Try coupled=True."
+                )
+                findings.append(Finding("between regions", size, p_value, size > 0.1, words))
+        return Check(tuple(findings))
+
+    def plot_trends(self, *, ax: Any = None) -> Any:
+        """Each station at its position, coloured by its region's trend."""
+        p, estimates = self._mean.panel, self.summary()["estimate"]
+        if self._mean.trends is None:
+            raise ValueError("This model has no trend.")
+        trends = [estimates.get(f"trend[{name}]", estimates.get("trend")) for name in self.regions]
+        coords = zip(map(str, p.frame.names), p.frame.coordinates(p.points).T, strict=True)
+        found = xr.Dataset({"trend": ("site", trends)}, {name: ("site", v) for name, v in coords})
+        return plots.surface(found, "trend", p.frame.names, p.frame.lonlat, ax)
+
+    def plot_variances(self, *, ax: Any = None) -> Any:
+        """Each season's nugget with its 95% interval, against the sill."""
+        ax, posterior = plots.axes(ax), self._estimates.posterior
+        draws = posterior["nugget"].to_numpy().reshape(-1, len(self._mean.panel.seasons))
+        lower, middle, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+        ax.errorbar(
+            self._mean.panel.seasons,
+            middle,
+            [middle - lower, upper - middle],
+            fmt="o-",
+            label="nugget",
+        )
+        ax.axhline(float(posterior["sill"].median()), color="k", linestyle="--", label="sill")
+        ax.set(xlabel="season", ylabel="variance", ylim=(0, None))
+        ax.legend()
+        return ax
+
+    def plot_residuals(self, by: str = "fitted", *, ax: Any = None) -> Any:
+        """The standardised one-step errors against the "fitted" mean, or by "season"."""
+        require_choice("by", by, ("fitted", "season"))
+        ax, p = plots.axes(ax), self._mean.panel
+        if by == "season":
+            groups = [self._errors[p.season == j] for j in range(len(p.seasons))]
+            ax.boxplot(groups, tick_labels=p.seasons, flierprops={"markersize": 2})
+        else:
+            fitted = p.y.copy()
+            for block, (_, rows) in zip(self._mean.blocks, self._mean.members(), strict=True):
+                fitted[rows] -= block.columns @ np.append(-self._effects[0, block.effects], 1)
+            ax.plot(fitted, self._errors, ".", markersize=2, alpha=0.4, rasterized=True)
+        ax.set(xlabel=by, ylabel="standardised error")
+        return ax
+
+    def plot_qq(self, *, ax: Any = None) -> Any:
+        """The standardised one-step errors against normal quantiles."""
+        ax, count = plots.axes(ax), len(self._errors)
+        normal = stats.norm.ppf((np.arange(count) + 0.5) / count)
+        ax.plot(normal, np.sort(self._errors), ".", markersize=3, rasterized=True)
+        ax.axline((0, 0), slope=1, color="k", linewidth=0.8)
+        ax.set(xlabel="normal quantile", ylabel="standardised error")
+        return ax
+
+    def plot_autocorrelation(self, station: Any = None, *, ax: Any = None) -> Any:
+        """Of the one-step errors at one station, or pooled over all, with 95% limits for none."""
+        table = self._error_table()
+        if station is not None:
+            name = labels(pd.Series([station]))[0]
+            require_choice("station", name, self._mean.panel.stations)
+            table = table[[self._mean.panel.stations.index(name)]]
+        ax, (correlations, counts) = plots.axes(ax), _autocorrelations(table.to_numpy())
+        lags, bound = np.arange(1, len(counts) + 1), 1.96 / np.sqrt(np.maximum(counts, 1))
+        ax.fill_between(lags, -bound, bound, alpha=0.25, linewidth=0)
+        ax.bar(lags, correlations, width=0.3, color="k")
+        ax.set(xlabel="lag", ylabel="autocorrelation")
+        return ax
+
+    @cached_property
+    def _errors(self) -> Array:
+        p = self._mean.panel
+        lags, errors = cdist(p.points, p.points), np.empty(len(p.y))
+        for block, (_, rows) in zip(self._mean.blocks, self._mean.members(), strict=True):
+            errors[rows] = model.one_step_errors(self._parameters[0], lags, block, self._effects[0])
+        return errors
+
+    def _error_table(self) -> pd.DataFrame:
+        p = self._mean.panel
+        return pd.Series(self._errors, pd.MultiIndex.from_arrays([p.time, p.station])).unstack()
+
+    def _request(self, new: Any) -> tuple[Targets, Request]:
+        p = self._mean.panel
+        if not isinstance(new, xr.Dataset | xr.DataArray):
+            new = as_table(new, "new")
+        present = (
+            set(new.coords)
+            if isinstance(new, xr.DataArray)
+            else set(getattr(new, "variables", new))
+        )
+        where = [p.station_column] if p.station_column in present else []
+        if not where or present >= set(p.frame.names):
+            where += p.frame.names
+        others = [*p.design.covariates, *as_names(p.clock.season_column)]
+        targets = read_targets(new, [*where, p.clock.name], others, required=others)
+        table = targets.table
+
+        site = np.full(len(table), -1)
+        if p.station_column in where:
+            site = pd.Index(p.stations).get_indexer(labels(table[p.station_column]))
+        points, region, unknown = p.points, p.region, np.flatnonzero(site < 0)
+        if len(unknown):
+            require_columns(table, p.frame.names, "new, for its new stations")
+            at = p.frame.points(number_matrix(table.iloc[unknown], p.frame.names))
+            at, place = np.unique(at, axis=0, return_inverse=True)
+            distance, nearest = cKDTree(p.points).query(at)
+            # Without names, a target at a station's position is that station.
+            same = (distance < 1e-9 * diameter(p.points)) & (p.station_column not in where)
+            site[unknown] = np.where(same, nearest, len(points) + np.cumsum(~same) - 1)[place]
+            points, region = (
+                np.vstack([points, at[~same]]),
+                np.append(region, region[nearest[~same]]),
+            )
+        times = p.clock.times(table)
+        season = p.season_numbers(p.clock.seasons(table, times))
+        return targets, Request(
+            points, region, site, (times - p.origin) / p.step, season, p.design.matrix(table)
+        )
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        p, table = self._mean.panel, as_table(test, "test")
+        if p.clock.period is not None and {p.clock.name, p.station_column} <= set(table):
+            keys = pd.DataFrame(
+                {"station": labels(table[p.station_column]), "time": p.clock.times(table)}
+            )
+            if keys.dropna().duplicated().any():
+                raise ValueError(
+                    f"The fit predicts periods of {p.clock.period!r}. Aggregate test to them."
+                )
+        return predict_rows(self, table, p.value, p.transform, p.design.covariates)
+
+    def _describe(self) -> str:
+        return f"StationPanel of {self._mean.panel.describe()}"
+
+
+def _autocorrelations(table: Array) -> tuple[Array, Array]:
+    """Pooled over the columns, and the number of pairs at each lag."""
+    products = [table[lag:] * table[:-lag] for lag in range(1, min(_LAGS, len(table) // 2) + 1)]
+    counts = np.array([np.isfinite(product).sum() for product in products])
+    sums = np.array([np.nansum(product) for product in products])
+    return sums / np.maximum(counts, 1) / np.nanmean(table**2), counts

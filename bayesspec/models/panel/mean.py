@@ -1,0 +1,137 @@
+"""A panel as independent blocks of stations, each with the columns of the mean that touch it."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesspec.models.panel.data import Panel
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.records import record
+
+
+class Block(NamedTuple):
+    stations: Array  # their numbers in the panel
+    time: Array  # and the rest, an entry for each observation, in order of time
+    station: Array  # within the block
+    season: Array
+    effects: Array  # the number of each column but the last
+    columns: Array  # of the design, then the response
+
+
+@record("panel_mean")
+class PanelMean:
+    """The linear effects of Deb (2018, eq. 3.3), in this order.
+
+    With `centred`, as published: regional trends, a common trend, covariates, seasons. Otherwise
+    each station's departure comes first, regional trends depart from the common one, and there is
+    an intercept. Both kinds of departure then have priors.
+    """
+
+    panel: Panel
+    trends: str | None  # "regional", "common" or None
+    centred: bool
+    coupled: bool
+
+    @property
+    def station_count(self) -> int:
+        return 0 if self.centred else len(self.panel.stations)
+
+    @property
+    def regional_count(self) -> int:
+        count = len(self.panel.regions)
+        return count if self.trends == "regional" and count > 1 else 0
+
+    @property
+    def has_common(self) -> bool:
+        return self.trends is not None and not (self.centred and self.regional_count)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the effects after the stations'."""
+        p = self.panel
+        return [
+            *(f"trend[{name}]" for name in p.regions[: self.regional_count]),
+            *["trend"] * self.has_common,
+            *(f"beta[{name}]" for name in p.design.names[self.centred :]),
+            *(f"season[{name}]" for name in p.seasons[1:]),
+        ]
+
+    @property
+    def size(self) -> int:
+        return self.station_count + len(self.names)
+
+    @property
+    def block_of(self) -> Array:
+        return np.zeros_like(self.panel.region) if self.coupled else self.panel.region
+
+    def design(self, region: Array, time: Array, season: Array, x: Array) -> Array:
+        """The columns that `names` lists. Time is scaled so that the fitted period has length 1."""
+        scaled = (time / self.panel.time[-1] - 0.5)[:, None]
+        return np.hstack([
+            scaled * (region[:, None] == np.arange(self.regional_count)),
+            scaled[:, : self.has_common],
+            x[:, self.centred :],
+            season[:, None] == np.arange(1, len(self.panel.seasons)),
+        ])  # fmt: skip
+
+    def raw_columns(self) -> Array:
+        p = self.panel
+        return np.column_stack([self.design(p.region[p.station], p.time, p.season, p.x), p.y])
+
+    @cached_property
+    def centres(self) -> Array:
+        """What each station's columns have subtracted: their means if centred, else only y's."""
+        p = self.panel
+        if not self.centred:
+            return np.tile(np.append(np.zeros(len(self.names)), p.y.mean()), (len(p.stations), 1))
+        sums = [np.bincount(p.station, column, len(p.stations)) for column in self.raw_columns().T]
+        return (
+            np.array(sums).T / np.maximum(np.bincount(p.station, None, len(p.stations)), 1)[:, None]
+        )
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        p, blocks = self.panel, []
+        columns = self.raw_columns() - self.centres[p.station]
+        for stations, rows in self.members():
+            local = np.searchsorted(stations, p.station[rows])
+            used = np.flatnonzero(columns[rows, :-1].any(axis=0))
+            own = stations[: len(stations) * (not self.centred)]
+            values = np.hstack(
+                [local[:, None] == np.arange(len(own)), columns[rows][:, [*used, -1]]]
+            )
+            effects = np.append(own, self.station_count + used)
+            blocks.append(
+                Block(
+                    stations,
+                    p.time[rows],
+                    local,
+                    p.season[rows],
+                    effects,
+                    np.ascontiguousarray(values),
+                )
+            )
+        return blocks
+
+    def members(self) -> Iterator[tuple[Array, Array]]:
+        """Each block's stations and rows."""
+        for k in range(self.block_of.max() + 1):
+            inside = self.block_of == k
+            yield np.flatnonzero(inside), np.flatnonzero(inside[self.panel.station])
+
+
+def pack(blocks: Sequence[Block]) -> tuple[Array, ...]:
+    """Blocks as a fixed number of arrays, which is what a compiled graph takes."""
+    fields = list(zip(*blocks, strict=True))
+    ends = np.cumsum([[0, *(array.size for array in field)] for field in fields], axis=1)
+    return ends, *(np.concatenate([array.ravel() for array in field]) for field in fields)
+
+
+def unpack(ends: Array, *fields: Array) -> list[Block]:
+    blocks = []
+    for k in range(ends.shape[1] - 1):
+        block = Block(*(f[e[k] : e[k + 1]] for f, e in zip(fields, ends, strict=True)))
+        blocks.append(block._replace(columns=block.columns.reshape(len(block.time), -1)))
+    return blocks

@@ -1,0 +1,1 @@
+"""`WaveletField` and `WaveletSpaceTime`: fields on empirical Haar wavelets."""

@@ -1,0 +1,244 @@
+"""The fits of a `WaveletField` and a `WaveletSpaceTime`."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from bayesspec.data.tables import number_matrix
+from bayesspec.data.targets import read_targets
+from bayesspec.models.wavelet import covariance as law
+from bayesspec.models.wavelet import predict as haar
+from bayesspec.models.wavelet.classical import thresholded
+from bayesspec.models.wavelet.data import Calendar, Surveys
+from bayesspec.models.wavelet.quadtree import Square
+from bayesspec.results import plots
+from bayesspec.results.check import SIGNIFICANCE, Check, Finding
+from bayesspec.results.predictive import TAIL
+from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.results.spatial import SpatialFit, VaryingFit
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import require_count
+from bayesspec.runtime.progress import progress_bars
+from bayesspec.runtime.records import record
+from bayesspec.runtime.threads import chunks
+
+_MAP_CHUNK = 20_000
+_BAND_DRAWS = 100
+
+
+@record("wavelet_fit")
+class WaveletFit(SpatialFit):
+    """The result of fitting a `WaveletField`."""
+
+    _ensemble: haar.HaarEnsemble
+    _curves: Array  # draws of the parameter vector, for bands
+    _curve_departures: Array
+    _threshold: float | None
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        noise: bool = True,
+        draws: int = 0,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """The predictive `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+
+        Parameters
+        ----------
+        new
+            A data frame, an xarray object or an array, with the coordinates, the covariates and,
+            for a `WaveletSpaceTime`, the time: past times are smoothed, and later ones forecast.
+        noise
+            True predicts a new observation. False predicts the latent field, without the nugget.
+        draws
+            How many joint draws to add, as the variable `draws`.
+        seed
+            For the draws. The summaries are not random.
+        """
+        require_count("draws", draws, 0)
+        o = self._observations
+        targets = read_targets(new, self._axes(), o.design.covariates)
+        points = o.frame.points(number_matrix(targets.table, o.frame.names))
+        x, steps = o.design.matrix(targets.table), self._steps(targets.table)
+        request = haar.request_at(o, points, x, steps)
+        mean = None if self._threshold is None else thresholded(o, self._threshold, request.unit)
+        with progress_bars(progressbar):
+            found = haar.predict(
+                o,
+                self._when(),
+                self._ensemble,
+                request,
+                noise=bool(noise),
+                draws=draws,
+                rng=np.random.default_rng(seed),
+                mean=mean,
+            )
+        return targets.dataset(found)
+
+    def check(self) -> Check:
+        """Compare the standardised ordinates with the model: by level, shape, place and time."""
+        errors = self._partition.errors()
+        rows = np.flatnonzero(np.isfinite(errors))
+        return Check(tuple(self._findings(rows, errors[rows])))
+
+    def plot_levels(self, *, ax: Any = None) -> Any:
+        """The ordinates' mean square at each level, against the model's."""
+        p = self._partition
+        t, level = p.transform, p.tree.level[p.transform.block]
+        levels, place, count = np.unique(level, return_inverse=True, return_counts=True)
+        observed = np.bincount(place, p.residuals(0)[: len(level)] ** 2) / count
+        every = -(-len(self._curves) // _BAND_DRAWS)
+        curves = []
+        for theta, free in zip(self._curves[::every], self._curve_departures[::every], strict=True):
+            rho, innovation = p.variances(theta, free, t.block, level)
+            signal = t.gain * innovation * law.variance_ratio(theta, rho, p.steps[t.when])
+            curves.append(np.bincount(place, signal) / count + theta[law.NUGGET])
+        ax = plots.band(plots.axes(ax), levels, np.array(curves), "model, 95% band")
+        lower, upper = observed * count / stats.chi2.ppf([[1 - TAIL], [TAIL]], count)
+        bars = [observed - lower, upper - observed]
+        ax.errorbar(levels, observed, bars, fmt="o", color="k", ms=3, lw=0.8, label="observed")
+        ax.axhline(np.median(self._curves[:, law.NUGGET]), color="grey", ls=":", label="nugget")
+        ax.set(yscale="log", xlabel="level (0 is the whole region)")
+        ax.set(ylabel="variance of an ordinate")
+        ax.legend()
+        return ax
+
+    @cached_property
+    def _partition(self) -> haar.Partition:
+        return haar.Partition(self._observations, self._when(), self._ensemble, 0)
+
+    def _findings(self, rows: Array, errors: Array) -> list[Finding]:
+        tree, block = self._partition.tree, self._partition.transform.block[rows]
+        by_level, by_place = self._advice()
+        return [
+            _variance_by("level", tree.level[block], errors, by_level),
+            *shape_findings(errors),
+            *spread_findings(tree.centre[block], errors, by_place),
+        ]
+
+    def _advice(self) -> tuple[str, str]:
+        return 'Try law="free", or covariates.', "Try a transform, or fit the parts separately."
+
+    def _axes(self) -> tuple[Any, ...]:
+        return self._observations.frame.names
+
+    def _steps(self, table: Any) -> Array:
+        return np.zeros(len(table), np.int64)
+
+    def _when(self) -> Surveys:
+        return Surveys(np.zeros(1, np.int64), np.zeros(len(self._observations.y), np.int64))
+
+    def _describe(self) -> str:
+        likelihood = "published" if self._ensemble.published else "exact"
+        return f"WaveletField of {self._observations.describe()}: {likelihood} likelihood"
+
+
+@record("wavelet_time_fit")
+class WaveletTimeFit(WaveletFit, VaryingFit):
+    """The result of fitting a `WaveletSpaceTime`."""
+
+    _surveys: Surveys
+    _calendar: Calendar
+    _varying: tuple[str, ...]
+
+    def parameter_maps(self, new: Any) -> xr.Dataset:
+        """Each varying parameter at the sites of `new`, with `<name>_lower` and `<name>_upper`.
+
+        Outside the square about the data, a surface keeps its value at the edge.
+        """
+        if not self._varying:
+            raise ValueError('No parameter varies. Fit with one, as in varying=["persistence"].')
+        targets, points = self._targets(new, ())
+        unit = np.clip(Square.about(self._observations.points).unit(points), 0, 1)
+        cycles = law.frequencies(self._ensemble.harmonics, points.shape[1])
+        ends = ("", "_lower", "_upper")
+        found = {name + end: np.empty(len(unit)) for name in self._varying for end in ends}
+        for rows in chunks(len(unit), _MAP_CHUNK):
+            terms = law.fourier_terms(unit[rows], 0.0, cycles)
+            thetas = [self._ensemble.theta[0], *self._curves]
+            local = np.array([law.local_parameters(theta, terms) for theta in thetas])
+            local[:, law.SCALE] = np.exp(np.minimum(local[:, law.SCALE], 600))
+            for name in self._varying:
+                values = local[:, law.VARYING.index(name)]
+                found[name][rows] = values[1:].mean(0) if self.method == "sample" else values[0]
+                bounds = np.quantile(values[1:], [TAIL, 1 - TAIL], axis=0)
+                found[f"{name}_lower"][rows], found[f"{name}_upper"][rows] = bounds
+        return targets.dataset(found)
+
+    def plot_parameter_map(self, new: Any, name: str, *, ax: Any = None) -> Any:
+        """`plot_parameter`, with the arguments the other way round."""
+        return self.plot_parameter(name, new, ax=ax)
+
+    def plot_map(self, new: Any, variable: str = "mean", *, ax: Any = None) -> Any:
+        """Map the predictive "mean", "sd", "lower" or "upper" at one time.
+
+        `new` is a result of `predict`, or anything that `predict` takes.
+        """
+        if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
+            new = self.predict(new)
+        time = str(self._calendar.name)
+        if time in new.coords and len(np.unique(new[time])) > 1:
+            raise ValueError(f"A map shows one time. Select one value of {time!r}.")
+        return super().plot_map(new.squeeze(time) if time in new.dims else new, variable, ax=ax)
+
+    def _findings(self, rows: Array, errors: Array) -> list[Finding]:
+        t = self._partition.transform
+        when, direction = t.when[rows], t.loading[rows] / np.sqrt(t.gain[rows, None])
+        # Successive ordinates of a block measure the same thing as far as their loadings agree.
+        weight = (direction[1:] * direction[:-1]).sum(axis=1)
+        weight *= (np.diff(t.block[rows]) == 0) & (np.diff(when) > 0)
+        pairs = max(float(weight @ weight), 1.0)
+        correlation = weight @ (errors[1:] * errors[:-1]) / pairs
+        return [
+            *super()._findings(rows, errors),
+            _variance_by("survey", when + 1, errors, "Fit the periods separately."),
+            Finding(
+                "serial correlation",
+                correlation,
+                2 * stats.norm.sf(abs(correlation) * np.sqrt(pairs)),
+                abs(correlation) > 0.1,
+                f"Successive forecast errors are correlated ({correlation:.2g}). Try the changes "
+                'between times as the value, or varying=["persistence"].',
+            ),
+        ]
+
+    def _advice(self) -> tuple[str, str]:
+        return 'Try varying=["decay"], or covariates.', 'Try varying=["scale"], or a transform.'
+
+    def _axes(self) -> tuple[Any, ...]:
+        return (*self._observations.frame.names, self._calendar.name)
+
+    def _steps(self, table: Any) -> Array:
+        column = table[self._calendar.name]
+        return self._calendar.steps(column) if len(column) else np.zeros(0, np.int64)
+
+    def _when(self) -> Surveys:
+        return self._surveys
+
+    def _describe(self) -> str:
+        likelihood = "published" if self._ensemble.published else "exact"
+        return (
+            f"WaveletSpaceTime of {self._observations.describe()}: {len(self._surveys.steps)} "
+            f"times in steps of {self._calendar}, {likelihood} likelihood"
+        )
+
+
+def _variance_by(kind: str, labels: Array, errors: Array, advice: str) -> Finding:
+    """The group whose variance is furthest from one, of those where that is significant."""
+    groups, place, count = np.unique(labels, return_inverse=True, return_counts=True)
+    squares = np.bincount(place, errors**2)
+    tail = np.minimum(stats.chi2.cdf(squares, count), stats.chi2.sf(squares, count))
+    p_values, ratio = np.minimum(2 * len(groups) * tail, 1), np.maximum(squares / count, 1e-300)
+    size = np.abs(np.log(ratio)) * (p_values < SIGNIFICANCE)
+    worst = size.argmax() if size.any() else tail.argmin()
+    words = f"At {kind} {groups[worst]} the variance is {ratio[worst]:.2g} times the model's."
+    matters = size[worst] > np.log(1.5)
+    return Finding(
+        f"variance by {kind}", ratio[worst], p_values[worst], matters, f"{words} {advice}"
+    )

@@ -1,0 +1,295 @@
+"""The likelihood of wavelet coefficients that evolve in time (Matsuda 2014, section 4)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayesspec.data.observations import MIN_ROWS, Observations
+from bayesspec.data.tables import array_table
+from bayesspec.inference.op import log_likelihood
+from bayesspec.models.wavelet import covariance as law
+from bayesspec.models.wavelet.covariance import (
+    INITIAL,
+    MEAN_STEP,
+    NUGGET,
+    PERSISTENCE,
+    SCALE,
+    SURFACES,
+    local_parameters,
+)
+from bayesspec.models.wavelet.data import Surveys, read_surveys
+from bayesspec.models.wavelet.haar import HaarTransform
+from bayesspec.models.wavelet.kalman import RECORD, Chains, longest_chain, sweep
+from bayesspec.models.wavelet.kalman_simd import LANES, lanes_of, pack, sweep_packs
+from bayesspec.models.wavelet.likelihood import scalar_vector
+from bayesspec.models.wavelet.quadtree import DEPTH, Square
+from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.messages import require_count
+
+MOST_HARMONICS = 6
+
+
+@dataclass(frozen=True, repr=False)
+class HaarTimeOrdinates:
+    """A chain of ordinates for each block, and the Fourier terms of its cell."""
+
+    _first: Array  # of the chains that are filtered alone, the mean's last
+    _gap: Array
+    _loading: Array
+    _packs: Array  # the rest, whose blocks and values follow those of the lone chains
+    _lanes: Array
+    _values: Array  # (slopes + 1, ordinates), the response last
+    _log_rank: Array
+    _terms: Array
+    _repeats: Array  # the number of contrasts within sites, less the empty slots of the packs
+    _within: Array  # and their products
+    _spread: Array  # the covariates' standard deviations
+    _slopes: Array  # of the standardised covariates, already taken out of the response
+
+
+def haar_time_ordinates(
+    sites: Any,
+    values: Any,
+    times: Any,
+    *,
+    covariates: Any = None,
+    lonlat: bool = False,
+    harmonics: int = 0,
+) -> HaarTimeOrdinates:
+    """Reduce repeated surveys, once, to the input of `haar_time_loglik`.
+
+    Parameters
+    ----------
+    sites, values, times
+        Shapes (n, 1 or 2), (n,) and (n,). Times are numbers or dates, at multiples of one step.
+    covariates
+        Shape (n, p).
+    lonlat
+        Whether the sites are longitudes and latitudes.
+    harmonics
+        The most cycles across the region of a parameter's surface. A surface then has
+        4 * harmonics * (harmonics + 1) coefficients, or 2 * harmonics along a line.
+    """
+    require_harmonics(harmonics, 0)
+    parts = [array_table(sites, None, "sites"), array_table(values, ["values"], "values")]
+    parts.append(pd.Series(times).reset_index(drop=True).to_frame("times"))
+    if covariates is not None:
+        parts.append(array_table(covariates, None, "covariates"))
+    if len({len(part) for part in parts}) > 1:
+        raise ValueError("sites, values, times and covariates need the same length.")
+    extra = [name for part in parts[3:] for name in part.columns]
+    table = pd.concat(parts, axis=1)
+    o, surveys, _ = read_surveys(
+        table, "values", parts[0].columns, "times", covariates=extra, lonlat=lonlat
+    )
+    return ordinates_of(o, surveys, harmonics, None)
+
+
+def haar_time_loglik(
+    ordinates: HaarTimeOrdinates,
+    *,
+    scale: Any,
+    decay: Any,
+    nugget: Any,
+    mean_step: Any,
+    persistence: Any = None,
+    initial: Any = None,
+    surfaces: Any = None,
+    beta: Any = None,
+) -> Any:
+    """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
+
+    Parameters
+    ----------
+    scale, decay
+        A coefficient of level k has innovations of variance scale * (k + 1)^-decay.
+    mean_step
+        The variance of the mean's change in one step.
+    persistence, initial
+        Give one: the autoregression's coefficient or, for a random walk, the variance at the
+        first time over that of an innovation.
+    surfaces
+        Shape (3, coefficients): the Fourier coefficients of log scale, decay and artanh
+        persistence.
+    beta
+        The covariates' coefficients, in their own units.
+    """
+    if not isinstance(ordinates, HaarTimeOrdinates):
+        raise TypeError("ordinates must come from bayesspec.haar_time_ordinates.")
+    if (persistence is None) == (initial is None):
+        raise ValueError("Give either persistence, or initial for a random walk.")
+    o = ordinates
+    if (beta is None) != (len(o._slopes) == 0):
+        raise ValueError("Give beta if, and only if, the ordinates have covariates.")
+    scalars = scalar_vector(
+        scale=scale,
+        decay=decay,
+        persistence=1.0 if persistence is None else persistence,
+        nugget=nugget,
+        mean_step=mean_step,
+        initial=0.0 if initial is None else initial,
+    )
+    shape = (3, len(o._terms))
+    parts = [scalars, pt.zeros(shape) if surfaces is None else pt.specify_shape(surfaces, shape)]
+    if beta is not None:
+        parts.append(pt.specify_shape(beta, o._slopes.shape) * o._spread - o._slopes)
+    return time_potential(o, pt.concatenate([part.ravel() for part in parts]))
+
+
+def time_potential(ordinates: HaarTimeOrdinates, theta: Any) -> Any:
+    return log_likelihood(kalman_likelihood, theta, *kernel_data(ordinates))
+
+
+def kalman_likelihood(theta: Array, *data: Array) -> tuple[float, Array]:
+    """In Python, so that each new graph need not compile the large kernel into itself."""
+    return time_kernel(theta, *data)
+
+
+def kernel_data(o: HaarTimeOrdinates) -> tuple[Array, ...]:
+    chains = o._first, o._gap, o._loading, o._packs, o._lanes
+    return *chains, o._values, o._log_rank, o._terms, o._repeats, o._within
+
+
+def require_harmonics(harmonics: Any, least: int) -> None:
+    require_count("harmonics", harmonics, least)
+    if harmonics > MOST_HARMONICS:
+        raise ValueError(f"harmonics must be at most {MOST_HARMONICS}, not {harmonics}.")
+
+
+def ordinates_of(
+    o: Observations, surveys: Surveys, harmonics: int, finest: int | None
+) -> HaarTimeOrdinates:
+    """With a `finest` level p these give eq. (18), and otherwise the exact likelihood."""
+    common = None if finest is None else surveys.at_common_sites(o.points)
+    unit, centred = Square.about(o.points).unit(o.points), o.y - o.y.mean()
+    columns = np.column_stack([o.x[:, 1:], centred])
+    means = np.column_stack([np.bincount(surveys.survey, column) for column in columns.T])
+    within = columns - (means / np.bincount(surveys.survey)[:, None])[surveys.survey]
+    within[:, :-1] *= within[:, :-1].std(axis=0) > 1e-9  # a covariate of the time alone
+    slopes = np.linalg.lstsq(within[:, :-1], within[:, -1])[0]
+    columns[:, -1] -= o.x[:, 1:] @ slopes
+    transform = HaarTransform.of(unit, columns, surveys.survey, common=common)
+    if len(transform.when) < MIN_ROWS:
+        raise ValueError(
+            "Too few sites are present at every time for the published procedure. Use sample() "
+            "or map() with the exact likelihood, which needs none."
+            if finest is not None
+            else "Too few sites share a time. Round the times to periods, such as years."
+        )
+    if (within[:, -1] - within[:, :-1] @ slopes).std() <= 1e-10 * centred.std():
+        raise ValueError(f"{o.value!r} is constant within each time. There is no field to model.")
+    chains, tree = Chains.of(transform, surveys.steps, finest is not None), transform.tree
+    sizes = np.diff(chains.first)
+    blocks = np.argsort(-sizes[:-1], kind="stable")
+    blocks = blocks[(sizes[blocks] > 0) & (tree.level[blocks] <= (finest or DEPTH))]
+    alone = len(blocks) % LANES if finest is None else len(blocks)
+    packs, slots = pack(chains.first, blocks[alone:])
+    lone = np.append(blocks[:alone], -1)
+    lengths = sizes[lone]
+    repeats, products = transform.within_sites()
+    if finest is not None:
+        lengths[-1], repeats, products = 0, 0, np.zeros((1, 1))
+    first = np.cumsum([0, *lengths])
+    rows = np.arange(first[-1]) + np.repeat(chains.first[:-1][lone] - first[:-1], lengths)
+    values = np.vstack([chains.values, np.zeros(columns.shape[1])])[:, -len(products) :]
+    cycles = law.frequencies(harmonics, o.points.shape[1])
+    return HaarTimeOrdinates(
+        first,
+        chains.gap[rows],
+        chains.loading[rows],
+        packs,
+        lanes_of(chains, slots),
+        np.ascontiguousarray(values[np.append(rows, slots)].T),
+        law.log_rank(tree.level[blocks]),
+        law.fourier_terms(tree.centre[blocks], 2.0 ** -tree.level[blocks], cycles),
+        np.array([float(repeats - (slots < 0).sum())]),
+        products,
+        o.design.spread,
+        slopes,
+    )
+
+
+@kernel
+def time_kernel(
+    theta: Array,
+    first: Array,
+    gap: Array,
+    loading: Array,
+    packs: Array,
+    lanes: Array,
+    values: Array,
+    log_rank: Array,
+    terms: Array,
+    repeats: Array,
+    within: Array,
+) -> tuple[float, Array]:
+    """`theta` is the vector of `covariance.wavelet`, then the changes to the slopes."""
+    size, blocks = terms.shape
+    slopes, nugget, walk = len(values) - 1, theta[NUGGET], theta[INITIAL] > 0
+    gradient, offset = np.zeros(len(theta)), SURFACES + 3 * size
+    if not (theta[SCALE] > 0 and nugget > 0 and (walk or abs(theta[PERSISTENCE]) < 1)):
+        return -np.inf, gradient
+    y, contrast = values[slopes].copy(), np.ones(slopes + 1)
+    for k in range(slopes):
+        contrast[k] = -theta[offset + k]
+        for e in range(len(y)):
+            y[e] += contrast[k] * values[k, e]
+
+    local, laws = local_parameters(theta, terms), np.empty((3, blocks))
+    for b in range(blocks):
+        rho, innovation = local[2, b], np.exp(local[0, b] - local[1, b] * log_rank[b])
+        ratio = theta[INITIAL] if walk else 1 / max(1 - rho * rho, 1e-12)
+        laws[0, b], laws[1, b], laws[2, b] = rho, innovation, ratio * innovation
+
+    alone, by_laws, by_y = len(first) - 2, np.empty((3, blocks)), np.empty(len(y))
+    value, gradient[NUGGET] = sweep_packs(
+        packs, lanes, y[first[-1] :], laws, alone, nugget, by_laws, by_y[first[-1] :]
+    )
+    record = np.empty((longest_chain(first) + 1, RECORD))
+    for b in range(alone + 1):
+        own = (laws[0, b], laws[1, b], laws[2, b]) if b < alone else (1.0, theta[MEAN_STEP], 0.0)
+        found = sweep(first[b], first[b + 1], gap, loading, y, own, nugget, record, by_y)
+        value += found[0]
+        gradient[NUGGET] += found[4]
+        if b < alone:
+            by_laws[0, b], by_laws[1, b], by_laws[2, b] = found[1], found[2], found[3]
+        else:
+            gradient[MEAN_STEP] = found[2]
+
+    by_local = np.zeros((3, blocks))
+    for b in range(blocks):
+        rho, by_log_initial = laws[0, b], by_laws[2, b] * laws[2, b]
+        by_local[0, b] = by_laws[1, b] * laws[1, b] + by_log_initial
+        by_local[1, b] = -by_local[0, b] * log_rank[b]
+        if walk:
+            gradient[INITIAL] += by_log_initial / theta[INITIAL]
+        else:
+            by_local[2, b] = by_laws[0, b] * (1 - rho * rho) + 2 * by_log_initial * rho
+    for m in range(3):
+        gradient[m] = by_local[m].sum()
+        for k in range(size):
+            total = 0.0
+            for b in range(blocks):
+                total += by_local[m, b] * terms[k, b]
+            gradient[SURFACES + m * size + k] = total
+    gradient[SCALE] /= theta[SCALE]
+    if not walk:
+        gradient[PERSISTENCE] /= 1 - theta[PERSISTENCE] ** 2
+
+    squares = 0.0
+    for k in range(slopes + 1):
+        product = 0.0
+        for j in range(slopes + 1):
+            product += within[k, j] * contrast[j]
+        squares += contrast[k] * product
+        if k < slopes:
+            total = 0.0
+            for e in range(len(y)):
+                total += by_y[e] * values[k, e]
+            gradient[offset + k] = product / nugget - total
+    gradient[NUGGET] += 0.5 * (squares / nugget - repeats[0]) / nugget
+    value -= 0.5 * (squares / nugget + repeats[0] * np.log(nugget))
+    return (value if np.isfinite(value) else -np.inf), gradient

@@ -1,1 +1,0 @@
-"""Kriging, simulation and forecasting."""
