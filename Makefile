@@ -3,15 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 OUT ?= demo-output
 PYTEST_ARGS ?=
+SLOW := test_notebooks or test_executors or test_cli or test_simulated or test_results
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-quick lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/bayesspec demo --out "$(OUT)" --force
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+# The core, the released interface and each family's likelihoods: about two minutes when warm.
+test-quick: PYTEST_ARGS += -k "not (test_model or test_time_model or $(SLOW))"
+test-quick: test
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -88,3 +88,9 @@ def spectral_density(omega, sill, length, nu):
     """Matsuda (2013, eq. 5)."""
     alpha = 2 * np.sqrt(nu) / length
     return nu * alpha ** (2 * nu) * sill / np.pi / ((omega**2).sum(axis=1) + alpha**2) ** (1 + nu)
+
+
+def assert_near(fit, truth, sds=3.5):
+    """Each estimate lies within so many of its sds of the truth."""
+    table = fit.summary().loc[list(truth.keys())]
+    assert (np.abs(table["estimate"] - pd.Series(truth)) < sds * table["sd"]).all(), table

@@ -42,6 +42,29 @@ def test_the_core_knows_no_family_and_no_family_imports_another():
     assert not [(a, b) for a, b in crossing if a[0] != "commands"]
 
 
+def test_no_module_reaches_into_the_private_members_of_another():
+    reached = []
+    for module, tree in SOURCES.items():
+        nodes = list(ast.walk(tree))
+        attributes = [n for n in nodes if isinstance(n, ast.Attribute)]
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {n.attr for n in attributes if isinstance(n.ctx, ast.Store)}
+        own |= {ast.unparse(n.target) for n in nodes if isinstance(n, ast.AnnAssign)}
+        own |= {"_replace", "_fields", "_default_transform"}  # of named tuples, and of PyMC
+        reached += [
+            (module, ast.unparse(n))
+            for n in attributes
+            if re.match("_[a-z]", n.attr) and n.attr not in own
+            if ast.unparse(n.value) not in ("self", "super()")
+        ]
+    assert not reached
+
+
+def test_objects_are_built_from_explicit_arguments():
+    calls = [n for tree in SOURCES.values() for n in ast.walk(tree) if isinstance(n, ast.Call)]
+    assert not {ast.unparse(call.func) for call in calls} & {"copy.copy", "vars", "locals"}
+
+
 def test_public_names_are_documented():
     assert all(getattr(bs, name).__doc__ for name in bs.__all__)
 

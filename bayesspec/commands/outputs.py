@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from bayesspec.results.storage import checked_target
+
 
 def require_writable(outputs: Sequence[Path], force: bool, inputs: Sequence[Path] = ()) -> None:
     for number, path in enumerate(outputs):
@@ -11,13 +13,6 @@ def require_writable(outputs: Sequence[Path], force: bool, inputs: Sequence[Path
             both_exist = path.exists() and other.exists()
             if path.resolve() == other.resolve() or (both_exist and path.samefile(other)):
                 raise ValueError(f"{path} is also an input or another output. Choose another name.")
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder. Give a file name.")
+        checked_target(path)
         if os.path.lexists(path) and not force:
             raise FileExistsError(f"{path} exists. Choose another name, or pass --force.")
-        if not path.parent.is_dir():
-            raise FileNotFoundError(
-                f"Cannot write {path}: the folder {path.parent} does not exist."
-            )
-        if not os.access(path.parent, os.W_OK):
-            raise PermissionError(f"Cannot write {path}: its folder is read-only.")

@@ -49,10 +49,8 @@ class Observations:
         value = ", ".join(map(str, self.value)) if self.several else self.value
         value = f"{self.transform}({value})" if self.transform else value
         dropped = f" ({self.dropped:,} dropped as incomplete)" if self.dropped else ""
-        return (
-            f"{value}, {len(self.y):,} observations{dropped}"
-            + ", lengths in km" * self.frame.lonlat
-        )
+        unit = ", lengths in km" if self.frame.lonlat else ""
+        return f"{value}, {len(self.y):,} observations{dropped}{unit}"
 
     def require_plane(self, subject: str) -> None:
         if self.points.shape[1] != 2:
@@ -78,6 +76,10 @@ class Observations:
         """From ordinary least squares."""
         centred = self.y - self.y.mean(axis=0)
         return centred - self.x @ np.linalg.lstsq(self.x, centred, rcond=None)[0]
+
+    def columns(self) -> Array:
+        """The covariates, then the residuals, which stand in for `y` with less rounding."""
+        return np.column_stack([self.x[:, 1:], self.residuals()])
 
 
 def read_observations(

@@ -53,6 +53,11 @@ class TimeAxis:
         return found if self.zone is None else found.tz_localize("UTC").tz_convert(self.zone)
 
 
+def durations_in_days(times: Any) -> Any:
+    """A Series or an Index. Anything but durations stays as it is."""
+    return times / _DAY if times.dtype.kind == "m" else times
+
+
 def as_dates(times: Any) -> pd.DatetimeIndex | None:
     """None for numbers. Text must be ISO 8601, so that day and month cannot be confused."""
     column = pd.Series(times)

@@ -25,18 +25,13 @@ def direction_findings(points: Array, residuals: Array, kernel: Kernel) -> list[
     pairs = np.stack(np.broadcast_arrays(here[:, None], there), axis=-1)
     ends = points[pairs.reshape(-1, 2)]
     blocks = kernel.blocks(ends)
-    expected = (
-        blocks[:, 0, 0] + blocks[:, 1, 1] - 2 * blocks[:, 1, 0] + kernel.noise(ends).sum(axis=1)
-    )
-    relative = np.diff(residuals[pairs])[..., 0] ** 2 / np.maximum(expected, 1e-300).reshape(
-        there.shape
-    )
+    expected = blocks[:, 0, 0] + blocks[:, 1, 1] - 2 * blocks[:, 1, 0]
+    expected = np.maximum(expected + kernel.noise(ends).sum(axis=1), 1e-300)
+    relative = np.diff(residuals[pairs])[..., 0] ** 2 / expected.reshape(there.shape)
     lag = points[there] - points[here, None]
     turn = np.exp(2j * np.arctan2(lag[..., 1], lag[..., 0]))
-    contrasts = np.array([
-        np.mean((relative[rows] - relative[rows].mean()) * turn[rows])
-        for rows in split(points[here], parts)
-    ])  # fmt: skip
+    cells = split(points[here], parts)
+    contrasts = np.array([np.mean((relative[c] - relative[c].mean()) * turn[c]) for c in cells])
     both = np.array([contrasts.real, contrasts.imag])
     hotelling = parts * both.mean(axis=1) @ np.linalg.pinv(np.cov(both)) @ both.mean(axis=1)
     p_value = stats.f.sf(hotelling * (parts - 2) / (2 * parts - 2), 2, parts - 2)

@@ -1,6 +1,5 @@
 """A `pm.Model` as a function of one unconstrained vector."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -37,9 +36,9 @@ def _unsheared(u: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 class Density:
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, shear: Shear = _unsheared) -> None:
+        self.model, self._shear = model, shear
         self._compiled, self._data = compile_model(model)
-        self._shear: Shear = _unsheared
         starts = self._compiled.starts(*self._data[:-1])
         self.start = np.concatenate([[], *map(np.ravel, starts)])
         owners = [rv for rv, start in zip(model.free_RVs, starts, strict=True) for _ in start.flat]
@@ -47,11 +46,6 @@ class Density:
         # For each coordinate: the variable behind it, and whether that has two bounds.
         self.labels: list[str] = [rv.name for rv in owners]
         self.bounded = np.array([kind in ("interval", "logodds") for kind in kinds], dtype=bool)
-
-    def sheared(self, shear: Shear) -> "Density":
-        other = copy.copy(self)
-        other._shear = shear
-        return other
 
     def log_density(
         self, prior: bool = True, likelihood: bool = True, adjustment: Adjustment | None = None

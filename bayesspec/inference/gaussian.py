@@ -1,7 +1,9 @@
 """Dense Gaussian algebra that every model uses."""
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.special import ndtri
 
 from bayesspec.runtime.arrays import Array
@@ -17,6 +19,26 @@ def dense_factor(matrix: Array) -> Array:
         except LinAlgError:
             continue
     return cholesky(matrix + np.diag(1e4 * REDUNDANT * np.diag(matrix)), lower=True)
+
+
+def solve_gram(gram: Array) -> tuple[Array, Array]:
+    """Regression coefficients, and an upper triangular root of their covariance.
+
+    `gram` holds the products of whitened columns, the response last, plus any prior precision.
+    """
+    root = np.linalg.inv(dense_factor(gram[:-1, :-1])).T.copy()
+    return (root @ (root.T @ gram[:-1, -1:]))[:, 0], root
+
+
+def krige_dense(factor: Array, cross: Array, prior: Any, columns: Array) -> tuple[Array, Array]:
+    """The sites' `columns` kriged to some targets, and the variance that is left there.
+
+    `factor` is that of the sites' covariance, `cross` the targets' covariance with the sites, and
+    `prior` the targets' variance.
+    """
+    both = solve_triangular(factor, np.vstack([cross, columns.T]).T, lower=True, check_finite=False)
+    cross, columns = both[:, : len(cross)], both[:, len(cross) :]
+    return cross.T @ columns, np.maximum(prior - np.einsum("ij,ij->j", cross, cross), 0)
 
 
 def coefficient_draws(

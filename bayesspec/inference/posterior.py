@@ -76,9 +76,8 @@ class Solution:
             energy[chosen] = np.inf
             chosen.append(int(energy.argmin()))
         nearest = cdist(white, white[candidates[chosen]]).argmin(axis=1)
-        return self.peak.density.values(flat[candidates[chosen]]), nearest.reshape(
-            self.points.shape[:2]
-        )
+        sets = self.peak.density.values(flat[candidates[chosen]])
+        return sets, nearest.reshape(self.points.shape[:2])
 
 
 def thin(rows: Array, count: int) -> Array:
@@ -106,7 +105,7 @@ def find_peak(
     with np.errstate(all="ignore"):
         point = climb(density.log_density(prior=not flat), [start, *(start + jitter)])
         if straighten is not None and (shear := straighten(density, point)) is not None:
-            density = density.sheared(shear)
+            density = Density(density.model, shear)
         log_density = density.log_density(prior=not flat)
         mode = polish(log_density, point)
         found = moments(density, mode.point) if moments and len(point) else None

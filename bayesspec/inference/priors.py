@@ -64,11 +64,10 @@ class Priors:
                 f"Unknown prior {listing(unknown)}. This model's are {listing(known, 40)}."
             )
         self._defaults = dict(defaults)
-        self._chosen = {
-            name: _checked(name, overrides.get(name, overrides.get(_stem(name), prior)), prior,
-                           _stem(name) in may_be_zero)
-            for name, prior in defaults.items()
-        }  # fmt: skip
+        self._chosen = {}
+        for name, default in defaults.items():
+            given = overrides.get(name, overrides.get(_stem(name), default))
+            self._chosen[name] = _checked(name, given, default, _stem(name) in may_be_zero)
 
     @property
     def fixed(self) -> dict[str, float]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesspec.inference.pieces import Pieces
+from bayesspec.inference.gaussian import solve_gram
 from bayesspec.runtime.arrays import Array
 
 
@@ -16,6 +16,15 @@ class Units(NamedTuple):
     terms: Callable[[Array, np.random.Generator], Array]
 
 
+class Pieces(NamedTuple):
+    """Pooled ordinates, with an entry for each band of each unit, such as a tile or a block."""
+
+    band: Array
+    unit: Array  # -1 for ordinates that belong to none
+    size: Array  # the number of ordinates
+    gram: Array  # (entries, columns, columns), the response last
+
+
 def whittle_units(name: str, pieces: Pieces, expected: Callable[[Array], Array]) -> Units:
     """`expected` gives each band's variance."""
     own = pieces.unit >= 0
@@ -23,15 +32,10 @@ def whittle_units(name: str, pieces: Pieces, expected: Callable[[Array], Array])
 
     def terms(theta: Array, rng: np.random.Generator) -> Array:
         variance = expected(theta)[pieces.band]
-        total = np.tensordot(1 / variance, pieces.gram, 1)
-        root = np.linalg.inv(np.linalg.cholesky(total[:-1, :-1])).T
-        contrast = np.append(-root @ (total[:-1, -1] @ root + rng.standard_normal(len(root))), 1)
+        slopes, root = solve_gram(np.tensordot(1 / variance, pieces.gram, 1))
+        contrast = np.append(-slopes - root @ rng.standard_normal(len(root)), 1)
         squares = np.tensordot(pieces.gram, np.outer(contrast, contrast))
-        return (
-            np.bincount(
-                unit, (pieces.size * np.log(2 * np.pi * variance) + squares / variance)[own]
-            )
-            / -2
-        )
+        deviance = pieces.size * np.log(2 * np.pi * variance) + squares / variance
+        return -np.bincount(unit, deviance[own]) / 2
 
     return Units(name, labels, terms)

@@ -1,19 +1,17 @@
 """The two Bayesian ways to fit, for every model."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Any, Generic
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import LAPLACE_DRAWS, Solution, laplace_points
 from bayesspec.inference.units import Units
-from bayesspec.models.form import F, Form
+from bayesspec.models.form import Form
 from bayesspec.models.sources import Source
-from bayesspec.runtime.arrays import Array
+from bayesspec.results.fit import F, with_log_likelihood
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import is_number, require_count, warn
 from bayesspec.runtime.progress import progress_bars
@@ -25,9 +23,7 @@ _MOST_TERMS = 100_000_000
 class Model(ABC, Generic[F]):
     """A model checks its input in `__init__`, and leaves all long work to its form."""
 
-    @property
-    @abstractmethod
-    def _form(self) -> Form[F]: ...
+    _form: Form[F]
 
     @property
     def pymc(self) -> pm.Model:
@@ -60,7 +56,7 @@ class Model(ABC, Generic[F]):
         rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
             units = self._checked_units(LAPLACE_DRAWS) if log_likelihood else None
-            peak = self._form._peak(flat, calibrate)
+            peak = self._form.peak(flat, calibrate)
             solution = Solution("map", peak, laplace_points(peak.mode, rng))
             return self._finish(solution, units, rng)
 
@@ -100,7 +96,7 @@ class Model(ABC, Generic[F]):
         rng = np.random.default_rng(seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
             units = self._checked_units(draws * chains) if log_likelihood else None
-            peak = self._form._peak(False, calibrate)
+            peak = self._form.peak(False, calibrate)
             if not len(peak.mode.point):
                 raise ValueError(
                     "Every parameter is fixed, so there is nothing to sample. Use map()."
@@ -117,7 +113,12 @@ class Model(ABC, Generic[F]):
             return self._finish(Solution("sample", peak, points, stats), units, rng)
 
     def _checked_units(self, draws: int) -> Units:
-        units = self._form._units()
+        units = self._form.units()
+        if units is None:
+            raise ValueError(
+                "This form of the model has no log-likelihood term for each unit. Use "
+                "bayesspec.cross_validate instead."
+            )
         if draws * len(units.labels) > _MOST_TERMS:
             raise ValueError(
                 f"{draws:,} draws of {len(units.labels):,} terms are more than {_MOST_TERMS:,}. "
@@ -126,41 +127,26 @@ class Model(ABC, Generic[F]):
         return units
 
     def _finish(self, solution: Solution, units: Units | None, rng: np.random.Generator) -> F:
-        fit = self._form._result(solution, rng)
+        fit = self._form.result(solution, rng)
         if units is not None:
             theta = solution.draws()["theta"]
-            pairs = list(
-                zip(theta.reshape(-1, theta.shape[-1]), rng.spawn(theta[..., 0].size), strict=True)
-            )
-            terms = list(parallel_map(lambda pair: units.terms(*pair), pairs, "Log-likelihood"))
-            coords = {dim: fit._estimates.posterior[dim] for dim in ("chain", "draw")}
-            coords[units.name] = units.labels
-            found = xr.Dataset(
-                {"data": (list(coords), np.reshape(terms, (*theta.shape[:2], -1)))}, coords
-            )
-            fit = replace(fit, _estimates=replace(fit._estimates, log_likelihood=found))
+            rows = theta.reshape(-1, theta.shape[-1])
+            jobs = list(zip(rows, rng.spawn(len(rows)), strict=True))
+            terms = list(parallel_map(lambda job: units.terms(*job), jobs, "Log-likelihood"))
+            fit = with_log_likelihood(fit, units, np.reshape(terms, (*theta.shape[:2], -1)))
         return announce(fit)
 
     @abstractmethod
     def _source(self) -> Source:
         """For studies, which refit the model on other data."""
 
-    @abstractmethod
-    def _simulate(
-        self, values: dict[str, Array], source: Any, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, float]]:
-        """New data like `source.observed()`, from values of the graph's variables.
 
-        Also the linear effects that went into them, by their names in a summary.
-        """
+def form_of(model: Model[F]) -> Form[F]:
+    return model._form
 
 
-class OneForm(Form[F], Model[F]):
-    """A model that is its own form."""
-
-    @property
-    def _form(self) -> Form[F]:
-        return self
+def source_of(model: Model[F]) -> Source:
+    return model._source()
 
 
 def announce(fit: F) -> F:

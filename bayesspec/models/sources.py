@@ -14,17 +14,18 @@ from bayesspec.data.design import Design, labels, levels_of
 from bayesspec.data.geometry import Frame
 from bayesspec.data.tables import as_table, number_matrix, require_columns
 from bayesspec.data.times import TimeAxis
+from bayesspec.models.form import Draw
 from bayesspec.runtime.arrays import Array
 
 Arguments = dict[str, Any]
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def remember(arguments: Arguments, *dropped: str) -> Arguments:
-    """A constructor's `locals()`, safe from later changes to the user's table."""
-    kept = {k: v for k, v in arguments.items() if k not in ("self", *dropped)}
-    if "data" in kept:
-        kept["data"] = as_table(kept["data"]).copy(deep=int(pd.__version__.split(".")[0]) < 3)
-    return {k: v.copy() if isinstance(v, dict | list) else v for k, v in kept.items()}
+def snapshot(**arguments: Any) -> Arguments:
+    """A constructor's arguments, safe from the user's later changes to them."""
+    if "data" in arguments:
+        arguments["data"] = as_table(arguments["data"]).copy(deep=not _COPY_ON_WRITE)
+    return {k: v.copy() if isinstance(v, dict | list) else v for k, v in arguments.items()}
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,8 @@ class TableSource(Source):
     @classmethod
     def of(cls, model: type, arguments: Arguments, read: Any, *others: Any) -> "TableSource":
         """`read` is what the model made of the table, and `others` are further columns it needs."""
-        table, values = (
-            arguments["data"],
-            read.value if isinstance(read.value, tuple) else [read.value],
-        )
+        table = arguments["data"]
+        values = read.value if isinstance(read.value, tuple) else [read.value]
         whole = table[[*read.frame.names, *read.design.covariates, *others]].notna().all(axis=1)
         table = table[(whole & table[list(values)].notna().any(axis=1)).to_numpy()]
         return cls(model, arguments | {"data": table}, tuple(values), read.frame, read.design)
@@ -115,7 +114,7 @@ class TableSource(Source):
                 test = test & level.isin(level[train]).to_numpy()
         return test, self.table[test]
 
-    def with_mean(self, fields: Array) -> tuple[Array, dict[str, float]]:
+    def with_mean(self, fields: Array) -> Draw:
         """`fields` plus the least-squares mean, on the data's scale; and its coefficients."""
         transform, x = self.arguments["transform"], self.design.matrix(self.table)
         y = scales.forward(number_matrix(self.table, self.values), transform, self.values)

@@ -2,16 +2,19 @@
 
 import html
 import os
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import pandas as pd
 import xarray as xr
 
+from bayesspec.inference.units import Units
 from bayesspec.results import storage
 from bayesspec.results.check import Check
 from bayesspec.results.estimates import Estimates
 from bayesspec.results.report import number
 from bayesspec.results.scores import HeldOut
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import inference_data
 from bayesspec.runtime.records import record
 
@@ -76,7 +79,7 @@ class Fit:
         raise NotImplementedError
 
     def _heading(self) -> list[str]:
-        method = _METHODS[self.method] + ", calibrated" * self._estimates.calibrated
+        method = _METHODS[self.method] + (", calibrated" if self._estimates.calibrated else "")
         return [self._describe(), method[0].upper() + method[1:]]
 
     def __repr__(self) -> str:
@@ -88,6 +91,21 @@ class Fit:
         table = self.summary().to_html(float_format=number, max_rows=40, index_names=False)
         notes = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
         return f"<div><p><b>{title}</b><br>{method}</p>{table}{notes}</div>"
+
+
+F = TypeVar("F", bound=Fit)
+
+
+def held_out(fit: Fit, test: Any) -> dict[str, HeldOut]:
+    return fit._held_out(test)
+
+
+def with_log_likelihood(fit: F, units: Units, terms: Array) -> F:
+    """`terms` has shape (chains, draws, units)."""
+    coords = {dim: fit._estimates.posterior[dim] for dim in ("chain", "draw")}
+    coords[units.name] = units.labels
+    found = xr.Dataset({"data": (list(coords), terms)}, coords)
+    return replace(fit, _estimates=replace(fit._estimates, log_likelihood=found))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

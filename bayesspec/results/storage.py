@@ -34,12 +34,20 @@ def write(root: Any, path: str | os.PathLike[str]) -> None:
     write_atomically(path, lambda partial: tree.to_netcdf(partial, engine="h5netcdf"))
 
 
-def write_atomically(path: str | os.PathLike[str], writer: Callable[[Path], Any]) -> None:
+def checked_target(path: str | os.PathLike[str]) -> Path:
+    """The file that writing to `path` would make or replace."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: its folder is read-only.")
+    return target
+
+
+def write_atomically(path: str | os.PathLike[str], writer: Callable[[Path], Any]) -> None:
+    target = checked_target(path)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         writer(partial)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.tables import as_names
-from bayesspec.results.fit import Fit
+from bayesspec.results.fit import Fit, held_out
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
 from bayesspec.runtime.drawing import axes
@@ -102,7 +102,7 @@ def compare(fits: Mapping[str, Fit], test: Any = None) -> Comparison:
     found = {
         (name, variable): held
         for name, fit in zip(names, fits.values(), strict=True)
-        for variable, held in fit._held_out(test).items()
+        for variable, held in held_out(fit, test).items()
     }
     rows = {}
     for (name, variable), held in found.items():

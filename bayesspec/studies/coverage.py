@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.stats import beta
 
 from bayesspec.inference.posterior import Solution, laplace_points
+from bayesspec.models.base import form_of, source_of
 from bayesspec.models.sources import Source
 from bayesspec.results.report import Report
 from bayesspec.runtime.arrays import Array
@@ -65,14 +66,14 @@ def coverage_study(
     truth = dict(truth or {})
     if not all(map(is_number, truth.values())):
         raise ValueError('truth must map names to numbers, such as {"range": 10}.')
-    source, rng = model._source(), np.random.default_rng(0 if seed is None else seed)
+    source, rng = source_of(model), np.random.default_rng(0 if seed is None else seed)
     with silenced(), one_blas_thread():
-        pinned = source.with_priors(truth).build(source.observed().to_numpy())
-        peak = pinned._form._peak(False, False)
+        pinned = form_of(source.with_priors(truth).build(source.observed().to_numpy()))
+        peak = pinned.peak(False, False)
         solution = Solution("map", peak, laplace_points(peak.mode, rng))
-        known = pinned._form._result(solution, rng).summary()["estimate"]
+        known = pinned.result(solution, rng).summary()["estimate"]
         known = {k: v for k, v in known.items() if not k.startswith(_EFFECTS)} | truth
-        data = [pinned._simulate(solution.at_mode(), source, own) for own in rng.spawn(replicates)]
+        data = [pinned.simulate(solution.at_mode(), source, own) for own in rng.spawn(replicates)]
     jobs = [
         (source, values, method, dict(options or {}), int(rng.integers(2**62)))
         for values, _ in data

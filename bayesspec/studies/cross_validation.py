@@ -9,7 +9,9 @@ import pandas as pd
 
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.partition import split
+from bayesspec.models.base import source_of
 from bayesspec.models.sources import Source
+from bayesspec.results.fit import held_out
 from bayesspec.results.report import Report
 from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
@@ -72,7 +74,7 @@ def cross_validate(
     for name, given, own in (("blocks", blocks, "blocks"), ("time", time, "forward")):
         if given is not None and scheme != own:
             raise ValueError(f"{name} has no effect without scheme={own!r}.")
-    source, rng = model._source(), np.random.default_rng(0 if seed is None else seed)
+    source, rng = source_of(model), np.random.default_rng(0 if seed is None else seed)
     points, observed = source.points(), source.observed()
     if scheme == "forward":
         fold = _forward(source.times(time), folds)
@@ -115,7 +117,7 @@ def _fold(
     fit = refit(lambda: source.build(values), method, options, seed)
     test, new = source.held_out(train, test)
     with silenced():
-        found = fit._held_out(new)
+        found = held_out(fit, new)
     if isinstance(new, np.ndarray):  # a whole grid
         found = {k: v._replace(table=v.table[np.isfinite(new).ravel()]) for k, v in found.items()}
     return (test, found), fit.warnings

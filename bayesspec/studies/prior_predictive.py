@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import graph_replace
 
+from bayesspec.inference.density import each_draw
+from bayesspec.models.base import form_of, source_of
 from bayesspec.results import plots
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
@@ -37,7 +39,7 @@ class PriorPredictive(Report):
         for label, observed, draws in self._variables():
             for name, statistic in (("sd", np.std), ("least", np.min), ("greatest", np.max)):
                 spread = np.quantile(statistic(draws, axis=1), [0.5, TAIL, 1 - TAIL])
-                rows[name + f"[{label}]" * bool(label)] = [statistic(observed), *spread]
+                rows[f"{name}[{label}]" if label else name] = [statistic(observed), *spread]
         return pd.DataFrame(rows, ["observed", "median", "lower", "upper"]).T
 
     def plot(self, variable: str | None = None, *, ax: Any = None) -> Any:
@@ -87,14 +89,14 @@ def prior_predictive(
     """
     require_model(model)
     require_count("draws", draws, 2)
-    source, rng = model._source(), np.random.default_rng(seed)
+    source, rng = source_of(model), np.random.default_rng(seed)
     observed = source.observed()
     require_memory(16 * draws * observed.size, "So many draws", "Ask for fewer")
     with progress_bars(progressbar), one_blas_thread():
         values, found = _prior_draws(model.pymc, draws, rng), []
         with bar("Simulating", draws) as meter:
-            for i in range(draws):
-                found.append(model._simulate({k: v[i] for k, v in values.items()}, source, rng)[0])
+            for drawn in each_draw(values):
+                found.append(form_of(model).simulate(drawn, source, rng)[0])
                 meter.update()
     dataset = xr.Dataset(
         {"observed": observed, "draws": (("draw", *observed.dims), np.array(found))}

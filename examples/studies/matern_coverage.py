@@ -11,6 +11,7 @@ from scipy.linalg import cholesky
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
+from bayesspec.gp.parts import Noise
 from bayesspec.models.matern.exact import exact_kernel
 from examples.support.fields import make_sites, matern
 from examples.support.report import options, show
@@ -40,7 +41,7 @@ def exact_ml(sites, z, start, inverse_information):
 
     def evaluate(x):
         theta = np.insert(np.exp(x), 3, [0, 0])
-        value, gradient = exact_kernel(theta, sites, np.ones((len(z), 1)), z)
+        value, gradient = exact_kernel(theta, sites, np.ones((len(z), 1)), z, *Noise.nugget(len(z)))
         return value, (gradient * theta)[[0, 1, 2, 5]]
 
     x, inverse = np.log(start), inverse_information

@@ -45,8 +45,9 @@ def published(tables):
         model.ordinates = WindowOrdinates(
             windows, periodograms[:, :, len(local), None, None], nugget_term
         )
-        local.append([model.local_estimates[name].ravel() for name in NAMES])
-        peak = model._peak(flat=True, calibrate=False)
+        estimates = model.local_estimates(model.ordinates)
+        local.append([estimates[name].ravel() for name in NAMES])
+        peak = model.peak(flat=True, calibrate=False)
         mode = peak.density.values(peak.mode.point)
         by_name = dict(zip(model.surfaces.names, np.exp(mode["splines"]), strict=True))
         splines.append([mode[name] * by_name[name] for name in NAMES])

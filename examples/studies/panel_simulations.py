@@ -33,7 +33,7 @@ def rejections(weeks, count, replicates):
             table = panels.layout(sites, weeks, 0)
             table[["a", "b", "z"]] = rng.normal(size=(len(table), 3))
             model = bs.StationPanel(table, *panels.COLUMNS, covariates=["a", "b"])
-            read, months = model._mean, table["date"].dt.month.to_numpy() - 1
+            read, months = model._form.mean, table["date"].dt.month.to_numpy() - 1
             region, elapsed = read.panel.region, np.repeat(np.linspace(0, 1, weeks), count)
         sill, *ratios = 3 / rng.gamma(4, size=12)
         z = panels.noise(
@@ -42,7 +42,8 @@ def rejections(weeks, count, replicates):
         z += table[["a", "b"]].to_numpy() @ rng.normal(size=2) + rng.normal(size=12)[months]
         slopes = np.tile(rng.normal(size=region.max() + 1)[region], weeks)
         for k, trend in enumerate([0, slopes * elapsed, -np.abs(slopes) * elapsed**2]):
-            model._mean = replace(read, panel=replace(read.panel, y=z + trend))  # skips the reading
+            # This skips the reading.
+            model._form.mean = replace(read, panel=replace(read.panel, y=z + trend))
             rejected[k] += model.interaction_test(decays=DECAYS).p_value < 0.05
     return rejected / replicates
 

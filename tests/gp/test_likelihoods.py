@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import bayesspec as bs
 from bayesspec.gp.covariance.anisotropy import to_vector
-from bayesspec.gp.tiles.likelihood import expected_ordinates
 from tests import reference
 
 DATA = reference.survey(150, seed=3)
@@ -63,7 +62,7 @@ def test_tiles_is_the_restricted_likelihood_of_independent_ordinates():
     x, y = probe.waves.T @ ordered[["c"]].to_numpy(), probe.waves.T @ ordered["z"].to_numpy()
     gaps = []
     for sill, length, nu, nugget in [(1, 0.2, 1.5, 0.1), (3, 0.05, 0.4, 0.5)]:
-        expected = expected_ordinates(ordinates, np.array([sill, length, nu, 0, 0, nugget]))
+        expected = ordinates.bands.expected(np.array([sill, length, nu, 0, 0, nugget]))
         value = bs.tile_loglik(ordinates, sill=sill, range=length, nu=nu, nugget=nugget)
         textbook = reference.restricted_loglik(np.diag(expected[probe.bands]), x, y)
         gaps.append(value.eval(mode="FAST_COMPILE") - textbook)

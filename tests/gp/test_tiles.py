@@ -9,7 +9,6 @@ from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.tiles import dependence
 from bayesspec.gp.tiles.basis import tile_basis
-from bayesspec.gp.tiles.likelihood import expected_ordinates
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
 from tests import reference
 
@@ -76,7 +75,7 @@ def test_expectation_is_the_dense_quadratic_form(pattern, length, nu, ratio, pil
         matrix = reference.covariance(probe.points, probe.points, 2, length, nu, ratio, 30)
         np.add.at(totals, probe.bands, np.diag(probe.waves.T @ matrix @ probe.waves) + 1e-3)
     theta = np.array([2, length, nu, *to_vector(ratio, 30), 1e-3])
-    assert_allclose(expected_ordinates(ordinates, theta), totals / ordinates.count, rtol=tolerance)
+    assert_allclose(ordinates.bands.expected(theta), totals / ordinates.count, rtol=tolerance)
 
 
 def test_bands_hold_the_squared_projections_and_their_dependence():
@@ -100,7 +99,7 @@ def test_sampled_pairs_estimate_the_sum_over_all_pairs(monkeypatch):
 
     def inflation():
         ordinates = reduce_to_bands(points, points[:, :1])
-        expected = expected_ordinates(ordinates, theta)
+        expected = ordinates.bands.expected(theta)
         share = 1 - theta[-1] / expected
         excess = ordinates.dependence.excess(MaternKernel(theta), (share / expected)[:, None])
         return 1 + excess[0, 0] / (2 * ordinates.count @ share**2)

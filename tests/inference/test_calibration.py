@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import bayesspec as bs
 from bayesspec.gp.tiles import likelihood as tiles
+from bayesspec.gp.tiles.bands import band_kernel
 from bayesspec.inference.calibration import adjustment_matrix
 from tests import reference
 
@@ -38,10 +39,8 @@ def test_score_covariance_matches_simulation():
             probe.bands,
             (probe.waves.T @ fields[[row[tuple(p)] for p in probe.points]]) ** 2,
         )
-    fixed = (ordinates.response, ordinates.nodes, ordinates.directions, ordinates.count)
-    scores = np.array(
-        [tiles.tile_kernel(theta, *fixed, s.reshape(-1, 1, 1).copy())[1] for s in squares.T]
-    )
+    each = [ordinates.bands._replace(gram=s.reshape(-1, 1, 1).copy()) for s in squares.T]
+    scores = np.array([band_kernel(theta, *bands)[1] for bands in each])
     curvature, covariance = (
         np.diag(m)[[0, 1, 2, 5]] for m in tiles.score_moments(ordinates, theta)
     )

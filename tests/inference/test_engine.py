@@ -46,14 +46,14 @@ def test_a_refit_on_new_data_does_not_compile(mode_fit, monkeypatch):
 
 
 def test_the_calibrated_and_sheared_gradient_matches_finite_differences(table):
-    peak = bs.MaternField(table, "z", ("x", "y"))._form._peak(flat=False, calibrate=True)
+    peak = bs.MaternField(table, "z", ("x", "y"))._form.peak(flat=False, calibrate=True)
     x = peak.mode.point + np.array([0.3, -0.2, 0.25, 0.1])
     expected = reference.finite_gradient(lambda u: peak.log_density(u)[0], x, 1e-5)
     assert_allclose(peak.log_density(x)[1], expected, rtol=1e-5)
 
 
 def test_the_shear_keeps_volume(table):
-    peak = bs.MaternField(table, "z", ("x", "y"))._form._peak(flat=False, calibrate=False)
+    peak = bs.MaternField(table, "z", ("x", "y"))._form.peak(flat=False, calibrate=False)
     x = peak.mode.point + 0.7
     values = peak.density.values(x)
     rows = [peak.density.jacobian(name, x)[0] / values[name] for name in peak.density.labels]

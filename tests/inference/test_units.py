@@ -26,7 +26,7 @@ from tests.studies.test_simulated import GRID, MODELS, TABLE, XY
 )
 def test_the_terms_sum_to_the_potential(build):
     model, rng, gaps = build(), np.random.default_rng(0), []
-    density, units = Density(model.pymc), model._form._units()
+    density, units = Density(model.pymc), model._form.units()
     for point in density.start + 0.3 * rng.normal(size=(2, len(density.start))):
         terms = units.terms(density.values(point)["theta"], rng)
         gaps.append(terms.sum() - density.log_density(prior=False)(point)[0])
@@ -37,7 +37,7 @@ def test_a_panels_terms_are_dense_conditional_densities():
     data = panel(6, 20)
     mean = bs.StationPanel(
         data, "z", XY, "t", "id", regions="zone", trends=None, intercepts="centred"
-    )._mean
+    )._form.mean
     theta = np.array([1, 2, 0.7, 1, 1, 1, 1, 0.2, 0.1, 0.3])
     time, name = data["t"].to_numpy(), data["id"].to_numpy(str)
     drift = 0.2 * np.exp(-0.1 * np.abs(time[:, None] - time)) * (name[:, None] == name)

@@ -1,6 +1,7 @@
 """What every model and every way of fitting it promise."""
 
 from functools import cache
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import xarray as xr
 
 import bayesspec as bs
+from bayesspec.models.base import source_of
 from tests.released.cases import MODELS
 
 SUMMARIES = ["mean", "sd", "lower", "upper"]
@@ -58,6 +60,13 @@ def test_the_model_is_a_pymc_model_with_a_potential(name):
     model = model_of(name)
     assert isinstance(model.pymc, pm.Model) and len(model.pymc.potentials) == 1
     assert repr(model).startswith(f"<{type(model).__name__} of ")
+
+
+@pytest.mark.parametrize("name", [n for n in MODELS if n not in ("lattice", "clusters")])
+def test_a_study_rebuilds_a_model_with_all_its_arguments(name):
+    model = model_of(name)
+    of_the_pair = {"x", "y", "x_error", "y_error"}  # their source holds them already
+    assert set(source_of(model).arguments) == set(signature(type(model)).parameters) - of_the_pair
 
 
 def test_summary(fit, method):

@@ -28,11 +28,31 @@ MODELS = {
 }
 
 
+def standard_errors(study):
+    """The root mean square of error over sd, which honest intervals put near one."""
+    rows = study.replicates
+    return np.sqrt(np.mean(((rows["estimate"] - rows["truth"]) / rows["sd"]) ** 2))
+
+
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "clusters"])
-def test_intervals_cover_simulated_truths(name):
-    found = bs.coverage_study(MODELS[name](), 12, seed=0)
-    assert found.table["coverage"].mean() > 0.8 and found.table["coverage"].min() >= 0.5
-    assert (found.table["least"] < found.table["most"]).all() and "12 replicates" in repr(found)
+def test_stated_sds_match_the_errors_of_simulated_fits(name):
+    found = bs.coverage_study(MODELS[name](), 16, seed=0)
+    assert 0.55 < standard_errors(found) < 1.45
+    assert (found.table["least"] < found.table["most"]).all() and "16 replicates" in repr(found)
+
+
+def test_intervals_cover_only_when_they_are_calibrated():
+    """Gaps make a periodogram's ordinates strongly dependent."""
+    grid = np.where(np.random.default_rng(1).random((40, 40)) < 0.8, np.nan, np.tile(GRID, (2, 2)))
+    known = {"range": 12.0, "nugget": 0.1}
+    model = bs.LatticeField(grid, covariance=bs.Matern(1.5), likelihood="adjusted", priors=known)
+    calibrated, raw = (
+        bs.coverage_study(model, 50, truth={"sill": 20}, options={"calibrate": on}).table[
+            "coverage"
+        ]
+        for on in (True, False)
+    )
+    assert calibrated["sill"] > 0.8 > raw["sill"]
 
 
 def test_a_given_truth_and_a_method_without_intervals():

@@ -1,16 +1,14 @@
 """The covariance between points, for kriging, simulation and the exact likelihood."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from bayesspec.gp.covariance.anisotropy import warp
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.table import correlation_table, locate, value_at
 from bayesspec.runtime.arrays import Array, kernel
-
-# The columns of a parameter matrix, which has a row for each nested component.
-SILL, RANGE, NU, A1, A2 = range(5)
-WIDTH = 5
 
 
 class Kernel(Protocol):
@@ -36,10 +34,8 @@ class MaternKernel:
     """A stationary sum of Matérns with a nugget."""
 
     def __init__(self, theta: Array) -> None:
-        """`theta` is the flattened parameter matrix followed by the nugget."""
-        self.components = theta[:-1].reshape(-1, WIDTH)
-        self.nugget = float(theta[-1])
-        self._tables = [correlation_table(row[NU]) for row in self.components]
+        self.parameters = Parameters.unpack(theta)
+        self._tables = [correlation_table(nu) for nu in self.parameters.nu]
 
     def matrix(self, a: Array, b: Array) -> Array:
         return self._sum(a[None], b[None], lower=False)[0]
@@ -48,25 +44,29 @@ class MaternKernel:
         return self._sum(points, points, lower=True)
 
     def variance(self, points: Array) -> Array:
-        return np.full(points.shape[:-1], self.components[:, SILL].sum())
+        return np.full(points.shape[:-1], self.parameters.sill.sum())
 
     def noise(self, points: Array) -> Array:
-        return np.full(points.shape[:-1], self.nugget)
+        return np.full(points.shape[:-1], self.parameters.nugget)
 
     def search_space(self, points: Array) -> Array:
-        return points @ warp(self.components[0, A1:], points.shape[-1])
+        return points @ warp(self.parameters.anisotropy[0], points.shape[-1])
 
     def _sum(self, a: Array, b: Array, lower: bool) -> Array:
-        out = np.zeros((len(a), a.shape[1], b.shape[1]))
-        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-        for row, table in zip(self.components, self._tables, strict=True):
-            add_component(a, b, scaling(row, a.shape[-1]), row[SILL], table, lower, out)
-        return out
+        return covariance_sum(self.parameters, self._tables, a, b, lower)
 
 
-def scaling(row: Array, dimensions: int) -> Array:
-    """The matrix that takes a lag to one whose squared length is the table's argument."""
-    return warp(row[A1:], dimensions) * (2 * np.sqrt(row[NU]) / row[RANGE])
+def covariance_sum(
+    p: Parameters, tables: Sequence[Array], a: Array, b: Array, lower: bool
+) -> Array:
+    """Between the sets of points `a` and `b`, given each component's correlation table."""
+    out = np.zeros((len(a), a.shape[1], b.shape[1]))
+    a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+    for c, table in enumerate(tables):
+        # It takes a lag to one whose squared length is the table's argument.
+        scale = warp(p.anisotropy[c], a.shape[-1]) * (2 * np.sqrt(p.nu[c]) / p.range[c])
+        _add_component(a, b, scale, p.sill[c], table, lower, out)
+    return out
 
 
 @kernel
@@ -80,7 +80,7 @@ def _scaled(points: Array, scale: Array, out: Array) -> None:
 
 
 @kernel
-def add_component(
+def _add_component(
     a: Array, b: Array, scale: Array, sill: float, table: Array, lower: bool, out: Array
 ) -> None:
     """Add one Matérn between the sets of points `a` and `b`, in up to three dimensions."""

@@ -8,14 +8,17 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle
-from bayesspec.gp.covariance.matern import A1, NU, RANGE, SILL, WIDTH
-from bayesspec.gp.covariance.spec import MAX_NU, Covariance
+from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.covariance.ridge import MaternShear, best_frequencies
+from bayesspec.gp.covariance.spec import MAX_NU, Covariance, component_suffixes
+from bayesspec.gp.parts import Likelihood
+from bayesspec.inference.density import Density
 from bayesspec.inference.priors import Prior, Priors, as_data, exponential, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
 
 class MaternPriors:
-    """Defaults for data of this `variance`, whose sites have this `spacing` and `extent`.
+    """The `CovarianceModel` for data of this `variance`, with this `spacing` and `extent`.
 
     With no `variance` the sills and the nugget are 1, for a model that scales them itself.
     """
@@ -33,7 +36,8 @@ class MaternPriors:
         self._components = covariance.components
         self._scaled = variance is not None
         count = len(self._components)
-        self.suffixes = [f"[{i}]" for i in range(count)] if count > 1 else [""]
+        self.restarts = 2 * count
+        self.suffixes = component_suffixes(covariance)
         # One component expects a tenth of the extent. Several start apart, short ranges first.
         shortest = min(2 * spacing, extent / 25)
         ranges = np.geomspace(shortest, extent / 5, count) if count > 1 else [extent / 10]
@@ -54,7 +58,6 @@ class MaternPriors:
                 raise ValueError(f"nu must be at most {MAX_NU:g}, not {value:g}.")
 
     def vector(self) -> Any:
-        """Add the variables to the model in context, and return them as the likelihood's vector."""
         entries = []
         for term, suffix in zip(self._components, self.suffixes, strict=True):
             entries += [self._scale(f"sill{suffix}"), self.priors.variable(f"range{suffix}")]
@@ -67,23 +70,24 @@ class MaternPriors:
             entries += [vector[0], vector[1]]
         return pt.stack([*entries, self._scale("nugget")])
 
+    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
+        lead, p = ["chain", "draw"][: theta.ndim - 1], Parameters.unpack(theta)
+        columns = {"sill": p.sill, "range": p.range}
+        if any(term.nu is None for term in self._components):
+            columns["nu"] = p.nu
+        if any(term.anisotropic for term in self._components):
+            centre = Parameters.unpack(mode).anisotropy
+            columns["ratio"], columns["angle"] = ratio_and_angle(p.anisotropy, centre)
+        dataset = xr.Dataset(
+            {name: ([*lead, "component"], values) for name, values in columns.items()},
+            {"component": np.arange(len(self._components))},
+        )
+        dataset["nugget"] = (lead, p.nugget)
+        return dataset.squeeze("component", drop=True) if len(self._components) == 1 else dataset
+
+    def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> MaternShear:
+        frequencies = best_frequencies(density.values(x)["theta"], likelihood)
+        return MaternShear(density, x, self.suffixes, frequencies)
+
     def _scale(self, name: str) -> Any:
         return self.priors.variable(name) if self._scaled else as_data(1.0)
-
-
-def matern_dataset(covariance: Covariance, theta: Array, mode: Array) -> xr.Dataset:
-    """Named parameters, from vectors of shape (size,) or (chains, draws, size)."""
-    lead = ["chain", "draw"][: theta.ndim - 1]
-    matrix = theta[..., :-1].reshape(*theta.shape[:-1], -1, WIDTH)
-    columns = {"sill": matrix[..., SILL], "range": matrix[..., RANGE], "nu": matrix[..., NU]}
-    if all(term.nu is not None for term in covariance.components):
-        del columns["nu"]
-    if covariance.any_anisotropic:
-        centre = mode[:-1].reshape(-1, WIDTH)[:, A1:]
-        columns["ratio"], columns["angle"] = ratio_and_angle(matrix[..., A1:], centre)
-    dataset = xr.Dataset(
-        {name: ([*lead, "component"], values) for name, values in columns.items()},
-        {"component": np.arange(matrix.shape[-2])},
-    )
-    dataset["nugget"] = (lead, theta[..., -1])
-    return dataset.squeeze("component", drop=True) if matrix.shape[-2] == 1 else dataset

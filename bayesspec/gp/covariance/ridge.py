@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bayesspec.gp.covariance.matern import NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import NU, RANGE, SILL, Parameters
+from bayesspec.gp.parts import Likelihood
 from bayesspec.inference.density import Density
 from bayesspec.runtime.arrays import Array, kernel
 
@@ -18,14 +19,9 @@ class MaternShear:
     """It leaves the point `centre` where it is."""
 
     def __init__(
-        self,
-        density: Density,
-        centre: Array,
-        components: Array,
-        suffixes: Sequence[str],
-        frequencies: Array,
+        self, density: Density, centre: Array, suffixes: Sequence[str], frequencies: Array
     ) -> None:
-        """`components` holds the parameters at `centre`. Each has a suffix and a frequency."""
+        """Each component has a suffix to its names, and a frequency."""
 
         def place(name: str) -> int:
             found = density.labels.index(name) if name in density.labels else -1
@@ -34,20 +30,19 @@ class MaternShear:
         places = [[place(name + suffix) for name in ("sill", "range", "nu")] for suffix in suffixes]
         self._places = np.array(places, dtype=np.int64)
         self._centre = centre.copy()
-        self._at_centre = np.column_stack([components[:, RANGE] * frequencies, components[:, NU]])
+        p = Parameters.unpack(density.values(centre)["theta"])
+        self._at_centre = np.column_stack([p.range * frequencies, p.nu])
 
     def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
         x, slopes = _shear(u, self._centre, self._places, self._at_centre)
         return x, lambda gradient: _pull(gradient, self._places, slopes)
 
 
-def best_frequencies(
-    theta: Array, expected: Callable[[Array], Array], frequency: Array, count: Array
-) -> Array:
+def best_frequencies(theta: Array, likelihood: Likelihood) -> Array:
     """Where each component is best known, from its share of each band's expectation."""
-    shares = [expected(np.append(row, 0)) for row in theta[:-1].reshape(-1, WIDTH)] / expected(
-        theta
-    )
+    frequency, count = likelihood.bands()
+    alone = [p._replace(nugget=np.array(0.0)).pack() for p in Parameters.unpack(theta).each()]
+    shares = np.array([likelihood.expected(own) for own in alone]) / likelihood.expected(theta)
     finite = np.isfinite(frequency)
     weights = count[finite] * shares[:, finite] ** 2 + 1e-300
     return np.exp(weights @ np.log(frequency[finite]) / weights.sum(axis=1))

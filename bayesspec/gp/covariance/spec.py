@@ -53,7 +53,9 @@ class Matern(Covariance):
 
     def __repr__(self) -> str:
         settings = [f"nu={self.nu:g}"] if self.nu is not None else []
-        return f"Matern({', '.join(settings + ['anisotropic=True'] * bool(self.anisotropic))})"
+        if self.anisotropic:
+            settings.append("anisotropic=True")
+        return f"Matern({', '.join(settings)})"
 
 
 @record("nested", eq=True)
@@ -68,3 +70,9 @@ class Nested(Covariance):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
+
+
+def component_suffixes(covariance: Covariance) -> list[str]:
+    """What follows each component's names, as in `range[1]`."""
+    count = len(covariance.components)
+    return [f"[{i}]" for i in range(count)] if count > 1 else [""]

@@ -7,21 +7,19 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from bayesspec.data.partition import split
 from bayesspec.gp.covariance.matern import Kernel
-from bayesspec.gp.kriging.conditional import combine, local_weights
-from bayesspec.gp.kriging.neighbours import earlier_neighbours
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.inference.gaussian import REDUNDANT, dense_factor
+from bayesspec.gp.kriging.vecchia import Vecchia
+from bayesspec.inference.gaussian import REDUNDANT, dense_factor, solve_gram
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.runtime.threads import parallel_map
 
 _NEIGHBOURS = 15
-_CHUNK = 1024
 _CELLS, _CELL_SAMPLE = 256, 8
 
 
 def site_factor(sites: Sites, kernel: Kernel) -> Array:
     """The Cholesky factor of the dense covariance of the site means."""
-    return noisy_factor(sites.points, kernel.noise(sites.points) / sites.count, kernel)
+    return noisy_factor(sites.points, sites.noise_variance(kernel), kernel)
 
 
 def noisy_factor(points: Array, noise: Array, kernel: Kernel) -> Array:
@@ -37,20 +35,13 @@ def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[A
 
         yield np.array(list(parallel_map(solve, kernels, "Coefficients")))
         return
-    neighbours = earlier_neighbours(kernels[0].search_space(sites.points), _NEIGHBOURS)
-    noises = [kernel.noise(sites.points) / sites.count for kernel in kernels]
+    vecchia = Vecchia(sites.points, kernels[0], _NEIGHBOURS)
+    pairs = [(kernel, sites.noise_variance(kernel)) for kernel in kernels]
 
-    def innovations(rows: slice) -> Array:
-        index, here = neighbours[rows].astype(np.int64), sites.points[rows]
-        found = []
-        for kernel, noise in zip(kernels, noises, strict=True):
-            weights, variance = local_weights(kernel, sites.points, noise, index, here)
-            variance += noise[rows] + REDUNDANT * kernel.variance(here)
-            errors = sites.columns[rows] - combine(weights, index, sites.columns)
-            found.append(errors / np.sqrt(variance)[:, None])
-        return np.array(found)
+    def innovations(run: slice) -> Array:
+        return np.array([vecchia.whiten(*pair, sites.columns, run) for pair in pairs])
 
-    yield from parallel_map(innovations, chunks(len(neighbours), _CHUNK), "Coefficients")
+    yield from parallel_map(innovations, vecchia.runs, "Coefficients")
 
 
 def gls(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> tuple[Array, Array]:
@@ -63,7 +54,7 @@ def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Ar
     grams = np.asarray(sum(piece.mT @ piece for piece in whitened(sites, kernels, dense)))
     if len(at := sites.repeat_points):
         for gram, kernel in zip(grams, kernels, strict=True):
-            noise = kernel.noise(at) + REDUNDANT * kernel.variance(at)
+            noise = sites.repeat_noise.variance(kernel.noise(at)) + REDUNDANT * kernel.variance(at)
             gram += (sites.repeat_columns.T / noise) @ sites.repeat_columns
     return grams
 
@@ -72,8 +63,7 @@ def solve_gls(
     sites: Sites, kernels: Sequence[Kernel], dense: bool, grams: Array
 ) -> tuple[Array, Array]:
     """Solve normal equations that belong to the kernels in turn, and may have a prior added."""
-    roots = np.array([np.linalg.inv(dense_factor(gram[:-1, :-1])).T for gram in grams])
-    coefficients = (roots @ (roots.mT @ grams[:, :-1, -1:]))[..., 0]
+    coefficients, roots = map(np.array, zip(*map(solve_gram, grams), strict=True))
     if not dense and (sites.columns[:, 0] == 1).all():
         _mend_intercepts(sites, kernels, coefficients, roots)
     return coefficients, roots
@@ -97,7 +87,7 @@ def _mend_intercepts(
     def estimate(kernel: Kernel) -> tuple[Array, float, bool]:
         sums = np.add.reduceat(kernel.matrix(sampled, sampled), starts, axis=1)
         covariance = np.add.reduceat(sums, starts) / np.outer(sizes, sizes)
-        noise = kernel.noise(sites.points) / sites.count
+        noise = sites.noise_variance(kernel)
         covariance += np.diag([noise[cell].mean() / len(cell) for cell in cells])
         weights = cho_solve((dense_factor(covariance), True), np.ones(len(cells)))
         variance = 1 / weights.sum()

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayesspec.data import scales
 from bayesspec.gp.covariance.matern import Kernel
@@ -13,6 +12,7 @@ from bayesspec.gp.kriging.gls import noisy_factor, site_factor
 from bayesspec.gp.kriging.neighbours import Neighbourhoods
 from bayesspec.gp.kriging.simulation import Simulator
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.inference.gaussian import krige_dense
 from bayesspec.results.predictive import SUMMARIES, summarise
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import is_offloading, offload, offloading_map
@@ -55,7 +55,7 @@ class Kriging:
     ) -> None:
         self._sites, self._kernels = sites, kernels
         self._coefficients, self._roots = coefficients, roots
-        self._noises = [kernel.noise(sites.points) / sites.count for kernel in kernels]
+        self._noises = [sites.noise_variance(kernel) for kernel in kernels]
         self._factors = None
         if dense:
             self._factors = list(parallel_map(lambda kernel: site_factor(sites, kernel), kernels))
@@ -150,11 +150,8 @@ def _krige(kernels: Sequence[Kernel], known: _Known, targets: Array) -> list[tup
             factor = (
                 known.factors[k] if known.factors else noisy_factor(known.points, noise, kernel)
             )
-            both = np.vstack([kernel.matrix(targets, known.points), columns.T]).T
-            both = solve_triangular(factor, both, lower=True, check_finite=False)
-            cross = both[:, : len(targets)]
-            variance = kernel.variance(targets) - np.einsum("ij,ij->j", cross, cross)
-            found.append((cross.T @ both[:, len(targets) :], np.maximum(variance, 0)))
+            cross = kernel.matrix(targets, known.points)
+            found.append(krige_dense(factor, cross, kernel.variance(targets), columns))
             continue
         kriged, variance = np.empty((len(targets), columns.shape[1])), np.empty(len(targets))
         for own, index in known.groups:

@@ -10,19 +10,18 @@ from bayesspec.data.geometry import Frame
 from bayesspec.data.tables import array_table, as_names, number_matrix, require_columns
 from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.spec import Matern
-from bayesspec.gp.kriging.conditional import local_weights
-from bayesspec.gp.kriging.neighbours import earlier_neighbours
 from bayesspec.gp.kriging.sites import scrambled_sites
+from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.inference.gaussian import dense_factor
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_count, require_positive
 from bayesspec.runtime.progress import progress_bars
-from bayesspec.runtime.threads import chunks, one_blas_thread, parallel_map
+from bayesspec.runtime.threads import one_blas_thread
 
 DENSE_SITES = 2500
 _NEIGHBOURS = 39
-_CHUNK = 1024
 
 
 def simulate(
@@ -60,10 +59,10 @@ def simulate(
     raw = number_matrix(table, names)
     if not len(raw) or np.isnan(raw).any():
         raise ValueError("sites must have at least one row, and no missing coordinates.")
-    components = _components(sill, range, nu, ratio, angle)
+    parameters = _parameters(sill, range, nu, ratio, angle)
     if not is_number(nugget) or not 0 <= nugget < np.inf:
         raise ValueError(f"nugget must be a variance of zero or more, not {nugget!r}.")
-    anisotropic = bool(components[:, 3:].any())
+    anisotropic = bool(parameters.anisotropy.any())
     if anisotropic and len(names) != 2:
         raise ValueError("A ratio other than 1 needs two coordinates.")
     count = 1 if draws is None else draws
@@ -71,7 +70,7 @@ def simulate(
 
     rng = np.random.default_rng(seed)
     points = Frame.learn(names, raw, lonlat, flat=anisotropic).points(raw)
-    covariance = MaternKernel(np.append(components, nugget))
+    covariance = MaternKernel(parameters._replace(nugget=np.array(float(nugget))).pack())
     with progress_bars(progressbar):
         fields = Simulator(points, covariance).draw(covariance, count, rng).T
     fields = mean + fields + np.sqrt(nugget) * rng.standard_normal(fields.shape)
@@ -83,46 +82,22 @@ class Simulator:
 
     def __init__(self, points: Array, typical: Kernel, dense_sites: int = DENSE_SITES) -> None:
         self._sites, self._place = scrambled_sites(points)
-        self._neighbours = None
+        self._vecchia = None
         if len(self._sites) > dense_sites:
-            self._neighbours = earlier_neighbours(typical.search_space(self._sites), _NEIGHBOURS)
+            self._vecchia = Vecchia(self._sites, typical, _NEIGHBOURS)
 
     def draw(self, covariance: Kernel, count: int, rng: np.random.Generator) -> Array:
         """Shape (points, count)."""
-        sites, neighbours = self._sites, self._neighbours
-        field = rng.standard_normal((len(sites), count))
-        if neighbours is None:
+        field = rng.standard_normal((len(self._sites), count))
+        if self._vecchia is None:
             with one_blas_thread():
-                return (dense_factor(covariance.matrix(sites, sites)) @ field)[self._place]
-        no_noise = np.zeros(len(sites))
-
-        def solve(rows: slice) -> tuple[int, Array, Array, Array]:
-            index = neighbours[rows].astype(np.int64)
-            return (
-                rows.start,
-                index,
-                *local_weights(covariance, sites, no_noise, index, sites[rows]),
-            )
-
-        for piece in parallel_map(solve, chunks(len(sites), _CHUNK), "Simulating"):
-            _in_sequence(field, *piece)
+                field = dense_factor(covariance.matrix(self._sites, self._sites)) @ field
+        else:
+            self._vecchia.colour(covariance, field)
         return field[self._place]
 
 
-@kernel
-def _in_sequence(field: Array, start: int, index: Array, weights: Array, variance: Array) -> None:
-    """Turn standard normal rows, from `start` on, into draws given the rows before them."""
-    for i in range(len(index)):
-        sd = np.sqrt(variance[i])
-        for c in range(field.shape[1]):
-            field[start + i, c] *= sd
-        for k in range(index.shape[1]):
-            if index[i, k] >= 0:
-                for c in range(field.shape[1]):
-                    field[start + i, c] += weights[i, k] * field[index[i, k], c]
-
-
-def _components(*parameters: Any) -> Array:
+def _parameters(*parameters: Any) -> Parameters:
     try:
         sill, length, nu, ratio, angle = np.broadcast_arrays(
             *(np.array(value, dtype=float, ndmin=1) for value in parameters)
@@ -138,7 +113,7 @@ def _components(*parameters: Any) -> Array:
         Matern(nu=value)
     if not np.isfinite(angle).all():
         raise ValueError("angle must be finite.")
-    return np.column_stack([sill, length, nu, to_vector(ratio, angle)])
+    return Parameters(sill, length, nu, to_vector(ratio, angle), np.array(0.0))
 
 
 def matern_fields(points: Array, kernel: Kernel, count: int, rng: np.random.Generator) -> Array:

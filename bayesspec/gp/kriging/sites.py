@@ -3,7 +3,9 @@
 import numpy as np
 
 from bayesspec.data.geometry import distinct_sites
+from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.neighbours import scrambled
+from bayesspec.gp.parts import Noise
 from bayesspec.runtime.arrays import Array
 
 
@@ -15,14 +17,25 @@ def scrambled_sites(points: Array) -> tuple[Array, Array]:
 
 
 class Sites:
-    def __init__(self, points: Array, x: Array, y: Array, kinds: Array | None = None) -> None:
+    def __init__(
+        self,
+        points: Array,
+        x: Array,
+        y: Array,
+        noise: Noise | None = None,
+        kinds: Array | None = None,
+    ) -> None:
         """`kinds` numbers the variable of each value, where there are several."""
+        noise = noise or Noise.nugget(len(y))
         self.points, place = scrambled_sites(points)
         self.kinds = None if kinds is None else kinds[np.unique(place, return_index=True)[1]]
-        self.count = np.bincount(place)
-        columns = np.column_stack([x, y])
+        count, columns = np.bincount(place), np.column_stack([x, y])
         # The design matrix, then the response.
-        self.columns = np.column_stack([np.bincount(place, c) / self.count for c in columns.T])
-        repeated = self.count[place] > 1
-        self.repeat_points = points[repeated]
+        self.columns = np.column_stack([np.bincount(place, c) / count for c in columns.T])
+        self.noise = Noise(*(np.bincount(place, part) / count**2 for part in noise))
+        repeated = count[place] > 1
+        self.repeat_points, self.repeat_noise = points[repeated], noise.at(repeated)
         self.repeat_columns = columns[repeated] - self.columns[place[repeated]]
+
+    def noise_variance(self, kernel: Kernel) -> Array:
+        return self.noise.variance(kernel.noise(self.points))

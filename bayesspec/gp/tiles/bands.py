@@ -1,25 +1,80 @@
-"""The expected ordinates under a sum of Matérns: a fixed matrix times mixture weights."""
+"""Pooled ordinates, whose expectation is a fixed matrix times a covariance's mixture weights."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesspec.gp.covariance.anisotropy import metric
 from bayesspec.gp.covariance.gamma_mixture import mixture_weights
-from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import A1, A2, NU, RANGE, SILL, WIDTH, Parameters
+from bayesspec.inference.gaussian import solve_gram
+from bayesspec.inference.op import log_likelihood
+from bayesspec.inference.whittle import restricted_whittle
 from bayesspec.runtime.arrays import Array, kernel
+
+
+class Bands(NamedTuple):
+    response: Array  # (bands, directions * nodes) an ordinate's variance under each Gaussian
+    nodes: Array  # (nodes,) the Gaussians' v
+    directions: Array  # (directions, 3) as `anisotropy.metric` weights them
+    size: Array  # (bands,) ordinates in each band
+    gram: Array  # (bands, columns, columns) sums of products of the columns' ordinates
+    share: Array  # (bands,) with the next, the `Noise` of an ordinate
+    known: Array
+
+    def expected(self, theta: Array) -> Array:
+        weights, _ = band_weights(theta, self.nodes, self.directions)
+        noise = self.share * Parameters.unpack(theta).nugget + self.known
+        return band_signal(self.response, weights) + noise
+
+    def slopes(self, theta: Array) -> Array:
+        """The derivatives of `expected`, shape (bands, parameters)."""
+        _, slopes = band_weights(theta, self.nodes, self.directions)
+        return np.column_stack([self.response @ slopes.T, self.share])
+
+    def residual_squares(self, theta: Array) -> Array:
+        """Each band's sum of squares, after the regression that the likelihood implies."""
+        slopes, _ = solve_gram(np.tensordot(1 / self.expected(theta), self.gram, 1))
+        contrast = np.append(-slopes, 1)
+        return self.gram @ contrast @ contrast
+
+
+def band_potential(bands: Bands, theta: Any) -> Any:
+    return log_likelihood(band_kernel, theta, *bands)
+
+
+@kernel
+def band_kernel(
+    theta: Array,
+    response: Array,
+    nodes: Array,
+    directions: Array,
+    count: Array,
+    gram: Array,
+    share: Array,
+    known: Array,
+) -> tuple[float, Array]:
+    weights, slopes = band_weights(theta, nodes, directions)
+    signal = band_signal(response, weights)
+    value, cotangent = restricted_whittle(signal + (share * theta[-1] + known), count, gram)
+    gradient = np.empty(len(theta))
+    signal_gradient(response, slopes, signal, cotangent, gradient)
+    cotangent *= share
+    gradient[-1] = cotangent.sum()
+    return value, gradient
 
 
 @kernel
 def band_weights(components: Array, nodes: Array, directions: Array) -> tuple[Array, Array]:
     """The weight of each column of the response, and its derivatives in `components`.
 
-    `components` is a flattened parameter matrix. The shapes are (columns,) and
-    (parameters, columns).
+    A nugget after the components is ignored. The shapes are (columns,) and (parameters, columns).
     """
     size = len(nodes)
     weights = np.zeros(len(directions) * size)
-    slopes = np.empty((len(components), len(weights)))
+    slopes = np.empty((len(components) // WIDTH * WIDTH, len(weights)))
     w = np.empty((3, size))
-    for c in range(0, len(components), WIDTH):
+    for c in range(0, len(slopes), WIDTH):
         sill, length, nu = components[c + SILL], components[c + RANGE], components[c + NU]
         m = metric(components[c + A1], components[c + A2])
         for d in range(len(directions)):

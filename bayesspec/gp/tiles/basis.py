@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bayesspec.gp.covariance.matern import MaternKernel
+from bayesspec.gp.covariance.parameters import isotropic_vector
 from bayesspec.runtime.arrays import Array
 
 _NEGLIGIBLE = 1e-12
@@ -30,7 +31,7 @@ class TileBasis:
 @cache
 def _pilot() -> MaternKernel:
     """r K_1(r), which is 1 + r^2 log(r) / 2 at short lags."""
-    return MaternKernel(np.array([1.0, 2.0, 1.0, 0.0, 0.0, 0.0]))
+    return MaternKernel(isotropic_vector(sill=1, range=2, nu=1, nugget=0))
 
 
 def tile_basis(points: Array, keep: int, linear: bool, directional: bool) -> TileBasis:

@@ -1,5 +1,6 @@
 """The Whittle likelihood of a stationary Matérn field on tiles."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ from bayesspec.data.observations import read_arrays
 from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import matern_vector
-from bayesspec.gp.tiles.bands import band_signal, band_weights, signal_gradient
+from bayesspec.gp.parts import CovarianceModel, Noise
+from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
-from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.whittle import restricted_whittle
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.gp.tiles.pilot import pilot_anisotropy
+from bayesspec.gp.tiles.spectrum import Spectrum
+from bayesspec.inference.density import Density
+from bayesspec.inference.units import Units, whittle_units
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import require_positive
 
@@ -48,9 +52,8 @@ def tile_ordinates(
             raise ValueError("anisotropy must be a (ratio, angle) pair, and needs two coordinates.")
         require_positive("The anisotropy ratio", anisotropy[0])
         vector = to_vector(*np.asarray(anisotropy, dtype=float))
-    columns = np.column_stack([observations.x[:, 1:], observations.residuals()])
     with using(executor):
-        return reduce_to_bands(observations.points, columns, vector)
+        return reduce_to_bands(observations.points, observations.columns(), vector)
 
 
 def tile_loglik(
@@ -67,45 +70,66 @@ def tile_loglik(
         raise ValueError(
             "These ordinates ignore direction. Make them with tile_ordinates(anisotropy=(1, 0))."
         )
-    return tile_potential(ordinates, matern_vector(sill, range, nu, nugget, anisotropy))
+    return band_potential(ordinates.bands, matern_vector(sill, range, nu, nugget, anisotropy))
 
 
-def tile_potential(ordinates: TileOrdinates, theta: Any) -> Any:
-    o = ordinates
-    return log_likelihood(tile_kernel, theta, o.response, o.nodes, o.directions, o.count, o.gram)
+class TileLikelihood:
+    """The `Likelihood` of scattered sites, or of the observed cells of a grid."""
 
+    dense = False
 
-@kernel
-def tile_kernel(
-    theta: Array, response: Array, nodes: Array, directions: Array, count: Array, gram: Array
-) -> tuple[float, Array]:
-    weights, slopes = band_weights(theta[:-1], nodes, directions)
-    signal = band_signal(response, weights)
-    value, cotangent = restricted_whittle(signal + theta[-1], count, gram)
-    gradient = np.empty(len(theta))
-    signal_gradient(response, slopes, signal, cotangent, gradient)
-    gradient[-1] = cotangent.sum()
-    return value, gradient
+    def __init__(
+        self, points: Array, columns: Array, noise: Noise, anisotropic: CovarianceModel | None
+    ) -> None:
+        """`anisotropic` is the covariance of a pilot for the direction, if there is to be one."""
+        self._points, self._columns, self._noise = points, columns, noise
+        self._anisotropic = anisotropic
 
+    @cached_property
+    def _direction(self) -> Array | None:
+        if self._anisotropic is None:
+            return None
+        return pilot_anisotropy(self._points, self._columns[:, -1], self._anisotropic)
 
-def expected_ordinates(ordinates: TileOrdinates, theta: Array) -> Array:
-    weights, _ = band_weights(theta[:-1].copy(), ordinates.nodes, ordinates.directions)
-    return band_signal(ordinates.response, weights) + theta[-1]
+    @cached_property
+    def ordinates(self) -> TileOrdinates:
+        return self._reduce(by_tile=False)
 
+    def potential(self, theta: Any) -> Any:
+        return band_potential(self.ordinates.bands, theta)
 
-def residual_squares(ordinates: TileOrdinates, theta: Array) -> Array:
-    """Each band's sum of squares, after the regression that the likelihood implies."""
-    total = np.tensordot(1 / expected_ordinates(ordinates, theta), ordinates.gram, 1)
-    contrast = np.append(-np.linalg.lstsq(total[:-1, :-1], total[:-1, -1])[0], 1)
-    return ordinates.gram @ contrast @ contrast
+    def bands(self) -> tuple[Array, Array]:
+        return self.ordinates.frequency, self.ordinates.count
+
+    def expected(self, theta: Array) -> Array:
+        return self.ordinates.bands.expected(theta)
+
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
+        jacobian = density.jacobian("theta", x)
+        curvature, covariance = score_moments(self.ordinates, density.values(x)["theta"])
+        return jacobian.T @ curvature @ jacobian, jacobian.T @ covariance @ jacobian
+
+    def units(self) -> Units | None:
+        pieces = self._reduce(by_tile=True).pieces
+        return pieces and whittle_units("tile", pieces, self.expected)
+
+    def spectrum(self, mode: Array, curves: Array) -> Spectrum:
+        return Spectrum.from_bands(
+            *self.bands(),
+            self.ordinates.bands.residual_squares(mode),
+            np.array([self.expected(row) for row in curves]),
+            lambda weights: self.ordinates.dependence.excess(MaternKernel(mode), weights),
+        )
+
+    def _reduce(self, by_tile: bool) -> TileOrdinates:
+        points, columns = self._points, self._columns
+        return reduce_to_bands(points, columns, self._direction, noise=self._noise, by_tile=by_tile)
 
 
 def score_moments(ordinates: TileOrdinates, theta: Array) -> tuple[Array, Array]:
     """The expected curvature of the log-likelihood in `theta`, and the covariance of its score."""
-    expected = expected_ordinates(ordinates, theta)
-    _, slopes = band_weights(theta[:-1].copy(), ordinates.nodes, ordinates.directions)
-    relative = np.column_stack([ordinates.response @ slopes.T, np.ones(len(expected))])
-    relative /= expected[:, None]
+    expected = ordinates.bands.expected(theta)
+    relative = ordinates.bands.slopes(theta) / expected[:, None]
     curvature = 0.5 * (relative.T * ordinates.count) @ relative
     weights = 0.5 * relative / expected[:, None]
     return curvature, curvature + ordinates.dependence.excess(MaternKernel(theta), weights)

@@ -10,10 +10,12 @@ from scipy import sparse
 from bayesspec.data.geometry import diameter
 from bayesspec.data.partition import Tile, tile_sets
 from bayesspec.gp.covariance.anisotropy import warp
+from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles import lags
+from bayesspec.gp.tiles.bands import Bands
 from bayesspec.gp.tiles.basis import TileBasis, tile_basis
 from bayesspec.gp.tiles.dependence import Dependence, Probe, sample_pairs
-from bayesspec.inference.pieces import Pieces
+from bayesspec.inference.units import Pieces
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import offload, offloading_map
 from bayesspec.runtime.threads import chunks
@@ -28,16 +30,21 @@ _TILES_PER_TASK = 16
 class TileOrdinates:
     """What the tile likelihood needs of the data. Make one with `tile_ordinates`."""
 
-    count: Array  # (bands,) ordinates in each band
-    gram: Array  # (bands, columns, columns) sums of products of the columns' ordinates
+    count: Array  # this and the next five are as in `Bands`
+    gram: Array
+    response: Array
+    nodes: Array
+    directions: Array
+    noise: Noise
     frequency: Array  # (bands,) radians per unit length
-    response: Array  # (bands, directions * nodes) an ordinate's variance under each Gaussian
-    nodes: Array  # (nodes,) the Gaussians' v
-    directions: Array  # (directions, 3) as `anisotropy.metric` weights them
     starts: Array  # (groups + 1,) the first band of each group of tiles
     members: tuple[Array, ...]  # each group's rows
     dependence: Dependence
     pieces: Pieces | None = None
+
+    @property
+    def bands(self) -> Bands:
+        return Bands(self.response, self.nodes, self.directions, self.count, self.gram, *self.noise)
 
     @property
     def directional(self) -> bool:
@@ -48,11 +55,11 @@ class TileOrdinates:
 
 
 @dataclass
-class _Bands:
+class _Sums:
     """Sums over the ordinates of some tiles, a row for each band."""
 
     keys: Array
-    totals: Array  # count, log frequency, then the Gram matrix
+    totals: Array  # count, log frequency, the two of the noise, then the Gram matrix
     response: Array
     first_octave: int
     probes: dict[int, Probe] = field(default_factory=dict)  # with keys in place of band numbers
@@ -64,6 +71,7 @@ def reduce_to_bands(
     columns: Array,
     anisotropy: Array | None = None,
     *,
+    noise: Noise | None = None,
     regions: int = 1,
     sets: Sequence[Array] | None = None,
     by_tile: bool = False,
@@ -74,6 +82,7 @@ def reduce_to_bands(
     informative for fields near that anisotropy. Bands are not pooled across `regions`, nor across
     `sets` of rows, which are tiled separately. `by_tile` keeps each tile's share of them too.
     """
+    noise = noise or Noise.nugget(len(points))
     directional = anisotropy is not None
     resolution = lags.DIRECTIONAL if directional else lags.FINE
     if regions > 1:
@@ -86,8 +95,8 @@ def reduce_to_bands(
     pairs = sample_pairs(unit, tiles)
     probed = {tile for partners in pairs.values() for tile, _ in partners}
 
-    def task(part: slice) -> _Bands:
-        own = [(t, unit[t.rows], columns[t.rows]) for t in tiles[part]]
+    def task(part: slice) -> _Sums:
+        own = [(t, unit[t.rows], columns[t.rows], noise.at(t.rows)) for t in tiles[part]]
         wanted = {
             i - part.start: points[tiles[i].rows] for i in probed if part.start <= i < part.stop
         }
@@ -111,11 +120,12 @@ def reduce_to_bands(
         pieces = pieces._replace(band=np.searchsorted(bands.keys, pieces.band))
     return TileOrdinates(
         count=count.copy(),
-        gram=bands.totals[:, 2:].reshape(len(count), columns.shape[1], -1).copy(),
+        gram=bands.totals[:, 4:].reshape(len(count), columns.shape[1], -1).copy(),
         frequency=np.exp(bands.totals[:, 1] / count) / size,
         response=response.reshape(len(count), -1) / count[:, None],
         nodes=nodes * size**2,
         directions=_directions(to_isotropic, resolution.directions),
+        noise=Noise(bands.totals[:, 2] / count, bands.totals[:, 3] / count),
         starts=np.searchsorted(bands.keys, _KEYS_PER_GROUP * np.arange(tiles[-1].group + 2)),
         members=tuple(
             np.concatenate([tile.rows for tile in group])
@@ -140,27 +150,29 @@ def _keys(tile: Tile, basis: TileBasis, resolution: lags.Resolution) -> Array:
 
 def _reduce(
     start: int,
-    tiles: list[tuple[Tile, Array, Array]],
+    tiles: list[tuple[Tile, Array, Array, Noise]],
     probed: dict[int, Array],
     resolution: lags.Resolution,
     by_tile: bool,
-) -> _Bands:
-    """Pool the tiles numbered from `start`, each with its points and its columns."""
+) -> _Sums:
+    """Pool the tiles numbered from `start`, each with its points, columns and noise."""
     harmonics, width = resolution.directions, tiles[0][2].shape[1]
-    bases = [tile_basis(unit, tile.keep, tile.linear, harmonics > 1) for tile, unit, _ in tiles]
+    bases = [tile_basis(unit, tile.keep, tile.linear, harmonics > 1) for tile, unit, *_ in tiles]
     wave_keys = [_keys(t[0], basis, resolution) for t, basis in zip(tiles, bases, strict=True)]
     keys, pieces = np.unique(np.concatenate(wave_keys)), []
-    totals = np.zeros((len(keys), 2 + width**2))
+    totals = np.zeros((len(keys), 4 + width**2))
     moments = np.zeros((len(keys), lags.OCTAVES, lags.TERMS * harmonics))
     first_octave = lags.OCTAVES - 1
-    for i, ((_, unit, columns), basis, own) in enumerate(zip(tiles, bases, wave_keys, strict=True)):
+    for i, (_, unit, columns, noise) in enumerate(tiles):
+        basis, own = bases[i], wave_keys[i]
         present = np.unique(own)
         rows, member = np.searchsorted(keys, present), (present[:, None] == own).astype(float)
         ordinates = basis.waves.T @ columns
         gram = member @ (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
         totals[rows, 0] += member.sum(axis=1)
         totals[rows, 1] += np.bincount(np.searchsorted(present, own), np.log(basis.frequency))
-        totals[rows, 2:] += gram
+        totals[rows, 2:4] += member @ _wave_noise(basis.waves, noise)
+        totals[rows, 4:] += gram
         if by_tile:
             number = np.full(len(rows), start + i)
             pieces.append(
@@ -177,13 +189,19 @@ def _reduce(
         start + i: Probe(tiles[i][0].rows, points, bases[i].waves, wave_keys[i])
         for i, points in probed.items()
     }
-    return _Bands(keys, totals, response.reshape(len(keys), -1), first_octave, probes, pieces)
+    return _Sums(keys, totals, response.reshape(len(keys), -1), first_octave, probes, pieces)
 
 
-def _merge(a: _Bands, b: _Bands) -> _Bands:
+def _wave_noise(waves: Array, noise: Noise) -> Array:
+    """Shape (waves, 2). Waves have unit length, so noise that is the same in every row stays so."""
+    rows = np.column_stack(noise)
+    return rows[0] + (waves**2).T @ (rows - rows[0])
+
+
+def _merge(a: _Sums, b: _Sums) -> _Sums:
     keys, rows = np.unique(np.concatenate([a.keys, b.keys]), return_inverse=True)
     add = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
-    return _Bands(
+    return _Sums(
         keys,
         add @ np.vstack([a.totals, b.totals]),
         add @ np.vstack([a.response, b.response]),

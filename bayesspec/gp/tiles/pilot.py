@@ -4,9 +4,9 @@ import numpy as np
 import pymc as pm
 
 from bayesspec.data.partition import TILE_SIZE, split
-from bayesspec.gp.covariance.matern import A1, WIDTH
-from bayesspec.gp.covariance.priors import MaternPriors
-from bayesspec.gp.tiles.likelihood import tile_potential
+from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.parts import CovarianceModel
+from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
 from bayesspec.inference.posterior import theta_at_mode
 from bayesspec.runtime.arrays import Array
@@ -17,10 +17,10 @@ _NEARLY_ISOTROPIC = np.log(1.4)
 
 
 def mean_anisotropy(theta: Array) -> Array:
-    return theta[:-1].reshape(-1, WIDTH)[:, A1:].mean(axis=0)
+    return Parameters.unpack(theta).anisotropy.mean(axis=0)
 
 
-def pilot_anisotropy(points: Array, residuals: Array, priors: MaternPriors) -> Array:
+def pilot_anisotropy(points: Array, residuals: Array, covariance: CovarianceModel) -> Array:
     """From a fit to a sample of tiles. Tiles work best where the field is about isotropic."""
     cells = split(points, max(len(points) // TILE_SIZE, 1))
     rows = np.concatenate(cells[:: max(len(cells) // _TILES, 1)])
@@ -28,8 +28,8 @@ def pilot_anisotropy(points: Array, residuals: Array, priors: MaternPriors) -> A
     for _ in range(_ROUNDS):
         ordinates = reduce_to_bands(points[rows], residuals[rows, None], vector)
         with pm.Model(model=None) as model:
-            theta = pm.Deterministic("theta", priors.vector())
-            pm.Potential("likelihood", tile_potential(ordinates, theta))
+            theta = pm.Deterministic("theta", covariance.vector())
+            pm.Potential("likelihood", band_potential(ordinates.bands, theta))
         vector, before = mean_anisotropy(theta_at_mode(model)), vector
         if np.linalg.norm(vector - before) < _NEARLY_ISOTROPIC:
             break

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesspec.data import scales
 from bayesspec.data.tables import numbers
-from bayesspec.data.times import TimeAxis
+from bayesspec.data.times import TimeAxis, durations_in_days
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, warn
 from bayesspec.runtime.records import record
@@ -46,10 +46,7 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
             f"{role} must be a pandas Series indexed by dates or numbers, not "
             f"{type(series).__name__}. Use pd.Series(values, index=times)."
         )
-    index = series.index
-    if isinstance(index, pd.TimedeltaIndex):
-        index = index / pd.Timedelta(days=1)
-    index = index.rename(f"the index of {role}")
+    index = durations_in_days(series.index).rename(f"the index of {role}")
     axis = TimeAxis.learn(index)
     time, value = axis.values(index), numbers(series.rename(role))
     sd = _errors(error, series, f"{role}_error")

@@ -263,7 +263,7 @@ class AsyncFit(Fit):
 
     @property
     def _unit(self) -> str:
-        return " (days)" * self._x.axis.dates
+        return " (days)" if self._x.axis.dates else ""
 
     def _targets(self, new: Any) -> tuple[Targets, Array]:
         name = self._x.name
@@ -299,4 +299,4 @@ class AsyncFit(Fit):
 
 def describe(x: Readings, y: Readings) -> str:
     counts = f"{y.label} ({len(y.time):,} readings) on {x.label} ({len(x.time):,})"
-    return counts + ", times in days" * x.axis.dates
+    return f"{counts}, times in days" if x.axis.dates else counts

@@ -16,11 +16,11 @@ from bayesspec.runtime.arrays import Array, inlined, kernel
 class Gains(NamedTuple):
     """An entry for each reading of a segment."""
 
-    moves: Array  # (n, 3, 3) the transition to it
+    transition: Array  # (n, 3, 3) from the reading before
     by_damping: Array  # (n, 2, 2) that transition's derivative
     covariance: Array  # (n + 1, 3, 3) before the segment, and after each reading
     gain: Array  # (n, 3)
-    precision: Array  # of its one-step error
+    precision: Array  # of its innovation
 
 
 class Adjoint(NamedTuple):
@@ -59,18 +59,20 @@ def _waves(u: float, damping: float) -> tuple[float, float, float]:
 
 
 @inlined
-def _sandwich(moves: Array, t: int, transposed: bool, matrix: Array, work: Array) -> None:
+def _sandwich(transition: Array, t: int, transposed: bool, matrix: Array, work: Array) -> None:
     """`matrix` becomes T matrix T', or T' matrix T. `work` keeps the product on the left."""
     for i in range(3):
         for j in range(3):
             work[i, j] = 0.0
             for k in range(3):
-                work[i, j] += (moves[t, k, i] if transposed else moves[t, i, k]) * matrix[k, j]
+                work[i, j] += (transition[t, k, i] if transposed else transition[t, i, k]) * matrix[
+                    k, j
+                ]
     for i in range(3):
         for j in range(i + 1):
             total = 0.0
             for k in range(3):
-                total += work[i, k] * (moves[t, k, j] if transposed else moves[t, j, k])
+                total += work[i, k] * (transition[t, k, j] if transposed else transition[t, j, k])
             matrix[i, j] = matrix[j, i] = total
 
 
@@ -80,7 +82,11 @@ def run_gains(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """`steps` are the gaps over the two time scales. A reading of infinite noise is left out."""
     n = len(noise)
-    moves, slopes, covariance = np.zeros((n, 3, 3)), np.zeros((n, 2, 2)), np.empty((n + 1, 3, 3))
+    transition, slopes, covariance = (
+        np.zeros((n, 3, 3)),
+        np.zeros((n, 2, 2)),
+        np.empty((n + 1, 3, 3)),
+    )
     gain, precision = np.empty((n, 3)), np.empty(n)
     state, work, row = start.copy(), np.empty((3, 3)), np.empty(3)
     covariance[0] = start
@@ -89,14 +95,18 @@ def run_gains(
         u = steps[t, 0]
         even, odd, bent = _waves(u, damping)
         by_even, by_odd = u * (damping * odd - even), 2 * damping * bent - u * odd
-        moves[t, 0, 0], moves[t, 1, 1] = even + damping * odd, even - damping * odd
-        moves[t, 0, 1], moves[t, 1, 0], moves[t, 2, 2] = odd, -odd, np.exp(-steps[t, 1])
+        transition[t, 0, 0], transition[t, 1, 1] = even + damping * odd, even - damping * odd
+        transition[t, 0, 1], transition[t, 1, 0], transition[t, 2, 2] = (
+            odd,
+            -odd,
+            np.exp(-steps[t, 1]),
+        )
         slopes[t, 0, 0] = by_even + odd + damping * by_odd
         slopes[t, 1, 1] = by_even - odd - damping * by_odd
         slopes[t, 0, 1], slopes[t, 1, 0] = by_odd, -by_odd
         for i in range(3):
             state[i, i] -= variances[i]
-        _sandwich(moves, t, False, state, work)
+        _sandwich(transition, t, False, state, work)
         for i in range(3):
             state[i, i] += variances[i]
         for i in range(3):
@@ -107,36 +117,31 @@ def run_gains(
             for j in range(3):
                 state[i, j] -= gain[t, i] * row[j]
                 covariance[t + 1, i, j] = state[i, j]
-    return moves, slopes, covariance, gain, precision
+    return transition, slopes, covariance, gain, precision
 
 
 @kernel
 def run_means(
-    moves: Array, gain: Array, loadings: Array, columns: Array, start: Array
+    transition: Array, gain: Array, loadings: Array, columns: Array, start: Array
 ) -> tuple[Array, Array]:
-    """The one-step errors, and the states' means before the segment and after each reading."""
-    errors, means = np.empty(columns.shape), np.empty((len(columns) + 1, 3, columns.shape[1]))
+    """The innovations, and the states' means before the segment and after each reading."""
+    innovations, means = np.empty(columns.shape), np.empty((len(columns) + 1, 3, columns.shape[1]))
     means[0] = start
     for t in range(len(columns)):
-        a, b, c, d, e = (
-            moves[t, 0, 0],
-            moves[t, 0, 1],
-            moves[t, 1, 0],
-            moves[t, 1, 1],
-            moves[t, 2, 2],
-        )
-        z, gains = (
-            (loadings[t, 0], loadings[t, 1], loadings[t, 2]),
-            (gain[t, 0], gain[t, 1], gain[t, 2]),
-        )
+        a, b, c = transition[t, 0, 0], transition[t, 0, 1], transition[t, 1, 0]
+        d, e = transition[t, 1, 1], transition[t, 2, 2]
+        z = loadings[t, 0], loadings[t, 1], loadings[t, 2]
+        gains = gain[t, 0], gain[t, 1], gain[t, 2]
         for j in range(columns.shape[1]):
             level = a * means[t, 0, j] + b * means[t, 1, j]
             speed, own = c * means[t, 0, j] + d * means[t, 1, j], e * means[t, 2, j]
-            errors[t, j] = error = columns[t, j] - z[0] * level - z[1] * speed - z[2] * own
-            means[t + 1, 0, j] = level + gains[0] * error
-            means[t + 1, 1, j] = speed + gains[1] * error
-            means[t + 1, 2, j] = own + gains[2] * error
-    return errors, means
+            innovations[t, j] = innovation = (
+                columns[t, j] - z[0] * level - z[1] * speed - z[2] * own
+            )
+            means[t + 1, 0, j] = level + gains[0] * innovation
+            means[t + 1, 1, j] = speed + gains[1] * innovation
+            means[t + 1, 2, j] = own + gains[2] * innovation
+    return innovations, means
 
 
 @kernel
@@ -145,38 +150,38 @@ def run_adjoint(
     damping: float,
     variances: Array,
     loadings: Array,
-    errors: Array,
+    innovations: Array,
     means: Array,
     r: Array,
-    big: Array,
+    N: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array, float]:
-    """The smoother's backward recursion in Durbin and Koopman's r and N, which is `big`.
+    """The smoother's backward recursion in Durbin and Koopman's r and N.
 
     It moves both from the end of the segment to its start.
     """
-    (moves, slopes, covariance, gain, precision), (n, width) = gains, errors.shape
+    (transition, slopes, covariance, gain, precision), (n, width) = gains, innovations.shape
     solved, smoothed = np.empty((n, width)), np.empty((n, width))
     diagonal, variance, by_loading = np.empty(n), np.empty(n), np.empty((n, 2))
     by_steps, by_variances, by_damping = np.zeros((n, 2)), np.zeros(3), 0.0
     row, z = np.empty(3), np.empty(3)
-    outer, by_move, work = np.empty((3, 3)), np.empty((3, 3)), np.empty((3, 3))
+    outer, by_transition, work = np.empty((3, 3)), np.empty((3, 3)), np.empty((3, 3))
     for t in range(n - 1, -1, -1):
-        total, spread, first, second = (
-            precision[t],
-            covariance[t + 1, 0, 0],
-            -gain[t, 0],
-            -gain[t, 1],
-        )
+        total, spread = precision[t], covariance[t + 1, 0, 0]
+        first, second = -gain[t, 0], -gain[t, 1]
         for i in range(3):
             z[i] = loadings[t, i]
-            row[i] = big[i, 0] * gain[t, 0] + big[i, 1] * gain[t, 1] + big[i, 2] * gain[t, 2]
+            row[i] = N[i, 0] * gain[t, 0] + N[i, 1] * gain[t, 1] + N[i, 2] * gain[t, 2]
             total += gain[t, i] * row[i]
             first += covariance[t + 1, 0, i] * row[i]
             second += covariance[t + 1, 1, i] * row[i]
             for j in range(3):
-                spread -= covariance[t + 1, 0, i] * big[i, j] * covariance[t + 1, 0, j]
+                spread -= covariance[t + 1, 0, i] * N[i, j] * covariance[t + 1, 0, j]
         for c in range(width):
-            u, level, speed = errors[t, c] * precision[t], means[t + 1, 0, c], means[t + 1, 1, c]
+            u, level, speed = (
+                innovations[t, c] * precision[t],
+                means[t + 1, 0, c],
+                means[t + 1, 1, c],
+            )
             for i in range(3):
                 u -= gain[t, i] * r[i, c]
                 level += covariance[t + 1, 0, i] * r[i, c]
@@ -189,33 +194,37 @@ def run_adjoint(
         diagonal[t], variance[t], by_loading[t, 0], by_loading[t, 1] = total, spread, first, second
         for i in range(3):
             for j in range(3):
-                big[i, j] += total * z[i] * z[j] - z[i] * row[j] - row[i] * z[j]
+                N[i, j] += total * z[i] * z[j] - z[i] * row[j] - row[i] * z[j]
         for i in range(3):
             for j in range(3):
-                square, cross = -big[i, j], 0.0
+                square, cross = -N[i, j], 0.0
                 for c in range(width):
                     square += r[i, c] * r[j, c]
                     cross += r[i, c] * means[t, j, c]
-                outer[i, j], by_move[i, j] = square, cross
+                outer[i, j], by_transition[i, j] = square, cross
             by_variances[i] += outer[i, i] / 2
-        _sandwich(moves, t, True, outer, work)  # `work` is now the transpose of (r r' - N) T
+        _sandwich(transition, t, True, outer, work)  # `work` is now the transpose of (r r' - N) T
         for i in range(3):
             by_variances[i] -= outer[i, i] / 2
             for j in range(3):
-                by_move[i, j] -= work[j, i] * variances[j]
+                by_transition[i, j] -= work[j, i] * variances[j]
                 for k in range(3):
-                    by_move[i, j] += work[k, i] * covariance[t, k, j]
+                    by_transition[i, j] += work[k, i] * covariance[t, k, j]
         for j in range(2):
-            by_steps[t, 0] += by_move[0, j] * moves[t, 1, j]
-            by_steps[t, 0] -= by_move[1, j] * (moves[t, 0, j] + 2 * damping * moves[t, 1, j])
-            by_damping += by_move[0, j] * slopes[t, 0, j] + by_move[1, j] * slopes[t, 1, j]
-        by_steps[t, 1] = -by_move[2, 2] * moves[t, 2, 2]
-        _sandwich(moves, t, True, big, work)
+            by_steps[t, 0] += by_transition[0, j] * transition[t, 1, j]
+            by_steps[t, 0] -= by_transition[1, j] * (
+                transition[t, 0, j] + 2 * damping * transition[t, 1, j]
+            )
+            by_damping += (
+                by_transition[0, j] * slopes[t, 0, j] + by_transition[1, j] * slopes[t, 1, j]
+            )
+        by_steps[t, 1] = -by_transition[2, 2] * transition[t, 2, 2]
+        _sandwich(transition, t, True, N, work)
         for c in range(width):
             level, speed = r[0, c], r[1, c]
-            r[0, c] = moves[t, 0, 0] * level + moves[t, 1, 0] * speed
-            r[1, c] = moves[t, 0, 1] * level + moves[t, 1, 1] * speed
-            r[2, c] *= moves[t, 2, 2]
+            r[0, c] = transition[t, 0, 0] * level + transition[t, 1, 0] * speed
+            r[1, c] = transition[t, 0, 1] * level + transition[t, 1, 1] * speed
+            r[2, c] *= transition[t, 2, 2]
     return solved, diagonal, smoothed, variance, by_loading, by_steps, by_variances, by_damping
 
 

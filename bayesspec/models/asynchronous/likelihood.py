@@ -118,10 +118,8 @@ def _segment(
     gains = run_gains(
         line.steps[rows], theta[X_DAMPING], variances, loadings, line.noise[rows], start
     )
-    mean, columns = (
-        x_columns(line.time[rows], d.harmonics),
-        np.zeros((len(order), len(d.groups) + 1)),
-    )
+    mean = x_columns(line.time[rows], d.harmonics)
+    columns = np.zeros((len(order), len(d.groups) + 1))
     own = order - (len(d.time) - len(d.bend))
     columns[:, : mean.shape[1]], columns[:, -1] = mean * loadings[:, :1], d.value[order]
     columns[own >= 0, mean.shape[1] : -1] = d.columns[own[own >= 0]]
@@ -136,7 +134,7 @@ def solve(theta: Array, d: Linearised) -> Solved:
     for rows in chunks(len(d.time), _SEGMENT):
         gains, mean, columns = _segment(theta, d, line, rows, covariance)
         segments.append(Segment(rows, gains, mean, columns, means))
-        errors, path = run_means(gains.moves, gains.gain, line.loadings[rows], columns, means)
+        errors, path = run_means(gains.transition, gains.gain, line.loadings[rows], columns, means)
         errors *= np.sqrt(gains.precision)[:, None]
         gram += errors.T @ errors
         value += np.log(gains.precision[gains.precision != 0]).sum()
@@ -161,15 +159,13 @@ def _adjoints(
     """From the last segment: its rows, the columns of the mean of x and their mixing, the
     standardised one-step errors, and the adjoint of the mixed columns."""
     mixing = np.append(theta[d.groups], 1)[:, None] * s.mixing
-    r, big, variances = np.zeros((3, len(mixing))), np.zeros((3, 3)), theta[_STATE_SDS] ** 2
+    r, N, variances = np.zeros((3, len(mixing))), np.zeros((3, 3)), theta[_STATE_SDS] ** 2
     for rows, gains, mean, columns, means in reversed(s.segments):
         loadings = s.line.loadings[rows]
         errors, path = run_means(
-            gains.moves, gains.gain, loadings, columns @ mixing, means @ mixing
+            gains.transition, gains.gain, loadings, columns @ mixing, means @ mixing
         )
-        found = run_adjoint(
-            tuple(gains), theta[X_DAMPING], variances, loadings, errors, path, r, big
-        )
+        found = run_adjoint(tuple(gains), theta[X_DAMPING], variances, loadings, errors, path, r, N)
         standard = errors[:, -1] * np.sqrt(gains.precision)
         yield rows, mean, mixing[: mean.shape[1]], standard, Adjoint(*found)
 

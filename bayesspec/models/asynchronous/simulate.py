@@ -32,11 +32,11 @@ def _latent_pair(theta: Array, time: Array, rng: np.random.Generator) -> Array:
     order = np.argsort(time, kind="stable")
     steps = steps_between(time[order], theta[[relation.X_TIMESCALE, relation.ERROR_TIMESCALE]])
     blind = np.zeros((len(time), 3)), np.ones(len(time)), np.eye(3)
-    moves = Gains(*run_gains(steps, theta[relation.X_DAMPING], np.ones(3), *blind)).moves
-    values, vectors = np.linalg.eigh(np.eye(3) - moves @ moves.mT)
+    transition = Gains(*run_gains(steps, theta[relation.X_DAMPING], np.ones(3), *blind)).transition
+    values, vectors = np.linalg.eigh(np.eye(3) - transition @ transition.mT)
     states = (
         vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(values.shape))[..., None]
     )[..., 0]
     for t in range(1, len(states)):
-        states[t] += moves[t] @ states[t - 1]
+        states[t] += transition[t] @ states[t - 1]
     return states[np.argsort(order)] * theta[[relation.X_SD, relation.X_SD, relation.ERROR_SD]]

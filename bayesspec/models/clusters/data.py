@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data.tables import drop_missing, numbers, require_columns
-from bayesspec.data.times import TimeAxis
+from bayesspec.data.times import TimeAxis, durations_in_days
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.records import record
@@ -39,7 +39,7 @@ class SeriesSet:
 
     def describe(self) -> str:
         spans = np.diff(self.ends, prepend=0)
-        length = f"{spans.min():,}" + f" to {spans.max():,}" * bool(np.ptp(spans))
+        length = f"{spans.min():,} to {spans.max():,}" if np.ptp(spans) else f"{spans[0]:,}"
         return f"{len(spans):,} series of length {length}"
 
 
@@ -190,9 +190,7 @@ def _checked(label: Any, values: Any, times: Any) -> tuple[Array, Array | None]:
         raise ValueError(str(error).replace("Column", "The series", 1)) from None
     if times is None:
         return values, None
-    times = pd.Series(times).rename("time")
-    if times.dtype.kind == "m":
-        times = times / pd.Timedelta(days=1)
+    times = durations_in_days(pd.Series(times).rename("time"))
     times = TimeAxis.learn(times).values(times)
     order = np.argsort(times)[: np.isfinite(times).sum()]
     if (np.diff(times[order]) == 0).any():

@@ -1,50 +1,41 @@
 """Many series, grouped by their spectra."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist, pdist, squareform
+from scipy.spatial.distance import pdist, squareform
 
-from bayesspec.inference.density import Density
-from bayesspec.inference.posterior import Solution, thin
-from bayesspec.inference.priors import Priors, as_data
-from bayesspec.inference.units import Units
-from bayesspec.models.base import OneForm, announce
+from bayesspec.inference.priors import Priors
+from bayesspec.models.base import Model, announce
 from bayesspec.models.clusters import classical as clustering
 from bayesspec.models.clusters import likelihood as mixture
 from bayesspec.models.clusters import search
-from bayesspec.models.clusters.bands import BandOrdinates, Bands
+from bayesspec.models.clusters.bands import Bands
 from bayesspec.models.clusters.data import read_series
-from bayesspec.models.clusters.fit import CentreRule, ClusterFit, MixtureRule, mean_spectra
+from bayesspec.models.clusters.fit import CentreRule, ClusterFit, mean_spectra
+from bayesspec.models.clusters.form import MixtureForm, parameter_vector
 from bayesspec.models.clusters.same_spectrum import (
     Outcome,
     canonical_order,
     require_settings,
     run_test,
 )
-from bayesspec.models.clusters.simulate import clustered_series
 from bayesspec.models.clusters.smoothing import Smoother, by_length
 from bayesspec.models.clusters.source import SeriesSource
-from bayesspec.results.estimates import classical_estimates, estimates_of
-from bayesspec.results.predictive import TAIL
+from bayesspec.results.estimates import classical_estimates
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import is_number, require_choice, require_count, warn
+from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
-_KEPT_DRAWS = 64
-_MOST_MIXED = 40
 _MOST_PAIRED = 20_000
 
 
-class SeriesClusters(OneForm[ClusterFit]):
+class SeriesClusters(Model[ClusterFit]):
     """Independent stationary series in clusters, each with a smooth spectrum.
 
     Parameters
@@ -65,6 +56,8 @@ class SeriesClusters(OneForm[ClusterFit]):
     priors
         For "level_sd", "shape_sd" or "shape_decay", as for `MaternField`.
     """
+
+    _form: MixtureForm
 
     def __init__(
         self,
@@ -89,7 +82,8 @@ class SeriesClusters(OneForm[ClusterFit]):
                 raise ValueError(f"n_clusters is {n_clusters}, but there are only {count} series.")
         self._count = None if n_clusters is None else int(n_clusters)
         self._bands = Bands.learn(self._series.rows, bands, bool(shape_only))
-        self._priors = Priors(search.DEFAULTS, priors, may_be_zero=("level_sd", "shape_sd"))
+        chosen = Priors(search.DEFAULTS, priors, may_be_zero=("level_sd", "shape_sd"))
+        self._form = MixtureForm(self._series, self._bands, self._count, chosen)
 
     def __repr__(self) -> str:
         return f"<SeriesClusters of {self._series.describe()}>"
@@ -169,7 +163,7 @@ class SeriesClusters(OneForm[ClusterFit]):
             CentreRule(smoother, spectra[0]),
             np.eye(len(by_size))[None, labels],
             smoother.frequency,
-            self._densities(spectra, smoother.weights / (2 * np.pi), spectra[0]),
+            self._form.densities(spectra, smoother.weights / (2 * np.pi), spectra[0]),
             None if tests is None else tests[by_size],
         )
         return announce(fit)
@@ -194,111 +188,13 @@ class SeriesClusters(OneForm[ClusterFit]):
         """
         b = self._bands
         coefficients = (pt.as_tensor(log_spectra) - np.log(b.variance)) * b.width @ b.spline[0]
-        theta = _vector([level_sd, shape_sd, shape_decay], weights, coefficients)
-        return mixture.mixture_potential(self._ordinates, theta)
+        theta = parameter_vector([level_sd, shape_sd, shape_decay], weights, coefficients)
+        return mixture.mixture_potential(self._form.ordinates, theta)
 
     def _smoothed(self, bandwidth: float | None) -> tuple[Smoother, Array]:
         groups = by_length(self._series.rows)
         smoother = Smoother.choose(groups, bandwidth, self._bands.shape_only)
         return smoother, smoother.log_spectra(groups)
 
-    def _densities(self, logs: Array, weights: Array, reference: Array) -> Array:
-        """For the shape alone, in the unit that gives `reference` a variance of one."""
-        if self._bands.shape_only:
-            logs = logs - np.log(np.exp(reference) @ weights)[..., None]
-        return np.exp(logs)
-
-    @cached_property
-    def _ordinates(self) -> BandOrdinates:
-        return self._bands.ordinates(self._series.rows)
-
-    @cached_property
-    def _found(self) -> Array:
-        if (self._count or 0) > _MOST_MIXED:
-            raise ValueError(f"The mixture takes up to {_MOST_MIXED} clusters. Use classical().")
-        with one_blas_thread():
-            finder = search.Search(self._ordinates, self._priors, self._bands.shape_only)
-            theta = finder.run(self._count)
-        if not self._count and len(mixture.split(theta, len(finder.sd))[0]) == search.MOST_FOUND:
-            warn(f"The search stops at {search.MOST_FOUND} clusters. Give n_clusters for more.")
-        return theta
-
-    def _build(self) -> None:
-        mean, sd = search.coefficient_prior(self._ordinates)
-        count = len(mixture.split(self._found, len(sd))[0])
-        # A Dirichlet, as independent gammas whose number is data.
-        raw = pm.Gamma("raw_weights", as_data(np.full(count, search.CONCENTRATION)), 1.0)
-        flat = pm.Normal("coefficients", as_data(np.tile(mean, count)), as_data(np.tile(sd, count)))
-        theta = _vector([self._priors.variable(name) for name in search.DEFAULTS], raw, flat)
-        theta = pm.Deterministic("theta", theta)
-        pm.Potential("likelihood", mixture.mixture_potential(self._ordinates, theta))
-
-    def _start(self, density: Density) -> Array:
-        return density.locate("theta", self._found)
-
-    def _units(self) -> Units:
-        o = self._ordinates
-        constant = o.size * np.log(2 * np.pi * self._bands.variance)
-        labels = self._series.index.astype(str).to_numpy(str)
-        return Units("series", labels, lambda theta, _: mixture.terms_of(theta, o).each - constant)
-
     def _source(self) -> SeriesSource:
         return SeriesSource(type(self), {}, self._series)
-
-    def _simulate(
-        self, values: dict[str, Array], source: SeriesSource, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, float]]:
-        s = self._series
-        found = clustered_series(self._bands, values["theta"], np.diff(s.ends, prepend=0), rng)
-        return found + 0 * s.values, {}
-
-    def _result(self, solution: Solution, rng: np.random.Generator) -> ClusterFit:
-        b, mode = self._bands, solution.at_mode()["theta"]
-        theta = _relabelled(solution.draws()["theta"], mode, len(b.width), b.shape_only)
-
-        def named(theta: Array) -> xr.Dataset:
-            weights, coefficients = mixture.split(theta, len(b.width))
-            logs, lead = (
-                coefficients @ b.spline[0].T + np.log(b.variance),
-                ["chain", "draw"][: theta.ndim - 1],
-            )
-            return xr.Dataset(
-                {
-                    "weight": ([*lead, "cluster"], weights),
-                    **{name: (lead, theta[..., j]) for j, name in enumerate(search.DEFAULTS)},
-                    "spectrum": (
-                        [*lead, "cluster", "frequency"],
-                        self._densities(logs, b.width, logs),
-                    ),
-                },
-                {"cluster": np.arange(weights.shape[-1]), "frequency": b.frequency},
-            )
-
-        posterior, at_mode = named(theta), named(mode)
-        spectra = (
-            posterior["spectrum"].quantile([0.5, TAIL, 1 - TAIL], ["chain", "draw"]).to_numpy()
-        )
-        flat = theta.reshape(-1, len(mode))
-        rule = MixtureRule(b, thin(flat, _KEPT_DRAWS))
-        membership = rule.membership(self._ordinates)
-        estimates = estimates_of(solution, posterior, at_mode, hidden=["spectrum"])
-        return ClusterFit(estimates, self._series, rule, membership, b.frequency, spectra)
-
-
-def _vector(departures: list[Any], weights: Any, coefficients: Any) -> Any:
-    scalars = pt.stack([pt.cast(value, "float64") for value in departures])
-    return pt.concatenate([scalars, pt.as_tensor(weights), coefficients.ravel()])
-
-
-def _relabelled(theta: Array, mode: Array, bands: int, shape_only: bool) -> Array:
-    """Each draw with its clusters matched to the mode's: the likelihood ignores their order."""
-    shares, centres = mixture.split(mode, bands)
-    flat, count = theta.reshape(-1, len(mode)).copy(), len(shares)
-    for row, (weights, own) in zip(
-        flat, zip(*mixture.split(flat, bands), strict=True), strict=True
-    ):
-        squares = cdist(centres[:, shape_only:], own[:, shape_only:], "sqeuclidean")
-        order = linear_sum_assignment(squares * shares[:, None])[1]
-        row[mixture.WEIGHTS + count :] = own[order].ravel()
-        row[mixture.WEIGHTS : mixture.WEIGHTS + count] = weights[order]
-    return flat.reshape(theta.shape)

@@ -64,7 +64,9 @@ def same_spectrum_test(
     rng = np.random.default_rng(0 if seed is None else seed)
     ordered = [rows[i] for i in canonical_order(rows)]
     found = run_test(ordered, null, bandwidth, bool(shape_only), simulations, 0.05, rng)
-    words = f"the {len(rows)} series have the same spectrum" + ", up to scale" * bool(shape_only)
+    words = f"the {len(rows)} series have the same spectrum" + (
+        ", up to scale" if shape_only else ""
+    )
     return HypothesisTest(words, float(found.deviations.sum()), found.p_value)
 
 

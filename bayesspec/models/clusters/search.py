@@ -148,11 +148,10 @@ class Search:
             return np.append(np.exp(x[:logged]), x[logged:])
 
         terms = mixture.terms_of(natural(start), o)
-        root = np.concatenate([
-            self.free / np.sqrt(len(o.size)),
-            (terms.membership.sum(axis=0) + CONCENTRATION) ** -0.5,
-            self._information(terms).ravel() ** -0.5,
-        ])  # fmt: skip
+        information = np.append(
+            terms.membership.sum(axis=0) + CONCENTRATION, self._information(terms)
+        )
+        root = np.append(self.free / np.sqrt(len(o.size)), information**-0.5)
 
         def loss(z: Array) -> tuple[float, Array]:
             x = start + root * z

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.runtime.arrays import Array, kernel
 
 Shape = tuple[int, ...]
@@ -65,18 +66,18 @@ class LatticeCovariance:
 
     def __init__(self, parameters: Array, shape: Shape, basis: Array | None) -> None:
         self.shape, self.period = shape, period_of(shape)
-        self._parameters, self._basis = parameters, basis
-        self.nugget = 0.0 if basis is None else float(parameters[-1])
+        self.parameters, self._basis = parameters, basis
+        self.nugget = 0.0 if basis is None else float(Parameters.unpack(parameters).nugget)
 
     @cached_property
     def kernel(self) -> Kernel:
-        return LagKernel(self.lagged) if self._basis is None else MaternKernel(self._parameters)
+        return LagKernel(self.lagged) if self._basis is None else MaternKernel(self.parameters)
 
     @cached_property
     def lagged(self) -> Array:
         """The latent field's covariance at each lag of the period."""
         if self._basis is None:
-            return fft.irfftn(self._parameters.reshape(half_shape(self.period)), self.period)
+            return fft.irfftn(self.parameters.reshape(half_shape(self.period)), self.period)
         axes = np.meshgrid(*lag_axes(self.period), indexing="ij", sparse=True)
         lags = sum(axis[..., None] * row for axis, row in zip(axes, self._basis, strict=True))
         points = np.reshape(lags, (-1, len(self.shape)))

@@ -44,9 +44,8 @@ class Grid:
     def describe(self) -> str:
         size = " x ".join(map(str, self.shape))
         gaps = self.values.size - self.count
-        return f"{self.name}, {size} cells with {gaps:,} gaps" + (
-            ", lengths in km" * self.axes.lonlat
-        )
+        unit = ", lengths in km" if self.axes.lonlat else ""
+        return f"{self.name}, {size} cells with {gaps:,} gaps{unit}"
 
     def x(self, cells: Array) -> Array:
         """The design matrix where the boolean grid `cells` is true."""

@@ -3,24 +3,22 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
-from bayesspec.gp.kriging.conditional import local_weights
-from bayesspec.gp.kriging.neighbours import earlier_neighbours
 from bayesspec.gp.kriging.simulation import Simulator
 from bayesspec.gp.kriging.sites import Sites, scrambled_sites
+from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.models.lattice.covariance import LatticeCovariance, crop, multiplicity
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.lattice.periodogram import pair_counts, transformed
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import warn
-from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.runtime.threads import chunks
 
 _NEIGHBOURS = 15
 _TOLERANCE = 1e-4  # of the whitened residual, relative to the whitened data
 _MOST_ITERATIONS = 1000
-_CHUNK = 2048
 _CLIPPED = 0.005  # the variance that clipping may add, relative to that between neighbours
 _BATCH_CELLS = 4_000_000
 
@@ -91,21 +89,9 @@ class Filler:
     def __init__(self, mask: Array, typical: LatticeCovariance) -> None:
         points, place = scrambled_sites(typical.points(np.argwhere(mask)))
         self._cells = np.flatnonzero(mask)[np.argsort(place)]
-        kernel, size = typical.kernel, len(points)
-        neighbours = earlier_neighbours(kernel.search_space(points), _NEIGHBOURS).astype(np.int64)
+        kernel = typical.kernel
         self._jitter = REDUNDANT * float(kernel.variance(points[:1])[0])
-        noise = kernel.noise(points) + self._jitter
-        pieces = parallel_map(
-            lambda rows: local_weights(kernel, points, noise, neighbours[rows], points[rows]),
-            chunks(size, _CHUNK),
-            "Preconditioning",
-        )
-        weights, variance = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
-        index = np.column_stack([np.arange(size), neighbours])
-        entries = np.column_stack([np.ones(size), -weights]) / np.sqrt(variance + noise)[:, None]
-        used = index >= 0
-        starts = np.append(0, np.cumsum(used.sum(axis=1)))
-        self._factor = sparse.csr_array((entries[used], index[used], starts), (size, size))
+        self._factor = Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel, kernel.noise(points))
 
     def krige(self, covariance: LatticeCovariance, values: Array) -> Array:
         """The mean of a centred latent field, given the grid `values` at the observed cells."""

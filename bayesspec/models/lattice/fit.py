@@ -18,7 +18,7 @@ from bayesspec.models.lattice.data import Grid
 from bayesspec.models.lattice.filling import grid_sites, simulate_noisy
 from bayesspec.models.lattice.lag_window import on_frequencies
 from bayesspec.models.lattice.periodogram import (
-    LatticeOrdinates,
+    Periodogram,
     flat_top,
     pair_counts,
     pooled_gram,
@@ -195,18 +195,18 @@ class LatticeFit(Fit):
         if self._tile_spectrum is not None:
             return self._tile_spectrum
         grid, typical = self._grid, self._covariances[0]
-        ordinates, frequency = LatticeOrdinates(grid), wavenumbers(grid)
+        ordinates, frequency = Periodogram(grid), wavenumbers(grid)
         rings = np.floor(np.log(frequency / frequency.min()) / _RING_WIDTH + 1e-6)
         rings[0] = rings[1:].min()  # the mean is estimated, which leaves frequency zero empty
         band = np.unique(rings, return_inverse=True)[1]
-        weights = np.append(0, ordinates._count[1:])
+        weights = np.append(0, ordinates.count[1:])
         count = np.bincount(band, weights)
 
         def mean(values: Array) -> Array:
             return np.bincount(band, weights * values) / count
 
         expected = [
-            mean(transformed(c.lagged * ordinates._shares, grid.shape)) + c.nugget
+            mean(transformed(c.lagged * ordinates.shares, grid.shape)) + c.nugget
             for c in map(self._covariance, self._curves)
         ]
 

@@ -1,6 +1,7 @@
 """The plain and the location-adjusted Whittle likelihood (Deb 2018, eqs. 2.13 and 2.14)."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,38 @@ import pytensor.tensor as pt
 from scipy import fft
 
 from bayesspec.gp.covariance.anisotropy import metric
-from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH
-from bayesspec.gp.covariance.parameters import matern_vector
+from bayesspec.gp.covariance.parameters import (
+    A1,
+    A2,
+    NU,
+    RANGE,
+    SILL,
+    WIDTH,
+    Parameters,
+    matern_vector,
+)
 from bayesspec.gp.covariance.table import correlation_table, locate, log_slope_at, value_at
-from bayesspec.gp.tiles.bands import band_signal, band_weights
-from bayesspec.gp.tiles.likelihood import tile_kernel
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.whittle import restricted_whittle
-from bayesspec.models.lattice.covariance import Shape, half_shape, multiplicity
+from bayesspec.models.lattice.covariance import Shape, frequencies, half_shape, multiplicity
 from bayesspec.models.lattice.data import read_grid
-from bayesspec.models.lattice.periodogram import Bands, LatticeOrdinates, transformed
+from bayesspec.models.lattice.periodogram import Periodogram, transformed
 from bayesspec.runtime.arrays import Array, kernel
+
+
+class LatticeOrdinates:
+    """What `lattice_loglik` needs of the data. Make one with `lattice_ordinates`."""
+
+    def __init__(self, periodogram: Periodogram) -> None:
+        self._periodogram = periodogram
+
+    @cached_property
+    def frequencies(self) -> Array:
+        """Where `lattice_loglik` wants a density: (frequencies, axes), in radians per cell."""
+        return frequencies(self._periodogram.period)
+
+    def __repr__(self) -> str:
+        return f"<LatticeOrdinates of {self._periodogram.grid.describe()}>"
 
 
 def lattice_ordinates(
@@ -35,7 +57,8 @@ def lattice_ordinates(
     The arguments are those of `LatticeField`. A constant mean and the coefficients are
     integrated out. `adjusted=False` gives the plain Whittle likelihood, which ignores the gaps.
     """
-    return LatticeOrdinates(read_grid(grid, covariates, trend, spacing, lonlat), bool(adjusted))
+    checked = read_grid(grid, covariates, trend, spacing, lonlat)
+    return LatticeOrdinates(Periodogram(checked, bool(adjusted)))
 
 
 def lattice_loglik(
@@ -63,38 +86,23 @@ def lattice_loglik(
             raise ValueError(
                 f"density must be a vector with one entry for each of {size} frequencies."
             )
-        return density_potential(ordinates, density)
+        return density_potential(ordinates._periodogram, density)
     if density is not None or not all(given):
         raise ValueError("Give either density alone, or all of sill, range, nu and nugget.")
-    if anisotropy is not None and len(ordinates._shape) != 2:
+    if anisotropy is not None and len(ordinates._periodogram.shape) != 2:
         raise ValueError("Anisotropy needs a grid with two axes.")
-    return matern_potential(ordinates, matern_vector(sill, range, nu, nugget, anisotropy))
+    theta = matern_vector(sill, range, nu, nugget, anisotropy)
+    return matern_potential(ordinates._periodogram, theta)
 
 
-def density_potential(o: LatticeOrdinates, density: Any) -> Any:
-    data = (np.array(o._shape), o._count, o._gram, o._lag_weights(False).ravel())
-    return log_likelihood(density_whittle, density, *data, np.array(o._period))
+def density_potential(o: Periodogram, density: Any) -> Any:
+    data = (np.array(o.shape), o.count, o.gram, o.lag_weights(False).ravel())
+    return log_likelihood(density_whittle, density, *data, np.array(o.period))
 
 
-def matern_potential(o: LatticeOrdinates, theta: Any) -> Any:
-    data = (np.array(o._shape), o._count, o._gram, *o._matern_lags)
+def matern_potential(o: Periodogram, theta: Any) -> Any:
+    data = (np.array(o.shape), o.count, o.gram, *o.matern_lags)
     return log_likelihood(matern_whittle, theta, *data)
-
-
-def pooled_potential(b: Bands, theta: Any) -> Any:
-    return log_likelihood(tile_kernel, theta, b.response, b.nodes, b.directions, b.count, b.gram)
-
-
-def pooled_expectation(bands: Bands, theta: Array) -> Array:
-    weights, _ = band_weights(theta[:-1].copy(), bands.nodes, bands.directions)
-    return band_signal(bands.response, weights) + theta[-1]
-
-
-def expectation(o: LatticeOrdinates, parameters: Array, matern: bool) -> Array:
-    """At each Fourier frequency, under a Matérn parameter vector or a density."""
-    if matern:
-        return _matern_expectation(parameters, o._shape, *o._matern_lags)
-    return _density_expectation(parameters, o._shape, o._lag_weights(False))
 
 
 def density_whittle(
@@ -104,7 +112,7 @@ def density_whittle(
     if not (np.isfinite(density).all() and density.min() >= 0):
         return -np.inf, np.zeros(len(density))
     weights = weights.reshape(period)
-    value, slope = restricted_whittle(_density_expectation(density, shape, weights), count, gram)
+    value, slope = restricted_whittle(density_expectation(density, shape, weights), count, gram)
     by_lag = np.tile(_pull_to_lags(slope, shape), periods // sizes) * weights
     return value, (fft.rfftn(by_lag).real * multiplicity(period)).ravel() / weights.size
 
@@ -118,32 +126,31 @@ def matern_whittle(
     weight: Array,
     cell: Array,
 ) -> tuple[float, Array]:
-    shape, gradient = tuple(sizes.tolist()), np.zeros(len(theta))
-    if not np.isfinite(theta).all() or not (theta[NU:-1:WIDTH] > 0).all():
-        return -np.inf, gradient
-    expected = _matern_expectation(theta, shape, features, weight, cell)
+    shape = tuple(sizes.tolist())
+    if not np.isfinite(theta).all() or not (Parameters.unpack(theta).nu > 0).all():
+        return -np.inf, np.zeros(len(theta))
+    expected = matern_expectation(theta, shape, features, weight, cell)
     value, slope = restricted_whittle(expected, count, gram)
     by_cell = _pull_to_lags(slope, shape).ravel()
-    for c in np.arange(0, len(theta) - 1, WIDTH):
-        row = theta[c : c + WIDTH]
-        tables = correlation_table(row[NU], derivative=True)
-        _pull_component(row, tables, features, weight, cell, by_cell, gradient[c : c + WIDTH])
-    gradient[-1] = slope.sum()
-    return value, gradient
+    gradient = []
+    for own in Parameters.unpack(theta).each():
+        tables = correlation_table(own.nu[0], derivative=True)
+        gradient.append(_pull_component(own.pack(), tables, features, weight, cell, by_cell))
+    return value, np.append(gradient, slope.sum())
 
 
-def _density_expectation(density: Array, shape: Shape, weights: Array) -> Array:
+def density_expectation(density: Array, shape: Shape, weights: Array) -> Array:
     lagged = fft.irfftn(density.reshape(half_shape(weights.shape)), weights.shape)
     return transformed(lagged * weights, shape)
 
 
-def _matern_expectation(
+def matern_expectation(
     theta: Array, shape: Shape, features: Array, weight: Array, cell: Array
 ) -> Array:
-    folded = np.zeros(int(np.prod(shape)))
-    for row in theta[:-1].reshape(-1, WIDTH):
-        _add_component(row, correlation_table(row[NU]), features, weight, cell, folded)
-    return fft.rfftn(folded.reshape(shape)).real.ravel() + theta[-1]
+    folded, parameters = np.zeros(int(np.prod(shape))), Parameters.unpack(theta)
+    for own in parameters.each():
+        _add_component(own.pack(), correlation_table(own.nu[0]), features, weight, cell, folded)
+    return fft.rfftn(folded.reshape(shape)).real.ravel() + parameters.nugget
 
 
 def _pull_to_lags(slope: Array, shape: Shape) -> Array:
@@ -164,8 +171,8 @@ def _add_component(
 
 @kernel
 def _pull_component(
-    row: Array, tables: Array, features: Array, weight: Array, cell: Array, by: Array, out: Array
-) -> None:
+    row: Array, tables: Array, features: Array, weight: Array, cell: Array, by: Array
+) -> Array:
     m, rate = metric(row[A1], row[A2]), 4 * row[NU] / row[RANGE] ** 2
     table, nu_table = tables[0], tables[1]
     by_sill = by_nu = by_rate = by_a1 = by_a2 = 0.0
@@ -181,7 +188,9 @@ def _pull_component(
             by_rate += slope
             by_a1 += slope * (m[3] * f0 + m[4] * f1 + m[5] * f2) / squared
             by_a2 += slope * (m[6] * f0 + m[7] * f1 + m[8] * f2) / squared
+    out = np.empty(WIDTH)
     out[SILL] = by_sill
     out[RANGE] = -2 * row[SILL] * by_rate / row[RANGE]
     out[NU] = row[SILL] * (by_nu + by_rate / row[NU])
     out[A1], out[A2] = row[SILL] * by_a1, row[SILL] * by_a2
+    return out

@@ -1,12 +1,14 @@
 """The periodogram of a grid with gaps, and its expectation (Deb 2018, eqs. 2.1, 2.2 and 2.11)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from bayesspec.gp.parts import Noise
+from bayesspec.gp.tiles.bands import Bands
 from bayesspec.models.lattice.covariance import (
     LatticeCovariance,
     Shape,
@@ -46,62 +48,54 @@ def flat_top(period: Shape) -> Array:
     return outer([np.cos(np.pi / 2 * np.clip(4 * share - 1, 0, 1)) ** 2 for share in shares])
 
 
-class LatticeOrdinates:
-    """What the lattice likelihoods need of the data. Make one with `lattice_ordinates`."""
+class Periodogram:
+    """What the lattice likelihoods need of the data."""
 
     def __init__(self, grid: Grid, adjusted: bool = True) -> None:
-        self._grid, self._adjusted = grid, adjusted
-        self._shape, self._period = grid.shape, period_of(grid.shape)
+        self.grid, self._adjusted = grid, adjusted
+        self.shape, self.period = grid.shape, period_of(grid.shape)
         # Each ordinate counts for the share of the cells that is observed.
-        self._count = multiplicity(grid.shape).ravel() * (grid.count / grid.values.size)
+        self.count = multiplicity(grid.shape).ravel() * (grid.count / grid.values.size)
 
     @cached_property
-    def frequencies(self) -> Array:
-        """Where `lattice_loglik` wants a density: (frequencies, axes), in radians per cell."""
-        return frequencies(self._period)
-
-    def __repr__(self) -> str:
-        return f"<LatticeOrdinates of {self._grid.describe()}>"
-
-    @cached_property
-    def _transforms(self) -> Array:
+    def transforms(self) -> Array:
         """Of each regressor, then of the least-squares residuals. Gaps count as zeros."""
-        grid = self._grid
+        grid = self.grid
         columns = [*grid.x(grid.mask).T, grid.residuals()]
         found = np.array([fft.rfftn(grid.spread(column)).ravel() for column in columns])
-        return found * np.sqrt(self._count / grid.count)
+        return found * np.sqrt(self.count / grid.count)
 
     @cached_property
-    def _gram(self) -> Array:
-        t = self._transforms.T
+    def gram(self) -> Array:
+        t = self.transforms.T
         return np.ascontiguousarray((t[:, :, None] * t[:, None, :].conj()).real)
 
     @cached_property
-    def _shares(self) -> Array:
+    def shares(self) -> Array:
         """m_k / n."""
-        return pair_counts(self._grid.mask) / self._grid.count
+        return pair_counts(self.grid.mask) / self.grid.count
 
-    def _lag_weights(self, matern: bool) -> Array:
+    def lag_weights(self, matern: bool) -> Array:
         if self._adjusted:
-            return self._shares
-        return flat_top(self._period) if matern else np.ones(self._period)
+            return self.shares
+        return flat_top(self.period) if matern else np.ones(self.period)
 
     @cached_property
-    def _matern_lags(self) -> tuple[Array, Array, Array]:
+    def matern_lags(self) -> tuple[Array, Array, Array]:
         """One of each pair of opposite lags: its features for `metric`, weight and folded cell."""
-        weights = self._lag_weights(True)
+        weights = self.lag_weights(True)
         index = np.nonzero(weights > 1e-30)
-        lags = np.column_stack([k[i] for k, i in zip(lag_axes(self._period), index, strict=True)])
+        lags = np.column_stack([k[i] for k, i in zip(lag_axes(self.period), index, strict=True)])
         side = np.sign(lags) @ 3 ** np.arange(lags.shape[1])
         weight = (weights[index] * np.where(side == 0, 1, 2))[side >= 0]
         lags = lags[side >= 0]
-        lengths = lags @ self._grid.axes.basis
+        lengths = lags @ self.grid.axes.basis
         features = np.zeros((len(lags), 3))
         features[:, 0] = (lengths**2).sum(axis=1)
-        if len(self._shape) == 2:
+        if len(self.shape) == 2:
             dx, dy = lengths.T
             features[:, 1], features[:, 2] = dx**2 - dy**2, 2 * dx * dy
-        return features, weight, np.ravel_multi_index(tuple(lags.T), self._shape, mode="wrap")
+        return features, weight, np.ravel_multi_index(tuple(lags.T), self.shape, mode="wrap")
 
 
 def transformed(weighted: Array, shape: Shape) -> Array:
@@ -116,30 +110,25 @@ def wavenumbers(grid: Grid) -> Array:
     return found
 
 
-def pooled_gram(ordinates: LatticeOrdinates, band: Array) -> Array:
-    t = ordinates._transforms
+def pooled_gram(ordinates: Periodogram, band: Array) -> Array:
+    t = ordinates.transforms
     gram = np.empty((band.max() + 1, len(t), len(t)))
     for i, j in zip(*np.triu_indices(len(t)), strict=True):
         gram[:, i, j] = gram[:, j, i] = np.bincount(band, (t[i] * t[j].conj()).real)
     return gram
 
 
-@dataclass(frozen=True)
-class Bands:
-    """Ordinates of like expectation, pooled. The fields are those of `TileOrdinates`."""
+class Pool(NamedTuple):
+    """Ordinates of like expectation, pooled."""
 
+    bands: Bands
     band: Array  # (frequencies,) the band of each
-    count: Array
-    gram: Array
-    frequency: Array
-    response: Array
-    nodes: Array
-    directions: Array
+    frequency: Array  # (bands,)
 
 
-def pool(ordinates: LatticeOrdinates) -> Bands:
+def pool(ordinates: Periodogram) -> Pool:
     """The exact expectation of each band under each Gaussian of an isotropic Matérn's mixture."""
-    grid, shares, weights = ordinates._grid, ordinates._shares, ordinates._count
+    grid, shares, weights = ordinates.grid, ordinates.shares, ordinates.count
     spacing = grid.axes.spacing
     squares = [(k * h) ** 2 for k, h in zip(lag_axes(shares.shape), spacing, strict=True)]
     extent = float(np.linalg.norm(spacing * grid.shape))
@@ -173,10 +162,9 @@ def pool(ordinates: LatticeOrdinates) -> Bands:
 
     columns = parallel_map(lambda v: mean(under_gaussian(v)), nodes.tolist(), "Pooling")
     response = np.column_stack(list(columns))
-    isotropic = np.array([[1.0, 0.0, 0.0]])
-    return Bands(
-        band, count, pooled_gram(ordinates, band), mean(frequency), response, nodes, isotropic
-    )
+    isotropic, gram = np.array([[1.0, 0.0, 0.0]]), pooled_gram(ordinates, band)
+    bands = Bands(response, nodes, isotropic, count, gram, *Noise.nugget(len(count)))
+    return Pool(bands, band, mean(frequency))
 
 
 def simulations(grid: Grid) -> int:

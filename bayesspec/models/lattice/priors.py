@@ -25,7 +25,9 @@ from bayesspec.runtime.messages import is_number
 
 
 class SpectrumPriors:
-    """For data of this `variance`, with the density wanted at the frequencies `omega`."""
+    """The `CovarianceModel` for data of this `variance`, with a density at each of `omega`."""
+
+    restarts = 2
 
     def __init__(
         self,
@@ -59,7 +61,6 @@ class SpectrumPriors:
             self.density(pt.dvector())
 
     def vector(self) -> Any:
-        """Add the variables to the model in context, and return them as one vector."""
         return pt.stack([self.priors.variable(name) for name in self._names])
 
     def density(self, theta: Any) -> Any:
@@ -67,7 +68,7 @@ class SpectrumPriors:
         if isinstance(spectrum, SAR):
             return sar_density(self._omega, *values)
         if isinstance(spectrum, ARMA):
-            stationary = pt.all(pt.abs(theta[:-1]) < 1)
+            stationary = pt.all(pt.abs(theta[: spectrum.p + spectrum.q]) < 1)
             ar, ma = _coefficients(spectrum, values)
             return arma_density(self._omega, ar, ma, stationary * values[-1])
         omega = shared_array(self._omega)
@@ -88,8 +89,10 @@ class SpectrumPriors:
         mode = Mode(linker="py", optimizer="minimum_compile")
         return pytensor.function([theta], self.density(theta), mode=mode, on_unused_input="ignore")
 
-    def dataset(self, theta: Array) -> xr.Dataset:
-        """Named parameters, from vectors of shape (size,) or (chains, draws, size)."""
+    def straighten(self, density: Any, x: Array, likelihood: Any) -> None:
+        return None
+
+    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
         lead, values = ["chain", "draw"][: theta.ndim - 1], list(np.moveaxis(theta, -1, 0))
         if not isinstance(self._spectrum, ARMA):
             return xr.Dataset(

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.spatial import cKDTree
 
 from bayesspec.gp.kriging.predictor import DENSE_SITES
 from bayesspec.gp.kriging.sites import scrambled_sites
-from bayesspec.inference.gaussian import dense_factor
+from bayesspec.inference.gaussian import dense_factor, krige_dense
 from bayesspec.models.lattice.covariance import LagKernel, LatticeCovariance
 from bayesspec.models.lattice.data import Grid
 from bayesspec.runtime.arrays import Array
@@ -71,10 +70,7 @@ class BlockVariances:
         ):
             matrix = kernel.blocks(known[None])[0]
             matrix.flat[:: len(known) + 1] += covariance.nugget
-            both = np.vstack([kernel.matrix(targets, known), self._x[index].T]).T
-            both = solve_triangular(dense_factor(matrix), both, lower=True, check_finite=False)
-            cross = both[:, : len(targets)]
-            variance = kernel.variance(targets) - np.einsum("ij,ij->j", cross, cross)
-            spread = (x - cross.T @ both[:, len(targets) :]) @ root
-            found.append(np.maximum(variance, 0) + (spread**2).sum(axis=1))
+            cross, prior = kernel.matrix(targets, known), kernel.variance(targets)
+            kriged, variance = krige_dense(dense_factor(matrix), cross, prior, self._x[index])
+            found.append(variance + (((x - kriged) @ root) ** 2).sum(axis=1))
         return found

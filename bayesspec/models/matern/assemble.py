@@ -6,21 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesspec.gp.covariance.matern import WIDTH, Kernel
-from bayesspec.gp.covariance.priors import matern_dataset
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.kriging.gls import normal_equations, solve_gls
 from bayesspec.gp.kriging.predictor import DENSE_SITES
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.tiles.spectrum import Spectrum
+from bayesspec.inference.density import each_draw
 from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.posterior import Solution, ensemble_size
-from bayesspec.models.matern.covariance import field_sites
-from bayesspec.models.matern.fit import Ensemble, MaternFit, ensemble_kernels
+from bayesspec.models.matern.covariance import FieldCovariance, field_sites
+from bayesspec.models.matern.fit import Ensemble, MaternFit
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.varying import coefficients as varying
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.matern.varying.variation import Variation
-from bayesspec.results.estimates import classical_estimates, estimates_of
+from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
 
 CURVES = 200  # draws behind a plot's band
@@ -68,64 +69,82 @@ def assemble(
     surfaces: Surfaces | None = None,
     frequencies: Array | None = None,
 ) -> MaternFit:
+    """`frequencies`, where each component is best known, come with `surfaces`."""
     o = problem.observations
     sites = field_sites(o, surfaces)
-    dense = problem.likelihood == "exact" or len(sites.points) <= (
-        _DENSE_VALUES if o.several else DENSE_SITES
-    )
-    chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
-    sets = chosen["theta"], chosen.get("splines"), chosen.get("coregion")
+    most_dense = _DENSE_VALUES if o.several else DENSE_SITES
+    dense = problem.likelihood == "exact" or len(sites.points) <= most_dense
     sd = float(problem.variables[0].residuals().std())
-    kernels = ensemble_kernels(o, surfaces, *sets)
-    coefficients, roots, scales = regress(sites, kernels, dense, surfaces, sd, rng)
+
+    chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+    kernels = [FieldCovariance.of(v, surfaces).kernel(o.label_unit) for v in each_draw(chosen)]
+    regression = regress(sites, kernels, dense, surfaces, sd, rng)
+    ensemble = Ensemble(
+        parameters=chosen["theta"],
+        coefficients=regression.coefficients[: len(kernels)].copy(),
+        roots=regression.roots[: len(kernels)].copy(),
+        dense=dense,
+        splines=chosen.get("splines"),
+        coregion=chosen.get("coregion"),
+    )
+    estimates = _estimates(problem, solution, surfaces, regression, nearest, rng)
+    variation = None
+    if surfaces is not None and frequencies is not None:
+        draws = _surface_draws(solution, surfaces, regression, rng)
+        variation = Variation(surfaces, *draws, frequencies, sd)
+    model = problem.covariance, problem.likelihood
+    return MaternFit(estimates, o, *model, ensemble, _curves(solution), spectrum, variation)
+
+
+def _estimates(
+    problem: Problem,
+    solution: Solution,
+    surfaces: Surfaces | None,
+    regression: Regression,
+    nearest: Array,
+    rng: np.random.Generator,
+) -> Estimates:
+    """`nearest` gives each draw its row of `regression`."""
+    coefficients, roots, scales = regression
     if scales is not None:
         nearest = np.arange(nearest.size).reshape(nearest.shape) % len(scales)
-    beta = coefficient_draws(coefficients, roots, nearest, rng)
+    to_beta, mode = _coefficient_map(problem, surfaces, coefficients.shape[1]), solution.at_mode()
 
-    mode = solution.at_mode()
-    to_beta = _coefficient_map(problem, surfaces, coefficients.shape[1])
+    def named(values: dict[str, Array], beta: Array, rows: Array | int) -> xr.Dataset:
+        own_scales = None if scales is None else scales[rows]
+        return _dataset(problem, values, mode["theta"], beta @ to_beta, own_scales)
 
-    def named(values: dict[str, Array], beta: Array, scales: Array | None) -> xr.Dataset:
-        return _dataset(problem, values, mode["theta"], beta @ to_beta, scales)
-
-    at_mode = named(mode, coefficients[0], None if scales is None else scales[0])
+    at_mode = named(mode, coefficients[0], 0)
     if solution.method == "classical":
         errors = np.linalg.norm(roots[0].T @ to_beta, axis=0).reshape(at_mode["beta"].shape)
         sds = at_mode[["beta"]].copy(data={"beta": errors})
-        estimates = classical_estimates(at_mode, sds, problems=solution.peak.problems)
-    else:
-        posterior = named(solution.draws(), beta, None if scales is None else scales[nearest])
-        estimates = estimates_of(solution, posterior, at_mode)
+        return classical_estimates(at_mode, sds, problems=solution.peak.problems)
+    beta = coefficient_draws(coefficients, roots, nearest, rng)
+    return estimates_of(solution, named(solution.draws(), beta, nearest), at_mode)
 
-    variation = None
-    if surfaces is not None and frequencies is not None:
-        draws = solution.thinned(_SURFACE_DRAWS)
-        count = len(draws["theta"])
-        slopes = coefficient_draws(coefficients, roots, np.arange(_SURFACE_DRAWS) % len(roots), rng)
-        # Row 0 is the mode, which is the estimate unless there are NUTS draws.
-        splines = np.empty((count + 1, 0, surfaces.grid.size))
-        if "splines" in mode:
-            splines = np.concatenate([mode["splines"][None], draws["splines"]])
-        theta = np.vstack([mode["theta"], draws["theta"]])
-        slopes = np.vstack([coefficients[0], slopes])[
-            :, : coefficients.shape[1] * bool(surfaces.columns)
-        ]
-        variation = Variation(surfaces, theta, splines, slopes, frequencies, sd)
-    used = len(kernels)
-    ensemble = Ensemble(sets[0], coefficients[:used].copy(), roots[:used].copy(), dense, *sets[1:])
-    curves = solution.thinned(CURVES)
-    if "coregion" in curves:  # the band is that of the first variable
-        curves["theta"][:, ::WIDTH] *= curves["coregion"][:, :, 0, 0]
-    return MaternFit(
-        estimates,
-        o,
-        problem.covariance,
-        problem.likelihood,
-        ensemble,
-        curves["theta"],
-        spectrum,
-        variation,
-    )
+
+def _surface_draws(
+    solution: Solution, surfaces: Surfaces, regression: Regression, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """The parameter vectors, the splines and any varying coefficients, with the mode in row 0."""
+    mode, draws = solution.at_mode(), solution.thinned(_SURFACE_DRAWS)
+    theta = np.vstack([mode["theta"], draws["theta"]])
+    splines = np.empty((len(theta), 0, surfaces.grid.size))
+    if "splines" in mode:
+        splines = np.concatenate([mode["splines"][None], draws["splines"]])
+    coefficients, roots, _ = regression
+    slopes = coefficient_draws(coefficients, roots, np.arange(_SURFACE_DRAWS) % len(roots), rng)
+    slopes = np.vstack([coefficients[0], slopes])
+    return theta, splines, slopes if surfaces.columns else slopes[:, :0]
+
+
+def _curves(solution: Solution) -> Array:
+    """Draws of the parameter vector, with the sills of the first variable if there are several."""
+    draws = solution.thinned(CURVES)
+    if "coregion" not in draws:
+        return draws["theta"]
+    first = draws["coregion"][:, :-1, 0, 0]
+    return Parameters.unpack(draws["theta"])._replace(sill=first).pack()
 
 
 def _coefficient_map(problem: Problem, surfaces: Surfaces | None, columns: int) -> Array:
@@ -145,15 +164,13 @@ def _dataset(
     problem: Problem, values: dict[str, Array], mode: Array, beta: Array, scales: Array | None
 ) -> xr.Dataset:
     o, lead = problem.observations, ["chain", "draw"][: beta.ndim - 1]
-    found = matern_dataset(problem.covariance, values["theta"], mode)
+    found = problem.priors.dataset(values["theta"], mode)
+    beta_dims = [*lead, "covariate"]
     if problem.coregion is not None:
-        found = problem.coregion.dataset(values["coregion"]).merge(
-            found.drop_vars(["sill", "nugget"])
-        )
-        lead_dims = [*lead, "variable"]
+        shapes = found.drop_vars(["sill", "nugget"])
+        found = problem.coregion.dataset(values["coregion"]).merge(shapes)
+        beta_dims.insert(-1, "variable")
         beta = beta.reshape(*beta.shape[:-1], len(o.value), -1)
-    else:
-        lead_dims = lead
     sizes = {
         name: values[key] for name in problem.varying if (key := f"variation[{name}]") in values
     }
@@ -163,5 +180,5 @@ def _dataset(
     if sizes:
         found["variation"] = ([*lead, "surface"], np.stack(list(sizes.values()), axis=-1))
         found = found.assign_coords(surface=list(sizes))
-    found["beta"] = ([*lead_dims, "covariate"], beta)
+    found["beta"] = (beta_dims, beta)
     return found.assign_coords(covariate=o.design.names)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesspec.data.observations import Observations
-from bayesspec.gp.covariance.matern import WIDTH, Kernel, MaternKernel
+from bayesspec.gp.covariance.matern import Kernel, MaternKernel
+from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.kriging.simulation import matern_fields
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.models.matern.several.kernel import CoregionalKernel, label_points
 from bayesspec.models.matern.several.variables import block_design
@@ -17,10 +19,23 @@ _COVER = 60
 
 
 class FieldCovariance(NamedTuple):
-    theta: Array  # the parameter matrix, flattened, then the nugget
+    theta: Array  # the vector of `Parameters`
     surfaces: Surfaces | None = None
     splines: Array | None = None  # (surfaces, splines)
     coregion: Array | None = None  # (components + 1, variables, variables)
+
+    @classmethod
+    def of(cls, values: dict[str, Array], surfaces: Surfaces | None = None) -> "FieldCovariance":
+        """From values of the graph's variables."""
+        return cls(values["theta"], surfaces, values.get("splines"), values.get("coregion"))
+
+    def draw(self, points: Array, unit: float, count: int, rng: np.random.Generator) -> Array:
+        """Noisy fields, shape (points * variables, count)."""
+        if self.coregion is not None:
+            size = self.coregion.shape[1]
+            sample, variable = np.divmod(np.arange(len(points) * size), size)
+            points = label_points(points[sample], variable, sample, unit)
+        return matern_fields(points, self.kernel(unit), count, rng)
 
     def kernel(self, unit: float) -> Kernel:
         """`unit` is that of `label_points`, for several variables."""
@@ -30,8 +45,8 @@ class FieldCovariance(NamedTuple):
 
     def parts(self) -> list[Kernel]:
         """A scalar kernel for each nested component, each with the nugget."""
-        firsts = range(0, len(self.theta) - 1, WIDTH)
-        return [self._of_entries(np.append(np.arange(WIDTH) + first, -1)) for first in firsts]
+        places = Parameters.unpack(np.arange(len(self.theta)))
+        return [self._of_entries(own.pack()) for own in places.each()]
 
     def _of_entries(self, entries: Array) -> Kernel:
         theta, surfaces, splines, _ = self
@@ -55,4 +70,4 @@ def field_sites(observations: Observations, surfaces: Surfaces | None) -> Sites:
     sample, variable = np.nonzero(np.isfinite(o.y))
     points = label_points(o.points[sample], variable, sample, o.label_unit)
     x = block_design(o.x[sample], variable, o.y.shape[1])
-    return Sites(points, x, o.y[sample, variable], variable)
+    return Sites(points, x, o.y[sample, variable], kinds=variable)

@@ -7,9 +7,21 @@ from scipy.linalg import blas, lapack
 
 from bayesspec.data.observations import Observations, read_arrays
 from bayesspec.gp.covariance.anisotropy import metric
-from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH, add_component, scaling
-from bayesspec.gp.covariance.parameters import matern_vector
+from bayesspec.gp.covariance.matern import covariance_sum
+from bayesspec.gp.covariance.parameters import (
+    A1,
+    A2,
+    NU,
+    RANGE,
+    SILL,
+    WIDTH,
+    Parameters,
+    matern_vector,
+)
 from bayesspec.gp.covariance.table import correlation_table, locate, log_slope_at, value_at
+from bayesspec.gp.parts import CovarianceModel, Noise
+from bayesspec.gp.tiles.likelihood import TileLikelihood
+from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
 from bayesspec.runtime.arrays import Array, kernel
 
@@ -35,35 +47,43 @@ def exact_loglik(
     observations = read_arrays(sites, values, covariates, lonlat, flat=anisotropy is not None)
     if anisotropy is not None and observations.points.shape[1] != 2:
         raise ValueError("anisotropy needs two coordinates.")
-    return exact_potential(observations, matern_vector(sill, range, nu, nugget, anisotropy))
+    likelihood = ExactLikelihood(observations, Noise.nugget(len(observations.y)), None)
+    return likelihood.potential(matern_vector(sill, range, nu, nugget, anisotropy))
 
 
-def exact_potential(observations: Observations, theta: Any) -> Any:
-    require_small(len(observations.y))
-    o = observations
-    return log_likelihood(exact_kernel, theta, o.points, o.x, o.residuals())
+class ExactLikelihood(TileLikelihood):
+    """Its tiles serve only for checks and for the sampler's coordinates."""
+
+    dense = True
+
+    def __init__(self, o: Observations, noise: Noise, anisotropic: CovarianceModel | None) -> None:
+        if len(o.y) > MAX_EXACT:
+            raise ValueError(
+                f'likelihood="exact" is dense and takes at most {MAX_EXACT:,} points, not '
+                f'{len(o.y):,}. Use likelihood="tiles".'
+            )
+        super().__init__(o.points, o.columns(), noise, anisotropic)
+        self._data = o.points, o.x, o.residuals(), *noise
+
+    def potential(self, theta: Any) -> Any:
+        return log_likelihood(exact_kernel, theta, *self._data)
+
+    def score_moments(self, density: Density, x: Array) -> None:
+        return None
+
+    def units(self) -> None:
+        return None
 
 
-def require_small(size: int) -> None:
-    if size > MAX_EXACT:
-        raise ValueError(
-            f'likelihood="exact" is dense and takes at most {MAX_EXACT:,} points, not {size:,}. '
-            'Use likelihood="tiles".'
-        )
-
-
-def exact_kernel(theta: Array, points: Array, x: Array, y: Array) -> tuple[float, Array]:
-    failed = -np.inf, np.zeros(len(theta))
-    components = theta[:-1].reshape(-1, WIDTH)
-    if not np.isfinite(theta).all() or (components[:, [RANGE, NU]] <= 0).any():
+def exact_kernel(
+    theta: Array, points: Array, x: Array, y: Array, share: Array, known: Array
+) -> tuple[float, Array]:
+    failed, p = (-np.inf, np.zeros(len(theta))), Parameters.unpack(theta)
+    if not np.isfinite(theta).all() or min(*p.range, *p.nu) <= 0:
         return failed
-    size, dimensions = points.shape
-    tables = [correlation_table(row[NU], derivative=True) for row in components]
-    covariance = np.zeros((1, size, size))
-    for row, table in zip(components, tables, strict=True):
-        scale = scaling(row, dimensions)
-        add_component(points[None], points[None], scale, row[SILL], table[0], True, covariance)
-    covariance[0].flat[:: size + 1] += theta[-1]
+    tables = np.array([correlation_table(nu, derivative=True) for nu in p.nu])
+    covariance = covariance_sum(p, list(tables[:, 0]), points[None], points[None], lower=True)
+    covariance[0].flat[:: len(y) + 1] += Noise(share, known).variance(p.nugget)
 
     # LAPACK sees the transpose, so its upper triangle is our lower one, and nothing is copied.
     factor, info = lapack.dpotrf(covariance[0].T, overwrite_a=True, clean=False)
@@ -80,10 +100,9 @@ def exact_kernel(theta: Array, points: Array, x: Array, y: Array) -> tuple[float
     # Twice the derivative in the covariance matrix.
     slope = blas.dsyrk(1.0, np.column_stack([spanned, alpha]), -1.0, inverse, overwrite_c=True).T
 
-    padded = np.zeros((size, 3))
-    padded[:, :dimensions] = points
-    gradient = [_contract(slope, padded, *pair) for pair in zip(components, tables, strict=True)]
-    return value, np.append(gradient, 0.5 * np.trace(slope))
+    padded = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    gradient = [_contract(slope, padded, own.pack(), tables[c]) for c, own in enumerate(p.each())]
+    return value, np.append(gradient, 0.5 * (np.diag(slope) * share).sum())
 
 
 @kernel

@@ -7,15 +7,16 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.data.geometry import diameter
-from bayesspec.data.observations import Observations
 from bayesspec.gp.checks import direction_findings
 from bayesspec.gp.covariance.anisotropy import warp
-from bayesspec.gp.covariance.matern import A1, RANGE, Kernel, MaternKernel
+from bayesspec.gp.covariance.matern import Kernel, MaternKernel
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.spec import Covariance
 from bayesspec.gp.kriging.gls import whitened
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
+from bayesspec.inference.density import each_draw
 from bayesspec.models.matern.covariance import FieldCovariance, field_sites
 from bayesspec.models.matern.several.kernel import LATENT, label_points
 from bayesspec.models.matern.several.variables import block_design, target_samples
@@ -43,20 +44,6 @@ class Ensemble:
     dense: bool
     splines: Array | None = None
     coregion: Array | None = None
-
-
-def ensemble_kernels(
-    observations: Observations,
-    surfaces: Surfaces | None,
-    theta: Array,
-    splines: Array | None,
-    coregion: Array | None,
-) -> list[Kernel]:
-    others = [[None] * len(theta) if rows is None else rows for rows in (splines, coregion)]
-    return [
-        FieldCovariance(row, surfaces, *rest).kernel(observations.label_unit)
-        for row, *rest in zip(theta, *others, strict=True)
-    ]
 
 
 @record("matern_fit")
@@ -177,11 +164,11 @@ class MaternFit(VaryingFit):
         """
         points = self._observations.points
         kernels = [MaternKernel(theta) for theta in self._curves]
-        typical = np.median([kernel.components for kernel in kernels], axis=0)
-        lags = np.linspace(0, min(3 * typical[:, RANGE].max(), diameter(points)), 200)
+        typical = Parameters.unpack(np.median(self._curves, axis=0))
+        lags = np.linspace(0, min(3 * typical.range.max(), diameter(points)), 200)
         directions = {"median, 95% band": np.eye(points.shape[1])[0]}
         if self._covariance.any_anisotropic:
-            strongest = typical[np.linalg.norm(typical[:, A1:], axis=1).argmax(), A1:]
+            strongest = max(typical.anisotropy, key=np.linalg.norm)
             long, short = np.linalg.eigh(warp(strongest))[1].T
             directions = {"long axis, 95% band": long, "short axis, 95% band": short}
         ax = plots.axes(ax)
@@ -210,10 +197,10 @@ class MaternFit(VaryingFit):
 
     @cached_property
     def _kernels(self) -> list[Kernel]:
-        e = self._ensemble
-        return ensemble_kernels(
-            self._observations, self._surfaces, e.parameters, e.splines, e.coregion
-        )
+        e, unit = self._ensemble, self._observations.label_unit
+        sets = {"theta": e.parameters, "splines": e.splines, "coregion": e.coregion}
+        members = each_draw({name: rows for name, rows in sets.items() if rows is not None})
+        return [FieldCovariance.of(values, self._surfaces).kernel(unit) for values in members]
 
     @cached_property
     def _kriging(self) -> Kriging:

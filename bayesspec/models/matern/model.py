@@ -10,23 +10,16 @@ import xarray as xr
 from bayesspec.data.observations import read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import read_targets
-from bayesspec.gp.covariance.matern import WIDTH
-from bayesspec.gp.covariance.spec import Covariance, Matern, Nested
-from bayesspec.gp.kriging.simulation import matern_fields
+from bayesspec.gp.covariance.spec import Covariance, Matern, Nested, component_suffixes
 from bayesspec.models.base import Model, announce
-from bayesspec.models.form import Form
-from bayesspec.models.matern.covariance import FieldCovariance
-from bayesspec.models.matern.exact import require_small
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regional import RegionalField
-from bayesspec.models.matern.several.kernel import label_points
 from bayesspec.models.matern.stationary import StationaryField
 from bayesspec.models.matern.varying.priors import varying_entries
 from bayesspec.models.matern.windows.form import WindowedField
 from bayesspec.models.matern.windows.settings import as_pair, read_settings
-from bayesspec.models.sources import TableSource, remember
-from bayesspec.runtime.arrays import Array
+from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
@@ -88,7 +81,12 @@ class MaternField(Model[MaternFit]):
         knots: int | tuple[int, int] | None = None,
         windows: Mapping[str, Any] | None = None,
     ) -> None:
-        self._arguments = remember(locals())
+        reading = snapshot(
+            data=data, value=value, coords=coords, transform=transform, lonlat=lonlat
+        )
+        self._arguments = reading | snapshot(covariates=covariates, varying_coefs=varying_coefs)
+        self._arguments |= snapshot(covariance=covariance, varying=varying, knots=knots)
+        self._arguments |= snapshot(likelihood=likelihood, windows=windows, priors=priors)
         if not isinstance(covariance, Covariance):
             raise TypeError(
                 f"covariance must be bs.Matern(...) or a sum of them, not {covariance!r}."
@@ -96,21 +94,10 @@ class MaternField(Model[MaternFit]):
         require_choice("likelihood", likelihood, ("tiles", "exact", "windows"))
         entries, coefs = varying_entries(covariance, as_names(varying)), as_names(varying_coefs)
         covariates = as_names(covariates)
+        covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
         covariance = _with_anisotropy(covariance, entries)
         planar = bool(entries or coefs or covariance.any_anisotropic or likelihood == "windows")
-        o = read_observations(
-            data,
-            value,
-            coords,
-            covariates=(
-                *covariates,
-                *(name for name in dict.fromkeys(coefs) if name not in covariates),
-            ),
-            transform=transform,
-            lonlat=lonlat,
-            flat=planar,
-            several=True,
-        )
+        o = read_observations(**reading, covariates=covariates, flat=planar, several=True)
         if planar:
             o.require_plane("Anisotropy, a varying parameter or a window")
         if o.several and coefs:
@@ -130,17 +117,14 @@ class MaternField(Model[MaternFit]):
         if "nugget" in entries and fixed.get("nugget") == 0:
             raise ValueError("The nugget cannot vary when it is fixed at zero.")
 
-        self._chosen: StationaryField | RegionalField
         if likelihood == "windows":
-            self._chosen = WindowedField(problem, self._settings)
+            self._form = WindowedField(problem, self._settings)
         elif entries or coefs or o.several:
             if likelihood == "exact":
                 raise ValueError('likelihood="exact" takes one stationary variable. Use "tiles".')
-            self._chosen = RegionalField(problem)
+            self._form = RegionalField(problem)
         else:
-            if likelihood == "exact":
-                require_small(len(o.y))
-            self._chosen = StationaryField(problem)
+            self._form = StationaryField(problem)
 
     def classical(
         self,
@@ -170,14 +154,9 @@ class MaternField(Model[MaternFit]):
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
         """
-        settings = {
-            "bandwidth": bandwidth,
-            "frequencies": frequencies,
-            "mesh": mesh,
-            "region": region,
-        }
+        settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
-            return announce(self._published(settings, knots).classical())
+            return announce(self._published(settings | {"mesh": mesh}, knots).classical())
 
     def local_estimates(
         self,
@@ -195,14 +174,10 @@ class MaternField(Model[MaternFit]):
         o = self._problem.observations
         targets = read_targets(new, o.frame.names)
         mesh = number_matrix(targets.table, o.frame.names)
-        settings = {
-            "bandwidth": bandwidth,
-            "frequencies": frequencies,
-            "mesh": mesh,
-            "region": region,
-        }
+        settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
-            found = self._published(settings, None).local_estimates
+            published = self._published(settings | {"mesh": mesh}, None)
+            found = published.local_estimates(published.ordinates)
         labelled = targets.dataset({name: found[name] for name in ("range", "nu")})
         for name in ("sill", "nugget"):
             rows = [
@@ -222,8 +197,8 @@ class MaternField(Model[MaternFit]):
 
     def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
         problem, settings = self._problem, read_settings(given)
-        if isinstance(self._chosen, WindowedField) and not settings and knots is None:
-            return self._chosen
+        if isinstance(self._form, WindowedField) and not settings and knots is None:
+            return self._form
         o = problem.observations.flattened()
         o.require_plane("The published method")
         fixed = {
@@ -235,30 +210,14 @@ class MaternField(Model[MaternFit]):
         )
         return WindowedField(published, self._settings | settings)
 
-    @property
-    def _form(self) -> Form[MaternFit]:
-        return self._chosen
-
     def _source(self) -> TableSource:
         return TableSource.of(type(self), self._arguments, self._problem.observations)
-
-    def _simulate(
-        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, float]]:
-        o, points = self._problem.observations, source.points()
-        rest = values.get("splines"), values.get("coregion")
-        kernel = FieldCovariance(values["theta"], self._chosen.surfaces, *rest).kernel(o.label_unit)
-        if o.several:
-            row, variable = np.divmod(np.arange(o.y.size), o.y.shape[1])
-            points = label_points(points[row], variable, row, o.label_unit)
-        return source.with_mean(matern_fields(points, kernel, 1, rng))
 
 
 def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:
     """A component whose anisotropy varies is anisotropic."""
-    turned = {places[0] // WIDTH for name, places in entries.items() if "anisotropy" in name}
     terms = [
-        replace(t, anisotropic=True) if c in turned else t
-        for c, t in enumerate(covariance.components)
+        replace(term, anisotropic=True) if f"anisotropy{suffix}" in entries else term
+        for term, suffix in zip(covariance.components, component_suffixes(covariance), strict=True)
     ]
     return terms[0] if len(terms) == 1 else Nested(tuple(terms))

@@ -11,6 +11,9 @@ from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import Observations
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.covariance.spec import Covariance
+from bayesspec.gp.parts import Noise
+from bayesspec.gp.tiles.likelihood import TileLikelihood
+from bayesspec.models.matern.exact import ExactLikelihood
 from bayesspec.models.matern.several.priors import Coregion
 from bayesspec.models.matern.several.variables import one_variable
 from bayesspec.models.matern.varying.priors import variation_priors
@@ -54,6 +57,13 @@ class Problem:
             extent=extent,
             more=more,
         )
+
+    def stationary_likelihood(self) -> TileLikelihood:
+        o, pilot = self.observations, self.priors if self.covariance.any_anisotropic else None
+        noise = Noise.nugget(len(o.y))
+        if self.likelihood == "exact":
+            return ExactLikelihood(o, noise, pilot)
+        return TileLikelihood(o.points, o.columns(), noise, pilot)
 
     def surfaces(self, grid: SplineGrid, root: Array) -> Surfaces:
         names = tuple(name for name, entries in self.varying.items() for _ in entries)

@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesspec.data.geometry import diameter
-from bayesspec.gp.covariance.matern import A1, WIDTH, MaternKernel
+from bayesspec.gp.covariance.matern import MaternKernel
+from bayesspec.gp.covariance.parameters import Parameters, is_anisotropy
 from bayesspec.gp.covariance.ridge import MaternShear
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
@@ -18,7 +19,7 @@ from bayesspec.inference.density import Density, Shear, each_draw
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.priors import as_data
-from bayesspec.models.form import Form
+from bayesspec.models.form import Draw, Form
 from bayesspec.models.matern.assemble import CURVES, assemble, regress
 from bayesspec.models.matern.covariance import FieldCovariance
 from bayesspec.models.matern.fit import MaternFit
@@ -29,6 +30,7 @@ from bayesspec.models.matern.several.variables import patterns
 from bayesspec.models.matern.stationary import StationaryField
 from bayesspec.models.matern.varying.priors import smooth_root, smooth_splines
 from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.models.sources import TableSource
 from bayesspec.runtime.arrays import Array
 
 _MOST_REGIONS = 128
@@ -104,30 +106,31 @@ class RegionalField(Form[MaternFit]):
         points, grid = self.problem.observations.points, self.surfaces.grid
         return np.array([grid.basis(points[rows]).mean(axis=0) for rows in self._tiles.members])
 
-    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+    def peak(self, flat: bool, calibrate: bool) -> Peak:
         if flat and self.problem.varying and self.problem.likelihood == "tiles":
             raise ValueError(
                 "flat=True would remove the smoothing that identifies the surfaces. Use "
                 'classical(), or likelihood="windows".'
             )
-        return super()._peak(flat, calibrate)
+        return super().peak(flat, calibrate)
 
-    def _build(self) -> None:
+    def build(self) -> None:
         vector = self._parameters(len(self._tiles.members))
         pm.Potential("likelihood", log_likelihood(region_kernel, vector, *self._tile_data))
 
     def _parameters(self, places: int) -> Any:
         """Add the priors. Returns each place's parameters, then the matrices between variables."""
         problem = self.problem
-        terms = len(problem.covariance.components) + 1
+        components = len(problem.covariance.components)
+        size = len(Parameters.places(components).pack())
         theta = pm.Deterministic("theta", problem.priors.vector())
         if self.surfaces is not None and problem.varying:
             splines, basis = self._splines(self.surfaces)
             splines, shared = pm.Deterministic("splines", splines), as_data(basis)
-            local = self.surfaces.apply(theta, splines.T, shared.dot, (terms - 1) * WIDTH + 1, pt)
+            local = self.surfaces.apply(theta, splines.T, shared.dot, size, pt)
         else:
             local = as_data(np.ones(places))[:, None] * theta
-        coregion = pt.ones(terms)
+        coregion = pt.ones(components + 1)
         if problem.coregion is not None:
             coregion = pm.Deterministic(
                 "coregion", problem.coregion.matrices(problem.priors.priors)
@@ -140,7 +143,7 @@ class RegionalField(Form[MaternFit]):
 
         def log_expected(entry: int, step: float) -> Array:
             local = np.tile(theta, (len(tiles.members), 1))
-            local[:, entry] += step * (1 if entry % WIDTH >= A1 else theta[entry])
+            local[:, entry] += step * (1 if is_anisotropy(len(theta))[entry] else theta[entry])
             return np.log(region_spectra(local, *self._tile_data[:4])[0].sum(axis=0))
 
         slopes = [(log_expected(e, _STEP) - log_expected(e, 0)) / _STEP for e in surfaces.entries]
@@ -149,16 +152,12 @@ class RegionalField(Form[MaternFit]):
         basis = self._tile_basis
         return smooth_splines(surfaces, self.problem.priors.priors, basis, information), basis
 
-    def _covariance(self, values: dict[str, Array]) -> FieldCovariance:
-        splines, coregion = values.get("splines"), values.get("coregion")
-        return FieldCovariance(values["theta"], self.surfaces, splines, coregion)
-
     def _local(
         self, values: dict[str, Array], places: int, basis: Array | None
     ) -> tuple[Array, Array]:
         """The NumPy twin of `_parameters`: local parameters, and the matrices between variables."""
-        theta = values["theta"]
-        coregion = values.get("coregion", np.ones((len(theta) // WIDTH + 1, 1, 1)))
+        theta, terms = values["theta"], len(self.problem.covariance.components) + 1
+        coregion = values.get("coregion", np.ones((terms, 1, 1)))
         if self.surfaces is None or basis is None:
             return np.tile(theta, (places, 1)), coregion
         return self.surfaces.apply(theta, values["splines"].T, basis.dot, len(theta)), coregion
@@ -173,24 +172,19 @@ class RegionalField(Form[MaternFit]):
         observed = self._tile_data[-1]
         weights = weights * (observed[:, :, None] * observed[:, None, :])[..., None]
         _, coregion = self._local(values, 1, None)
-        return self._tiles.dependence.matrix_excess(
-            self._covariance(values).parts(), coregion, weights
-        )
+        parts = FieldCovariance.of(values, self.surfaces).parts()
+        return self._tiles.dependence.matrix_excess(parts, coregion, weights)
 
-    def _straighten(self, density: Density, x: Array) -> Shear:
-        pilot, components = self._pilots[0], density.values(x)["theta"][:-1].reshape(-1, WIDTH)
-        frequencies = pilot.frequencies(pilot.mode)
-        return MaternShear(density, x, components, self.problem.priors.suffixes, frequencies)
+    def straighten(self, density: Density, x: Array) -> Shear:
+        return MaternShear(density, x, self.problem.priors.suffixes, self._pilots[0].frequencies)
 
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
-        expected, slopes = (
-            self._tile_expectation(density.values(x)),
-            density.slopes(self._tile_expectation, x),
-        )
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
+        expected = self._tile_expectation(density.values(x))
+        slopes = density.slopes(self._tile_expectation, x)
         curvature, weights = score_weights(expected, slopes, self._tiles.count)
         return curvature, curvature + self._tile_excess(density.values(x), weights)
 
-    def _result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
+    def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         tiles, mode, draws = self._tiles, solution.at_mode(), solution.thinned(CURVES)
         size = self._tile_data[-1].sum(axis=1)
 
@@ -206,7 +200,11 @@ class RegionalField(Form[MaternFit]):
             np.array([level(self._tile_expectation(values)) for values in each_draw(draws)]),
             lambda weights: self._tile_excess(mode, unit[..., None] * weights[:, None, None]),
         )
-        pilot = self._pilots[0]
-        return assemble(
-            self.problem, solution, spectrum, rng, self.surfaces, pilot.frequencies(pilot.mode)
-        )
+        frequencies = self._pilots[0].frequencies
+        return assemble(self.problem, solution, spectrum, rng, self.surfaces, frequencies)
+
+    def simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> Draw:
+        o, covariance = self.problem.observations, FieldCovariance.of(values, self.surfaces)
+        return source.with_mean(covariance.draw(source.points(), o.label_unit, 1, rng))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesspec.gp.covariance.matern import WIDTH
+from bayesspec.gp.covariance.parameters import WIDTH
 from bayesspec.gp.tiles.bands import band_signal, band_weights, signal_gradient
 from bayesspec.gp.tiles.ordinates import TileOrdinates
 from bayesspec.models.matern.matrix_whittle import matrix_whittle

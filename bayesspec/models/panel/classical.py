@@ -13,7 +13,7 @@ from scipy.stats import chi2
 from bayesspec.models.panel import likelihood as model
 from bayesspec.models.panel.kalman import run_smoother
 from bayesspec.models.panel.mean import Block, PanelMean
-from bayesspec.models.panel.predict import Request, predict_one
+from bayesspec.models.panel.predict import Prediction, Request
 from bayesspec.results.hypothesis import HypothesisTest
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.threads import parallel_map
@@ -97,7 +97,7 @@ def choose_decays(
 
     def error(decays: tuple[float, float]) -> float:
         found = estimate(training, decays, None if exceeds is None else exceeds[early], fixed, 1e-2)
-        forecast = predict_one(training, request, *found[:2], 0, np.random.default_rng(0))[0]
+        forecast = Prediction(training, request, *found[:2], 0, np.random.default_rng(0)).means
         return float(np.sum((forecast - p.y[late]) ** 2))
 
     return pairs[int(np.argmin(list(parallel_map(error, pairs, "Choosing the decays"))))]

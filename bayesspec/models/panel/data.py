@@ -89,11 +89,11 @@ class Panel:
     def describe(self) -> str:
         value = f"{self.transform}({self.value})" if self.transform else self.value
         dropped = f" ({self.dropped:,} dropped as incomplete)" if self.dropped else ""
+        days = " days" if self.clock.axis.dates else ""
+        km = ", lengths in km" if self.frame.lonlat else ""
         return (
             f"{value}, {len(self.y):,} observations{dropped} at {len(self.stations)} stations in "
-            f"{len(self.regions)} regions, time step {self.step:g}"
-            + " days" * self.clock.axis.dates
-            + ", lengths in km" * self.frame.lonlat
+            f"{len(self.regions)} regions, time step {self.step:g}{days}{km}"
         )
 
     def season_numbers(self, found: pd.Series) -> Array:
@@ -178,12 +178,10 @@ def read_panel(
     order, step = np.lexsort([number, times]), float(np.median(np.diff(distinct)))
     value, station = as_names([value, station])
     season = pd.Index(season_names).get_indexer(labels(found))
-    panel = Panel(
-        value, station, transform, frame, design, clock, tuple(stations), points,
-        region_names, region, season_names, float(distinct[0]), step,
-        number[order], (times[order] - distinct[0]) / step, season[order], x[order], y[order],
-        dropped,
-    )  # fmt: skip
+    reading = value, station, transform, frame, design, clock
+    network = tuple(stations), points, region_names, region
+    rows = number[order], (times[order] - distinct[0]) / step, season[order], x[order], y[order]
+    panel = Panel(*reading, *network, season_names, float(distinct[0]), step, *rows, dropped)
     table = table.copy()
     table[time] = clock.axis.labels(times)
     return panel, table.iloc[order]

@@ -17,7 +17,7 @@ from bayesspec.data.tables import as_names, as_table, number_matrix, require_col
 from bayesspec.data.targets import Targets, read_targets
 from bayesspec.models.panel import likelihood as model
 from bayesspec.models.panel.mean import PanelMean
-from bayesspec.models.panel.predict import MOST_NEW_SITES, Request, predict_one
+from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction, Request
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
 from bayesspec.results.fit import Fit
@@ -99,12 +99,11 @@ class PanelFit(Fit):
         def one(k: int) -> tuple[Array, Array]:
             theta, own = self._parameters[k], lane_of == k
             effects = model.Effects(self._effects[k], self._roots[k], np.nan)
-            mean, variance, errors = predict_one(
-                self._mean, request, theta, effects, int(own.sum()), streams[k]
-            )
-            nugget = bool(noise) * theta[model.NUGGETS :][request.season]
-            paths[own] = mean + errors + np.sqrt(nugget) * streams[k].standard_normal(errors.shape)
-            return mean, variance + nugget
+            latent = Prediction(self._mean, request, theta, effects, int(own.sum()), streams[k])
+            nugget, errors = bool(noise) * theta[model.NUGGETS :][request.season], latent.errors.T
+            errors += np.sqrt(nugget) * streams[k].standard_normal(errors.shape)
+            paths[own] = latent.means + errors
+            return latent.means, latent.variances + nugget
 
         with progress_bars(progressbar):
             means, variances = np.swapaxes(list(parallel_map(one, range(sets), "Predicting")), 0, 1)

@@ -34,7 +34,7 @@ class Filtered(NamedTuple):
     rows: slice
     start: Array  # the state before the segment
     end: Array
-    keep: Array  # (times, size) the correlation with the time before
+    transition: Array  # (times, size) the correlation with the time before
     states: Array  # (times, size, size + columns), predicted
     # With L L' the covariance of a time's one-step errors, an observation's row of:
     scaled: Array  # L^-1 times their covariance with the state, then times minus the errors
@@ -84,7 +84,7 @@ def run_smoother(
         found = _filter_segment(system, columns, times, start, mixing)
         first = system.first[times.start : times.stop + 1] - found.rows.start
         station = system.station[found.rows]
-        solved = _backward(found.keep, first, station, found.scaled, found.inverses, adjoint)
+        solved = _backward(found.transition, first, station, found.scaled, found.inverses, adjoint)
         yield Smoothed(found, *solved)
 
 
@@ -96,19 +96,17 @@ def _filter_segment(
     columns = np.ascontiguousarray(columns[rows])
     if mixing is not None:
         columns, state[:, size:] = columns @ mixing, state[:, size:] @ mixing
-    keep = np.exp(-system.gaps[times, None] * system.decay)
-    found = _forward(
-        system.stations, system.covariance, keep, first - first[0], system.station[rows],
-        system.noise[rows], columns, state,
-    )  # fmt: skip
-    return Filtered(times, rows, start, state, keep, *found)
+    transition = np.exp(-system.gaps[times, None] * system.decay)
+    observations = first - first[0], system.station[rows], system.noise[rows], columns
+    found = _forward(system.stations, system.covariance, transition, *observations, state)
+    return Filtered(times, rows, start, state, transition, *found)
 
 
 @kernel
 def _forward(
     count: int,
     covariance: Array,
-    keep: Array,
+    transition: Array,
     first: Array,
     station: Array,
     noise: Array,
@@ -117,17 +115,22 @@ def _forward(
 ) -> tuple[Array, Array, Array, float]:
     """Moves `state` to the end of the segment. Loops over whole matrices are flat, for speed."""
     size, width = state.shape
-    states, scaled = np.empty((len(keep), state.size)), np.empty((len(station), width))
+    states, scaled = np.empty((len(transition), state.size)), np.empty((len(station), width))
     inverses, rows = np.zeros((len(station), count)), np.empty((count, width))
     matrix, work = np.empty((count, count)), np.empty(count * count)
     gains, change, total = np.empty((count, size)), np.zeros((size, width)), 0.0
-    scale, fresh = np.empty((size, width)), np.zeros((size, width))
-    flat, changes, scales, shocks = state.ravel(), change.ravel(), scale.ravel(), fresh.ravel()
-    for t in range(len(keep)):
-        if _fill_scale(keep, t, t - 1, scale):
+    scale, disturbance = np.empty((size, width)), np.zeros((size, width))
+    flat, changes, scales, shocks = (
+        state.ravel(),
+        change.ravel(),
+        scale.ravel(),
+        disturbance.ravel(),
+    )
+    for t in range(len(transition)):
+        if _fill_scale(transition, t, t - 1, scale):
             for i in range(size):
                 for j in range(size):
-                    fresh[i, j] = (1 - scale[i, j]) * covariance[i, j]
+                    disturbance[i, j] = (1 - scale[i, j]) * covariance[i, j]
         for j in range(len(flat)):
             states[t, j] = flat[j] = scales[j] * flat[j] + shocks[j]
         at, seen = first[t], first[t + 1] - first[t]
@@ -159,21 +162,21 @@ def _forward(
         np.dot(gains[:seen].T, found, change)
         for j in range(len(flat)):
             flat[j] -= changes[j]
-    return states.reshape(len(keep), size, width), scaled, inverses, total
+    return states.reshape(len(transition), size, width), scaled, inverses, total
 
 
 @inlined
-def _fill_scale(keep: Array, t: int, before: int, scale: Array) -> bool:
+def _fill_scale(transition: Array, t: int, before: int, scale: Array) -> bool:
     """What a step multiplies the state by. False if that is the same as at `before`."""
     if (
-        0 <= before < len(keep)
-        and keep[t, 0] == keep[before, 0]
-        and keep[t, -1] == keep[before, -1]
+        0 <= before < len(transition)
+        and transition[t, 0] == transition[before, 0]
+        and transition[t, -1] == transition[before, -1]
     ):
         return False
     for i in range(len(scale)):
         for j in range(scale.shape[1]):
-            scale[i, j] = keep[t, i] * (keep[t, j] if j < len(scale) else 1.0)
+            scale[i, j] = transition[t, i] * (transition[t, j] if j < len(scale) else 1.0)
     return True
 
 
@@ -201,17 +204,17 @@ def _invert_factor(matrix: Array, inverse: Array) -> float:
 
 @kernel
 def _backward(
-    keep: Array, first: Array, station: Array, scaled: Array, inverses: Array, state: Array
+    transition: Array, first: Array, station: Array, scaled: Array, inverses: Array, state: Array
 ) -> tuple[Array, Array, Array]:
     """Moves the adjoint `state` to the start of the segment. Work arrays have a row a station."""
     (size, width), count = state.shape, inverses.shape[1]
     squares, precision = np.zeros(len(station)), np.empty(len(station))
-    adjoints, scale = np.empty((len(keep), state.size)), np.empty((size, width))
+    adjoints, scale = np.empty((len(transition), state.size)), np.empty((size, width))
     solved, moved = np.empty((count, width)), np.empty((count, width))
     gain, left = np.empty((count, size)), np.empty((count, size))
     inner, own = np.empty((count, count)), np.empty((count, count))
     flat, scales = state.ravel(), scale.ravel()
-    for t in range(len(keep) - 1, -1, -1):
+    for t in range(len(transition) - 1, -1, -1):
         at, stop = first[t], first[t + 1]
         if stop > at:
             np.dot(inverses[at:stop].T, scaled[at:stop], solved)
@@ -242,8 +245,8 @@ def _backward(
         for i in range(size):
             for j in range(i):
                 state[i, j] = state[j, i] = (state[i, j] + state[j, i]) / 2
-        _fill_scale(keep, t, t + 1, scale)
+        _fill_scale(transition, t, t + 1, scale)
         for j in range(len(flat)):
             adjoints[t, j] = flat[j]
             flat[j] *= scales[j]
-    return squares, precision, adjoints.reshape(len(keep), size, width)
+    return squares, precision, adjoints.reshape(len(transition), size, width)

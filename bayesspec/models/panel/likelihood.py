@@ -105,20 +105,18 @@ def solve_effects(
 ) -> Effects:
     stations, trends, size = counts
     gram = gram_matrix(blocks, [f.gram for f in filtered], size)
-    prior = _station_factor(theta, lags, stations)
+    prior = station_factor(theta, lags, stations)
     precision = gram[:-1, :-1]
     precision[:stations, :stations] += cho_solve((prior, True), np.eye(stations))
     departures = np.arange(stations, stations + trends)
     precision[departures, departures] += theta[TREND_SD] ** -2
+    # Not `solve_gram`: a likelihood must fail where that would add jitter.
     factor = cholesky(precision, lower=True)
     root = solve_triangular(factor, np.eye(size), lower=True).T
     explained = gram[:-1, -1] @ root
     value = -0.5 * (gram[-1, -1] - explained @ explained + sum(f.log_determinant for f in filtered))
-    value -= (
-        np.log(np.diag(factor)).sum()
-        + np.log(np.diag(prior)).sum()
-        + trends * np.log(theta[TREND_SD])
-    )
+    log_roots = np.log(np.diag(factor)).sum() + np.log(np.diag(prior)).sum()
+    value -= log_roots + trends * np.log(theta[TREND_SD])
     return Effects(root @ explained, root, value)
 
 
@@ -178,7 +176,7 @@ def panel_kernel(theta: Array, lags: Array, counts: Array, *packed: Array) -> tu
 
     stations, trends, _ = counts
     moments = covariance + np.outer(effects.mean, effects.mean)
-    inverse = cho_solve((_station_factor(theta, lags, stations), True), np.eye(stations))
+    inverse = cho_solve((station_factor(theta, lags, stations), True), np.eye(stations))
     slope = (inverse @ moments[:stations, :stations] @ inverse - inverse) / 2
     smooth = slope * station_covariance(theta, lags[:stations, :stations])
     gradient[STATION_SILL] = smooth.sum() / theta[STATION_SILL]
@@ -189,7 +187,7 @@ def panel_kernel(theta: Array, lags: Array, counts: Array, *packed: Array) -> tu
     return effects.log_likelihood, gradient
 
 
-def _station_factor(theta: Array, lags: Array, count: int) -> Array:
+def station_factor(theta: Array, lags: Array, count: int) -> Array:
     matrix = station_covariance(theta, lags[:count, :count]) + theta[STATION_NUGGET] * np.eye(count)
     return cholesky(matrix, lower=True)
 
@@ -204,10 +202,8 @@ def _add_block_gradient(
     ):
         by_noise = (squares - precision) / 2
         gradient[NUGGETS:] += np.bincount(block.season[found.rows], by_noise, len(theta) - NUGGETS)
-        _add_state_gradient(
-            system.covariance, system.gaps[found.times], found.keep, found.states, adjoints,
-            by_covariance, by_decay,
-        )  # fmt: skip
+        steps = system.gaps[found.times], found.transition, found.states, adjoints
+        _add_state_gradient(system.covariance, *steps, by_covariance, by_decay)
     by_field = (by_covariance * system.covariance)[:count, :count]
     gradient[SILL] += by_field.sum() / theta[SILL]
     gradient[SPACE_DECAY] -= (by_field * lags).sum()
@@ -219,7 +215,7 @@ def _add_block_gradient(
 def _add_state_gradient(
     covariance: Array,
     gaps: Array,
-    keep: Array,
+    transition: Array,
     states: Array,
     adjoints: Array,
     by_covariance: Array,
@@ -234,12 +230,12 @@ def _add_state_gradient(
                 by_mean[i, c] = adjoints[t, i, np.uint64(size + c)]
         np.dot(by_mean, by_mean.T, outer)
         for i in range(size):
-            by_log_keep, rho = 0.0, keep[t, i]
+            by_log_transition, rho = 0.0, transition[t, i]
             for c in range(columns):
-                by_log_keep += by_mean[i, c] * states[t, i, np.uint64(size + c)]
+                by_log_transition += by_mean[i, c] * states[t, i, np.uint64(size + c)]
             for j in range(size):
                 slope = outer[i, j] - adjoints[t, i, j]
-                by_covariance[i, j] += (1 - rho * keep[t, j]) * slope / 2
-                by_log_keep += slope * (states[t, i, j] - covariance[i, j])
+                by_covariance[i, j] += (1 - rho * transition[t, j]) * slope / 2
+                by_log_transition += slope * (states[t, i, j] - covariance[i, j])
             if rho > 0:
-                by_decay[i] -= gaps[t] * by_log_keep
+                by_decay[i] -= gaps[t] * by_log_transition

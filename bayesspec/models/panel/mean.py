@@ -53,7 +53,7 @@ class PanelMean:
         p = self.panel
         return [
             *(f"trend[{name}]" for name in p.regions[: self.regional_count]),
-            *["trend"] * self.has_common,
+            *(["trend"] if self.has_common else []),
             *(f"beta[{name}]" for name in p.design.names[self.centred :]),
             *(f"season[{name}]" for name in p.seasons[1:]),
         ]
@@ -69,12 +69,9 @@ class PanelMean:
     def design(self, region: Array, time: Array, season: Array, x: Array) -> Array:
         """The columns that `names` lists. Time is scaled so that the fitted period has length 1."""
         scaled = (time / self.panel.time[-1] - 0.5)[:, None]
-        return np.hstack([
-            scaled * (region[:, None] == np.arange(self.regional_count)),
-            scaled[:, : self.has_common],
-            x[:, self.centred :],
-            season[:, None] == np.arange(1, len(self.panel.seasons)),
-        ])  # fmt: skip
+        regional = scaled * (region[:, None] == np.arange(self.regional_count))
+        seasons = season[:, None] == np.arange(1, len(self.panel.seasons))
+        return np.hstack([regional, scaled[:, : self.has_common], x[:, self.centred :], seasons])
 
     def raw_columns(self) -> Array:
         p = self.panel
@@ -102,17 +99,11 @@ class PanelMean:
             values = np.hstack(
                 [local[:, None] == np.arange(len(own)), columns[rows][:, [*used, -1]]]
             )
-            effects = np.append(own, self.station_count + used)
-            blocks.append(
-                Block(
-                    stations,
-                    p.time[rows],
-                    local,
-                    p.season[rows],
-                    effects,
-                    np.ascontiguousarray(values),
-                )
+            effects, values = (
+                np.append(own, self.station_count + used),
+                np.ascontiguousarray(values),
             )
+            blocks.append(Block(stations, p.time[rows], local, p.season[rows], effects, values))
         return blocks
 
     def members(self) -> Iterator[tuple[Array, Array]]:

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 
 from bayesspec.inference.gaussian import dense_factor
 from bayesspec.models.panel import likelihood as panel
+from bayesspec.models.panel.kalman import System
 from bayesspec.models.panel.mean import PanelMean
-from bayesspec.models.panel.predict import autoregress
 from bayesspec.runtime.arrays import Array
 
 
@@ -16,17 +16,29 @@ def panel_values(mean: PanelMean, theta: Array, rng: np.random.Generator) -> tup
     lags = cdist(p.points, p.points)
     found = np.sqrt(theta[panel.NUGGETS :][p.season]) * rng.standard_normal(len(p.y))
     for block, (_, rows) in zip(mean.blocks, mean.members(), strict=True):
-        system = panel.system_of(theta, lags, block)
-        states = autoregress(dense_factor(system.covariance), system.decay, system.gaps, 1, rng)
-        when = np.repeat(np.arange(len(states)), np.diff(system.first))
-        found[rows] += states.reshape(len(states), -1, system.stations).sum(axis=1)[
-            when, block.station
-        ]
+        found[rows] += simulate_states(panel.system_of(theta, lags, block), 1, rng)[1][:, 0]
     if mean.centred:
         return found, np.zeros(mean.regional_count)
-    between = panel.station_covariance(theta, lags) + theta[panel.STATION_NUGGET] * np.eye(
-        len(lags)
-    )
     trends = theta[panel.TREND_SD] * rng.standard_normal(mean.regional_count)
-    found += (dense_factor(between) @ rng.standard_normal(len(lags)))[p.station]
+    found += (panel.station_factor(theta, lags, len(lags)) @ rng.standard_normal(len(lags)))[
+        p.station
+    ]
     return found + mean.raw_columns()[:, : len(trends)] @ trends, trends
+
+
+def simulate_states(system: System, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The states, shape (times, size, draws), and their sums at the observations."""
+    states = autoregress(dense_factor(system.covariance), system.decay, system.gaps, draws, rng)
+    when = np.repeat(np.arange(len(states)), np.diff(system.first))
+    offsets = np.arange(0, len(system.decay), system.stations)[:, None]
+    return states, states[when, offsets + system.station].sum(axis=0)
+
+
+def autoregress(
+    root: Array, decay: Array, gaps: Array, draws: int, rng: np.random.Generator
+) -> Array:
+    """Shape (times, sites, draws). Correlated sites must share their decay."""
+    paths = root @ rng.standard_normal((len(gaps), len(root), draws))
+    for t, transition in enumerate(np.exp(-gaps[1:, None, None] * decay[:, None]) if draws else ()):
+        paths[t + 1] = transition * paths[t] + np.sqrt(1 - transition**2) * paths[t + 1]
+    return paths

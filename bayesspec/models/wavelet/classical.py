@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from bayesspec.data.observations import Observations
 from bayesspec.models.wavelet.covariance import log_rank
 from bayesspec.models.wavelet.haar import HaarTransform
-from bayesspec.models.wavelet.likelihood import HaarOrdinates
+from bayesspec.models.wavelet.likelihood import HaarBands
 from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.runtime.arrays import Array
 
@@ -14,17 +14,16 @@ _LARGEST_DECAY = 30.0
 _LOG_RATIO = 60.0
 
 
-def profile_estimate(ordinates: HaarOrdinates, min_decay: float) -> tuple[Array, list[str]]:
+def profile_estimate(bands: HaarBands, min_decay: float) -> tuple[Array, list[str]]:
     """The scale, decay and nugget that minimise eq. (9), and so eq. (8), and any problems."""
-    o = ordinates
-    squares, rank, total = o._gram[:, -1, -1], log_rank(o._level), o._count.sum()
+    squares, rank, total = bands.gram[:, -1, -1], log_rank(bands.level), bands.size.sum()
 
     def profile(x: Array) -> tuple[float, Array, float]:
-        signal, ratio = o._gain * np.exp(-x[0] * rank), np.exp(x[1])
+        signal, ratio = bands.gain * np.exp(-x[0] * rank), np.exp(x[1])
         relative = signal + ratio
         scale = (squares / relative).sum() / total
-        slope = (o._count - squares / relative / scale) / relative
-        value = total * np.log(scale) + o._count @ np.log(relative)
+        slope = (bands.size - squares / relative / scale) / relative
+        value = total * np.log(scale) + bands.size @ np.log(relative)
         return value, np.array([-(slope * rank) @ signal, slope.sum() * ratio]), scale
 
     grid = [np.array([min_decay + d, t]) for d in (0.1, 1, 3, 8) for t in range(-24, 13, 3)]

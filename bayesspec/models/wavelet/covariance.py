@@ -4,13 +4,35 @@ One vector holds the parameters: the six named below, then the Fourier coefficie
 surfaces of log scale, decay and artanh persistence.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from bayesspec.models.wavelet.quadtree import Quadtree
 from bayesspec.runtime.arrays import Array, kernel
 
 SCALE, DECAY, PERSISTENCE, NUGGET, MEAN_STEP, INITIAL, SURFACES = range(7)
 VARYING = ("scale", "decay", "persistence")
 FREE_LEVELS = 12  # the free law lets levels 1 to 12 depart from the power law; finer ones follow 12
+
+
+class LevelLaw(NamedTuple):
+    """The parameters of a model without time. Leading axes, if there are any, run over draws."""
+
+    scale: Array
+    decay: Array
+    nugget: Array
+    departures: Array  # (..., levels)
+
+    @classmethod
+    def unpack(cls, vector: Array) -> "LevelLaw":
+        return cls(vector[..., 0], vector[..., 1], vector[..., 2], vector[..., 3:].copy())
+
+    def in_time(self) -> Array:
+        """As the vector of a model with time."""
+        vector = np.zeros((*self.scale.shape, SURFACES))
+        vector[..., [SCALE, DECAY, NUGGET]] = np.stack([self.scale, self.decay, self.nugget], -1)
+        return vector
 
 
 def frequencies(harmonics: int, dimensions: int = 2) -> Array:
@@ -29,6 +51,10 @@ def fourier_terms(centre: Array, width: Array | float, cycles: Array) -> Array:
     damping = np.sinc(cycles[:, :1] * width) * np.sinc(cycles[:, 1:] * width)
     damping = damping / np.linalg.norm(cycles, axis=1, keepdims=True)
     return np.concatenate([damping * np.cos(phase), damping * np.sin(phase)])
+
+
+def block_terms(tree: Quadtree, harmonics: int, dimensions: int) -> Array:
+    return fourier_terms(tree.centre, 2.0**-tree.level, frequencies(harmonics, dimensions))
 
 
 def log_rank(level: Array) -> Array:
@@ -74,9 +100,8 @@ def variance_ratio(theta: Array, persistence: Array, step: Array | int) -> Array
 def innovations(local: Array, departures: Array, level: Array) -> tuple[Array, Array]:
     """The persistence and the innovation variance in cells with these `local_parameters`."""
     log_scale, decay, persistence = local
-    return persistence, np.exp(log_scale - decay * log_rank(level)) * level_factor(
-        departures, level
-    )
+    power_law = np.exp(log_scale - decay * log_rank(level))
+    return persistence, power_law * level_factor(departures, level)
 
 
 def block_laws(theta: Array, departures: Array, terms: Array, level: Array) -> Array:

@@ -72,7 +72,8 @@ class Calendar:
 
     def __str__(self) -> str:
         unit = "month" if self.unit == "months" else "day"
-        return f"{self.step:g}" + f" {unit}{'s' * (self.step != 1)}" * self.axis.dates
+        plural = "" if self.step == 1 else "s"
+        return f"{self.step:g} {unit}{plural}" if self.axis.dates else f"{self.step:g}"
 
 
 def _places(axis: TimeAxis, unit: str, values: Array) -> Array:

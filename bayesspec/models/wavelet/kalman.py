@@ -15,7 +15,7 @@ from bayesspec.runtime.arrays import Array, inlined, kernel
 
 DIFFUSE = -1  # as a gap: the ordinate starts its chain, and is conditioned on
 ZERO = (0.0,) * 9  # a state: three means, then the upper triangle of their covariance
-# A row of the record: the filtered state before an ordinate, the ordinate's lesson, and r and N.
+# A row of the record: the filtered state before an ordinate, its gains, and r and N.
 MEAN, COVARIANCE, GAIN, ERROR, PRECISION, R, N, RECORD = 0, 3, 9, 12, 13, 14, 17, 23
 
 
@@ -55,7 +55,7 @@ def longest_chain(first: Array) -> int:
 
 
 @kernel
-def carry(rho: float, gap: int) -> tuple[float, float, float, float]:
+def transition(rho: float, gap: int) -> tuple[float, float, float, float]:
     """rho^gap and the sum of rho^2i for i < gap, each followed by its derivative in rho."""
     f, df, s, ds = 1.0, 0.0, 0.0, 0.0
     g, dg, t, dt = rho, 1.0, 1.0, 0.0
@@ -70,35 +70,38 @@ def carry(rho: float, gap: int) -> tuple[float, float, float, float]:
 
 
 @inlined
-def advance(state: Any, f: float, q: float) -> Any:
-    """The state after it is multiplied by f, and gains the variance q."""
+def predict(state: Any, f: float, q: float) -> Any:
+    """The state after it is multiplied by f, and takes a disturbance of variance q."""
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = state
     g = f * f
     return f * a0, f * a1, f * a2, g * p00 + q, g * p01, g * p02, g * p11 + q, g * p12, g * p22 + q
 
 
 @inlined
-def observe(state: Any, h0: float, h1: float, h2: float, y: float, nugget: float) -> Any:
-    """The state after an ordinate, the lesson, and the error's variance and scaled square."""
+def update(state: Any, h0: float, h1: float, h2: float, y: float, nugget: float) -> Any:
+    """The state after an ordinate; the gains; and the innovation's variance and scaled square.
+
+    The gains are the Kalman gain, the innovation over its variance, and one over that variance.
+    """
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = state
     m0 = p00 * h0 + p01 * h1 + p02 * h2
     m1 = p01 * h0 + p11 * h1 + p12 * h2
     m2 = p02 * h0 + p12 * h1 + p22 * h2
     variance = h0 * m0 + h1 * m1 + h2 * m2 + nugget
-    precision, miss = 1 / variance, y - (h0 * a0 + h1 * a1 + h2 * a2)
-    k0, k1, k2, error = m0 * precision, m1 * precision, m2 * precision, miss * precision
+    precision, innovation = 1 / variance, y - (h0 * a0 + h1 * a1 + h2 * a2)
+    k0, k1, k2, error = m0 * precision, m1 * precision, m2 * precision, innovation * precision
     after = (
         a0 + m0 * error, a1 + m1 * error, a2 + m2 * error,
         p00 - k0 * m0, p01 - k0 * m1, p02 - k0 * m2, p11 - k1 * m1, p12 - k1 * m2, p22 - k2 * m2,
     )  # fmt: skip
-    return after, (k0, k1, k2, error, precision), variance, miss * error
+    return after, (k0, k1, k2, error, precision), variance, innovation * error
 
 
 @inlined
-def unobserve(adjoint: Any, h0: float, h1: float, h2: float, lesson: Any) -> Any:
-    """The reverse of `observe`: r and N before it, and the derivatives in y and the nugget."""
+def update_adjoint(adjoint: Any, h0: float, h1: float, h2: float, gains: Any) -> Any:
+    """The reverse of `update`: r and N before it, and the derivatives in y and the nugget."""
     r0, r1, r2, n00, n01, n02, n11, n12, n22 = adjoint
-    k0, k1, k2, error, precision = lesson
+    k0, k1, k2, error, precision = gains
     m0 = n00 * k0 + n01 * k1 + n02 * k2
     m1 = n01 * k0 + n11 * k1 + n12 * k2
     m2 = n02 * k0 + n12 * k1 + n22 * k2
@@ -113,8 +116,8 @@ def unobserve(adjoint: Any, h0: float, h1: float, h2: float, lesson: Any) -> Any
 
 
 @inlined
-def retreat(adjoint: Any, state: Any, f: float) -> Any:
-    """The reverse of `advance` from `state`: r and N before it, and the derivatives in f and q."""
+def predict_adjoint(adjoint: Any, state: Any, f: float) -> Any:
+    """The reverse of `predict` from `state`: r and N before it, and the derivatives in f and q."""
     r0, r1, r2, n00, n01, n02, n11, n12, n22 = adjoint
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = state
     w0, w1, w2 = r0 * r0 - n00, r1 * r1 - n11, r2 * r2 - n22
@@ -127,7 +130,7 @@ def retreat(adjoint: Any, state: Any, f: float) -> Any:
 
 @inlined
 def _start(state: Any, h0: float, h1: float, h2: float, y: float, nugget: float) -> Any:
-    """`observe` under a flat prior, for the orthogonal loadings of one time."""
+    """`update` under a flat prior, for the orthogonal loadings of one time."""
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = state
     norm = h0 * h0 + h1 * h1 + h2 * h2
     k0, k1, k2 = h0 / norm, h1 / norm, h2 / norm
@@ -153,12 +156,12 @@ def sweep(
 ) -> tuple[float, float, float, float, float]:
     """A chain's log-likelihood, then its derivatives in the three of `law` and in the nugget.
 
-    `law` is the persistence, the innovation variance and the initial variance. Fills a row of
+    `law` is the persistence, the disturbance variance and the initial variance. Fills a row of
     `record` for each ordinate and one more, and writes the derivatives in `y` to `by_y`.
     """
-    rho, innovation, initial = law
+    rho, disturbance, initial = law
     diffuse = stop > start and gap[start] == DIFFUSE
-    state = advance(ZERO, 0.0, 0.0 if diffuse else initial)
+    state = predict(ZERO, 0.0, 0.0 if diffuse else initial)
     value, r = 0.0, record
     for e in range(start, stop + 1):
         for i in range(9):
@@ -167,34 +170,34 @@ def sweep(
             break
         h0, h1, h2 = loading[e, 0], loading[e, 1], loading[e, 2]
         if gap[e] == DIFFUSE:
-            state, lesson = _start(state, h0, h1, h2, y[e], nugget)
+            state, gains = _start(state, h0, h1, h2, y[e], nugget)
         else:
-            f, _, s, _ = carry(rho, gap[e])
-            state = advance(state, f, s * innovation)
-            state, lesson, variance, square = observe(state, h0, h1, h2, y[e], nugget)
+            f, _, s, _ = transition(rho, gap[e])
+            state = predict(state, f, s * disturbance)
+            state, gains, variance, square = update(state, h0, h1, h2, y[e], nugget)
             value -= 0.5 * (square + np.log(variance))
         for i in range(5):
-            r[e - start, GAIN + i] = lesson[i]
+            r[e - start, GAIN + i] = gains[i]
 
     adjoint = ZERO
-    by_rho = by_innovation = by_nugget = 0.0
+    by_rho = by_disturbance = by_nugget = 0.0
     for e in range(stop - 1, start - 1, -1):
         j = e - start
-        lesson = r[j, GAIN], r[j, GAIN + 1], r[j, GAIN + 2], r[j, ERROR], r[j, PRECISION]
-        adjoint, by_y[e], part = unobserve(
-            adjoint, loading[e, 0], loading[e, 1], loading[e, 2], lesson
+        gains = r[j, GAIN], r[j, GAIN + 1], r[j, GAIN + 2], r[j, ERROR], r[j, PRECISION]
+        adjoint, by_y[e], part = update_adjoint(
+            adjoint, loading[e, 0], loading[e, 1], loading[e, 2], gains
         )
         by_nugget += part
         for i in range(9):
             r[j, R + i] = adjoint[i]
         if gap[e] > 0:
-            f, df, s, ds = carry(rho, gap[e])
+            f, df, s, ds = transition(rho, gap[e])
             state = r[j, 0], r[j, 1], r[j, 2], r[j, 3], r[j, 4], r[j, 5], r[j, 6], r[j, 7], r[j, 8]
-            adjoint, by_f, by_q = retreat(adjoint, state, f)
-            by_rho += by_f * df + by_q * innovation * ds
-            by_innovation += by_q * s
-    by_initial = 0.0 if diffuse else retreat(adjoint, ZERO, 0.0)[2]
-    return value, by_rho, by_innovation, by_initial, by_nugget
+            adjoint, by_f, by_q = predict_adjoint(adjoint, state, f)
+            by_rho += by_f * df + by_q * disturbance * ds
+            by_disturbance += by_q * s
+    by_initial = 0.0 if diffuse else predict_adjoint(adjoint, ZERO, 0.0)[2]
+    return value, by_rho, by_disturbance, by_initial, by_nugget
 
 
 @kernel

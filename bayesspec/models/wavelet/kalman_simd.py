@@ -1,4 +1,4 @@
-"""`block_filter.sweep` for packs of chains side by side, which the compiler turns into SIMD.
+"""`kalman.sweep` for packs of chains side by side, which the compiler turns into SIMD.
 
 That needs every loop over lanes to touch few arrays, at constant offsets: so a row of the work
 space is flat, with field i of a lane at i * LANES + lane. Short chains are padded with empty
@@ -12,24 +12,24 @@ import numpy as np
 from bayesspec.models.wavelet.kalman import (
     ZERO,
     Chains,
-    advance,
-    carry,
     longest_chain,
-    observe,
-    retreat,
-    unobserve,
+    predict,
+    predict_adjoint,
+    transition,
+    update,
+    update_adjoint,
 )
 from bayesspec.runtime.arrays import Array, inlined, kernel
 
 LANES = 32
 _GAP = 3 * LANES  # in a row of the data, after the loadings
-# In a row of the work space: the state, the lesson, and the four results of `carry`.
-_LESSON, _F, _DF, _S, _DS, _ROW = (field * LANES for field in (9, 14, 15, 16, 17, 18))
+# In a row of the work space: the state, the gains, and the four results of `transition`.
+_GAINS, _F, _DF, _S, _DS, _ROW = (field * LANES for field in (9, 14, 15, 16, 17, 18))
 # In the running values, after r and N.
 _RHO, _Q, _PRODUCT, _SQUARES, _BY_RHO, _BY_Q, _BY_NUGGET, _RUNNING = (
     field * LANES for field in range(9, 17)
 )
-_SHORT_GAP = 4  # steps that all lanes take together; a longer gap is carried alone
+_SHORT_GAP = 4  # steps that all lanes take together; a longer gap is taken alone
 _LOG_EVERY = 8  # rows whose variances are multiplied before one logarithm
 
 
@@ -78,15 +78,17 @@ def _forward(w: Array, run: Array, h: Array, y: Array, nugget: float) -> None:
         long_gaps += h[_GAP + i] > _SHORT_GAP
     for i in range(LANES if long_gaps else 0):
         if h[_GAP + i] > _SHORT_GAP:
-            w[_F + i], w[_DF + i], w[_S + i], w[_DS + i] = carry(run[_RHO + i], int(h[_GAP + i]))
+            w[_F + i], w[_DF + i], w[_S + i], w[_DS + i] = transition(
+                run[_RHO + i], int(h[_GAP + i])
+            )
     for i in range(LANES):
-        state = advance(_load(w, i), w[_F + i], w[_S + i] * run[_Q + i])
-        state, lesson, variance, square = observe(
+        state = predict(_load(w, i), w[_F + i], w[_S + i] * run[_Q + i])
+        state, gains, variance, square = update(
             state, h[i], h[LANES + i], h[2 * LANES + i], y[i], nugget
         )
         _store(w, _ROW + i, state)
-        at = _LESSON + i
-        w[at], w[at + LANES], w[at + 2 * LANES], w[at + 3 * LANES], w[at + 4 * LANES] = lesson
+        at = _GAINS + i
+        w[at], w[at + LANES], w[at + 2 * LANES], w[at + 3 * LANES], w[at + 4 * LANES] = gains
         run[_PRODUCT + i] *= variance * (1 / nugget)
         run[_SQUARES + i] += square
 
@@ -94,12 +96,12 @@ def _forward(w: Array, run: Array, h: Array, y: Array, nugget: float) -> None:
 @kernel
 def _backward(w: Array, run: Array, h: Array, by_y: Array) -> None:
     for i in range(LANES):
-        at = _LESSON + i
-        lesson = w[at], w[at + LANES], w[at + 2 * LANES], w[at + 3 * LANES], w[at + 4 * LANES]
-        adjoint, by_y[i], by_nugget = unobserve(
-            _load(run, i), h[i], h[LANES + i], h[2 * LANES + i], lesson
+        at = _GAINS + i
+        gains = w[at], w[at + LANES], w[at + 2 * LANES], w[at + 3 * LANES], w[at + 4 * LANES]
+        adjoint, by_y[i], by_nugget = update_adjoint(
+            _load(run, i), h[i], h[LANES + i], h[2 * LANES + i], gains
         )
-        adjoint, by_f, by_q = retreat(adjoint, _load(w, i), w[_F + i])
+        adjoint, by_f, by_q = predict_adjoint(adjoint, _load(w, i), w[_F + i])
         _store(run, i, adjoint)
         run[_BY_RHO + i] += by_f * w[_DF + i] + by_q * run[_Q + i] * w[_DS + i]
         run[_BY_Q + i] += by_q * w[_S + i]
@@ -125,7 +127,7 @@ def sweep_packs(
         run[:] = 0.0
         for i in range(LANES):
             run[_RHO + i], run[_Q + i], run[_PRODUCT + i] = laws[0, b + i], laws[1, b + i], 1.0
-            _store(work, i, advance(ZERO, 0.0, laws[2, b + i]))
+            _store(work, i, predict(ZERO, 0.0, laws[2, b + i]))
         for j in range(length):
             _forward(work[j * _ROW :], run, lanes[start + j], y[(start + j) * LANES :], nugget)
             if (length - 1 - j) % _LOG_EVERY == 0:
@@ -136,7 +138,7 @@ def sweep_packs(
             _backward(work[j * _ROW :], run, lanes[start + j], by_y[(start + j) * LANES :])
         for i in range(LANES):
             by_laws[0, b + i], by_laws[1, b + i] = run[_BY_RHO + i], run[_BY_Q + i]
-            by_laws[2, b + i] = retreat(_load(run, i), ZERO, 0.0)[2]
+            by_laws[2, b + i] = predict_adjoint(_load(run, i), ZERO, 0.0)[2]
             total += run[_SQUARES + i]
             by_nugget += run[_BY_NUGGET + i]
     return -0.5 * total, by_nugget

@@ -1,7 +1,8 @@
 """The likelihood of a field on empirical Haar wavelets (Matsuda 2014, section 3)."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,10 +10,11 @@ import pytensor.tensor as pt
 from bayesspec.data.geometry import Frame
 from bayesspec.data.observations import Observations, read_arrays
 from bayesspec.data.tables import array_table, number_matrix
+from bayesspec.inference.gaussian import solve_gram
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.pieces import Pieces
-from bayesspec.inference.units import Units, whittle_units
+from bayesspec.inference.units import Pieces, Units, whittle_units
 from bayesspec.inference.whittle import restricted_whittle
+from bayesspec.models.wavelet.covariance import LevelLaw
 from bayesspec.models.wavelet.haar import HaarTransform
 from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.runtime.arrays import Array, kernel
@@ -21,14 +23,20 @@ from bayesspec.runtime.messages import require_count
 _MOST_PRODUCTS = 10**8
 
 
-@dataclass(frozen=True, repr=False)
-class HaarOrdinates:
+class HaarBands(NamedTuple):
     """Ordinates pooled, without loss, in bands of one level and one eigenvalue."""
 
-    _level: Array
-    _gain: Array  # a band's variance is gain * the level's variance + nugget
-    _count: Array
-    _gram: Array  # (bands, p + 1, p + 1), the response last
+    level: Array
+    gain: Array  # a band's variance is gain * the level's variance + nugget
+    size: Array
+    gram: Array  # (bands, p + 1, p + 1), the response last
+
+
+@dataclass(frozen=True, repr=False)
+class HaarOrdinates:
+    """What `haar_loglik` needs of the data. Make one with `haar_ordinates`."""
+
+    _bands: HaarBands
     _transform: HaarTransform
     _frame: Frame
     _square: Square
@@ -77,7 +85,9 @@ def haar_ordinates(
         None gives the exact likelihood. (p, q) gives the published one, eq. (8), of the
         least-squares residuals: levels up to p, and level q as pure noise.
     """
-    return ordinates_of(read_arrays(sites, values, covariates, lonlat, flat=True), levels)
+    o = read_arrays(sites, values, covariates, lonlat, flat=True)
+    transform = transform_of(o)
+    return HaarOrdinates(pool(transform, levels), transform, o.frame, Square.about(o.points))
 
 
 def haar_loglik(
@@ -95,8 +105,7 @@ def haar_loglik(
         if pt.as_tensor(departures).ndim != 1:
             raise ValueError("departures must be a vector, with an entry for each level from 1.")
         theta = pt.concatenate([theta, pt.as_tensor(departures).astype("float64")])
-    o = ordinates
-    return log_likelihood(haar_kernel, theta, o._level, o._gain, o._count, o._gram)
+    return log_likelihood(haar_kernel, theta, *ordinates._bands)
 
 
 def scalar_vector(**named: Any) -> Any:
@@ -114,10 +123,11 @@ def require_levels(levels: Any) -> None:
     require_count("The level q", levels[1], levels[0] + 1)
 
 
-def ordinates_of(o: Observations, levels: tuple[int, int] | None) -> HaarOrdinates:
-    square = Square.about(o.points)
-    columns = np.column_stack([o.x[:, 1:], o.residuals()])
-    transform = HaarTransform.of(square.unit(o.points), columns)
+def transform_of(o: Observations) -> HaarTransform:
+    return HaarTransform.of(Square.about(o.points).unit(o.points), o.columns())
+
+
+def pool(transform: HaarTransform, levels: tuple[int, int] | None) -> HaarBands:
     level, gain, values = transform.tree.level[transform.block], transform.gain, transform.values
     if levels is not None:
         require_levels(levels)
@@ -146,7 +156,7 @@ def ordinates_of(o: Observations, levels: tuple[int, int] | None) -> HaarOrdinat
     if levels is None:
         repeats, gram[-1] = transform.within_sites()
     bands = np.append(level[chosen], 0), np.append(gain[chosen], 0), np.append(count, 1.0 * repeats)
-    return HaarOrdinates(*bands, gram, transform, o.frame, square)
+    return HaarBands(*bands, gram)
 
 
 @kernel
@@ -162,7 +172,7 @@ def _level_variances(theta: Array) -> Array:
 def haar_kernel(
     theta: Array, level: Array, gain: Array, count: Array, gram: Array
 ) -> tuple[float, Array]:
-    """`theta` is scale, decay, nugget and any departures."""
+    """`theta` is the vector of a `LevelLaw`."""
     variance, expected = _level_variances(theta), np.empty(len(level))
     for b in range(len(level)):
         expected[b] = gain[b] * variance[level[b]] + theta[2]
@@ -180,19 +190,18 @@ def haar_kernel(
     return value, gradient
 
 
-def regression(ordinates: HaarOrdinates, theta: Array) -> tuple[Array, Array]:
+def regression(bands: HaarBands, theta: Array) -> tuple[Array, Array]:
     """The GLS slopes of the least-squares residuals, and a root of their covariance."""
-    o = ordinates
-    expected = o._gain * _level_variances(theta)[o._level] + theta[2]
-    total = np.tensordot(1 / expected, o._gram, 1)
-    root = np.linalg.inv(np.linalg.cholesky(total[:-1, :-1])).T
-    return root @ root.T @ total[:-1, -1], root
+    return solve_gram(np.tensordot(1 / _expected(bands.level, bands.gain, theta), bands.gram, 1))
 
 
-def block_units(ordinates: HaarOrdinates) -> Units:
+def block_units(t: HaarTransform, bands: HaarBands) -> Units:
     """Of the exact likelihood. Contrasts between repeats at a site belong to no block."""
-    t = ordinates._transform
     level, gain = np.append(t.tree.level[t.block], 0), np.append(t.gain, 0)
-    gram = np.concatenate([t.values[:, :, None] * t.values[:, None, :], ordinates._gram[-1:]])
+    gram = np.concatenate([t.values[:, :, None] * t.values[:, None, :], bands.gram[-1:]])
     pieces = Pieces(np.arange(len(gain)), np.append(t.block, -1), np.ones(len(gain)), gram)
-    return whittle_units("block", pieces, lambda v: gain * _level_variances(v.copy())[level] + v[2])
+    return whittle_units("block", pieces, partial(_expected, level, gain))
+
+
+def _expected(level: Array, gain: Array, theta: Array) -> Array:
+    return gain * _level_variances(theta.copy())[level] + LevelLaw.unpack(theta).nugget

@@ -32,7 +32,7 @@ _PAIR = 4.0  # two lone sites that a level parts differ by twice its coefficient
 class HaarEnsemble:
     """The parameter sets that predictions average over, a row for each."""
 
-    theta: Array  # the vector of `covariance.wavelet`
+    theta: Array  # the vector that covariance.py describes
     departures: Array
     slopes: Array  # of the standardised covariates
     roots: Array  # of the slopes' covariance
@@ -49,23 +49,28 @@ class Request:
     rows: list[Array]  # the targets at each
 
 
+def centred_transform(
+    o: Observations, survey: Array | None, shift: int = 0, common: Array | None = None
+) -> HaarTransform:
+    """Of the covariates and the centred response."""
+    unit, columns = (
+        Square.about(o.points).unit(o.points),
+        np.column_stack([o.x[:, 1:], o.y - o.y.mean()]),
+    )
+    return HaarTransform.of(unit, columns, survey, shift=shift, common=common)
+
+
 class Partition:
     """The data on one quadtree."""
 
     def __init__(self, o: Observations, surveys: Surveys, ensemble: HaarEnsemble, shift: int):
         several, published = len(surveys.steps) > 1, ensemble.published
         self.ensemble, self.steps = ensemble, surveys.steps
-        self.transform = HaarTransform.of(
-            Square.about(o.points).unit(o.points),
-            np.column_stack([o.x[:, 1:], o.y - o.y.mean()]),
-            surveys.survey if several else None,
-            shift=shift,
-            common=surveys.at_common_sites(o.points) if several and published else None,
-        )
+        common = surveys.at_common_sites(o.points) if several and published else None
+        self.transform = centred_transform(o, surveys.survey if several else None, shift, common)
         self.tree = self.transform.tree
         self.chains = Chains.of(self.transform, surveys.steps, several and published)
-        cycles = law.frequencies(ensemble.harmonics, o.points.shape[1])
-        self.terms = law.fourier_terms(self.tree.centre, 2.0**-self.tree.level, cycles)
+        self.terms = law.block_terms(self.tree, ensemble.harmonics, o.points.shape[1])
 
     def variances(
         self, theta: Array, departures: Array, blocks: Array, level: Array
@@ -166,9 +171,9 @@ class Partition:
         y += np.sqrt(self.ensemble.theta[member, NUGGET]) * rng.normal(size=len(y))
         error = np.empty(len(slot))
         for w, (means, covariances) in enumerate(self._states(member, laws, y[None], steps)):
-            miss, rows = paths[w, ..., None] - means, request.rows[w]
-            miss[-1] *= not self.ensemble.published
-            error[rows] = self._field(steps[w], miss, covariances, slot[rows])[:, 0]
+            left, rows = paths[w, ..., None] - means, request.rows[w]
+            left[-1] *= not self.ensemble.published
+            error[rows] = self._field(steps[w], left, covariances, slot[rows])[:, 0]
         return error
 
 

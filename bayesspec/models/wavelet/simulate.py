@@ -20,9 +20,7 @@ def wavelet_field(
     unit = Square.about(points).unit(points)
     transform = HaarTransform.of(unit, np.zeros((len(unit), 1)), surveys.survey)
     tree, slot = transform.tree, transform.tree.locate(unit)[0]
-    terms = law.fourier_terms(
-        tree.centre, 2.0**-tree.level, law.frequencies(harmonics, points.shape[1])
-    )
+    terms = law.block_terms(tree, harmonics, points.shape[1])
     rho, innovation, first = law.block_laws(theta, departures, terms, tree.level)[:, :-1, None]
     found, level = np.sqrt(theta[law.NUGGET]) * rng.standard_normal(len(unit)), 0.0
     state = np.sqrt(first) * rng.standard_normal((len(rho), 3))

@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from bayesspec.models.wavelet import kalman as block_filter
-from bayesspec.models.wavelet.kalman import RECORD, carry, longest_chain, sweep
+from bayesspec.models.wavelet.kalman import (
+    COVARIANCE,
+    ERROR,
+    MEAN,
+    PRECISION,
+    RECORD,
+    N,
+    R,
+    longest_chain,
+    sweep,
+    transition,
+)
 from bayesspec.runtime.arrays import Array, kernel
 
-_MEAN, _COVARIANCE = block_filter.MEAN, block_filter.COVARIANCE
-_ERROR, _PRECISION = block_filter.ERROR, block_filter.PRECISION
-_R, _N = block_filter.R, block_filter.N
 _PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
@@ -25,7 +32,7 @@ def smooth(
 ) -> tuple[Array, Array, Array]:
     """Smooth each row of `values`, and forecast (Matsuda 2014, eq. 19), at the rising `wanted`.
 
-    `laws` holds each chain's persistence, innovation variance and initial variance. Returns the
+    `laws` holds each chain's persistence, disturbance variance and initial variance. Returns the
     means (wanted, chains, 3, rows), the covariances (wanted, chains, 3, 3), and the standardised
     one-step errors of the last row.
     """
@@ -37,34 +44,34 @@ def smooth(
     for k in range(len(values)):
         y = values[k]
         for b in range(chains):
-            start, stop, rho, innovation = first[b], first[b + 1], laws[0, b], laws[1, b]
+            start, stop, rho, disturbance = first[b], first[b + 1], laws[0, b], laws[1, b]
             sweep(
-                start, stop, gap, loading, y, (rho, innovation, laws[2, b]), nugget, record, errors
+                start, stop, gap, loading, y, (rho, disturbance, laws[2, b]), nugget, record, errors
             )
             for e in range(start, stop):
-                errors[e] = record[e - start, _ERROR] / np.sqrt(record[e - start, _PRECISION])
+                errors[e] = record[e - start, ERROR] / np.sqrt(record[e - start, PRECISION])
             e = start
             for w in range(len(wanted)):
                 while e < stop and step[e] <= wanted[w]:
                     e += 1
                 row = e - start
-                f, _, s, _ = carry(rho, wanted[w] - (step[e - 1] if row else 0))
-                ahead = carry(rho, step[e] - wanted[w])[0] if e < stop else 0.0
+                f, _, s, _ = transition(rho, wanted[w] - (step[e - 1] if row else 0))
+                ahead = transition(rho, step[e] - wanted[w])[0] if e < stop else 0.0
                 for i in range(3):
-                    means[w, b, i, k] = f * record[row, _MEAN + i]
+                    means[w, b, i, k] = f * record[row, MEAN + i]
                     for j in range(3):
-                        prior[i, j] = f * f * record[row, _COVARIANCE + _PACKED[i, j]]
-                    prior[i, i] += s * innovation
+                        prior[i, j] = f * f * record[row, COVARIANCE + _PACKED[i, j]]
+                    prior[i, i] += s * disturbance
                     for j in range(3):
                         covariances[w, b, i, j] = prior[i, j]
                 if e == stop:
                     continue
                 for i in range(3):
                     for j in range(3):
-                        means[w, b, i, k] += ahead * prior[i, j] * record[row, _R + j]
+                        means[w, b, i, k] += ahead * prior[i, j] * record[row, R + j]
                         product[i, j] = 0.0
                         for m in range(3):
-                            product[i, j] += prior[i, m] * record[row, _N + _PACKED[m, j]]
+                            product[i, j] += prior[i, m] * record[row, N + _PACKED[m, j]]
                     for j in range(3):
                         for m in range(3):
                             covariances[w, b, i, j] -= ahead**2 * product[i, m] * prior[m, j]
@@ -106,7 +113,7 @@ def simulate(
         while e < first[b + 1] or w < len(wanted):
             observed = e < first[b + 1] and (w == len(wanted) or step[e] <= wanted[w])
             then = step[e] if observed else wanted[w]
-            f, _, s, _ = carry(laws[0, b], then - now)
+            f, _, s, _ = transition(laws[0, b], then - now)
             for i in range(3):
                 state[i] = f * state[i] + np.sqrt(s * laws[1, b]) * normals[used, i]
                 if observed:

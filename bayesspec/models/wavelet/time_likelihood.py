@@ -1,7 +1,7 @@
 """The likelihood of wavelet coefficients that evolve in time (Matsuda 2014, section 4)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,22 +32,28 @@ from bayesspec.runtime.messages import require_count
 MOST_HARMONICS = 6
 
 
-@dataclass(frozen=True, repr=False)
-class HaarTimeOrdinates:
+class TimeChains(NamedTuple):
     """A chain of ordinates for each block, and the Fourier terms of its cell."""
 
-    _first: Array  # of the chains that are filtered alone, the mean's last
-    _gap: Array
-    _loading: Array
-    _packs: Array  # the rest, whose blocks and values follow those of the lone chains
-    _lanes: Array
-    _values: Array  # (slopes + 1, ordinates), the response last
-    _log_rank: Array
-    _terms: Array
-    _repeats: Array  # the number of contrasts within sites, less the empty slots of the packs
-    _within: Array  # and their products
-    _spread: Array  # the covariates' standard deviations
-    _slopes: Array  # of the standardised covariates, already taken out of the response
+    first: Array  # of the chains that are filtered alone, the mean's last
+    gap: Array
+    loading: Array
+    packs: Array  # the rest, whose blocks and values follow those of the lone chains
+    lanes: Array
+    values: Array  # (slopes + 1, ordinates), the response last
+    log_rank: Array
+    terms: Array
+    repeats: Array  # the number of contrasts within sites, less the empty slots of the packs
+    within: Array  # and their products
+    spread: Array  # the covariates' standard deviations
+    slopes: Array  # of the standardised covariates, already taken out of the response
+
+
+@dataclass(frozen=True, repr=False)
+class HaarTimeOrdinates:
+    """What `haar_time_loglik` needs of the data. Make one with `haar_time_ordinates`."""
+
+    _chains: TimeChains
 
 
 def haar_time_ordinates(
@@ -85,7 +91,7 @@ def haar_time_ordinates(
     o, surveys, _ = read_surveys(
         table, "values", parts[0].columns, "times", covariates=extra, lonlat=lonlat
     )
-    return ordinates_of(o, surveys, harmonics, None)
+    return HaarTimeOrdinates(ordinates_of(o, surveys, harmonics, None))
 
 
 def haar_time_loglik(
@@ -121,8 +127,8 @@ def haar_time_loglik(
         raise TypeError("ordinates must come from bayesspec.haar_time_ordinates.")
     if (persistence is None) == (initial is None):
         raise ValueError("Give either persistence, or initial for a random walk.")
-    o = ordinates
-    if (beta is None) != (len(o._slopes) == 0):
+    o = ordinates._chains
+    if (beta is None) != (len(o.slopes) == 0):
         raise ValueError("Give beta if, and only if, the ordinates have covariates.")
     scalars = scalar_vector(
         scale=scale,
@@ -132,14 +138,14 @@ def haar_time_loglik(
         mean_step=mean_step,
         initial=0.0 if initial is None else initial,
     )
-    shape = (3, len(o._terms))
+    shape = (3, len(o.terms))
     parts = [scalars, pt.zeros(shape) if surfaces is None else pt.specify_shape(surfaces, shape)]
     if beta is not None:
-        parts.append(pt.specify_shape(beta, o._slopes.shape) * o._spread - o._slopes)
+        parts.append(pt.specify_shape(beta, o.slopes.shape) * o.spread - o.slopes)
     return time_potential(o, pt.concatenate([part.ravel() for part in parts]))
 
 
-def time_potential(ordinates: HaarTimeOrdinates, theta: Any) -> Any:
+def time_potential(ordinates: TimeChains, theta: Any) -> Any:
     return log_likelihood(kalman_likelihood, theta, *kernel_data(ordinates))
 
 
@@ -148,9 +154,9 @@ def kalman_likelihood(theta: Array, *data: Array) -> tuple[float, Array]:
     return time_kernel(theta, *data)
 
 
-def kernel_data(o: HaarTimeOrdinates) -> tuple[Array, ...]:
-    chains = o._first, o._gap, o._loading, o._packs, o._lanes
-    return *chains, o._values, o._log_rank, o._terms, o._repeats, o._within
+def kernel_data(o: TimeChains) -> tuple[Array, ...]:
+    chains = o.first, o.gap, o.loading, o.packs, o.lanes
+    return *chains, o.values, o.log_rank, o.terms, o.repeats, o.within
 
 
 def require_harmonics(harmonics: Any, least: int) -> None:
@@ -161,7 +167,7 @@ def require_harmonics(harmonics: Any, least: int) -> None:
 
 def ordinates_of(
     o: Observations, surveys: Surveys, harmonics: int, finest: int | None
-) -> HaarTimeOrdinates:
+) -> TimeChains:
     """With a `finest` level p these give eq. (18), and otherwise the exact likelihood."""
     common = None if finest is None else surveys.at_common_sites(o.points)
     unit, centred = Square.about(o.points).unit(o.points), o.y - o.y.mean()
@@ -196,7 +202,7 @@ def ordinates_of(
     rows = np.arange(first[-1]) + np.repeat(chains.first[:-1][lone] - first[:-1], lengths)
     values = np.vstack([chains.values, np.zeros(columns.shape[1])])[:, -len(products) :]
     cycles = law.frequencies(harmonics, o.points.shape[1])
-    return HaarTimeOrdinates(
+    return TimeChains(
         first,
         chains.gap[rows],
         chains.loading[rows],
@@ -226,7 +232,7 @@ def time_kernel(
     repeats: Array,
     within: Array,
 ) -> tuple[float, Array]:
-    """`theta` is the vector of `covariance.wavelet`, then the changes to the slopes."""
+    """`theta` is the vector that covariance.py describes, then the changes to the slopes."""
     size, blocks = terms.shape
     slopes, nugget, walk = len(values) - 1, theta[NUGGET], theta[INITIAL] > 0
     gradient, offset = np.zeros(len(theta)), SURFACES + 3 * size

@@ -22,7 +22,7 @@ def short_segments():
 def setting(seed, damping):
     x, y = pair(14, seed)
     x = x.set_axis(np.append(x.index[1], x.index[1:]))  # a repeat
-    relation = bs.AsyncRegression(x, y, y_error=0.05, drift=True, season=300)._full
+    relation = bs.AsyncRegression(x, y, y_error=0.05, drift=True, season=300)._form.full
     rng = np.random.default_rng(seed)
     theta = np.append(relation.median * np.exp(0.5 * rng.normal(size=model.SLOPE)), [0.7, 0.013])
     theta[model.X_DAMPING] = damping

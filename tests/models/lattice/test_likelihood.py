@@ -10,8 +10,8 @@ from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.models.lattice.covariance import LatticeCovariance, half_shape
 from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.lattice.filling import simulate_noisy
-from bayesspec.models.lattice.likelihood import expectation, pooled_expectation
-from bayesspec.models.lattice.periodogram import pool, sum_covariance
+from bayesspec.models.lattice.objectives import Whittle
+from bayesspec.models.lattice.periodogram import Periodogram, pool, sum_covariance
 from bayesspec.models.lattice.priors import SpectrumPriors
 from tests.models.lattice import reference as twin
 from tests.reference import covariance, finite_gradient
@@ -36,12 +36,12 @@ def test_the_adjusted_density_is_the_periodograms_expectation(shape, seed, lengt
     points = np.argwhere(~np.isnan(grid)) * spacing
     matrix = covariance(points, points, 2.0, length, nu) + 0.1 * np.eye(len(points))
     dense = twin.expected_periodogram(grid, matrix).reshape(shape)[..., : shape[-1] // 2 + 1]
-    ordinates = bs.lattice_ordinates(grid, spacing=spacing)
-    theta = np.array([2.0, length, nu, 0, 0, 0.1])
-    np.testing.assert_allclose(expectation(ordinates, theta, True), dense.ravel(), rtol=1e-6)
-    bands = pool(ordinates)
-    pooled = np.bincount(bands.band, ordinates._count * dense.ravel()) / bands.count
-    np.testing.assert_allclose(pooled_expectation(bands, theta), pooled, rtol=1e-3)
+    grid, theta = read_grid(grid, spacing=spacing), np.array([2.0, length, nu, 0, 0, 0.1])
+    np.testing.assert_allclose(Whittle(grid, True).expected(theta), dense.ravel(), rtol=1e-6)
+    periodogram = Periodogram(grid)
+    bands, band, _ = pool(periodogram)
+    pooled = np.bincount(band, periodogram.count * dense.ravel()) / bands.size
+    np.testing.assert_allclose(bands.expected(theta), pooled, rtol=1e-3)
 
 
 def test_nested_anisotropic_value_and_gradient():
@@ -83,9 +83,9 @@ def test_sar_value_and_gradient(adjusted, shape):
 
 
 def test_the_plain_matern_density_is_that_of_an_autoregression():
-    ordinates = bs.lattice_ordinates(twin.field((40,), 3), adjusted=False)
+    plain = Whittle(read_grid(twin.field((40,), 3)), adjusted=False)
     phi, omega = np.exp(-np.sqrt(2) / 5), 2 * np.pi * np.arange(21) / 40
-    found = expectation(ordinates, np.array([1, 5, 0.5, 0, 0, 0.0]), True)
+    found = plain.expected(np.array([1, 5, 0.5, 0, 0, 0.0]))
     np.testing.assert_allclose(found, (1 - phi**2) / (1 + phi**2 - 2 * phi * np.cos(omega)), 1e-5)
 
 
@@ -95,7 +95,7 @@ def test_arma_is_stationary_invertible_and_has_the_textbook_density():
     omega = np.linspace(0, np.pi, 30)[:, None]
     priors = SpectrumPriors(bs.ARMA(3, 2), None, 1.0, omega)
     for partials in np.random.default_rng(1).uniform(-0.95, 0.95, (20, 5)):
-        named = priors.dataset(theta := np.append(partials, 2.0))
+        named = priors.dataset(theta := np.append(partials, 2.0), theta)
         ar, ma = np.append(1, -named["ar"]), np.append(1, named["ma"])
         assert max(np.abs(np.roots(ar)).max(), np.abs(np.roots(ma)).max()) < 1
         textbook = 2 * np.abs(freqz(ma, ar, omega[:, 0])[1]) ** 2

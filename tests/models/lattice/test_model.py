@@ -11,14 +11,9 @@ from scipy.signal import lfilter
 
 import bayesspec as bs
 from tests.models.lattice import reference as twin
-from tests.reference import gaussian
+from tests.reference import assert_near, gaussian
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "lattice-v1.nc"
-
-
-def near(fit, truth, sds=3.5):
-    table = fit.summary().loc[list(truth)]
-    assert (np.abs(table["estimate"] - list(truth.values())) < sds * table["sd"]).all(), table
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +48,7 @@ def test_sample_fill_save_and_load(image, tmp_path):
     covariates = {"height": height.T}
     model = bs.LatticeField(image + 0.5 * height, covariance=bs.Matern(1.0), covariates=covariates)
     fit = model.sample(seed=1)
-    near(fit, {"sill": 1, "range": 8, "nugget": 0.1, "beta[height]": 0.5})
+    assert_near(fit, {"sill": 1, "range": 8, "nugget": 0.1, "beta[height]": 0.5})
     filled = fit.predict(draws=3, seed=1)
     assert filled["draws"].dims == ("draw", "y", "x")
     assert filled["y"].equals(image["y"])
@@ -99,7 +94,7 @@ def test_pooling_changes_little(image):
 
 def test_sar_and_the_bias_of_the_plain_likelihood(sar_grid):
     fit = bs.LatticeField(sar_grid, covariance=bs.SAR()).sample(300, 200, 2, seed=1)
-    near(fit, {"c": 0.2, "variance": 2})
+    assert_near(fit, {"c": 0.2, "variance": 2})
     plain = bs.LatticeField(sar_grid, covariance=bs.SAR(), likelihood="plain").classical()
     assert plain.summary().loc["c", "upper"] < fit.summary().loc["c", "estimate"]
     assert fit.check().ok
@@ -121,15 +116,18 @@ def test_subsampling_agrees_with_the_sandwich(series):
     found, sandwich = model.subsample(90, blocks=30, seed=1), model.classical().summary()[:2]
     np.testing.assert_allclose(found.summary()["estimate"], sandwich["estimate"], rtol=1e-6)
     np.testing.assert_allclose(found.summary()["sd"], sandwich["sd"], rtol=0.5)
-    assert found.contains(sandwich["estimate"])
-    assert not found.contains({"ar[1]": 0.3})
+    centre, sd = sandwich["estimate"], sandwich["sd"]
+    for side in (-1, 1):  # the 95% set ends near two of the sandwich's sds
+        assert found.contains({"ar[1]": centre["ar[1]"] + side * sd["ar[1]"]})
+        assert not found.contains({"ar[1]": centre["ar[1]"] + side * 4 * sd["ar[1]"]})
+    assert found.contains(centre + 0.7 * sd) and not found.contains(centre + 4 * sd)
     with pytest.raises(ValueError, match="Choose another size"):
         model.subsample(800)
 
 
 def test_a_series_is_filled_and_forecast_as_the_textbook_says(series):
     fit = bs.LatticeField(series, covariance=bs.ARMA(1)).map()
-    near(fit, {"ar[1]": 0.7, "variance": 1, "beta[intercept]": 5})
+    assert_near(fit, {"ar[1]": 0.7, "variance": 1, "beta[intercept]": 5})
     phi, variance, mean = fit.summary()["estimate"]
     filled = fit.predict()
     lone = series.isna() & series.shift(1).notna() & series.shift(-1).notna()
@@ -167,11 +165,13 @@ def test_anisotropy_is_measured_from_x_whatever_the_layout():
     values = twin.field((30, 30), 3, ratio=2.5, angle=30.0)
     grid = xr.DataArray(values, {"x": np.arange(30), "y": np.arange(30)}).T[::-1]
     fit = bs.LatticeField(grid, covariance=bs.Matern(anisotropic=True)).map()
-    near(fit, {"ratio": 2.5, "angle": 30})
+    assert_near(fit, {"ratio": 2.5, "angle": 30})
 
 
 def test_a_matern_series():
-    near(bs.LatticeField(twin.field((600,), 2)).map(), {"sill": 1, "range": 4, "nugget": 0.1})
+    assert_near(
+        bs.LatticeField(twin.field((600,), 2)).map(), {"sill": 1, "range": 4, "nugget": 0.1}
+    )
 
 
 def test_fixed_parameters_leave_only_the_mean(sar_grid):
@@ -182,7 +182,7 @@ def test_fixed_parameters_leave_only_the_mean(sar_grid):
 
 def test_a_cube():
     fit = bs.LatticeField(twin.field((8, 9, 10), 1, length=3.0)).map()
-    near(fit, {"sill": 1, "range": 3, "nugget": 0.1})
+    assert_near(fit, {"sill": 1, "range": 3, "nugget": 0.1})
     filled = fit.predict()
     assert filled["mean"].shape == (8, 9, 10)
     assert fit.plot_map(filled.isel(dim_0=0)).get_ylabel() != "dim_0"

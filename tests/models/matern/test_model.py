@@ -10,21 +10,18 @@ from scipy.optimize import minimize
 
 import bayesspec as bs
 from tests import reference
+from tests.reference import assert_near
 
 TRUTH = pd.Series(
     {"sill": 1, "range": 0.2, "nu": 1.5, "nugget": 0.1, "beta[intercept]": 3, "beta[c]": 0.5}
 )
 
 
-def near(fit, truth, sds=3.5):
-    summary = fit.summary().loc[list(truth.keys())]
-    return (np.abs(summary["estimate"] - pd.Series(truth)) < sds * summary["sd"]).all()
-
-
 def test_both_methods_recover_the_truth(mode_fit, sampled_fit):
     assert list(mode_fit.summary().columns) == ["estimate", "sd", "lower", "upper"]
     assert list(sampled_fit.summary().index) == list(TRUTH.index)
-    assert near(mode_fit, TRUTH) and near(sampled_fit, TRUTH)
+    assert_near(mode_fit, TRUTH)
+    assert_near(sampled_fit, TRUTH)
     assert sampled_fit.summary()["ess"].min() > 400
     assert sampled_fit.summary()["r_hat"].max() < 1.02
 
@@ -86,7 +83,7 @@ def test_anisotropy(ratio, angle):
     data = reference.survey(1200, seed=7, length=0.1, nugget=0.02, ratio=ratio, angle=angle)
     covariance = bs.Matern(anisotropic=True)
     fit = bs.MaternField(data, "z", ("x", "y"), covariates=["c"], covariance=covariance).map()
-    assert near(fit, {"ratio": ratio, "angle": angle, "range": 0.1, "nu": 1.5})
+    assert_near(fit, {"ratio": ratio, "angle": angle, "range": 0.1, "nu": 1.5})
     assert fit.summary()["sd"]["angle"] < 6
     assert len(fit.plot_covariance().lines) == 2
 
@@ -103,7 +100,7 @@ def test_nested_components():
         "z": reference.gaussian(matrix + 0.02 * np.eye(2000), rng),
     }
     fit = bs.MaternField(data, "z", ("x", "y"), covariance=bs.Matern(1.5) + bs.Matern(1.5)).map()
-    assert near(fit, {"sill[0]": 0.5, "range[0]": 0.03, "sill[1]": 2, "range[1]": 0.3})
+    assert_near(fit, {"sill[0]": 0.5, "range[0]": 0.03, "sill[1]": 2, "range[1]": 0.3})
     single = bs.MaternField(data, "z", ("x", "y"), covariance=bs.Matern(1.5)).map()
     assert any("nested" in message for message in single.check().messages)
     assert fit.check().ok
@@ -113,7 +110,7 @@ def test_categories_are_dummy_coded(table):
     soil = np.random.default_rng(0).choice(["clay", "loam", "sand"], len(table))
     data = table.assign(soil=soil, z=table["z"] + 2 * (soil == "sand"))
     fit = bs.MaternField(data, "z", ("x", "y"), covariates=["c", "soil"]).map()
-    assert near(fit, {"beta[soil=loam]": 0, "beta[soil=sand]": 2})
+    assert_near(fit, {"beta[soil=loam]": 0, "beta[soil=sand]": 2})
     assert_allclose(
         fit.predict(data[soil == "sand"])["mean"], fit.predict(data)["mean"][soil == "sand"]
     )
@@ -139,7 +136,7 @@ def test_one_and_three_coordinates(dimensions):
     sites = rng.random((600, dimensions))
     data = pd.DataFrame(sites)
     data["z"] = reference.gaussian(reference.covariance(sites, sites) + 0.1 * np.eye(600), rng)
-    assert near(bs.MaternField(data, "z", range(dimensions)).map(), {"range": 0.2, "nugget": 0.1})
+    assert_near(bs.MaternField(data, "z", range(dimensions)).map(), {"range": 0.2, "nugget": 0.1})
 
 
 def test_a_field_on_the_whole_globe():
@@ -150,6 +147,6 @@ def test_a_field_on_the_whole_globe():
     chords = 2 * 6371 * np.sin(reference.haversine(raw, raw) / (2 * 6371))
     z = reference.gaussian(reference.matern(chords, 1.5, 2500) + 0.05 * np.eye(800), rng)
     fit = bs.MaternField({"lon": raw[:, 0], "lat": raw[:, 1], "z": z}, "z", ("lon", "lat")).map()
-    assert near(fit, {"range": 2500, "nugget": 0.05})
+    assert_near(fit, {"range": 2500, "nugget": 0.05})
     at_pole = fit.predict({"lon": [0, 123], "lat": [90, 90]})["mean"]
     assert at_pole[0] == pytest.approx(float(at_pole[1]))

@@ -50,7 +50,7 @@ def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, missing, c
     data = panel(6, 24, seed, missing)
     data = data[~data["t"].isin([5, 6])]
     data = data.assign(t=data["t"] - data["t"].min())
-    mean = network(data, coupled=coupled)._mean
+    mean = network(data, coupled=coupled)._form.mean
     points, step = mean.panel.points, mean.panel.step
 
     def kernel(theta):

@@ -17,11 +17,10 @@ class Coregion:
 
     def __init__(self, variables: Sequence[Any], components: int) -> None:
         self._variables = [str(name) for name in variables]
-        nested = components > 1
-        self._terms = [
-            (f"sill[{f'{c}, ' * nested}{{}}]", "correlation" + f"[{c}]" * nested)
-            for c in range(components)
-        ] + [("nugget[{}]", "nugget_correlation")]
+        self._terms = [(f"sill[{c}, {{}}]", f"correlation[{c}]") for c in range(components)]
+        if components == 1:
+            self._terms = [("sill[{}]", "correlation")]
+        self._terms.append(("nugget[{}]", "nugget_correlation"))
 
     def defaults(self, variances: Sequence[float]) -> dict[str, Prior]:
         size, found = len(variances), {}

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesspec.gp.covariance.anisotropy import metric, warp
-from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import A1, A2, NU, RANGE, SILL, WIDTH, Parameters
 from bayesspec.gp.covariance.table import correlation_table, locate, value_at
 from bayesspec.runtime.arrays import Array, kernel
 
@@ -23,10 +23,10 @@ class NonstationaryKernel:
 
     def __init__(self, local: Callable[[Array], Array], cover: Array) -> None:
         self._local = local
-        found = local(cover)[:, :-1].reshape(len(cover), -1, WIDTH)
-        self._anisotropy = found[:, 0, A1:].mean(axis=0)
+        found = Parameters.unpack(local(cover))
+        self._anisotropy = found.anisotropy[:, 0].mean(axis=0)
         self._nodes, self._tables = [], []
-        for logs in np.log(np.clip(found[..., NU], *_NU_LIMITS)).T:
+        for logs in np.log(np.clip(found.nu, *_NU_LIMITS)).T:
             nodes = logs[:1]
             if np.ptp(logs) > 0:
                 nodes = np.arange(logs.min() - 4 * _NU_STEP, logs.max() + 5 * _NU_STEP, _NU_STEP)
@@ -40,10 +40,10 @@ class NonstationaryKernel:
         return self._sum(points, points, lower=True)
 
     def variance(self, points: Array) -> Array:
-        return self._at(points)[..., SILL:-1:WIDTH].sum(axis=-1)
+        return Parameters.unpack(self._at(points)).sill.sum(axis=-1)
 
     def noise(self, points: Array) -> Array:
-        return self._at(points)[..., -1]
+        return Parameters.unpack(self._at(points)).nugget
 
     def search_space(self, points: Array) -> Array:
         return points @ warp(self._anisotropy)
@@ -58,7 +58,7 @@ class NonstationaryKernel:
         at_a = self._at(a)
         at_b = at_a if lower else self._at(b)
         for c, (nodes, tables) in enumerate(zip(self._nodes, self._tables, strict=True)):
-            _add(a, b, at_a, at_b, c * WIDTH, nodes, tables, lower, out)
+            _add(a, b, at_a, at_b, c, nodes, tables, lower, out)
         return out
 
 
@@ -72,11 +72,8 @@ def _features(points: Array, local: Array, first: int, nodes: Array, out: Array)
         square = local[i, first + RANGE] ** 2 / (4 * nu)
         m = metric(-local[i, first + A1], -local[i, first + A2])
         out[i, 0], out[i, 1] = points[i, 0], points[i, 1]
-        out[i, 2], out[i, 3], out[i, 4] = (
-            square * (m[0] + m[1]),
-            square * (m[0] - m[1]),
-            square * m[2],
-        )
+        out[i, 2], out[i, 3] = square * (m[0] + m[1]), square * (m[0] - m[1])
+        out[i, 4] = square * m[2]
         gamma = math.gamma(nu) if edge else 1.0
         out[i, 5], out[i, 6] = np.sqrt(local[i, first + SILL] * square / gamma), nu
 
@@ -87,13 +84,13 @@ def _add(
     b: Array,
     at_a: Array,
     at_b: Array,
-    first: int,
+    component: int,
     nodes: Array,
     tables: Array,
     lower: bool,
     out: Array,
 ) -> None:
-    u, v = np.empty((a.shape[1], 7)), np.empty((b.shape[1], 7))
+    u, v, first = np.empty((a.shape[1], 7)), np.empty((b.shape[1], 7)), component * WIDTH
     for s in range(len(a)):
         _features(a[s], at_a[s], first, nodes, u)
         if lower:
@@ -103,11 +100,8 @@ def _add(
         for i in range(len(u)):
             for j in range(i + 1 if lower else len(v)):
                 dx, dy = u[i, 0] - v[j, 0], u[i, 1] - v[j, 1]
-                xx, yy, xy = (
-                    (u[i, 2] + v[j, 2]) / 2,
-                    (u[i, 3] + v[j, 3]) / 2,
-                    (u[i, 4] + v[j, 4]) / 2,
-                )
+                xx, yy = (u[i, 2] + v[j, 2]) / 2, (u[i, 3] + v[j, 3]) / 2
+                xy = (u[i, 4] + v[j, 4]) / 2
                 inverse = 1 / (xx * yy - xy * xy)
                 cell, t = locate((yy * dx * dx + xx * dy * dy - 2 * xy * dx * dy) * inverse)
                 amplitude = u[i, 5] * v[j, 5] * np.sqrt(inverse)

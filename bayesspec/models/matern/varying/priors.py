@@ -9,15 +9,15 @@ import pytensor.tensor as pt
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 
-from bayesspec.gp.covariance.matern import A1, A2, NU, RANGE, SILL, WIDTH
-from bayesspec.gp.covariance.spec import Covariance
+from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.covariance.spec import Covariance, component_suffixes
 from bayesspec.inference.priors import Prior, Priors, as_data, exponential
 from bayesspec.models.matern.varying.coefficients import PRIOR_VARIATION
 from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
-_ENTRIES = {"sill": [SILL], "range": [RANGE], "nu": [NU], "anisotropy": [A1, A2]}
+_NAMES = ("sill", "range", "nu", "anisotropy")
 _LENGTH = 0.2  # of the prior's correlation, over the longer side of the region
 _PUBLISHED_SD = 0.5
 _SAMPLE = 5000
@@ -25,18 +25,18 @@ _SAMPLE = 5000
 
 def varying_entries(covariance: Covariance, varying: Sequence[str]) -> dict[str, list[int]]:
     """The places in the parameter vector of each parameter that varies."""
-    terms = covariance.components
+    places = Parameters.places(len(covariance.components))
     known = {
-        name + f"[{c}]" * (len(terms) > 1): [c * WIDTH + entry for entry in entries]
-        for c in range(len(terms))
-        for name, entries in _ENTRIES.items()
-    } | {"nugget": [len(terms) * WIDTH]}
-    choices = list(dict.fromkeys([*_ENTRIES, *known]))
+        name + suffix: np.ravel(getattr(places, name)[c]).tolist()
+        for c, suffix in enumerate(component_suffixes(covariance))
+        for name in _NAMES
+    } | {"nugget": [int(places.nugget)]}
+    choices = list(dict.fromkeys([*_NAMES, *known]))
     if unknown := [name for name in varying if name not in choices]:
         raise ValueError(f"varying has {listing(unknown)}. Choose from {listing(choices, 30)}.")
     chosen = {k: v for k, v in known.items() if k in varying or k.partition("[")[0] in varying}
-    for name, (entry, *_) in chosen.items():
-        if entry % WIDTH == NU and terms[entry // WIDTH].nu is not None:
+    for term, suffix in zip(covariance.components, component_suffixes(covariance), strict=True):
+        if (name := f"nu{suffix}") in chosen and term.nu is not None:
             raise ValueError(f"{name!r} cannot both vary and be fixed. Use Matern(nu=None).")
     return chosen
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesspec.gp.covariance.matern import A1, WIDTH
+from bayesspec.gp.covariance.parameters import is_anisotropy
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.records import record
 
@@ -84,7 +84,7 @@ class Surfaces:
         """
         change = smooth(splines) if self.grid.complete else xp.log(smooth(xp.exp(splines)))
         spread = np.eye(width)[list(self.entries)]
-        added = (np.arange(width) % WIDTH >= A1) & (np.arange(width) < width - 1)
+        added = is_anisotropy(width)
         local = theta * xp.exp(change @ (spread * ~added))
         return local + change @ (spread * added) if (spread * added).any() else local
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesspec.data.design import Design
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle
-from bayesspec.gp.covariance.matern import A1, NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.models.matern.varying.coefficients import PRIOR_VARIATION
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.results.predictive import TAIL
@@ -120,7 +120,7 @@ class Variation:
         for name, entry in zip(surfaces.names, surfaces.entries, strict=True):
             if not name.startswith("anisotropy"):
                 yield name, local[..., entry]
-            elif entry % WIDTH == A1:
+            elif entry == surfaces.entries[surfaces.names.index(name)]:  # the first of its two
                 vectors = local[..., entry : entry + 2]
                 ratio, angle = ratio_and_angle(vectors, vectors[0])
                 yield name.replace("anisotropy", "ratio"), ratio
@@ -142,9 +142,9 @@ class Variation:
             variances[name] = variances.get(name, 0) + values.var(axis=1)
         # Sill, range and nu trade off, so the data may show that one varies but not which.
         if sum(name.partition("[")[0] in ("sill", "range", "nu") for name in variances) > 1:
-            c = local[..., :-1].reshape(*local.shape[:2], -1, WIDTH)
-            q = (self.frequencies * c[..., RANGE]) ** 2 / (4 * c[..., NU])
-            logs = np.log(c[..., SILL] * c[..., RANGE] ** 2) - (c[..., NU] + 1) * np.log1p(q)
+            p = Parameters.unpack(local)
+            q = (self.frequencies * p.range) ** 2 / (4 * p.nu)
+            logs = np.log(p.sill * p.range**2) - (p.nu + 1) * np.log1p(q)
             variances[_ROUGHNESS] = logs.var(axis=1).max(axis=-1)
         basis = surfaces.grid.evaluate(surfaces.root, points)
         for j, own in zip(surfaces.columns, wiggles.swapaxes(0, 1), strict=True):

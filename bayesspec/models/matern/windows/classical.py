@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesspec.gp.covariance.matern import NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import Parameters, isotropic_vector
 from bayesspec.gp.covariance.spec import MAX_NU
 from bayesspec.models.matern.windows.likelihood import window_data, window_kernel
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates
@@ -33,10 +33,9 @@ def _one_window(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str
     # A quarter of the ordinates, the lowest and the highest, suggest the sill and the nugget.
     quarter = max(len(power) // 4, 1)
     length = 2 / np.linalg.norm(ordinates.omega[quarter // 2])
-    levels = np.array([
-        8 * np.pi / length**2 * power[:quarter].mean(axis=0),
-        0.5 * power[-quarter:].mean(axis=0) / ordinates.nugget_term[0, -quarter:].mean(),
-    ])  # fmt: skip
+    sill = 8 * np.pi / length**2 * power[:quarter].mean(axis=0)
+    nugget = 0.5 * power[-quarter:].mean(axis=0) / ordinates.nugget_term[0, -quarter:].mean()
+    levels, places = np.array([sill, nugget]), Parameters.places(1)
     below, diagonal = np.tril_indices(size), np.arange(size)
     sds = np.sqrt(levels)[:, :, None]
 
@@ -53,14 +52,13 @@ def _one_window(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str
 
     def loss(x: Array) -> tuple[float, Array]:
         named, roots = unpack(x)
-        local = np.zeros(WIDTH + 1)
-        local[[SILL, RANGE, NU, WIDTH]] = 1, named["range"], named["nu"], 1
+        local = isotropic_vector(1, named["range"], named["nu"], 1)
         theta = np.concatenate([local, named["sill"].ravel(), named["nugget"].ravel()])
         value, slope = window_kernel(theta, *data)
         is_free = np.array([name not in fixed for name in ("range", "nu", "sill", "nugget")])
-        by_roots = 2 * sds * (slope[WIDTH + 1 :].reshape(roots.shape) @ (sds * roots))
+        by_roots = 2 * sds * (slope[len(local) :].reshape(roots.shape) @ (sds * roots))
         by_roots[:, diagonal, diagonal] *= roots[:, diagonal, diagonal]
-        by_shape = (slope * theta)[[RANGE, NU]] * is_free[:2]
+        by_shape = (slope * theta)[[*places.range, *places.nu]] * is_free[:2]
         gradient = np.append(by_shape, by_roots[:, *below] * is_free[2:, None])
         return -value / len(power) - size * np.log(levels).mean(), -gradient / len(power)
 

@@ -1,9 +1,8 @@
 """The generalized Whittle model as Matsuda (2013) published it."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,12 @@ from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.kriging.simulation import matern_fields
 from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.posterior import Peak, Solution, find_peak
+from bayesspec.models.matern.covariance import FieldCovariance
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.matrix_whittle import expected_matrices, score_weights
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regional import RegionalField
-from bayesspec.models.matern.several.kernel import label_points
 from bayesspec.models.matern.varying.priors import published_root, published_splines
 from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
 from bayesspec.models.matern.windows.classical import local_estimates
@@ -30,6 +29,7 @@ from bayesspec.models.matern.windows.likelihood import (
 )
 from bayesspec.models.matern.windows.ordinates import (
     WindowOrdinates,
+    Windows,
     reduce_to_windows,
     window_transforms,
 )
@@ -43,8 +43,6 @@ _UNRELIABLE = "The published estimate may then predict badly too. Compare it wit
 
 class WindowedField(RegionalField):
     """Its tiles serve only for `check`, since their expectations are exact."""
-
-    _factors: Array | None = None  # (windows, frequencies, variables), once corrected
 
     def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
         super().__init__(problem)
@@ -74,40 +72,46 @@ class WindowedField(RegionalField):
         o = self.complete
         return reduce_to_windows(o.points, o.x, o.residuals().reshape(len(o.y), -1), self.windows)
 
-    @cached_property
-    def _data(self) -> tuple[Array, ...]:
-        return window_data(self.ordinates, leaks=self._factors is not None)
+    @property
+    def _windows_in_use(self) -> Windows:
+        return replace(self.windows, frequencies=len(self.ordinates.omega), automatic=False)
 
     @cached_property
     def _basis(self) -> Array | None:
         varies = self.surfaces is not None and self.problem.varying
         return self.surfaces.grid.basis(self.windows.mesh) if self.surfaces and varies else None
 
-    @cached_property
-    def local_estimates(self) -> dict[str, Array]:
+    def local_estimates(self, ordinates: WindowOrdinates) -> dict[str, Array]:
         fixed = dict(self.problem.priors.priors.fixed)
         if (nu := self.problem.covariance.components[0].nu) is not None:
             fixed["nu"] = nu
-        return local_estimates(self.ordinates, fixed)
+        return local_estimates(ordinates, fixed)
 
     def classical(self) -> MaternFit:
-        peak = self._peak(flat=True, calibrate=False)
+        peak = self.peak(flat=True, calibrate=False)
         peak = replace(peak, problems=tuple(f"{text} {_UNRELIABLE}" for text in peak.problems))
-        return self._result(
-            Solution("classical", peak, peak.mode.point[None, None]), np.random.default_rng(0)
-        )
+        solution = Solution("classical", peak, peak.mode.point[None, None])
+        return self.result(solution, np.random.default_rng(0))
 
-    def _peak(self, flat: bool, calibrate: bool) -> Peak:
+    def peak(self, flat: bool, calibrate: bool) -> Peak:
         """Eq. (8)'s expectation is asymptotic, so calibration starts from corrected ordinates."""
-        if flat or not calibrate or self._factors is not None:
-            return super()._peak(flat, calibrate)
-        corrected = copy.copy(self)
-        for cached in ("pymc", "_data"):
-            vars(corrected).pop(cached, None)
-        corrected._factors = factors = self._unbiasing_factors()
-        scaled = self.ordinates.periodogram * factors[..., None] * factors[..., None, :]
-        corrected.ordinates = replace(self.ordinates, periodogram=scaled)
-        return corrected._peak(flat, calibrate)
+        corrected, ordinates = calibrate and not flat, self.ordinates
+        factors = (
+            self._unbiasing_factors() if corrected else np.ones(ordinates.periodogram.shape[:3])
+        )
+        scaled = ordinates.periodogram * factors[..., None] * factors[..., None, :]
+        ordinates = replace(ordinates, periodogram=scaled)
+        data = window_data(ordinates, leaks=corrected)
+        with pm.Model(model=None) as model:
+            self._add_likelihood(data)
+        density, moments = Density(model), partial(self._moments, data, factors)
+        return find_peak(
+            density,
+            flat=flat,
+            start=self._start(density, ordinates),
+            straighten=self.straighten,
+            moments=moments if calibrate else None,
+        )
 
     def _unbiasing_factors(self) -> Array:
         """Roots of the expected over the simulated ordinates, under each variable's tile fit."""
@@ -116,7 +120,7 @@ class WindowedField(RegionalField):
         fields = np.hstack([matern_fields(o.points, k, _LEAST_SIMULATIONS, rng) for k in kernels])
         simulated = [
             2 * (d.reshape(len(d), 2, len(kernels), -1) ** 2).mean(axis=(1, 3))
-            for d, _ in window_transforms(o.points, o.x, fields, self.ordinates._windows)
+            for d, _ in window_transforms(o.points, o.x, fields, self._windows_in_use)
         ]
         data, places = window_data(self.ordinates, leaks=True)[:4], len(self.windows.mesh)
         expected = [
@@ -125,19 +129,22 @@ class WindowedField(RegionalField):
         ]
         return np.sqrt(np.transpose(expected).reshape(np.shape(simulated)) / simulated)
 
-    def _build(self) -> None:
+    def build(self) -> None:
+        self._add_likelihood(window_data(self.ordinates))
+
+    def _add_likelihood(self, data: tuple[Array, ...]) -> None:
         vector = self._parameters(len(self.windows.mesh))
-        pm.Potential("likelihood", log_likelihood(window_kernel, vector, *self._data))
+        pm.Potential("likelihood", log_likelihood(window_kernel, vector, *data))
 
     def _splines(self, surfaces: Surfaces) -> tuple[Any, Array]:
         assert self._basis is not None
         return published_splines(surfaces), self._basis
 
-    def _start(self, density: Density) -> Array:
+    def _start(self, density: Density, ordinates: WindowOrdinates) -> Array:
         """Splines fitted to the logs of the local estimates."""
         start, labels = density.start.copy(), np.array(density.labels)
         logs = {}
-        for name, values in self.local_estimates.items():
+        for name, values in self.local_estimates(ordinates).items():
             values = np.log(np.maximum(values if values.ndim == 1 else values[:, 0, 0], 1e-300))
             middle = np.median(values)
             logs[name] = np.clip(values - middle, -1.5, 1.5)
@@ -151,38 +158,24 @@ class WindowedField(RegionalField):
             start[labels == "surfaces"] = np.linalg.solve(gram, shapes.T @ targets.T).T.ravel()
         return start
 
-    def _expectation(self, values: dict[str, Array]) -> Array:
-        local, coregion = self._local(values, len(self.windows.mesh), self._basis)
-        return expected_matrices(
-            window_spectra(local, *self._data[:4])[0], coregion, self._data[-1]
-        )
+    def _moments(
+        self, data: tuple[Array, ...], factors: Array, density: Density, x: Array
+    ) -> tuple[Array, Array]:
+        """Those of the score, by simulation on the same sites."""
+        *spectral, count, _, observed = data
 
-    def _score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
-        """By simulation on the same sites."""
-        expected, slopes = (
-            self._expectation(density.values(x)),
-            density.slopes(self._expectation, x),
-        )
-        curvature, weights = score_weights(expected, slopes, self._data[4])
-        o, size = self.complete, expected.shape[1]
-        points, count = o.points, max(_LEAST_SIMULATIONS, 3 * len(x))
-        if o.several:
-            sample, variable = np.divmod(np.arange(len(points) * size), size)
-            points = label_points(points[sample], variable, sample, o.label_unit)
-        kernel, rng = (
-            self._covariance(density.values(x)).kernel(o.label_unit),
-            np.random.default_rng(0),
-        )
-        fields = matern_fields(points, kernel, count, rng)
+        def expectation(values: dict[str, Array]) -> Array:
+            local, coregion = self._local(values, len(self.windows.mesh), self._basis)
+            return expected_matrices(window_spectra(local, *spectral)[0], coregion, observed)
 
-        scores = np.zeros((count, len(x)))
-        transforms = window_transforms(
-            o.points, o.x, fields.reshape(len(o.y), -1), self.ordinates._windows
+        o, values, draws = self.complete, density.values(x), max(_LEAST_SIMULATIONS, 3 * len(x))
+        curvature, weights = score_weights(
+            expectation(values), density.slopes(expectation, x), count
         )
-        by_window = np.split(weights, len(self.windows.mesh))
-        for window, (d, _) in enumerate(transforms):
-            d = d.reshape(len(d), 2, size, count)
-            if self._factors is not None:
-                d = d * self._factors[window, :, None, :, None]
-            scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), by_window[window], 3)
+        covariance, rng = FieldCovariance.of(values, self.surfaces), np.random.default_rng(0)
+        fields = covariance.draw(o.points, o.label_unit, draws, rng).reshape(len(o.y), -1)
+        scores, by_window = np.zeros((draws, len(x))), np.split(weights, len(self.windows.mesh))
+        for i, (d, _) in enumerate(window_transforms(o.points, o.x, fields, self._windows_in_use)):
+            d = d.reshape(len(d), 2, -1, draws) * factors[i, :, None, :, None]
+            scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), by_window[i], 3)
         return curvature, np.atleast_2d(np.cov(scores.T))

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesspec.data.observations import read_arrays
-from bayesspec.gp.covariance.matern import NU, RANGE, SILL, WIDTH
+from bayesspec.gp.covariance.parameters import NU, RANGE, SILL, WIDTH
 from bayesspec.inference.op import log_likelihood
 from bayesspec.models.matern.matrix_whittle import matrix_whittle
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates, reduce_to_windows

@@ -130,9 +130,8 @@ def window_transforms(
             raise _lost_rank(windows, window, usable)
         scale = area / (8 * np.pi**2)  # with the 1/2 of xi = (a + ib) / sqrt(2)
         pairs = slice(p, p + 2 * usable)
-        return np.sqrt(scale) * d[pairs].reshape(usable, 2, -1), scale * noise[pairs].reshape(
-            -1, 2
-        ).sum(axis=1)
+        nugget_term = scale * noise[pairs].reshape(-1, 2).sum(axis=1)
+        return np.sqrt(scale) * d[pairs].reshape(usable, 2, -1), nugget_term
 
     return parallel_map(transform, range(len(windows.mesh)), "Windows")
 
@@ -178,10 +177,8 @@ def _leading(norms: Array, limit: float) -> int:
 def _sandwich_diagonal(lower: Array, symmetric: Array) -> Array:
     """diag(L S L'), in blocks of rows that skip the zeros of L."""
     edges = np.unique(np.linspace(0, len(lower), _BLOCKS + 1).astype(int))
-    return np.concatenate([
-        np.einsum("ij,ij->i", lower[a:b, :b] @ symmetric[:b, :b], lower[a:b, :b])
-        for a, b in pairwise(edges)
-    ])  # fmt: skip
+    blocks = [(lower[a:b, :b], symmetric[:b, :b]) for a, b in pairwise(edges)]
+    return np.concatenate([np.einsum("ij,ij->i", rows @ inner, rows) for rows, inner in blocks])
 
 
 def _by_qr(basis: Array, weights: Array, y: Array) -> tuple[Array, Array]:

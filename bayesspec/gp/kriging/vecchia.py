@@ -1,0 +1,78 @@
+"""A sparse factor of a covariance: each point given a few points before it (Vecchia 1988)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.conditional import combine, local_weights
+from bayesspec.gp.kriging.neighbours import earlier_neighbours
+from bayesspec.inference.gaussian import REDUNDANT
+from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.threads import chunks, parallel_map
+
+_CHUNK = 1024
+
+
+class Conditionals(NamedTuple):
+    """For a run of points: their neighbours, the weights on those, and the variance left."""
+
+    neighbours: Array
+    weights: Array
+    variance: Array
+
+
+class Vecchia:
+    """For points in scrambled order. The neighbours, found under one kernel, serve for all."""
+
+    def __init__(self, points: Array, typical: Kernel, neighbours: int) -> None:
+        self._points, self.runs = points, chunks(len(points), _CHUNK)
+        self._index = earlier_neighbours(typical.search_space(points), neighbours)
+
+    def whiten(self, covariance: Kernel, noise: Array, columns: Array, run: slice) -> Array:
+        """The standardised innovations of the noisy `columns`, at one run of points."""
+        index, weights, variance = self._noisy(covariance, noise, run)
+        return (columns[run] - combine(weights, index, columns)) / np.sqrt(variance)[:, None]
+
+    def whitener(self, covariance: Kernel, noise: Array) -> sparse.csr_array:
+        """`whiten` as a matrix."""
+        runs = parallel_map(lambda run: self._noisy(covariance, noise, run), self.runs, "Factoring")
+        index, weights, variance = map(np.concatenate, zip(*runs, strict=True))
+        size = len(index)
+        index = np.column_stack([np.arange(size), index])
+        entries = np.column_stack([np.ones(size), -weights]) / np.sqrt(variance)[:, None]
+        used = index >= 0
+        starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        return sparse.csr_array((entries[used], index[used], starts), (size, size))
+
+    def colour(self, covariance: Kernel, normals: Array) -> None:
+        """Turn standard normal columns, in place, into latent fields."""
+        none = np.zeros(len(normals))
+        runs = parallel_map(
+            lambda run: self._latent(covariance, none, run), self.runs, "Simulating"
+        )
+        for run, conditionals in zip(self.runs, runs, strict=True):
+            _in_sequence(normals, run.start, *conditionals)
+
+    def _latent(self, covariance: Kernel, noise: Array, run: slice) -> Conditionals:
+        points, index = self._points, self._index[run].astype(np.int64)
+        return Conditionals(index, *local_weights(covariance, points, noise, index, points[run]))
+
+    def _noisy(self, covariance: Kernel, noise: Array, run: slice) -> Conditionals:
+        latent = self._latent(covariance, noise, run)
+        own = noise[run] + REDUNDANT * covariance.variance(self._points[run])
+        return latent._replace(variance=latent.variance + own)
+
+
+@kernel
+def _in_sequence(field: Array, start: int, index: Array, weights: Array, variance: Array) -> None:
+    """Turn standard normal rows, from `start` on, into draws given the rows before them."""
+    for i in range(len(index)):
+        sd = np.sqrt(variance[i])
+        for c in range(field.shape[1]):
+            field[start + i, c] *= sd
+        for k in range(index.shape[1]):
+            if index[i, k] >= 0:
+                for c in range(field.shape[1]):
+                    field[start + i, c] += weights[i, k] * field[index[i, k], c]

@@ -1,0 +1,63 @@
+"""The three parts of a stationary field's model, which combine freely."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.priors import Priors
+from bayesspec.inference.units import Units
+from bayesspec.runtime.arrays import Array
+
+
+class Noise(NamedTuple):
+    """What an observation model makes of some rows: noise of variance share * nugget + known."""
+
+    share: Array
+    known: Array
+
+    @classmethod
+    def nugget(cls, rows: int) -> "Noise":
+        return cls(np.ones(rows), np.zeros(rows))
+
+    def variance(self, nugget: Any) -> Array:
+        return self.share * nugget + self.known
+
+    def at(self, rows: Array) -> "Noise":
+        return Noise(self.share[rows], self.known[rows])
+
+
+class Likelihood(Protocol):
+    """The data, as a function of a covariance's vector `theta`."""
+
+    dense: bool  # whether it is too slow for the optimiser to try several starts
+
+    def potential(self, theta: Any) -> Any: ...
+
+    def bands(self) -> tuple[Array, Array]:
+        """The frequency and the number of ordinates of each band."""
+
+    def expected(self, theta: Array) -> Array:
+        """The variance of each band's ordinates."""
+
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
+        """The expected curvature in `x` and the covariance of the score, or None if it is exact."""
+
+    def units(self) -> Units | None: ...
+
+
+class CovarianceModel(Protocol):
+    """A family of covariances, with priors that suit the data."""
+
+    priors: Priors
+    restarts: int  # further starts for the optimiser, where there may be several modes
+
+    def vector(self) -> Any:
+        """Add the variables to the model in context, and return them as `theta`."""
+
+    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
+        """Named parameters, from vectors of shape (size,) or (chains, draws, size)."""
+
+    def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
+        """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""

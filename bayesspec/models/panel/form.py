@@ -1,0 +1,91 @@
+"""The graph of a `StationPanel`, and the fit that it leads to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesspec.data import scales
+from bayesspec.inference.gaussian import coefficient_draws
+from bayesspec.inference.posterior import Solution
+from bayesspec.inference.priors import Prior, Priors, as_data
+from bayesspec.inference.units import Units
+from bayesspec.models.form import Draw, Form
+from bayesspec.models.panel import likelihood as model
+from bayesspec.models.panel.fit import PanelFit
+from bayesspec.models.panel.mean import PanelMean
+from bayesspec.models.panel.priors import NAMES, panel_dataset, trends_differ
+from bayesspec.models.panel.simulate import panel_values
+from bayesspec.models.sources import TableSource
+from bayesspec.results.estimates import estimates_of, rows_of
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import parallel_map
+
+_ENSEMBLE = 16
+
+
+@dataclass(eq=False)
+class PanelForm(Form[PanelFit]):
+    mean: PanelMean
+    defaults: dict[str, Prior]  # of the parameters in use
+    priors: Priors
+
+    def vector(self, parameters: Mapping[str, Any]) -> Any:
+        values = {name: as_data(name != "drift_sill") for name in NAMES} | dict(parameters)
+        scalars = pt.stack([pt.cast(values[name], "float64") for name in NAMES])
+        return pt.concatenate(
+            [scalars, parameters["nugget"] * np.ones(len(self.mean.panel.seasons))]
+        )
+
+    def build(self) -> None:
+        theta = self.vector({name: self.priors.variable(name) for name in self.defaults})
+        theta = pm.Deterministic("theta", theta)
+        pm.Potential("likelihood", model.panel_potential(self.mean, theta))
+
+    def units(self) -> Units:
+        p = self.mean.panel
+        times = p.clock.axis.labels(p.origin + p.step * np.unique(p.time))
+        labels = times.to_numpy("M8[ns]" if p.clock.axis.dates else None)
+        return Units("time", labels, partial(model.time_terms, self.mean))
+
+    def simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> Draw:
+        mean, p, theta = self.mean, self.mean.panel, values["theta"]
+        found, trends = panel_values(mean, theta, rng)
+        columns = mean.raw_columns() - mean.centres[p.station]
+        effects = np.zeros(mean.size)
+        first, random = mean.station_count, mean.regional_count * (not mean.centred)
+        effects[first + random :] = np.linalg.lstsq(columns[:, random:-1], columns[:, -1])[0]
+        found += mean.centres[p.station, -1] + columns[:, :-1] @ effects[first:]
+        effects[first : first + random] = trends[:random]
+        truth = dict(zip(*rows_of(panel_dataset(mean, (), theta, effects)), strict=True))
+        truth.pop("beta[intercept]", None)
+        return scales.backward(found, p.transform), truth
+
+    def result(self, solution: Solution, rng: np.random.Generator) -> PanelFit:
+        mean, mode = self.mean, solution.at_mode()["theta"]
+        # The trends' shrinkage depends on trend_sd, so even after map they average over it.
+        varied = replace(solution, method="sample") if len(solution.peak.mode.point) else solution
+        chosen, nearest = varied.representatives(_ENSEMBLE)
+        thetas = np.vstack([mode, chosen["theta"]])
+        found = list(parallel_map(partial(model.effects_at, mean), list(thetas), "Effects"))
+        means, roots = np.array([e.mean for e in found]), np.array([e.root for e in found])
+        draws = coefficient_draws(means[1:], roots[1:], nearest, rng)
+        used = tuple(self.defaults)
+        posterior = panel_dataset(mean, used, solution.draws()["theta"], draws)
+        at_mode = panel_dataset(mean, used, mode, means[0])
+        if not mean.centred:
+            for dataset in (posterior, at_mode):
+                dataset["beta"][..., 0] += mean.centres[0, -1]
+        differ = None
+        if "trend_sd" in self.defaults:
+            prior_mean = self.defaults["trend_sd"].parameters["scale"]
+            differ = trends_differ(mean, mode, found[0], prior_mean)
+        kept = slice(1, None) if solution.method == "sample" else slice(1)
+        estimates = estimates_of(solution, posterior, at_mode)
+        return PanelFit(estimates, mean, thetas[kept], means[kept], roots[kept], differ)
