@@ -4,7 +4,7 @@ Only the names in `__all__` are public. The modules beneath may change in any re
 """
 
 from bayesspec.data.files.reading import read_table
-from bayesspec.gp.covariance.spec import Matern
+from bayesspec.gp.covariance.spec import Matern, Multiscale
 from bayesspec.gp.kriging.simulation import simulate
 from bayesspec.gp.tiles.likelihood import tile_loglik, tile_ordinates
 from bayesspec.models.asynchronous.model import AsyncRegression
@@ -41,6 +41,7 @@ __all__ = [
     "LatticeField",
     "Matern",
     "MaternField",
+    "Multiscale",
     "SeriesClusters",
     "SpectralDensity",
     "StationPanel",

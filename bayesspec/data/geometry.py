@@ -22,7 +22,8 @@ class Frame:
 
     Longitudes and latitudes become points on the globe in km, with axes east, north and up at
     the data's centre. Distances are then chords, for which every Matérn is valid. A `flat` frame
-    projects them stereographically instead, for models that need directions.
+    projects them stereographically instead, for models that need directions. A depth is
+    only centred, and comes last.
     """
 
     names: tuple[Any, ...]  # longitude first if `lonlat`
@@ -31,17 +32,28 @@ class Frame:
     origin: Array
 
     @staticmethod
-    def arrange(names: Sequence[Any], lonlat: bool | None) -> tuple[tuple[Any, ...], bool]:
+    def arrange(
+        names: Sequence[Any], lonlat: bool | None, depth: bool = False
+    ) -> tuple[tuple[Any, ...], bool]:
         """The names with longitude first, and whether they are longitude and latitude."""
         if not 1 <= len(names) <= 3 or len(set(names)) < len(names):
             raise ValueError(f"coords must name 1 to 3 different columns, not {listing(names)}.")
         kinds = [_kind(name) for name in names]
+        if (
+            depth
+            and len(names) == 3
+            and (lonlat or (lonlat is None and {"lon", "lat"} <= set(kinds)))
+        ):
+            third = kinds.index(None) if kinds.count(None) == 1 else 2
+            pair = Frame.arrange([name for j, name in enumerate(names) if j != third], True)[0]
+            return (*pair, names[third]), True
         if lonlat is None:
             lonlat = kinds in (["lon", "lat"], ["lat", "lon"])
             if len(names) == 3 and {"lon", "lat"} <= set(kinds):
                 raise ValueError(
                     "coords has longitude, latitude and a third column. Make the third a "
-                    "covariate, or pass lonlat=False to treat all three as lengths."
+                    "covariate, give it its own range with MaternField's covariance="
+                    "Matern(anisotropic=True), or pass lonlat=False to treat all three as lengths."
                 )
         if lonlat and len(names) != 2:
             raise ValueError("lonlat=True needs two coords: longitude and latitude.")
@@ -55,15 +67,24 @@ class Frame:
         unit = _unit_vectors(raw, names)
         x, y, z = np.sort(unit, axis=0).mean(axis=0)
         origin = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        frame = cls(tuple(names), True, flat, origin)
-        reach = np.degrees(np.arccos(np.clip((unit @ frame._axes()[2]).min(), -1, 1)))
-        if flat and reach > MAX_FLAT_DEGREES:
+        middle = (raw.min(axis=0) + raw.max(axis=0))[2:] / 2
+        frame = cls(tuple(names), True, flat and len(names) == 2, np.append(origin, middle))
+        if frame.flat and (reach := frame.reach(raw)) > MAX_FLAT_DEGREES:
             raise ValueError(
                 f"This model needs one map plane, but sites lie {reach:.0f} degrees from their "
                 f"centre and the limit is {MAX_FLAT_DEGREES:.0f}. Fit a smaller region, use an "
                 "isotropic stationary model, or project the coordinates yourself."
             )
         return frame
+
+    def reach(self, raw: Array) -> float:
+        """The degrees from the centre to the furthest of these longitudes and latitudes."""
+        nearness = _unit_vectors(raw, self.names) @ self._axes()[2]
+        return float(np.degrees(np.arccos(np.clip(nearness.min(), -1, 1))))
+
+    def polar(self) -> "Frame":
+        """On the globe, with the Earth's axis last, so that it can have a range of its own."""
+        return Frame(self.names, True, False, np.array([self.origin[0], 90.0]))
 
     def points(self, raw: Array) -> Array:
         """Shape (rows, dimensions), from coordinates in the order of `names`."""
@@ -72,19 +93,20 @@ class Frame:
         local = _unit_vectors(raw, self.names) @ self._axes().T
         if self.flat:
             return 2 * EARTH_RADIUS_KM * local[:, :2] / np.maximum(1 + local[:, 2:], 1e-12)
-        return EARTH_RADIUS_KM * (local - [0, 0, 1])
+        return np.hstack([EARTH_RADIUS_KM * (local - [0, 0, 1]), raw[:, 2:] - self.origin[2:]])
 
     def coordinates(self, points: Array) -> Array:
         """The inverse of `points`."""
         if not self.lonlat:
             return points + self.origin
-        local = points / EARTH_RADIUS_KM
+        local = points[:, :3] / EARTH_RADIUS_KM
         up = 1 - (local**2).sum(axis=1) / 4 if self.flat else 1 + local[:, 2]
         x, y, z = (np.column_stack([local[:, :2], up]) @ self._axes()).T
-        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        degrees = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T
+        return np.hstack([degrees, points[:, 3:] + self.origin[2:]])
 
     def _axes(self) -> Array:
-        lon, lat = np.radians(self.origin)
+        lon, lat = np.radians(self.origin[:2])
         east = np.array([-np.sin(lon), np.cos(lon), 0])
         up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         return np.array([east, np.cross(up, east), up])

@@ -1,6 +1,7 @@
 """A table of scattered observations as arrays, in an order that the input's does not affect."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from bayesspec.data import scales
 from bayesspec.data.design import Design, require_full_rank
-from bayesspec.data.geometry import Frame, diameter, distinct_sites
+from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites
 from bayesspec.data.tables import (
     array_table,
     as_names,
@@ -35,6 +36,8 @@ class Observations:
     y: Array  # (n,), transformed
     x: Array  # (n, p), intercept first
     dropped: int
+    error: Any = None  # the name of a column of measurement sds
+    known: Array | None = None  # (n,) their variances, transformed
 
     @property
     def several(self) -> bool:
@@ -64,13 +67,25 @@ class Observations:
         frame = Frame.learn(self.frame.names, raw, lonlat=True, flat=True)
         return dataclasses.replace(self, frame=frame, points=frame.points(raw))
 
+    def with_directions(self) -> "Observations":
+        """On a map plane or, where the region is too wide for one, about the Earth's axis."""
+        if not self.frame.lonlat or len(self.frame.names) == 3:
+            return self
+        raw = self.frame.coordinates(self.points)
+        if self.frame.reach(raw) < MAX_FLAT_DEGREES:
+            return self.flattened()
+        frame = self.frame.polar()
+        return dataclasses.replace(self, frame=frame, points=frame.points(raw))
+
     def subset(self, rows: Array) -> "Observations":
         """Some of the rows, without the covariates that they cannot tell apart."""
         x = self.x[rows]
         spanned = np.zeros(x.shape[1], dtype=bool)
         if len(x) >= x.shape[1]:
             spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
-        return dataclasses.replace(self, points=self.points[rows], y=self.y[rows], x=x[:, ~spanned])
+        known = None if self.known is None else self.known[rows]
+        points, y = self.points[rows], self.y[rows]
+        return dataclasses.replace(self, points=points, y=y, x=x[:, ~spanned], known=known)
 
     def residuals(self) -> Array:
         """From ordinary least squares."""
@@ -92,16 +107,19 @@ def read_observations(
     lonlat: bool | None = None,
     flat: bool = False,
     several: bool = False,
+    depth: bool = False,
+    error: Any = None,
 ) -> Observations:
     """Check everything that can be checked before the long work starts.
 
-    With `several`, `value` may be a list of names, and a row needs only one of them.
+    With `several`, `value` may be a list of names, and a row needs only one of them. With `depth`,
+    a third coordinate may go with longitude and latitude.
     """
     covariates, data = as_names(covariates), as_table(data)
     require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
-    names, lonlat = Frame.arrange(as_names(coords), lonlat)
-    table, dropped = drop_missing(data, [*names, *covariates], any_of=values)
+    names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
+    table, dropped = drop_missing(data, [*names, *covariates, *_named(error)], any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"value must name one or more different columns, not {value!r}.")
@@ -125,9 +143,37 @@ def read_observations(
             f"Too few distinct sites: {len(sites)}, where at least {MIN_SITES} are needed. "
             "Check the coords."
         )
-    order = np.lexsort([*x.T[1:], *y.T, place])
+    known = [_known_variance(table, name, values, transform) for name in _named(error)]
+    order = np.lexsort([*known, *x.T[1:], *y.T, place])
     value, y = (values, y) if len(values) > 1 else (values[0], y[:, 0])
-    return Observations(value, transform, frame, design, points[order], y[order], x[order], dropped)
+    found = Observations(
+        value, transform, frame, design, points[order], y[order], x[order], dropped
+    )
+    return dataclasses.replace(found, error=error, known=known[0][order]) if known else found
+
+
+def measurement_sds(table: pd.DataFrame, error: Any) -> Array:
+    sd = numbers(table[error])
+    if (sd < 0).any():
+        raise ValueError(
+            f"Column {error!r} holds standard deviations, which cannot be negative, but has "
+            f"{np.nanmin(sd):g}. Make missing ones NaN."
+        )
+    return sd
+
+
+def _named(error: Any) -> tuple[Any, ...]:
+    if not isinstance(error, Hashable) or isinstance(error, float):
+        raise TypeError("error must be the name of a column of standard deviations.")
+    return () if error is None else as_names([error])
+
+
+def _known_variance(table: pd.DataFrame, error: Any, values: Any, transform: str | None) -> Array:
+    if len(values) > 1 or error in values:
+        raise ValueError("error needs a single value, and a column of its own.")
+    return scales.forward_variance(
+        numbers(table[values[0]]), measurement_sds(table, error), transform
+    )
 
 
 def require_variation(name: Any, y: Array, x: Array, columns: list[str]) -> None:

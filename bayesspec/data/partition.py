@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesspec.data.geometry import position_keys
-from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.arrays import Array, kernel
 
 TILE_SIZE = 128
 SINGLE_TILE = 320  # up to this many sites, one tile is cheap and loses least
 THINNING = 8
+AVERAGED = 4  # the most rows in a clump's mean, whose expectation costs their number squared
 _MANY_TILES = 32
 _SMALLEST_TILE = 30
 
@@ -18,6 +19,7 @@ _SMALLEST_TILE = 30
 @dataclass(frozen=True)
 class Tile:
     rows: Array
+    unit: Array  # of each row. A wave is constant on a unit, whose rows are thereby averaged.
     level: int
     linear: bool  # whether a linear trend is removed, and not only the mean
     keep: int  # how many ordinates are used, from the lowest frequency up
@@ -43,7 +45,7 @@ def split(points: Array, parts: int) -> list[Array]:
 
 
 def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
-    """Tiles of all the sites, then of ever fewer, until one tile spans the region.
+    """Tiles of all the sites, then of the means of ever larger clumps, until one spans them all.
 
     A coarse tile keeps as many ordinates as the tiles below it gave up, which are the
     wavelengths too long for them. Where tiles are many they give up their slopes as well as their
@@ -53,25 +55,32 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
     each coarser level a few more.
     """
     tiles: list[Tile] = []
-    rows = np.arange(len(points))
+    centres, members = points, np.arange(len(points))[:, None]
     level, owed, groups = 0, len(points), 0
     while True:
-        parts = 1 if len(rows) <= SINGLE_TILE else -(-len(rows) // TILE_SIZE)
+        size = len(centres)
+        parts = 1 if size <= SINGLE_TILE else -(-size // TILE_SIZE)
         here = max(regions // THINNING**level, 1)
         if level == 0 and regions > 1:  # smaller tiles, if need be, to fill the regions
-            parts = max(parts, min(regions, len(rows) // _SMALLEST_TILE))
+            parts = max(parts, min(regions, size // _SMALLEST_TILE))
         here = min(here, parts)
         parts = round(parts / here) * here  # so that each group is one k-d cell
-        linear = parts > _MANY_TILES and len(rows) / parts > 0.6 * TILE_SIZE
+        linear = parts > _MANY_TILES and size / parts > 0.6 * TILE_SIZE
         removed = 3 if linear else 1
-        keep = len(rows) if level == 0 else max(round(owed / parts) - removed, 2)
-        cells = [rows[cell] for cell in split(points[rows], parts)]
+        keep = size if level == 0 else max(round(owed / parts) - removed, 2)
+        cells = split(centres, parts)
         for i, cell in enumerate(cells):
-            tiles.append(Tile(cell, level, linear, keep, groups + i * here // parts))
+            unit, place = np.nonzero(members[cell] >= 0)
+            rows = members[cell[unit], place]
+            tiles.append(Tile(rows, unit, level, linear, keep, groups + i * here // parts))
         if parts == 1:
             return tiles
         level, owed, groups = level + 1, parts * removed, groups + here * (regions > 1)
-        rows = _thin(points, cells, min(max(len(rows) // THINNING, SINGLE_TILE), len(rows)))
+        clumps = min(max(size // THINNING, SINGLE_TILE), size) // parts
+        found = [_clumps(centres[cell], members[cell], max(clumps, 2), AVERAGED) for cell in cells]
+        members = np.vstack(found)
+        used = members >= 0
+        centres = (points[members] * used[..., None]).sum(axis=1) / used.sum(axis=1, keepdims=True)
 
 
 def tile_sets(points: Array, sets: Sequence[Array], regions: int) -> list[Tile]:
@@ -86,15 +95,29 @@ def tile_sets(points: Array, sets: Sequence[Array], regions: int) -> list[Tile]:
     return tiles
 
 
-def _thin(points: Array, cells: list[Array], count: int) -> Array:
-    """`count` of the rows, spread evenly through each cell."""
-    curve = np.concatenate([cell[_curve_order(points[cell])] for cell in cells])
-    return curve[((np.arange(count) + 0.5) * len(curve) / count).astype(np.int64)]
+@kernel
+def _clumps(centres: Array, members: Array, count: int, most: int) -> Array:
+    """Up to `count` clumps that fill the cell's space evenly, however its sites cluster.
 
-
-def _curve_order(points: Array) -> Array:
-    """Order along a Z curve through the ranks of the first two coordinates."""
-    keys = position_keys(points)[:, :2]
-    quarter = np.argsort(np.argsort(keys, axis=0, kind="stable"), axis=0) * 8 // len(points)
-    spread = np.array([0, 1, 4, 5, 16, 17, 20, 21])
-    return np.argsort(spread[quarter] @ 2 ** np.arange(keys.shape[1]), kind="stable")
+    Each is the units nearest to one of some far-flung ones, as a row of up to `most` of their
+    members, padded with -1.
+    """
+    size = len(centres)
+    clump, nearest, seed = np.zeros(size, np.int64), np.full(size, np.inf), 0
+    for c in range(count):
+        for i in range(size):
+            squared = 0.0
+            for d in range(centres.shape[1]):
+                squared += (centres[i, d] - centres[seed, d]) ** 2
+            squared *= 1 + 1e-4 * np.cos(i + 0.7 * c)  # rounding must not decide a grid's ties
+            if squared < nearest[i]:
+                clump[i], nearest[i] = c, squared
+        seed = int(nearest.argmax())
+    out = np.full((clump.max() + 1, most), -1)
+    for c in range(len(out)):
+        rows = members[clump == c].ravel()
+        rows = rows[rows >= 0]
+        taken = min(most, len(rows))
+        for k in range(taken):
+            out[c, k] = rows[(2 * k + 1) * len(rows) // (2 * taken)]
+    return out

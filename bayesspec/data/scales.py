@@ -26,6 +26,15 @@ def forward(values: Array, transform: str | None, name: Any) -> Array:
     return np.log(values) if transform == "log" else np.sqrt(values)
 
 
+def forward_variance(values: Array, sd: Array, transform: str | None) -> Array:
+    """On the model's scale, of errors with this `sd` about `values` on the data's scale."""
+    if transform is None:
+        return sd**2
+    if transform == "log":
+        return np.log1p((sd / values) ** 2)
+    return sd**2 / np.maximum(4 * values + 2 * sd, 1e-300)  # the delta method, finite at zero
+
+
 def backward(values: Array, transform: str | None) -> Array:
     """Values on the data's scale. A negative square root counts as zero."""
     if transform is None:

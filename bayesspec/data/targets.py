@@ -73,6 +73,15 @@ def read_targets(
     return Targets(table[complete], complete, sizes, labels)
 
 
+def has_column(new: Any, name: Any) -> bool:
+    """Whether `read_targets` would find it."""
+    if isinstance(new, xr.DataArray):
+        return name in new.coords or name == new.name
+    if isinstance(new, np.ndarray | list | tuple):
+        return False
+    return name in (new.variables if isinstance(new, xr.Dataset) else as_table(new, "new"))
+
+
 def _grid(
     new: xr.DataArray | xr.Dataset, needed: Sequence[Any]
 ) -> tuple[pd.DataFrame, dict[Hashable, int], dict[Hashable, Any]]:

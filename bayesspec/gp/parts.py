@@ -51,6 +51,8 @@ class CovarianceModel(Protocol):
     """A family of covariances, with priors that suit the data."""
 
     priors: Priors
+    hidden: tuple[str, ...]  # variables of `dataset` that are in the draws but not in the summary
+    needs_priors: bool  # whether the data alone leave its parameters open
     restarts: int  # further starts for the optimiser, where there may be several modes
 
     def vector(self) -> Any:

@@ -4,6 +4,7 @@ import pymc as pm
 
 from bayesspec.gp.parts import CovarianceModel, Likelihood
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.posterior import Peak
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Form
 from bayesspec.results.fit import F
@@ -18,6 +19,13 @@ class StationaryForm(Form[F]):
     def build(self) -> None:
         theta = pm.Deterministic("theta", self.covariance.vector())
         pm.Potential("likelihood", self.likelihood.potential(theta))
+
+    def peak(self, flat: bool, calibrate: bool) -> Peak:
+        if flat and self.covariance.needs_priors:
+            raise ValueError(
+                "flat=True would remove the prior that identifies a learned spectrum. Use Matern()."
+            )
+        return super().peak(flat, calibrate)
 
     def straighten(self, density: Density, x: Array) -> Shear | None:
         return self.covariance.straighten(density, x, self.likelihood)

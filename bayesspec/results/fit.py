@@ -2,6 +2,7 @@
 
 import html
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -98,6 +99,10 @@ F = TypeVar("F", bound=Fit)
 
 def held_out(fit: Fit, test: Any) -> dict[str, HeldOut]:
     return fit._held_out(test)
+
+
+def with_problems(fit: F, problems: Sequence[str]) -> F:
+    return replace(fit, _estimates=replace(fit._estimates, problems=(*fit.warnings, *problems)))
 
 
 def with_log_likelihood(fit: F, units: Units, terms: Array) -> F:

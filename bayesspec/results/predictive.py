@@ -1,4 +1,6 @@
-"""Summaries, on the data's scale, of a predictive distribution that mixes Gaussians equally."""
+"""A predictive distribution that is a mixture of Gaussians on the model's scale."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -8,40 +10,94 @@ from bayesspec.runtime.arrays import Array
 
 TAIL = 0.025
 SUMMARIES = ("mean", "sd", "lower", "upper")
+_REACHES = np.sinh(np.linspace(-4.5, 4.5, 481)) / 2  # of a score's quadrature, in sds
+
+
+class Mixture(NamedTuple):
+    means: Array  # (components, targets), as are the variances
+    variances: Array
+    weights: Array  # (components,)
+
+    @classmethod
+    def equal(cls, means: Array, variances: Array) -> "Mixture":
+        return cls(means, variances, np.full(len(means), 1 / len(means)))
+
+    def moments(self, transform: str | None) -> tuple[Array, Array]:
+        """The mean and the variance, on the data's scale."""
+        first, second = scales.backward_moments(self.means, self.variances, transform)
+        mean = self._average(first)
+        with np.errstate(over="ignore"):
+            return mean, self._average(second) + self._average((first - mean) ** 2)
+
+    def summaries(self, transform: str | None) -> dict[str, Array]:
+        """`mean`, `sd`, `lower` and `upper`, on the data's scale."""
+        mean, variance = self.moments(transform)
+        return {
+            "mean": mean,
+            "sd": np.sqrt(np.minimum(variance, np.finfo(float).max)),
+            "lower": scales.backward(self._lower_quantile(self.means), transform),
+            "upper": scales.backward(-self._lower_quantile(-self.means), transform),
+        }
+
+    def scores(self, observed: Array, transform: str | None) -> dict[str, Array]:
+        """Each value's `crps` on the data's scale, and `pit`, the probability of a lower one."""
+        sds = np.sqrt(np.maximum(self.variances, 1e-300))
+        if transform is None:
+            apart = _mean_distance(self.means[:, None] - self.means, np.hypot(sds[:, None], sds))
+            crps = self._average(
+                _mean_distance(self.means - observed, sds) - self._average(apart) / 2
+            )
+            return {"crps": crps, "pit": self._average(ndtr((observed - self.means) / sds))}
+        mean, variance = self.moments(None)
+        own = scales.forward(np.maximum(observed, 1e-300), transform, "a held-out value")
+        levels = np.sort(np.vstack([mean + np.sqrt(variance) * _REACHES[:, None], own]), axis=0)
+        middles = (levels[1:] + levels[:-1]) / 2
+        below = sum(
+            w * ndtr((middles - m) / s)
+            for w, m, s in zip(self.weights, self.means, sds, strict=True)
+        )
+        widths = np.diff(scales.backward(levels, transform), axis=0)
+        crps = (np.where(middles > own, np.maximum(1 - below - 1e-15, 0), below) ** 2 * widths).sum(
+            axis=0
+        )
+        pit = self._average(ndtr((own - self.means) / sds))
+        return {"crps": crps + np.maximum(-observed, 0), "pit": pit}
+
+    def _average(self, values: Array) -> Array:
+        """Over the components. Its rounding, unlike a matrix product's, ignores the batch."""
+        return np.asarray(
+            sum(weight * row for weight, row in zip(self.weights, values, strict=True))
+        )
+
+    def _lower_quantile(self, means: Array) -> Array:
+        """Newton's method inside a bracket. Each target stops by itself, whatever its batch."""
+        sds = np.sqrt(self.variances)
+        each = means + ndtri(TAIL) * sds
+        low, high, x = each.min(axis=0), each.max(axis=0), self._average(each)
+        active = np.flatnonzero(high > low)
+        for _ in range(60):
+            if not len(active):
+                break
+            sd = np.maximum(sds[:, active], 1e-12 * (high - low)[active] + 1e-300)
+            z = np.clip((x[active] - means[:, active]) / sd, -30, 30)
+            excess = self._average(ndtr(z)) - TAIL
+            density = self._average(np.exp(-z * z / 2) / sd) / np.sqrt(2 * np.pi)
+            high[active] = np.where(excess > 0, x[active], high[active])
+            low[active] = np.where(excess > 0, low[active], x[active])
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+                step = x[active] - excess / density
+            inside = (step >= low[active]) & (step <= high[active])
+            x[active] = np.where(inside, step, (low[active] + high[active]) / 2)
+            active = active[np.abs(excess) > 1e-6]
+        return x
 
 
 def summarise(means: Array, variances: Array, transform: str | None) -> dict[str, Array]:
-    """`mean`, `sd`, `lower` and `upper`, from moments of shape (components, targets)."""
-    first, second = scales.backward_moments(means, variances, transform)
-    mean = first.mean(axis=0)
-    with np.errstate(over="ignore"):
-        variance = second.mean(axis=0) + ((first - mean) ** 2).mean(axis=0)
-    sds = np.sqrt(variances)
-    return {
-        "mean": mean,
-        "sd": np.sqrt(np.minimum(variance, np.finfo(float).max)),
-        "lower": scales.backward(_lower_quantile(means, sds), transform),
-        "upper": scales.backward(-_lower_quantile(-means, sds), transform),
-    }
+    """Those of an equal mixture."""
+    return Mixture.equal(means, variances).summaries(transform)
 
 
-def _lower_quantile(means: Array, sds: Array) -> Array:
-    """Newton's method inside a bracket. Each target stops by itself, whatever its batch."""
-    each = means + ndtri(TAIL) * sds
-    low, high, x = each.min(axis=0), each.max(axis=0), each.mean(axis=0)
-    active = np.flatnonzero(high > low)
-    for _ in range(60):
-        if not len(active):
-            break
-        sd = np.maximum(sds[:, active], 1e-12 * (high - low)[active] + 1e-300)
-        z = np.clip((x[active] - means[:, active]) / sd, -30, 30)
-        excess = ndtr(z).mean(axis=0) - TAIL
-        density = (np.exp(-z * z / 2) / sd).mean(axis=0) / np.sqrt(2 * np.pi)
-        high[active] = np.where(excess > 0, x[active], high[active])
-        low[active] = np.where(excess > 0, low[active], x[active])
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            step = x[active] - excess / density
-        inside = (step >= low[active]) & (step <= high[active])
-        x[active] = np.where(inside, step, (low[active] + high[active]) / 2)
-        active = active[np.abs(excess) > 1e-6]
-    return x
+def _mean_distance(mean: Array, sd: Array) -> Array:
+    """E|z| for Gaussian z."""
+    ratio = np.clip(mean / sd, -40, 40)
+    return mean * (2 * ndtr(ratio) - 1) + sd * np.sqrt(2 / np.pi) * np.exp(-(ratio**2) / 2)

@@ -1,6 +1,7 @@
 """Scores of predictions against held-out values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.stats import norm
 
 from bayesspec.data import scales
 from bayesspec.data.tables import as_table, numbers, require_columns
-from bayesspec.results.predictive import SUMMARIES, TAIL
+from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks
 
@@ -19,26 +20,29 @@ _NODES = np.linspace(-6, 8, 561)
 
 
 class HeldOut(NamedTuple):
-    table: pd.DataFrame  # a prediction's summaries, and the `observed` values, NaN if there is none
+    table: pd.DataFrame  # a prediction's summaries, any scores, and the `observed` values or NaN
     transform: str | None
 
     @classmethod
     def of(cls, prediction: xr.Dataset, observed: Array, transform: str | None) -> "HeldOut":
-        columns = {name: prediction[name].to_numpy().ravel() for name in SUMMARIES}
+        names = [name for name in (*SUMMARIES, "crps", "pit") if name in prediction]
+        columns = {name: prediction[name].to_numpy().ravel() for name in names}
         return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}), transform)
 
     def scores(self) -> dict[str, float]:
-        """RMSE, MAE, CRPS, the 95% interval score and coverage, on the data's scale."""
+        """RMSE, MAE, CRPS, the 95% interval score and coverage, on the data's scale.
+
+        A table without its own `crps` is taken as Gaussian on the model's scale.
+        """
         table = self.table.dropna()
         if not len(table):
             raise ValueError("No held-out value has a prediction. Check test for missing values.")
         truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T
         error = truth - mean
-        if self.transform is None:
-            z = error / np.maximum(sd, 1e-150)
-            crps = error * (2 * norm.cdf(z) - 1) + sd * (
-                2 * norm.pdf(np.clip(z, -40, 40)) - np.pi**-0.5
-            )
+        if "crps" in table:
+            crps = table["crps"].to_numpy()
+        elif self.transform is None:
+            crps = Mixture.equal(mean[None], sd[None] ** 2).scores(truth, None)["crps"]
         else:
             crps = _skewed_crps(truth, mean, lower, upper, self.transform)
         outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
@@ -56,8 +60,16 @@ def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:
     return HeldOut.of(prediction, truth, None).scores()
 
 
+def quietly(fit: Any) -> Callable[[pd.DataFrame], xr.Dataset]:
+    return partial(fit.predict, progressbar=False)
+
+
 def predict_rows(
-    fit: Any, test: Any, value: Any, transform: str | None, covariates: Sequence[Any] = ()
+    predict: Callable[[pd.DataFrame], xr.Dataset],
+    test: Any,
+    value: Any,
+    transform: str | None,
+    covariates: Sequence[Any] = (),
 ) -> dict[str, HeldOut]:
     """For a fit to a table, whose `value` is one column or a tuple of them.
 
@@ -66,7 +78,7 @@ def predict_rows(
     table, values = as_table(test, "test"), value if isinstance(value, tuple) else (value,)
     require_columns(table, [*values, *covariates], "test")
     whole = np.flatnonzero(table[list(covariates)].notna().all(axis=1))
-    prediction, found = fit.predict(table.iloc[whole], progressbar=False), {}
+    prediction, found = predict(table.iloc[whole]), {}
     for j, name in enumerate(values):
         own = prediction.isel(variable=j, missing_dims="ignore")
         rows = HeldOut.of(own, whole, transform).table.set_axis(whole).reindex(range(len(table)))

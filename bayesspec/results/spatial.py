@@ -9,7 +9,7 @@ from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import Targets, read_targets
 from bayesspec.results import plots
 from bayesspec.results.fit import Fit
-from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
@@ -31,7 +31,12 @@ class SpatialFit(Fit):
         return plots.surface(new, variable, frame.names, frame.lonlat, ax)
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
-        return predict_rows(self, test, self._observations.value, self._observations.transform)
+        return predict_rows(
+            quietly(self),
+            test,
+            self._observations.value,
+            self._observations.transform,
+        )
 
     def _targets(self, new: Any, others: tuple[Any, ...]) -> tuple[Targets, Array]:
         frame = self._observations.frame

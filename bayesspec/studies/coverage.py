@@ -72,7 +72,7 @@ def coverage_study(
         peak = pinned.peak(False, False)
         solution = Solution("map", peak, laplace_points(peak.mode, rng))
         known = pinned.result(solution, rng).summary()["estimate"]
-        known = {k: v for k, v in known.items() if not k.startswith(_EFFECTS)} | truth
+        known = truth | {k: v for k, v in known.items() if not k.startswith(_EFFECTS)}
         data = [pinned.simulate(solution.at_mode(), source, own) for own in rng.spawn(replicates)]
     jobs = [
         (source, values, method, dict(options or {}), int(rng.integers(2**62)))

@@ -26,7 +26,13 @@ class GPBoost:
     def _design(self, data):
         return np.column_stack([np.ones(len(data)), data[self.covariates].to_numpy(float)])
 
-    def predict(self, new):
+    @property
+    def log_likelihood(self):
+        return -self.model.get_current_neg_log_likelihood()
+
+    def predict(self, new, neighbours=None):
+        if neighbours is not None:
+            self.model.set_prediction_data(num_neighbors_pred=neighbours)
         found = self.model.predict(
             gp_coords_pred=new[self.coords].to_numpy(float),
             X_pred=self._design(new),

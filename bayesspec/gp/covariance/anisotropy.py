@@ -1,6 +1,7 @@
 """Geometric anisotropy as the vector a = log(ratio) * (cos 2 angle, sin 2 angle).
 
-Isotropy is the regular point a = 0, where the angle is undefined.
+Isotropy is the regular point a = 0, where the angle is undefined. Beyond two dimensions the last
+axis is vertical, and a = (log(horizontal range / vertical range), 0).
 """
 
 import numpy as np
@@ -31,10 +32,31 @@ def metric(a1: float, a2: float) -> tuple[float, ...]:
 
 def warp(vector: Array, dimensions: int = 2) -> Array:
     """The symmetric matrix that takes lags to a space where the field is isotropic."""
-    if not np.any(vector):
-        return np.eye(dimensions)
-    m = metric(vector[0] / 2, vector[1] / 2)
-    return np.array([[m[0] + m[1], m[2]], [m[2], m[0] - m[1]]])
+    return warp_matrix(float(vector[0]), float(vector[1]), dimensions)
+
+
+@kernel
+def warp_matrix(a1: float, a2: float, dimensions: int) -> Array:
+    out = np.eye(dimensions)
+    if dimensions == 2:
+        m = metric(a1 / 2, a2 / 2)
+        out[0, 0], out[0, 1], out[1, 0], out[1, 1] = m[0] + m[1], m[2], m[2], m[0] - m[1]
+    elif dimensions > 2:
+        out *= np.exp(-a1 / 2)
+        out[-1, -1] = np.exp(a1 / 2)
+    return out
+
+
+@kernel
+def lag_pair(points: Array, i: int, j: int) -> tuple[float, float]:
+    """The lag as `metric` sees it: (dx, dy) in the plane, and else (horizontal, vertical)."""
+    last = points.shape[1] - 1
+    if last < 2:
+        return points[i, 0] - points[j, 0], points[i, last] - points[j, last] if last else 0.0
+    squared = 0.0
+    for d in range(last):
+        squared += (points[i, d] - points[j, d]) ** 2
+    return np.sqrt(squared), points[i, last] - points[j, last]
 
 
 def to_vector(ratio: Array, angle: Array) -> Array:

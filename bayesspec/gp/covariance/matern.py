@@ -1,14 +1,15 @@
 """The covariance between points, for kriging, simulation and the exact likelihood."""
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from bayesspec.gp.covariance.anisotropy import warp
+from bayesspec.gp.covariance.anisotropy import warp, warp_matrix
 from bayesspec.gp.covariance.parameters import Parameters
-from bayesspec.gp.covariance.table import correlation_table, locate, value_at
+from bayesspec.gp.covariance.table import locate, mixed_table, value_at
 from bayesspec.runtime.arrays import Array, kernel
+
+_MOST_RATES = 1e7  # in one table, over the least
 
 
 class Kernel(Protocol):
@@ -35,7 +36,7 @@ class MaternKernel:
 
     def __init__(self, theta: Array) -> None:
         self.parameters = Parameters.unpack(theta)
-        self._tables = [correlation_table(nu) for nu in self.parameters.nu]
+        self._parts = _merged(self.parameters)
 
     def matrix(self, a: Array, b: Array) -> Array:
         return self._sum(a[None], b[None], lower=False)[0]
@@ -53,20 +54,30 @@ class MaternKernel:
         return points @ warp(self.parameters.anisotropy[0], points.shape[-1])
 
     def _sum(self, a: Array, b: Array, lower: bool) -> Array:
-        return covariance_sum(self.parameters, self._tables, a, b, lower)
+        out = np.zeros((len(a), a.shape[1], b.shape[1]))
+        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+        for sill, rate, anisotropy, table in self._parts:
+            _add_part(a, b, anisotropy, rate, sill, table, lower, out)
+        return out
 
 
-def covariance_sum(
-    p: Parameters, tables: Sequence[Array], a: Array, b: Array, lower: bool
-) -> Array:
-    """Between the sets of points `a` and `b`, given each component's correlation table."""
-    out = np.zeros((len(a), a.shape[1], b.shape[1]))
-    a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-    for c, table in enumerate(tables):
-        # It takes a lag to one whose squared length is the table's argument.
-        scale = warp(p.anisotropy[c], a.shape[-1]) * (2 * np.sqrt(p.nu[c]) / p.range[c])
-        _add_component(a, b, scale, p.sill[c], table, lower, out)
-    return out
+def _merged(p: Parameters) -> list[tuple[float, float, Array, Array]]:
+    """Components of one anisotropy share a table, so that many cost no more than one.
+
+    Each part is its sill, the rate that takes a squared lag to the table's argument, its
+    anisotropy and its table.
+    """
+    rates, parts, left = 4 * p.nu / p.range**2, [], np.ones(len(p.sill), dtype=bool)
+    while left.any():
+        longest = np.flatnonzero(left)[rates[left].argmin()]
+        own = left & (p.anisotropy == p.anisotropy[longest]).all(axis=1)
+        own &= rates <= _MOST_RATES * rates[longest]
+        own[longest] = True
+        sill = p.sill[own].sum()
+        table = mixed_table(p.sill[own] / (sill or 1), p.nu[own], rates[own] / rates[longest])
+        parts.append((sill, rates[longest], p.anisotropy[longest].copy(), table))
+        left &= ~own
+    return parts
 
 
 @kernel
@@ -80,16 +91,31 @@ def _scaled(points: Array, scale: Array, out: Array) -> None:
 
 
 @kernel
-def _add_component(
-    a: Array, b: Array, scale: Array, sill: float, table: Array, lower: bool, out: Array
+def _add_part(
+    a: Array,
+    b: Array,
+    anisotropy: Array,
+    rate: float,
+    sill: float,
+    table: Array,
+    lower: bool,
+    out: Array,
 ) -> None:
-    """Add one Matérn between the sets of points `a` and `b`, in up to three dimensions."""
-    u, v = np.zeros((3, a.shape[1])), np.zeros((3, b.shape[1]))
+    """Between the sets of points `a` and `b`, in up to four dimensions."""
+    scale = warp_matrix(anisotropy[0], anisotropy[1], a.shape[2]) * np.sqrt(rate)
+    u, v, x = np.zeros((4, a.shape[1])), np.zeros((4, b.shape[1])), np.empty(b.shape[1])
     for s in range(len(a)):
         _scaled(a[s], scale, u)
         _scaled(b[s], scale, v)
         for i in range(a.shape[1]):
-            p, q, r = u[0, i], u[1, i], u[2, i]
-            for j in range(i + 1 if lower else b.shape[1]):
-                cell, t = locate((p - v[0, j]) ** 2 + (q - v[1, j]) ** 2 + (r - v[2, j]) ** 2)
+            p, q, r, z, count = u[0, i], u[1, i], u[2, i], u[3, i], i + 1 if lower else b.shape[1]
+            for j in range(count):
+                x[j] = (
+                    (p - v[0, j]) ** 2
+                    + (q - v[1, j]) ** 2
+                    + (r - v[2, j]) ** 2
+                    + (z - v[3, j]) ** 2
+                )
+            for j in range(count):
+                cell, t = locate(x[j])
                 out[s, i, j] += sill * (1.0 + value_at(table, cell, t))

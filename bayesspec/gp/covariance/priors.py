@@ -8,48 +8,46 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle
+from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.ridge import MaternShear, best_frequencies
-from bayesspec.gp.covariance.spec import MAX_NU, Covariance, component_suffixes
+from bayesspec.gp.covariance.spec import MAX_NU, Covariance, Matern, component_suffixes
 from bayesspec.gp.parts import Likelihood
-from bayesspec.inference.density import Density
+from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.priors import Prior, Priors, as_data, exponential, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
 
 class MaternPriors:
-    """The `CovarianceModel` for data of this `variance`, with this `spacing` and `extent`.
+    """The `CovarianceModel` of a Matérn, or of a sum of them."""
 
-    With no `variance` the sills and the nugget are 1, for a model that scales them itself.
-    """
+    hidden: tuple[str, ...] = ()
+    needs_priors = False
 
     def __init__(
         self,
         covariance: Covariance,
         overrides: Mapping[str, Any] | None,
-        *,
-        variance: float | None,
-        spacing: float,
-        extent: float,
+        extent: Extent,
         more: Mapping[str, Prior] | None = None,
     ) -> None:
-        self._components = covariance.components
-        self._scaled = variance is not None
-        count = len(self._components)
-        self.restarts = 2 * count
-        self.suffixes = component_suffixes(covariance)
+        self._components, self.extent = covariance.components, extent
+        count, variance = len(self._components), extent.variance
+        self.restarts, self.suffixes = 2 * count, component_suffixes(covariance)
         # One component expects a tenth of the extent. Several start apart, short ranges first.
-        shortest = min(2 * spacing, extent / 25)
-        ranges = np.geomspace(shortest, extent / 5, count) if count > 1 else [extent / 10]
-        defaults = {}
-        for term, suffix, length in zip(self._components, self.suffixes, ranges, strict=True):
+        shortest = min(2 * extent.spacing / extent.length, 1 / 25)
+        shares = np.geomspace(shortest, 1 / 5, count) if count > 1 else [1 / 10]
+        defaults, sigma = {}, 1.5 if count == 1 else 1.0
+        for term, suffix, share in zip(self._components, self.suffixes, shares, strict=True):
             if variance is not None:
                 defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
-            defaults[f"range{suffix}"] = log_normal(length, 1.5 if count == 1 else 1.0)
+            defaults[f"range{suffix}"] = log_normal(share * extent.length, sigma)
             if term.nu is None:
                 defaults[f"nu{suffix}"] = log_normal(1.0, 0.7)
-            if term.anisotropic:
+            if term.anisotropic and extent.height is None:
                 defaults[f"anisotropy{suffix}"] = normal(0.0, 0.7, (2,))
+            elif term.anisotropic and extent.height is not None:
+                defaults[f"{extent.axis}_range{suffix}"] = log_normal(share * extent.height, 1.5)
         if variance is not None:
             defaults["nugget"] = exponential(variance / 2)
         self.priors = Priors({**defaults, **(more or {})}, overrides, may_be_zero=["nugget"])
@@ -60,14 +58,8 @@ class MaternPriors:
     def vector(self) -> Any:
         entries = []
         for term, suffix in zip(self._components, self.suffixes, strict=True):
-            entries += [self._scale(f"sill{suffix}"), self.priors.variable(f"range{suffix}")]
-            entries.append(
-                self.priors.variable(f"nu{suffix}") if term.nu is None else as_data(term.nu)
-            )
-            vector = (
-                self.priors.variable(f"anisotropy{suffix}") if term.anisotropic else pt.zeros(2)
-            )
-            entries += [vector[0], vector[1]]
+            sill, length, nu, (a1, a2) = self._component(term, suffix)
+            entries += [sill, self._mean_range(length, a1), nu, a1, a2]
         return pt.stack([*entries, self._scale("nugget")])
 
     def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
@@ -75,7 +67,10 @@ class MaternPriors:
         columns = {"sill": p.sill, "range": p.range}
         if any(term.nu is None for term in self._components):
             columns["nu"] = p.nu
-        if any(term.anisotropic for term in self._components):
+        if self.extent.height is not None:
+            stretch = np.exp(p.anisotropy[..., 0] / 2)
+            columns |= {"range": p.range * stretch, f"{self.extent.axis}_range": p.range / stretch}
+        elif any(term.anisotropic for term in self._components):
             centre = Parameters.unpack(mode).anisotropy
             columns["ratio"], columns["angle"] = ratio_and_angle(p.anisotropy, centre)
         dataset = xr.Dataset(
@@ -85,9 +80,25 @@ class MaternPriors:
         dataset["nugget"] = (lead, p.nugget)
         return dataset.squeeze("component", drop=True) if len(self._components) == 1 else dataset
 
-    def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> MaternShear:
+    def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         frequencies = best_frequencies(density.values(x)["theta"], likelihood)
         return MaternShear(density, x, self.suffixes, frequencies)
 
+    def _component(self, term: Matern, suffix: str) -> tuple[Any, Any, Any, tuple[Any, Any]]:
+        """Add its variables to the model in context: sill, range, nu and the anisotropy."""
+        sill, length = self._scale(f"sill{suffix}"), self.priors.variable(f"range{suffix}")
+        nu = self.priors.variable(f"nu{suffix}") if term.nu is None else as_data(term.nu)
+        vector = pt.zeros(2)
+        if term.anisotropic and self.extent.height is None:
+            vector = self.priors.variable(f"anisotropy{suffix}")
+        elif term.anisotropic:
+            other = self.priors.variable(f"{self.extent.axis}_range{suffix}")
+            vector = [pt.log(length / other), vector[1]]
+        return sill, length, nu, (vector[0], vector[1])
+
+    def _mean_range(self, length: Any, a1: Any) -> Any:
+        """A volume's prior is for the horizontal range, but kernels take a geometric mean."""
+        return length if self.extent.height is None else length * pt.exp(-a1 / 2)
+
     def _scale(self, name: str) -> Any:
-        return self.priors.variable(name) if self._scaled else as_data(1.0)
+        return self.priors.variable(name) if self.extent.variance is not None else as_data(1.0)

@@ -1,5 +1,10 @@
 """The covariance structures that a user can ask for."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
 from bayesspec.runtime.messages import is_number
 from bayesspec.runtime.records import record
 
@@ -7,10 +12,11 @@ MAX_NU = 25.0
 
 
 class Covariance:
-    """One Matérn, or a sum of them."""
+    """One Matérn, a sum of them, or a learned spectrum."""
 
     @property
     def components(self) -> tuple["Matern", ...]:
+        """The Matérns that have priors."""
         raise NotImplementedError
 
     @property
@@ -20,6 +26,8 @@ class Covariance:
     def __add__(self, other: "Covariance") -> "Nested":
         if not isinstance(other, Covariance):
             return NotImplemented
+        if isinstance(self, Multiscale) or isinstance(other, Multiscale):
+            raise TypeError("Multiscale() holds every scale already, so it cannot be in a sum.")
         return Nested(self.components + other.components)
 
 
@@ -32,7 +40,8 @@ class Matern(Covariance):
     nu
         The smoothness, or None to estimate it. 0.5 is the exponential covariance.
     anisotropic
-        Whether the range depends on direction.
+        Whether the range depends on direction. With three coordinates, whether the third has a
+        range of its own.
     """
 
     nu: float | None = None
@@ -72,7 +81,41 @@ class Nested(Covariance):
         return " + ".join(map(repr, self.terms))
 
 
+@record("multiscale", eq=True)
+class Multiscale(Covariance):
+    """A spectrum learned from the data: a ladder of fields of fixed ranges, with free variances.
+
+    Their prior shrinks the spectrum towards a Matérn's.
+
+    Parameters
+    ----------
+    anisotropic
+        As for `Matern`.
+    """
+
+    anisotropic: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.anisotropic, bool | np.bool_):
+            raise ValueError(f"anisotropic must be True or False, not {self.anisotropic!r}.")
+
+    @property
+    def components(self) -> tuple[Matern, ...]:
+        return (Matern(anisotropic=self.anisotropic),)
+
+    def __repr__(self) -> str:
+        return "Multiscale(anisotropic=True)" if self.anisotropic else "Multiscale()"
+
+
 def component_suffixes(covariance: Covariance) -> list[str]:
     """What follows each component's names, as in `range[1]`."""
     count = len(covariance.components)
     return [f"[{i}]" for i in range(count)] if count > 1 else [""]
+
+
+def is_auto(covariance: object) -> bool:
+    return isinstance(covariance, str) and covariance == "auto"
+
+
+def names_a_direction(priors: Mapping[str, Any] | None) -> bool:
+    return bool({"anisotropy", "vertical_range", "north_range"} & set(priors or ()))

@@ -43,6 +43,15 @@ def correlation_table(nu: float, derivative: bool = False) -> Array:
     return (weights[0] @ _gaussians()).reshape(_CELLS, _TERMS)
 
 
+def mixed_table(shares: Array, nus: Array, rates: Array) -> Array:
+    """For a mixture of Matérns, whose arguments are `rates` times the table's."""
+    weights, total = np.empty((3, len(_NODES))), np.zeros(len(_NODES))
+    for share, nu, rate in zip(shares, nus, rates, strict=True):
+        mixture_weights(_NODES, float(nu), float(rate), weights)
+        total += share * weights[0]
+    return (total @ _gaussians()).reshape(_CELLS, _TERMS)
+
+
 @kernel
 def locate(x: float) -> tuple[np.uint64, float]:
     """The cell of x, and its position in that cell from 0 to 1."""

@@ -1,4 +1,4 @@
-"""The Gaussian distribution at a point, given a few neighbours or given every site."""
+"""The Gaussian distribution at a point, given a few neighbours."""
 
 import numpy as np
 
@@ -88,15 +88,3 @@ def _reduce(lower: Array, a: int, b: int, count: int, out: Array) -> None:
     for k in range(count // 4 * 4, count):
         for lane in range(lanes):
             out[lane] -= lower[a + k, lane] * lower[b + k, lane]
-
-
-@kernel
-def combine(weights: Array, index: Array, columns: Array) -> Array:
-    """The weighted sums of the rows `columns[index]`, shape (targets, columns)."""
-    out = np.zeros((len(index), columns.shape[1]))
-    for i in range(len(index)):
-        for k in range(index.shape[1]):
-            if index[i, k] >= 0:
-                for c in range(columns.shape[1]):
-                    out[i, c] += weights[i, k] * columns[index[i, k], c]
-    return out

@@ -3,18 +3,19 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
 
-from bayesspec.data.partition import split
 from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.groups import Groups
+from bayesspec.gp.kriging.regions import Region
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.inference.gaussian import REDUNDANT, dense_factor, solve_gram
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import parallel_map
+from bayesspec.runtime.threads import chunks, parallel_map
 
-_NEIGHBOURS = 15
-_CELLS, _CELL_SAMPLE = 256, 8
+_CELL = 40  # the most sites
+_SPLITS = 28
+_CELLS_A_TASK = 128
 
 
 def site_factor(sites: Sites, kernel: Kernel) -> Array:
@@ -26,32 +27,56 @@ def noisy_factor(points: Array, noise: Array, kernel: Kernel) -> Array:
     return dense_factor(kernel.matrix(points, points) + np.diag(noise))
 
 
-def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[Array]:
-    """The sites' columns made independent under each kernel, in pieces (kernels, rows, columns)."""
+def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[tuple[Array, Array]]:
+    """The sites' columns made independent under each kernel, in pieces.
+
+    A piece is its sites, and an array of shape (kernels, sites, columns). Unless `dense`, each cell
+    of sites is conditioned on all the cells before it: near sites singly, and far ones in groups.
+    """
     if dense:
 
         def solve(kernel: Kernel) -> Array:
             return solve_triangular(site_factor(sites, kernel), sites.columns, lower=True)
 
-        yield np.array(list(parallel_map(solve, kernels, "Coefficients")))
+        yield (
+            np.arange(len(sites.points)),
+            np.array(list(parallel_map(solve, kernels, "Coefficients"))),
+        )
         return
-    vecchia = Vecchia(sites.points, kernels[0], _NEIGHBOURS)
-    pairs = [(kernel, sites.noise_variance(kernel)) for kernel in kernels]
+    groups = Groups(sites, kernels[0])
+    cells, columns = groups.tree.cells(_CELL), (sites.columns, groups.tree.means(sites.columns))
 
-    def innovations(run: slice) -> Array:
-        return np.array([vecchia.whiten(*pair, sites.columns, run) for pair in pairs])
+    def innovations(part: slice) -> tuple[Array, Array]:
+        hidden = groups.tree.spans(cells[part])
+        hidden[:, 1] = len(sites.points)
+        members, sets = groups.cell_covers(cells[part], _SPLITS, hidden)
+        terms, found = groups.terms(sets, kernels, [columns] * len(kernels)), []
+        for number, own in enumerate(members):
+            region = Region(terms, number)
+            found.append(
+                [region.factor(kernel, k)[1][-len(own) :] for k, kernel in enumerate(kernels)]
+            )
+        return np.concatenate(members), np.concatenate(found, axis=1)
 
-    yield from parallel_map(innovations, vecchia.runs, "Coefficients")
+    yield from parallel_map(innovations, chunks(len(cells), _CELLS_A_TASK), "Coefficients")
+
+
+def one_step_errors(sites: Sites, kernel: Kernel, coefficients: Array, dense: bool) -> Array:
+    """Standardised, at each site."""
+    errors = np.empty(len(sites.points))
+    for rows, piece in whitened(sites, [kernel], dense):
+        errors[rows] = piece[0] @ np.append(-coefficients, 1)
+    return errors
 
 
 def gls(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> tuple[Array, Array]:
     """For each kernel, the coefficients and a root of their covariance: (k, p) and (k, p, p)."""
-    return solve_gls(sites, kernels, dense, normal_equations(sites, kernels, dense))
+    return solve_gls(normal_equations(sites, kernels, dense))
 
 
 def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
     """The Gram matrix of the whitened design and response, for each kernel."""
-    grams = np.asarray(sum(piece.mT @ piece for piece in whitened(sites, kernels, dense)))
+    grams = np.asarray(sum(piece.mT @ piece for _, piece in whitened(sites, kernels, dense)))
     if len(at := sites.repeat_points):
         for gram, kernel in zip(grams, kernels, strict=True):
             noise = sites.repeat_noise.variance(kernel.noise(at)) + REDUNDANT * kernel.variance(at)
@@ -59,44 +84,7 @@ def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Ar
     return grams
 
 
-def solve_gls(
-    sites: Sites, kernels: Sequence[Kernel], dense: bool, grams: Array
-) -> tuple[Array, Array]:
-    """Solve normal equations that belong to the kernels in turn, and may have a prior added."""
-    coefficients, roots = map(np.array, zip(*map(solve_gram, grams), strict=True))
-    if not dense and (sites.columns[:, 0] == 1).all():
-        _mend_intercepts(sites, kernels, coefficients, roots)
-    return coefficients, roots
-
-
-def _mend_intercepts(
-    sites: Sites, kernels: Sequence[Kernel], coefficients: Array, roots: Array
-) -> None:
-    """Take the intercept, given the slopes, from the means of cells where the range is long.
-
-    A few noisy neighbours do not screen off a long-range field, so each site seems to add
-    information on its mean, which would make the intercept's interval too narrow.
-    """
-    cells = split(sites.points, min(_CELLS, len(sites.points) // 2))
-    means = np.array([sites.columns[cell].mean(axis=0) for cell in cells])
-    # Sites are scrambled, so a cell's lowest numbers are a fair sample of it.
-    samples = [np.sort(cell)[:_CELL_SAMPLE] for cell in cells]
-    sampled, sizes = sites.points[np.concatenate(samples)], np.array([len(s) for s in samples])
-    starts = np.cumsum(sizes) - sizes
-
-    def estimate(kernel: Kernel) -> tuple[Array, float, bool]:
-        sums = np.add.reduceat(kernel.matrix(sampled, sampled), starts, axis=1)
-        covariance = np.add.reduceat(sums, starts) / np.outer(sizes, sizes)
-        noise = sites.noise_variance(kernel)
-        covariance += np.diag([noise[cell].mean() / len(cell) for cell in cells])
-        weights = cho_solve((dense_factor(covariance), True), np.ones(len(cells)))
-        variance = 1 / weights.sum()
-        resolved = variance > 3 * kernel.variance(sampled).mean() / len(sampled)
-        return variance * weights @ means, variance, resolved
-
-    found = list(parallel_map(estimate, kernels))
-    for k in range(len(roots)):
-        average, variance, resolved = found[k % len(found)]
-        if resolved:  # the root is upper triangular, so its first row is the intercept's alone
-            coefficients[k][0] = average[-1] - average[1:-1] @ coefficients[k][1:]
-            roots[k][0] = np.append(np.sqrt(variance), -average[1:-1] @ roots[k][1:, 1:])
+def solve_gls(grams: Array) -> tuple[Array, Array]:
+    """Solve normal equations, which may have a prior added."""
+    coefficients, roots = zip(*map(solve_gram, grams), strict=True)
+    return np.array(coefficients), np.array(roots)

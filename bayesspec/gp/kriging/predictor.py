@@ -5,41 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesspec.data import scales
 from bayesspec.gp.covariance.matern import Kernel
-from bayesspec.gp.kriging.conditional import combine, local_weights
-from bayesspec.gp.kriging.gls import noisy_factor, site_factor
-from bayesspec.gp.kriging.neighbours import Neighbourhoods
 from bayesspec.gp.kriging.simulation import Simulator
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.inference.gaussian import krige_dense
-from bayesspec.results.predictive import SUMMARIES, summarise
+from bayesspec.gp.kriging.solver import Kriged, solver_for
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.executors import is_offloading, offload, offloading_map
-from bayesspec.runtime.threads import chunks, parallel_map
 
-DENSE_SITES = 500
 _DENSE_DRAWS = 1500
-_CHUNK = 1024
 
 
-class _Known(NamedTuple):
-    """The sites that some targets are kriged from. Lists have an entry for each kernel."""
+class Moments(NamedTuple):
+    """At some targets, on the model's scale. The first three have a row for each kernel."""
 
-    points: Array
-    noises: list[Array]
-    columns: list[Array]
-    groups: list[tuple[Array, Array]] | None  # as from `Neighbourhoods`, or None to use all
-    factors: list[Array] | None  # of the dense covariance, where they are at hand
-
-    def compact(self) -> "_Known":
-        """With no more than is worth sending to another process."""
-        if self.groups is None:
-            return self._replace(factors=None)
-        used = np.unique(np.concatenate([index[index >= 0] for _, index in self.groups]))
-        groups = [(own, np.where(i < 0, -1, np.searchsorted(used, i))) for own, i in self.groups]
-        noises, columns = ([part[used] for part in parts] for parts in (self.noises, self.columns))
-        return _Known(self.points[used], noises, columns, groups, None)
+    means: Array
+    variances: Array  # of the latent field
+    nuggets: Array
+    trend: Array  # the regression's share of the first mean
+    draws: Array  # (draws, targets)
 
 
 class Kriging:
@@ -56,66 +38,43 @@ class Kriging:
         self._sites, self._kernels = sites, kernels
         self._coefficients, self._roots = coefficients, roots
         self._noises = [sites.noise_variance(kernel) for kernel in kernels]
-        self._factors = None
-        if dense:
-            self._factors = list(parallel_map(lambda kernel: site_factor(sites, kernel), kernels))
-        else:
-            self._near = Neighbourhoods(kernels[0].search_space(sites.points), sites.kinds)
+        self._solver = solver_for(sites, kernels, dense)
 
     def predict(
         self,
         points: Array,
-        design: Callable[[slice], Array],
-        *,
-        transform: str | None,
+        design: Callable[[Array], Array] | None,
         noise: bool,
         draws: int,
         rng: np.random.Generator,
-    ) -> dict[str, Array]:
-        """The summaries at `points` and, if asked for, joint `draws` of shape (draws, points).
+        use: Callable[[Array, Moments], None],
+    ) -> None:
+        """Call `use`, from threads, with the numbers of some of the points and their moments.
 
-        `design` gives the design matrix for a slice of the points. A draw is the kriging mean
-        plus the error of kriging a simulated field, so its margins match the summaries.
+        `design` gives the design matrix at such numbers. Without it the covariates are kriged too.
+        A draw is the kriging mean plus the error of kriging a simulated field, so its margins match
+        the moments. It has the nugget if `noise`.
         """
-        lanes = range(len(self._kernels))
-        out = {name: np.empty(len(points)) for name in SUMMARIES}
-        lane_of = rng.permutation(len(lanes))[np.arange(draws) % len(lanes)]
-        columns = [self._sites.columns for _ in lanes]
+        lanes, p = len(self._kernels), self._coefficients.shape[1]
+        lane_of = rng.permutation(lanes)[np.arange(draws) % lanes]
+        columns, simulated = [self._sites.columns] * lanes, np.empty((0, len(points)))
         if draws:
-            out["draws"] = self._simulate(points, lane_of, columns, noise, rng)
-        p = self._coefficients.shape[1]
+            simulated = self._simulate(points, lane_of, columns, noise, rng)
         shocks = rng.standard_normal((draws, p))
 
-        def work(rows: slice) -> None:
-            here, x = points[rows], design(rows)
-            groups = None
-            if self._factors is None:
-                groups = self._near.of(self._kernels[0].search_space(here))
-            known = _Known(self._sites.points, self._noises, columns, groups, self._factors)
-            found = offload(
-                _krige, self._kernels, known.compact() if is_offloading() else known, here
-            )
-            means, variances = np.empty((2, len(lanes), len(here)))
+        def work(rows: Array, found: Kriged) -> None:
+            x, paths = design(rows) if design else found[0][0][:, :p], simulated[:, rows]
+            means, variances = np.empty((2, lanes, len(rows)))
             for k, (kriged, variance) in enumerate(found):
-                unexplained = x - kriged[:, :p]
+                unexplained, own = x - kriged[:, :p], lane_of == k
                 spread = unexplained @ self._roots[k]
                 means[k] = kriged[:, p] + unexplained @ self._coefficients[k]
                 variances[k] = variance + (spread**2).sum(axis=1)
-                if noise:
-                    variances[k] += self._kernels[k].noise(here)
-                if draws:
-                    own = lane_of == k
-                    out["draws"][own, rows] += (
-                        means[k] + shocks[own] @ spread.T - kriged[:, p + 1 :].T
-                    )
-            for name, values in summarise(means, variances, transform).items():
-                out[name][rows] = values
+                paths[own] += means[k] + shocks[own] @ spread.T - kriged[:, p + 1 :].T
+            nuggets = np.array([kernel.noise(points[rows]) for kernel in self._kernels])
+            use(rows, Moments(means, variances, nuggets, x @ self._coefficients[0], paths))
 
-        for _ in offloading_map(work, chunks(len(points), _CHUNK), "Kriging"):
-            pass
-        if draws:
-            out["draws"] = scales.backward(out["draws"], transform)
-        return out
+        self._solver.krige(points, columns, work)
 
     def _simulate(
         self,
@@ -139,23 +98,3 @@ class Kriging:
             columns[k] = np.hstack([columns[k], field[:known]])
             fields[own] = field[known:].T
         return fields
-
-
-def _krige(kernels: Sequence[Kernel], known: _Known, targets: Array) -> list[tuple[Array, Array]]:
-    """For each kernel, the columns kriged to the targets, and the kriging variance."""
-    found = []
-    for k, kernel in enumerate(kernels):
-        noise, columns = known.noises[k], known.columns[k]
-        if known.groups is None:
-            factor = (
-                known.factors[k] if known.factors else noisy_factor(known.points, noise, kernel)
-            )
-            cross = kernel.matrix(targets, known.points)
-            found.append(krige_dense(factor, cross, kernel.variance(targets), columns))
-            continue
-        kriged, variance = np.empty((len(targets), columns.shape[1])), np.empty(len(targets))
-        for own, index in known.groups:
-            weights, variance[own] = local_weights(kernel, known.points, noise, index, targets[own])
-            kriged[own] = combine(weights, index, columns)
-        found.append((kriged, variance))
-    return found

@@ -6,6 +6,7 @@ from bayesspec.data.geometry import distinct_sites
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.gp.parts import Noise
+from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.runtime.arrays import Array
 
 
@@ -23,17 +24,24 @@ class Sites:
         x: Array,
         y: Array,
         noise: Noise | None = None,
+        *,
+        nugget: float = 1.0,
         kinds: Array | None = None,
     ) -> None:
-        """`kinds` numbers the variable of each value, where there are several."""
+        """Repeats are weighted by their precision under a typical `nugget`.
+
+        `kinds` numbers the variable of each value, where there are several.
+        """
         noise = noise or Noise.nugget(len(y))
         self.points, place = scrambled_sites(points)
         self.kinds = None if kinds is None else kinds[np.unique(place, return_index=True)[1]]
-        count, columns = np.bincount(place), np.column_stack([x, y])
+        variance = noise.variance(nugget)
+        precision = 1 / (variance + (REDUNDANT * variance.max() or 1))
+        weight, columns = precision / np.bincount(place, precision)[place], np.column_stack([x, y])
         # The design matrix, then the response.
-        self.columns = np.column_stack([np.bincount(place, c) / count for c in columns.T])
-        self.noise = Noise(*(np.bincount(place, part) / count**2 for part in noise))
-        repeated = count[place] > 1
+        self.columns = np.column_stack([np.bincount(place, weight * c) for c in columns.T])
+        self.noise = Noise(*(np.bincount(place, weight**2 * part) for part in noise))
+        repeated = np.bincount(place)[place] > 1
         self.repeat_points, self.repeat_noise = points[repeated], noise.at(repeated)
         self.repeat_columns = columns[repeated] - self.columns[place[repeated]]
 

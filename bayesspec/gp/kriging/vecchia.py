@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesspec.gp.covariance.matern import Kernel
-from bayesspec.gp.kriging.conditional import combine, local_weights
+from bayesspec.gp.kriging.conditional import local_weights
 from bayesspec.gp.kriging.neighbours import earlier_neighbours
 from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.runtime.arrays import Array, kernel
@@ -27,17 +27,14 @@ class Vecchia:
     """For points in scrambled order. The neighbours, found under one kernel, serve for all."""
 
     def __init__(self, points: Array, typical: Kernel, neighbours: int) -> None:
-        self._points, self.runs = points, chunks(len(points), _CHUNK)
+        self._points, self._runs = points, chunks(len(points), _CHUNK)
         self._index = earlier_neighbours(typical.search_space(points), neighbours)
 
-    def whiten(self, covariance: Kernel, noise: Array, columns: Array, run: slice) -> Array:
-        """The standardised innovations of the noisy `columns`, at one run of points."""
-        index, weights, variance = self._noisy(covariance, noise, run)
-        return (columns[run] - combine(weights, index, columns)) / np.sqrt(variance)[:, None]
-
     def whitener(self, covariance: Kernel, noise: Array) -> sparse.csr_array:
-        """`whiten` as a matrix."""
-        runs = parallel_map(lambda run: self._noisy(covariance, noise, run), self.runs, "Factoring")
+        """The matrix that takes noisy values to their standardised innovations."""
+        runs = parallel_map(
+            lambda run: self._noisy(covariance, noise, run), self._runs, "Factoring"
+        )
         index, weights, variance = map(np.concatenate, zip(*runs, strict=True))
         size = len(index)
         index = np.column_stack([np.arange(size), index])
@@ -50,9 +47,9 @@ class Vecchia:
         """Turn standard normal columns, in place, into latent fields."""
         none = np.zeros(len(normals))
         runs = parallel_map(
-            lambda run: self._latent(covariance, none, run), self.runs, "Simulating"
+            lambda run: self._latent(covariance, none, run), self._runs, "Simulating"
         )
-        for run, conditionals in zip(self.runs, runs, strict=True):
+        for run, conditionals in zip(self._runs, runs, strict=True):
             _in_sequence(normals, run.start, *conditionals)
 
     def _latent(self, covariance: Kernel, noise: Array, run: slice) -> Conditionals:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesspec.data.partition import Tile
 from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.parts import Noise
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import offload, offloading_map
 
@@ -26,6 +27,7 @@ Partners = list[tuple[int, float]]  # tile numbers, each with the number of pair
 class Probe:
     rows: Array
     points: Array
+    noise: Noise
     waves: Array
     bands: Array  # the band of each wave
 
@@ -70,7 +72,7 @@ def _excess_around(
         if same:
             parts = [part - np.diag(np.diag(part)) for part in parts]
         elif len(ours):  # tiles of two levels share sites, and so their noise
-            noise = kernels[0].noise(here.points[ours])
+            noise = here.noise.at(ours).variance(kernels[0].noise(here.points[ours]))
             parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
         for c, d in product(range(len(parts)), repeat=2):
             total[c] += count * (parts[c] * parts[d]) @ flat[d, there.bands]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesspec.gp.covariance.anisotropy import lag_pair
 from bayesspec.runtime.arrays import Array, kernel
 
 OCTAVES = 48  # shorter lags count as zero
@@ -76,7 +77,8 @@ def lag_moments(points: Array, waves: Array, harmonics: int) -> tuple[int, Array
                 for k in range(count):
                     products[b, k] = waves[i, k] * waves[j, k]
                 if harmonics > 1:
-                    _harmonics(points[i, 0] - points[j, 0], points[i, 1] - points[j, 1], angular)
+                    dx, dy = lag_pair(points, i, j)
+                    _harmonics(dx, dy, angular)
                 chebyshev, previous = 1.0, position[p]
                 for term in range(TERMS):
                     for h in range(harmonics):

@@ -9,10 +9,10 @@ from bayesspec.data.observations import read_arrays
 from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import matern_vector
-from bayesspec.gp.parts import CovarianceModel, Noise
+from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
-from bayesspec.gp.tiles.pilot import pilot_anisotropy
+from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density
 from bayesspec.inference.units import Units, whittle_units
@@ -79,17 +79,10 @@ class TileLikelihood:
     dense = False
 
     def __init__(
-        self, points: Array, columns: Array, noise: Noise, anisotropic: CovarianceModel | None
+        self, points: Array, columns: Array, noise: Noise, pilot: DirectionPilot | None
     ) -> None:
-        """`anisotropic` is the covariance of a pilot for the direction, if there is to be one."""
-        self._points, self._columns, self._noise = points, columns, noise
-        self._anisotropic = anisotropic
-
-    @cached_property
-    def _direction(self) -> Array | None:
-        if self._anisotropic is None:
-            return None
-        return pilot_anisotropy(self._points, self._columns[:, -1], self._anisotropic)
+        """With a `pilot` the bands resolve direction."""
+        self._points, self._columns, self._noise, self._pilot = points, columns, noise, pilot
 
     @cached_property
     def ordinates(self) -> TileOrdinates:
@@ -122,8 +115,10 @@ class TileLikelihood:
         )
 
     def _reduce(self, by_tile: bool) -> TileOrdinates:
-        points, columns = self._points, self._columns
-        return reduce_to_bands(points, columns, self._direction, noise=self._noise, by_tile=by_tile)
+        direction = None if self._pilot is None else self._pilot.vector
+        return reduce_to_bands(
+            self._points, self._columns, direction, noise=self._noise, by_tile=by_tile
+        )
 
 
 def score_moments(ordinates: TileOrdinates, theta: Array) -> tuple[Array, Array]:

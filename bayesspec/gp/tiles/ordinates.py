@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy import sparse
 from bayesspec.data.geometry import diameter
 from bayesspec.data.partition import Tile, tile_sets
 from bayesspec.gp.covariance.anisotropy import warp
+from bayesspec.gp.errors import row_weights
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles import lags
 from bayesspec.gp.tiles.bands import Bands
@@ -54,6 +56,16 @@ class TileOrdinates:
         return f"<TileOrdinates: {self.count.sum():.0f} ordinates in {len(self.count)} bands>"
 
 
+class _Rows(NamedTuple):
+    """A tile with its data, in units of the region's diameter."""
+
+    tile: Tile
+    points: Array
+    columns: Array
+    noise: Noise
+    weights: Array
+
+
 @dataclass
 class _Sums:
     """Sums over the ordinates of some tiles, a row for each band."""
@@ -83,12 +95,13 @@ def reduce_to_bands(
     `sets` of rows, which are tiled separately. `by_tile` keeps each tile's share of them too.
     """
     noise = noise or Noise.nugget(len(points))
+    weights = row_weights(points, columns[:, -1], noise)
     directional = anisotropy is not None
     resolution = lags.DIRECTIONAL if directional else lags.FINE
     if regions > 1:
         resolution = lags.COARSE if directional else replace(lags.COARSE, directions=1)
-    to_isotropic = warp(np.zeros(2) if anisotropy is None else anisotropy, points.shape[1])
-    warped = points @ to_isotropic
+    vector = np.zeros(2) if anisotropy is None else anisotropy
+    warped = points @ warp(vector, points.shape[1])
     size = diameter(warped)
     unit = warped / size
     tiles = tile_sets(unit, sets or [np.arange(len(unit))], regions)
@@ -96,7 +109,10 @@ def reduce_to_bands(
     probed = {tile for partners in pairs.values() for tile, _ in partners}
 
     def task(part: slice) -> _Sums:
-        own = [(t, unit[t.rows], columns[t.rows], noise.at(t.rows)) for t in tiles[part]]
+        own = [
+            _Rows(t, unit[t.rows], columns[t.rows], noise.at(t.rows), weights[t.rows])
+            for t in tiles[part]
+        ]
         wanted = {
             i - part.start: points[tiles[i].rows] for i in probed if part.start <= i < part.stop
         }
@@ -124,7 +140,7 @@ def reduce_to_bands(
         frequency=np.exp(bands.totals[:, 1] / count) / size,
         response=response.reshape(len(count), -1) / count[:, None],
         nodes=nodes * size**2,
-        directions=_directions(to_isotropic, resolution.directions),
+        directions=_directions(warp(vector), resolution.directions),
         noise=Noise(bands.totals[:, 2] / count, bands.totals[:, 3] / count),
         starts=np.searchsorted(bands.keys, _KEYS_PER_GROUP * np.arange(tiles[-1].group + 2)),
         members=tuple(
@@ -150,20 +166,23 @@ def _keys(tile: Tile, basis: TileBasis, resolution: lags.Resolution) -> Array:
 
 def _reduce(
     start: int,
-    tiles: list[tuple[Tile, Array, Array, Noise]],
+    tiles: list[_Rows],
     probed: dict[int, Array],
     resolution: lags.Resolution,
     by_tile: bool,
 ) -> _Sums:
-    """Pool the tiles numbered from `start`, each with its points, columns and noise."""
-    harmonics, width = resolution.directions, tiles[0][2].shape[1]
-    bases = [tile_basis(unit, tile.keep, tile.linear, harmonics > 1) for tile, unit, *_ in tiles]
-    wave_keys = [_keys(t[0], basis, resolution) for t, basis in zip(tiles, bases, strict=True)]
+    """Pool the tiles numbered from `start`."""
+    harmonics, width = resolution.directions, tiles[0].columns.shape[1]
+    bases = [
+        tile_basis(points, weights, tile.unit, tile.keep, tile.linear, harmonics > 1)
+        for tile, points, _, _, weights in tiles
+    ]
+    wave_keys = [_keys(t.tile, basis, resolution) for t, basis in zip(tiles, bases, strict=True)]
     keys, pieces = np.unique(np.concatenate(wave_keys)), []
     totals = np.zeros((len(keys), 4 + width**2))
     moments = np.zeros((len(keys), lags.OCTAVES, lags.TERMS * harmonics))
     first_octave = lags.OCTAVES - 1
-    for i, (_, unit, columns, noise) in enumerate(tiles):
+    for i, (_, unit, columns, noise, _) in enumerate(tiles):
         basis, own = bases[i], wave_keys[i]
         present = np.unique(own)
         rows, member = np.searchsorted(keys, present), (present[:, None] == own).astype(float)
@@ -171,7 +190,7 @@ def _reduce(
         gram = member @ (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
         totals[rows, 0] += member.sum(axis=1)
         totals[rows, 1] += np.bincount(np.searchsorted(present, own), np.log(basis.frequency))
-        totals[rows, 2:4] += member @ _wave_noise(basis.waves, noise)
+        totals[rows, 2:4] += member @ (basis.waves**2).T @ np.column_stack(noise)
         totals[rows, 4:] += gram
         if by_tile:
             number = np.full(len(rows), start + i)
@@ -186,16 +205,10 @@ def _reduce(
         moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1), resolution
     )
     probes = {
-        start + i: Probe(tiles[i][0].rows, points, bases[i].waves, wave_keys[i])
+        start + i: Probe(tiles[i].tile.rows, points, tiles[i].noise, bases[i].waves, wave_keys[i])
         for i, points in probed.items()
     }
     return _Sums(keys, totals, response.reshape(len(keys), -1), first_octave, probes, pieces)
-
-
-def _wave_noise(waves: Array, noise: Noise) -> Array:
-    """Shape (waves, 2). Waves have unit length, so noise that is the same in every row stays so."""
-    rows = np.column_stack(noise)
-    return rows[0] + (waves**2).T @ (rows - rows[0])
 
 
 def _merge(a: _Sums, b: _Sums) -> _Sums:

@@ -20,7 +20,7 @@ from bayesspec.results.check import Check, Finding
 from bayesspec.results.fit import Fit
 from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings
-from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.records import record
@@ -291,7 +291,7 @@ class AsyncFit(Fit):
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         if self._x.name == self._y.name:
             raise ValueError("x and y have one name, so test cannot hold both. Rename the series.")
-        return predict_rows(self, test, self._y.name, self._y.transform)
+        return predict_rows(quietly(self), test, self._y.name, self._y.transform)
 
     def _describe(self) -> str:
         return f"AsyncRegression of {describe(self._x, self._y)}"

@@ -1,5 +1,6 @@
 """The evenly spaced axes of a grid: from labels to cell numbers, and on to lengths."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ _UNEVEN = 0.02  # of a step: rounded coordinates pass
 _DAY = np.timedelta64(1, "D")
 _MONTH_DAYS = 365.25 / 12
 _MOST_DISTORTION = 1.25
+_VERTICAL = r"(z|t)(\b|_)|depth|height|elev|alt|lev|layer|time|date"
 
 
 @record("grid_axes")
@@ -90,9 +92,18 @@ def read_axes(array: xr.DataArray, spacing: Any, lonlat: bool | None) -> Axes:
         lengths[i] = length
     # Lengths have their columns in an order that swapping the axes does not change.
     order = [*pair, *sorted(set(names) - set(pair))]
+    if len(names) == 3 and not pair:
+        order.sort(key=lambda name: name == _vertical(names))
     basis = np.diag(lengths * np.sign(step))[:, [names.index(name) for name in order]]
     labels = xr.Dataset(coords=_plain_coords(array))
     return Axes(names, labels, tuple(kinds), start, step, basis.copy(), bool(pair))
+
+
+def _vertical(names: tuple[str, ...]) -> str:
+    """The one besides x and y, or else one named like a depth or a time, or else the last."""
+    others = [name for name in names if name.lower() not in ("x", "y")]
+    named = [name for name in sorted(names) if re.match(_VERTICAL, name.lower())]
+    return others[0] if len(others) == 1 else named[0] if named else names[-1]
 
 
 def _plain_coords(array: xr.DataArray) -> dict[str, Any]:

@@ -8,38 +8,32 @@ import pandas as pd
 import xarray as xr
 from scipy import fft
 
+from bayesspec.data.tables import numbers
 from bayesspec.data.targets import Targets, read_targets
-from bayesspec.gp.checks import direction_findings
-from bayesspec.gp.kriging.gls import whitened
-from bayesspec.gp.kriging.predictor import DENSE_SITES
+from bayesspec.gp.checks import direction_findings, error_findings
+from bayesspec.gp.kriging.solver import DENSE_SITES
+from bayesspec.gp.outputs import Outputs, ScaleField, scale_maps
+from bayesspec.gp.plots import plot_scales
+from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
 from bayesspec.models.lattice.covariance import LatticeCovariance, fold
 from bayesspec.models.lattice.data import Grid
-from bayesspec.models.lattice.filling import grid_sites, simulate_noisy
 from bayesspec.models.lattice.lag_window import on_frequencies
 from bayesspec.models.lattice.periodogram import (
-    Periodogram,
     flat_top,
     pair_counts,
-    pooled_gram,
-    simulations,
-    sum_covariance,
-    transformed,
-    wavenumbers,
 )
 from bayesspec.models.lattice.predict import GridKriging
+from bayesspec.models.lattice.rings import grid_spectrum
 from bayesspec.results import plots
 from bayesspec.results.check import Check
 from bayesspec.results.fit import Fit
-from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import one_blas_thread
-
-_RING_WIDTH = 0.05  # in log frequency, before `Spectrum` pools them further
 
 
 @record("lattice_fit")
@@ -55,6 +49,7 @@ class LatticeFit(Fit):
     _coefficients: Array  # of the standardised design
     _roots: Array  # of the coefficients' covariance
     _tile_spectrum: Spectrum | None
+    _scale: LocalScale | None = None
 
     def predict(
         self,
@@ -80,12 +75,20 @@ class LatticeFit(Fit):
             For the draws. The summaries are not random.
         """
         require_count("draws", draws, 0)
-        targets, cells, x = self._targets(new)
-        with progress_bars(progressbar), one_blas_thread():
-            found = self._kriging.predict(
-                cells, x, noise=bool(noise), draws=int(draws), rng=np.random.default_rng(seed)
-            )
-        return targets.dataset(found)
+        with progress_bars(progressbar):
+            return self._predict(new, bool(noise), int(draws), np.random.default_rng(seed))
+
+    def parameter_maps(self, new: Any = None, *, progressbar: bool = True) -> xr.Dataset:
+        """For "auto": `scale`, the factor by which the local errors multiply the predictive sd.
+
+        `scale_lower` and `scale_upper` are its 95% range. `new` is as for `predict`.
+        """
+        if self._scale_field is None:
+            raise ValueError('Nothing varies in this fit. Use covariance="auto" for a local scale.')
+        targets, cells, _ = self._targets(new)
+        with progress_bars(progressbar):
+            points = self._covariances[0].points(cells)
+            return targets.dataset(scale_maps(self._kriging.scattered, points, self._scale_field))
 
     def spectral_density(self) -> xr.Dataset:
         """The fitted `density`, the periodogram's expectation `adjusted`, and their `bias`.
@@ -108,21 +111,28 @@ class LatticeFit(Fit):
 
     def check(self) -> Check:
         """Compare the data with the fitted model: by wavelength, shape, place and direction."""
-        sites, kernel = grid_sites(self._grid, self._covariances[0]), self._covariances[0].kernel
-        contrast = np.append(-self._coefficients[0], 1)
-        pieces = whitened(sites, [kernel], self._grid.count <= DENSE_SITES)
-        errors = np.concatenate([piece[0] @ contrast for piece in pieces])
-        richer = "another nested component, a free nu" if self._matern else "a richer spectrum"
-        findings = [
-            *self._spectrum.findings(f"Try {richer}, a trend or covariates."),
-            *shape_findings(errors),
-            *spread_findings(
-                sites.points, errors, "Transform the values, or fit parts separately."
-            ),
-        ]
+        sites, kernel, beta = (
+            self._kriging.sites,
+            self._covariances[0].kernel,
+            self._coefficients[0],
+        )
+        richer = 'covariance="auto", a nested component' if self._matern else "a richer spectrum"
+        advice = f"Try {richer}, a trend or covariates."
+        if "share" in self._estimates.posterior:
+            advice = "Try a trend or covariates."
+        uneven, dense = (
+            "Transform the values, or fit parts separately.",
+            self._grid.count <= DENSE_SITES,
+        )
+        findings = self._spectrum.findings(advice)
+        findings += error_findings(sites, kernel, beta, dense, self._scale, uneven)
         if len(self._grid.shape) == 2:
-            findings += direction_findings(sites.points, sites.columns @ contrast, kernel)
+            findings += direction_findings(sites, kernel, beta)
         return Check(tuple(findings))
+
+    def plot_scales(self, *, ax: Any = None) -> Any:
+        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals."""
+        return plot_scales(self._estimates.posterior, "km" if self._grid.axes.lonlat else "", ax)
 
     def plot_spectrum(self, *, ax: Any = None) -> Any:
         """The periodogram, in rings of frequency, against its expectation under the fit."""
@@ -156,6 +166,29 @@ class LatticeFit(Fit):
             ax.fill_between(ordered[names[0]], ordered["lower"], ordered["upper"], alpha=0.25, lw=0)
             ax.plot(grid.axes.labels[names[0]], grid.values, "k.", ms=2)
         return ax
+
+    def _predict(
+        self,
+        new: Any,
+        noise: bool,
+        draws: int,
+        rng: np.random.Generator,
+        observed: Array | None = None,
+    ) -> xr.Dataset:
+        """`observed` has a value to score, or NaN, for each row or cell of `new`."""
+        targets, cells, x = self._targets(new)
+        outputs = Outputs(
+            self._covariances[0].points(cells), self._scale_field, None, noise, draws, rng
+        )
+        if observed is not None:
+            outputs.score(observed.ravel()[targets.complete])
+        with one_blas_thread():
+            self._kriging.predict(cells, x, noise, outputs.gaussian_draws, rng, outputs.add)
+        return targets.dataset(outputs.found)
+
+    def _scored(self, new: Any, observed: Array) -> xr.Dataset:
+        with progress_bars(False):
+            return self._predict(new, True, 0, np.random.default_rng(0), observed)
 
     def _targets(self, new: Any) -> tuple[Targets, Array, Array]:
         """With their cell numbers and their design matrix."""
@@ -191,32 +224,16 @@ class LatticeFit(Fit):
         return GridKriging(self._grid, self._covariances, self._coefficients, self._roots)
 
     @cached_property
+    def _scale_field(self) -> ScaleField | None:
+        if self._scale is None:
+            return None
+        kernel, beta = self._covariances[0].kernel, self._coefficients[0]
+        return ScaleField.of(self._scale, self._kriging.sites, kernel, beta)
+
+    @cached_property
     def _spectrum(self) -> Spectrum:
-        if self._tile_spectrum is not None:
-            return self._tile_spectrum
-        grid, typical = self._grid, self._covariances[0]
-        ordinates, frequency = Periodogram(grid), wavenumbers(grid)
-        rings = np.floor(np.log(frequency / frequency.min()) / _RING_WIDTH + 1e-6)
-        rings[0] = rings[1:].min()  # the mean is estimated, which leaves frequency zero empty
-        band = np.unique(rings, return_inverse=True)[1]
-        weights = np.append(0, ordinates.count[1:])
-        count = np.bincount(band, weights)
-
-        def mean(values: Array) -> Array:
-            return np.bincount(band, weights * values) / count
-
-        expected = [
-            mean(transformed(c.lagged * ordinates.shares, grid.shape)) + c.nugget
-            for c in map(self._covariance, self._curves)
-        ]
-
-        def excess(by_band: Array) -> Array:
-            fields = simulate_noisy(typical, simulations(grid), np.random.default_rng(0))
-            total = sum_covariance(grid, typical, by_band[band].T * (weights > 0), fields)
-            return total - np.diag(2 * count @ (by_band > 0))
-
-        squares = pooled_gram(ordinates, band)[:, -1, -1]
-        return Spectrum.from_bands(mean(frequency), count, squares, np.array(expected), excess)
+        curves = [self._covariance(row) for row in self._curves]
+        return self._tile_spectrum or grid_spectrum(self._grid, curves, self._covariances[0])
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         """An array, or a grid on the fit's coordinates, goes by position. The rest are tables."""
@@ -238,11 +255,13 @@ class LatticeFit(Fit):
             else:
                 test = test.to_dataframe(grid.name).reset_index().dropna(subset=grid.name)
         if isinstance(test, pd.DataFrame):
-            return predict_rows(self, test, grid.name, None)
+            return predict_rows(
+                lambda rows: self._scored(rows, numbers(rows[grid.name])), test, grid.name, None
+            )
         values = np.ma.filled(np.ma.asarray(test, dtype=float), np.nan)
         if values.shape != grid.shape:
             raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
-        return {grid.name: HeldOut.of(self.predict(progressbar=False), values, None)}
+        return {grid.name: HeldOut.of(self._scored(None, values), values, None)}
 
     def _describe(self) -> str:
         return f"LatticeField of {self._grid.describe()}: {self._model}"

@@ -1,27 +1,36 @@
 """A grid's covariance and likelihood, and the fit that they lead to."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesspec.gp.covariance.extent import Extent
+from bayesspec.gp.covariance.models import covariance_model
 from bayesspec.gp.covariance.priors import MaternPriors
-from bayesspec.gp.covariance.spec import Covariance
+from bayesspec.gp.covariance.spec import Covariance, Matern, Multiscale
 from bayesspec.gp.kriging.gls import gls
-from bayesspec.gp.kriging.predictor import DENSE_SITES
-from bayesspec.gp.parts import CovarianceModel
+from bayesspec.gp.kriging.solver import DENSE_SITES
+from bayesspec.gp.parts import CovarianceModel, Noise
+from bayesspec.gp.scale.learning import learn_scale
+from bayesspec.gp.scale.local import described
+from bayesspec.gp.tiles.pilot import DirectionPilot
+from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.posterior import Solution, ensemble_size
 from bayesspec.models.form import Draw
-from bayesspec.models.lattice.covariance import frequencies, period_of
+from bayesspec.models.lattice.covariance import LatticeCovariance, frequencies, period_of
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.lattice.filling import filtered_regression, grid_sites, simulate_noisy
 from bayesspec.models.lattice.fit import LatticeFit
-from bayesspec.models.lattice.objectives import DensityWhittle, Pooled, Tiles, Whittle
+from bayesspec.models.lattice.objectives import DensityWhittle, Pooled, Tiles, Whittle, as_scattered
 from bayesspec.models.lattice.priors import SpectrumPriors
+from bayesspec.models.lattice.rings import grid_spectrum
 from bayesspec.models.stationary import StationaryForm
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
+from bayesspec.results.fit import with_problems
 from bayesspec.runtime.arrays import Array
 
 _LARGE = 250_000  # observed cells
@@ -33,14 +42,31 @@ _STEP = 1e-5
 class LatticeForm(StationaryForm[LatticeFit]):
     likelihood: Whittle
 
-    def __init__(self, grid: Grid, spec: Any, likelihood: str, overrides: Any) -> None:
-        self.grid, self.spec, self.overrides = grid, spec, overrides
+    def __init__(
+        self, grid: Grid, spec: Any, likelihood: str, overrides: Any, automatic: bool = False
+    ) -> None:
+        """If `automatic`, the fit has a local scale."""
+        self.grid, self.spec, self.overrides, self._automatic = grid, spec, overrides, automatic
         self.name = _likelihood_name(grid, spec, likelihood)
         super().__init__(*self._parts())
 
+    @cached_property
+    def pilot(self) -> DirectionPilot | None:
+        """For an anisotropic Matérn, or the central one of a learned spectrum."""
+        if not self.spec.any_anisotropic:
+            return None
+        overrides = None if isinstance(self.spec, Multiscale) else self.overrides
+        (points, columns), central = (
+            as_scattered(self.grid),
+            MaternPriors(self.spec, overrides, self._extent()),
+        )
+        return DirectionPilot(points, columns[:, -1], Noise.nugget(len(points)), central)
+
     def published(self, grid: Grid) -> "LatticeForm":
-        """This model on `grid`, with one of the paper's two likelihoods."""
+        """This model on `grid`, with one of the paper's two likelihoods and no learned spectrum."""
         name = "plain" if self.name == "plain" else "adjusted"
+        if isinstance(self.spec, Multiscale):
+            return LatticeForm(grid, Matern(), name, None)
         same = grid is self.grid and name == self.name
         return self if same else LatticeForm(grid, self.spec, name, self.overrides)
 
@@ -54,7 +80,9 @@ class LatticeForm(StationaryForm[LatticeFit]):
         )
         posterior = self.covariance.dataset(solution.draws()["theta"], mode)
         posterior["beta"] = self._beta(design.coefficients(beta))
-        estimates = estimates_of(solution, posterior, self._at_mode(mode, coefficients[0]))
+        estimates = estimates_of(
+            solution, posterior, self._at_mode(mode, coefficients[0]), self.covariance.hidden
+        )
         curves = solution.thinned(_TILE_CURVES if self.name == "tiles" else count)["theta"]
         return self._fit(estimates, mode, chosen["theta"], curves, (coefficients, roots))
 
@@ -84,19 +112,30 @@ class LatticeForm(StationaryForm[LatticeFit]):
 
     def _parts(self) -> tuple[CovarianceModel, Whittle]:
         grid, spec, adjusted = self.grid, self.spec, self.name != "plain"
-        variance = float(grid.residuals().var())
         if not isinstance(spec, Covariance):
-            omega = frequencies(period_of(grid.shape))
+            omega, variance = frequencies(period_of(grid.shape)), float(grid.residuals().var())
             spectrum = SpectrumPriors(spec, self.overrides, variance, omega)
             return spectrum, DensityWhittle(grid, adjusted, spectrum)
-        extent = float(np.linalg.norm(grid.axes.spacing * (np.array(grid.shape) - 1)))
-        spacing = extent / grid.count ** (1 / len(grid.shape))
-        matern = MaternPriors(
-            spec, self.overrides, variance=variance, spacing=spacing, extent=extent
-        )
+        matern = covariance_model(spec, self.overrides, self._extent(), grid.axes.spacing.min)
         if self.name == "tiles":
-            return matern, Tiles(grid, matern if spec.any_anisotropic else None)
+            return matern, Tiles(grid, self.pilot)
         return matern, (Pooled if self.name == "pooled" else Whittle)(grid, adjusted)
+
+    def _extent(self) -> Extent:
+        grid, variance = self.grid, float(self.grid.residuals().var())
+        sides = np.abs((np.array(grid.shape) - 1) @ grid.axes.basis)
+        extent = Extent.of(np.outer([0, 1], sides), len(sides), variance, self.spec.any_anisotropic)
+        return extent._replace(spacing=extent.length / grid.count ** (1 / len(sides)))
+
+    def _long_wave_problems(
+        self, spectrum: Spectrum | None, curves: list[LatticeCovariance]
+    ) -> list[str]:
+        """A periodogram's dependence is slow to simulate, so that waits for a sign of misfit."""
+        if not isinstance(self.spec, Matern) or self.name == "plain":
+            return []
+        if spectrum is None and grid_spectrum(self.grid, curves, None).long_wave_problems():
+            spectrum = grid_spectrum(self.grid, curves, curves[0])
+        return [] if spectrum is None else spectrum.long_wave_problems()
 
     def _at_mode(self, theta: Array, coefficients: Array) -> xr.Dataset:
         beta = self._beta(self.grid.design.coefficients(coefficients))
@@ -121,16 +160,25 @@ class LatticeForm(StationaryForm[LatticeFit]):
         curves: Array,
         gls: tuple[Array, Array],
     ) -> LatticeFit:
-        return LatticeFit(
+        members, band = (
+            [self.likelihood.covariance(row) for row in rows] for rows in (chosen, curves)
+        )
+        spectrum, scale = self.likelihood.spectrum(mode, curves), None
+        if self._automatic:
+            scale = learn_scale(grid_sites(self.grid, members[0]), members[0].kernel, gls[0][0])
+        fit = LatticeFit(
             estimates,
             self.grid,
-            f"{self.spec!r}, {self.name} likelihood",
+            f"{described(self.spec, scale)}, {self.name} likelihood",
             isinstance(self.spec, Covariance),
-            np.array([self.likelihood.covariance(theta).parameters for theta in chosen]),
-            np.array([self.likelihood.covariance(theta).parameters for theta in curves]),
+            np.array([covariance.parameters for covariance in members]),
+            np.array([covariance.parameters for covariance in band]),
             *gls,
-            self.likelihood.spectrum(mode, curves),
+            spectrum,
+            scale,
         )
+        published = estimates.method == "classical"
+        return with_problems(fit, [] if published else self._long_wave_problems(spectrum, band))
 
 
 def _likelihood_name(grid: Grid, spec: Any, asked: str) -> str:
@@ -138,8 +186,10 @@ def _likelihood_name(grid: Grid, spec: Any, asked: str) -> str:
         if asked in ("tiles", "pooled"):
             raise ValueError(f'likelihood={asked!r} needs a Matern(). Use "adjusted".')
         return "adjusted" if asked == "auto" else asked
-    if spec.any_anisotropic and len(grid.shape) != 2:
-        raise ValueError("Anisotropy needs a grid with two axes. Use an isotropic Matern().")
+    if spec.any_anisotropic and len(grid.shape) == 1:
+        raise ValueError(
+            "Anisotropy needs a grid with two or three axes. Use an isotropic Matern()."
+        )
     if spec.any_anisotropic and asked == "pooled":
         raise ValueError('likelihood="pooled" ignores direction. Use "tiles" or "adjusted".')
     if asked == "auto":

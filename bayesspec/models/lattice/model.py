@@ -1,6 +1,7 @@
 """A stationary field on a regular grid with gaps."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator
 
-from bayesspec.gp.covariance.spec import Covariance, Matern
+from bayesspec.gp.covariance.spec import Covariance, Matern, Multiscale, is_auto, names_a_direction
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import climb
 from bayesspec.inference.posterior import find_peak
@@ -38,8 +39,8 @@ class LatticeField(Model[LatticeFit]):
     grid
         A `DataArray`, a Series or an array with 1 to 3 evenly spaced axes. Gaps are NaN or masked.
     covariance
-        `Matern(...)` or a sum of them, which comes with a nugget; `SAR()`; `ARMA(p, q)`; or a
-        `SpectralDensity`.
+        "auto", as for `MaternField`; `Multiscale(...)`; `Matern(...)` or a sum of them, which come
+        with a nugget; `SAR()`; `ARMA(p, q)`; or a `SpectralDensity`.
     likelihood
         "adjusted" is the location-adjusted Whittle likelihood, and "plain" ignores the gaps. A
         Matérn may also use "tiles" or, if isotropic, "pooled": "adjusted" in bands of frequency.
@@ -59,13 +60,11 @@ class LatticeField(Model[LatticeFit]):
         By name: a number that fixes the parameter, a (low, high) 95% interval, or a distribution.
     """
 
-    _form: LatticeForm
-
     def __init__(
         self,
         grid: Any,
         *,
-        covariance: Covariance | SAR | ARMA | SpectralDensity = _DEFAULT_COVARIANCE,
+        covariance: str | Covariance | SAR | ARMA | SpectralDensity = _DEFAULT_COVARIANCE,
         likelihood: str = "auto",
         covariates: Mapping[str, Any] | None = None,
         trend: bool = False,
@@ -73,19 +72,38 @@ class LatticeField(Model[LatticeFit]):
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity):
+        if not (
+            is_auto(covariance) or isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity)
+        ):
             raise TypeError(
-                "covariance must be bs.Matern(...) or a sum of them, bs.SAR(), bs.ARMA(p, q) or a "
-                f"bs.SpectralDensity, not {covariance!r}."
+                'covariance must be "auto", bs.Multiscale(), bs.Matern(...) or a sum of them, '
+                f"bs.SAR(), bs.ARMA(p, q) or a bs.SpectralDensity, not {covariance!r}."
             )
         require_choice("likelihood", likelihood, _LIKELIHOODS)
         if not isinstance(grid, Grid):  # a study passes one that is checked already
             grid = read_grid(grid, covariates, trend, spacing, lonlat)
         self._grid = grid
-        self._form = LatticeForm(grid, covariance, likelihood, **snapshot(overrides=priors))
+        self._arguments = snapshot(covariance=covariance, likelihood=likelihood, priors=priors)
+        spec, automatic = covariance, is_auto(covariance)
+        if automatic:
+            spec = Multiscale(anisotropic=len(grid.shape) > 1 and likelihood != "pooled")
+        self._widest = LatticeForm(grid, spec, likelihood, self._arguments["priors"], automatic)
 
     def __repr__(self) -> str:
-        return f"<LatticeField of {self._grid.describe()}: {self._form.spec!r}>"
+        covariance = self._arguments["covariance"]
+        name = "auto" if is_auto(covariance) else repr(covariance)
+        return f"<LatticeField of {self._grid.describe()}: {name}>"
+
+    @cached_property
+    def _form(self) -> LatticeForm:  # type: ignore[override]
+        """With "auto", directions stay only where the data show them, or the priors name them."""
+        widest, priors = self._widest, self._arguments["priors"]
+        if not is_auto(self._arguments["covariance"]) or names_a_direction(priors):
+            return widest
+        with one_blas_thread():
+            if widest.pilot is None or widest.pilot.shows_direction:
+                return widest
+        return LatticeForm(self._grid, Multiscale(), self._arguments["likelihood"], priors, True)
 
     def classical(
         self, *, seed: int | np.random.Generator | None = None, progressbar: bool = True
@@ -95,7 +113,7 @@ class LatticeField(Model[LatticeFit]):
         With `likelihood="plain"` it is that of eq. 2.13. It does not depend on `seed`.
         """
         with progress_bars(progressbar), one_blas_thread():
-            return announce(self._form.published(self._grid).classical())
+            return announce(self._widest.published(self._grid).classical())
 
     def subsample(
         self,
@@ -117,15 +135,16 @@ class LatticeField(Model[LatticeFit]):
         rng = np.random.default_rng(0 if seed is None else seed)
         windows = block_windows(self._grid, block, blocks, rng)
         with progress_bars(progressbar), one_blas_thread(), bar("Blocks", len(windows)) as meter:
-            density = Density(self._form.published(self._grid).pymc)
-            whole = find_peak(density, flat=True, restarts=self._form.restarts)
+            published = self._widest.published(self._grid)
+            density = Density(published.pymc)
+            whole = find_peak(density, flat=True, restarts=published.restarts)
             x = whole.mode.point
             if not len(x):
                 raise ValueError("Every parameter is fixed, so there is nothing to subsample.")
             points, shares = [], []
             for window in windows:
                 part = self._grid.block(window)
-                density = Density(self._form.published(part).pymc)
+                density = Density(self._widest.published(part).pymc)
                 with np.errstate(all="ignore"):
                     points.append(climb(density.log_density(prior=False), [x]))
                 shares.append(part.count / self._grid.count)
@@ -133,7 +152,7 @@ class LatticeField(Model[LatticeFit]):
         for problem in whole.problems:
             warn(problem)
         thetas = whole.density.values(np.array([[x, *points]]))["theta"]
-        names, values = rows_of(self._form.covariance.dataset(thetas, thetas[0, 0]))
+        names, values = rows_of(published.covariance.dataset(thetas, thetas[0, 0]))
         free = np.ptp(values[:, 0], axis=1) > 0
         estimate, parts = values[free, 0, 0], values[free, 0, 1:].T
         errors = (parts - estimate) * np.sqrt(shares)[:, None]
@@ -174,6 +193,7 @@ class LatticeField(Model[LatticeFit]):
         return lag_window.banded_covariance(self._grid, bandwidth, kernel, bool(positive))
 
     def _source(self) -> GridSource:
-        form = self._form
-        given = {"covariance": form.spec, "likelihood": form.name, "priors": form.overrides}
-        return GridSource(type(self), given, self._grid)
+        widest, arguments = self._widest, self._arguments
+        if not is_auto(arguments["covariance"]):  # a fold keeps the likelihood of the whole
+            arguments = arguments | {"likelihood": widest.name}
+        return GridSource(type(self), arguments, self._grid)

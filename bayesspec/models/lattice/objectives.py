@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesspec.gp.parts import CovarianceModel, Noise
+from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.likelihood import TileLikelihood
+from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density
 from bayesspec.inference.units import Pieces, Units, whittle_units
@@ -121,9 +122,14 @@ class Pooled(Whittle):
 class Tiles(TileLikelihood, Whittle):
     """The tile likelihood of scattered sites, on the observed cells."""
 
-    def __init__(self, grid: Grid, anisotropic: CovarianceModel | None) -> None:
+    def __init__(self, grid: Grid, pilot: DirectionPilot | None) -> None:
         Whittle.__init__(self, grid, True)
-        points = (np.argwhere(grid.mask) - (np.array(grid.shape) - 1) / 2) @ grid.axes.basis
-        columns = np.column_stack([grid.regressors[grid.mask], grid.residuals()])
-        order = np.lexsort(points.T)  # so that the layout of the input changes nothing
-        super().__init__(points[order], columns[order], Noise.nugget(grid.count), anisotropic)
+        super().__init__(*as_scattered(grid), Noise.nugget(grid.count), pilot)
+
+
+def as_scattered(grid: Grid) -> tuple[Array, Array]:
+    """The observed cells' points, and their regressors and residuals."""
+    points = (np.argwhere(grid.mask) - (np.array(grid.shape) - 1) / 2) @ grid.axes.basis
+    columns = np.column_stack([grid.regressors[grid.mask], grid.residuals()])
+    order = np.lexsort(points.T)  # so that the layout of the input changes nothing
+    return points[order], columns[order]

@@ -92,8 +92,9 @@ class Periodogram:
         lengths = lags @ self.grid.axes.basis
         features = np.zeros((len(lags), 3))
         features[:, 0] = (lengths**2).sum(axis=1)
-        if len(self.shape) == 2:
-            dx, dy = lengths.T
+        if len(self.shape) > 1:  # as `lag_pair` has them
+            dx = lengths[:, 0] if len(self.shape) == 2 else np.hypot(*lengths[:, :2].T)
+            dy = lengths[:, -1]
             features[:, 1], features[:, 2] = dx**2 - dy**2, 2 * dx * dy
         return features, weight, np.ravel_multi_index(tuple(lags.T), self.shape, mode="wrap")
 

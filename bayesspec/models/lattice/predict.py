@@ -1,21 +1,23 @@
 """Prediction from a grid, averaged over a few sets of parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from bayesspec.gp.kriging.predictor import DENSE_SITES, Kriging
+from bayesspec.gp.kriging.predictor import Kriging, Moments
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.solver import DENSE_SITES
 from bayesspec.models.lattice.covariance import LatticeCovariance
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.lattice.filling import Filler, grid_sites, simulate_grids
 from bayesspec.models.lattice.variances import BlockVariances
-from bayesspec.results.predictive import SUMMARIES, summarise
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
-from bayesspec.runtime.threads import parallel_map, thread_count
+from bayesspec.runtime.threads import chunks, parallel_map, thread_count
 
+_CHUNK = 8192
 _ONE_VARIANCE = 20_000  # observed cells, past which the most central parameters give the variance
 
 
@@ -36,44 +38,55 @@ class GridKriging:
         self._coefficients, self._roots = coefficients, roots
 
     def predict(
-        self, cells: Array, x: Array, *, noise: bool, draws: int, rng: np.random.Generator
-    ) -> dict[str, Array]:
-        """At `cells`, shape (targets, axes), whose design matrix is `x`."""
-        shape = self._grid.shape
+        self,
+        cells: Array,
+        x: Array,
+        noise: bool,
+        draws: int,
+        rng: np.random.Generator,
+        use: Callable[[Array, Moments], None],
+    ) -> None:
+        """As `Kriging.predict`, at `cells`, shape (targets, axes), whose design matrix is `x`."""
+        shape, sets = self._grid.shape, len(self._covariances)
         on_grid = ((cells == np.round(cells)) & (cells >= 0) & (cells < shape)).all(axis=1)
-        found = {name: np.zeros(len(cells)) for name in SUMMARIES}
-        if not on_grid.all():
-            found = self._scattered.predict(
-                self._covariances[0].points(cells),
-                lambda rows: x[rows],
-                transform=None,
-                noise=noise,
-                draws=draws,
-                rng=rng,
+        means, variances = np.zeros((2, sets, len(cells)))
+        paths = np.zeros((draws, len(cells)))
+
+        def keep(rows: Array, found: Moments) -> None:
+            means[:, rows], variances[:, rows], paths[:, rows] = (
+                found.means,
+                found.variances,
+                found.draws,
             )
+
+        if not on_grid.all():
+            points = self._covariances[0].points(cells)
+            self.scattered.predict(points, lambda rows: x[rows], noise, draws, rng, keep)
         flat = np.ravel_multi_index(tuple(cells[on_grid].astype(np.int64).T), shape)
         if len(flat):
-            means = self._latent[:, flat] + self._coefficients @ x[on_grid].T
-            variances = self._variances(cells[on_grid], x[on_grid])
-            variances += [[noise * c.nugget] for c in self._covariances[: len(variances)]]
-            exact = summarise(means, np.broadcast_to(variances, means.shape), None)
-            if "draws" in found:
-                found["draws"][:, on_grid] += exact["mean"] - found["mean"][on_grid]
-            for name, values in exact.items():
-                found[name][on_grid] = values
+            exact = self._latent[:, flat] + self._coefficients @ x[on_grid].T
+            paths[:, on_grid] += (exact - means[:, on_grid]).mean(axis=0)
+            means[:, on_grid] = exact
+            variances[:, on_grid] = self._variances(cells[on_grid], x[on_grid])
         if draws and on_grid.all():
-            found["draws"] = self._draws(flat, x, noise, draws, rng)
-        return found
+            paths = self._draws(flat, x, noise, draws, rng)
+        nuggets = np.array([[covariance.nugget] for covariance in self._covariances])
+
+        def finish(part: slice) -> None:
+            rows, trend = np.arange(part.start, part.stop), x[part] @ self._coefficients[0]
+            use(rows, Moments(means[:, part], variances[:, part], nuggets, trend, paths[:, part]))
+
+        list(parallel_map(finish, chunks(len(cells), _CHUNK)))
 
     @cached_property
-    def _scattered(self) -> Kriging:
-        return Kriging(
-            grid_sites(self._grid, self._covariances[0]),
-            [covariance.kernel for covariance in self._covariances],
-            self._coefficients,
-            self._roots,
-            self._grid.count <= DENSE_SITES,
-        )
+    def sites(self) -> Sites:
+        return grid_sites(self._grid, self._covariances[0])
+
+    @cached_property
+    def scattered(self) -> Kriging:
+        kernels = [covariance.kernel for covariance in self._covariances]
+        dense = self._grid.count <= DENSE_SITES
+        return Kriging(self.sites, kernels, self._coefficients, self._roots, dense)
 
     @cached_property
     def _variances(self) -> BlockVariances:

@@ -27,6 +27,8 @@ from bayesspec.runtime.messages import is_number
 class SpectrumPriors:
     """The `CovarianceModel` for data of this `variance`, with a density at each of `omega`."""
 
+    hidden: tuple[str, ...] = ()
+    needs_priors = False
     restarts = 2
 
     def __init__(

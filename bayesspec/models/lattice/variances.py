@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import cKDTree
 
-from bayesspec.gp.kriging.predictor import DENSE_SITES
 from bayesspec.gp.kriging.sites import scrambled_sites
+from bayesspec.gp.kriging.solver import DENSE_SITES
 from bayesspec.inference.gaussian import dense_factor, krige_dense
 from bayesspec.models.lattice.covariance import LagKernel, LatticeCovariance
 from bayesspec.models.lattice.data import Grid

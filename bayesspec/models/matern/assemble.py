@@ -9,8 +9,9 @@ import xarray as xr
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.kriging.gls import normal_equations, solve_gls
-from bayesspec.gp.kriging.predictor import DENSE_SITES
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.solver import DENSE_SITES
+from bayesspec.gp.scale.learning import learn_scale
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import each_draw
 from bayesspec.inference.gaussian import coefficient_draws
@@ -58,7 +59,7 @@ def regress(
             penalties = np.array([varying.published_penalty(surfaces, columns, sd)] * len(grams))
         grams = grams[np.arange(len(penalties)) % len(grams)]
         grams[:, :-1, :-1] += penalties
-    return Regression(*solve_gls(sites, kernels, dense, grams), scales)
+    return Regression(*solve_gls(grams), scales)
 
 
 def assemble(
@@ -71,12 +72,12 @@ def assemble(
 ) -> MaternFit:
     """`frequencies`, where each component is best known, come with `surfaces`."""
     o = problem.observations
-    sites = field_sites(o, surfaces)
+    chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+    sites = field_sites(o, surfaces, chosen["theta"][0])
     most_dense = _DENSE_VALUES if o.several else DENSE_SITES
     dense = problem.likelihood == "exact" or len(sites.points) <= most_dense
     sd = float(problem.variables[0].residuals().std())
 
-    chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
     kernels = [FieldCovariance.of(v, surfaces).kernel(o.label_unit) for v in each_draw(chosen)]
     regression = regress(sites, kernels, dense, surfaces, sd, rng)
     ensemble = Ensemble(
@@ -92,8 +93,11 @@ def assemble(
     if surfaces is not None and frequencies is not None:
         draws = _surface_draws(solution, surfaces, regression, rng)
         variation = Variation(surfaces, *draws, frequencies, sd)
+    scale = (
+        learn_scale(sites, kernels[0], regression.coefficients[0]) if problem.automatic else None
+    )
     model = problem.covariance, problem.likelihood
-    return MaternFit(estimates, o, *model, ensemble, _curves(solution), spectrum, variation)
+    return MaternFit(estimates, o, *model, ensemble, _curves(solution), spectrum, variation, scale)
 
 
 def _estimates(
@@ -120,7 +124,9 @@ def _estimates(
         sds = at_mode[["beta"]].copy(data={"beta": errors})
         return classical_estimates(at_mode, sds, problems=solution.peak.problems)
     beta = coefficient_draws(coefficients, roots, nearest, rng)
-    return estimates_of(solution, named(solution.draws(), beta, nearest), at_mode)
+    return estimates_of(
+        solution, named(solution.draws(), beta, nearest), at_mode, problem.priors.hidden
+    )
 
 
 def _surface_draws(

@@ -4,15 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesspec.data import scales
 from bayesspec.data.observations import Observations
+from bayesspec.data.tables import number_matrix
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.errors import noise_of
 from bayesspec.gp.kriging.simulation import matern_fields
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.models.form import Draw
 from bayesspec.models.matern.several.kernel import CoregionalKernel, label_points
 from bayesspec.models.matern.several.variables import block_design
 from bayesspec.models.matern.varying.kernel import NonstationaryKernel
 from bayesspec.models.matern.varying.surfaces import Surfaces
+from bayesspec.models.sources import TableSource
 from bayesspec.runtime.arrays import Array
 
 _COVER = 60
@@ -36,6 +41,15 @@ class FieldCovariance(NamedTuple):
             sample, variable = np.divmod(np.arange(len(points) * size), size)
             points = label_points(points[sample], variable, sample, unit)
         return matern_fields(points, self.kernel(unit), count, rng)
+
+    def replicate(self, o: Observations, source: TableSource, rng: np.random.Generator) -> Draw:
+        """New values for the rows of `source`, with their mean and their known errors."""
+        fields = self.draw(source.points(), o.label_unit, 1, rng)
+        if o.error is not None:
+            values, sds = number_matrix(source.table, [o.value, o.error]).T
+            known = scales.forward_variance(values, sds, o.transform)
+            fields += np.sqrt(known)[:, None] * rng.standard_normal(fields.shape)
+        return source.with_mean(fields)
 
     def kernel(self, unit: float) -> Kernel:
         """`unit` is that of `label_points`, for several variables."""
@@ -62,11 +76,15 @@ class FieldCovariance(NamedTuple):
         )
 
 
-def field_sites(observations: Observations, surfaces: Surfaces | None) -> Sites:
-    """With the design extended for varying coefficients, or with several variables stacked."""
+def field_sites(observations: Observations, surfaces: Surfaces | None, theta: Array) -> Sites:
+    """With the design extended for varying coefficients, or with several variables stacked.
+
+    The nugget of a typical `theta` weights repeats that have known errors.
+    """
     o = observations
     if not o.several:
-        return Sites(o.points, surfaces.design(o.x, o.points) if surfaces else o.x, o.y)
+        x = surfaces.design(o.x, o.points) if surfaces else o.x
+        return Sites(o.points, x, o.y, noise_of(o), nugget=float(Parameters.unpack(theta).nugget))
     sample, variable = np.nonzero(np.isfinite(o.y))
     points = label_points(o.points[sample], variable, sample, o.label_unit)
     x = block_design(o.x[sample], variable, o.y.shape[1])

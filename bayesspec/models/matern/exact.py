@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from bayesspec.data.observations import Observations, read_arrays
-from bayesspec.gp.covariance.anisotropy import metric
-from bayesspec.gp.covariance.matern import covariance_sum
+from bayesspec.gp.covariance.anisotropy import lag_pair, metric
+from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import (
     A1,
     A2,
@@ -19,8 +19,9 @@ from bayesspec.gp.covariance.parameters import (
     matern_vector,
 )
 from bayesspec.gp.covariance.table import correlation_table, locate, log_slope_at, value_at
-from bayesspec.gp.parts import CovarianceModel, Noise
+from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.likelihood import TileLikelihood
+from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
 from bayesspec.runtime.arrays import Array, kernel
@@ -56,13 +57,13 @@ class ExactLikelihood(TileLikelihood):
 
     dense = True
 
-    def __init__(self, o: Observations, noise: Noise, anisotropic: CovarianceModel | None) -> None:
+    def __init__(self, o: Observations, noise: Noise, pilot: DirectionPilot | None) -> None:
         if len(o.y) > MAX_EXACT:
             raise ValueError(
                 f'likelihood="exact" is dense and takes at most {MAX_EXACT:,} points, not '
                 f'{len(o.y):,}. Use likelihood="tiles".'
             )
-        super().__init__(o.points, o.columns(), noise, anisotropic)
+        super().__init__(o.points, o.columns(), noise, pilot)
         self._data = o.points, o.x, o.residuals(), *noise
 
     def potential(self, theta: Any) -> Any:
@@ -82,7 +83,7 @@ def exact_kernel(
     if not np.isfinite(theta).all() or min(*p.range, *p.nu) <= 0:
         return failed
     tables = np.array([correlation_table(nu, derivative=True) for nu in p.nu])
-    covariance = covariance_sum(p, list(tables[:, 0]), points[None], points[None], lower=True)
+    covariance = MaternKernel(theta).blocks(points[None])
     covariance[0].flat[:: len(y) + 1] += Noise(share, known).variance(p.nugget)
 
     # LAPACK sees the transpose, so its upper triangle is our lower one, and nothing is copied.
@@ -100,8 +101,7 @@ def exact_kernel(
     # Twice the derivative in the covariance matrix.
     slope = blas.dsyrk(1.0, np.column_stack([spanned, alpha]), -1.0, inverse, overwrite_c=True).T
 
-    padded = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    gradient = [_contract(slope, padded, own.pack(), tables[c]) for c, own in enumerate(p.each())]
+    gradient = [_contract(slope, points, own.pack(), tables[c]) for c, own in enumerate(p.each())]
     return value, np.append(gradient, 0.5 * (np.diag(slope) * share).sum())
 
 
@@ -115,9 +115,8 @@ def _contract(slope: Array, points: Array, row: Array, tables: Array) -> Array:
     for i in range(len(points)):
         by_sill += 0.5 * slope[i, i]
         for j in range(i):
-            dx, dy = points[i, 0] - points[j, 0], points[i, 1] - points[j, 1]
-            f0 = dx * dx + dy * dy + (points[i, 2] - points[j, 2]) ** 2
-            f1, f2 = dx * dx - dy * dy, 2 * dx * dy
+            dx, dy = lag_pair(points, i, j)
+            f0, f1, f2 = dx * dx + dy * dy, dx * dx - dy * dy, 2 * dx * dy
             squared = m[0] * f0 + m[1] * f1 + m[2] * f2
             cell, t = locate(rate * squared)
             by_sill += slope[i, j] * (1 + value_at(table, cell, t))

@@ -1,20 +1,22 @@
 """The fit of a `MaternField`."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesspec.data.geometry import diameter
-from bayesspec.gp.checks import direction_findings
-from bayesspec.gp.covariance.anisotropy import warp
-from bayesspec.gp.covariance.matern import Kernel, MaternKernel
-from bayesspec.gp.covariance.parameters import Parameters
-from bayesspec.gp.covariance.spec import Covariance
-from bayesspec.gp.kriging.gls import whitened
+from bayesspec.data.observations import measurement_sds
+from bayesspec.data.tables import number_matrix
+from bayesspec.data.targets import has_column
+from bayesspec.gp.checks import direction_findings, error_findings
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.covariance.spec import Covariance, Multiscale
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.outputs import Outputs, ScaleField, scale_maps
+from bayesspec.gp.plots import plot_covariance, plot_scales
+from bayesspec.gp.scale.local import LocalScale, described
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
 from bayesspec.inference.density import each_draw
 from bayesspec.models.matern.covariance import FieldCovariance, field_sites
@@ -22,9 +24,8 @@ from bayesspec.models.matern.several.kernel import LATENT, label_points
 from bayesspec.models.matern.several.variables import block_design, target_samples
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.matern.varying.variation import Nonstationarity, Variation
-from bayesspec.results import plots
 from bayesspec.results.check import Check
-from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import VaryingFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
@@ -56,6 +57,7 @@ class MaternFit(VaryingFit):
     _curves: Array  # draws of the parameter vector, for the covariance's band
     _spectrum: Spectrum
     _variation: Variation | None = None
+    _scale: LocalScale | None = None
 
     def predict(
         self,
@@ -75,7 +77,8 @@ class MaternFit(VaryingFit):
             A data frame or an xarray object with the coordinates and the covariates, or an
             array of coordinates. The result has its order, or its grid.
         noise
-            True predicts a new observation. False predicts the latent field, without the nugget.
+            True predicts a new observation, with its known error if `new` has the model's `error`
+            column. False predicts the latent field, without the nugget.
         draws
             How many joint draws to add, as the variable `draws`.
         seed
@@ -84,48 +87,21 @@ class MaternFit(VaryingFit):
             A `concurrent.futures.Executor` or a Dask client, for the chunks of targets.
         """
         require_count("draws", draws, 0)
-        o = self._observations
-        targets, points = self._targets(new, o.design.covariates)
-        x, surfaces = o.design.matrix(targets.table), self._surfaces
-        count = o.y.shape[1] if o.several else 1
-        row, variable = np.divmod(np.arange(len(points) * count), count)
-        labelled = points
-        if o.several:
-            sample = np.column_stack([target_samples(o, points, j) for j in range(count)]).ravel()
-            sample = sample if noise else np.full_like(sample, LATENT)
-            labelled = label_points(points[row], variable, sample, o.label_unit)
-
-        def design(rows: slice) -> Array:
-            if o.several:
-                return block_design(x[row[rows]], variable[rows], count)
-            return surfaces.design(x[rows], points[rows]) if surfaces else x[rows]
-
-        require_memory(24 * draws * (len(row) + len(o.y)), "So many joint draws", "Ask for fewer")
         with progress_bars(progressbar), using(executor):
-            found = self._kriging.predict(
-                labelled,
-                design,
-                transform=o.transform,
-                noise=bool(noise),
-                draws=draws,
-                rng=np.random.default_rng(seed),
-            )
-        if not o.several:
-            return targets.dataset(found)
-        each = [
-            targets.dataset({k: v[..., j::count] for k, v in found.items()}) for j in range(count)
-        ]
-        names = xr.Variable("variable", [str(name) for name in o.value])
-        return xr.concat(
-            each, names, coords="minimal", compat="override", data_vars="all"
-        ).transpose("draw", "variable", ..., missing_dims="ignore")
+            return self._predict(new, bool(noise), draws, np.random.default_rng(seed))
 
     def parameter_maps(self, new: Any, *, progressbar: bool = True) -> xr.Dataset:
-        """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`."""
+        """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`.
+
+        For "auto" that is `scale`, the factor by which the local errors multiply the predictive sd.
+        """
         targets, points = self._targets(new, ())
         with progress_bars(progressbar):
-            found = self._varying().maps(points, self._observations.design, self.method)
-        return targets.dataset(found)
+            if self._scale_field is not None:
+                return targets.dataset(scale_maps(self._kriging, points, self._scale_field))
+            return targets.dataset(
+                self._varying().maps(points, self._observations.design, self.method)
+            )
 
     def nonstationarity(self) -> Nonstationarity:
         """Is the field nonstationary, and in what? Has `varying` and `table`, and a truth value."""
@@ -138,20 +114,22 @@ class MaternFit(VaryingFit):
 
     def check(self) -> Check:
         """Compare the data with the fitted model: by wavelength, shape, place and direction."""
-        sites, kernel = self._sites, self._kernels[0]
-        contrast = np.append(-self._ensemble.coefficients[0], 1)
-        pieces = whitened(sites, [kernel], self._ensemble.dense)
-        errors = np.concatenate([piece[0] @ contrast for piece in pieces])
+        sites, kernel, beta = self._sites, self._kernels[0], self._ensemble.coefficients[0]
         advice = "Try another nested component (Matern() + Matern()), a free nu, or covariates."
-        uneven = 'Try varying=("sill", "nugget"), or a transform.'
-        findings = [
-            *self._spectrum.findings(advice),
-            *shape_findings(errors),
-            *spread_findings(kernel.search_space(sites.points), errors, uneven),
-        ]
+        uneven = 'Try covariance="auto", varying=("sill", "nugget"), or a transform.'
+        if isinstance(self._covariance, Multiscale):
+            advice = "Try covariates."
+        if self._scale is not None:
+            uneven = "Try a transform."
+        findings = self._spectrum.findings(advice)
+        findings += error_findings(sites, kernel, beta, self._ensemble.dense, self._scale, uneven)
         if not self._observations.several:
-            findings += direction_findings(sites.points, sites.columns @ contrast, kernel)
+            findings += direction_findings(sites, kernel, beta)
         return Check(tuple(findings))
+
+    def plot_scales(self, *, ax: Any = None) -> Any:
+        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals."""
+        return plot_scales(self._estimates.posterior, self._unit(), ax)
 
     def plot_spectrum(self, *, ax: Any = None) -> Any:
         """The tiles' periodogram, in rings of frequency, against its posterior expectation."""
@@ -162,23 +140,57 @@ class MaternFit(VaryingFit):
 
         It is that of the central parameters if they vary, and of the first of several variables.
         """
-        points = self._observations.points
-        kernels = [MaternKernel(theta) for theta in self._curves]
-        typical = Parameters.unpack(np.median(self._curves, axis=0))
-        lags = np.linspace(0, min(3 * typical.range.max(), diameter(points)), 200)
-        directions = {"median, 95% band": np.eye(points.shape[1])[0]}
-        if self._covariance.any_anisotropic:
-            strongest = max(typical.anisotropy, key=np.linalg.norm)
-            long, short = np.linalg.eigh(warp(strongest))[1].T
-            directions = {"long axis, 95% band": long, "short axis, 95% band": short}
-        ax = plots.axes(ax)
-        for label, direction in directions.items():
-            line = lags[:, None] * direction
-            plots.band(ax, lags, np.array([k.matrix(line[:1], line)[0] for k in kernels]), label)
-        unit = " (km)" if self._observations.frame.lonlat else ""
-        ax.set(xlabel=f"distance{unit}", ylabel="covariance")
-        ax.legend()
-        return ax
+        o, anisotropic = self._observations, self._covariance.any_anisotropic
+        return plot_covariance(self._curves, o.points, anisotropic, o.frame.lonlat, ax)
+
+    def _predict(
+        self, new: Any, noise: bool, draws: int, rng: np.random.Generator, scored: bool = False
+    ) -> xr.Dataset:
+        """If `scored`, `new` is a table that holds the observed values too."""
+        o = self._observations
+        has_errors = noise and o.error is not None and has_column(new, o.error)
+        targets, points = self._targets(
+            new, (*o.design.covariates, *([o.error] if has_errors else []))
+        )
+        x, surfaces = o.design.matrix(targets.table), self._surfaces
+        count = o.y.shape[1] if o.several else 1
+        row, variable = np.divmod(np.arange(len(points) * count), count)
+        labelled = points
+        if o.several:
+            sample = np.column_stack([target_samples(o, points, j) for j in range(count)]).ravel()
+            sample = sample if noise else np.full_like(sample, LATENT)
+            labelled = label_points(points[row], variable, sample, o.label_unit)
+
+        def design(rows: Array) -> Array:
+            if o.several:
+                return block_design(x[row[rows]], variable[rows], count)
+            return surfaces.design(x[rows], points[rows]) if surfaces else x[rows]
+
+        require_memory(24 * draws * (len(row) + len(o.y)), "So many joint draws", "Ask for fewer")
+        outputs = Outputs(labelled, self._scale_field, o.transform, noise, draws, rng)
+        if has_errors:
+            outputs.add_errors(measurement_sds(targets.table, o.error))
+        if scored:
+            outputs.score(
+                number_matrix(new, o.value if o.several else [o.value])[targets.complete].ravel()
+            )
+        self._kriging.predict(labelled, design, noise, outputs.gaussian_draws, rng, outputs.add)
+        found = outputs.found
+        if not o.several:
+            return targets.dataset(found)
+        each = [
+            targets.dataset({k: v[..., j::count] for k, v in found.items()}) for j in range(count)
+        ]
+        names = xr.Variable("variable", [str(name) for name in o.value])
+        return xr.concat(
+            each, names, coords="minimal", compat="override", data_vars="all"
+        ).transpose("draw", "variable", ..., missing_dims="ignore")
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        o, rng = self._observations, np.random.default_rng(0)
+        with progress_bars(False):
+            predict = partial(self._predict, noise=True, draws=0, rng=rng, scored=True)
+            return predict_rows(predict, test, o.value, o.transform)
 
     def _varying(self) -> Variation:
         if self._variation is None:
@@ -193,7 +205,7 @@ class MaternFit(VaryingFit):
 
     @cached_property
     def _sites(self) -> Sites:
-        return field_sites(self._observations, self._surfaces)
+        return field_sites(self._observations, self._surfaces, self._ensemble.parameters[0])
 
     @cached_property
     def _kernels(self) -> list[Kernel]:
@@ -207,8 +219,16 @@ class MaternFit(VaryingFit):
         e = self._ensemble
         return Kriging(self._sites, self._kernels, e.coefficients, e.roots, e.dense)
 
+    @cached_property
+    def _scale_field(self) -> ScaleField | None:
+        if self._scale is None:
+            return None
+        beta = self._ensemble.coefficients[0]
+        return ScaleField.of(self._scale, self._sites, self._kernels[0], beta)
+
     def _describe(self) -> str:
         data = self._observations.describe()
         if self._surfaces is not None and self._surfaces.names:
             data += f", varying {', '.join(dict.fromkeys(self._surfaces.names))}"
-        return f"MaternField of {data}: {self._covariance!r}, {self._likelihood} likelihood"
+        covariance = described(self._covariance, self._scale)
+        return f"MaternField of {data}: {covariance}, {self._likelihood} likelihood"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,21 @@ import xarray as xr
 from bayesspec.data.observations import read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import read_targets
-from bayesspec.gp.covariance.spec import Covariance, Matern, Nested, component_suffixes
+from bayesspec.gp.covariance.spec import (
+    Covariance,
+    Matern,
+    Multiscale,
+    Nested,
+    component_suffixes,
+    is_auto,
+)
 from bayesspec.models.base import Model, announce
+from bayesspec.models.matern.choice import (
+    automatic_form,
+    form_for,
+    require_stationary,
+    with_directions,
+)
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regional import RegionalField
@@ -40,7 +54,9 @@ class MaternField(Model[MaternFit]):
     coords
         The names of one to three coordinates.
     covariance
-        `Matern(...)`, or a sum of them.
+        "auto" gives the best map with no choices: a learned spectrum, directions where the data
+        show them, a local scale and heavy tails. Or `Multiscale(...)`, `Matern(...)`, or a sum of
+        Matérns.
     varying
         Any of "sill", "range", "nu", "nugget" and "anisotropy", to let them vary over the plane.
     varying_coefs
@@ -55,9 +71,11 @@ class MaternField(Model[MaternFit]):
     lonlat
         Whether the coordinates are degrees of longitude and latitude, so that lengths are in
         km. By default their names decide.
+    error
+        A column with each row's measurement sd, on the data's scale. It adds to the nugget.
     priors
-        For "sill", "range", "nu", "anisotropy", "nugget" or "variation": a number that fixes it,
-        a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
+        For "sill", "range", "nu", "anisotropy", "vertical_range", "nugget" or "variation": a number
+        that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
     knots
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
@@ -70,13 +88,14 @@ class MaternField(Model[MaternFit]):
         value: Any,
         coords: Sequence[Any],
         *,
-        covariance: Covariance = _DEFAULT_COVARIANCE,
+        covariance: Covariance | str = _DEFAULT_COVARIANCE,
         varying: Sequence[str] = (),
         varying_coefs: Sequence[Any] = (),
         likelihood: str = "tiles",
         covariates: Sequence[Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
+        error: Any = None,
         priors: Mapping[str, Any] | None = None,
         knots: int | tuple[int, int] | None = None,
         windows: Mapping[str, Any] | None = None,
@@ -86,45 +105,55 @@ class MaternField(Model[MaternFit]):
         )
         self._arguments = reading | snapshot(covariates=covariates, varying_coefs=varying_coefs)
         self._arguments |= snapshot(covariance=covariance, varying=varying, knots=knots)
-        self._arguments |= snapshot(likelihood=likelihood, windows=windows, priors=priors)
-        if not isinstance(covariance, Covariance):
+        self._arguments |= snapshot(
+            likelihood=likelihood, windows=windows, priors=priors, error=error
+        )
+        automatic = is_auto(covariance)
+        spec = Multiscale() if automatic else covariance
+        if not isinstance(spec, Covariance):
             raise TypeError(
-                f"covariance must be bs.Matern(...) or a sum of them, not {covariance!r}."
+                'covariance must be "auto", bs.Multiscale(), or bs.Matern(...) or a sum of them, '
+                f"not {covariance!r}."
             )
         require_choice("likelihood", likelihood, ("tiles", "exact", "windows"))
-        entries, coefs = varying_entries(covariance, as_names(varying)), as_names(varying_coefs)
-        covariates = as_names(covariates)
-        covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
-        covariance = _with_anisotropy(covariance, entries)
-        planar = bool(entries or coefs or covariance.any_anisotropic or likelihood == "windows")
-        o = read_observations(**reading, covariates=covariates, flat=planar, several=True)
-        if planar:
-            o.require_plane("Anisotropy, a varying parameter or a window")
-        if o.several and coefs:
-            raise ValueError("varying_coefs needs a single value. Fit the variables one by one.")
+        entries, coefs = varying_entries(spec, as_names(varying)), as_names(varying_coefs)
         if knots is not None and not (entries or coefs):
             raise ValueError("knots has no effect without varying or varying_coefs.")
         if windows is not None and likelihood != "windows":
             raise ValueError('windows has no effect without likelihood="windows".')
-        self._settings = read_settings(windows)
-        pair = (
-            None if knots is None else as_pair("knots", knots, 2 if likelihood == "windows" else 4)
-        )
-        self._problem = problem = Problem(
-            o, covariance, likelihood, priors, entries, o.design.columns_of(coefs), pair
-        )
-        fixed = problem.priors.priors.fixed  # a bad prior is an error now, not after the long work
-        if "nugget" in entries and fixed.get("nugget") == 0:
-            raise ValueError("The nugget cannot vary when it is fixed at zero.")
+        if knots is not None:
+            knots = as_pair("knots", knots, 2 if likelihood == "windows" else 4)
+        self._settings, learned = read_settings(windows), isinstance(spec, Multiscale)
+        spec = spec if learned else _with_anisotropy(spec, entries)
 
-        if likelihood == "windows":
-            self._form = WindowedField(problem, self._settings)
-        elif entries or coefs or o.several:
-            if likelihood == "exact":
-                raise ValueError('likelihood="exact" takes one stationary variable. Use "tiles".')
-            self._form = RegionalField(problem)
-        else:
-            self._form = StationaryField(problem)
+        covariates = as_names(covariates)
+        covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
+        planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
+        o = read_observations(
+            **reading,
+            covariates=covariates,
+            error=error,
+            several=True,
+            flat=planar or (directed and not learned),
+            depth=(directed or automatic) and not planar,
+        )
+        if planar or (directed and len(o.frame.names) == 1):
+            o.require_plane("A varying parameter or a window" if planar else "Anisotropy")
+        o = o.with_directions() if directed else o
+        overrides, columns = self._arguments["priors"], o.design.columns_of(coefs)
+        self._problem = Problem(o, spec, likelihood, overrides, entries, columns, knots, automatic)
+        if learned:
+            require_stationary(self._problem)
+        # Bad priors or options are an error now, not after the long work.
+        self._widest = with_directions(self._problem) if automatic else self._problem
+        self._given_form = form_for(self._widest, self._settings)
+
+    @cached_property
+    def _form(self) -> StationaryField | RegionalField:  # type: ignore[override]
+        if not self._problem.automatic:
+            return self._given_form
+        with one_blas_thread():
+            return automatic_form(self._problem, self._widest)
 
     def classical(
         self,
@@ -193,12 +222,15 @@ class MaternField(Model[MaternFit]):
 
     def __repr__(self) -> str:
         problem = self._problem
-        return f"<MaternField of {problem.observations.describe()}: {problem.covariance!r}>"
+        covariance = "auto" if problem.automatic else repr(problem.covariance)
+        return f"<MaternField of {problem.observations.describe()}: {covariance}>"
 
     def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
         problem, settings = self._problem, read_settings(given)
-        if isinstance(self._form, WindowedField) and not settings and knots is None:
-            return self._form
+        if isinstance(self._given_form, WindowedField) and not settings and knots is None:
+            return self._given_form
+        if isinstance(problem.covariance, Multiscale):  # the paper has a Matérn
+            problem = Problem(problem.observations, Matern())
         o = problem.observations.flattened()
         o.require_plane("The published method")
         fixed = {
@@ -211,7 +243,9 @@ class MaternField(Model[MaternFit]):
         return WindowedField(published, self._settings | settings)
 
     def _source(self) -> TableSource:
-        return TableSource.of(type(self), self._arguments, self._problem.observations)
+        o = self._problem.observations
+        others = [] if o.error is None else [o.error]
+        return TableSource.of(type(self), self._arguments, o, *others)
 
 
 def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import Observations
+from bayesspec.gp.covariance.extent import Extent, near_distance
+from bayesspec.gp.covariance.models import covariance_model
 from bayesspec.gp.covariance.priors import MaternPriors
-from bayesspec.gp.covariance.spec import Covariance
-from bayesspec.gp.parts import Noise
+from bayesspec.gp.covariance.spec import Covariance, Multiscale
+from bayesspec.gp.errors import noise_of, row_weights
 from bayesspec.gp.tiles.likelihood import TileLikelihood
+from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.models.matern.exact import ExactLikelihood
 from bayesspec.models.matern.several.priors import Coregion
 from bayesspec.models.matern.several.variables import one_variable
@@ -30,6 +32,7 @@ class Problem:
     varying: dict[str, list[int]] = field(default_factory=dict)  # as from `varying_entries`
     varying_columns: tuple[int, ...] = ()
     knots: tuple[int, int] | None = None
+    automatic: bool = False  # whether the covariance is "auto", which has a local scale
 
     @cached_property
     def variables(self) -> list[Observations]:
@@ -43,29 +46,42 @@ class Problem:
 
     @cached_property
     def priors(self) -> MaternPriors:
-        o = self.observations
-        variances = [float(variable.residuals().var()) for variable in self.variables]
         more = variation_priors(list(self.varying) if self.likelihood == "tiles" else [])
         if self.coregion is not None:
-            more |= self.coregion.defaults(variances)
-        extent = diameter(o.points)
-        return MaternPriors(
-            self.covariance,
-            self.overrides,
-            variance=None if o.several else variances[0],
-            spacing=extent / len(o.y) ** (1 / len(o.frame.names)),
-            extent=extent,
-            more=more,
-        )
+            more |= self.coregion.defaults([_variance(o) for o in self.variables])
+        nearest = partial(near_distance, self.observations.points)
+        return covariance_model(self.covariance, self.overrides, self._extent, nearest, more)
+
+    @cached_property
+    def pilot(self) -> DirectionPilot | None:
+        """For one variable's anisotropy. A central Matérn stands in for a learned spectrum."""
+        if not self.covariance.any_anisotropic:
+            return None
+        o, priors = self.observations, self.priors
+        if isinstance(self.covariance, Multiscale):
+            priors = MaternPriors(self.covariance, None, self._extent)
+        return DirectionPilot(o.points, o.residuals(), noise_of(o), priors)
 
     def stationary_likelihood(self) -> TileLikelihood:
-        o, pilot = self.observations, self.priors if self.covariance.any_anisotropic else None
-        noise = Noise.nugget(len(o.y))
+        o = self.observations
         if self.likelihood == "exact":
-            return ExactLikelihood(o, noise, pilot)
-        return TileLikelihood(o.points, o.columns(), noise, pilot)
+            return ExactLikelihood(o, noise_of(o), self.pilot)
+        return TileLikelihood(o.points, o.columns(), noise_of(o), self.pilot)
+
+    @cached_property
+    def _extent(self) -> Extent:
+        o = self.observations
+        variance = None if o.several else _variance(o)
+        return Extent.of(o.points, len(o.frame.names), variance, self.covariance.any_anisotropic)
 
     def surfaces(self, grid: SplineGrid, root: Array) -> Surfaces:
         names = tuple(name for name, entries in self.varying.items() for _ in entries)
         entries = tuple(entry for entries in self.varying.values() for entry in entries)
         return Surfaces(grid, names, entries, self.varying_columns, np.ascontiguousarray(root))
+
+
+def _variance(o: Observations) -> float:
+    """Of the residuals, in which rows with large known errors count for little."""
+    residuals = o.residuals()
+    weights = row_weights(o.points, residuals, noise_of(o))
+    return float(np.cov(residuals, aweights=weights, bias=True))

@@ -11,6 +11,7 @@ from bayesspec.data.geometry import diameter
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters, is_anisotropy
 from bayesspec.gp.covariance.ridge import MaternShear
+from bayesspec.gp.errors import noise_of
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
 from bayesspec.gp.tiles.pilot import mean_anisotropy
@@ -80,7 +81,15 @@ class RegionalField(Form[MaternFit]):
                 smooth = self.surfaces if self.surfaces and self.surfaces.grid.complete else None
                 x = smooth.design(o.x, o.points) if smooth else o.x
                 kernels = [MaternKernel(pilot.mode)]
-                fitted = regress(Sites(o.points, x, found), kernels, False, smooth, found.std())
+                fitted = regress(
+                    Sites(
+                        o.points, x, found, noise_of(o), nugget=float(kernels[0].parameters.nugget)
+                    ),
+                    kernels,
+                    False,
+                    smooth,
+                    found.std(),
+                )
                 found = found - x @ fitted.coefficients[0]
             column[np.isfinite(values)] = found
         return residuals
@@ -92,6 +101,7 @@ class RegionalField(Form[MaternFit]):
             problem.observations.points,
             np.nan_to_num(self._residuals),
             mean_anisotropy(self._pilots[0].mode) if problem.covariance.any_anisotropic else None,
+            noise=noise_of(problem.observations),
             regions=self._regions if problem.varying else 1,
             sets=patterns(self._residuals),
         )
@@ -144,7 +154,7 @@ class RegionalField(Form[MaternFit]):
         def log_expected(entry: int, step: float) -> Array:
             local = np.tile(theta, (len(tiles.members), 1))
             local[:, entry] += step * (1 if is_anisotropy(len(theta))[entry] else theta[entry])
-            return np.log(region_spectra(local, *self._tile_data[:4])[0].sum(axis=0))
+            return np.log(region_spectra(local, *self._tile_data[:5])[0].sum(axis=0))
 
         slopes = [(log_expected(e, _STEP) - log_expected(e, 0)) / _STEP for e in surfaces.entries]
         count = tiles.count * self._tile_data[-1].sum(axis=1)
@@ -165,7 +175,7 @@ class RegionalField(Form[MaternFit]):
     def _tile_expectation(self, values: dict[str, Array]) -> Array:
         basis = self._tile_basis if self.problem.varying else None
         local, coregion = self._local(values, len(self._tiles.members), basis)
-        spectra, _ = region_spectra(local, *self._tile_data[:4])
+        spectra, _ = region_spectra(local, *self._tile_data[:5])
         return expected_matrices(spectra, coregion, self._tile_data[-1])
 
     def _tile_excess(self, values: dict[str, Array], weights: Array) -> Array:
@@ -207,4 +217,4 @@ class RegionalField(Form[MaternFit]):
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
     ) -> Draw:
         o, covariance = self.problem.observations, FieldCovariance.of(values, self.surfaces)
-        return source.with_mean(covariance.draw(source.points(), o.label_unit, 1, rng))
+        return covariance.replicate(o, source, rng)

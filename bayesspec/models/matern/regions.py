@@ -14,12 +14,12 @@ def region_data(ordinates: TileOrdinates, observed: Array) -> tuple[Array, ...]:
     o = ordinates
     by_group = np.array([observed[rows[0]] for rows in o.members], dtype=float)
     by_band = np.repeat(by_group, np.diff(o.starts), axis=0)
-    return o.response, o.nodes, o.directions, o.starts, o.count, o.gram, by_band
+    return o.response, o.nodes, o.directions, o.starts, np.array(o.noise), o.count, o.gram, by_band
 
 
 @kernel
 def region_spectra(
-    local: Array, response: Array, nodes: Array, directions: Array, starts: Array
+    local: Array, response: Array, nodes: Array, directions: Array, starts: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Each component's and the nugget's spectrum, (terms, bands), and the weights' derivatives."""
     components = local.shape[1] // WIDTH
@@ -31,7 +31,8 @@ def region_spectra(
             weights, own = band_weights(local[g, c * WIDTH : (c + 1) * WIDTH], nodes, directions)
             signal = band_signal(response[first:stop], weights)
             for b in range(first, stop):
-                spectra[c, b], spectra[components, b] = signal[b - first], local[g, -1]
+                spectra[c, b] = signal[b - first]
+                spectra[components, b] = noise[0, b] * local[g, -1] + noise[1, b]
             for i in range(WIDTH):
                 for k in range(len(weights)):
                     slopes[g, c, i, k] = own[i, k]
@@ -45,6 +46,7 @@ def region_kernel(
     nodes: Array,
     directions: Array,
     starts: Array,
+    noise: Array,
     count: Array,
     gram: Array,
     observed: Array,
@@ -55,7 +57,7 @@ def region_kernel(
     cut = groups * (components * WIDTH + 1)
     local = theta[:cut].reshape(groups, components * WIDTH + 1)
     coregion = theta[cut:].reshape(components + 1, size, size)
-    spectra, slopes = region_spectra(local, response, nodes, directions, starts)
+    spectra, slopes = region_spectra(local, response, nodes, directions, starts, noise)
     value, by_spectra, by_coregion = matrix_whittle(spectra, coregion, count, gram, observed)
     gradient = np.empty(len(theta))
     for g in range(groups):
@@ -69,7 +71,9 @@ def region_kernel(
                 by_spectra[c, first:stop],
                 own,
             )
-        gradient[row + components * WIDTH] = by_spectra[components, first:stop].sum()
+        gradient[row + components * WIDTH] = (
+            by_spectra[components, first:stop] * noise[0, first:stop]
+        ).sum()
     for k, slope in enumerate(by_coregion.ravel()):
         gradient[cut + k] = slope
     return value, gradient

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesspec.gp.covariance.ridge import best_frequencies
+from bayesspec.gp.covariance.spec import Matern
 from bayesspec.gp.tiles.likelihood import TileLikelihood
 from bayesspec.inference.posterior import Solution, theta_at_mode
 from bayesspec.models.form import Draw
@@ -14,6 +15,7 @@ from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.sources import TableSource
 from bayesspec.models.stationary import StationaryForm
+from bayesspec.results.fit import with_problems
 from bayesspec.runtime.arrays import Array
 
 
@@ -36,10 +38,15 @@ class StationaryField(StationaryForm[MaternFit]):
 
     def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         mode, curves = solution.at_mode()["theta"], solution.thinned(CURVES)["theta"]
-        return assemble(self.problem, solution, self.likelihood.spectrum(mode, curves), rng)
+        spectrum, plain = (
+            self.likelihood.spectrum(mode, curves),
+            isinstance(self.problem.covariance, Matern),
+        )
+        fit = assemble(self.problem, solution, spectrum, rng)
+        return with_problems(fit, spectrum.long_wave_problems() if plain else [])
 
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
     ) -> Draw:
         o, covariance = self.problem.observations, FieldCovariance.of(values)
-        return source.with_mean(covariance.draw(source.points(), o.label_unit, 1, rng))
+        return covariance.replicate(o, source, rng)

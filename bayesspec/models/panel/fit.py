@@ -23,7 +23,7 @@ from bayesspec.results.check import Check, Finding
 from bayesspec.results.fit import Fit
 from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
-from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
@@ -275,7 +275,13 @@ class PanelFit(Fit):
                 raise ValueError(
                     f"The fit predicts periods of {p.clock.period!r}. Aggregate test to them."
                 )
-        return predict_rows(self, table, p.value, p.transform, p.design.covariates)
+        return predict_rows(
+            quietly(self),
+            table,
+            p.value,
+            p.transform,
+            p.design.covariates,
+        )
 
     def _describe(self) -> str:
         return f"StationPanel of {self._mean.panel.describe()}"

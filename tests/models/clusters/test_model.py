@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayesspec as bs
-from bayesspec.models.clusters.model import _relabelled
+from bayesspec.models.clusters.form import _relabelled
 from tests.models.clusters.reference import autoregressions, density, same_partition
 
 KINDS, TRUTH = np.array([0.7, -0.5, 0.0]), np.repeat([0, 1, 2], [14, 10, 6])

@@ -53,6 +53,8 @@ class WindowedField(RegionalField):
                 'likelihood="tiles" for nested or anisotropic models.'
             )
         o = problem.observations
+        if o.error is not None:
+            raise ValueError("The published method has no known errors. Use map() or sample().")
         self.complete = o.subset(np.flatnonzero(np.isfinite(o.y.reshape(len(o.y), -1)).all(axis=1)))
         if len(self.complete.y) < 20:
             raise ValueError("Windows need at least 20 rows at which every variable is observed.")

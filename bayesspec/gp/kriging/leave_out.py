@@ -1,0 +1,50 @@
+"""Each site's error when it is kriged from all the others."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.gls import site_factor
+from bayesspec.gp.kriging.groups import Groups
+from bayesspec.gp.kriging.regions import Region
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks, parallel_map
+
+_CELL = 32  # the most sites
+_SPLITS = 48
+_CELLS_A_TASK = 128
+
+
+def leave_one_out(
+    sites: Sites, kernel: Kernel, residuals: Array, dense: bool
+) -> tuple[Array, Array]:
+    """The standardised errors of the sites' `residuals`, and the variances that they were given."""
+    if dense:
+        upper = site_factor(sites, kernel).T
+        return _from_factor(upper, lapack.dtrtrs(upper, residuals, trans=1)[0])
+    groups, found = Groups(sites, kernel), np.empty((2, len(residuals)))
+    cells, columns = (
+        groups.tree.cells(_CELL),
+        (residuals[:, None], groups.tree.means(residuals[:, None])),
+    )
+
+    def work(part: slice) -> None:
+        members, sets = groups.cell_covers(cells[part], _SPLITS, groups.tree.spans(cells[part]))
+        terms = groups.terms(sets, [kernel], [columns])
+        for number, own in enumerate(members):
+            upper, white = Region(terms, number).factor(kernel, 0)
+            found[:, own] = _from_factor(upper[-len(own) :, -len(own) :], white[-len(own) :, 0])
+
+    for _ in parallel_map(work, chunks(len(cells), _CELLS_A_TASK), "Local errors"):
+        pass
+    return found[0], found[1]
+
+
+def _from_factor(upper: Array, white: Array) -> tuple[Array, Array]:
+    """For values whose covariance has this Cholesky factor, and which it whitens to `white`."""
+    diagonal = np.diag(upper)
+    redundant = np.diag((diagonal == 0) * (diagonal.max() or 1))
+    inverse = lapack.dtrtri(upper + redundant)[0]
+    precision = (inverse**2).sum(axis=1)
+    return inverse @ white / np.sqrt(precision), 1 / precision

@@ -1,0 +1,122 @@
+"""Conditioning one small region on its terms, with a single factorisation for all its points."""
+
+import numpy as np
+
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.groups import Terms
+from bayesspec.inference.gaussian import REDUNDANT
+from bayesspec.runtime.arrays import Array, inlined, kernel
+from bayesspec.runtime.threads import chunks
+
+_TARGETS = 256  # at a time, which stay in the cache
+
+
+class Region:
+    def __init__(self, terms: Terms, number: int) -> None:
+        self._terms, self._own = terms, terms.sets[number]
+        self._points, self._weights, self._owner = _gather(terms.points, terms.weights, self._own)
+
+    def factor(self, covariance: Kernel, k: int) -> tuple[Array, Array]:
+        """The upper Cholesky factor under the terms' kernel `k`, and their whitened columns."""
+        between = covariance.blocks(self._points[None])[0]
+        factor = _factor(between, self._weights, self._owner, self._terms.noises[k][self._own])
+        columns = self._terms.columns[k][self._own]
+        _forward(factor, columns)
+        return factor, columns
+
+    def krige(self, covariance: Kernel, k: int, targets: Array) -> tuple[Array, Array]:
+        """The columns kriged to the targets, and the variance that the data explain there."""
+        factor, columns = self.factor(covariance, k)
+        kriged, explained = np.empty((len(targets), columns.shape[1])), np.empty(len(targets))
+        for part in chunks(len(targets), _TARGETS):
+            cross = covariance.matrix(self._points, targets[part])
+            kriged[part], explained[part] = _krige(
+                factor, columns, cross, self._weights, self._owner
+            )
+        return kriged, explained
+
+
+@kernel
+def _gather(points: Array, weights: Array, terms: Array) -> tuple[Array, Array, Array]:
+    most = len(terms) * weights.shape[1]
+    found, weight, owner = (
+        np.empty((most, points.shape[2])),
+        np.empty(most),
+        np.empty(most, np.uint64),
+    )
+    used = 0
+    for t, term in enumerate(terms):
+        for p in range(weights.shape[1]):
+            if weights[term, p] > 0:
+                for d in range(points.shape[2]):
+                    found[used, d] = points[term, p, d]
+                weight[used], owner[used], used = weights[term, p], t, used + 1
+    return found[:used], weight[:used], owner[:used]
+
+
+@kernel
+def _factor(between: Array, weights: Array, owner: Array, noise: Array) -> Array:
+    """From the lower triangle of the points' covariance. A redundant term gets a row of zeros."""
+    size = len(noise)
+    upper, sums = np.zeros((size, size)), np.empty(len(weights))
+    first = 0
+    for t in range(size):
+        stop = first
+        while stop < len(owner) and owner[stop] == t:
+            stop += 1
+        sums[:first] = 0.0
+        for i in range(first, stop):
+            for j in range(first):
+                sums[j] += weights[i] * between[i, j]
+            for j in range(first, i + 1):
+                upper[t, t] += (1 if i == j else 2) * weights[i] * weights[j] * between[i, j]
+        for j in range(first):
+            upper[owner[j], t] += weights[j] * sums[j]
+        first = stop
+    for t in range(size):
+        floor = REDUNDANT * (upper[t, t] + noise[t])
+        upper[t, t] += noise[t]
+        _eliminate(upper, upper, t, t)
+        scale = 1 / np.sqrt(upper[t, t]) if upper[t, t] > floor else 0.0
+        for j in range(t, size):
+            upper[t, j] *= scale
+    return upper
+
+
+@inlined
+def _eliminate(upper: Array, rows: Array, t: int, start: int) -> None:
+    """Take from row `t`, from column `start` on, its projections on the rows before it."""
+    first, width = np.uint64(start), np.uint64(rows.shape[1])
+    row = rows[t]
+    for k in range(0, t - 3, 4):
+        a, b, c, d = upper[k, t], upper[k + 1, t], upper[k + 2, t], upper[k + 3, t]
+        for j in range(first, width):
+            row[j] -= a * rows[k, j] + b * rows[k + 1, j] + c * rows[k + 2, j] + d * rows[k + 3, j]
+    for k in range(t // 4 * 4, t):
+        a = upper[k, t]
+        for j in range(first, width):
+            row[j] -= a * rows[k, j]
+
+
+@kernel
+def _forward(upper: Array, rows: Array) -> None:
+    for t in range(len(upper)):
+        _eliminate(upper, rows, t, 0)
+        scale = 1 / upper[t, t] if upper[t, t] > 0 else 0.0
+        for j in range(rows.shape[1]):
+            rows[t, j] *= scale
+
+
+@kernel
+def _krige(
+    upper: Array, columns: Array, cross: Array, weights: Array, owner: Array
+) -> tuple[Array, Array]:
+    rows, explained = np.zeros((len(upper), cross.shape[1])), np.zeros(cross.shape[1])
+    for i in range(len(cross)):
+        for j in range(cross.shape[1]):
+            rows[owner[i], j] += weights[i] * cross[i, j]
+    _forward(upper, rows)
+    for t in range(len(rows)):
+        for j in range(rows.shape[1]):
+            explained[j] += rows[t, j] ** 2
+    return np.dot(rows.T, columns), explained

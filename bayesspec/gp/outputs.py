@@ -1,0 +1,118 @@
+"""From the moments of kriging to what `predict` returns, with a local scale if there is one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesspec.data import scales
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.predictor import Kriging, Moments
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.scale.local import LocalScale, Surroundings
+from bayesspec.gp.scale.shape import LIMIT, NODES, WEIGHTS, Shape
+from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
+from bayesspec.runtime.arrays import Array
+
+_SCALE_MAPS = ("scale", "scale_lower", "scale_upper")
+
+
+class ScaleField(NamedTuple):
+    surroundings: Surroundings
+    coefficients: Array
+
+    @classmethod
+    def of(cls, scale: LocalScale, sites: Sites, kernel: Kernel, beta: Array) -> "ScaleField":
+        residuals = sites.columns @ np.append(-beta, 1)
+        around = Surroundings(sites.points, kernel, residuals, scale.errors, scale.variances)
+        return cls(around, scale.coefficients)
+
+    def shape(self, points: Array, moments: Moments) -> Shape:
+        residual, variance = (
+            moments.means[0] - moments.trend,
+            moments.variances[0] + moments.nuggets[0],
+        )
+        return self.surroundings.features(points, residual, variance).shape(self.coefficients)
+
+
+class Outputs:
+    """Collects the results in `found`, some targets at a time."""
+
+    def __init__(
+        self,
+        points: Array,
+        scale: ScaleField | None,
+        transform: str | None,
+        noise: bool,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._points, self._scale, self._transform, self._noise = points, scale, transform, noise
+        # How many the kriging must make. With a local scale, a second one gives each its x.
+        self.gaussian_draws, self._rng = draws if scale is None else 2 * draws, rng
+        self._errors: tuple[Array, Array] | None = None
+        self._observed: Array | None = None
+        self.found = {name: np.empty(len(points)) for name in SUMMARIES}
+        if draws:
+            self.found["draws"] = np.empty((draws, len(points)))
+
+    def add_errors(self, sds: Array) -> None:
+        """Give the targets known errors, on the data's scale."""
+        self._errors = sds, self._rng.standard_normal((self.gaussian_draws, len(sds)))
+
+    def score(self, observed: Array) -> None:
+        """Find the `crps` and the `pit` of these values too."""
+        self._observed = observed
+        self.found |= {name: np.empty(len(observed)) for name in ("crps", "pit")}
+
+    def add(self, rows: Array, moments: Moments) -> None:
+        variances, draws = moments.variances, moments.draws
+        if self._noise:
+            variances = variances + moments.nuggets
+        if self._errors is not None:
+            sds, shocks = self._errors
+            typical = scales.backward(moments.means[0], self._transform)
+            known = scales.forward_variance(typical, sds[rows], self._transform)
+            variances, draws = variances + known, draws + np.sqrt(known) * shocks[:, rows]
+        mixture = Mixture.equal(moments.means, variances)
+        if self._scale is not None:
+            mixture, draws = self._reshaped(
+                self._scale.shape(self._points[rows], moments), moments, mixture, draws
+            )
+        found = mixture.summaries(self._transform)
+        if self._observed is not None:
+            found |= mixture.scores(self._observed[rows], self._transform)
+        if "draws" in self.found:
+            found["draws"] = scales.backward(draws, self._transform)
+        for name, values in found.items():
+            self.found[name][..., rows] = values
+
+    def _reshaped(
+        self, shape: Shape, moments: Moments, gaussian: Mixture, draws: Array
+    ) -> tuple[Mixture, Array]:
+        mean, variance = gaussian.moments(None)
+        if not self._noise:
+            total = variance + moments.nuggets.mean(axis=0)
+            shape = shape.of_a_part(variance / np.maximum(total, 1e-300))
+        if self._transform == "log":
+            shape = shape.for_logs(variance)
+        sd = np.sqrt(variance)
+        errors, x = np.split((draws - mean) / np.maximum(sd, 1e-150), 2)
+        shift, spread = shape.given(np.clip(x, -LIMIT, LIMIT))
+        draws = mean + sd * (shift + spread * errors)
+        shift, spread = shape.given(NODES[:, None])
+        return Mixture(mean + sd * shift, variance * spread**2, WEIGHTS), draws
+
+
+def scale_maps(kriging: Kriging, points: Array, field: ScaleField) -> dict[str, Array]:
+    """The local scale, and the 95% range that the tails give it."""
+    found = {name: np.empty(len(points)) for name in _SCALE_MAPS}
+
+    def add(rows: Array, moments: Moments) -> None:
+        scale, tails, _ = field.shape(points[rows], moments)
+        reach = -ndtri(TAIL) * np.abs(tails)
+        for name, log in zip(_SCALE_MAPS, (0, -reach - tails**2, reach - tails**2), strict=True):
+            found[name][rows] = scale * np.exp(log)
+
+    kriging.predict(points, None, False, 0, np.random.default_rng(0), add)
+    return found

@@ -1,0 +1,1 @@
+"""A local scale, skew and heavy tails for the errors of kriging."""

@@ -1,0 +1,146 @@
+"""Learning the local scale from the training data, by holding out sites and patches."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtr, ndtri
+
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.leave_out import leave_one_out
+from bayesspec.gp.kriging.neighbours import scrambled
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.solver import DENSE_SITES, solver_for
+from bayesspec.gp.kriging.tree import Tree, grow
+from bayesspec.gp.scale import local
+from bayesspec.gp.scale.local import Features, LocalScale, Surroundings
+from bayesspec.gp.scale.shape import NODES, WEIGHTS
+from bayesspec.runtime.arrays import Array
+
+_MOST_SITES, _PART = 32_000, 4000  # larger data lend some parts of about this many sites
+_LEAST_SITES = 24
+_FOLDS = 8
+_PATCHES = (12, 100, 800)  # the most sites in each kind
+_OVERLAP = 0.3  # an error in a patch of n sites counts for n to minus this power
+_SDS = np.concatenate([local.SCALE_SDS, local.TAILS_SDS, local.SKEW_SDS])
+
+
+class _Trial(NamedTuple):
+    """An entry for each site that was held out."""
+
+    site: Array
+    patch: Array  # the most sites that were held out with it
+    error: Array  # over its Gaussian sd
+    scale: Array  # this and the next two are its `Features`
+    tails: Array
+    skew: Array
+
+
+def learn_scale(sites: Sites, kernel: Kernel, beta: Array) -> LocalScale:
+    """`beta` holds the regression's coefficients."""
+    residuals = sites.columns @ np.append(-beta, 1)
+    errors, variances = _local_errors(sites, kernel, residuals)
+    if len(residuals) < _LEAST_SITES:
+        return LocalScale(errors, variances, np.zeros(len(_SDS)), np.zeros(0, int), np.zeros(0))
+    rows = np.arange(len(residuals))
+    if len(rows) > _MOST_SITES:
+        tree = _tree(sites, kernel, rows)
+        part = _cell_of(tree, _PART)
+        rows = np.flatnonzero(part < _MOST_SITES / len(rows) * (part.max() + 1))
+    patches = _patches(_tree(sites, kernel, rows))
+    trials = [_try(sites, kernel, residuals, rows, patch) for patch in patches]
+    trial = _Trial(*map(np.concatenate, zip(*trials, strict=True)))
+    features = Features(trial.scale, trial.tails, trial.skew)
+    coefficients = _most_probable(features, trial.error, trial.patch**-_OVERLAP)
+    mean, sd = features.shape(coefficients).given(NODES[:, None])
+    scores = ndtri(np.clip(WEIGHTS @ ndtr((trial.error - mean) / sd), 1e-9, 1 - 1e-9))
+    alone = trial.patch == 1
+    return LocalScale(errors, variances, coefficients, trial.site[alone], scores[alone])
+
+
+def _local_errors(sites: Sites, kernel: Kernel, residuals: Array) -> tuple[Array, Array]:
+    errors, variances = leave_one_out(sites, kernel, residuals, len(residuals) <= DENSE_SITES)
+    latent = np.maximum(variances - sites.noise_variance(kernel), 0)
+    return errors, latent + kernel.noise(sites.points)
+
+
+def _tree(sites: Sites, kernel: Kernel, rows: Array) -> Tree:
+    return grow(kernel.search_space(sites.points[rows]), np.ones(len(rows)))
+
+
+def _cell_of(tree: Tree, most: int) -> Array:
+    """Each site's cell, with the cells numbered in a scrambled order."""
+    spans = tree.spans(tree.cells(most))
+    return np.repeat(scrambled(len(spans)), spans[:, 1] - spans[:, 0])[tree.rank]
+
+
+def _patches(tree: Tree) -> Array:
+    """For each fold and site: the size of the patch that it is held out with, or zero."""
+    size = len(tree.order)
+    folds = np.arange(np.clip(round(0.75 * _MOST_SITES / size), 1, _FOLDS))[:, None]
+    found = (_cell_of(tree, 1) % _FOLDS == folds).astype(float)
+    for most in _PATCHES:
+        if most < size / 12:
+            found[_cell_of(tree, most) % (2 * _FOLDS) == folds] = most
+    return found
+
+
+def _try(sites: Sites, kernel: Kernel, residuals: Array, rows: Array, patch: Array) -> _Trial:
+    """Treat the held-out `rows` as targets, and the others as all the data."""
+    kept, held = rows[patch == 0], rows[patch > 0]
+    rest = Sites(
+        sites.points[kept], np.empty((len(kept), 0)), residuals[kept], sites.noise.at(kept)
+    )
+    values, targets = rest.columns[:, 0], sites.points[held]
+    surroundings = Surroundings(rest.points, kernel, values, *_local_errors(rest, kernel, values))
+    mean, latent = np.empty((2, len(held)))
+
+    def keep(numbers: Array, kriged: list[tuple[Array, Array]]) -> None:
+        ((columns, latent[numbers]),) = kriged
+        mean[numbers] = columns[:, 0]
+
+    solver_for(rest, [kernel], len(values) <= DENSE_SITES).krige(targets, [rest.columns], keep)
+    variance = latent + sites.noise_variance(kernel)[held] + 1e-12 * kernel.variance(targets)
+    features = surroundings.features(targets, mean, latent + kernel.noise(targets))
+    return _Trial(held, patch[patch > 0], (residuals[held] - mean) / np.sqrt(variance), *features)
+
+
+def _most_probable(features: Features, errors: Array, weights: Array) -> Array:
+    """The coefficients' mode, under normal priors about the Gaussian model."""
+
+    def loss(z: Array) -> tuple[float, Array]:
+        value, gradient = log_likelihood(z * _SDS, features, errors, weights)
+        return z @ z / 2 - value, z - gradient * _SDS
+
+    start = np.zeros(len(_SDS))
+    start[len(local.SCALE_SDS)] = 0.7  # without tails the likelihood is stationary in them
+    options = {"maxcor": 30, "ftol": 1e-12}
+    return (
+        minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=[(-8, 8)] * len(start), options=options
+        ).x
+        * _SDS
+    )
+
+
+def log_likelihood(
+    coefficients: Array, features: Features, errors: Array, weights: Array
+) -> tuple[float, Array]:
+    """Of standardised errors, up to a constant, and its gradient."""
+    shape, x = features.shape(coefficients), NODES[:, None]
+    mean, sd = shape.given(x)
+    z = (errors - mean) / sd
+    logs = np.log(WEIGHTS[:, None] / sd) - z**2 / 2
+    top = logs.max(axis=0)
+    share = np.exp(logs - top)
+    total = share.sum(axis=0)
+    by_mean, by_log_sd = weights * share / total * np.array([z / sd, z**2 - 1])
+    tilted = WEIGHTS[:, None] * sd**2
+    by_tails = (by_log_sd * (x - NODES @ tilted / tilted.sum(axis=0))).sum(axis=0)
+    by_skew = shape.scale * (NODES @ by_mean) - by_log_sd.sum(axis=0) * shape.skew / (
+        1 - shape.skew**2
+    )
+    by_skew *= local.MOST_SKEW - shape.skew**2 / local.MOST_SKEW
+    by_scale = (by_mean * mean + by_log_sd).sum(axis=0)
+    parts = by_scale @ features.scale, by_tails @ features.tails, by_skew @ features.skew
+    return float(weights @ (top + np.log(total))), np.concatenate(parts)
