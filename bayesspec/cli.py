@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bayesspec.commands.demo import run_demo
-from bayesspec.commands.krige import run_krige
+from bayesspec.commands.krige import COVARIANCES, run_krige
 from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__
 
@@ -57,6 +57,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--value", required=True, metavar="COL", help="the column to map")
     add("--coords", required=True, nargs="+", metavar="COL", help="one to three, such as lon lat")
     add("--covariates", nargs="+", default=[], metavar="COL", help="these need --at")
+    add("--covariance", choices=list(COVARIANCES), default="auto", help="default auto")
+    add("--error", metavar="COL", help="each value's measurement sd")
     add("--transform", choices=["log", "sqrt"])
     add("--method", choices=["classical", "map", "sample"], default="sample", help="default sample")
     add("--seed", type=int, metavar="N")

@@ -42,7 +42,9 @@ def run_demo(out: Path, points: int, seed: int, force: bool) -> None:
     seen[np.random.default_rng(seed).choice(len(cells), points, replace=False)] = True
     print(f"Fitting {points:,} of {len(cells):,} cells. The first run also compiles.", flush=True)
     began = time.perf_counter()
-    fit = MaternField(cells[seen], "elevation_m", ("lon", "lat")).sample(seed=seed)
+    fit = MaternField(cells[seen], "elevation_m", ("lon", "lat"), covariance="auto").sample(
+        seed=seed
+    )
     fitted = time.perf_counter()
     print(f"\n{fit}\n", flush=True)
     surface = fit.predict(grid)
@@ -53,16 +55,18 @@ def run_demo(out: Path, points: int, seed: int, force: bool) -> None:
     print(f"Held-out RMSE: {score['rmse']:.2f} m")
     print(f"Held-out coverage of 95% intervals: {score['coverage']:.1%}")
     fit.save(saved)
-    figure = _figure(fit, surface)
+    figure = _figure(fit, surface, grid[::2, ::2])
     write_atomically(picture, lambda partial: figure.savefig(partial, format="png", dpi=90))
     print(f"Wrote {picture} and {saved}")
 
 
-def _figure(fit: MaternFit, surface: xr.Dataset) -> Figure:
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
-    (mean, sd), (spectrum, covariance) = figure.subplots(2, 2, height_ratios=(3, 2))
+def _figure(fit: MaternFit, surface: xr.Dataset, grid: xr.DataArray) -> Figure:
+    figure = Figure(figsize=(14, 7.5), layout="constrained")
+    (mean, sd, scale), (spectrum, covariance, scales) = figure.subplots(2, 3, height_ratios=(3, 2))
     fit.plot_map(surface, "mean", ax=mean).set_title("Kriged elevation (m)")
     fit.plot_map(surface, "sd", ax=sd).set_title("Predictive sd (m)")
+    fit.plot_parameter("scale", grid, ax=scale).set_title("Local scale of the errors")
     fit.plot_spectrum(ax=spectrum).set_title("Spectrum")
     fit.plot_covariance(ax=covariance).set_title("Covariance (m²)")
+    fit.plot_scales(ax=scales).set_title("Share of each scale")
     return figure

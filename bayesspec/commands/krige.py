@@ -13,12 +13,14 @@ from bayesspec.data.files.reading import read_cells, read_table
 from bayesspec.data.files.writing import write_csv
 from bayesspec.data.geometry import Frame, in_one_piece
 from bayesspec.data.tables import number_matrix
+from bayesspec.gp.covariance.spec import Covariance, Matern
 from bayesspec.models.matern.model import MaternField
 from bayesspec.results.predictive import SUMMARIES
 from bayesspec.results.storage import write_atomically
 from bayesspec.runtime.limits import require_rows
 from bayesspec.runtime.messages import require_count, silenced
 
+COVARIANCES: dict[str, Covariance | str] = {"auto": "auto", "matern": Matern()}
 _CELLS = {1: 500, 2: 150, 3: 40}  # along the longest side, by the number of coordinates
 _READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing")
 
@@ -26,8 +28,10 @@ _READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "
 def run_krige(a: Namespace) -> None:
     _require_arguments(a)
     reading = {name: getattr(a, name) for name in _READING}
-    data = read_table(a.file, columns=[a.value, *a.coords, *a.covariates], **reading)
-    model = MaternField(data, a.value, a.coords, covariates=a.covariates, transform=a.transform)
+    errors = [] if a.error is None else [a.error]
+    data = read_table(a.file, columns=[a.value, *a.coords, *a.covariates, *errors], **reading)
+    options = {"covariates": a.covariates, "transform": a.transform, "error": a.error}
+    model = MaternField(data, a.value, a.coords, covariance=COVARIANCES[a.covariance], **options)
     if a.at is None:
         targets = _grid(data.dropna(), a.coords, a.grid or _CELLS[len(a.coords)])
     else:
@@ -77,11 +81,14 @@ def _require_arguments(a: Namespace) -> None:
 
 def _grid(data: pd.DataFrame, coords: list[str], cells: int) -> xr.Dataset:
     """Over the sites' bounding box, in cells that are about square."""
-    names, lonlat = Frame.arrange(coords, None)
+    names, lonlat = Frame.arrange(coords, None, depth=True)
     raw = number_matrix(data, names)
     if lonlat:
         raw[:, 0] = in_one_piece(raw[:, 0])
-    sides = np.ptp(raw, axis=0) * ([np.cos(np.radians(raw[:, 1].mean())), 1] if lonlat else 1)
+    sides = np.ptp(raw, axis=0)
+    if lonlat:
+        sides[0] *= np.cos(np.radians(raw[:, 1].mean()))
+        sides[2:] = sides[:2].max() * (sides[2:] > 0)  # a depth is in no comparable unit
     counts = np.round((cells - 1) * sides / sides.max()).astype(int) + 1
     require_rows(int(np.prod(counts.astype(float))), "cells")
     axes = [

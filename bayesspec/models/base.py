@@ -1,6 +1,7 @@
 """The two Bayesian ways to fit, for every model."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread, parallel_map
 
 _MOST_TERMS = 100_000_000
+_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.99
 
 
 class Model(ABC, Generic[F]):
@@ -82,7 +84,8 @@ class Model(ABC, Generic[F]):
         calibrate
             Widen the posterior for the dependence that the likelihood ignores.
         target_accept
-            Raise it towards 1 to remove divergences, at some cost in time.
+            Raise it towards 1 to remove divergences, at some cost in time. From 0.9 up, a
+            stationary field's chain that diverges is run once more, at 0.99.
         log_likelihood
             Add a term for each independent unit of the data to `idata`, for `az.loo`.
         executor
@@ -101,15 +104,18 @@ class Model(ABC, Generic[F]):
                 raise ValueError(
                     "Every parameter is fixed, so there is nothing to sample. Use map()."
                 )
-            points, stats = run_nuts(
-                peak.log_density,
-                peak.mode,
-                draws=int(draws),
-                tune=int(tune),
-                chains=int(chains),
-                target_accept=target_accept,
-                rng=rng,
+            run = partial(
+                run_nuts, peak.log_density, peak.mode, draws=int(draws), tune=int(tune), rng=rng
             )
+            points, stats = run(chains=int(chains), target_accept=target_accept)
+            again = np.flatnonzero(stats["diverging"].any("draw"))
+            if (
+                len(again)
+                and self._form.retries
+                and _USUAL_ACCEPT <= target_accept < _CAREFUL_ACCEPT
+            ):
+                points[again], careful = run(chains=len(again), target_accept=_CAREFUL_ACCEPT)
+                stats[{"chain": again}] = careful
             return self._finish(Solution("sample", peak, points, stats), units, rng)
 
     def _checked_units(self, draws: int) -> Units:

@@ -13,7 +13,8 @@ import pandas as pd
 from bayesspec.inference.density import Density
 from bayesspec.runtime.threads import one_blas_thread
 
-FIGURES = Path(__file__).parents[2] / "docs" / "figures"
+DOCS = Path(__file__).parents[2] / "docs"
+FIGURES = DOCS / "figures"
 
 
 def options(doc, data=False, **defaults):
@@ -60,10 +61,24 @@ def in_new_process(function, *args):
         return pool.submit(_with_peak, function, args).result()
 
 
-def show(rows, digits=3):
-    """Print a list of dicts, or a data frame, as a Markdown table."""
+def markdown(rows, digits):
     table = pd.DataFrame(rows)
     lines = [list(table.columns), ["---"] * table.shape[1]]
     for row in table.itertuples(index=False):
         lines.append([f"{v:.{digits}f}" if isinstance(v, float) else v for v in row])
-    print("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines), end="\n\n", flush=True)
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def show(rows, digits=3):
+    """Print a list of dicts, or a data frame, as a Markdown table."""
+    print(markdown(rows, digits), end="\n\n", flush=True)
+
+
+def publish(name, rows, digits=3):
+    """Show the table, and write it into the docs below the line `<!-- table: name -->`."""
+    show(rows, digits)
+    marker = f"<!-- table: {name} -->\n\n"
+    (page,) = (path for path in DOCS.glob("*.md") if marker in path.read_text())
+    before, after = page.read_text().split(marker)
+    after = re.sub(r"\A(\|.*\n)*\n?", "", after)
+    page.write_text(f"{before}{marker}{markdown(rows, digits)}\n\n{after}".rstrip() + "\n")
