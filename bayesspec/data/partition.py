@@ -11,7 +11,11 @@ from bayesspec.runtime.arrays import Array, kernel
 TILE_SIZE = 128
 SINGLE_TILE = 320  # up to this many sites, one tile is cheap and loses least
 THINNING = 8
-AVERAGED = 4  # the most rows in a clump's mean, whose expectation costs their number squared
+_TOP_CLUMPS = 160  # in the one tile of the last level
+_TOP_WAVES, _SITES_A_TOP_WAVE = 80, 25
+# The most rows in a clump's mean, whose expectation costs their square: at the last level, at one
+# of a few tiles, and at one of many.
+_AVERAGED_AT_TOP, _AVERAGED, _AVERAGED_OF_MANY = 10, 5, 2
 _MANY_TILES = 32
 _SMALLEST_TILE = 30
 
@@ -50,6 +54,7 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
     A coarse tile keeps as many ordinates as the tiles below it gave up, which are the
     wavelengths too long for them. Where tiles are many they give up their slopes as well as their
     means: a smooth field has nearly the same slope in all of them, and it would count many times.
+    The last tile keeps more, since tiles among clustered sites can miss the waves between them.
 
     With several `regions`, a power of two, the finest tiles form up to that many groups, and
     each coarser level a few more.
@@ -68,6 +73,8 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
         linear = parts > _MANY_TILES and size / parts > 0.6 * TILE_SIZE
         removed = 3 if linear else 1
         keep = size if level == 0 else max(round(owed / parts) - removed, 2)
+        if parts == 1:
+            keep = max(keep, min(_TOP_WAVES, len(points) // _SITES_A_TOP_WAVE))
         cells = split(centres, parts)
         for i, cell in enumerate(cells):
             unit, place = np.nonzero(members[cell] >= 0)
@@ -76,8 +83,12 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
         if parts == 1:
             return tiles
         level, owed, groups = level + 1, parts * removed, groups + here * (regions > 1)
-        clumps = min(max(size // THINNING, SINGLE_TILE), size) // parts
-        found = [_clumps(centres[cell], members[cell], max(clumps, 2), AVERAGED) for cell in cells]
+        clumps = size // THINNING
+        most = _AVERAGED_OF_MANY if clumps > _MANY_TILES * TILE_SIZE else _AVERAGED
+        if clumps <= SINGLE_TILE:
+            clumps, most = min(_TOP_CLUMPS, size), _AVERAGED_AT_TOP
+        each = max(clumps // parts, 2)
+        found = [_clumps(centres[cell], members[cell], each, most) for cell in cells]
         members = np.vstack(found)
         used = members >= 0
         centres = (points[members] * used[..., None]).sum(axis=1) / used.sum(axis=1, keepdims=True)

@@ -58,8 +58,8 @@ class CovarianceModel(Protocol):
     def vector(self) -> Any:
         """Add the variables to the model in context, and return them as `theta`."""
 
-    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
-        """Named parameters, from vectors of shape (size,) or (chains, draws, size)."""
+    def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
+        """Named parameters, from the graph's variables at one point or by chain and draw."""
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""

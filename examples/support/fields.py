@@ -15,8 +15,10 @@ def matern(lags, nu, length):
 
 
 def make_sites(pattern, n, rng):
-    """In the unit square: "uniform", or "clustered" with four fifths in 25 tight clusters."""
+    """In the unit square: "uniform", nine "flight lines", or "clustered" mostly in 25 clumps."""
     sites = rng.random((n, 2))
+    if pattern == "flight lines":
+        sites[:, 1] = (rng.integers(9, size=n) + 0.5) / 9
     if pattern == "clustered":
         count = 4 * n // 5
         sites[:count] = rng.random((25, 2))[rng.integers(25, size=count)]

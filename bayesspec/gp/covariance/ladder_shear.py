@@ -15,7 +15,7 @@ from bayesspec.inference.density import Density
 from bayesspec.runtime.arrays import Array, kernel
 
 _RINGS = 48
-_WELL_KNOWN = 15.0  # the data's information on a direction, over the prior's
+_WELL_KNOWN = 30.0  # the data's information on a direction, over the prior's
 
 
 class _Matrices(NamedTuple):

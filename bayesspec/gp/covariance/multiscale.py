@@ -10,7 +10,6 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayesspec.gp.covariance.equivalent import RUNG_NU, equivalent_matern
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.ladder_shear import LadderShear
 from bayesspec.gp.covariance.parameters import Parameters
@@ -21,6 +20,7 @@ from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.priors import as_data, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
+_RUNG_NU = 3.5
 _STEP = 2.4  # the most from one range to the next
 _LEAST_RUNGS, _MOST_RUNGS = 6, 14
 _DEPARTURE_SD = 1.0
@@ -44,6 +44,7 @@ class MultiscalePriors(MaternPriors):
         self._root = _DEPARTURE_SD * np.linalg.cholesky(np.exp(-apart / np.log(_MEMORY)))
         more = {"departure": normal(0, 1, self._ranges.shape)}
         more["nugget"] = log_normal((extent.variance or 1) / 20, 2.0)
+        more["nu"] = log_normal(1.0, 0.5)  # the departures reach rougher and smoother fields
         super().__init__(spec, overrides, extent, more)
 
     def vector(self) -> Any:
@@ -53,15 +54,21 @@ class MultiscalePriors(MaternPriors):
         shape = (odds / (1 + odds)) ** nu / (1 + odds)
         departure = (as_data(self._root) * self.priors.variable("departure")).sum(axis=1)
         sills = sill * shape / shape.sum() * pt.exp(departure)
-        shared = [0 * ranges + value for value in (RUNG_NU, a1, a2)]
+        shared = [0 * ranges + value for value in (_RUNG_NU, a1, a2)]
         rungs = pt.stack([sills, self._mean_range(ranges, a1), *shared], axis=1)
         return pt.concatenate([rungs.ravel(), self._scale("nugget")[None]])
 
-    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
-        """The rows of the equivalent Matérn, and each rung's `share` of the sill."""
-        found = super().dataset(equivalent_matern(theta), equivalent_matern(mode))
-        sills, lead = Parameters.unpack(theta).sill, ["chain", "draw"][: theta.ndim - 1]
-        found["share"] = ([*lead, "scale"], sills / sills.sum(axis=-1, keepdims=True))
+    def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
+        """The total sill, the central Matérn's range and nu, and each rung's `share`."""
+        given: dict[str, Any] = {**self.priors.fixed, **values}
+        rungs = Parameters.unpack(given["theta"])
+        sill, anisotropy = rungs.sill.sum(axis=-1, keepdims=True), rungs.anisotropy[..., :1, :]
+        length, nu = (np.expand_dims(given[name], -1) + 0 * sill for name in ("range", "nu"))
+        if self.extent.height is not None:
+            length = length * np.exp(-anisotropy[..., 0] / 2)
+        summary = Parameters(sill, length, nu, anisotropy, rungs.nugget)
+        found = self._named(summary, Parameters.unpack(mode).anisotropy[:1])
+        found["share"] = ([*found["sill"].dims, "scale"], rungs.sill / sill)
         return found.assign_coords(scale=self._ranges)
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:

@@ -62,16 +62,19 @@ class MaternPriors:
             entries += [sill, self._mean_range(length, a1), nu, a1, a2]
         return pt.stack([*entries, self._scale("nugget")])
 
-    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
-        lead, p = ["chain", "draw"][: theta.ndim - 1], Parameters.unpack(theta)
-        columns = {"sill": p.sill, "range": p.range}
+    def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
+        return self._named(Parameters.unpack(values["theta"]), Parameters.unpack(mode).anisotropy)
+
+    def _named(self, p: Parameters, centre: Array) -> xr.Dataset:
+        """Angles are unwrapped about the anisotropy `centre`."""
+        lead, columns = ["chain", "draw"][: p.nugget.ndim], {"sill": p.sill, "range": p.range}
         if any(term.nu is None for term in self._components):
             columns["nu"] = p.nu
         if self.extent.height is not None:
             stretch = np.exp(p.anisotropy[..., 0] / 2)
-            columns |= {"range": p.range * stretch, f"{self.extent.axis}_range": p.range / stretch}
+            columns["range"] = _rounded(p.range * stretch)
+            columns[f"{self.extent.axis}_range"] = _rounded(p.range / stretch)
         elif any(term.anisotropic for term in self._components):
-            centre = Parameters.unpack(mode).anisotropy
             columns["ratio"], columns["angle"] = ratio_and_angle(p.anisotropy, centre)
         dataset = xr.Dataset(
             {name: ([*lead, "component"], values) for name, values in columns.items()},
@@ -102,3 +105,9 @@ class MaternPriors:
 
     def _scale(self, name: str) -> Any:
         return self.priors.variable(name) if self.extent.variance is not None else as_data(1.0)
+
+
+def _rounded(values: Array) -> Array:
+    """To 40 bits, so that a range that was fixed comes back as a constant."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2.0**40) / 2.0**40, exponent)

@@ -6,6 +6,7 @@ stratified sample of pairs of tiles, so the cost does not grow with the data.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -30,6 +31,14 @@ class Probe:
     noise: Noise
     waves: Array
     bands: Array  # the band of each wave
+    unit: Array  # of each row
+
+    @cached_property
+    def from_afar(self) -> tuple[Array, Array]:
+        """The points and the waves, with each unit's rows merged at their centroid."""
+        starts = np.flatnonzero(np.diff(self.unit, prepend=-1))
+        sizes = np.diff(starts, append=len(self.unit))[:, None]
+        return np.add.reduceat(self.points, starts) / sizes, np.add.reduceat(self.waves, starts)
 
 
 @dataclass(frozen=True)
@@ -67,8 +76,11 @@ def _excess_around(
     flat = mixed.reshape(*mixed.shape[:2], -1)
     total = np.zeros((len(mixed), here.waves.shape[1], flat.shape[2]))
     for there, count, same in partners:
-        parts = [here.waves.T @ k.matrix(here.points, there.points) @ there.waves for k in kernels]
-        _, ours, theirs = np.intersect1d(here.rows, there.rows, return_indices=True)
+        _, ours, theirs = np.intersect1d(here.rows, there.rows, True, return_indices=True)
+        (a, left), (b, right) = (
+            (p.points, p.waves) if len(ours) else p.from_afar for p in (here, there)
+        )
+        parts = [left.T @ kernel.matrix(a, b) @ right for kernel in kernels]
         if same:
             parts = [part - np.diag(np.diag(part)) for part in parts]
         elif len(ours):  # tiles of two levels share sites, and so their noise

@@ -205,7 +205,14 @@ def _reduce(
         moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1), resolution
     )
     probes = {
-        start + i: Probe(tiles[i].tile.rows, points, tiles[i].noise, bases[i].waves, wave_keys[i])
+        start + i: Probe(
+            tiles[i].tile.rows,
+            points,
+            tiles[i].noise,
+            bases[i].waves,
+            wave_keys[i],
+            tiles[i].tile.unit,
+        )
         for i, points in probed.items()
     }
     return _Sums(keys, totals, response.reshape(len(keys), -1), first_octave, probes, pieces)

@@ -78,10 +78,13 @@ class LatticeForm(StationaryForm[LatticeFit]):
             solution.at_mode()["theta"],
             coefficient_draws(coefficients, roots, nearest, rng),
         )
-        posterior = self.covariance.dataset(solution.draws()["theta"], mode)
+        posterior = self.covariance.dataset(solution.draws(), mode)
         posterior["beta"] = self._beta(design.coefficients(beta))
         estimates = estimates_of(
-            solution, posterior, self._at_mode(mode, coefficients[0]), self.covariance.hidden
+            solution,
+            posterior,
+            self._at_mode(solution.at_mode(), coefficients[0]),
+            self.covariance.hidden,
         )
         curves = solution.thinned(_TILE_CURVES if self.name == "tiles" else count)["theta"]
         return self._fit(estimates, mode, chosen["theta"], curves, (coefficients, roots))
@@ -93,11 +96,11 @@ class LatticeForm(StationaryForm[LatticeFit]):
         theta = peak.density.values(x)["theta"]
         coefficients, roots = self._regression(theta[None])
         steps = _STEP * np.array([root, -root])
-        sides = self.covariance.dataset(peak.density.values(x + steps)["theta"], theta)
+        sides = self.covariance.dataset(peak.density.values(x + steps), theta)
         sd = ((sides.diff("chain") / (2 * _STEP)) ** 2).sum(["chain", "draw"]) ** 0.5
         sd["beta"] = self._beta(np.linalg.norm(self.grid.design.coefficients(roots[0].T), axis=0))
         found = classical_estimates(
-            self._at_mode(theta, coefficients[0]), sd, problems=peak.problems
+            self._at_mode(peak.density.values(x), coefficients[0]), sd, problems=peak.problems
         )
         free = found.summary.isel(parameter=found.summary["sd"].to_numpy() > 0)
         estimates = replace(found, summary=free)
@@ -137,9 +140,9 @@ class LatticeForm(StationaryForm[LatticeFit]):
             spectrum = grid_spectrum(self.grid, curves, curves[0])
         return [] if spectrum is None else spectrum.long_wave_problems()
 
-    def _at_mode(self, theta: Array, coefficients: Array) -> xr.Dataset:
+    def _at_mode(self, values: dict[str, Array], coefficients: Array) -> xr.Dataset:
         beta = self._beta(self.grid.design.coefficients(coefficients))
-        return self.covariance.dataset(theta, theta).assign(beta=beta)
+        return self.covariance.dataset(values, values["theta"]).assign(beta=beta)
 
     def _beta(self, values: Array) -> xr.DataArray:
         dims = ("chain", "draw", "covariate")[-values.ndim :]

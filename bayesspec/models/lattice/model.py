@@ -152,7 +152,7 @@ class LatticeField(Model[LatticeFit]):
         for problem in whole.problems:
             warn(problem)
         thetas = whole.density.values(np.array([[x, *points]]))["theta"]
-        names, values = rows_of(published.covariance.dataset(thetas, thetas[0, 0]))
+        names, values = rows_of(published.covariance.dataset({"theta": thetas}, thetas[0, 0]))
         free = np.ptp(values[:, 0], axis=1) > 0
         estimate, parts = values[free, 0, 0], values[free, 0, 1:].T
         errors = (parts - estimate) * np.sqrt(shares)[:, None]

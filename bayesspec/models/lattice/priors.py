@@ -94,18 +94,17 @@ class SpectrumPriors:
     def straighten(self, density: Any, x: Array, likelihood: Any) -> None:
         return None
 
-    def dataset(self, theta: Array, mode: Array) -> xr.Dataset:
-        lead, values = ["chain", "draw"][: theta.ndim - 1], list(np.moveaxis(theta, -1, 0))
+    def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
+        theta = values["theta"]
+        lead, each = ["chain", "draw"][: theta.ndim - 1], list(np.moveaxis(theta, -1, 0))
         if not isinstance(self._spectrum, ARMA):
-            return xr.Dataset(
-                {name: (lead, v) for name, v in zip(self._names, values, strict=True)}
-            )
+            return xr.Dataset({name: (lead, v) for name, v in zip(self._names, each, strict=True)})
         found = xr.Dataset()
-        for name, part in zip(("ar", "ma"), _coefficients(self._spectrum, values), strict=True):
+        for name, part in zip(("ar", "ma"), _coefficients(self._spectrum, each), strict=True):
             if part:
                 found[name] = ([*lead, f"{name}_lag"], np.stack(part, axis=-1))
                 found[f"{name}_lag"] = np.arange(1, len(part) + 1)
-        return found.assign(variance=(lead, values[-1]))
+        return found.assign(variance=(lead, each[-1]))
 
 
 def _coefficients(arma: ARMA, values: list[Any]) -> tuple[list[Any], list[Any]]:

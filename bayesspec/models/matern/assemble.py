@@ -170,7 +170,7 @@ def _dataset(
     problem: Problem, values: dict[str, Array], mode: Array, beta: Array, scales: Array | None
 ) -> xr.Dataset:
     o, lead = problem.observations, ["chain", "draw"][: beta.ndim - 1]
-    found = problem.priors.dataset(values["theta"], mode)
+    found = problem.priors.dataset(values, mode)
     beta_dims = [*lead, "covariate"]
     if problem.coregion is not None:
         shapes = found.drop_vars(["sill", "nugget"])

@@ -95,7 +95,7 @@ def test_arma_is_stationary_invertible_and_has_the_textbook_density():
     omega = np.linspace(0, np.pi, 30)[:, None]
     priors = SpectrumPriors(bs.ARMA(3, 2), None, 1.0, omega)
     for partials in np.random.default_rng(1).uniform(-0.95, 0.95, (20, 5)):
-        named = priors.dataset(theta := np.append(partials, 2.0), theta)
+        named = priors.dataset({"theta": (theta := np.append(partials, 2.0))}, theta)
         ar, ma = np.append(1, -named["ar"]), np.append(1, named["ma"])
         assert max(np.abs(np.roots(ar)).max(), np.abs(np.roots(ma)).max()) < 1
         textbook = 2 * np.abs(freqz(ma, ar, omega[:, 0])[1]) ** 2
