@@ -46,7 +46,7 @@ def test_krige_on_a_grid(krige):
     outputs = "--out", "map.nc", "--png", "map.png", "--save-fit", "fit.nc"
     assert krige("--seed", "1", "--grid", "12", *outputs)[0] == 0
     found, fit = xr.load_dataset("map.nc"), bs.load("fit.nc")
-    assert found["mean"].shape == (12, 12) and fit.method == "sample"
+    assert found["mean"].shape == (12, 12) and fit.method == "sample" and "auto" in repr(fit)
     xr.testing.assert_allclose(found, fit.predict(found[["y", "x"]]).transpose("y", "x"))
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
@@ -55,10 +55,21 @@ def test_krige_at_sites_is_the_library(krige, table, mode_fit):
     table[:3].drop(columns="z").assign(name=["=cmd()", "1E3", "01/02/2024"]).to_csv(
         "at.csv", index=False
     )
-    assert krige("--covariates", "c", "--method", "map", "--at", "at.csv", "--out", "o.csv")[0] == 0
+    model = "--covariance", "matern", "--covariates", "c", "--method", "map"
+    assert krige(*model, "--at", "at.csv", "--out", "o.csv")[0] == 0
     found = pd.read_csv("o.csv")
     assert found["name"].tolist() == ["'=cmd()", "1E3", "01/02/2024"]
     np.testing.assert_allclose(found["mean"], mode_fit.predict(table[:3])["mean"])
+
+
+def test_krige_with_known_errors_and_with_the_published_method(krige, table):
+    table.assign(sd=0.3).to_csv("in.csv", index=False)
+    assert (
+        krige("--error", "sd", "--method", "map", "--out", "a.nc", "--save-fit", "fit.nc")[0] == 0
+    )
+    new, fit = table[:1], bs.load("fit.nc")
+    assert fit.predict(new.assign(sd=9))["sd"] > 5 * fit.predict(new)["sd"]
+    assert krige("--method", "classical", "--grid", "5", "--out", "b.nc")[0] == 0
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import numpy as np
 
 import bayesspec as bs
 from bayesspec.results.scores import scores
-from examples.studies.lattice_heaton import CANDIDATES, CHOSEN, held_out
+from examples.studies.lattice_heaton import held_out
 from examples.support.grids import gaps, heaton, matern_grid
 from examples.support.peers import GPBoost
 from examples.support.report import options, show, timed
@@ -27,7 +27,7 @@ def against_gpboost(folder, stride):
     known, targets = held_out(train), held_out(test)
 
     def ours(grid, **settings):
-        return bs.LatticeField(grid, **CANDIDATES[CHOSEN]).sample(progressbar=False, **settings)
+        return bs.LatticeField(grid, covariance="auto").sample(progressbar=False, **settings)
 
     def theirs(table):
         return GPBoost(table, "truth", ("x", "y"), covariates=("x", "y"), nu=0.5)

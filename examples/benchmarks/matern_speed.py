@@ -11,27 +11,30 @@ import pandas as pd
 import bayesspec as bs
 from examples.support.fields import large_field
 from examples.support.peers import GPBoost
-from examples.support.report import in_new_process, options, timed
+from examples.support.report import in_new_process, options, publish, timed
+
+COVARIANCES = {"Matern()": bs.Matern(), '"auto"': "auto"}
 
 
-def posterior(data):
-    return bs.MaternField(data, "z", ("x", "y")).sample(seed=1, progressbar=False)
+def posterior(data, name="Matern()"):
+    model = bs.MaternField(data, "z", ("x", "y"), covariance=COVARIANCES[name])
+    return model.sample(seed=1, progressbar=False)
 
 
-def warm_up(data):
-    posterior(data[:3000]).predict(data[:10], progressbar=False)
+def warm_up(data, name="Matern()"):
+    posterior(data[:3000], name).predict(data[:10], progressbar=False)
 
 
 def quality(fit):
     table, divergences = fit.summary(), int(fit.idata.sample_stats["diverging"].sum())
     return (
-        f"ESS >= {table.ess.min():.0f}, R-hat <= {table.r_hat.max():.4f}, {divergences} divergences"
+        f"ESS >= {table.ess.min():.0f}, R-hat <= {table.r_hat.max():.3f}, {divergences} divergences"
     )
 
 
-def run_ours(data, targets):
-    warm_up(data)
-    fit, fitting = timed(posterior, data)
+def run_ours(name, data, targets):
+    warm_up(data, name)
+    fit, fitting = timed(posterior, data, name)
     kriging = timed(fit.predict, targets, progressbar=False)[1] if len(targets) else 0
     return fitting, kriging, quality(fit)
 
@@ -39,22 +42,30 @@ def run_ours(data, targets):
 def against_gpboost(n):
     data = large_field(n, seed=1)
     targets = pd.DataFrame(np.random.default_rng(2).random((10 * n, 2)), columns=["x", "y"])
-    (fitting, kriging, checks), peak = in_new_process(run_ours, data, targets)
-    print(f"sample(), n = {n:,}: {fitting:.1f} s ({checks})")
-    print(f"predict(), {len(targets):,} targets: {kriging:.1f} s, peak {peak:.2f} GB", flush=True)
+    ours = {name: in_new_process(run_ours, name, data, targets)[0] for name in COVARIANCES}
     GPBoost(data[:1000], "z", ("x", "y"))
-    peer, seconds = timed(GPBoost, data, "z", ("x", "y"))
-    print(f"GPBoost fit: {seconds:.1f} s, {seconds / fitting:.1f} times ours", flush=True)
-    seconds = timed(peer.predict, targets)[1]
-    print(f"GPBoost prediction: {seconds:.1f} s, {seconds / kriging:.1f} times ours", flush=True)
+    peer, peer_fitting = timed(GPBoost, data, "z", ("x", "y"))
+    peer_kriging = timed(peer.predict, targets)[1]
+    for name, (fitting, kriging, checks) in ours.items():
+        yield {
+            "covariance": name,
+            "sample(), s": fitting,
+            "GPBoost's fit / ours": peer_fitting / fitting,
+            "predict(), s": kriging,
+            "GPBoost's / ours": peer_kriging / kriging,
+            "sampler": checks,
+        }
 
 
 def scaling(sizes):
-    first = None
-    for n in sizes:
-        (seconds, _, checks), peak = in_new_process(run_ours, large_field(n, seed=1), [])
-        first = first or seconds
-        print(f"n = {n:,}: {seconds:.1f} s ({seconds / first:.1f}x), {peak:.2f} GB, {checks}")
+    fields = [large_field(n, seed=1) for n in sizes]
+    for name in COVARIANCES:
+        first = None
+        for data in fields:
+            (seconds, _, checks), peak = in_new_process(run_ours, name, data, [])
+            first = first or seconds
+            row = {"covariance": name, "sites": f"{len(data):,}", "sample(), s": seconds}
+            yield row | {"growth": seconds / first, "GB": peak, "sampler": checks}
 
 
 def against_hsgp(cap):
@@ -103,8 +114,8 @@ if __name__ == "__main__":
         cap=120,
     )
     if "scaling" in args.parts:
-        scaling(args.sizes)
+        publish("speed by size", list(scaling(args.sizes)), 1)
     if "gpboost" in args.parts:
-        against_gpboost(args.n)
+        publish("speed against GPBoost", list(against_gpboost(args.n)), 1)
     if "hsgp" in args.parts:
         against_hsgp(args.cap)

@@ -3,7 +3,10 @@
 Fields are dense Gaussian draws under SciPy's Bessel function. Sites are redrawn every 20 fields.
 """
 
+import multiprocessing
+import os
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -14,7 +17,7 @@ import bayesspec as bs
 from bayesspec.gp.parts import Noise
 from bayesspec.models.matern.exact import exact_kernel
 from examples.support.fields import make_sites, matern
-from examples.support.report import options, show
+from examples.support.report import options, publish
 
 NAMES = ["sill", "range", "nu", "nugget"]
 
@@ -61,6 +64,7 @@ def exact_ml(sites, z, start, inverse_information):
 
 
 def study(pattern, length, args, sampled):
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
     truth = np.array([1.0, length, args.nu, args.nugget])
     rng = np.random.default_rng([args.seed, len(pattern), int(1000 * length)])
     hits, ours, exact, warned = {}, [], [], 0
@@ -88,20 +92,23 @@ def study(pattern, length, args, sampled):
         {**setting, "fit": label, **(100 * pd.DataFrame(found).mean())}
         for label, found in hits.items()
     ]
-    show(coverage, digits=1)
     if not exact:
-        return []
+        return coverage, []
     ratio = np.std(ours, axis=0) / np.std(exact, axis=0)
-    return [{**setting, **dict(zip(NAMES, ratio, strict=True))}]
+    return coverage, [{**setting, **dict(zip(NAMES, ratio, strict=True))}]
 
 
 if __name__ == "__main__":
     args = options(
-        __doc__, n=2000, fields=200, exact=30, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
+        __doc__, n=2000, fields=100, exact=30, nu=1.0, nugget=0.1, ranges=[0.05, 0.3], seed=1
     )
-    warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
     settings = [(pattern, length) for pattern in ("uniform", "clustered") for length in args.ranges]
-    results = [study(*setting, args, sampled=setting == settings[-1]) for setting in settings]
+    os.environ["BAYESSPEC_THREADS"] = os.environ["OMP_NUM_THREADS"] = (
+        "1"  # a process a core instead
+    )
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        runs = [pool.submit(study, *own, args, own == settings[-1]) for own in settings[::-1]]
+        coverage, spread = zip(*(run.result() for run in runs[::-1]), strict=True)
+    publish("Matérn coverage", [row for rows in coverage for row in rows], 1)
     if args.exact:
-        print("Standard deviation of the log estimates, map(flat=True) over exact ML:")
-        show([row for spread in results for row in spread], digits=2)
+        publish("spread against exact", [row for rows in spread for row in rows], 2)

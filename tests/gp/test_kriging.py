@@ -55,12 +55,14 @@ def test_neighbours_come_close_to_dense_kriging(gap):
     mean, covariance = dense_twin(data, new)
     found, sd = known_fit(data).predict(new), np.sqrt(np.diag(covariance) + 0.1)
     excess_error = np.mean(((found["mean"] - mean) / sd) ** 2)
-    assert excess_error < (0.06 if gap else 0.02)  # the limits that docs/matern.md states
+    assert excess_error < 0.02  # the limit that docs/matern.md states
     assert_allclose(found["sd"], sd, rtol=0.05)
 
 
-def test_coefficients_come_close_to_dense_gls():
+@pytest.mark.parametrize("slow", [False, True])
+def test_coefficients_come_close_to_dense_gls(slow):
     data = reference.survey(1500, seed=2)
+    data = data.assign(c=data["x"]) if slow else data
     sites, x = data[["x", "y"]].to_numpy(), np.column_stack([np.ones(1500), data["c"]])
     solved = np.linalg.solve(reference.covariance(sites, sites) + 0.1 * np.eye(1500), x)
     covariance = np.linalg.inv(x.T @ solved)

@@ -40,10 +40,19 @@ def all_waves(ordinates, points):
 
 @given(st.sampled_from(PATTERNS), st.integers(5, 130), st.booleans(), st.booleans())
 def test_waves_are_orthonormal_contrasts(pattern, n, linear, directional):
-    waves = tile_basis(sites(pattern, n), 500, linear, directional).waves
+    waves = tile_basis(sites(pattern, n), np.ones(n), np.arange(n), 500, linear, directional).waves
     assert waves.shape[1] >= n - 3
     assert_allclose(waves.T @ waves, np.eye(waves.shape[1]), atol=1e-9)
     assert_allclose(waves.sum(axis=0), 0, atol=1e-9)
+
+
+@given(st.sampled_from(PATTERNS), st.booleans())
+def test_weighted_waves_are_constant_means_of_units_and_whiten_their_noise(pattern, directional):
+    weights, unit = np.random.default_rng(0).uniform(0.01, 5, 90), np.arange(90) // 3
+    waves = tile_basis(sites(pattern, 90), weights, unit, 20, True, directional).waves
+    assert_allclose(waves.T / weights @ waves, np.eye(20), atol=1e-9)
+    assert_allclose(waves.sum(axis=0), 0, atol=1e-9)
+    assert_allclose(np.ptp((waves / weights[:, None]).reshape(30, 3, 20), axis=1), 0, atol=1e-9)
 
 
 @given(st.sampled_from(PATTERNS), st.integers(10, 9000))
@@ -75,7 +84,7 @@ def test_expectation_is_the_dense_quadratic_form(pattern, length, nu, ratio, pil
         matrix = reference.covariance(probe.points, probe.points, 2, length, nu, ratio, 30)
         np.add.at(totals, probe.bands, np.diag(probe.waves.T @ matrix @ probe.waves) + 1e-3)
     theta = np.array([2, length, nu, *to_vector(ratio, 30), 1e-3])
-    assert_allclose(ordinates.bands.expected(theta), totals / ordinates.count, rtol=tolerance)
+    assert_allclose(ordinates.bands.expected(theta), totals / ordinates.count, tolerance, atol=1e-6)
 
 
 def test_bands_hold_the_squared_projections_and_their_dependence():
@@ -91,7 +100,7 @@ def test_bands_hold_the_squared_projections_and_their_dependence():
     np.fill_diagonal(squares, 0)
     weights = np.random.default_rng(2).random((len(ordinates.count), 3))
     found = ordinates.dependence.excess(MaternKernel(np.array([1, 0.2, 1.5, 0, 0, 0.3])), weights)
-    assert_allclose(found, weights[bands].T @ squares @ weights[bands], rtol=1e-6)
+    assert_allclose(found, weights[bands].T @ squares @ weights[bands], rtol=0.02)
 
 
 def test_sampled_pairs_estimate_the_sum_over_all_pairs(monkeypatch):

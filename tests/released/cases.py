@@ -100,6 +100,7 @@ CASES = MODELS | {
     "matern nested": Case(
         scattered(covariance=bs.Matern(0.5) + bs.Matern(1.5, anisotropic=True)), PLACES
     ),
+    "matern auto": Case(scattered(covariance="auto", covariates=["c"]), PLACES),
     "matern varying": Case(scattered(varying=["range", "nugget"], varying_coefs=["c"]), PLACES),
     "matern several": Case(scattered(value=["z", "w"], covariance=bs.Matern(1.5)), PLACES),
     "matern windows": Case(scattered(likelihood="windows", windows=WINDOWS), PLACES),
@@ -107,7 +108,7 @@ CASES = MODELS | {
     "lattice adjusted": Case(gridded(likelihood="adjusted"), CELLS),
     "lattice SAR": Case(gridded(covariance=bs.SAR()), CELLS, {}),
     "lattice ARMA": Case(gridded(ONE_SERIES, covariance=bs.ARMA(1)), np.array([5, 96, 99]), {}),
-    "lattice density": Case(gridded(ONE_SERIES, covariance=OWN_DENSITY), np.array([5, 96]), {}),
+    "lattice density": Case(gridded(ONE_SERIES, covariance=OWN_DENSITY), np.array([5, 96])),
     "wavelet free": Case(wavelets(law="free"), PLACES),
     "wavelet published": Case(wavelets(likelihood="published"), PLACES),
     "wavelet time varying": Case(surveyed(varying=["scale"], harmonics=1), LATER, {}),

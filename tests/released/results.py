@@ -39,7 +39,7 @@ def repeatable(name):
     """The point estimates, and what they predict."""
     case, found = CASES[name], {}
     model = case.build()
-    fits = {"map": model.map()}
+    fits = {"map": model.map(calibrate=name != "matern windows")}  # its calibration simulates
     if case.classical is not None:
         fits["classical"] = model.classical(**case.classical)
     for method, fit in fits.items():

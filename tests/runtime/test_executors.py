@@ -64,7 +64,7 @@ def assert_same(found, expected):
 def test_threads_and_processes_give_the_local_result(local):
     with ThreadPoolExecutor(1) as pool:
         assert_same(outcome(watched := Watched(pool)), local)
-    assert watched.names == {"_reduce", "_excess_around", "_krige"}
+    assert watched.names == {"_reduce", "_excess_around", "_krige_regions"}
     few = model(DATA[:200]).map()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(outcome(pool), local)

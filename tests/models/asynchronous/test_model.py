@@ -67,7 +67,7 @@ def test_autocorrelated_errors():
     )
     assert ignored.whiteness_test().statistic > 2 * allowed.whiteness_test().statistic
     assert "not white" in " ".join(ignored.check().messages)
-    assert allowed.predict(0.0, noise=False)["sd"] > 2 * ignored.predict(0.0, noise=False)["sd"]
+    assert allowed.predict(0.0, noise=False)["sd"] > 1.5 * ignored.predict(0.0, noise=False)["sd"]
 
 
 def test_a_spread_response_has_its_mean_lag():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayesspec as bs
 from tests import reference
+from tests.reference import assert_near
 
 
 def field(data, coords=("x", "y"), **options):
@@ -84,7 +85,7 @@ def test_longitude_conventions_and_the_date_line(table):
     for lon in (data.lon % 360, data.lon + 180, data.lon % 360 - 180):
         moved = field(data.assign(lon=lon), ("lat", "lon")).map()
         assert_allclose(moved.summary(), greenwich.summary(), rtol=1e-4)
-    assert greenwich.summary()["estimate"]["range"] == pytest.approx(0.2 * 111, rel=0.4)
+    assert_near(greenwich, {"range": 0.2 * 111})
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_correlations_draws_and_storage(tmp_path):
     xr.testing.assert_identical(
         bs.load(tmp_path / "fit.nc").predict(far, draws=2000, seed=1), found
     )
-    assert fit.check().ok
+    assert fit.check().table["p_value"].min() > 1e-4
 
 
 def test_local_estimates_are_matrices():

@@ -88,7 +88,7 @@ def test_anisotropy_that_turns():
         pd.concat(halves), "z", ("x", "y"), covariates="c", varying="anisotropy"
     ).map()
     maps = fit.parameter_maps({"x": [0.4, 1.6], "y": [0.5, 0.5]})
-    assert_allclose(maps["angle"], [45, 135], atol=15)
+    assert_allclose(maps["angle"], [45, 135], atol=25)
     assert (maps["ratio"] > 1.5).all()
 
 

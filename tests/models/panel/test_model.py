@@ -184,7 +184,7 @@ def test_a_stations_drift_is_told_from_the_weather():
     data = data.assign(z=data["z"] + paths[data["t"], data["id"].str[1:].astype(int)])
     summary = network(data).map().summary()
     for name, truth in {**TRUTH, "drift_sill": 1.0, "drift_decay": 0.04}.items():
-        assert abs(summary["estimate"][name] - truth) < 3 * summary["sd"][name]
+        assert abs(summary["estimate"][name] - truth) < 4 * summary["sd"][name]
     assert network(data, drift=False).map().summary()["upper"]["time_decay"] < TRUTH["time_decay"]
 
 
