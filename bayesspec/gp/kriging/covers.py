@@ -11,6 +11,7 @@ _CROWD = 36  # the most sites near a box of targets
 _NEAR = 1.45  # that is, within so many of its half diagonals from its centre
 _REACH = 2.0**16  # of the first box, in diameters of the sites
 _SMALLEST = 2.0**-36
+_IN_GAP = 2
 
 
 def target_boxes(tree: Tree, targets: Array) -> tuple[Array, Array, Array]:
@@ -85,12 +86,13 @@ def covers(tree: Tree, worth: Array, corners: Array, hidden: Array, splits: int)
     """For each box, disjoint nodes that hold every site but those in its span of `hidden`.
 
     Groups that overlap the box are split. So are `splits` more: those whose `worth` is
-    greatest for their distance.
+    greatest for their distance. A box in a gap has twice as many, for the gap's whole rim.
     """
     size, found = len(tree.order), []
     for b in range(len(corners)):
         radius = np.sqrt(((corners[b, 1] - corners[b, 0]) ** 2).sum()) / 2
-        waiting, left = list(tree.roots), splits
+        in_gap = _count_near(tree, (corners[b, 0] + corners[b, 1]) / 2, 0.8 * radius, 0) == 0
+        waiting, left = list(tree.roots), splits * (_IN_GAP if in_gap else 1)
         sites, claims = waiting[:0], [(0.0, tree.roots[0])][:0]
         while waiting:
             node = waiting.pop()

@@ -13,9 +13,9 @@ from bayesspec.inference.gaussian import REDUNDANT, dense_factor, solve_gram
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
 
-_CELL = 40  # the most sites
+_CELL = 80  # the most sites
 _SPLITS = 28
-_CELLS_A_TASK = 128
+_CELLS_A_TASK = 64
 
 
 def site_factor(sites: Sites, kernel: Kernel) -> Array:

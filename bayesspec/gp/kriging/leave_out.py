@@ -11,9 +11,9 @@ from bayesspec.gp.kriging.sites import Sites
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
 
-_CELL = 32  # the most sites
+_CELL = 72  # the most sites
 _SPLITS = 48
-_CELLS_A_TASK = 128
+_CELLS_A_TASK = 64
 
 
 def leave_one_out(

@@ -7,7 +7,7 @@ from bayesspec.gp.kriging.tree import Tree, grow
 from bayesspec.runtime.arrays import Array, kernel
 
 _NEAREST = 4
-_OPENING = 0.6  # a group whose diagonal is under this share of its distance counts as a point
+_OPENING = 0.4  # a group whose diagonal is under this share of its distance counts as a point
 
 
 class LocalAverages:

@@ -134,7 +134,7 @@ class LatticeForm(StationaryForm[LatticeFit]):
         self, spectrum: Spectrum | None, curves: list[LatticeCovariance]
     ) -> list[str]:
         """A periodogram's dependence is slow to simulate, so that waits for a sign of misfit."""
-        if not isinstance(self.spec, Matern) or self.name == "plain":
+        if not isinstance(self.spec, Matern) or self.overrides or self.name == "plain":
             return []
         if spectrum is None and grid_spectrum(self.grid, curves, None).long_wave_problems():
             spectrum = grid_spectrum(self.grid, curves, curves[0])
@@ -191,7 +191,7 @@ def _likelihood_name(grid: Grid, spec: Any, asked: str) -> str:
         return "adjusted" if asked == "auto" else asked
     if spec.any_anisotropic and len(grid.shape) == 1:
         raise ValueError(
-            "Anisotropy needs a grid with two or three axes. Use an isotropic Matern()."
+            "Anisotropy needs a grid with two axes or three. Use an isotropic Matern()."
         )
     if spec.any_anisotropic and asked == "pooled":
         raise ValueError('likelihood="pooled" ignores direction. Use "tiles" or "adjusted".')

@@ -38,10 +38,8 @@ class StationaryField(StationaryForm[MaternFit]):
 
     def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         mode, curves = solution.at_mode()["theta"], solution.thinned(CURVES)["theta"]
-        spectrum, plain = (
-            self.likelihood.spectrum(mode, curves),
-            isinstance(self.problem.covariance, Matern),
-        )
+        spectrum = self.likelihood.spectrum(mode, curves)
+        plain = isinstance(self.problem.covariance, Matern) and not self.problem.overrides
         fit = assemble(self.problem, solution, spectrum, rng)
         return with_problems(fit, spectrum.long_wave_problems() if plain else [])
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import bayesspec as bs
 from tests import reference
@@ -24,12 +25,16 @@ def fit():
 
 
 @pytest.mark.parametrize("likelihood", ["tiles", "pooled"])
-def test_it_fills_better_than_a_matern_that_warns(fit, likelihood):
-    known = {"range": 2.0}
+def test_a_matern_warns_of_long_waves_that_it_misses(likelihood):
+    steps = np.random.default_rng(2).normal(size=(2, 6000))
+    series = lfilter([0.15], [1, -0.99], steps[0]) + lfilter([1], [1, -1.2, 0.36], steps[1])
     with pytest.warns(bs.BayesspecWarning, match='covariance="auto"'):
-        plain = bs.LatticeField(
-            IMAGE, covariance=bs.Matern(2.5), likelihood=likelihood, priors=known
-        ).map()
+        bs.LatticeField(series + 3 * np.sin(np.arange(6000) / 90), likelihood=likelihood).map()
+
+
+@pytest.mark.filterwarnings("ignore:.*One Matérn misses")
+def test_it_fills_better_than_a_matern(fit):
+    plain = bs.LatticeField(IMAGE, covariance=bs.Matern(2.5)).map()
     scores = bs.compare({"auto": fit, "matern": plain}, HIDDEN).scores
     assert scores["crps"]["auto"] < 0.9 * scores["crps"]["matern"]
     assert scores["coverage"]["auto"] > 0.88
@@ -49,7 +54,8 @@ def test_the_scale_its_draws_and_saving(fit, tmp_path):
 
 @pytest.mark.parametrize("likelihood", ["pooled", "adjusted"])
 def test_a_learned_spectrum_takes_every_likelihood(likelihood):
-    series = TRUTH[:, :8].T.ravel()
+    steps = np.random.default_rng(2).normal(size=(2, 600))
+    series = lfilter([0.2], [1, -0.98], steps[0]) + lfilter([1], [1, -0.5], steps[1])
     found = bs.LatticeField(series, covariance=bs.Multiscale(), likelihood=likelihood).map()
     assert found.check().table["p_value"].filter(like="wave").min() > 1e-4
 

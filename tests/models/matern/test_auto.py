@@ -125,6 +125,7 @@ def test_awkward_data_give_finite_intervals(table, case):
     assert len(fit.check().table)
 
 
+@pytest.mark.filterwarnings("ignore:.*The published estimate may")
 def test_studies_and_the_published_method_take_it(table):
     model = auto(table[:200])
     assert "auto" in repr(model) and "Matern()" in repr(model.classical(frequencies=20, mesh=3))

@@ -40,7 +40,7 @@ def test_kriging_matches_the_dense_system_even_with_repeats(n, tolerance):
     assert_allclose(fit.predict(new)["sd"] ** 2, np.diag(covariance) + 0.1, atol=tolerance)
     found = fit.predict(new.assign(sd=2.0), draws=500, seed=1)
     assert_allclose(found["sd"] ** 2, np.diag(covariance) + 4.1, atol=tolerance)
-    assert found["draws"].std("draw").mean() == pytest.approx(found["sd"].mean(), rel=0.03)
+    assert float((found["draws"].std("draw") / found["sd"]).mean()) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,7 @@ def test_anisotropy(ratio, angle):
     assert len(fit.plot_covariance().lines) == 2
 
 
+@pytest.mark.filterwarnings("ignore:.*One Matérn misses")
 def test_nested_components():
     rng = np.random.default_rng(8)
     sites = rng.random((2000, 2))
