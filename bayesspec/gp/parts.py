@@ -33,7 +33,8 @@ class Likelihood(Protocol):
 
     dense: bool  # whether it is too slow for the optimiser to try several starts
 
-    def potential(self, theta: Any) -> Any: ...
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
+        """`rungs` is the covariance's, which may allow a quicker way to the same value."""
 
     def bands(self) -> tuple[Array, Array]:
         """The frequency and the number of ordinates of each band."""
@@ -53,6 +54,7 @@ class CovarianceModel(Protocol):
     priors: Priors
     hidden: tuple[str, ...]  # variables of `dataset` that are in the draws but not in the summary
     needs_priors: bool  # whether the data alone leave its parameters open
+    rungs: Array | None  # one `theta`, if the others differ from it only in their variances
     restarts: int  # further starts for the optimiser, where there may be several modes
 
     def vector(self) -> Any:

@@ -19,7 +19,7 @@ class StationaryForm(Form[F]):
 
     def build(self) -> None:
         theta = pm.Deterministic("theta", self.covariance.vector())
-        pm.Potential("likelihood", self.likelihood.potential(theta))
+        pm.Potential("likelihood", self.likelihood.potential(theta, self.covariance.rungs))
 
     def peak(self, flat: bool, calibrate: bool) -> Peak:
         if flat and self.covariance.needs_priors:

@@ -9,6 +9,7 @@ import bayesspec as bs
 from bayesspec.gp.covariance.ladder_shear import central_log_sills
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.tiles.bands import band_kernel
 from bayesspec.inference.density import Density
 from bayesspec.models.base import form_of
 from tests import reference
@@ -65,6 +66,14 @@ def test_the_sheared_gradient_matches_finite_differences_and_keeps_volume(table,
             return np.append(logs, values["departure"])
 
         assert abs(np.linalg.det(peak.density.slopes(coordinates, x))) == pytest.approx(1, abs=1e-5)
+
+
+def test_the_linear_likelihood_is_the_general_one(table):
+    form = form_of(learned(table.assign(sd=table["x"]), error="sd"))
+    density = Density(form.pymc)
+    for x in density.start + np.random.default_rng(0).normal(size=(3, len(density.start))):
+        general = band_kernel(density.values(x)["theta"], *form.likelihood.ordinates.bands)[0]
+        assert density.log_density(prior=False)(x)[0] == pytest.approx(general, rel=1e-7)
 
 
 @pytest.mark.parametrize("n", [100, 700])

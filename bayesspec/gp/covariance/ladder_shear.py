@@ -81,9 +81,9 @@ def central_log_sills(central: Array, log_ranges: Array) -> tuple[Array, Array]:
     logs, by_odds = nu * log_odds - (nu + 1) * soft, nu - (nu + 1) * np.exp(log_odds - soft)
     by_nu, weights = by_odds + nu * (log_odds - soft), np.exp(logs - logs.max())
     total, slopes = weights.sum(), np.ones((len(logs), 3))
+    mean_by_odds, mean_by_nu = weights.dot(by_odds) / total, weights.dot(by_nu) / total
     for k in range(len(logs)):
-        slopes[k, 1] = -2 * (by_odds[k] - (weights * by_odds).sum() / total)
-        slopes[k, 2] = by_nu[k] - (weights * by_nu).sum() / total
+        slopes[k, 1], slopes[k, 2] = -2 * (by_odds[k] - mean_by_odds), by_nu[k] - mean_by_nu
     return central[0] + logs - logs.max() - np.log(total), slopes
 
 

@@ -46,6 +46,9 @@ class MultiscalePriors(MaternPriors):
         more["nugget"] = log_normal((extent.variance or 1) / 20, 2.0)
         more["nu"] = log_normal(1.0, 0.5)  # the departures reach rougher and smoother fields
         super().__init__(spec, overrides, extent, more)
+        if not spec.anisotropic:
+            one, none = np.ones(int(count)), np.zeros((int(count), 2))
+            self.rungs = Parameters(one, self._ranges, _RUNG_NU * one, none, np.array(0.0)).pack()
 
     def vector(self) -> Any:
         sill, length, nu, (a1, a2) = self._component(self._components[0], "")

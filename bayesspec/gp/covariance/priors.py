@@ -23,6 +23,7 @@ class MaternPriors:
 
     hidden: tuple[str, ...] = ()
     needs_priors = False
+    rungs: Array | None = None
 
     def __init__(
         self,

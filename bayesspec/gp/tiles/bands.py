@@ -39,8 +39,30 @@ class Bands(NamedTuple):
         return self.gram @ contrast @ contrast
 
 
-def band_potential(bands: Bands, theta: Any) -> Any:
-    return log_likelihood(band_kernel, theta, *bands)
+def band_potential(bands: Bands, theta: Any, rungs: Array | None = None) -> Any:
+    """Expectations are linear in a `theta` that differs from `rungs` only in its variances."""
+    if rungs is None:
+        return log_likelihood(band_kernel, theta, *bands)
+    alone = [own._replace(sill=np.ones(1)).pack() for own in Parameters.unpack(rungs).each()]
+    weights = [band_weights(own, bands.nodes, bands.directions)[0] for own in alone]
+    shapes = np.array([*(band_signal(bands.response, own) for own in weights), bands.share])
+    return log_likelihood(ladder_kernel, theta, shapes, bands.known, bands.size, bands.gram)
+
+
+@kernel
+def ladder_kernel(
+    theta: Array, shapes: Array, known: Array, count: Array, gram: Array
+) -> tuple[float, Array]:
+    """`shapes` has a row for each sill and for the nugget, which lie `WIDTH` apart in `theta`."""
+    expected, gradient = known.copy(), np.zeros(len(theta))
+    for k in range(len(shapes)):
+        for b in range(len(expected)):
+            expected[b] += theta[k * WIDTH] * shapes[k, b]
+    value, cotangent = restricted_whittle(expected, count, gram)
+    for k in range(len(shapes)):
+        for b in range(len(expected)):
+            gradient[k * WIDTH] += cotangent[b] * shapes[k, b]
+    return value, gradient
 
 
 @kernel

@@ -88,8 +88,8 @@ class TileLikelihood:
     def ordinates(self) -> TileOrdinates:
         return self._reduce(by_tile=False)
 
-    def potential(self, theta: Any) -> Any:
-        return band_potential(self.ordinates.bands, theta)
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
+        return band_potential(self.ordinates.bands, theta, rungs)
 
     def bands(self) -> tuple[Array, Array]:
         return self.ordinates.frequency, self.ordinates.count

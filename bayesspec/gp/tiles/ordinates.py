@@ -118,7 +118,9 @@ def reduce_to_bands(
         }
         return offload(_reduce, part.start, own, wanted, resolution, by_tile)
 
-    parts = offloading_map(task, chunks(len(tiles), _TILES_PER_TASK), "Reducing tiles")
+    # The coarsest tiles cost most, so they go first, and the last of them alone.
+    tasks = [slice(len(tiles) - 1, len(tiles)), *chunks(len(tiles) - 1, _TILES_PER_TASK)[::-1]]
+    parts = offloading_map(task, tasks, "Reducing tiles")
     bands = next(parts)
     for part in parts:
         bands = _merge(bands, part)

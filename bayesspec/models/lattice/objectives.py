@@ -39,7 +39,7 @@ class Whittle:
     def covariance(self, theta: Array) -> LatticeCovariance:
         return LatticeCovariance(theta, self._grid.shape, self._grid.axes.basis)
 
-    def potential(self, theta: Any) -> Any:
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
         return lattice.matern_potential(self._periodogram, theta)
 
     def bands(self) -> tuple[Array, Array]:
@@ -86,7 +86,7 @@ class DensityWhittle(Whittle):
     def covariance(self, theta: Array) -> LatticeCovariance:
         return LatticeCovariance(self._spectrum.evaluate(theta), self._grid.shape, None)
 
-    def potential(self, theta: Any) -> Any:
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
         return lattice.density_potential(self._periodogram, self._spectrum.density(theta))
 
     def expected(self, theta: Array) -> Array:
@@ -103,8 +103,8 @@ class Pooled(Whittle):
     def _pool(self) -> Pool:
         return pool(self._periodogram)
 
-    def potential(self, theta: Any) -> Any:
-        return band_potential(self._pool.bands, theta)
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
+        return band_potential(self._pool.bands, theta, rungs)
 
     def bands(self) -> tuple[Array, Array]:
         return self._pool.frequency, self._pool.bands.size

@@ -29,6 +29,7 @@ class SpectrumPriors:
 
     hidden: tuple[str, ...] = ()
     needs_priors = False
+    rungs: Array | None = None
     restarts = 2
 
     def __init__(

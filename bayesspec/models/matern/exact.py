@@ -66,7 +66,7 @@ class ExactLikelihood(TileLikelihood):
         super().__init__(o.points, o.columns(), noise, pilot)
         self._data = o.points, o.x, o.residuals(), *noise
 
-    def potential(self, theta: Any) -> Any:
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
         return log_likelihood(exact_kernel, theta, *self._data)
 
     def score_moments(self, density: Density, x: Array) -> None:
