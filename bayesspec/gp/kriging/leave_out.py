@@ -12,7 +12,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
 
 _CELL = 72  # the most sites
-_SPLITS = 48
+_SPLITS = 72
 _CELLS_A_TASK = 64
 
 
