@@ -100,6 +100,12 @@ def _eliminate(upper: Array, rows: Array, t: int, start: int) -> None:
 
 @kernel
 def _forward(upper: Array, rows: Array) -> None:
+    _substitute(upper, rows)
+
+
+@inlined
+def _substitute(upper: Array, rows: Array) -> None:
+    """Inlined: a call between kernels would round by the order in which they were cached."""
     for t in range(len(upper)):
         _eliminate(upper, rows, t, 0)
         scale = 1 / upper[t, t] if upper[t, t] > 0 else 0.0
@@ -115,7 +121,7 @@ def _krige(
     for i in range(len(cross)):
         for j in range(cross.shape[1]):
             rows[owner[i], j] += weights[i] * cross[i, j]
-    _forward(upper, rows)
+    _substitute(upper, rows)
     for t in range(len(rows)):
         for j in range(rows.shape[1]):
             explained[j] += rows[t, j] ** 2
