@@ -14,7 +14,7 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
-# The core, the released interface and each family's likelihoods: about two minutes when warm.
+# The core, the released interface and each family's likelihoods.
 test-quick: PYTEST_ARGS += -k "not (test_model or test_time_model or $(SLOW))"
 test-quick: test
 
