@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesspec.data.missing import looks_like_code, name_rows, screen, warn_of_codes
 from bayesspec.data.tables import numbers
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing
+from bayesspec.runtime.messages import listing, warn
 from bayesspec.runtime.records import record
 
 MAX_COLUMNS = 200
 _COLLINEAR = 1e-7
+_ODD_SDS, _ABSURD_SDS = 5.0, 100.0  # from the fitted mean, of a target's covariate
 
 
 @record("design")
@@ -62,6 +64,28 @@ class Design:
         """Shape (rows, 1 + columns), with NaN where a covariate is missing."""
         raw = _columns(table, self.covariates, self.levels)
         return np.column_stack([np.ones(len(table)), (raw - self.centre) / self.spread])
+
+    def screen(self, table: pd.DataFrame) -> None:
+        """Warn of codes and of gross outliers in the numeric covariates that are being fitted."""
+        for name, levels in zip(self.covariates, self.levels, strict=True):
+            if levels is None:
+                screen(numbers(table[name]), name, table.index)
+
+    def at_targets(self, table: pd.DataFrame) -> Array:
+        """`matrix`, with a warning for covariates that are nothing like the fitted ones."""
+        x = self.matrix(table)
+        for name, levels in zip(self.covariates, self.levels, strict=True):
+            if levels is not None:
+                continue
+            values, sds = numbers(table[name]), np.abs(x[:, self.columns_of([name])[0]])
+            if (coded := looks_like_code(values) & (sds > _ODD_SDS)).any():
+                warn_of_codes(values, coded, name, table.index)
+            elif (absurd := sds > _ABSURD_SDS).any():
+                warn(
+                    f"The targets' {name!r} is over {_ABSURD_SDS:.0f} sds from its fitted mean in "
+                    f"{name_rows(absurd, table.index)}. Check its unit."
+                )
+        return x
 
     def coefficients(self, standardised: Array) -> Array:
         """Coefficients of `matrix`, along the last axis, in the covariates' own units."""

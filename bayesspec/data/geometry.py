@@ -1,11 +1,11 @@
 """Coordinates as Euclidean points, in a frame that is frozen at fit time."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from bayesspec.data.tables import name_words
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.records import record
@@ -14,6 +14,8 @@ EARTH_RADIUS_KM = 6371.0088
 MAX_FLAT_DEGREES = 30.0  # the stereographic scale is 7% too large this far from the centre
 _LONGITUDE = {"lon", "long", "lng", "longitude"}
 _LATITUDE = {"lat", "latitude"}
+_ACROSS = {"x", "east", "easting", "col", "column", "columns"}
+_UP = {"y", "north", "northing", "row", "rows"}
 
 
 @record("frame")
@@ -38,13 +40,14 @@ class Frame:
         """The names with longitude first, and whether they are longitude and latitude."""
         if not 1 <= len(names) <= 3 or len(set(names)) < len(names):
             raise ValueError(f"coords must name 1 to 3 different columns, not {listing(names)}.")
-        kinds = [_kind(name) for name in names]
+        kinds = [named_kind(name) for name in names]
         if (
             depth
             and len(names) == 3
             and (lonlat or (lonlat is None and {"lon", "lat"} <= set(kinds)))
         ):
-            third = kinds.index(None) if kinds.count(None) == 1 else 2
+            headings = kinds if kinds.count(None) == 1 else [heading(name) for name in names]
+            third = headings.index(None) if headings.count(None) == 1 else 2
             pair = Frame.arrange([name for j, name in enumerate(names) if j != third], True)[0]
             return (*pair, names[third]), True
         if lonlat is None:
@@ -57,7 +60,7 @@ class Frame:
                 )
         if lonlat and len(names) != 2:
             raise ValueError("lonlat=True needs two coords: longitude and latitude.")
-        swapped = lonlat and (kinds[0] == "lat" or kinds[1] == "lon")
+        swapped = lonlat and (heading(names[0]) == "lat" or heading(names[1]) == "lon")
         return tuple(reversed(names) if swapped else names), bool(lonlat)
 
     @classmethod
@@ -139,9 +142,16 @@ def distinct_sites(points: Array) -> tuple[Array, Array]:
     return order[first], place
 
 
-def _kind(name: Any) -> str | None:
-    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(name))}
+def named_kind(name: Any) -> str | None:
+    """Which of "lon" and "lat" the name says that it is, if either."""
+    words = set(name_words(name))
     return "lon" if words & _LONGITUDE else "lat" if words & _LATITUDE else None
+
+
+def heading(name: Any) -> str | None:
+    """Which of "lon" and "lat" a coordinate that is known to be in degrees is named like."""
+    words = set(name_words(name))
+    return named_kind(name) or ("lon" if words & _ACROSS else "lat" if words & _UP else None)
 
 
 def _unit_vectors(raw: Array, names: Sequence[Any]) -> Array:

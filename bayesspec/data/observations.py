@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data import scales
+from bayesspec.data.copies import announce_copies, find_copies, group_numbers
 from bayesspec.data.design import Design, require_full_rank
-from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites
+from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites, in_one_piece
+from bayesspec.data.missing import screen, screen_codes
 from bayesspec.data.tables import (
     array_table,
     as_names,
@@ -17,6 +19,7 @@ from bayesspec.data.tables import (
     drop_missing,
     number_matrix,
     numbers,
+    storable_labels,
 )
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_rows
@@ -38,6 +41,10 @@ class Observations:
     dropped: int
     error: Any = None  # the name of a column of measurement sds
     known: Array | None = None  # (n,) their variances, transformed
+    rows: Array | None = None  # (n,) positions in the user's table
+    labels: Array | None = None  # of all that table's rows, unless they count from 0
+    copies: int = 0
+    latitude_first: bool = False  # in the user's coords
 
     @property
     def several(self) -> bool:
@@ -51,7 +58,7 @@ class Observations:
     def describe(self) -> str:
         value = ", ".join(map(str, self.value)) if self.several else self.value
         value = f"{self.transform}({value})" if self.transform else value
-        dropped = f" ({self.dropped:,} dropped as incomplete)" if self.dropped else ""
+        dropped = left_out(self.dropped, self.copies)
         unit = ", lengths in km" if self.frame.lonlat else ""
         return f"{value}, {len(self.y):,} observations{dropped}{unit}"
 
@@ -85,7 +92,8 @@ class Observations:
             spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
         known = None if self.known is None else self.known[rows]
         points, y = self.points[rows], self.y[rows]
-        return dataclasses.replace(self, points=points, y=y, x=x[:, ~spanned], known=known)
+        x = x[:, ~spanned]
+        return dataclasses.replace(self, points=points, y=y, x=x, known=known, rows=None)
 
     def residuals(self) -> Array:
         """From ordinary least squares."""
@@ -109,17 +117,19 @@ def read_observations(
     several: bool = False,
     depth: bool = False,
     error: Any = None,
+    occasion: Array | None = None,
 ) -> Observations:
     """Check everything that can be checked before the long work starts.
 
     With `several`, `value` may be a list of names, and a row needs only one of them. With `depth`,
-    a third coordinate may go with longitude and latitude.
+    a third coordinate may go with longitude and latitude. `occasion` numbers each row's time, if
+    it has one.
     """
     covariates, data = as_names(covariates), as_table(data)
     require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
-    table, dropped = drop_missing(data, [*names, *covariates, *_named(error)], any_of=values)
+    table, rows = drop_missing(data, [*names, *covariates, *_named(error)], any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"value must name one or more different columns, not {value!r}.")
@@ -127,14 +137,13 @@ def read_observations(
         raise ValueError(
             f"{both[0]!r} is the value, so it cannot be a coordinate or a covariate too."
         )
-    raw = number_matrix(table, names)
-    y = np.column_stack([scales.forward(numbers(table[name]), transform, name) for name in values])
+    raw, given = number_matrix(table, names), number_matrix(table, values)
+    y = np.column_stack(
+        [scales.forward(c, transform, name) for name, c in zip(values, given.T, strict=True)]
+    )
     _require_enough(len(y), MIN_ROWS)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
-    for name, column in zip(values, y.T, strict=True):
-        seen = np.isfinite(column)
-        require_variation(name, column[seen], x[seen], design.names)
     frame = Frame.learn(names, raw, lonlat, flat)
     points = frame.points(raw)
     sites, place = distinct_sites(points)
@@ -144,12 +153,59 @@ def read_observations(
             "Check the coords."
         )
     known = [_known_variance(table, name, values, transform) for name in _named(error)]
-    order = np.lexsort([*known, *x.T[1:], *y.T, place])
-    value, y = (values, y) if len(values) > 1 else (values[0], y[:, 0])
-    found = Observations(
-        value, transform, frame, design, points[order], y[order], x[order], dropped
+    times = [] if occasion is None else [occasion[rows]]
+
+    copies = np.zeros(len(y), dtype=bool)
+    if len(sites) < len(y):
+        copies = find_copies(group_numbers(place, *times, *x.T[1:], *known), given)
+    if copies.any():  # the coding and the frame are learned from the rows that count
+        design = Design.learn(table[~copies], covariates)
+        frame = Frame.learn(names, raw[~copies], lonlat, flat)
+        x, points = design.matrix(table), frame.points(raw)
+        place = distinct_sites(points)[1]
+    order = np.lexsort([*known, *x.T[1:], *y.T, *times, place])
+    order = order[~copies[order]]
+    for name, column in zip(values, y[order].T, strict=True):
+        seen = np.isfinite(column)
+        require_variation(name, column[seen], x[order[seen]], design.names)
+
+    announce_copies(copies, table.index)
+    for name, own, scaled in zip(values, given.T, y.T, strict=True):
+        screen(own, name, table.index, scaled)
+        scales.warn_of_stand_ins(own, transform, name)
+    screen_coordinates(raw, frame, table.index)
+    design.screen(table)
+    for name in _named(error):
+        screen_codes(numbers(table[name]), name, table.index)
+    return Observations(
+        values if len(values) > 1 else values[0],
+        transform,
+        frame,
+        design,
+        points[order],
+        y[order] if len(values) > 1 else y[order, 0],
+        x[order],
+        dropped=len(data) - len(rows),
+        error=error,
+        known=known[0][order] if known else None,
+        rows=rows[order],
+        labels=storable_labels(data.index),
+        copies=int(copies.sum()),
+        latitude_first=lonlat and names != as_names(coords),
     )
-    return dataclasses.replace(found, error=error, known=known[0][order]) if known else found
+
+
+def left_out(dropped: int, copies: int) -> str:
+    """For a repr."""
+    counts = {"dropped as incomplete": dropped, "dropped as copies": copies}
+    words = ", ".join(f"{count:,} {why}" for why, count in counts.items() if count)
+    return f" ({words})" if words else ""
+
+
+def screen_coordinates(raw: Array, frame: Frame, rows: pd.Index) -> None:
+    for j, name in enumerate(frame.names):
+        longitude = frame.lonlat and j == 0
+        screen(in_one_piece(raw[:, j]) if longitude else raw[:, j], name, rows)
 
 
 def measurement_sds(table: pd.DataFrame, error: Any) -> Array:

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from bayesspec.data.missing import looks_like_code
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import require_choice
+from bayesspec.runtime.messages import require_choice, warn
 
 TRANSFORMS = (None, "log", "sqrt")
 _LARGEST_EXPONENT = 700.0  # keeps exp() finite
+_PILE = 0.05  # the share of the values that must be the smallest, for it to be a stand-in
+_INFLATED = 5.0
 
 
 def forward(values: Array, transform: str | None, name: Any) -> Array:
@@ -19,11 +22,42 @@ def forward(values: Array, transform: str | None, name: Any) -> Array:
         return values
     bad, wanted = (values <= 0, "positive") if transform == "log" else (values < 0, "non-negative")
     if bad.any():
+        mend = "Drop or shift them, or do not transform."
+        if looks_like_code(values[bad]).any():
+            mend = "Set any code for a missing value to NaN."
         raise ValueError(
             f"transform={transform!r} needs {wanted} values, but {bad.sum()} in {name!r} are not "
-            f"(the smallest is {values[bad].min():g}). Drop or shift them, or do not transform."
+            f"(the smallest is {values[bad].min():g}). {mend}"
         )
     return np.log(values) if transform == "log" else np.sqrt(values)
+
+
+def warn_of_stand_ins(values: Array, transform: str | None, name: Any) -> None:
+    """If a tiny number stands for zero in many rows, and its log swamps the variance."""
+    values = values[~np.isnan(values)]
+    if transform != "log" or not len(values):
+        return
+    share, logs = np.mean(values == values.min()), np.log(values)
+    implied = _exp(np.array(logs.mean() + logs.var() / 2))
+    if share >= _PILE and implied > _INFLATED * values.mean():
+        warn(
+            f"{share:.0%} of {name!r} is {values.min():g}, far below the other values. If it "
+            'stands for zero, transform="log" mistakes it for a huge variance, and predicted '
+            'means will be far too high. Use transform="sqrt", which takes zeros.'
+        )
+
+
+def warn_of_inflated(means: Array, fitted: Array, transform: str | None) -> None:
+    """If predicted `means` dwarf every value. `fitted` are those, on the model's scale."""
+    if transform != "log" or not np.isfinite(means).any():
+        return
+    highest, largest = np.nanmax(means), _exp(np.nanmax(fitted))
+    if highest > _INFLATED * largest:
+        warn(
+            f"Predicted means reach {highest:.3g}, where the largest value is {largest:.3g}. After "
+            'transform="log" a mean grows exponentially with the variance, which is large if tiny '
+            'values stand for zeros, or far from the data. Try transform="sqrt".'
+        )
 
 
 def forward_variance(values: Array, sd: Array, transform: str | None) -> Array:

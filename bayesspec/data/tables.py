@@ -1,26 +1,63 @@
 """Columns of a user's table as checked arrays. The table itself is never modified."""
 
 import difflib
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from bayesspec.data.missing import without_declared
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
 
 
-def as_table(data: Any, name: str = "data") -> pd.DataFrame:
-    """A data frame, from one or from a mapping of columns. Masked values become NaN."""
-    if isinstance(data, pd.DataFrame):
+def in_pandas(data: Any) -> Any:
+    """A table or a column of polars, pyarrow or the like as pandas's. The rest stays as it is."""
+    if isinstance(data, pd.DataFrame | pd.Series | xr.DataArray | np.ndarray | Mapping | list):
         return data
+    found = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(found, nw.LazyFrame):
+        found = found.collect()
+    if isinstance(found, nw.DataFrame | nw.Series):
+        return found.to_pandas()
+    if hasattr(data, "__arrow_c_array__") or hasattr(data, "__arrow_c_stream__"):
+        return data.to_pandas() if hasattr(data, "to_pandas") else data
+    return data
+
+
+def as_table(data: Any, name: str = "data") -> pd.DataFrame:
+    """A data frame, from any library's or from a mapping of columns.
+
+    Masked values and declared codes become NaN.
+    """
+    data = in_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return without_declared(data)
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data))
+            return pd.DataFrame({k: without_declared(in_pandas(v)) for k, v in data.items()})
         except ValueError as error:
             raise ValueError(f"The columns of {name} do not form a table: {error}.") from None
-    raise TypeError(f"{name} must be a pandas DataFrame, not {type(data).__name__}.")
+    raise TypeError(
+        f"{name} must be a data frame of pandas, polars or pyarrow, or a dict of columns, not "
+        f"{type(data).__name__}."
+    )
+
+
+def cell_column(array: xr.DataArray, sizes: Mapping[Hashable, int]) -> pd.Series:
+    """An entry for each cell of a grid, in C order. xarray's own broadcast drops time zones."""
+    column = pd.Series(without_declared(array).to_numpy().ravel(), name=array.name)
+    places = xr.Variable(array.dims, np.arange(array.size).reshape(array.shape))
+    return column.take(places.set_dims(dict(sizes)).values.ravel()).reset_index(drop=True)
+
+
+def name_words(name: Any) -> list[str]:
+    """In lower case: "sampleDate" and "sample_date" have the same two."""
+    return [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(name))]
 
 
 def as_names(names: Any) -> tuple[Any, ...]:
@@ -76,10 +113,10 @@ def numbers(column: pd.Series) -> Array:
 
 def drop_missing(
     table: pd.DataFrame, names: Sequence[Any], any_of: Sequence[Any] = ()
-) -> tuple[pd.DataFrame, int]:
+) -> tuple[pd.DataFrame, Array]:
     """The named columns at the rows that have all of `names` and one of `any_of`.
 
-    Also the number of rows dropped.
+    Also the positions of those rows.
     """
     require_columns(table, [*any_of, *names])
     table = table[list(dict.fromkeys([*any_of, *names]))]
@@ -96,7 +133,7 @@ def drop_missing(
                 f"Every row has a missing value in {columns}. Fill them or leave the column out."
             )
         warn(f"Dropped {dropped} of {len(table)} rows with missing values in {columns}.")
-    return table[~incomplete], dropped
+    return table[~incomplete], np.flatnonzero(~incomplete)
 
 
 def number_matrix(table: pd.DataFrame, names: Sequence[Any]) -> Array:
@@ -105,7 +142,7 @@ def number_matrix(table: pd.DataFrame, names: Sequence[Any]) -> Array:
 
 def array_table(array: Any, names: Sequence[Any] | None, name: str) -> pd.DataFrame:
     """A vector or a matrix as a table, with the given column names or with numbered ones."""
-    array = np.ma.asarray(array)
+    array = np.ma.asarray(without_declared(in_pandas(array)))
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or (names is not None and array.shape[1] != len(names)):
@@ -113,3 +150,11 @@ def array_table(array: Any, names: Sequence[Any] | None, name: str) -> pd.DataFr
         raise ValueError(f"{name} must have {wanted}, but its shape is {array.shape}.")
     names = names or [f"{name}[{j}]" for j in range(array.shape[1])]
     return pd.DataFrame({column: array[:, j] for j, column in enumerate(names)})
+
+
+def storable_labels(index: pd.Index) -> Array | None:
+    """Row labels as a saved fit holds them: whole numbers or text. None if they count from 0."""
+    if index.equals(pd.RangeIndex(len(index))):
+        return None
+    whole = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
+    return index.to_numpy(copy=True) if whole else np.array(list(map(str, index)), dtype=object)

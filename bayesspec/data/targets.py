@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.tables import array_table, as_table, require_columns
+from bayesspec.data.geometry import Frame, diameter
+from bayesspec.data.tables import array_table, as_table, cell_column, in_pandas, require_columns
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import listing, warn
 
 _BYTES_A_TARGET = 100
+_NEAR, _FAR = 0.05, 1.0  # from the sites' bounding box, in its diagonals
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ def read_targets(
     """
     needed = list(dict.fromkeys([*coords, *others]))
     labels: dict[Hashable, Any]
+    new = in_pandas(new)
     if isinstance(new, xr.DataArray | xr.Dataset):
         table, sizes, labels = _grid(new, needed)
     else:
@@ -57,7 +60,7 @@ def read_targets(
         table, sizes = table[needed], {"site": len(table)}
         labels = {str(name): ("site", table[name].to_numpy(copy=True)) for name in coords}
         if not isinstance(table.index, pd.MultiIndex):
-            labels["site"] = table.index.to_numpy(copy=True)
+            labels["site"] = table.index.copy().rename("site")
     for name in required:
         if gaps := int(table[name].isna().sum()):
             raise ValueError(
@@ -71,6 +74,44 @@ def read_targets(
             f"{(~complete).sum()} targets have missing values in {columns}: their results are NaN."
         )
     return Targets(table[complete], complete, sizes, labels)
+
+
+def locate(frame: Frame, sites: Array, raw: Array, doubtful_order: bool = False) -> Array:
+    """The points of targets at coordinates `raw`, with a warning if they seem to be mixed up.
+
+    With `doubtful_order`, it warns unless the other order is plainly wrong.
+    """
+    points = frame.points(raw)
+    if not len(raw):
+        return points
+    sample, beyond = raw[:: len(raw) // 1000 + 1], _beyond(sites, points)
+    near, near_if_swapped = np.mean(beyond < _NEAR), 0.0
+    if raw.shape[1] > 1 and not (frame.lonlat and np.abs(sample[:, 0]).max() > 90):
+        swapped = sample[:, [1, 0, *range(2, raw.shape[1])]]
+        near_if_swapped = float(np.mean(_beyond(sites, frame.points(swapped)) < _NEAR))
+    order = ", ".join(map(str, frame.names))
+    if near_if_swapped > max(2 * near, 0.9) or (doubtful_order and near_if_swapped >= near > 0):
+        warn(
+            f"The targets were read as ({order}), but may be swapped: they lie among the sites "
+            "in the other order. Check the axis order, and give a table with named columns."
+        )
+    else:
+        warn_if_far(sites, points, frame.names)
+    return points
+
+
+def warn_if_far(sites: Array, points: Array, names: Sequence[Any]) -> None:
+    if len(points) and _beyond(sites, points).min() > _FAR:
+        warn(
+            "No target is near any site, so the prediction is little more than the mean. Check "
+            f"the axis order, which is ({', '.join(map(str, names))}), and the units."
+        )
+
+
+def _beyond(sites: Array, points: Array) -> Array:
+    """Each point's distance from the bounding box of the sites, in its diagonals."""
+    outside = points - np.clip(points, sites.min(axis=0), sites.max(axis=0))
+    return np.linalg.norm(outside, axis=1) / diameter(sites)
 
 
 def has_column(new: Any, name: Any) -> bool:
@@ -100,6 +141,6 @@ def _grid(
     require_memory(
         _BYTES_A_TARGET * math.prod(sizes.values()), "So large a grid", "Predict in parts"
     )
-    columns = {name: available[name].variable.set_dims(sizes).values.ravel() for name in needed}
+    columns = {name: cell_column(available[name], sizes) for name in needed}
     labels = {name: c.variable.copy() for name, c in new.coords.items() if set(c.dims) <= used}
     return pd.DataFrame(columns), sizes, labels

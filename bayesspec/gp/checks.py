@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 from bayesspec.data.partition import split
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.gls import one_step_errors
+from bayesspec.gp.kriging.leave_out import leave_one_out
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.scale.local import LocalScale
 from bayesspec.results.check import Finding
@@ -29,6 +30,19 @@ def error_findings(
     else:
         points, errors = sites.points[scale.tested], scale.scores
     return shape_findings(errors) + spread_findings(kernel.search_space(points), errors, uneven)
+
+
+def row_errors(sites: Sites, kernel: Kernel, beta: Array, dense: bool) -> Array:
+    """Each row's standardised error when its site is kriged from the others."""
+    weights = np.append(-beta, 1)
+    errors, variances = leave_one_out(sites, kernel, sites.columns @ weights, dense)
+    errors, variances = (errors * np.sqrt(variances))[sites.place], variances[sites.place]
+    if len(sites.repeat_points):  # a repeat adds its own departure from its site's mean
+        repeated = np.bincount(sites.place)[sites.place] > 1
+        own_noise = sites.repeat_noise.variance(kernel.noise(sites.repeat_points))
+        errors[repeated] += sites.repeat_columns @ weights
+        variances[repeated] += own_noise - sites.noise_variance(kernel)[sites.place[repeated]]
+    return errors / np.sqrt(variances)
 
 
 def direction_findings(sites: Sites, kernel: Kernel, beta: Array) -> list[Finding]:

@@ -60,20 +60,18 @@ class Source(ABC):
 
 @dataclass(frozen=True)
 class TableSource(Source):
-    """The argument "data" holds the complete rows alone."""
+    """The argument "data" holds only the rows that count."""
 
     values: tuple[Any, ...]
     frame: Frame
     design: Design
 
     @classmethod
-    def of(cls, model: type, arguments: Arguments, read: Any, *others: Any) -> "TableSource":
-        """`read` is what the model made of the table, and `others` are further columns it needs."""
-        table = arguments["data"]
-        values = read.value if isinstance(read.value, tuple) else [read.value]
-        whole = table[[*read.frame.names, *read.design.covariates, *others]].notna().all(axis=1)
-        table = table[(whole & table[list(values)].notna().any(axis=1)).to_numpy()]
-        return cls(model, arguments | {"data": table}, tuple(values), read.frame, read.design)
+    def of(cls, model: type, arguments: Arguments, read: Any, rows: Array | None) -> "TableSource":
+        """`read` is what the model made of the table, and `rows` are those that it used, or all."""
+        table = arguments["data"] if rows is None else arguments["data"].iloc[np.sort(rows)]
+        values = read.value if isinstance(read.value, tuple) else (read.value,)
+        return cls(model, arguments | {"data": table}, values, read.frame, read.design)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -84,7 +82,7 @@ class TableSource(Source):
             *self.frame.names,
             *(self.arguments[k] for k in ("time", "station") if k in self.arguments),
         ]
-        coords = {str(name): ("site", storable(self.table[name])) for name in names}
+        coords = {str(name): ("site", self.table[name].to_numpy()) for name in names}
         if not isinstance(self.table.index, pd.MultiIndex):
             coords["site"] = ("site", self.table.index.to_numpy())
         found = xr.DataArray(number_matrix(self.table, self.values), coords, ("site", "variable"))
@@ -127,8 +125,3 @@ class TableSource(Source):
             for name, value in zip(self.design.names, row, strict=True)
         }
         return (found if len(beta) > 1 else found[:, 0]), truth
-
-
-def storable(column: Any) -> Array:
-    """Times with a zone become UTC, since xarray and netCDF have no zones."""
-    return column.to_numpy("M8[us]" if column.dtype.kind == "M" else None)

@@ -1,11 +1,17 @@
 """The outcome of a posterior predictive check."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayesspec.runtime.arrays import Array
+
 SIGNIFICANCE = 0.01
+_WORST = 5
+_WORST_TITLE = "The worst rows, with their errors in sds"
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Check:
     """What `Fit.check` returns. Print it to read it."""
 
     _findings: tuple[Finding, ...]
+    _worst: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
 
     @property
     def ok(self) -> bool:
@@ -48,14 +55,43 @@ class Check:
             columns=["statistic", "p_value", "misfit"],
         )
 
+    @property
+    def worst(self) -> pd.DataFrame:
+        """The five rows that the model explains least: where each is, and its `error` in sds."""
+        return self._worst.copy()
+
     def _verdict(self) -> tuple[str, ...]:
         return self.messages or (
             "No misfit found: the data look like draws from the fitted model.",
         )
 
     def __repr__(self) -> str:
-        return "\n".join([self.table.to_string(float_format="{:.3g}".format), *self._verdict()])
+        lines = [self.table.to_string(float_format="{:.3g}".format), *self._verdict()]
+        if len(self._worst):
+            lines += ["", _WORST_TITLE, self._worst.to_string(float_format="{:.6g}".format)]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._verdict())
-        return f"<div>{self.table.to_html(float_format='{:.3g}'.format)}{lines}</div>"
+        parts = [self.table.to_html(float_format="{:.3g}".format)]
+        parts += [f"<p>{html.escape(line)}</p>" for line in self._verdict()]
+        if len(self._worst):
+            parts += [f"<p>{_WORST_TITLE}</p>", self._worst.to_html(float_format="{:.6g}".format)]
+        return f"<div>{''.join(parts)}</div>"
+
+
+def worst_of(errors: Array) -> Array:
+    """The positions of the largest errors, the largest first."""
+    return np.argsort(-np.nan_to_num(np.abs(errors)), kind="stable")[:_WORST]
+
+
+def worst_table(columns: dict[Any, Any], errors: Array, index: Any = None) -> pd.DataFrame:
+    """For `Check.worst`. A column of the user's that is named "error" gives way."""
+    table = pd.DataFrame({name: pd.Series(values).array for name, values in columns.items()}, index)
+    return table.rename(columns={"error": "error_given"}).assign(error=np.round(errors, 2))
+
+
+def row_labels(rows: Array | None, labels: Array | None, chosen: Array) -> pd.Index | None:
+    """The user's own, for `chosen` observations whose positions in the table are `rows`."""
+    if rows is None:
+        return None
+    return pd.Index(rows[chosen] if labels is None else labels[rows[chosen]], name="row")

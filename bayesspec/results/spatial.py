@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayesspec.data import scales
 from bayesspec.data.observations import Observations
 from bayesspec.data.tables import number_matrix
-from bayesspec.data.targets import Targets, read_targets
+from bayesspec.data.targets import Targets, locate, read_targets
 from bayesspec.results import plots
+from bayesspec.results.check import row_labels, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
@@ -38,10 +42,28 @@ class SpatialFit(Fit):
             self._observations.transform,
         )
 
-    def _targets(self, new: Any, others: tuple[Any, ...]) -> tuple[Targets, Array]:
-        frame = self._observations.frame
-        targets = read_targets(new, frame.names, others)
-        return targets, frame.points(number_matrix(targets.table, frame.names))
+    def _targets(
+        self, new: Any, others: tuple[Any, ...], times: tuple[Any, ...] = ()
+    ) -> tuple[Targets, Array]:
+        o = self._observations
+        targets = read_targets(new, (*o.frame.names, *times), others)
+        doubtful = o.latitude_first and isinstance(new, np.ndarray | list | tuple)
+        raw = number_matrix(targets.table, o.frame.names)
+        return targets, locate(o.frame, o.points, raw, doubtful)
+
+    def _worst(self, errors: Array, **others: Any) -> pd.DataFrame:
+        """`errors` is shaped like the values. `others` are columns with an entry for each row."""
+        o = self._observations
+        chosen = worst_of(errors.ravel())
+        rows = np.unravel_index(chosen, errors.shape)[0]
+        columns = dict(zip(o.frame.names, o.frame.coordinates(o.points[rows]).T, strict=True))
+        columns |= {name: column[rows] for name, column in others.items()}
+        values = scales.backward(o.y.ravel()[chosen], o.transform)
+        if o.several:
+            columns |= {"variable": [o.value[j] for j in chosen % len(o.value)], "value": values}
+        else:
+            columns[o.value] = values
+        return worst_table(columns, errors.ravel()[chosen], row_labels(o.rows, o.labels, rows))
 
     def _unit(self) -> str:
         return "km" if self._observations.frame.lonlat else "unit of length"
@@ -60,5 +82,6 @@ class VaryingFit(SpatialFit):
         """
         frame, points = self._observations.frame, self._observations.points
         if new is None:
-            new = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
+            shown = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
+            new = dict(zip(frame.names, shown.T, strict=True))
         return plots.surface(self.parameter_maps(new), name, frame.names, frame.lonlat, ax)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.geometry import Frame
-from bayesspec.data.tables import array_table, as_names, number_matrix, require_columns
+from bayesspec.data.tables import array_table, as_names, in_pandas, number_matrix, require_columns
 from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
@@ -53,6 +53,7 @@ def simulate(
     draws
         None for one field, shape (n,), or a number of fields, shape (draws, n).
     """
+    sites = in_pandas(sites)
     table = sites if isinstance(sites, pd.DataFrame) else array_table(sites, None, "sites")
     names, lonlat = Frame.arrange(as_names(table.columns if coords is None else coords), lonlat)
     require_columns(table, names, "sites")

@@ -34,6 +34,7 @@ class Sites:
         """
         noise = noise or Noise.nugget(len(y))
         self.points, place = scrambled_sites(points)
+        self.place = place  # each row's site
         self.kinds = None if kinds is None else kinds[np.unique(place, return_index=True)[1]]
         variance = noise.variance(nugget)
         precision = 1 / (variance + (REDUNDANT * variance.max() or 1))

@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data import scales
-from bayesspec.data.tables import numbers
-from bayesspec.data.times import TimeAxis, durations_in_days
+from bayesspec.data.copies import announce_copies, find_copies, group_numbers
+from bayesspec.data.missing import screen, screen_codes, without_declared
+from bayesspec.data.tables import in_pandas, numbers
+from bayesspec.data.times import TimeAxis, screen_times
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, warn
 from bayesspec.runtime.records import record
@@ -39,6 +41,7 @@ class Readings:
 
 
 def read_readings(series: Any, role: str, error: Any = None, transform: Any = None) -> Readings:
+    series = without_declared(series)
     if isinstance(series, xr.DataArray) and series.ndim == 1:
         series = series.to_series()
     if not isinstance(series, pd.Series) or isinstance(series.index, pd.MultiIndex):
@@ -46,14 +49,14 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
             f"{role} must be a pandas Series indexed by dates or numbers, not "
             f"{type(series).__name__}. Use pd.Series(values, index=times)."
         )
-    index = durations_in_days(series.index).rename(f"the index of {role}")
+    index = series.index.rename(f"the index of {role}")
     axis = TimeAxis.learn(index)
     time, value = axis.values(index), numbers(series.rename(role))
     sd = _errors(error, series, f"{role}_error")
     whole = np.isfinite(time + value + sd)
     if not whole.all():
         warn(f"Dropped {(~whole).sum()} of {len(whole)} readings of {role} with missing values.")
-    time, value, sd = time[whole], value[whole], sd[whole]
+    time, value, sd, rows = time[whole], value[whole], sd[whole], series.index[whole]
     if len(np.unique(time)) < LEAST_READINGS:
         raise ValueError(
             f"Too few points: {role} needs readings at {LEAST_READINGS} or more times."
@@ -61,16 +64,24 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
     if not np.ptp(value):
         raise ValueError(f"{role} is constant, so there is nothing to relate or to test.")
     moved = scales.forward(value, transform, role)
+    copies = find_copies(group_numbers(time, sd), value[:, None])
+    announce_copies(copies, rows, f" of {role}")
+    screen(value, role, rows, moved)
+    screen_codes(sd, f"{role}_error", rows)
+    screen_times(rows, index.name, pd.Index(np.flatnonzero(whole)))
+    scales.warn_of_stand_ins(value, transform, role)
     if transform == "log":
         sd = sd / value
     elif transform == "sqrt":
         sd = np.sqrt(value + sd / 2) - np.sqrt(np.maximum(value - sd / 2, 0))
     order = np.lexsort([sd, value, time])
+    order = order[~copies[order]]
     name = role if series.name is None else str(series.name)
     return Readings(name, transform, axis, time[order], moved[order], sd[order] ** 2)
 
 
 def _errors(error: Any, series: pd.Series, name: str) -> Array:
+    error = without_declared(in_pandas(error))
     if error is None or is_number(error):
         error = np.full(len(series), error or 0.0)
     if isinstance(error, pd.Series) and not error.index.equals(series.index):
@@ -90,7 +101,7 @@ def _errors(error: Any, series: pd.Series, name: str) -> Array:
 def duration(value: Any, axis: TimeAxis, name: str) -> float:
     """In the times' unit, which for dates is a day."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        if not axis.dates:
+        if not axis.in_days:
             raise ValueError(f"The times are numbers, so {name} must be a number too.")
         value = pd.Timedelta(value) / pd.Timedelta(days=1)
     if not is_number(value) or not np.isfinite(value):
@@ -102,6 +113,8 @@ def read_delay(delay: Any, x: Readings, y: Readings) -> tuple[float, float]:
     """The least and the greatest delay, at some of which the series must overlap."""
     if x.axis.dates != y.axis.dates:
         raise ValueError("One series is indexed by dates and the other by numbers. Use one kind.")
+    if x.axis.cf_calendar != y.axis.cf_calendar:
+        raise ValueError("The series have different calendars. Use xarray's convert_calendar.")
     if (x.axis.zone is None) != (y.axis.zone is None):
         raise ValueError("One series has a time zone and the other has none. Use tz_localize.")
     if np.ndim(delay) == 1:

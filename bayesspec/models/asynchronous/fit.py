@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import stats
 
 from bayesspec.data import scales
-from bayesspec.data.tables import numbers
+from bayesspec.data.missing import screen_codes, without_declared
+from bayesspec.data.tables import in_pandas, numbers
 from bayesspec.data.targets import Targets, read_targets
 from bayesspec.models.asynchronous.classical import KernelCurve, interpolation
 from bayesspec.models.asynchronous.data import Readings
@@ -16,13 +17,13 @@ from bayesspec.models.asynchronous.delay_scan import DelayScan
 from bayesspec.models.asynchronous.terms import Terms
 from bayesspec.models.asynchronous.whiteness import WhitenessTest, whiteness_test
 from bayesspec.results import plots
-from bayesspec.results.check import Check, Finding
+from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import require_count
+from bayesspec.runtime.messages import require_count, silenced
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
 
@@ -141,6 +142,7 @@ class AsyncFit(Fit):
             )
         spread = spread * bool(noise)
         found = summarise(mean[None], (variance + spread)[None], self._y.transform)
+        scales.warn_of_inflated(found["mean"], self._y.value, self._y.transform)
         if draws:
             paths = mean + errors.T + np.sqrt(spread) * rng.standard_normal((draws, len(x)))
             found["draws"] = scales.backward(paths, self._y.transform)
@@ -157,7 +159,8 @@ class AsyncFit(Fit):
 
     def whiteness_test(self, **options: Any) -> WhitenessTest:
         """`bayesspec.whiteness_test` of the residuals."""
-        return whiteness_test(self.residuals, **options)
+        with silenced():  # what the reader would warn of is about data, not residuals
+            return whiteness_test(self.residuals, **options)
 
     def check(self) -> Check:
         """Test the residuals: their shape, their whiteness, and their spread along x."""
@@ -178,13 +181,13 @@ class AsyncFit(Fit):
             findings.append(
                 Finding("even variance", ratio, stats.levene(*thirds).pvalue, ratio > 2, words)
             )
-        return Check(tuple(findings))
+        return Check(tuple(findings), self._worst())
 
     def plot_counts(self, *, ax: Any = None) -> Any:
         """The cumulative number of readings of each series: straight if they came steadily."""
         ax = plots.axes(ax)
         for s in (self._x, self._y):
-            ax.step(s.axis.labels(s.time), np.arange(len(s.time)) + 1, where="post", label=s.name)
+            ax.step(s.axis.drawable(s.time), np.arange(len(s.time)) + 1, where="post", label=s.name)
         ax.set(xlabel="time", ylabel="readings so far")
         ax.legend()
         return ax
@@ -210,8 +213,8 @@ class AsyncFit(Fit):
         reached, weights = interpolation(y.time, at, getattr(self._curve, "max_gap", np.inf))
         line = np.full(len(at), np.nan)
         line[reached] = weights @ y.value
-        ax.plot(y.axis.labels(at), line, linewidth=0.8, label="interpolated")
-        ax.plot(y.axis.labels(y.time), y.value, "k.", markersize=3, label="readings")
+        ax.plot(y.axis.drawable(at), line, linewidth=0.8, label="interpolated")
+        ax.plot(y.axis.drawable(y.time), y.value, "k.", markersize=3, label="readings")
         ax.set(xlabel="time", ylabel=y.label)
         ax.legend()
         return ax
@@ -263,10 +266,19 @@ class AsyncFit(Fit):
 
     @property
     def _unit(self) -> str:
-        return " (days)" if self._x.axis.dates else ""
+        return " (days)" if self._x.axis.in_days else ""
+
+    def _worst(self) -> pd.DataFrame:
+        y, errors = self._y, self._residuals
+        if self.method == "classical":
+            errors = errors / (np.sqrt(np.mean(errors**2)) or 1)
+        chosen = worst_of(errors)
+        rows = self._rows[chosen]
+        columns = {y.name: scales.backward(y.value[rows], y.transform)}
+        return worst_table(columns, errors[chosen], y.axis.labels(y.time[rows]).rename("time"))
 
     def _targets(self, new: Any) -> tuple[Targets, Array]:
-        name = self._x.name
+        name, new = self._x.name, without_declared(in_pandas(new))
         if isinstance(new, pd.Series):
             new = new.to_frame(name)
         elif isinstance(new, pd.DataFrame) and new.shape[1] == 1:
@@ -276,7 +288,9 @@ class AsyncFit(Fit):
         elif not isinstance(new, pd.DataFrame | xr.Dataset | dict):
             new = np.ma.atleast_1d(new)
         targets = read_targets(new, [name])
-        return targets, scales.forward(numbers(targets.table[name]), self._x.transform, name)
+        values = numbers(targets.table[name])
+        screen_codes(values, name, targets.table.index)
+        return targets, scales.forward(values, self._x.transform, name)
 
     def _times(self, time: Any, targets: Targets) -> Array | None:
         if time is None:
@@ -299,4 +313,4 @@ class AsyncFit(Fit):
 
 def describe(x: Readings, y: Readings) -> str:
     counts = f"{y.label} ({len(y.time):,} readings) on {x.label} ({len(x.time):,})"
-    return f"{counts}, times in days" if x.axis.dates else counts
+    return f"{counts}, times in days" if x.axis.in_days else counts

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesspec.data import scales
 from bayesspec.models.asynchronous.data import Readings
-from bayesspec.models.sources import Arguments, Source, storable
+from bayesspec.models.sources import Arguments, Source
 from bayesspec.runtime.arrays import Array
 
 
@@ -24,7 +24,7 @@ class PairSource(Source):
         both = self.x, self.y
         values = np.concatenate([scales.backward(s.value, s.transform) for s in both])
         role = np.repeat(["x", "y"], [len(s.time) for s in both])
-        time = storable(self.x.axis.labels(np.append(self.x.time, self.y.time)))
+        time = self.x.axis.labels(np.append(self.x.time, self.y.time)).to_numpy()
         return xr.DataArray(values, {"series": ("site", role), "time": ("site", time)}, "site")
 
     def build(self, values: Array) -> Any:
@@ -34,5 +34,6 @@ class PairSource(Source):
         ):
             moved, sd = scales.forward(own, s.transform, role), np.sqrt(s.variance)
             slope = {None: 1, "log": own, "sqrt": 2 * moved}[s.transform]
-            given |= {role: pd.Series(own, s.axis.labels(s.time)), f"{role}_error": sd * slope}
+            index = pd.to_timedelta(s.time, "D") if s.axis.durations else s.axis.labels(s.time)
+            given |= {role: pd.Series(own, index), f"{role}_error": sd * slope}
         return self.model(**self.arguments | given)

@@ -15,7 +15,7 @@ from bayesspec.models.clusters.data import SeriesSet, read_series
 from bayesspec.models.clusters.same_spectrum import run_test
 from bayesspec.models.clusters.smoothing import Smoother, by_length
 from bayesspec.results import plots
-from bayesspec.results.check import Check, Finding
+from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
@@ -189,7 +189,13 @@ class ClusterFit(Fit):
 
     def check(self) -> Check:
         """Look for series that fit no cluster, and for clusters that are not uniform."""
-        return Check(tuple(self._rule.findings(self._series, self.labels.to_numpy())))
+        labels = self.labels.to_numpy()
+        distances = self._rule.assign(self._series)[1][np.arange(len(labels)), labels]
+        errors = np.maximum(distances - distances.mean(), 0) / (distances.std() or 1)
+        rows = worst_of(errors)
+        columns = {"cluster": labels[rows], "distance": distances[rows]}
+        worst = worst_table(columns, errors[rows], self._series.index[rows])
+        return Check(tuple(self._rule.findings(self._series, labels)), worst)
 
     def plot_spectra(self, *, ax: Any = None) -> Any:
         """The spectra of the ten largest clusters, with 95% bands."""

@@ -2,92 +2,147 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.geometry import EARTH_RADIUS_KM, Frame
+from bayesspec.data.calendar import Calendar, step_words
+from bayesspec.data.geometry import EARTH_RADIUS_KM
+from bayesspec.data.steps import MONTH_DAYS
 from bayesspec.data.tables import numbers
+from bayesspec.data.times import TimeAxis, are_times, is_time_name
+from bayesspec.models.lattice.degrees import longitude_and_latitude, narrowing
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, require_positive, warn
 from bayesspec.runtime.records import record
 
 _UNEVEN = 0.02  # of a step: rounded coordinates pass
-_DAY = np.timedelta64(1, "D")
-_MONTH_DAYS = 365.25 / 12
-_MOST_DISTORTION = 1.25
+_MOST_ROUNDING = 0.45  # of a step, beyond which a label could belong to either of two cells
+_DATED = ("days", "months")
 _VERTICAL = r"(z|t)(\b|_)|depth|height|elev|alt|lev|layer|time|date"
 
 
 @record("grid_axes")
 class Axes:
     names: tuple[str, ...]
-    labels: xr.Dataset  # the input's coordinates
+    labels: xr.Dataset  # the input's coordinates, with times in their storable form
     kinds: tuple[str, ...]  # "number", "longitude", "days" or "months"
-    start: Array  # of each axis in its own unit; dates count from 1970
+    start: Array  # of each axis in its own unit
     step: Array  # likewise, and negative where the axis descends
     basis: Array  # (axes, axes): a lag in cells, times this, is a lag in lengths
     lonlat: bool
+    calendars: tuple[Calendar | None, ...] = ()  # of the axes that are times
+    slack: Array | None = None  # how far a label may lie from its cell, in steps
 
     @property
     def spacing(self) -> Array:
         return np.abs(self.basis).sum(axis=1)
+
+    def coords(self) -> xr.Coordinates:
+        """A copy of the input's coordinates, with its zones, periods and calendars."""
+        found = self.labels.copy(deep=True)
+        for i, name in enumerate(self.names):
+            if self.kinds[i] in _DATED and found[name].dtype.kind in "fM":
+                found[name] = name, self._calendar(i).axis.restored(found[name].to_numpy())
+        return found.coords
+
+    def drawable(self, dataset: xr.Dataset) -> xr.Dataset:
+        """With dates that matplotlib can draw."""
+        for i, name in enumerate(self.names):
+            if self.kinds[i] in _DATED and name in dataset.coords and dataset[name].ndim == 1:
+                axis = self._calendar(i).axis
+                shown = axis.drawable(axis.values(dataset[name].to_numpy()))
+                dataset = dataset.assign_coords({name: (dataset[name].dims, shown)})
+        return dataset
+
+    def describe_steps(self) -> str:
+        """Those of the axes that are times, for a repr."""
+        steps = []
+        for i, name in enumerate(self.names):
+            if self.kinds[i] in _DATED:
+                steps.append(f", {name} in steps of {self._calendar(i)}")
+            elif is_time_name(name):
+                steps.append(f", {name} in steps of {step_words(abs(self.step[i]), False)}")
+        return "".join(steps)
 
     def trend(self, cells: Array) -> dict[str, Array]:
         """The coordinates of cell numbers, shape (rows, axes). Dates count from the earliest."""
         found = {}
         for i, (name, kind) in enumerate(zip(self.names, self.kinds, strict=True)):
             found[name] = cells[:, i] * self.step[i]
-            if kind in ("days", "months"):
+            if kind in _DATED:
                 found[name] -= min(self.step[i] * (self.labels.sizes[name] - 1), 0)
-                found[name] *= _MONTH_DAYS if kind == "months" else 1
+                found[name] *= MONTH_DAYS if kind == "months" else 1
             else:
                 found[name] += self.start[i]
         return found
 
     def cells(self, table: pd.DataFrame) -> Array:
         """The cell numbers of labelled rows: whole numbers, where they lie on the lattice."""
-        columns = []
-        for name, kind, start, step in zip(
-            self.names, self.kinds, self.start, self.step, strict=True
-        ):
-            column = table[name]
-            if kind in ("days", "months"):
-                if column.dtype.kind not in "mM":
-                    raise ValueError(f"{name!r} must hold dates, as it does in the grid.")
-                offset = _dates_as_numbers(column.to_numpy(), kind) - start
-            else:
-                offset = numbers(column) - start
-            if kind == "longitude":
-                middle = step * (self.labels.sizes[name] - 1) / 2
-                offset = (offset - middle + 180) % 360 - 180 + middle
-            columns.append(offset / step)
-        cells = np.column_stack(columns)
-        return np.where(np.abs(cells - np.round(cells)) <= _UNEVEN, np.round(cells), cells)
+        cells = np.column_stack([self._along(i, table[name]) for i, name in enumerate(self.names)])
+        slack = _UNEVEN if self.slack is None else self.slack
+        return np.where(np.abs(cells - np.round(cells)) <= slack, np.round(cells), cells)
+
+    def _along(self, i: int, column: pd.Series) -> Array:
+        last = self.labels.sizes[self.names[i]] - 1
+        if self.kinds[i] in _DATED:
+            steps = self._time_steps(self._calendar(i), column)
+            return steps if self.step[i] > 0 else last - steps
+        offset = numbers(column) - self.start[i]
+        if self.kinds[i] == "longitude":
+            middle = self.step[i] * last / 2
+            offset = (offset - middle + 180) % 360 - 180 + middle
+        return offset / self.step[i]
+
+    def _time_steps(self, calendar: Calendar, column: pd.Series) -> Array:
+        if len(column) and not are_times(column):
+            raise ValueError(f"{calendar.name!r} must hold dates, as it does in the grid.")
+        if calendar.axis.zone is not None and isinstance(column.dtype, np.dtypes.DateTime64DType):
+            warn(f"The targets' {calendar.name!r} has no time zone. It was taken to be in UTC.")
+            column = column.dt.tz_localize("UTC")
+        values = calendar.axis.values(column)
+        if calendar.unit == "months":
+            return calendar.whole_positions(values)
+        return calendar.positions(values)
+
+    def _calendar(self, i: int) -> Calendar:
+        """Of a dated axis. A fit that was saved without calendars has only `start` and `step`,
+        in days or months since 1970."""
+        if self.calendars and (calendar := self.calendars[i]) is not None:
+            return calendar
+        name, step = self.names[i], float(self.step[i])
+        axis = TimeAxis.learn(self.labels[name].to_numpy())
+        first = float(self.start[i] + min(step * (self.labels.sizes[name] - 1), 0))
+        if self.kinds[i] == "months":
+            return Calendar(name, axis, "months", first + axis.months(np.zeros(1))[0], abs(step))
+        return Calendar(name, axis, "plain", first, abs(step))
+
+
+class _Axis(NamedTuple):
+    kind: str
+    positions: Array  # evenly spaced, but for rounding
+    slack: float = _UNEVEN
+    calendar: Calendar | None = None
 
 
 def read_axes(array: xr.DataArray, spacing: Any, lonlat: bool | None) -> Axes:
     names = tuple(str(dim) for dim in array.dims)
     given = _given_spacing(spacing, names)
-    pair = _longitude_and_latitude(names, lonlat) if len(given) < len(names) else ()
-    if not set(pair) <= set(array.coords):
-        if lonlat:
-            raise ValueError("lonlat=True needs a DataArray with coordinates in degrees.")
-        pair = ()
-    kinds, positions = [], []
-    for dim, name in zip(array.dims, names, strict=True):
-        kind, position = _positions(array[dim].to_numpy(), name, name in pair[:1])
-        kinds.append(kind)
-        positions.append(position)
+    pair = longitude_and_latitude(array, lonlat) if len(given) < len(names) else ()
+    found = [
+        _read_axis(array[dim].to_numpy(), name, name in pair[:1], alone=len(names) == 1)
+        for dim, name in zip(array.dims, names, strict=True)
+    ]
+    kinds, positions, slack, calendars = zip(*found, strict=True)
     start = np.array([position[0] for position in positions])
     step = np.array([(p[-1] - p[0]) / (len(p) - 1) for p in positions])
-    lengths = np.abs(step) * [_MONTH_DAYS if kind == "months" else 1 for kind in kinds]
+    lengths = np.abs(step) * [MONTH_DAYS if kind == "months" else 1 for kind in kinds]
     if pair:
         east, north = (names.index(name) for name in pair)
         lengths[[east, north]] *= np.radians(EARTH_RADIUS_KM)
-        lengths[east] *= _narrowing(positions[north], pair[1])
+        lengths[east] *= narrowing(positions[north], pair[1])
     for i, length in given.items():
         lengths[i] = length
     # Lengths have their columns in an order that swapping the axes does not change.
@@ -95,8 +150,10 @@ def read_axes(array: xr.DataArray, spacing: Any, lonlat: bool | None) -> Axes:
     if len(names) == 3 and not pair:
         order.sort(key=lambda name: name == _vertical(names))
     basis = np.diag(lengths * np.sign(step))[:, [names.index(name) for name in order]]
-    labels = xr.Dataset(coords=_plain_coords(array))
-    return Axes(names, labels, tuple(kinds), start, step, basis.copy(), bool(pair))
+    labels = xr.Dataset(coords=_storable_coords(array, dict(zip(names, calendars, strict=True))))
+    return Axes(
+        names, labels, kinds, start, step, basis.copy(), bool(pair), calendars, np.array(slack)
+    )
 
 
 def _vertical(names: tuple[str, ...]) -> str:
@@ -106,77 +163,80 @@ def _vertical(names: tuple[str, ...]) -> str:
     return others[0] if len(others) == 1 else named[0] if named else names[-1]
 
 
-def _plain_coords(array: xr.DataArray) -> dict[str, Any]:
+def _storable_coords(array: xr.DataArray, calendars: dict[str, Calendar | None]) -> dict[str, Any]:
     """Those that a saved fit can hold, with cell numbers for an axis that has none."""
-    coords = {name: array[name] for name in (*array.dims, *array.coords)}
-    return {
-        str(name): (
-            tuple(map(str, coord.dims)),
-            coord.to_numpy().copy(),
-            {
-                k: v
-                for k, v in coord.attrs.items()
-                if isinstance(v, str) and coord.dtype.kind == "f"
-            },
-        )
-        for name, coord in coords.items()
-        if coord.dtype.kind in "iufmM"
-    }
+    found = {}
+    for name in dict.fromkeys([*array.dims, *array.coords]):
+        coord, calendar = array[name], calendars.get(str(name))
+        values = coord.to_numpy().copy()
+        if calendar is not None and not isinstance(values[0], str):
+            values = calendar.axis.storable(values)
+        elif calendar is None and values.dtype.kind not in "iufmM":
+            continue
+        texts = {key: value for key, value in coord.attrs.items() if isinstance(value, str)}
+        attributes = texts if coord.dtype.kind == "f" else {}
+        found[str(name)] = tuple(map(str, coord.dims)), values, attributes
+    return found
 
 
-def _longitude_and_latitude(names: tuple[str, ...], lonlat: bool | None) -> tuple[str, ...]:
-    if lonlat is not None and not lonlat:
-        return ()
-    for i, first in enumerate(names):
-        for second in names[i + 1 :]:
-            pair, named = Frame.arrange((first, second), None)
-            if named:
-                return pair
-    return Frame.arrange(names, True)[0] if lonlat else ()
-
-
-def _narrowing(latitudes: Array, name: str) -> float:
-    """The length of a degree of longitude over one of latitude, in the middle of the grid."""
-    if np.abs(latitudes).max() > 90:
-        raise ValueError(
-            f"Latitudes in {name!r} must lie between -90 and 90. Pass lonlat=False if they are "
-            "not degrees."
-        )
-    widths = np.cos(np.radians(latitudes))
-    if widths.max() > _MOST_DISTORTION * widths.min():
-        warn(
-            f"The narrowest cells are {widths.min() / widths.max():.0%} as wide as the widest, but "
-            "a lattice has one width. Project the grid, fit bands of latitude, or use MaternField."
-        )
-    return float(np.cos(np.radians(latitudes.mean())))
-
-
-def _dates_as_numbers(labels: Array, kind: str) -> Array:
-    if kind == "months":
-        return np.where(np.isnat(labels), np.nan, labels.astype("M8[M]").astype(float))
-    return (labels - np.datetime64(0, "s") if labels.dtype.kind == "M" else labels) / _DAY
-
-
-def _positions(labels: Array, name: str, longitude: bool) -> tuple[str, Array]:
-    if labels.dtype.kind in "mM":
-        options = {"days": _dates_as_numbers(labels, "days")}
-        if labels.dtype.kind == "M" and 0 < np.ptp(np.diff(options["days"])) <= 3:
-            options = {"months": _dates_as_numbers(labels, "months"), **options}
-    elif labels.dtype.kind not in "iuf":
-        raise ValueError(f"Axis {name!r} must hold numbers or dates, not {labels.dtype}.")
-    elif longitude:
-        options = {"longitude": np.unwrap(labels.astype(float), period=360)}
+def _read_axis(labels: Array, name: str, longitude: bool, alone: bool) -> _Axis:
+    """Times may be as loose as in the other models. So may a series' only axis, whatever it is."""
+    found = None
+    if labels.dtype.kind in "iuf":
+        found = _even_numbers(labels, longitude)
+        if found is None and (alone or is_time_name(name)):
+            found = _even_times(labels, name)
+    elif are_times(labels):
+        found = _even_times(labels, name)
     else:
-        options = {"number": labels.astype(float)}
-    for kind, position in options.items():
-        even = np.linspace(position[0], position[-1], len(position))
-        step = abs(even[1] - even[0])
-        if step > 0 and np.abs(position - even).max() <= _UNEVEN * step:
-            return kind, position
-    raise ValueError(
-        f"Axis {name!r} is not evenly spaced. Sort it and reindex it, with NaN for the missing "
-        "steps, or use MaternField, which takes any sites."
-    )
+        raise ValueError(f"Axis {name!r} must hold numbers or dates, not {labels.dtype}.")
+    if found is None:
+        raise ValueError(
+            f"Axis {name!r} is not evenly spaced. Sort it and reindex it, with NaN for the missing "
+            "steps, or use MaternField, which takes any sites."
+        )
+    return found
+
+
+def _even_numbers(labels: Array, longitude: bool) -> _Axis | None:
+    positions = np.unwrap(labels.astype(float), period=360) if longitude else labels.astype(float)
+    even = np.linspace(positions[0], positions[-1], len(positions))
+    step = abs(even[1] - even[0])
+    if not 0 < step < np.inf:
+        return None
+    slack = min(_UNEVEN + _rounding(labels) / step, _MOST_ROUNDING)
+    if not np.abs(positions - even).max() <= slack * step:
+        return None
+    return _Axis("longitude" if longitude else "number", positions, slack)
+
+
+def _rounding(labels: Array) -> float:
+    """The gap between floats of the labels' type, or of single precision if they once had it."""
+    if labels.dtype.kind != "f":
+        return 0.0
+    with np.errstate(over="ignore"):
+        single = labels.astype(np.float32)
+    was_single = labels.itemsize > 4 and (single == labels).all() and (labels % 1).any()
+    return float(np.spacing(np.abs(single if was_single else labels).max()))
+
+
+def _even_times(labels: Array, name: str) -> _Axis | None:
+    axis, cells = TimeAxis.learn(labels), np.arange(len(labels))
+    values = axis.values(labels)
+    if not np.isfinite(values).all():
+        return None
+    cells = cells if values[-1] > values[0] else cells[::-1]
+    calendar = Calendar.find(pd.Series(labels), name, np.zeros(len(labels), dtype=int))
+    if calendar is None or (calendar.positions(values) != cells).any():
+        if not axis.in_days or _even_numbers(values, False) is None:
+            return None
+        step = float(np.ptp(values) / cells.max())
+        calendar = Calendar(name, axis, "plain", float(values.min()), step, _UNEVEN)
+    calendar.announce_moves(values)
+    positions = calendar.origin + calendar.step * cells
+    if not axis.in_days:
+        return _Axis("number", positions, max(calendar.reach, _UNEVEN))
+    return _Axis("months" if calendar.unit == "months" else "days", positions, calendar=calendar)
 
 
 def _given_spacing(spacing: Any, names: tuple[str, ...]) -> dict[int, float]:

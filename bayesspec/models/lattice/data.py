@@ -2,14 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.missing import screen, without_declared
 from bayesspec.data.observations import MIN_ROWS
+from bayesspec.data.tables import in_pandas, numbers
 from bayesspec.models.lattice.axes import Axes, read_axes
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
@@ -45,7 +49,7 @@ class Grid:
         size = " x ".join(map(str, self.shape))
         gaps = self.values.size - self.count
         unit = ", lengths in km" if self.axes.lonlat else ""
-        return f"{self.name}, {size} cells with {gaps:,} gaps{unit}"
+        return f"{self.name}, {size} cells with {gaps:,} gaps{self.axes.describe_steps()}{unit}"
 
     def x(self, cells: Array) -> Array:
         """The design matrix where the boolean grid `cells` is true."""
@@ -90,6 +94,7 @@ def read_grid(
         raise ValueError(f"The grid has {np.isinf(values).sum()} infinite values. Set them to NaN.")
     axes = read_axes(array, spacing, lonlat)
     table = _covariate_table(array, covariates)
+    given = list(table.columns)
     if trend:
         if clash := [name for name in axes.names if name in table]:
             raise ValueError(f"trend=True already adds {listing(clash)}. Rename the covariate.")
@@ -111,6 +116,11 @@ def read_grid(
     x = design.matrix(table)
     require_full_rank(x[seen], design.names)
     name = "the grid" if array.name is None else str(array.name)
+    cells = partial(_cell_names, array)
+    screen(values.ravel(), name, cells)
+    for covariate, levels in zip(given, design.levels, strict=False):
+        if levels is None:
+            screen(numbers(table[covariate]), covariate, cells)
     regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
     found = Grid(name, axes, values, design, bool(trend), regressors)
     if found.residuals().std() <= 1e-10 * y.std():
@@ -121,15 +131,28 @@ def read_grid(
     return found
 
 
+def _cell_names(array: xr.DataArray, flat: Array) -> list[Any]:
+    """The labels of the cells at these positions in C order."""
+    places = np.unravel_index(flat, array.shape)
+    labels = [array.get_index(dim)[own] for dim, own in zip(array.dims, places, strict=True)]
+    plain = [own.tolist() if own.dtype.kind in "iuf" else list(map(str, own)) for own in labels]
+    return plain[0] if array.ndim == 1 else list(zip(*plain, strict=True))
+
+
 def _as_data_array(grid: Any) -> xr.DataArray:
+    grid = without_declared(in_pandas(grid))
     if isinstance(grid, xr.Dataset | pd.DataFrame):
         raise TypeError(
             f"grid must be a DataArray or an array, not a {type(grid).__name__}. Pick one "
             "variable of it or, for scattered sites, use MaternField."
         )
     if isinstance(grid, pd.Series):
-        if isinstance(grid.index, pd.DatetimeIndex) and grid.index.tz is not None:
-            grid = grid.tz_convert(None)
+        if grid.index.has_duplicates:
+            copies = pd.DataFrame(
+                {"at": grid.index.to_flat_index(), "value": grid.array}
+            ).duplicated()
+            announce_copies(copies.to_numpy(), grid.index)
+            grid = grid[~copies.to_numpy()]
         grid = grid.astype("Float64").astype(float).to_xarray()
     raw = np.ma.asarray(grid.to_numpy() if isinstance(grid, xr.DataArray) else grid)
     try:
@@ -159,6 +182,7 @@ def _covariate_table(array: xr.DataArray, covariates: Any) -> pd.DataFrame:
         raise TypeError('covariates must be a dict of grids, such as {"height": heights}.')
     columns = {}
     for name, given in covariates.items():
+        given = without_declared(in_pandas(given))
         try:
             if isinstance(given, xr.DataArray):
                 shared = [

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy import fft
 
-from bayesspec.data.tables import numbers
-from bayesspec.data.targets import Targets, read_targets
-from bayesspec.gp.checks import direction_findings, error_findings
+from bayesspec.data.missing import without_declared
+from bayesspec.data.tables import in_pandas, numbers
+from bayesspec.data.targets import Targets, read_targets, warn_if_far
+from bayesspec.gp.checks import direction_findings, error_findings, row_errors
 from bayesspec.gp.kriging.solver import DENSE_SITES
 from bayesspec.gp.outputs import Outputs, ScaleField, scale_maps
 from bayesspec.gp.plots import plot_scales
@@ -26,7 +27,7 @@ from bayesspec.models.lattice.periodogram import (
 from bayesspec.models.lattice.predict import GridKriging
 from bayesspec.models.lattice.rings import grid_spectrum
 from bayesspec.results import plots
-from bayesspec.results.check import Check
+from bayesspec.results.check import Check, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
@@ -128,7 +129,7 @@ class LatticeFit(Fit):
         findings += error_findings(sites, kernel, beta, dense, self._scale, uneven)
         if len(self._grid.shape) == 2:
             findings += direction_findings(sites, kernel, beta)
-        return Check(tuple(findings))
+        return Check(tuple(findings), self._worst(row_errors(sites, kernel, beta, dense)))
 
     def plot_scales(self, *, ax: Any = None) -> Any:
         """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals."""
@@ -152,6 +153,7 @@ class LatticeFit(Fit):
             raise ValueError("A map needs one or two axes. Pass a slice of predict()'s result.")
         if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
             new = self.predict(new)
+        new = grid.axes.drawable(new)
         across_first = np.argsort(np.abs(grid.axes.basis).argmax(axis=1))
         ordered_names = [grid.axes.names[i] for i in across_first]
         names = [name for name in ordered_names if new[name].ndim]
@@ -164,7 +166,8 @@ class LatticeFit(Fit):
         if len(grid.shape) == 1 and variable == "mean":
             ordered = new.sortby(names[0])
             ax.fill_between(ordered[names[0]], ordered["lower"], ordered["upper"], alpha=0.25, lw=0)
-            ax.plot(grid.axes.labels[names[0]], grid.values, "k.", ms=2)
+            own = grid.axes.drawable(xr.Dataset(coords=grid.axes.coords()))
+            ax.plot(own[names[0]], grid.values, "k.", ms=2)
         return ax
 
     def _predict(
@@ -196,20 +199,31 @@ class LatticeFit(Fit):
         if new is None:
             known = ~np.isnan(grid.regressors).any(axis=-1)
             sizes: dict[Any, int] = dict(zip(axes.names, grid.shape, strict=True))
-            coords = axes.labels.copy(deep=True).coords
-            targets = Targets(pd.DataFrame(), known.ravel(), sizes, coords)
+            targets = Targets(pd.DataFrame(), known.ravel(), sizes, axes.coords())
             return targets, np.argwhere(known).astype(float), grid.x(known)
-        if isinstance(new, np.ndarray) and new.ndim == 1 and len(axes.names) == 1:
+        if isinstance(new, np.ndarray | pd.Index) and new.ndim == 1 and len(axes.names) == 1:
             new = {axes.names[0]: new}
         targets = read_targets(new, axes.names, grid.covariates)
         cells = axes.cells(targets.table)
+        if len(axes.names) > 1 and (spatial := np.isin(axes.kinds, ("number", "longitude"))).any():
+            corners = np.array([np.zeros(len(grid.shape)), grid.shape]) * axes.spacing
+            warn_if_far(corners[:, spatial], (cells * axes.spacing)[:, spatial], axes.names)
         if not self._matern and (cells != np.round(cells)).any():
             raise ValueError(
                 "This spectrum is defined on the lattice alone, but some targets lie between its "
                 "cells. Move them onto it, or fit a Matern()."
             )
         table = targets.table.assign(**axes.trend(cells)) if grid.trend else targets.table
-        return targets, cells, grid.design.matrix(table)
+        return targets, cells, grid.design.at_targets(table)
+
+    def _worst(self, errors: Array) -> pd.DataFrame:
+        """`errors` has an entry for each observed cell."""
+        grid, rows, coords = self._grid, worst_of(errors), self._grid.axes.coords()
+        cells = np.unravel_index(np.flatnonzero(grid.mask)[rows], grid.shape)
+        columns = {
+            n: coords[n].to_index()[own] for n, own in zip(grid.axes.names, cells, strict=True)
+        }
+        return worst_table(columns | {grid.name: grid.values[cells]}, errors[rows])
 
     def _covariance(self, row: Array) -> LatticeCovariance:
         grid = self._grid
@@ -238,18 +252,20 @@ class LatticeFit(Fit):
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         """An array, or a grid on the fit's coordinates, goes by position. The rest are tables."""
         grid, names = self._grid, list(self._grid.axes.names)
+        test = in_pandas(test)
         if isinstance(test, xr.Dataset):
             test = (
                 test[grid.name]
                 if grid.name in test or len(test) != 1
                 else next(iter(test.values()))
             )
+        test = without_declared(test)
         if isinstance(test, pd.Series) and test.index.nlevels == len(names):
             test = test.rename_axis(names).dropna().rename(grid.name).reset_index()
         if isinstance(test, xr.DataArray):
-            own = grid.axes.labels
+            own = grid.axes.coords()
             if set(test.dims) == set(names) and all(
-                test[n].variable.equals(own[n].variable) for n in names
+                test.get_index(n).equals(own[n].to_index()) for n in names
             ):
                 test = test.transpose(*names).to_numpy()
             else:

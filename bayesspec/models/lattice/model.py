@@ -37,7 +37,8 @@ class LatticeField(Model[LatticeFit]):
     Parameters
     ----------
     grid
-        A `DataArray`, a Series or an array with 1 to 3 evenly spaced axes. Gaps are NaN or masked.
+        A `DataArray`, a Series or an array with 1 to 3 evenly spaced axes. Gaps are NaN, masked,
+        or a declared `_FillValue`, `missing_value` or `nodata`.
     covariance
         "auto", as for `MaternField`; `Multiscale(...)`; `Matern(...)` or a sum of them, which come
         with a nugget; `SAR()`; `ARMA(p, q)`; or a `SpectralDensity`.
@@ -55,7 +56,7 @@ class LatticeField(Model[LatticeFit]):
         axis, or a dict by axis. Dates otherwise count in days.
     lonlat
         Whether two axes are degrees of longitude and latitude, so that lengths are in km at the
-        middle latitude. By default their names decide.
+        middle latitude. By default their CF attributes and their names decide.
     priors
         By name: a number that fixes the parameter, a (low, high) 95% interval, or a distribution.
     """

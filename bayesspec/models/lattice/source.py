@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesspec.data.tables import cell_column
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.sources import Source
 from bayesspec.runtime.arrays import Array
@@ -18,10 +19,7 @@ class GridSource(Source):
     def observed(self) -> xr.DataArray:
         whole = self._labelled(self.grid.values)
         coords = {
-            name: (
-                "site",
-                coord.broadcast_like(whole).transpose(*whole.dims).to_numpy()[self.grid.mask],
-            )
+            name: ("site", cell_column(coord, whole.sizes)[self.grid.mask.ravel()].to_numpy())
             for name, coord in whole.coords.items()
         }
         return xr.DataArray(self.grid.values[self.grid.mask], coords, "site")
@@ -42,7 +40,7 @@ class GridSource(Source):
         )
         if name not in axes.names:
             raise ValueError(f"Forward folds need time=, one of the axes {axes.names}.")
-        rank = np.argsort(np.argsort(self._labelled(self.grid.values)[name].to_numpy()))
+        rank = np.argsort(np.argsort(axes.labels[name].to_numpy()))
         return rank[np.argwhere(self.grid.mask)[:, axes.names.index(name)]]
 
     def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
@@ -52,4 +50,4 @@ class GridSource(Source):
         return np.where(self.grid.mask, self.grid.spread(values), np.nan)
 
     def _labelled(self, values: Array) -> xr.DataArray:
-        return xr.DataArray(values, self.grid.axes.labels.coords, self.grid.axes.names)
+        return xr.DataArray(values, self.grid.axes.coords(), self.grid.axes.names)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesspec.data import scales
 from bayesspec.data.observations import measurement_sds
 from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import has_column
-from bayesspec.gp.checks import direction_findings, error_findings
+from bayesspec.gp.checks import direction_findings, error_findings, row_errors
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.covariance.spec import Covariance, Multiscale
 from bayesspec.gp.kriging.predictor import Kriging
@@ -125,7 +126,9 @@ class MaternFit(VaryingFit):
         findings += error_findings(sites, kernel, beta, self._ensemble.dense, self._scale, uneven)
         if not self._observations.several:
             findings += direction_findings(sites, kernel, beta)
-        return Check(tuple(findings))
+        errors, seen = np.zeros(self._observations.y.shape), np.isfinite(self._observations.y)
+        errors[seen] = row_errors(sites, kernel, beta, self._ensemble.dense)
+        return Check(tuple(findings), self._worst(errors))
 
     def plot_scales(self, *, ax: Any = None) -> Any:
         """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals."""
@@ -152,7 +155,7 @@ class MaternFit(VaryingFit):
         targets, points = self._targets(
             new, (*o.design.covariates, *([o.error] if has_errors else []))
         )
-        x, surfaces = o.design.matrix(targets.table), self._surfaces
+        x, surfaces = o.design.at_targets(targets.table), self._surfaces
         count = o.y.shape[1] if o.several else 1
         row, variable = np.divmod(np.arange(len(points) * count), count)
         labelled = points
@@ -176,6 +179,7 @@ class MaternFit(VaryingFit):
             )
         self._kriging.predict(labelled, design, noise, outputs.gaussian_draws, rng, outputs.add)
         found = outputs.found
+        scales.warn_of_inflated(found["mean"], o.y, o.transform)
         if not o.several:
             return targets.dataset(found)
         each = [

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesspec.data.observations import read_observations
 from bayesspec.data.tables import as_names, number_matrix
-from bayesspec.data.targets import read_targets
+from bayesspec.data.targets import locate, read_targets
 from bayesspec.gp.covariance.spec import (
     Covariance,
     Matern,
@@ -47,7 +47,8 @@ class MaternField(Model[MaternFit]):
     Parameters
     ----------
     data
-        A data frame. Rows with a missing value in a column that is used are dropped.
+        A data frame of pandas, polars or pyarrow. Rows with a missing value in a column that is
+        used are dropped, and exact copies count once.
     value
         The name of the response. With a list of names the variables are modelled jointly, and a
         row may lack some of them.
@@ -203,6 +204,7 @@ class MaternField(Model[MaternFit]):
         o = self._problem.observations
         targets = read_targets(new, o.frame.names)
         mesh = number_matrix(targets.table, o.frame.names)
+        locate(o.frame, o.points, mesh)
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
             published = self._published(settings | {"mesh": mesh}, None)
@@ -244,8 +246,7 @@ class MaternField(Model[MaternFit]):
 
     def _source(self) -> TableSource:
         o = self._problem.observations
-        others = [] if o.error is None else [o.error]
-        return TableSource.of(type(self), self._arguments, o, *others)
+        return TableSource.of(type(self), self._arguments, o, o.rows)
 
 
 def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:

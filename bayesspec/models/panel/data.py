@@ -1,6 +1,7 @@
 """A long table of stations and times as arrays, sorted by time and then by station."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ import pandas as pd
 from scipy.cluster.vq import kmeans, vq
 
 from bayesspec.data import scales
+from bayesspec.data.calendar import Calendar, step_words
+from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, labels, levels_of
 from bayesspec.data.geometry import Frame, diameter, position_keys
-from bayesspec.data.observations import require_variation
+from bayesspec.data.missing import screen
+from bayesspec.data.observations import left_out, require_variation, screen_coordinates
 from bayesspec.data.tables import (
     as_names,
     as_table,
@@ -18,49 +22,17 @@ from bayesspec.data.tables import (
     number_matrix,
     numbers,
     require_columns,
+    storable_labels,
 )
-from bayesspec.data.times import TimeAxis, as_dates
+from bayesspec.data.times import screen_times
+from bayesspec.models.panel.aggregation import aggregated
+from bayesspec.models.panel.clock import MONTHS, Clock, find_step
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, require_count, require_positive, warn
+from bayesspec.runtime.messages import listing, require_count, warn
 from bayesspec.runtime.records import record
 
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_RULES = ("mean", "median", "min", "max", "sum")
 _MOST_SEASONS = 60
 _LEAST_TIMES = 4
-
-
-@record("panel_clock")
-class Clock:
-    """How a table's rows get their times and seasons."""
-
-    name: Any
-    axis: TimeAxis
-    period: str | float | None
-    monthly: bool
-    season_column: Any
-
-    def times(self, table: pd.DataFrame) -> Array:
-        """The start of each row's period."""
-        values = self.axis.values(table[self.name])
-        if self.period is None:
-            return values
-        if not isinstance(self.period, str):
-            return np.floor(values / self.period + 1e-9) * self.period
-        local = pd.DatetimeIndex(self.axis.labels(values)).tz_localize(None)
-        starts = local.to_period(self.period).start_time
-        if self.axis.zone is not None:
-            first = np.ones(len(starts), dtype=bool)
-            starts = starts.tz_localize(self.axis.zone, first, "shift_forward")
-        return self.axis.values(starts)
-
-    def seasons(self, table: pd.DataFrame, times: Array) -> pd.Series:
-        if self.season_column is not None:
-            return table[self.season_column]
-        if not self.monthly:
-            return pd.Series(pd.Categorical.from_codes(np.zeros(len(times), int), ["all"]))
-        months = pd.DatetimeIndex(self.axis.labels(times)).month
-        return pd.Series(pd.Categorical.from_codes(months - 1, _MONTHS))
 
 
 @record("panel")
@@ -77,7 +49,7 @@ class Panel:
     region: Array  # (stations,)
     seasons: tuple[str, ...]
     origin: float
-    step: float  # the median gap between times
+    step: float  # the typical gap between times
     # An entry for each observation.
     station: Array
     time: Array  # in steps since the origin
@@ -85,15 +57,38 @@ class Panel:
     x: Array  # covariates, after an intercept
     y: Array
     dropped: int
+    calendar: Calendar | None = None
+    stamps: Array | None = None  # the earliest stamp of each distinct time
+    rows: Array | None = None  # positions in the user's table, unless it was aggregated
+    labels: Array | None = None  # of all that table's rows, unless they count from 0
+    copies: int = 0
 
     def describe(self) -> str:
         value = f"{self.transform}({self.value})" if self.transform else self.value
-        dropped = f" ({self.dropped:,} dropped as incomplete)" if self.dropped else ""
-        days = " days" if self.clock.axis.dates else ""
+        step = step_words(self.step, self.clock.axis.in_days)
+        if self.calendar is not None:
+            step = str(replace(self.calendar, step=self.calendar.step * self._stride))
         km = ", lengths in km" if self.frame.lonlat else ""
         return (
-            f"{value}, {len(self.y):,} observations{dropped} at {len(self.stations)} stations in "
-            f"{len(self.regions)} regions, time step {self.step:g}{days}{km}"
+            f"{value}, {len(self.y):,} observations{left_out(self.dropped, self.copies)} at "
+            f"{len(self.stations)} stations in {len(self.regions)} regions, time step {step}{km}"
+        )
+
+    @property
+    def _stride(self) -> float:
+        """The calendar's steps in one of the panel's."""
+        return 1.0 if self.calendar is None else self.step / self.calendar.length
+
+    def positions(self, times: Array) -> Array:
+        """In steps since the origin."""
+        if self.calendar is None:
+            return (times - self.origin) / self.step
+        return self.calendar.positions(times) / self._stride
+
+    def distinct_stamps(self) -> Array:
+        """One for each distinct `time`, as a value of the clock's axis."""
+        return (
+            self.origin + self.step * np.unique(self.time) if self.stamps is None else self.stamps
         )
 
     def season_numbers(self, found: pd.Series) -> Array:
@@ -109,7 +104,7 @@ class Panel:
             )
         if len(self.seasons) > 1:
             warn(f"{unseen} Each takes the effect and the nugget of the nearest month that it saw.")
-        apart = np.arange(12)[:, None] - [_MONTHS.index(name) for name in self.seasons]
+        apart = np.arange(12)[:, None] - [MONTHS.index(name) for name in self.seasons]
         return np.abs((apart + 6) % 12 - 6).argmin(axis=1)[found.cat.codes]
 
 
@@ -125,32 +120,41 @@ def read_panel(
     lonlat: bool | None,
     period: str | float | None,
     aggregate: Mapping[Any, str] | None,
+    min_share: float | None,
     seasons: Any,
     regions: Any,
 ) -> tuple[Panel, pd.DataFrame]:
     """Also its rows as a table, complete and aggregated, in the panel's order."""
-    covariates, table = as_names(covariates), as_table(data)
+    covariates, data = as_names(covariates), as_table(data)
     names, lonlat = Frame.arrange(as_names(coords), lonlat)
-    require_columns(table, [value, *names, time, station, *covariates])
+    require_columns(data, [value, *names, time, station, *covariates])
     if len({value, *names, time, station}) < len(names) + 3 or value in covariates:
         raise ValueError("value, coords, time and station must be different columns.")
-    clock = _clock(table, time, period, seasons)
+    if period is None and (aggregate is not None or min_share is not None):
+        option = "min_share" if aggregate is None else "aggregate"
+        raise ValueError(f'{option} needs a period, such as period="W".')
+    value, time, station = as_names([value, time, station])
     region_column = [regions] if isinstance(regions, str) else []
-    keys = [*names, time, station, *as_names(clock.season_column), *region_column]
+    season_column = [] if seasons in ("auto", None) else [seasons]
+    keys, columns = [*names, time, station, *season_column, *region_column], [value, *covariates]
     # Where rows are aggregated, each column uses whatever values it has in the period.
     if period is None:
-        table, dropped = drop_missing(table, [value, *keys, *covariates])
+        table, rows = drop_missing(data, [value, *keys, *covariates])
     else:
-        table, dropped = drop_missing(table, keys, any_of=[value, *covariates])
-    ids, times = labels(table[station]), clock.axis.values(table[time])
-    _require_once(ids, times, clock)
+        table, rows = drop_missing(data, keys, any_of=columns)
+    dropped, copies = len(data) - len(rows), table.duplicated().to_numpy()
+    announce_copies(copies, table.index)
+    table, rows = table[~copies], rows[~copies]
+    ids = labels(table[station])
+    clock = Clock.learn(table[time], time, pd.factorize(ids)[0], period, seasons)
+    _require_once(ids, clock.axis.values(table[time]), clock)
     places = _one_each(ids, table[list(names)].apply(numbers), "positions")
     given = _one_each(ids, table[region_column], "regions").iloc[:, 0] if region_column else regions
+    _screen(table, time, columns, transform)
     if period is not None:
-        table, empty = _aggregated(table, ids, clock, keys, [value, *covariates], aggregate or {})
-        ids, dropped = labels(table[station]), dropped + empty
-    elif aggregate is not None:
-        raise ValueError('aggregate needs a period, such as period="W".')
+        periods, short = aggregated(table, ids, clock, keys, columns, aggregate or {}, min_share)
+        table = drop_missing(periods, list(periods))[0]
+        ids, dropped = labels(table[station]), dropped + short + len(periods) - len(table)
     times = clock.times(table)
 
     stations = sorted(set(ids))
@@ -166,6 +170,8 @@ def read_panel(
     points = frame.points(raw)
     if not diameter(points) > 0:
         raise ValueError("Every station has the same position. Check the coords.")
+    screen_coordinates(raw, frame, pd.Index(stations))
+    scales.warn_of_stand_ins(numbers(table[value]), transform, value)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
     require_variation(value, y, x, design.names)
@@ -175,34 +181,60 @@ def read_panel(
         raise ValueError(f"There are {len(season_names)} seasons. Use at most {_MOST_SEASONS}.")
     region_names, region = _regions(given, stations, points)
     number = pd.Index(stations).get_indexer(ids)
-    order, step = np.lexsort([number, times]), float(np.median(np.diff(distinct)))
-    value, station = as_names([value, station])
-    season = pd.Index(season_names).get_indexer(labels(found))
-    reading = value, station, transform, frame, design, clock
-    network = tuple(stations), points, region_names, region
-    rows = number[order], (times[order] - distinct[0]) / step, season[order], x[order], y[order]
-    panel = Panel(*reading, *network, season_names, float(distinct[0]), step, *rows, dropped)
-    table = table.copy()
-    table[time] = clock.axis.labels(times)
+    calendar, step = find_step(clock, times, number)
+    steps = (times - distinct[0]) / step
+    if calendar is not None:
+        steps = _kept_apart(calendar, times, number) / (step / calendar.length)
+    order = np.lexsort([number, steps])
+    panel = Panel(
+        value=value,
+        station_column=station,
+        transform=transform,
+        frame=frame,
+        design=design,
+        clock=clock,
+        stations=tuple(stations),
+        points=points,
+        regions=region_names,
+        region=region,
+        seasons=season_names,
+        origin=float(distinct[0]),
+        step=step,
+        station=number[order],
+        time=steps[order],
+        season=pd.Index(season_names).get_indexer(labels(found))[order],
+        x=x[order],
+        y=y[order],
+        dropped=dropped,
+        calendar=calendar,
+        stamps=pd.Series(times).groupby(steps).min().to_numpy(),
+        rows=rows[order] if period is None else None,
+        labels=storable_labels(data.index) if period is None else None,
+        copies=int(copies.sum()),
+    )
+    if period is not None:
+        table = table.copy()
+        table[time] = clock.axis.labels(times)
     return panel, table.iloc[order]
 
 
-def _clock(table: pd.DataFrame, time: Any, period: Any, seasons: Any) -> Clock:
-    axis = TimeAxis.learn(table[time])
-    if isinstance(period, str):
-        if as_dates(table[time]) is None:
-            raise ValueError(f"period={period!r} needs dates. Give a number for numeric times.")
-        try:
-            single = pd.Period("2000", period).freq.n == 1
-        except ValueError:
-            single = False
-        if not single:
-            raise ValueError(f'period must be one unit such as "D", "W" or "M", not {period!r}.')
-    elif period is not None:
-        require_positive("period", period)
-        period = float(period)
-    column = None if seasons in ("auto", None) else seasons
-    return Clock(as_names(time)[0], axis, period, seasons == "auto" and axis.dates, column)
+def _screen(table: pd.DataFrame, time: Any, columns: Sequence[Any], transform: str | None) -> None:
+    """The readings as they came, before a period's mean hides a code. The value is first."""
+    screen_times(table[time], time, table.index)
+    for name in columns:
+        if name != time and levels_of(table[name].dropna()) is None:
+            given = numbers(table[name])
+            scaled = given
+            if name == columns[0] and transform is not None:  # its periods may be positive
+                scaled = scales.forward(np.where(given > 0, given, np.nan), transform, name)
+            screen(given, name, table.index, scaled)
+
+
+def _kept_apart(calendar: Calendar, times: Array, station: Array) -> Array:
+    """The calendar's steps, but the exact times where a station has two readings at one."""
+    steps = calendar.positions(times)
+    shared = pd.DataFrame({"station": station, "step": steps}).duplicated(keep=False).to_numpy()
+    return np.where(shared, calendar.exact(times), steps)
 
 
 def _require_once(ids: Array, times: Array, clock: Clock) -> None:
@@ -225,32 +257,6 @@ def _one_each(ids: Array, columns: pd.DataFrame, what: str) -> pd.DataFrame:
             "Correct them, or give a station that moved a new name."
         )
     return groups.first()
-
-
-def _aggregated(
-    table: pd.DataFrame,
-    ids: Array,
-    clock: Clock,
-    keys: Sequence[Any],
-    columns: Sequence[Any],
-    rules: Mapping[Any, str],
-) -> tuple[pd.DataFrame, int]:
-    """A row for each station and period, and the number of those left incomplete."""
-    if bad := [key for key, rule in rules.items() if key not in columns or rule not in _RULES]:
-        raise ValueError(
-            f"aggregate has a bad entry for {listing(bad)}. Map the value or a covariate to one of "
-            f"{listing(_RULES)}."
-        )
-    order = np.lexsort([clock.axis.values(table[clock.name]), ids.astype(str)])
-    table, ids = table.iloc[order].reset_index(drop=True), ids[order]
-    by, found = [ids, clock.times(table)], {}
-    for name in dict.fromkeys([*keys, *columns]):
-        if name in columns and levels_of(table[name]) is None:
-            groups = pd.Series(numbers(table[name])).groupby(by)
-            found[name] = groups.agg(rules.get(name, "mean")).where(groups.count() > 0)
-        else:
-            found[name] = table[name].groupby(by).first()
-    return drop_missing(pd.DataFrame(found).reset_index(drop=True), list(found))
 
 
 def _regions(given: Any, stations: list[str], points: Array) -> tuple[tuple[str, ...], Array]:

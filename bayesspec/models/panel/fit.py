@@ -14,12 +14,12 @@ from bayesspec.data import scales
 from bayesspec.data.design import labels
 from bayesspec.data.geometry import diameter
 from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
-from bayesspec.data.targets import Targets, read_targets
+from bayesspec.data.targets import Targets, locate, read_targets
 from bayesspec.models.panel import likelihood as model
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction, Request
 from bayesspec.results import plots
-from bayesspec.results.check import Check, Finding
+from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
@@ -108,6 +108,7 @@ class PanelFit(Fit):
         with progress_bars(progressbar):
             means, variances = np.swapaxes(list(parallel_map(one, range(sets), "Predicting")), 0, 1)
         found = summarise(means, variances, p.transform)
+        scales.warn_of_inflated(found["mean"], p.y, p.transform)
         if limit is not None:
             level = -np.inf
             if p.transform is None or limit > 0 or (limit == 0 and p.transform == "sqrt"):
@@ -148,7 +149,7 @@ class PanelFit(Fit):
                     "seasons and coefficients are too narrow. Try coupled=True."
                 )
                 findings.append(Finding("between regions", size, p_value, size > 0.1, words))
-        return Check(tuple(findings))
+        return Check(tuple(findings), self._worst())
 
     def plot_trends(self, *, ax: Any = None) -> Any:
         """Each station at its position, coloured by its region's trend."""
@@ -223,6 +224,16 @@ class PanelFit(Fit):
             errors[rows] = model.one_step_errors(self._parameters[0], lags, block, self._effects[0])
         return errors
 
+    def _worst(self) -> pd.DataFrame:
+        p, rows = self._mean.panel, worst_of(self._errors)
+        stamps = p.distinct_stamps()[np.searchsorted(np.unique(p.time), p.time[rows])]
+        columns = {
+            p.station_column: np.array(p.stations)[p.station[rows]],
+            p.clock.name: p.clock.axis.labels(stamps),
+            p.value: scales.backward(p.y[rows], p.transform),
+        }
+        return worst_table(columns, self._errors[rows], row_labels(p.rows, p.labels, rows))
+
     def _error_table(self) -> pd.DataFrame:
         p = self._mean.panel
         return pd.Series(self._errors, pd.MultiIndex.from_arrays([p.time, p.station])).unstack()
@@ -249,7 +260,7 @@ class PanelFit(Fit):
         points, region, unknown = p.points, p.region, np.flatnonzero(site < 0)
         if len(unknown):
             require_columns(table, p.frame.names, "new, for its new stations")
-            at = p.frame.points(number_matrix(table.iloc[unknown], p.frame.names))
+            at = locate(p.frame, p.points, number_matrix(table.iloc[unknown], p.frame.names))
             at, place = np.unique(at, axis=0, return_inverse=True)
             distance, nearest = cKDTree(p.points).query(at)
             # Without names, a target at a station's position is that station.
@@ -262,7 +273,7 @@ class PanelFit(Fit):
         times = p.clock.times(table)
         season = p.season_numbers(p.clock.seasons(table, times))
         return targets, Request(
-            points, region, site, (times - p.origin) / p.step, season, p.design.matrix(table)
+            points, region, site, p.positions(times), season, p.design.at_targets(table)
         )
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:

@@ -48,8 +48,7 @@ class PanelForm(Form[PanelFit]):
 
     def units(self) -> Units:
         p = self.mean.panel
-        times = p.clock.axis.labels(p.origin + p.step * np.unique(p.time))
-        labels = times.to_numpy("M8[ns]" if p.clock.axis.dates else None)
+        labels = p.clock.axis.storable(p.clock.axis.labels(p.distinct_stamps()))
         return Units("time", labels, partial(model.time_terms, self.mean))
 
     def simulate(

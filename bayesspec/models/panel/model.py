@@ -44,6 +44,9 @@ class StationPanel(Model[PanelFit]):
         Aggregate to "D", "W", "M" or another pandas period, or to a length of numeric time.
     aggregate
         A rule for the value or a covariate: "mean" (the default), "median", "min", "max" or "sum".
+    min_share
+        The least share of its readings that a period needs, or it is left out. By default that is
+        1 for a sum, 0.8 for an extreme, and 0 for a mean or a median.
     seasons
         "auto" is months for dates and none for numbers. Otherwise None, or a column's name.
     regions
@@ -77,6 +80,7 @@ class StationPanel(Model[PanelFit]):
         priors: Mapping[str, Any] | None = None,
         period: str | float | None = None,
         aggregate: Mapping[Any, str] | None = None,
+        min_share: float | None = None,
         seasons: Any = "auto",
         regions: Any = None,
         trends: str | None = "regional",
@@ -90,7 +94,9 @@ class StationPanel(Model[PanelFit]):
         reading = snapshot(value=value, coords=coords, time=time, station=station)
         reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
-        panel, table = read_panel(data, **reading)
+        panel, table = read_panel(data, **reading, min_share=min_share)
+        if period is not None:  # studies refit the table of whole periods
+            reading |= {"min_share": 0}
         self._arguments = reading | snapshot(data=table, trends=trends, intercepts=intercepts)
         self._arguments |= snapshot(coupled=coupled, drift=drift, priors=priors)
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))
@@ -206,7 +212,7 @@ class StationPanel(Model[PanelFit]):
         return grid
 
     def _source(self) -> TableSource:
-        return TableSource.of(type(self), self._arguments, self._form.mean.panel)
+        return TableSource.of(type(self), self._arguments, self._form.mean.panel, None)
 
 
 def _require_identified(mean: PanelMean) -> None:

@@ -1,18 +1,20 @@
 """The fits of a `WaveletField` and a `WaveletSpaceTime`."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from bayesspec.data.tables import number_matrix
-from bayesspec.data.targets import read_targets
+from bayesspec.data import scales
+from bayesspec.data.calendar import Calendar
 from bayesspec.models.wavelet import covariance as law
 from bayesspec.models.wavelet import predict as haar
 from bayesspec.models.wavelet.classical import thresholded
-from bayesspec.models.wavelet.data import Calendar, Surveys
+from bayesspec.models.wavelet.data import Surveys, survey_steps
 from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.results import plots
 from bayesspec.results.check import SIGNIFICANCE, Check, Finding
@@ -63,9 +65,8 @@ class WaveletFit(SpatialFit):
         """
         require_count("draws", draws, 0)
         o = self._observations
-        targets = read_targets(new, self._axes(), o.design.covariates)
-        points = o.frame.points(number_matrix(targets.table, o.frame.names))
-        x, steps = o.design.matrix(targets.table), self._steps(targets.table)
+        targets, points = self._targets(new, o.design.covariates, self._time_names())
+        x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
         request = haar.request_at(o, points, x, steps)
         mean = None if self._threshold is None else thresholded(o, self._threshold, request.unit)
         with progress_bars(progressbar):
@@ -79,13 +80,14 @@ class WaveletFit(SpatialFit):
                 rng=np.random.default_rng(seed),
                 mean=mean,
             )
+        scales.warn_of_inflated(found["mean"], o.y, o.transform)
         return targets.dataset(found)
 
     def check(self) -> Check:
         """Compare the standardised ordinates with the model: by level, shape, place and time."""
         errors = self._partition.errors()
         rows = np.flatnonzero(np.isfinite(errors))
-        return Check(tuple(self._findings(rows, errors[rows])))
+        return Check(tuple(self._findings(rows, errors[rows])), self._worst_rows())
 
     def plot_levels(self, *, ax: Any = None) -> Any:
         """The ordinates' mean square at each level, against the model's."""
@@ -125,8 +127,22 @@ class WaveletFit(SpatialFit):
     def _advice(self) -> tuple[str, str]:
         return 'Try law="free", or covariates.', "Try a transform, or fit the parts separately."
 
-    def _axes(self) -> tuple[Any, ...]:
-        return self._observations.frame.names
+    def _worst_rows(self) -> pd.DataFrame:
+        return self._worst(self._row_errors())
+
+    def _row_errors(self) -> Array:
+        """What the smoothed field leaves of each value, over the root mean square of that."""
+        o, when = replace(self._observations, transform=None), self._when()
+        request = haar.request_at(o, o.points, o.x, when.steps[when.survey])
+        rng = np.random.default_rng(0)
+        found = haar.predict(
+            o, when, self._ensemble, request, noise=False, draws=0, rng=rng, mean=None
+        )
+        left = o.y - found["mean"]
+        return left / (np.sqrt(np.mean(left**2)) or 1)
+
+    def _time_names(self) -> tuple[Any, ...]:
+        return ()
 
     def _steps(self, table: Any) -> Array:
         return np.zeros(len(table), np.int64)
@@ -211,12 +227,14 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
     def _advice(self) -> tuple[str, str]:
         return 'Try varying=["decay"], or covariates.', 'Try varying=["scale"], or a transform.'
 
-    def _axes(self) -> tuple[Any, ...]:
-        return (*self._observations.frame.names, self._calendar.name)
+    def _worst_rows(self) -> pd.DataFrame:
+        return self._worst(self._row_errors(), step=self._surveys.steps[self._surveys.survey])
+
+    def _time_names(self) -> tuple[Any, ...]:
+        return (self._calendar.name,)
 
     def _steps(self, table: Any) -> Array:
-        column = table[self._calendar.name]
-        return self._calendar.steps(column) if len(column) else np.zeros(0, np.int64)
+        return survey_steps(self._calendar, table[self._calendar.name])
 
     def _when(self) -> Surveys:
         return self._surveys

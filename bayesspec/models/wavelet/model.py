@@ -137,7 +137,8 @@ class WaveletField(Model[WaveletFit]):
         return q - 1, q
 
     def _source(self) -> TableSource:
-        return TableSource.of(type(self), self._arguments, self._observations)
+        o = self._observations
+        return TableSource.of(type(self), self._arguments, o, o.rows)
 
 
 def read_options(likelihood: str, levels: Any, shifts: int | None) -> tuple[bool, int]:

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayesspec.data.calendar import Calendar
 from bayesspec.data.observations import Observations
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.mode import matrix_power
@@ -27,7 +28,7 @@ from bayesspec.models.wavelet.covariance import (
     block_terms,
     frequencies,
 )
-from bayesspec.models.wavelet.data import Calendar, Surveys
+from bayesspec.models.wavelet.data import Surveys, survey_steps
 from bayesspec.models.wavelet.fit import WaveletTimeFit
 from bayesspec.models.wavelet.form import CURVES
 from bayesspec.models.wavelet.kalman import Chains, chain_terms
@@ -125,7 +126,7 @@ class TimeForm(Form[WaveletTimeFit]):
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
     ) -> Draw:
-        when = Surveys.of(self.calendar.steps(source.table[self.calendar.name]))
+        when = Surveys.of(survey_steps(self.calendar, source.table[self.calendar.name]))
         theta = values["theta"].copy()
         return source.with_mean(
             wavelet_field(source.points(), when, theta, np.empty(0), self.harmonics, rng)

@@ -108,8 +108,9 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         )
 
     def __repr__(self) -> str:
-        times = len(self._form.surveys.steps)
-        return f"<WaveletSpaceTime of {self._form.observations.describe()}: {times} times>"
+        form = self._form
+        times = f"{len(form.surveys.steps)} times in steps of {form.calendar}"
+        return f"<WaveletSpaceTime of {form.observations.describe()}: {times}>"
 
     def classical(
         self,
@@ -134,8 +135,8 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
             return announce(published.classical(np.random.default_rng(0 if seed is None else seed)))
 
     def _source(self) -> TableSource:
-        form = self._form
-        return TableSource.of(type(self), self._arguments, form.observations, form.calendar.name)
+        o = self._form.observations
+        return TableSource.of(type(self), self._arguments, o, o.rows)
 
 
 def _with_bounded_persistence(priors: Any) -> Any:

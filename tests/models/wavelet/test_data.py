@@ -1,42 +1,31 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
 
-from bayesspec.models.wavelet.data import Calendar
-
-STEPS = [0, 2, 5, 6, 40]
+import bayesspec as bs
+from bayesspec.models.wavelet.data import read_calendar, survey_steps
 
 
-@pytest.mark.parametrize(
-    "every",
-    [
-        pd.date_range("2001-01-01", periods=41, freq="YS"),
-        pd.date_range("2001-01-31", periods=41, freq="ME"),
-        pd.date_range("2001-03-20", periods=41, freq="D", tz="Europe/Paris"),
-        pd.date_range("2001-03-20", periods=41, freq="6h"),
-        pd.period_range("2001Q1", periods=41, freq="Q"),
-        pd.Index(np.float32(2000 + np.arange(41) / 12)),
-    ],
-)
-def test_calendars_count_whole_steps(every):
-    calendar = Calendar.learn(pd.Series(every[STEPS]), "t")
-    assert_array_equal(calendar.steps(pd.Series(every)), np.arange(41))
-
-
-@given(st.sets(st.integers(0, 60), min_size=2), st.floats(0.01, 100), st.floats(-1e4, 1e4))
-def test_the_step_is_the_greatest_common_one(steps, size, origin):
-    steps = np.array(sorted(steps)) - min(steps)
-    column = pd.Series(origin + size * steps)
-    assert_array_equal(Calendar.learn(column, "t").steps(column), steps // np.gcd.reduce(steps))
+def calendar_of(times):
+    return read_calendar(pd.Series(times), "t", np.arange(len(times)))
 
 
 def test_times_that_fit_no_calendar():
     with pytest.raises(ValueError, match="Round them"):
-        Calendar.learn(pd.Series(np.random.default_rng(0).random(30)), "t")
-    calendar = Calendar.learn(pd.Series([10, 12, 16]), "t")
+        calendar_of(np.random.default_rng(0).random(30))
+    calendar = calendar_of([10, 12, 16])
     for time, words in [(13, "between"), (8, "before"), (1e30, "too far")]:
         with pytest.raises(ValueError, match=words):
-            calendar.steps(pd.Series([time]))
+            survey_steps(calendar, pd.Series([time]))
+
+
+def test_a_step_far_finer_than_the_gaps_is_announced():
+    with pytest.warns(bs.BayesspecWarning, match="unclear.*1 day"):
+        calendar_of(pd.to_datetime(["2020-01-03", "2020-02-20", "2020-03-11", "2020-06-30"]))
+
+
+@pytest.mark.parametrize("stamps", ["MS", "ME"])
+def test_any_day_of_a_surveys_month_is_that_survey(stamps):
+    calendar = calendar_of(pd.date_range("2020-01-01", periods=4, freq=stamps))
+    days = pd.to_datetime(["2020-01-10", "2020-02-29", "2020-06-02", "2020-07-31"])
+    assert survey_steps(calendar, pd.Series(days)).tolist() == [0, 1, 5, 6]

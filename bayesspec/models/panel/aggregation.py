@@ -1,0 +1,116 @@
+"""One row for each station and period, without the periods that too few readings cover."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesspec.data.design import levels_of
+from bayesspec.data.steps import own_gaps
+from bayesspec.data.tables import numbers
+from bayesspec.models.panel.clock import Clock
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import is_number, listing, warn
+
+# Each rule's default least share. Gaps make a mean noisier, but bias an extreme and a total.
+_LEAST_SHARES = {"mean": 0.0, "median": 0.0, "min": 0.8, "max": 0.8, "sum": 1.0}
+_OF_TYPICAL = 0.9  # the least share, over the typical one, where most periods miss the default
+
+
+def aggregated(
+    table: pd.DataFrame,
+    ids: Array,
+    clock: Clock,
+    keys: Sequence[Any],
+    columns: Sequence[Any],
+    rules: Mapping[Any, str],
+    min_share: float | None,
+) -> tuple[pd.DataFrame, int]:
+    """The `keys` and the aggregated `columns`; and the number of periods that were left out."""
+    _require_options(columns, rules, min_share)
+    order = np.lexsort([clock.axis.values(table[clock.name]), ids.astype(str)])
+    table, ids = table.iloc[order].reset_index(drop=True), ids[order]
+    by, found = [ids, clock.times(table)], {}
+    for name in dict.fromkeys([*keys, *columns]):
+        if name in columns and levels_of(table[name]) is None:
+            groups = pd.Series(numbers(table[name])).groupby(by)
+            found[name] = groups.agg(rules.get(name, "mean")).where(groups.count() > 0)
+        else:
+            found[name] = table[name].groupby(by).first()
+    periods = pd.DataFrame(found)
+
+    short = np.zeros(len(periods), dtype=bool)
+    for name in dict.fromkeys(columns):
+        rule = rules.get(name, "mean")
+        if not (_LEAST_SHARES[rule] if min_share is None else min_share):
+            continue
+        present = table[name].notna().to_numpy()
+        counts = pd.Series(present).groupby(by).sum()
+        expected = _expected_counts(table[present], ids[present], clock, counts.index)
+        if expected is None:
+            warn(
+                f"The times keep to no one step, so it is unknown whether each {rule} of {name!r} "
+                "covers its whole period. All were kept. Give min_share=0 if that is right."
+            )
+            continue
+        short |= _too_short(counts / expected, name, rule, min_share, clock)
+    return periods[~short].reset_index(drop=True), int(short.sum())
+
+
+def _require_options(columns: Sequence[Any], rules: Mapping[Any, str], min_share: Any) -> None:
+    known = tuple(_LEAST_SHARES)
+    if bad := [key for key, rule in rules.items() if key not in columns or rule not in known]:
+        raise ValueError(
+            f"aggregate has a bad entry for {listing(bad)}. Map the value or a covariate to one of "
+            f"{listing(known)}."
+        )
+    if min_share is not None and not (is_number(min_share) and 0 <= min_share <= 1):
+        raise ValueError(f"min_share must lie between 0 and 1, not {min_share!r}.")
+
+
+def _expected_counts(
+    readings: pd.DataFrame, ids: Array, clock: Clock, periods: pd.Index
+) -> Array | None:
+    """The readings that each (station, start) would have, at that station's own rate."""
+    calendar = clock.readings
+    if calendar is None:
+        return None
+    station, names = pd.factorize(ids)
+    gaps, owner = own_gaps(calendar.positions(clock.axis.values(readings[clock.name])), station)
+    strides = pd.Series(gaps).groupby(names[owner]).quantile(0.05, interpolation="lower")
+    if np.mean(gaps % strides[names[owner]].to_numpy() > 0) > 0.2:
+        return None
+    starts, place = np.unique(periods.get_level_values(1), return_inverse=True)
+    late = (calendar.jitter or 0) + 1e-6  # as the rows were, when they got their periods
+    first, after = (np.ceil(calendar.exact(end) - late) for end in clock.bounds(starts))
+    stride = strides.reindex(periods.get_level_values(0)).fillna(1).to_numpy()
+    return np.maximum((after - first)[place] // stride, 1)
+
+
+def _too_short(
+    shares: pd.Series, name: Any, rule: str, min_share: float | None, clock: Clock
+) -> Array:
+    least, typical = _LEAST_SHARES[rule] if min_share is None else min_share, shares.median()
+    if min_share is None and typical < least:
+        least = _OF_TYPICAL * typical
+        warn(
+            f"Most periods are incomplete: a typical {rule} of {name!r} has {typical:.0%} of its "
+            f"readings, so it is biased. Use the mean, or give min_share."
+        )
+    short = ((shares < least - 1e-9) & (shares > 0)).to_numpy()
+    if short.all():
+        raise ValueError(
+            f"No period has min_share={least:g} of its readings of {name!r}. Lower it."
+        )
+    if short.any():
+        examples = [
+            f"{station} from {clock.axis.labels(np.array([start]))[0]}"
+            for station, start in shares.index[short][:3]
+        ]
+        warn(
+            f"Left out {short.sum():,} of {len(short):,} periods as incomplete, such as "
+            f"{listing(examples)}: their {rule} of {name!r} has under {least:.0%} of its readings. "
+            "min_share sets that limit."
+        )
+    return short

@@ -1,0 +1,98 @@
+"""Exact copies of rows count once, and honest ties stay."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayesspec as bs
+from bayesspec.data.copies import find_copies
+from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, panel, quiet, series, sites
+
+
+def copies_warning(count):
+    return pytest.warns(bs.BayesspecWarning, match=f"^{count} of .* exact copies")
+
+
+@pytest.mark.parametrize("kind", TABLE_MODELS)
+@pytest.mark.parametrize("decimals", [1, 12])
+def test_copies_give_the_fit_of_the_clean_table(kind, decimals):
+    make, model = TABLE_MODELS[kind]
+    table = make().round({"z": decimals})
+    copied = pd.concat([table, table[:20], table[:5]]).sample(frac=1, random_state=0)
+    with copies_warning(25):
+        found = model(copied.assign(id=range(len(copied))), covariates=["c"])
+    assert "25 dropped as copies" in repr(found)
+    assert_same_fit(found, model(table, covariates=["c"]))
+
+
+def test_a_copy_is_not_held_out_beside_its_twin():
+    table = sites()
+    with copies_warning(50):
+        model = bs.MaternField(pd.concat([table, table[:50]]), "z", XY)
+    scores = (bs.cross_validate(m, folds=2).scores for m in (model, bs.MaternField(table, "z", XY)))
+    pd.testing.assert_frame_equal(*scores)
+
+
+def test_copies_in_series_and_in_several_variables():
+    clean, copied = series(), pd.concat([series(), series()[:6]]).sort_index()
+    with copies_warning(6):
+        assert "(60 readings)" in repr(bs.AsyncRegression(series(seed=1), copied))
+    with copies_warning(6):
+        assert "60 cells" in repr(bs.LatticeField(copied))
+    with copies_warning(6):
+        found = bs.SeriesClusters([copied, series(seed=1)]).distances()
+    assert found.equals(bs.SeriesClusters([clean, series(seed=1)]).distances())
+    long = panel()[["st", "t", "z"]]
+    with copies_warning(45):
+        assert "5 series of length 40" in repr(bs.SeriesClusters(pd.concat([long, long[:45]])))
+    with pytest.warns(bs.BayesspecWarning, match="'b' are exact copies"):
+        bs.SeriesClusters({"a": clean, "b": clean})
+    pair = sites().assign(w=sites(seed=1).z.where(lambda z: z > 9))
+    with copies_warning(30):
+        bs.MaternField(pd.concat([pair, pair[:30]]), ["z", "w"], XY)
+
+
+def test_the_same_value_at_another_time_is_no_copy():
+    table = sites()
+    both = pd.concat([table, table.assign(t=table.t + 4)])
+    assert "400 observations:" in repr(bs.WaveletSpaceTime(both, "z", XY, "t"))
+
+
+def replicates(rng, noise, each=3, places=150):
+    place = np.repeat(np.arange(places), each)
+    return place, 5 + rng.normal(size=places)[place] + noise * rng.standard_t(8, len(place))
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 2**32), st.sampled_from([0.1, 0.3, 1]), st.integers(0, 2), st.integers(2, 8))
+def test_ties_by_rounding_stay(seed, noise, decimals, each):
+    place, values = replicates(np.random.default_rng(seed), noise, each)
+    assert not find_copies(place, values.round(decimals)[:, None]).any()
+
+
+def test_dry_gauges_tie_whatever_the_noise():
+    place, values = replicates(np.random.default_rng(0), 0.3)
+    assert not find_copies(place, np.maximum(values - 5, 0)[:, None]).any()
+
+
+@given(st.integers(0, 2**32), st.sampled_from([(12, 1), (12, 40), (3, 40), (2, 100)]))
+def test_copies_are_found_among_honest_repeats(seed, case):
+    (decimals, count), rng = case, np.random.default_rng(seed)
+    place, values = replicates(rng, 0.3)
+    rows = np.append(np.arange(len(place)), rng.choice(len(place), count, replace=False))
+    found = find_copies(place[rows], values.round(decimals)[rows, None])
+    assert found[-count:].all()
+    assert found[:-count].mean() < 0.03
+
+
+def test_rounded_repeats_give_their_true_nugget():
+    table = sites(150).loc[lambda t: t.index.repeat(3)]
+    noise = np.random.default_rng(1).normal(0, 0.3, len(table))
+    table = table.assign(z=(np.sin(table.x / 12) + np.cos(table.y / 15) + noise).round(1))
+    assert table.duplicated().sum() > 20
+    model = bs.MaternField(table, "z", XY)
+    assert "450 observations:" in repr(model)
+    with quiet():
+        assert model.map().summary()["estimate"]["nugget"] == pytest.approx(0.09, rel=0.25)

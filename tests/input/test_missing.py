@@ -1,0 +1,193 @@
+"""Declared codes are gaps, suspected ones are named, and check() finds the worst rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesspec as bs
+from bayesspec.data.missing import gross_outliers, suspected_codes
+from bayesspec.models.lattice.data import read_grid
+from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, grid, panel, quiet, series, sites
+from tests.reference import matern
+
+FLOAT32_LOWEST = float(np.finfo(np.float32).min)
+
+
+def warns(words):
+    return pytest.warns(bs.BayesspecWarning, match=words)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "code", "dtype"),
+    [
+        ({"_FillValue": -9999.0}, -9999, float),
+        ({"_FillValue": np.int16(0)}, 0, np.int16),
+        ({"missing_value": [-1, -999.9]}, -999.9, np.float32),
+        ({"missing_value": np.float32(1e20)}, 1e20, float),
+        ({"nodata": "-3.40282346639e+38"}, FLOAT32_LOWEST, np.float32),
+        ({"nodatavals": (255,)}, 255, np.uint8),
+    ],
+)
+def test_declared_codes_are_gaps_in_grids_and_their_covariates(attributes, code, dtype):
+    clean = (5 * grid()).astype(dtype)
+    gap = (clean.x + 2 * clean.y) % 5 == 0
+    coded = clean.where(~gap, code).astype(dtype).assign_attrs(attributes)
+    np.testing.assert_array_equal(read_grid(coded).values, clean.where(~gap))
+    with warns("missing covariate"):
+        assert read_grid(grid(1), {"c": coded}).count == int((~gap).sum())
+    assert (coded.to_numpy()[gap.T] == dtype(code)).all()
+
+
+def test_a_packed_variables_code_is_not_in_its_own_units():
+    unpacked = grid().round(1) - 20
+    unpacked.encoding = {"_FillValue": 0, "scale_factor": 0.1, "add_offset": -5}
+    assert (unpacked == 0).any()
+    assert read_grid(unpacked).count == unpacked.size
+
+
+def test_declared_codes_reach_tables_series_and_targets():
+    table, gap = sites(), np.arange(200) % 10 == 0
+    coded = table.assign(z=table.z.mask(gap, -9999)).to_xarray()
+    coded["z"].attrs["_FillValue"] = -9999
+    with warns("Dropped 20 of 200"):
+        model = bs.MaternField(coded, "z", XY, covariates=["c"])
+    assert_same_fit(model, bs.MaternField(table[~gap], "z", XY, covariates=["c"]))
+
+    targets = grid().rename("c").where(grid().x > 0, -1.0)
+    with warns("12 targets have missing"):
+        found = model.map().predict(targets.assign_attrs(nodata=-1))
+    assert found["mean"].isnull().any("y").to_numpy().tolist() == [True] + [False] * 13
+
+    readings = (
+        series().mask(gap[:60], -9999).rename_axis("t").to_xarray().assign_attrs(nodata=-9999)
+    )
+    with warns("Dropped 6 of 60"):
+        assert "(54 readings)" in repr(bs.AsyncRegression(series(seed=1), readings))
+    both = xr.concat([readings, readings * 0 + series(seed=2).to_numpy()], "series")
+    found = bs.SeriesClusters(both.assign_attrs(nodata=-9999)).distances()
+    assert found.equals(bs.SeriesClusters(both.where(both > 0)).distances())
+
+
+@pytest.mark.parametrize("kind", TABLE_MODELS)
+@pytest.mark.parametrize("column", ["z", "c"])
+@pytest.mark.parametrize(("bad", "words"), [(-9999, "code"), (99.9, "code"), (4321, "far beyond")])
+def test_suspect_values_are_named_by_their_rows(kind, column, bad, words):
+    make, model = TABLE_MODELS[kind]
+    table = make().rename(index=lambda row: row + 1000)
+    table.loc[[1007, 1033], column] = bad
+    with warns(f"'{column}' has {bad} in rows 1007, 1033, .*{words}.*NaN"):
+        model(table, covariates=["c"])
+
+
+def test_suspect_values_in_every_other_place():
+    table = sites().assign(sd=0.1 + sites().x / 1000)
+    for column in ("x", "sd"):
+        with warns(f"'{column}' has 9999 in row 7"):
+            bs.MaternField(
+                table.assign(**{column: table[column].mask(table.index == 7, 9999)}),
+                "z",
+                XY,
+                error="sd",
+            )
+    spoilt = grid().where((grid().x != 3) | (grid().y != 2), -999)
+    with warns(r"-999 in cell \(2.0, 3.0\)"):
+        bs.LatticeField(spoilt)
+    with warns("'c' has -999"):
+        bs.LatticeField(grid(1), covariates={"c": spoilt})
+    spoilt = series().mask(series().index == 5, -99)
+    with warns("'x' has -99 in row 5"):
+        bs.AsyncRegression(spoilt, series(seed=1))
+    with warns("'b' has -99 in row 5"):
+        bs.SeriesClusters({"a": series(seed=1), "b": spoilt})
+    daily = panel(pd.date_range("2020-01-06", periods=70))
+    with warns("-999 in row 9"):  # before a week's mean hides it
+        TABLE_MODELS["panel"][1](daily.assign(z=daily.z.mask(daily.index == 9, -999)), period="W")
+    with warns("1970-01-01 00:00:00 in row 9"):
+        TABLE_MODELS["panel"][1](daily.assign(t=daily.t.mask(daily.index == 9, pd.Timestamp(0))))
+    with pytest.raises(ValueError, match="code for a missing value"):
+        bs.MaternField(
+            table.assign(z=table.z.mask(table.index == 7, -9999)), "z", XY, transform="log"
+        )
+
+
+def test_suspect_covariates_and_values_of_targets():
+    fit, new = bs.MaternField(sites(), "z", XY, covariates=["c"]).map(), sites(20, seed=1)
+    with warns("'c' has -999 in row 0"):
+        fit.predict(new[:1].assign(c=-999))
+    with warns("Check its unit"):
+        fit.predict(new.assign(c=1000 + new.c))
+    with warns("'z' has -9999 in row 3"):
+        bs.compare({"map": fit}, new.assign(z=new.z.mask(new.index == 3, -9999)))
+
+
+@given(st.integers(0, 2**32), st.integers(50, 3000))
+def test_ordinary_data_are_not_suspect(seed, size):
+    rng = np.random.default_rng(seed)
+    for values in (
+        rng.normal(size=size),
+        rng.integers(0, 256, size).astype(float),
+        np.round(rng.normal(0, 8, size)),
+        rng.gamma(2, size=size) * (rng.random(size) < 0.5),
+        (rng.random(size) < 0.02).astype(float),
+    ):
+        assert not (suspected_codes(values) | gross_outliers(values)).any()
+
+
+def test_codes_are_found_where_they_are_most_of_the_data_or_near_the_rest():
+    heights = np.random.default_rng(0).uniform(0, 3000, 100)
+    for count in (1, 80):
+        coded = np.arange(100) < count
+        np.testing.assert_array_equal(suspected_codes(np.where(coded, -99, heights)), coded)
+
+
+@pytest.mark.parametrize("kind", TABLE_MODELS)
+def test_check_lists_the_worst_row_by_its_label(kind):
+    make, model = TABLE_MODELS[kind]
+    table = make().sample(frac=1, random_state=0).rename(index="row {}".format)
+    table.loc["row 77", "z"] += 5
+    table.loc["row 3", "z"] = np.nan
+    with quiet():
+        check = model(table, covariates=["c"]).map().check()
+    assert check.worst.index[0] == "row 77"
+    assert check.worst["z"].iloc[0] == pytest.approx(table.loc["row 77", "z"])
+    assert check.worst["error"].iloc[0] > 4
+    assert "row 77" in repr(check)
+    assert "row 77" in check._repr_html_()
+
+
+def test_the_worst_errors_are_those_of_dense_leave_one_out():
+    table = sites(80)
+    priors = {"sill": 1.0, "range": 30.0, "nu": 1.5, "nugget": 0.5}
+    fit = bs.MaternField(table, "z", XY, likelihood="exact", priors=priors).map()
+    points = table[list(XY)].to_numpy()
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    precision = np.linalg.inv(matern(distances, 1.5, 30.0) + 0.5 * np.eye(80))
+    residuals = table.z - fit.summary()["estimate"]["beta[intercept]"]
+    errors = precision @ residuals / np.sqrt(np.diag(precision))
+    worst = fit.check().worst
+    assert worst.index.tolist() == np.argsort(-np.abs(errors))[:5].tolist()
+    np.testing.assert_allclose(worst["error"], errors[worst.index], atol=0.01)
+
+
+def test_check_finds_the_worst_repeat_variable_cell_reading_and_series():
+    table = pd.concat(
+        [sites(100), sites(100).assign(z=lambda t: t.z + 0.3 * np.sin(t.x))], ignore_index=True
+    )
+    table.loc[150, "z"] += 5
+    with quiet():
+        assert bs.MaternField(table, "z", XY, covariates=["c"]).map().check().worst.index[0] == 150
+        pair = sites().assign(w=lambda t: np.cos(t.y / 15) + 0.1 * sites(seed=1).c)
+        pair.loc[9, "w"] += 2
+        worst = bs.MaternField(pair, ["z", "w"], XY, covariates=["c"]).map().check().worst
+        assert (worst.index[0], worst["variable"].iloc[0]) == (9, "w")
+
+        spoilt = grid() + 3 * ((grid().x == 3) & (grid().y == 2))
+        assert bs.LatticeField(spoilt).map().check().worst.iloc[0][["y", "x"]].tolist() == [2, 3]
+        y = series(seed=1) + 3 * (series().index == 30)
+        assert bs.AsyncRegression(series(), y).classical().check().worst.index[0] == 30
+        noise = np.random.default_rng(0).normal(size=(12, 128))
+        noise[4] = np.convolve(noise[4], [1, 0.9], "same")
+        assert bs.SeriesClusters(noise, n_clusters=1).map().check().worst.index[0] == 4
