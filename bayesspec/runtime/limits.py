@@ -1,21 +1,27 @@
 """Refusing at once the work that could not finish."""
 
-import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
 
 MOST_ROWS = 50_000_000
 _BYTES_A_ROW = 300  # the least that any model needs
+_OWN_PROCESS = Path("/proc/self")
+_LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}  # by file system
 
 
 def require_memory(needed: float, subject: str, mend: str) -> None:
     """`needed` is a low estimate, in bytes. Where the memory is not known, nothing is refused."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
+    limits = [*_machine_limits(), *_container_limits(), *_process_limits()]
+    if not limits:
         return
-    if needed > memory > 0:
+    memory, source = min(limits)
+    if needed > memory:
         raise ValueError(
-            f"{subject} would need over {needed / 1e9:,.0f} GB, and this machine has "
-            f"{memory / 1e9:,.0f} GB. {mend}."
+            f"{subject} would need over {in_bytes(needed)}, and {source} {in_bytes(memory)}. "
+            f"{mend}."
         )
 
 
@@ -24,3 +30,77 @@ def require_rows(count: int, kind: str = "rows") -> None:
     if count > MOST_ROWS:
         raise ValueError(f"{count:,} {kind} are more than the limit of {MOST_ROWS:,}. {mend}.")
     require_memory(_BYTES_A_ROW * count, f"{count:,} {kind}", mend)
+
+
+def in_bytes(size: float) -> str:
+    """Such as "640 MB", "2.5 GB" or "137 GB"."""
+    if size < 1e9:
+        return f"{size / 1e6:,.0f} MB"
+    return f"{size / 1e9:,.1f}".removesuffix(".0") + " GB"
+
+
+def _machine_limits() -> Iterator[tuple[int, str]]:
+    try:
+        yield psutil.virtual_memory().total, "this machine has"
+    except OSError:  # a sandbox may hide it
+        return
+
+
+def _process_limits() -> Iterator[tuple[int, str]]:
+    """What is left under `ulimit -v` and `ulimit -d`, which batch schedulers set."""
+    if sys.platform in ("win32", "darwin"):  # the one has none, and the other enforces none
+        return
+    import resource
+
+    for kind, measure in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        limit, _ = resource.getrlimit(kind)
+        if limit == resource.RLIM_INFINITY:
+            continue
+        try:
+            used = getattr(psutil.Process().memory_info(), measure, 0)
+        except (OSError, psutil.Error):
+            used = 0
+        yield max(limit - used, 0), "this process's memory limit (ulimit) leaves"
+
+
+def _container_limits() -> Iterator[tuple[int, str]]:
+    for file in _cgroup_limit_files():
+        text = _system_text(file).strip()
+        if text.isdigit():  # it is "max" where there is no limit
+            yield int(text), "the memory limit of this container or job is"
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Of this process's control group and of each one above it, since any of them may bind."""
+    groups = _own_cgroups()
+    for line in _system_text(_OWN_PROCESS / "mountinfo").splitlines():
+        mount, _, file_system = line.partition(" - ")
+        kind = file_system.partition(" ")[0]
+        if kind not in groups or (kind == "cgroup" and "memory" not in file_system):
+            continue
+        mounted_group, folder = mount.split()[3:5]
+        below = PurePosixPath()
+        if groups[kind].is_relative_to(mounted_group):
+            below = groups[kind].relative_to(mounted_group)
+        for group in (below, *below.parents):
+            yield Path(folder, group, _LIMIT_FILES[kind])
+
+
+def _own_cgroups() -> dict[str, PurePosixPath]:
+    """The groups that account for this process's memory, by their file system."""
+    groups = {}
+    for line in _system_text(_OWN_PROCESS / "cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            groups["cgroup2"] = PurePosixPath(group)
+        elif "memory" in controllers.split(","):
+            groups["cgroup"] = PurePosixPath(group)
+    return groups
+
+
+def _system_text(file: Path) -> str:
+    """Empty where the platform has no such file."""
+    try:
+        return file.read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return ""
