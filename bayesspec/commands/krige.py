@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable
 from bayesspec.data.files.layout import normal_name
-from bayesspec.data.files.reading import read_cells, read_table
+from bayesspec.data.files.reading import read_as_typed, read_table
 from bayesspec.data.files.writing import write_csv
 from bayesspec.data.geometry import Frame, in_one_piece
 from bayesspec.data.tables import number_matrix
@@ -100,9 +100,7 @@ def _grid(data: pd.DataFrame, coords: list[str], cells: int) -> xr.Dataset:
 def _other_columns(a: Namespace) -> pd.DataFrame:
     """Of the file of sites, such as their names, as they were typed."""
     with silenced():  # it has been read once
-        table = read_cells(a.at, None, None, a.encoding, a.separator)[0]
-    if not isinstance(table, pd.DataFrame):
-        table = pd.DataFrame(dict(enumerate(table.columns))).set_axis(table.names, axis=1)
+        table = read_as_typed(a.at, a.encoding, a.separator)
     own = set(map(normal_name, a.coords))
     table = table.loc[:, [normal_name(name) not in own for name in table]]
     return table.rename(columns={name: f"{name}_given" for name in SUMMARIES})

@@ -23,15 +23,6 @@ def text(table=CLEAN, **options):
     return table.to_csv(index=False, **options)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return bs.read_table(tmp_path / "file", **options)
-
-    return write_and_read
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -169,6 +160,8 @@ def test_a_bad_file(read, content, words):
         ("# x y\n1 2\n3 4\n", {"x": [1, 3]}),
         ("site,1990,2000,2005\nA,1,2,3\nB,4,5,6\n", {"2005": [3, 6]}),
         ("site,a,b\nA,NA,ND\nB,2,3\nC,3,4\nD,,\n", {"site": list("ABCD")}),
+        ("PAR1,v\n1,2\n", {"par1": [1]}),
+        ('t,v\n"May 5, 2020 3:00 PM UTC",1\n', {"t": [pd.Timestamp("2020-05-05 15:00Z")]}),
         ("ok,v\nTRUE,1\nFalse,2\n", {"ok": [True, False]}),
         ("t,v\n2020-01-01 24:00,1\n", {"t": [pd.Timestamp("2020-01-02")]}),
         (
@@ -179,6 +172,12 @@ def test_a_bad_file(read, content, words):
 )
 def test_what_looks_like_something_else(read, content, expected):
     assert read(content)[list(expected)].to_dict("list") == expected
+
+
+@pytest.mark.parametrize("zone", ["EST", "CET", "BST", "PM PST"])
+def test_a_zone_known_by_letters_alone_is_not_dropped(read, zone):
+    with pytest.warns(bs.BayesspecWarning, match="time zone that is unknown"):
+        assert read(f"t,v\n2020-01-01 10:00 {zone},1\n")["t"][0] == f"2020-01-01 10:00 {zone}"
 
 
 def test_an_option_that_the_file_contradicts(read):

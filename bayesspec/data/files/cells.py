@@ -1,8 +1,7 @@
 """From a column of cells to numbers, dates or text. What could be read two ways is an error."""
 
 import re
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +10,17 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.files import spellings as spelt
+from bayesspec.data.files.missing import MissingCodes
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import warn
 
-_ZONE = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?)$")
+_ZONE = re.compile(
+    r"(:\d\d(?:\.\d+)?(?: ?[AaPp][Mm])?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?)$"
+)
+# pandas drops any other ending, such as EST, or reads it by the machine's own zone.
+_KNOWN_CLOCK = re.compile(
+    r"[^:]*(?::\d\d?(?::\d\d?)?(?:[.,]\d*)?(?i: ?[ap]\.?m?\.?| ?h)?(?:[+-]\d\d:\d\d)?)?"
+)
 _NAMED_LIKE_A_DATE = re.compile(r"(?<![a-z])date(?![a-z])")
 
 
@@ -54,22 +61,29 @@ class Column:
     """It works on the distinct cells. A spreadsheet's own numbers and dates need no parsing."""
 
     def __init__(
-        self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: Collection[Any] | None
+        self,
+        name: str,
+        cells: Sequence[Any],
+        lines: Sequence[int],
+        missing: MissingCodes,
+        line_word: str = "line",
     ) -> None:
-        self._name, self._lines, self._missing = name, lines, missing
+        self._name, self._lines, self._missing, self._line_word = name, lines, missing, line_word
         self._cells = [str(cell) if isinstance(cell, bool) else cell for cell in cells]
-        absent = spelt.MISSING | {str(word).lower() for word in missing or ()}
         distinct = dict.fromkeys(self._cells)
-        self._native = [cell for cell in distinct if not isinstance(cell, str)]
-        words = [cell for cell in distinct if isinstance(cell, str)]
-        self._doubtful = [c for c in words if spelt.is_doubtful(c) and c not in (missing or ())]
-        self._text = {
-            c: spelt.plain(c) for c in words if c.lower() not in absent and not spelt.is_doubtful(c)
-        }
+        self._native = [c for c in distinct if not isinstance(c, str) and not missing.lists(c)]
+        words = [cell for cell in distinct if isinstance(cell, str) and not self._is_listed(cell)]
+        self._doubtful = [cell for cell in words if spelt.is_doubtful(cell)]
+        self._text = {cell: spelt.plain(cell) for cell in words if not spelt.is_missing(cell)}
         # The decimal marks under which every cell is a number.
         self.marks = [
             m for m, p in spelt.NUMBER.items() if all(map(p.fullmatch, self._text.values()))
         ]
+
+    def _is_listed(self, cell: str) -> bool:
+        if spelt.is_doubtful(cell) and cell.lower() in spelt.MISSING:
+            return cell in self._missing.typed  # listing NA does not list sodium
+        return self._missing.lists(cell)
 
     def marked(self, mark: str) -> list[str]:
         return [cell for cell in self._text if mark in cell]
@@ -98,13 +112,34 @@ class Column:
             found = found if found.isna().any() else found.to_numpy(bool)
         return self._as_text() if found is None else found
 
+    def depends_on(self, c: Conventions) -> bool:
+        """Whether a `decimal` or a `dayfirst` that the user gave bears on its cells."""
+        if c.decimal is not None and self.marks and (self.marked(".") or self.marked(",")):
+            return True
+        return c.dayfirst is not None and bool(self._date_parts)
+
+    def gaps(self) -> Array:
+        """Which cells `parse` would find to be missing, for a column that is to stay text."""
+        if self._text and self.marks:
+            to_float = spelt.TO_FLOAT[self.marks[0]]
+            values = {cell: float(text.translate(to_float)) for cell, text in self._text.items()}
+            if not any(re.match(r"0\d", text) for text in self._text.values()):
+                return np.isnan(self._spread_numbers(values))
+        are_dates = self._text and all(map(spelt.is_date, self._text.values()))
+        kept = set(self._text if are_dates else self._words())
+        return np.array([cell not in kept for cell in self._cells])
+
+    def _spread_numbers(self, values: dict[Any, float]) -> Array:
+        found = np.array([values.get(cell, np.nan) for cell in self._cells], dtype=float)
+        found[self._missing.among_numbers(found, lambda row: self._at(self._cells[row]))] = np.nan
+        return found
+
     def _spread(self, values: dict[Any, Any], dtype: Any) -> Any:
         return pd.array([values.get(cell) for cell in self._cells], dtype)
 
     def _at(self, cell: Any) -> str:
-        return (
-            f"{str(cell)!r} in column {self._name!r}, line {self._lines[self._cells.index(cell)]},"
-        )
+        line = self._lines[self._cells.index(cell)]
+        return f"{str(cell)!r} in column {self._name!r}, {self._line_word} {line},"
 
     def _mark(self, c: Conventions) -> str:
         """In 1.234 or 1,234 the mark may be either kind. One column never overrules another's."""
@@ -134,17 +169,7 @@ class Column:
         if whole and any(len(t) > 15 or (t[0] == "0" and len(t) > 1) for t in texts.values()):
             return None  # codes, whose every digit matters
         values = {cell: float(text) for cell, text in texts.items()} | {v: v for v in self._native}
-        found = np.array([values.get(cell, np.nan) for cell in self._cells], dtype=float)
-        codes = [float(m) for m in map(str, self._missing or ()) if re.fullmatch(r"-?\d+\.?\d*", m)]
-        if self._missing is None and (odd_rows := np.isin(found, spelt.SENTINELS)).any():
-            rest = found[~odd_rows & ~np.isnan(found)]
-            if len(rest) and rest.min() > found[odd_rows].max() / 2:
-                codes = list(spelt.SENTINELS)
-                warn(
-                    f"{self._at(self._cells[odd_rows.argmax()])} lies far below the rest, and "
-                    "counts as missing. To keep it, give an empty list as missing."
-                )
-        found[np.isin(found, codes)] = np.nan
+        found = self._spread_numbers(values)
         if _NAMED_LIKE_A_DATE.search(self._name.lower()) and ((found > 1e4) & (found < 7e4)).all():
             warn(
                 f"{self._at(self._cells[0])} may be a spreadsheet's date. It was kept as a number."
@@ -202,14 +227,14 @@ class Column:
         zoned = {bool(_ZONE.search(text)) for text in texts.values()}
         late = np.array([" 24:00" in text for text in texts.values()])
         cleaned = [_ZONE.sub(offset, text).replace(" 24:00", " 00:00") for text in texts.values()]
-        for form in ("ISO8601", "mixed") if len(zoned) == 1 else ():
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")
-                try:
-                    dates = pd.to_datetime(cleaned, format=form, utc=True in zoned)
-                except (ValueError, Warning):
-                    continue
-            dates = (dates + pd.to_timedelta(late.astype(int), "D")).as_unit("us")
+        readable = len(zoned) == 1 and all(map(_KNOWN_CLOCK.fullmatch, cleaned))
+        for form in ("ISO8601", "mixed") if readable else ():
+            try:
+                dates = pd.to_datetime(cleaned, format=form, utc=True in zoned)
+                dates = (dates + pd.to_timedelta(late.astype(int), "D")).as_unit("us")
+            except (OverflowError, ValueError):
+                continue
+            dates = dates.where(~self._missing.among_dates(dates))
             places = {cell: place for place, cell in enumerate(texts)}
             return dates.array.take([places.get(cell, -1) for cell in self._cells], allow_fill=True)
         warn(
@@ -218,10 +243,16 @@ class Column:
         )
         return None
 
-    def _as_text(self) -> Any:
+    def _words(self) -> list[Any]:
+        """The distinct cells that are not missing, in a column of text."""
         words = [*self._text, *self._doubtful, *self._native]
-        if self._text and all(re.fullmatch("[A-Z]{2}", cell) for cell in self._text):
+        are_codes = self._text and all(re.fullmatch("[A-Z]{2}", cell) for cell in self._text)
+        if are_codes and not self._missing.lists("NA"):
             words.append("NA")  # Namibia, or North America
+        return words
+
+    def _as_text(self) -> Any:
+        words = self._words()
         valued = {cell: spelt.is_value(cell) for cell in [*self._text, *self._native]}
         share = np.mean([valued[cell] for cell in self._cells if cell in valued] or [False])
         odd = [cell for cell, found in valued.items() if not found]

@@ -2,11 +2,14 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesspec.data.files import merged
+from bayesspec.data.files.sizes import require_padding
 from bayesspec.data.files.spellings import is_date, is_missing, is_value
 from bayesspec.runtime.messages import listing, warn
 
@@ -16,6 +19,15 @@ _UNIT = re.compile(r"[(\[].*|.*[/%°].*|[kcm]?m|[km]?g|s|h|deg(rees)?|pp[mbt]|h?
 _EMPTY, _MISSING, _WORD, _VALUE = range(4)
 
 Row = list[Any]
+
+
+class Records(NamedTuple):
+    """The rows of a text file or of a sheet."""
+
+    rows: dict[int, Row]  # by their lines, from 1
+    spaced: bool = False  # an empty cell then leaves no trace, and shifts the rest of its line
+    sheet_columns: Sequence[int] | None = None  # from 1, for each place in a sheet's rows
+    merges: Sequence[merged.Merge] = ()
 
 
 class Cells(NamedTuple):
@@ -37,42 +49,68 @@ def final_names(names: list[str], normalise: bool) -> list[str]:
     return [normal_name(n) if normalise and counts[normal_name(n)] == 1 else n for n in names]
 
 
-def find_table(records: list[Row], header: int | None, spaced: bool) -> Cells:
-    """In a `spaced` file an empty cell leaves no trace, and shifts the rest of its line."""
-    rows, width = {}, max(map(len, records), default=0)
-    for line, record in enumerate(records, 1):
-        row = [c.strip() if isinstance(c, str) else "" if c is None else c for c in record]
-        if spaced and len(row) > 1 and row[0] == "#":
-            row = ["#" + row[1], *row[2:]]
-        if row.count("") < len(row):
-            rows[line] = row + [""] * (width - len(row))
+def find_table(records: Records, header: int | None) -> Cells:
+    rows = _trimmed(records)
     if len(rows) < 2:
         raise ValueError("The file has no rows of data under a header.")
-    top = _Top(rows)
+    top = _Top(merged.filled_down(rows, records.merges))
     line = top.header() if header is None else header
     if line not in rows:
         raise ValueError(f"Line {line} is empty, so it is not the header.")
-    names = rows[line]
-    body = top.without_notes({k: row for k, row in rows.items() if k > line and row != names})
+    names = merged.header_names(rows, records.merges, line)
+    merges = [merge for merge in records.merges if merge.lines[0] > line]
+    below = {k: row for k, row in rows.items() if k > line and row not in (names, rows[line])}
+    body = top.without_notes(merged.filled_down(below, merges))
+    if top.valued.any():
+        body = merged.without_headings(body, merges, len(names))
+    body = merged.filled(body, merges)
     if not body:
         raise ValueError("The file has no rows of data under its header.")
 
-    last = max(j for j, name in enumerate(names) if name != "")
-    for k, row in body.items():
-        if row[last + 1 :].count("") < width - last - 1:
-            raise ValueError(
-                f"Line {k} has more cells than the header on line {line} has names. Name every "
-                "column, and quote any cell that holds the separator."
-            )
-    if short := [k for k in body if len(records[k - 1]) <= last]:
-        if spaced:
+    width = len(names)
+    _require_names(body, width, line, records)
+    require_padding(len(body), width, sum(len(records.rows[k]) for k in body))
+    if short := [k for k in body if len(records.rows[k]) < width]:
+        if records.spaced:
             raise ValueError(f"Line {short[0]} has fewer cells than the header. Write NA in gaps.")
         warn(f"The lines {listing(short, 5)} end early. Their last cells count as missing.")
-    columns = list(zip(*body.values(), strict=True))
-    used = [j for j in range(last + 1) if names[j] != "" or columns[j].count("") < len(body)]
+    columns = list(zip(*(_padded(row, width) for row in body.values()), strict=True))
+    used = [j for j in range(width) if names[j] != "" or columns[j].count("") < len(body)]
     names = [re.sub(r"^#\s*(?=\S)", "", str(names[0])), *map(str, names[1:])]
-    text = [names[j] or f"unnamed_{j + 1}" for j in used]
+    numbers = records.sheet_columns or range(1, width + 1)
+    text = [names[j] or f"unnamed_{numbers[j]}" for j in used]
     return Cells(text, list(body), [columns[j] for j in used])
+
+
+def _trimmed(records: Records) -> dict[int, Row]:
+    """The rows that hold something, each up to its last cell that does."""
+    rows = {}
+    for line, record in records.rows.items():
+        row = [cell.strip() if isinstance(cell, str) else cell for cell in record]
+        if records.spaced and len(row) > 1 and row[0] == "#":
+            row = ["#" + row[1], *row[2:]]
+        while row and row[-1] == "":
+            row.pop()
+        if row:
+            rows[line] = row
+    return rows
+
+
+def _padded(row: Row, width: int) -> Row:
+    return row if len(row) == width else row[:width] + [""] * (width - len(row))
+
+
+def _require_names(body: dict[int, Row], width: int, header: int, records: Records) -> None:
+    for line, row in body.items():
+        if len(row) <= width:
+            continue
+        mend = "Name every column, and quote any cell that holds the separator."
+        if records.sheet_columns is not None:
+            cell = merged.cell_name(line, records.sheet_columns[len(row) - 1])
+            mend = f"Clear the cell {cell}, or name its column."
+        raise ValueError(
+            f"Line {line} has more cells than the header on line {header} has names. {mend}"
+        )
 
 
 def _kinds(row: Row) -> Any:
@@ -81,15 +119,16 @@ def _kinds(row: Row) -> Any:
             return _MISSING if cell else _EMPTY
         return _VALUE if is_value(cell) or is_value(cell.lstrip("<>= ")) else _WORD
 
-    return np.array([kind(cell) for cell in row])
+    return np.array([kind(cell) for cell in row], dtype=int)
 
 
 class _Top:
     """The first rows, which show how many cells the data fill, and which columns hold values."""
 
     def __init__(self, rows: dict[int, Row]) -> None:
-        count = int(np.clip(_SEARCHED_CELLS // len(next(iter(rows.values()))), 10, _SEARCHED))
-        self.rows = dict(islice(rows.items(), count))
+        width = max(map(len, islice(rows.values(), _SEARCHED)))
+        count = int(np.clip(_SEARCHED_CELLS // width, 10, _SEARCHED))
+        self.rows = {line: _padded(row, width) for line, row in islice(rows.items(), count)}
         self.kinds = {line: _kinds(row) for line, row in self.rows.items()}
         later = np.array(list(self.kinds.values())[max(len(self.kinds) // 2, 1) :])
         self.width = int((later != _EMPTY).any(axis=0).sum())
@@ -128,7 +167,7 @@ class _Top:
             line: row
             for line, row in body.items()
             if not (str(row[0]).startswith("#") and not (_kinds(row[1:]) == _VALUE).any())
-            or (row[0][1:2].strip() and row.count("") < len(row) - 1)
+            or (row[0][1:2].strip() and len(row) > 1)
         }
         lines, stop = list(body), None
         if len(lines) > 1 and lines[0] in self.kinds and self.valued.any():
@@ -184,7 +223,7 @@ class _Top:
             return False
         if all(map(is_date, values)):
             return not any(map(is_date, below[1:]))
-        if not all(str(value).isdigit() for value in values):
+        if not all(str(value).isdecimal() and len(str(value)) < 10 for value in values):
             return False
         steps = np.diff(numbers := np.array(values, dtype=float))
         years = numbers.min() > 1800 and numbers.max() < 2200

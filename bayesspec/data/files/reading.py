@@ -1,10 +1,7 @@
 """CSV, TSV, gzip, xlsx and Parquet files, told apart by their contents."""
 
-import gzip
-import io
 import os
-import warnings
-import zlib
+import threading
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +9,19 @@ from typing import Any
 import pandas as pd
 
 from bayesspec.data.files.cells import Column, Conventions
-from bayesspec.data.files.layout import Cells, final_names, find_table, normal_name
+from bayesspec.data.files.layout import Cells, Records, final_names, find_table, normal_name
+from bayesspec.data.files.missing import MissingCodes
+from bayesspec.data.files.sheets import read_sheet
+from bayesspec.data.files.sizes import IN_PARTS
 from bayesspec.data.files.text import decode, split_cells
+from bayesspec.data.files.typed import clean_column
+from bayesspec.data.files.unpacking import PARQUET, Contents, read_contents
 from bayesspec.data.tables import as_names, require_columns
-from bayesspec.runtime.messages import listing, require_choice, require_count
+from bayesspec.runtime.messages import require_choice, require_count
+
+# pandas swaps the global warning filters as it builds a column, and two threads that do so at once
+# leave a wrong set behind. Parsing holds the GIL, so little is lost by taking turns.
+_PARSING = threading.RLock()
 
 
 def read_table(
@@ -50,49 +56,76 @@ def read_table(
     dayfirst
         Whether 01/02/2024 is in February.
     missing
-        Further cells that mean no value. Giving any list stops the guessing of codes like -9999.
+        Further words, numbers or dates that mean no value, in any format. Giving any list stops
+        the guessing of codes like -9999.
     """
     require_choice("names", names, ("normalise", "keep"))
     require_choice("decimal", decimal, (None, ".", ","))
     require_choice("dayfirst", dayfirst, (None, True, False))
     if header is not None:
         require_count("header", header, 1)
+    wanted = None if columns is None else as_names(columns)
+    codes = MissingCodes.of(missing)
     try:
-        cells, separator = read_cells(path, header, sheet, encoding, separator)
-        if isinstance(cells, pd.DataFrame):
-            places = _places(list(map(str, cells.columns)), columns, names)
-            return cells.iloc[:, list(places.values())].set_axis(list(places), axis=1)
-        missing = None if missing is None else as_names(missing)
-        read = [
-            Column(name, own, cells.lines, missing)
-            for name, own in zip(cells.names, cells.columns, strict=True)
-        ]
-        conventions = Conventions.of(read, decimal, dayfirst, separator)
-        places = _places(cells.names, columns, names)
-        return pd.DataFrame({name: read[j].parse(conventions) for name, j in places.items()})
+        contents = read_contents(Path(path).expanduser())
+        with _PARSING:
+            cells, separator = _cells(contents, header, sheet, encoding, separator, wanted)
+            if isinstance(cells, pd.DataFrame):
+                given = Conventions.of([], decimal, dayfirst, None)
+                places = _places(list(map(str, cells.columns)), wanted, names)
+                chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
+                return pd.DataFrame(
+                    {name: clean_column(c, codes, given, encoding) for name, c in chosen.items()},
+                    copy=False,
+                )
+            read = [
+                Column(name, own, cells.lines, codes)
+                for name, own in zip(cells.names, cells.columns, strict=True)
+            ]
+            conventions = Conventions.of(read, decimal, dayfirst, separator)
+            places = _places(cells.names, wanted, names)
+            return pd.DataFrame({name: read[j].parse(conventions) for name, j in places.items()})
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}. {error}") from None
+        problem = str(error)
+    except MemoryError:  # the estimates beforehand are low ones
+        problem = f"It needs more memory than the limit of this process. {IN_PARTS}."
+    raise ValueError(f"Cannot read {path}. {problem}")
 
 
-def read_cells(
-    path: str | os.PathLike[str],
+def read_as_typed(path: Path, encoding: str | None, separator: str | None) -> pd.DataFrame:
+    """The table with no cell parsed and no code taken for a gap."""
+    contents = read_contents(path.expanduser())
+    with _PARSING:
+        cells, _ = _cells(contents, None, None, encoding, separator, None)
+        if isinstance(cells, pd.DataFrame):
+            return cells
+        return pd.DataFrame(dict(enumerate(cells.columns))).set_axis(cells.names, axis=1)
+
+
+def _cells(
+    contents: Contents,
     header: int | None,
     sheet: str | None,
     encoding: str | None,
     separator: str | None,
+    columns: Sequence[str] | None,
 ) -> tuple[Cells | pd.DataFrame, str | None]:
     """The table as it was typed, or a Parquet file's own; and any separator."""
-    raw = _unzipped(Path(path).expanduser().read_bytes())
+    raw = contents.raw
     if raw.startswith(b"PK\x03\x04"):
-        return find_table(_sheet(raw, sheet), header, False), None
+        return find_table(read_sheet(contents, sheet), header), None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if sheet is not None:
         raise ValueError("Only an xlsx file has sheets.")
-    if raw.startswith(b"PAR1"):
-        return _parquet(raw), None
+    if raw.startswith(PARQUET) and b"\0" in raw:  # text may start with a column named PAR1
+        from bayesspec.data.files.parquet import read_parquet  # slow to import
+
+        if header not in (None, 1):
+            raise ValueError("A Parquet file names its own columns. Leave header out.")
+        return read_parquet(raw, columns), None
     rows, separator = split_cells(decode(raw, encoding), separator)
-    return find_table(rows, header, separator == " "), separator
+    return find_table(Records(rows, spaced=separator == " "), header), separator
 
 
 def _places(given: list[str], columns: Sequence[str] | None, names: str) -> dict[str, int]:
@@ -103,47 +136,3 @@ def _places(given: list[str], columns: Sequence[str] | None, names: str) -> dict
     renamed = [n if n in as_names(columns) else loose.get(normal_name(n), n) for n in given]
     require_columns(pd.DataFrame(columns=renamed), as_names(columns), "the file")
     return {name: renamed.index(name) for name in as_names(columns)}
-
-
-def _unzipped(raw: bytes) -> bytes:
-    try:
-        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (EOFError, OSError, zlib.error) as error:
-        raise ValueError(f"The gzip file is damaged: {error}.") from None
-
-
-def _parquet(raw: bytes) -> pd.DataFrame:
-    try:
-        table = pd.read_parquet(io.BytesIO(raw))
-    except (OSError, ValueError) as error:
-        raise ValueError(f"The Parquet file is damaged: {error}") from None
-    return table.reset_index(drop=not any(table.index.names))
-
-
-def _sheet(raw: bytes, sheet: str | None) -> list[list[Any]]:
-    import openpyxl  # slow to import
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {}
-            for one in book.worksheets:
-                one.reset_dimensions()  # some programs write wrong ones
-                sheets[one.title] = [list(row) for row in one.iter_rows(values_only=True)]
-    except Exception as error:  # a zip or XML reader reports damage through many types
-        raise ValueError(
-            f"It is damaged, or is a zip file but no xlsx workbook ({error})."
-        ) from None
-    if sheet is None:
-        tables = [
-            name
-            for name, rows in sheets.items()
-            if sum(sum(cell is not None for cell in row) > 1 for row in rows[:100]) > 1
-        ]
-        if len(tables) > 1:
-            raise ValueError(f"The sheets {listing(tables)} all hold tables. Give sheet.")
-        sheet = (tables or list(sheets))[0]
-    require_choice("sheet", sheet, sheets)
-    width = max(map(len, sheets[sheet]), default=0)
-    return [row + [None] * (width - len(row)) for row in sheets[sheet]]

@@ -22,9 +22,10 @@ NUMBER = {
 }
 TO_FLOAT = {mark: str.maketrans(mark, ".", other + _GROUPING) for mark, other in (".,", ",.")}
 
+_SHORT = r"(?=.{1,100}$)"  # or the search through a long cell would take its length squared
 _CLOCK = r"(?:[T ,]+\s*(\d{1,2}:\d\d.*))?"
 NUMERIC_DATE = re.compile(
-    r"(?=\d{4}|.*?[./-].*?[./-] ?\d\d)"
+    _SHORT + r"(?=\d{4}|.*?[./-].*?[./-] ?\d\d)"
     r"(\d{1,2}|1[5-9]\d\d|2[0-2]\d\d)[./-] ?([0-3]?\d)[./-] ?(\d{4}|\d{1,2})" + _CLOCK
 )
 _MONTH = (
@@ -33,7 +34,7 @@ _MONTH = (
 )
 _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
 NAMED_DATE = re.compile(
-    rf"(?:[A-Z][a-z]+,? )?(?:{_DAY}[ -]?{_MONTH},?[ -]?|{_MONTH}[ -]{_DAY},?[ -])"
+    rf"{_SHORT}(?:[A-Z][a-z]+,? )?(?:{_DAY}[ -]?{_MONTH},?[ -]?|{_MONTH}[ -]{_DAY},?[ -])"
     rf"(\d{{4}}|\d\d){_CLOCK}"
 )
 
