@@ -1,29 +1,33 @@
 """One netCDF file for a fit: a JSON description, its arrays and its datasets. No pickle."""
 
-import dataclasses
 import hashlib
 import json
 import os
 import secrets
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesspec.results import netcdf
+from bayesspec.results.description import MOST_DEPTH, UnknownRecord, decode, encode
 from bayesspec.results.migrations import ARRAYS, MIGRATIONS
-from bayesspec.runtime.records import RECORDS
+from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.version import __version__
 
 FORMAT_VERSION = len(MIGRATIONS) + 1
+_ATTRIBUTES = ("bayesspec_format_version", "bayesspec_version", "description", "checksum")
+_COPIES = 2  # the groups, and the arrays of the records
 
 
 def write(root: Any, path: str | os.PathLike[str]) -> None:
     """Save a tree of records. Until the new file is whole, an old one is left as it is."""
     groups = {ARRAYS: xr.Dataset()}
-    description = json.dumps(_encode(root, "fit", groups))
+    description = json.dumps(encode(root, "fit", groups))
     attrs = {
         "bayesspec_format_version": FORMAT_VERSION,
         "bayesspec_version": __version__,
@@ -64,14 +68,11 @@ def read(path: str | os.PathLike[str]) -> Any:
     source = Path(path).expanduser()
     with source.open("rb"):  # a missing or forbidden file keeps its usual error
         pass
-    damaged = f"{path} is damaged, or is not a bayesspec fit"
-    try:
-        with xr.open_datatree(source, engine="h5netcdf") as tree:
-            attrs = dict(tree.attrs)
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    with _damage_reported(path):
+        attrs = netcdf.read_attributes(source, _ATTRIBUTES)
+        if "bayesspec_format_version" not in attrs:
+            raise ValueError("it has no format version")
         version = int(attrs["bayesspec_format_version"])
-    except Exception as error:  # HDF5 reports damage through many types
-        raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from error
     newer = (
         f"{path} was saved by a newer bayesspec ({attrs.get('bayesspec_version')}, format version "
         f"{version}). This is {__version__}, which reads up to version {FORMAT_VERSION}. "
@@ -79,60 +80,42 @@ def read(path: str | os.PathLike[str]) -> Any:
     )
     if version > FORMAT_VERSION:
         raise ValueError(newer)
-    text = str(attrs.get("description"))
-    if version < 1 or attrs.get("checksum") != _checksum(text, groups):
-        raise ValueError(f"{damaged}: its contents do not match their checksum.")
-    description = json.loads(text)
-    for step in range(version, FORMAT_VERSION):
-        description = MIGRATIONS[step](description, groups)
+    with _damage_reported(path):
+        text, checksum = attrs["description"], attrs["checksum"]
+        description = json.loads(text)
+        declared = netcdf.declared_bytes(source)
+    require_memory(_COPIES * declared, f"Opening {path}", "Open it on a larger machine")
     try:
-        return _decode(description, groups)
-    except _Unknown as error:
+        with _damage_reported(path):
+            groups = netcdf.read_groups(source)
+            if version < 1 or checksum != _checksum(text, groups):
+                raise ValueError("its contents do not match their checksum")
+            for step in range(version, FORMAT_VERSION):
+                description = MIGRATIONS[step](description, groups)
+            return decode(description, groups)
+    except UnknownRecord as error:
         raise ValueError(f"{newer} It holds {error}.") from None
 
 
-class _Unknown(Exception):
-    """A record or a field that this release does not have."""
-
-
-def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, tuple):
-        return [_encode(item, f"{name}_{i}", groups) for i, item in enumerate(value)]
-    if isinstance(value, np.ndarray | xr.Dataset):
-        while name in groups or name in groups[ARRAYS]:
-            name += "_"
-        if isinstance(value, xr.Dataset):
-            groups[name] = value.drop_encoding()
-            return {"dataset": name}
-        groups[ARRAYS][name] = ([f"{name}.{axis}" for axis in range(value.ndim)], value)
-        return {"array": name}
-    for kind, cls in RECORDS.items():
-        if type(value) is cls:
-            fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(cls)}
-            return {"record": kind, "fields": {k: _encode(v, k, groups) for k, v in fields.items()}}
-    raise TypeError(f"Cannot save {name}={value!r}. Use text or numbers for names and labels.")
-
-
-def _decode(value: Any, groups: dict[str, xr.Dataset]) -> Any:
-    if isinstance(value, list):
-        return tuple(_decode(item, groups) for item in value)
-    if not isinstance(value, dict):
-        return value
-    if "dataset" in value:
-        return groups[value["dataset"]]
-    if "array" in value:
-        return np.array(groups[ARRAYS][value["array"]].to_numpy(), order="C")
-    if value["record"] not in RECORDS:
-        raise _Unknown(f"a {value['record']!r}")
-    cls = RECORDS[value["record"]]
-    names = {f.name.lstrip("_"): f.name for f in dataclasses.fields(cls)}
-    if unknown := set(value["fields"]) - set(names):
-        raise _Unknown(f"the fields {sorted(unknown)} of a {value['record']!r}")
-    return cls(**{names[key]: _decode(item, groups) for key, item in value["fields"].items()})
+@contextmanager
+def _damage_reported(path: str | os.PathLike[str]) -> Iterator[None]:
+    damaged = f"{path} is damaged, or is not a bayesspec fit"
+    try:
+        yield
+    except UnknownRecord:
+        raise
+    except RecursionError:
+        raise ValueError(
+            f"{damaged}: its description is nested past the limit of {MOST_DEPTH} levels."
+        ) from None
+    except MemoryError:
+        raise ValueError(
+            f"{path} needs more memory than the limit of this process. Open it on a larger machine."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{damaged}: {str(error).rstrip('.')}.") from error
+    except Exception as error:  # HDF5 and a malformed description fail through many types
+        raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from error
 
 
 def _checksum(description: str, groups: dict[str, xr.Dataset]) -> str:
