@@ -36,6 +36,25 @@ def test_merged_cells(read, rows, merged, changes):
     assert read(workbook(rows, merged)).to_dict("list") == PLAIN | changes
 
 
+def test_a_merged_name_over_rows_with_no_readings(read):
+    content = workbook([["site", "z"], ["A", 1], [], [_, 3], ["B", 4]], ["A2:A4", "A5:A6"])
+    expected = pd.DataFrame({"site": list("AAABB"), "z": [1, np.nan, 3, 4, np.nan]})
+    pd.testing.assert_frame_equal(read(content), expected)
+
+
+def test_tall_rows_count_once(read):
+    rows = [HEADER, DATA[0], [], *DATA[1:]]
+    assert read(workbook(rows, ["A2:A3", "B2:B3", "C2:C3"])).to_dict("list") == PLAIN
+
+
+def test_shared_strings_as_excel_saves_them(read):
+    link = '<Relationship Id="s" Type="a/sharedStrings" Target="Words.xml"/></Relationships>'
+    content = with_formula('<c r="C3"><v>6</v></c><c r="A3" t="s"><v>1</v></c>')
+    parts = parts_of(edited(content, "</Relationships>", link, "xl/_rels/workbook.xml.rels"))
+    words = "<sst><si><t/></si><si><r><t>R&amp;</t></r><r><t>D_x000D_</t></r></si></sst>"
+    assert read(zipped(parts | {"xl/words.xml": words}))["site"].tolist() == ["A", "R&D", "C"]
+
+
 def test_a_merged_title_over_text_alone(read):
     content = workbook([["Staff"], ["name", "town"], ["a", "b"], ["c"]], ["A1:B1", "B3:B4"])
     assert read(content).to_dict("list") == {"name": ["a", "c"], "town": ["b", "b"]}

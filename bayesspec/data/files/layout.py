@@ -60,6 +60,8 @@ def find_table(records: Records, header: int | None) -> Cells:
     names = merged.header_names(rows, records.merges, line)
     merges = [merge for merge in records.merges if merge.lines[0] > line]
     below = {k: row for k, row in rows.items() if k > line and row not in (names, rows[line])}
+    if bare := merged.bare_lines(rows, merges, len(names) - names.count("")):
+        below = {k: below.get(k, []) for k in sorted([*below, *bare])}
     body = top.without_notes(merged.filled_down(below, merges))
     if top.valued.any():
         body = merged.without_headings(body, merges, len(names))
@@ -69,8 +71,9 @@ def find_table(records: Records, header: int | None) -> Cells:
 
     width = len(names)
     _require_names(body, width, line, records)
-    require_padding(len(body), width, sum(len(records.rows[k]) for k in body))
-    if short := [k for k in body if len(records.rows[k]) < width]:
+    lengths = {k: len(records.rows[k]) for k in body if k in records.rows}
+    require_padding(len(body), width, sum(lengths.values()))
+    if short := [k for k, length in lengths.items() if length < width]:
         if records.spaced:
             raise ValueError(f"Line {short[0]} has fewer cells than the header. Write NA in gaps.")
         warn(f"The lines {listing(short, 5)} end early. Their last cells count as missing.")

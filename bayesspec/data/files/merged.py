@@ -11,11 +11,11 @@ Rows = dict[int, list[Any]]  # by line, in which an empty cell is ""
 
 
 class Merge(NamedTuple):
-    """A range with a value, cut down to the lines and the columns that hold something."""
+    """A range with a value, cut down to the columns that hold something."""
 
     name: str  # such as A2:A4
     value: Any
-    lines: Sequence[int]
+    lines: Sequence[int]  # if they are very many, only those that hold something
     places: range  # in a row
 
 
@@ -40,6 +40,17 @@ def filled(rows: Rows, merges: Sequence[Merge]) -> Rows:
 def filled_down(rows: Rows, merges: Sequence[Merge]) -> Rows:
     """Only in each range's first column, so that a title or a note is still a single cell."""
     return filled(rows, [merge._replace(places=merge.places[:1]) for merge in merges])
+
+
+def bare_lines(rows: Rows, merges: Sequence[Merge], width: int) -> list[int]:
+    """Those with nothing of their own that a range makes into rows, with gaps in other columns.
+
+    A line that is merged upwards in every column is only part of a tall row.
+    """
+    covered = Counter[int]()
+    for merge in merges:
+        covered.update({line: len(merge.places) for line in merge.lines if line not in rows})
+    return [line for line, count in covered.items() if count < width or width == 1]
 
 
 def header_names(rows: Rows, merges: Sequence[Merge], line: int) -> list[Any]:

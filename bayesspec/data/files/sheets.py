@@ -12,6 +12,7 @@ from bayesspec.data.files.xlsx import Sheet, Workbook
 from bayesspec.runtime.messages import listing, require_choice, warn
 
 _SEARCHED_LINES = 100
+_MOST_BARE_LINES = 10_000  # that merged ranges may add. One that has more is a mere format.
 
 Values = dict[int, dict[int, Any]]  # by line, and then by column
 
@@ -67,6 +68,7 @@ def _merges(sheet: Sheet, values: Values, columns: list[int]) -> list[Merge]:
     lines = list(values)
     merges, hiding = [], []
     uncovered = len(lines) * len(columns)
+    spare_lines = uncovered + _MOST_BARE_LINES
     for first, last in dict.fromkeys(sheet.merged):
         value = values.get(first.line, {}).get(first.column)
         if value is None:
@@ -79,7 +81,13 @@ def _merges(sheet: Sheet, values: Values, columns: list[int]) -> list[Merge]:
         if uncovered < 0:
             raise ValueError("Its merged ranges overlap. Unmerge them.")
         name = f"{cell_name(*first)}:{cell_name(*last)}"
-        merges.append(Merge(name, value, own_lines, places))
+        span = range(first.line, last.line + 1)
+        bare = len(span) - len(own_lines)
+        if bare <= spare_lines:
+            spare_lines -= bare
+            merges.append(Merge(name, value, span, places))
+        else:
+            merges.append(Merge(name, value, own_lines, places))
         if any(values[i].get(columns[j], value) != value for i in own_lines for j in places):
             hiding.append(name)
     if hiding:

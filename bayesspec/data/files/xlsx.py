@@ -89,7 +89,7 @@ class Workbook:
                 if name == "t" and parent != "rPh":  # which is a guide to pronunciation
                     runs.append(text)
                 elif name == "si":
-                    strings.append(_unescaped("".join(runs)))
+                    strings.append(_unescaped("".join(runs)).strip())  # once for all its cells
                     runs = []
         return strings
 
