@@ -53,8 +53,10 @@ def values_of(shape):
 @st.composite
 def datasets(draw):
     plain = draw(st.booleans())
-    pool = st.sampled_from(["a", "b", "c", "string1", "string2", "NAME"]) if plain else names
-    first, second, *others = draw(st.lists(pool, min_size=2, max_size=5, unique=True))
+    simple = st.sampled_from(["a", "b", "c", "string1", "string2", "NAME"])
+    first, second = draw(st.lists(simple if plain else texts, min_size=2, max_size=2, unique=True))
+    others = draw(st.lists(simple if plain else names, max_size=3, unique=True))
+    others = [name for name in others if name not in (first, second)]
     sizes = {first: draw(st.integers(0, 3)), second: 2}
 
     def variable(dims):
