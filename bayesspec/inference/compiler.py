@@ -5,7 +5,6 @@ Free variables make the prior, and Potentials the likelihood. Shared variables b
 
 import itertools
 import math
-import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -17,34 +16,32 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant, graph_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorType
 
+from bayesspec.inference.interpreter import interpreted
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import jitted
+from bayesspec.runtime.turns import one_at_a_time
 
 _CACHE_SIZE = 64
 _REWRITES = ("canonicalize", "stabilize", "local_remove_check_parameter")
 _cache: OrderedDict[Hashable, "Compiled"] = OrderedDict()
-_compiling = threading.Lock()
-_INTERPRETED = Mode(linker="py", optimizer="minimum_compile")
 
 
 def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
     """The compiled functions, and the arguments that stand for this model's data and shapes."""
     key, shared = _structure(model)
     data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
-    with _compiling:
+    with one_at_a_time():
         compiled = _cache.get(key) or Compiled(model, shared)
         starts = compiled.starts(*data)
         data.append(np.array([length for start in starts for length in start.shape], np.int64))
         if key not in _cache:
             start = np.concatenate([[], *map(np.ravel, starts)])
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Code running in object mode")
-                compiled.function(start, start, *data)  # numba compiles on the first call
+            _first_call(compiled.function, [start, start, *data])
             _cache[key] = compiled
         _cache.move_to_end(key)
         if len(_cache) > _CACHE_SIZE:
@@ -52,8 +49,15 @@ def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
     return compiled, data
 
 
+def _first_call(function: Any, arguments: list[Array]) -> None:
+    """numba compiles on the first call."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Code running in object mode")
+        function(*arguments)
+
+
 class Compiled:
-    """Functions that take the data as arguments, and so hold on to none.
+    """Functions that take the data as arguments, and so hold on to none. Threads may share them.
 
     `function` and `values` also take the lengths of all the free variables' axes, last. A variable
     whose shape comes from shared data may so change its size without a new compilation.
@@ -63,12 +67,11 @@ class Compiled:
         data, lengths = [variable.type() for variable in shared], pt.lvector()
         as_inputs = dict(zip(shared, data, strict=True))
 
-        def build(inputs: list[Any], outputs: list[Any], mode: Any) -> Any:
-            outputs = graph_replace(outputs, as_inputs, strict=False)
-            return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+        def of_data(outputs: list[Any]) -> list[Any]:
+            return graph_replace(outputs, as_inputs, strict=False)
 
         free = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        self.starts = build(data, _starts(model), _INTERPRETED)
+        self.starts = interpreted(data, of_data(_starts(model)))
 
         def of_vector(outputs: list[Any]) -> tuple[Any, list[Any]]:
             x, parts = pt.dvector(), {}
@@ -88,7 +91,10 @@ class Compiled:
             x, pair = of_vector([term, _join(gradients)])
             inputs.append(x)
             outputs += pair
-        self.function = jitted(build([*inputs, *data, lengths], outputs, get_mode("NUMBA")))
+        inputs += [*data, lengths]
+        self.function = jitted(
+            pytensor.function(inputs, of_data(outputs), get_mode("NUMBA"), on_unused_input="ignore")
+        )
 
         named = [*model.free_RVs, *model.deterministics]
         self.names = [variable.name for variable in named]
@@ -98,7 +104,7 @@ class Compiled:
             pt.broadcast_to(many, (rows.shape[0], *many.shape)) if many.ndim == one.ndim else many
             for one, many in zip(found, vectorize_graph(found, {x: rows}), strict=True)
         ]
-        self.values = build([rows, *data, lengths], batched, _INTERPRETED)
+        self.values = interpreted([rows, *data, lengths], of_data(batched))
 
 
 def _starts(model: pm.Model) -> list[Any]:

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
+from bayesspec.inference.interpreter import interpreted
 from bayesspec.runtime.compat import shared_array
 from bayesspec.runtime.messages import is_number, listing
 
@@ -127,10 +128,7 @@ def _checked(name: str, given: Any, default: Prior, may_be_zero: bool) -> Any:
         parameters = {"mu": (low + high) / 2, "sigma": (high - low) / (2 * _Z95)}
         return Prior("LogNormal" if default.positive else "Normal", parameters)
     if _is_plain_distribution(given):
-        if (
-            default.positive
-            and not pm.distributions.distribution.support_point(given).eval(mode="FAST_COMPILE") > 0
-        ):
+        if default.positive and not _typical_value(given) > 0:
             raise ValueError(
                 f"{name!r} is positive, but its prior is not. Use one such as pm.HalfNormal.dist()."
             )
@@ -139,6 +137,11 @@ def _checked(name: str, given: Any, default: Prior, may_be_zero: bool) -> Any:
         f"The prior of {name!r} must be a number, a (low, high) pair, or a continuous scalar PyMC "
         f"distribution with fixed parameters such as pm.LogNormal.dist(0, 1), not {given!r}."
     )
+
+
+def _typical_value(distribution: Any) -> float:
+    """`eval` would leave a compiled function on the user's own variable."""
+    return float(interpreted([], pm.distributions.distribution.support_point(distribution))())
 
 
 def _is_plain_distribution(given: Any) -> bool:

@@ -1,7 +1,6 @@
 """What a model tells the inference: its PyMC graph, how to climb it, and how to read the result."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, Generic
 
 import numpy as np
@@ -12,6 +11,7 @@ from bayesspec.inference.posterior import Peak, Solution, find_peak
 from bayesspec.inference.units import Units
 from bayesspec.results.fit import F
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property, state_without
 
 # Simulated values, and the linear effects that went into them by their names in a summary.
 Draw = tuple[Array, dict[str, float]]
@@ -26,6 +26,9 @@ class Form(ABC, Generic[F]):
         with pm.Model(model=None) as model:
             self.build()
         return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state_without(self, "pymc")
 
     def peak(self, flat: bool, calibrate: bool) -> Peak:
         density = Density(self.pymc)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 T = TypeVar("T")
 
@@ -14,13 +14,19 @@ def record(name: str, *, eq: bool = False) -> Callable[[type[T]], type[T]]:
     """Make a frozen dataclass that is saved under `name`.
 
     The name and the field names are part of the file format. A new field needs a default, and
-    any other change needs a migration.
+    any other change needs a migration. A pickle, too, holds the fields alone.
     """
 
     def register(cls: type[T]) -> type[T]:
         if name in RECORDS and RECORDS[name].__qualname__ != cls.__qualname__:
             raise ValueError(f"Two records are named {name!r}.")
         RECORDS[name] = dataclasses.dataclass(frozen=True, eq=eq, repr=False)(cls)
+        cls.__getstate__ = _fields_of  # type: ignore[method-assign, assignment]
         return cls
 
     return register
+
+
+def _fields_of(instance: Any) -> dict[str, Any]:
+    """Cached solvers and factors are left out. They are large, and other threads add to them."""
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}

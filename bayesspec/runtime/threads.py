@@ -1,19 +1,15 @@
 """Threads over independent pieces of work, with one BLAS thread each."""
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
-
+from bayesspec.runtime.blas import one_blas_thread
 from bayesspec.runtime.progress import bar, progress_bars
+from bayesspec.runtime.turns import has_the_turn
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -31,35 +27,6 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _BlasLimit:
-    """The limit is process-wide, so the last of any overlapping users lifts it."""
-
-    lock = threading.Lock()
-    users = 0
-    limiter: Any = None
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Threaded BLAS makes many small factorisations on busy cores 10 to 20 times slower."""
-    with _BlasLimit.lock:
-        if _BlasLimit.users == 0:
-            _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
-        _BlasLimit.users += 1
-    try:
-        yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.users -= 1
-            if _BlasLimit.users == 0:
-                _BlasLimit.limiter.restore_original_limits()
-
-
 def parallel_map(
     function: Callable[[T], R],
     items: Sequence[T],
@@ -67,6 +34,10 @@ def parallel_map(
     workers: int | None = None,
 ) -> Iterator[R]:
     """Yield `function(item)` in order. Only a few results wait in memory at a time."""
+    if has_the_turn():  # workers that needed the lock would wait for ever
+        with one_blas_thread():
+            yield from map(function, items)
+        return
     workers = workers or thread_count()
     waiting: deque[Future[R]] = deque()
     with one_blas_thread(), bar(label, len(items)) as meter, ThreadPoolExecutor(workers) as pool:
@@ -84,7 +55,7 @@ def parallel_map(
 
 
 def _quietly(function: Callable[[T], R], item: T) -> R:
-    with progress_bars(False):
+    with progress_bars(False), one_blas_thread():
         return function(item)
 
 

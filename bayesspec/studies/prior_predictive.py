@@ -20,6 +20,7 @@ from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import require_choice, require_count
 from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.runtime.turns import one_at_a_time
 from bayesspec.studies.refits import require_model
 
 _MOST_LINES = 50
@@ -116,5 +117,6 @@ def _prior_draws(graph: pm.Model, draws: int, rng: np.random.Generator) -> dict[
     }
     named = [variable for variable in named if variable not in flat]
     outputs = graph_replace(named, flat, strict=False)
-    found = pm.draw(outputs, draws, rng, mode="FAST_COMPILE")
+    with one_at_a_time():  # it seeds the generators that the model's graph holds
+        found = pm.draw(outputs, draws, rng, mode="FAST_COMPILE")
     return {variable.name: values for variable, values in zip(named, found, strict=True)}

@@ -1,9 +1,13 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
 
 import bayesspec as bs
 from bayesspec.runtime import progress
+from bayesspec.runtime.blas import BlasLimit, one_blas_thread
 from bayesspec.runtime.threads import parallel_map
 
 
@@ -15,6 +19,44 @@ def test_workers_get_one_blas_thread_and_the_limit_is_lifted():
     before = blas_threads()
     assert all(set(found) <= {1} for found in parallel_map(blas_threads, range(3)))
     assert blas_threads() == before
+
+
+def overlap(limit, read):
+    """What two threads read as the first enters, the second enters, the first leaves, and then the
+    second. Each step gives a pair."""
+    blocks, found = [limit(), limit()], []
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        for thread, step, arguments in (
+            (first, blocks[0].__enter__, []),
+            (second, blocks[1].__enter__, []),
+            (first, blocks[0].__exit__, [None] * 3),
+            (second, blocks[1].__exit__, [None] * 3),
+        ):
+            thread.submit(step, *arguments).result()
+            found.append((first.submit(read).result(), second.submit(read).result()))
+    return found
+
+
+def test_any_thread_may_set_the_limit_and_another_lift_it():
+    usual, ones = blas_threads(), [1] * len(blas_threads())
+    with one_blas_thread():
+        pass
+    found = overlap(one_blas_thread, blas_threads)
+    assert found[0][0] == found[1][0] == found[1][1] == found[2][1] == ones
+    assert found[3] == (usual, usual)
+
+
+class LibraryLikeMkl(threading.local):
+    num_threads = 8
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+
+def test_a_limit_for_each_thread_is_set_and_lifted_in_each():
+    library = LibraryLikeMkl()
+    found = overlap(BlasLimit([library]), lambda: library.num_threads)
+    assert found == [(1, 8), (1, 1), (8, 1), (8, 8)]
 
 
 def test_the_number_of_threads_changes_nothing(table, mode_fit, monkeypatch):

@@ -4,7 +4,6 @@ A group's covariances are those of three or four points with its centroid and it
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from bayesspec.gp.kriging.tree import Tree, grow
 from bayesspec.gp.parts import Noise
 from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.lazy import cached_property
 
 _POINTS = 4
 _BY_SIZE, _BY_SIGNAL = 0.22, 0.42  # the powers in a group's worth

@@ -6,7 +6,6 @@ stratified sample of pairs of tiles, so the cost does not grow with the data.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -16,6 +15,7 @@ from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.parts import Noise
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import offload, offloading_map
+from bayesspec.runtime.lazy import cached_property
 
 _PROBES_PER_LEVEL = 20
 _NEAREST = 9

@@ -1,6 +1,5 @@
 """The Whittle likelihood of a stationary Matérn field on tiles."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from bayesspec.inference.density import Density
 from bayesspec.inference.units import Units, whittle_units
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_positive
 
 

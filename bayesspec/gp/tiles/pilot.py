@@ -1,7 +1,5 @@
 """A quick fit of the anisotropy, since tiles work best where the field is about isotropic."""
 
-from functools import cached_property
-
 import numpy as np
 import pymc as pm
 
@@ -15,6 +13,7 @@ from bayesspec.gp.tiles.ordinates import reduce_to_bands
 from bayesspec.inference.density import Density
 from bayesspec.inference.posterior import find_peak
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 _TILES = 24
 _ROUNDS = 6

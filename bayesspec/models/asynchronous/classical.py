@@ -1,13 +1,13 @@
 """Kernel regression after interpolation: Brillinger (2003, sections 3 and 4, and eq. A.4)."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from bayesspec.models.asynchronous.data import Readings, overlaps
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
 

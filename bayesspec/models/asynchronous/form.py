@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from bayesspec.models.asynchronous.simulate import related_pair
 from bayesspec.models.form import Draw, Form
 from bayesspec.results.estimates import estimates_of
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import one_blas_thread, parallel_map
 
 _MEMBERS = 100

@@ -1,7 +1,5 @@
 """The terms of y = g(x) + drift + season, and their expectations where x is uncertain."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import legvander
@@ -9,6 +7,7 @@ from scipy.interpolate import BSpline
 
 from bayesspec.models.asynchronous.data import Readings
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 
 _DEGREES = np.arange(1, 6)  # of the drift's polynomials

@@ -1,7 +1,6 @@
 """Each of many series as its tapered periodogram's means over shared bands of frequency."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import digamma
 
 from bayesspec.models.clusters.smoothing import by_length, periodogram, running_mean
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
 

@@ -1,7 +1,6 @@
 """The mixture of a `SeriesClusters`, and the fit that it leads to."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from bayesspec.models.form import Draw, Form
 from bayesspec.results.estimates import estimates_of
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import warn
 from bayesspec.runtime.threads import one_blas_thread
 

@@ -3,7 +3,7 @@
 Lags are in FFT order. Frequencies are those of a real FFT: the last axis holds only half.
 """
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 from scipy import fft
@@ -11,6 +11,7 @@ from scipy import fft
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.lazy import cached_property
 
 Shape = tuple[int, ...]
 

@@ -1,7 +1,6 @@
 """A grid's covariance and likelihood, and the fit that they lead to."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ from bayesspec.models.stationary import StationaryForm
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
 from bayesspec.results.fit import with_problems
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 _LARGE = 250_000  # observed cells
 _MOST_FOR_GLS = 20_000

@@ -1,7 +1,6 @@
 """The plain and the location-adjusted Whittle likelihood (Deb 2018, eqs. 2.13 and 2.14)."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from bayesspec.models.lattice.covariance import Shape, frequencies, half_shape, 
 from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.lattice.periodogram import Periodogram, transformed
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.lazy import cached_property
 
 
 class LatticeOrdinates:

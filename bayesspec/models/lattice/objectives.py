@@ -1,6 +1,5 @@
 """The likelihoods of a `LatticeField`, each with what calibration and sampling need of it."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from bayesspec.models.lattice.periodogram import (
 )
 from bayesspec.models.lattice.priors import SpectrumPriors
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 
 class Whittle:

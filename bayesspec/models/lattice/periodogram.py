@@ -1,7 +1,6 @@
 """The periodogram of a grid with gaps, and its expectation (Deb 2018, eqs. 2.1, 2.2 and 2.11)."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from bayesspec.models.lattice.covariance import (
 )
 from bayesspec.models.lattice.data import Grid
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import parallel_map
 
 _SIMULATED_CELLS = 400_000

@@ -1,7 +1,6 @@
 """Prediction from a grid, averaged over a few sets of parameters."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -14,6 +13,7 @@ from bayesspec.models.lattice.data import Grid
 from bayesspec.models.lattice.filling import Filler, grid_sites, simulate_grids
 from bayesspec.models.lattice.variances import BlockVariances
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import bar
 from bayesspec.runtime.threads import chunks, parallel_map, thread_count
 

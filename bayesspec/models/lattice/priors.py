@@ -1,15 +1,13 @@
 """The parameters of a SAR, an ARMA or a user's spectral density, and their priors."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.compile.mode import Mode
 
+from bayesspec.inference.interpreter import interpreted
 from bayesspec.inference.priors import Prior, Priors, log_normal, normal
 from bayesspec.models.lattice.spectra import (
     ARMA,
@@ -21,6 +19,7 @@ from bayesspec.models.lattice.spectra import (
 )
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import shared_array
+from bayesspec.runtime.lazy import cached_property, state_without
 from bayesspec.runtime.messages import is_number
 
 
@@ -89,8 +88,10 @@ class SpectrumPriors:
     def evaluate(self) -> Callable[[Array], Array]:
         """`density` for numbers."""
         theta = pt.dvector()
-        mode = Mode(linker="py", optimizer="minimum_compile")
-        return pytensor.function([theta], self.density(theta), mode=mode, on_unused_input="ignore")
+        return interpreted([theta], self.density(theta))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state_without(self, "evaluate")
 
     def straighten(self, density: Any, x: Array, likelihood: Any) -> None:
         return None

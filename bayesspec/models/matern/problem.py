@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayesspec.models.matern.several.variables import one_variable
 from bayesspec.models.matern.varying.priors import variation_priors
 from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 
 @dataclass(frozen=True)

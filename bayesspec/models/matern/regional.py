@@ -1,6 +1,5 @@
 """Varying parameters, or several variables, by the tile likelihood."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +32,7 @@ from bayesspec.models.matern.varying.priors import smooth_root, smooth_splines
 from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
 from bayesspec.models.sources import TableSource
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 _MOST_REGIONS = 128
 _SITES_PER_REGION = 35

@@ -1,7 +1,5 @@
 """One variable with constant parameters."""
 
-from functools import cached_property
-
 import numpy as np
 
 from bayesspec.gp.covariance.ridge import best_frequencies
@@ -17,6 +15,7 @@ from bayesspec.models.sources import TableSource
 from bayesspec.models.stationary import StationaryForm
 from bayesspec.results.fit import with_problems
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 
 class StationaryField(StationaryForm[MaternFit]):

@@ -1,13 +1,13 @@
 """A panel as independent blocks of stations, each with the columns of the mean that touch it."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesspec.models.panel.data import Panel
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 
 

@@ -1,6 +1,5 @@
 """The graph of a `WaveletField`, and the fit that it leads to."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from bayesspec.models.wavelet.priors import decay_shear
 from bayesspec.models.wavelet.simulate import wavelet_field
 from bayesspec.results.estimates import classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 CURVES = 400
 NAMES = ("scale", "decay", "nugget")

@@ -9,12 +9,12 @@ whose noises are independent and have the nugget's variance.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bayesspec.models.wavelet.quadtree import Quadtree
 from bayesspec.runtime.arrays import Array, inlined, kernel
+from bayesspec.runtime.lazy import cached_property
 
 # The mother wavelets by quadrant: left against right, lower against upper, and the diagonals.
 _SIGNS = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])

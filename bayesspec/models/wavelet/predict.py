@@ -5,7 +5,6 @@ A single survey is the case of one time, so both wavelet models predict through 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.models.wavelet.smoother import by_quadrant, simulate, smooth
 from bayesspec.results.predictive import summarise
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks, parallel_map
 

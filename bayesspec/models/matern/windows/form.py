@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ from bayesspec.models.matern.windows.ordinates import (
 )
 from bayesspec.models.matern.windows.settings import choose_windows
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 _LEAST_SIMULATIONS = 200
 _START_RIDGE = 0.05
