@@ -1,23 +1,15 @@
 """Attributes that are computed when first asked for."""
 
 import functools
-from typing import Any, Self, TypeVar, overload
-
-T = TypeVar("T")
+from typing import TYPE_CHECKING, Any
 
 
-class cached_property(functools.cached_property[T]):
+class _SharedProperty(functools.cached_property[Any]):
     """Threads that ask at once may each compute the value, and all get the first to be finished.
 
     Python 3.11's own holds one lock for all instances, so fits would queue or deadlock. From 3.12
     it lets a later value replace one that is already in use.
     """
-
-    @overload
-    def __get__(self, instance: None, owner: type | None = None) -> Self: ...
-
-    @overload
-    def __get__(self, instance: object, owner: type | None = None) -> T: ...
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
@@ -26,6 +18,12 @@ class cached_property(functools.cached_property[T]):
         if self.attrname not in known:
             known.setdefault(self.attrname, self.func(instance))
         return known[self.attrname]
+
+
+if TYPE_CHECKING:  # type checkers have special rules for Python's own
+    from functools import cached_property as cached_property
+else:
+    cached_property = _SharedProperty
 
 
 def state_without(instance: Any, name: str) -> dict[str, Any]:

@@ -10,7 +10,8 @@ only when this package's code led to them.
 import inspect
 import os
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
@@ -20,13 +21,15 @@ from numba.core.compiler_lock import global_compiler_lock
 _ENTRY_POINT = "bayesspec.cli"
 
 
-def one_at_a_time() -> AbstractContextManager[None]:
-    """The lock. It is re-entrant. Its holder must never wait for another thread.
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """Hold the lock for a block or, as a decorator, for a call. Never wait for a thread in it.
 
-    It is numba's own, since numba opens blocks while it compiles and blocks may call numba. Two
-    locks would be taken in both orders.
+    The lock is re-entrant. It is numba's own, since numba opens blocks while it compiles and
+    blocks may call numba. Two locks would be taken in both orders.
     """
-    return global_compiler_lock
+    with global_compiler_lock:
+        yield
 
 
 def has_the_turn() -> bool:
