@@ -3,6 +3,7 @@
 Only the names in `__all__` are public. The modules beneath may change in any release.
 """
 
+import bayesspec.runtime.startup as _startup  # noqa: F401  (it must come first)
 from bayesspec.data.files.reading import read_table
 from bayesspec.gp.covariance.spec import Matern, Multiscale
 from bayesspec.gp.kriging.simulation import simulate

@@ -23,6 +23,7 @@ from pytensor.tensor import TensorType
 
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.code_cache import noting_graph_files
 from bayesspec.runtime.compat import jitted
 from bayesspec.runtime.turns import one_at_a_time
 
@@ -51,7 +52,7 @@ def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
 
 def _first_call(function: Any, arguments: list[Array]) -> None:
     """numba compiles on the first call."""
-    with warnings.catch_warnings():
+    with noting_graph_files(function), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Code running in object mode")
         function(*arguments)
 

@@ -1,8 +1,6 @@
 """One PyTensor Op for every likelihood whose value and gradient come from a single function."""
 
 import hashlib
-import inspect
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +14,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import PullbackOp, shared_array
+from bayesspec.runtime.source import DIGEST
 
 ValueAndGradient = Callable[..., tuple[float, Array]]
 
@@ -60,7 +59,7 @@ class LogLikelihood(PullbackOp):
 
 
 @register_funcify_and_cache_key(LogLikelihood)
-def _to_numba(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+def _to_numba(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str | None]:
     function = op.function
 
     def compiled(theta: Array, *data: Array) -> tuple[Array, Array]:
@@ -72,9 +71,9 @@ def _to_numba(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str]:
             value, gradient = _call(function, theta, data)
         return np.asarray(value), gradient
 
-    sources = [inspect.getsource(sys.modules[name]) for name in sorted(_modules(function))]
-    key = hashlib.sha256("".join([function.__name__, *sources]).encode()).hexdigest()
-    return numba_njit(compiled if is_jitted(function) else interpreted), key
+    chosen = compiled if is_jitted(function) else interpreted
+    chosen.__name__ = "bayesspec_likelihood"  # PyTensor names its cached files after it
+    return numba_njit(chosen), _cache_key(function)
 
 
 def _call(function: ValueAndGradient, theta: Array, data: tuple[Array, ...]) -> tuple[float, Array]:
@@ -82,13 +81,9 @@ def _call(function: ValueAndGradient, theta: Array, data: tuple[Array, ...]) -> 
     return float(value), np.ascontiguousarray(gradient, dtype=np.float64)
 
 
-def _modules(function: Any) -> set[str]:
-    """The modules whose code is compiled into the graph: a change in one voids the cache."""
-    found = {__name__, function.__module__}
-    if is_jitted(function):
-        source = function.py_func
-        for name in source.__code__.co_names:
-            callee = source.__globals__.get(name)
-            if is_jitted(callee) and callee is not function:
-                found |= _modules(callee)
-    return found
+def _cache_key(function: ValueAndGradient) -> str | None:
+    """None, which stops the graph being cached, for code that the digest does not cover."""
+    if DIGEST is None or not function.__module__.startswith("bayesspec."):
+        return None
+    name = f"{function.__module__}.{function.__qualname__}"
+    return hashlib.sha256(f"{name} {DIGEST}".encode()).hexdigest()

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import numba
 from numpy.typing import NDArray
 
+from bayesspec.runtime.code_cache import cached_njit
+
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,7 +17,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 def kernel(function: F) -> F:
     """Compile with numba: cached on disk, free of the GIL, and with NumPy's division by zero."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
 
 
 def inlined(function: F) -> F:
