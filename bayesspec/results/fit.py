@@ -18,6 +18,7 @@ from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import inference_data
 from bayesspec.runtime.records import record
+from bayesspec.runtime.turns import one_at_a_time
 
 _METHODS = {
     "classical": "classical estimate",
@@ -83,10 +84,12 @@ class Fit:
         method = _METHODS[self.method] + (", calibrated" if self._estimates.calibrated else "")
         return [self._describe(), method[0].upper() + method[1:]]
 
+    @one_at_a_time()  # pandas changes a display option meanwhile
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=number, max_rows=40, index_names=False)
         return "\n".join([*self._heading(), table, *(f"Warning: {w}" for w in self.warnings)])
 
+    @one_at_a_time()  # pandas changes a display option meanwhile
     def _repr_html_(self) -> str:
         title, method = map(html.escape, self._heading())
         table = self.summary().to_html(float_format=number, max_rows=40, index_names=False)

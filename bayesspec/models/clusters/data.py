@@ -1,6 +1,5 @@
 """Many series, in any of the shapes that users hold them in, on one grid of time steps."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from bayesspec.data.tables import numbers
 from bayesspec.data.times import TimeAxis
 from bayesspec.models.clusters.shapes import Named, split_series
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import listing, warn
 from bayesspec.runtime.records import record
 

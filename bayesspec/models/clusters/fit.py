@@ -1,6 +1,5 @@
 """The fit of a `SeriesClusters`."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record

@@ -1,6 +1,5 @@
 """The fit of a `LatticeField`."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ from bayesspec.results.check import Check, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record

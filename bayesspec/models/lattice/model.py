@@ -1,7 +1,6 @@
 """A stationary field on a regular grid with gaps."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.models.lattice.subsampling import ConfidenceSet, block_windows
 from bayesspec.models.sources import snapshot
 from bayesspec.results.estimates import rows_of
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import one_blas_thread

@@ -1,6 +1,6 @@
 """The fit of a `MaternField`."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import VaryingFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars

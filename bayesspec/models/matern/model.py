@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ from bayesspec.models.matern.varying.priors import varying_entries
 from bayesspec.models.matern.windows.form import WindowedField
 from bayesspec.models.matern.windows.settings import as_pair, read_settings
 from bayesspec.models.sources import TableSource, snapshot
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread

@@ -1,7 +1,6 @@
 """The fits of a `WaveletField` and a `WaveletSpaceTime`."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from bayesspec.results.predictive import TAIL
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.spatial import SpatialFit, VaryingFit
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
