@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Priors
 from bayesspec.inference.units import Units
 from bayesspec.runtime.arrays import Array
@@ -62,6 +63,9 @@ class CovarianceModel(Protocol):
 
     def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
         """Named parameters, from the graph's variables at one point or by chain and draw."""
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        """The inverse of `dataset`, for one of the variables that `vector` adds."""
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""

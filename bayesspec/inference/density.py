@@ -27,20 +27,21 @@ class Adjustment:
 class Shear(Protocol):
     """A change of coordinates with Jacobian one, which straightens a curved ridge."""
 
-    def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def __call__(self, u: Array, /) -> tuple[Array, Callable[[Array], Array]]:
         """The model's own coordinates at `u`, and the map from a gradient in them to one in `u`."""
 
 
-def _unsheared(u: Array) -> tuple[Array, Callable[[Array], Array]]:
+def unsheared(u: Array) -> tuple[Array, Callable[[Array], Array]]:
     return u, np.asarray
 
 
 class Density:
-    def __init__(self, model: pm.Model, shear: Shear = _unsheared) -> None:
-        self.model, self._shear = model, shear
+    def __init__(self, model: pm.Model, shear: Shear = unsheared) -> None:
+        self.model, self.shear = model, shear
         self._compiled, self._data = compile_model(model)
         starts = self._compiled.starts(*self._data[:-1])
         self.start = np.concatenate([[], *map(np.ravel, starts)])
+        self.shapes = [start.shape for start in starts]  # of the free variables
         owners = [rv for rv, start in zip(model.free_RVs, starts, strict=True) for _ in start.flat]
         kinds = [getattr(model.rvs_to_transforms[rv], "name", "") for rv in owners]
         # For each coordinate: the variable behind it, and whether that has two bounds.
@@ -54,7 +55,7 @@ class Density:
         size = len(self.start)
         adjustment = adjustment or Adjustment(np.eye(size), np.zeros(size))
         matrix, offset = adjustment.matrix, adjustment.offset
-        function, data, shear = self._compiled.function, self._data, self._shear
+        function, data, shear = self._compiled.function, self._data, self.shear
 
         def evaluate(u: Array) -> tuple[float, Array]:
             x, pull = shear(u)
@@ -72,8 +73,8 @@ class Density:
     def values(self, u: Array) -> dict[str, Array]:
         """Every free and deterministic variable at points `u` of shape (..., size)."""
         rows = np.ascontiguousarray(u.reshape(int(np.prod(u.shape[:-1])), u.shape[-1]))
-        if self._shear is not _unsheared:
-            rows = np.array([self._shear(row)[0] for row in rows])
+        if self.shear is not unsheared:
+            rows = np.array([self.shear(row)[0] for row in rows])
         with np.errstate(over="ignore"):
             found = self._compiled.values(rows, *self._data)
         return {

@@ -32,8 +32,12 @@ class Peak:
     density: Density
     log_density: LogDensity
     mode: Mode
-    calibrated: bool
+    adjustment: Adjustment | None
     problems: tuple[str, ...]
+
+    @property
+    def calibrated(self) -> bool:
+        return self.adjustment is not None
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,7 @@ def find_peak(
     moments: ScoreMoments | None = None,
 ) -> Peak:
     """Find the mode, change coordinates about it and, given `moments`, calibrate about it."""
-    start = density.start if start is None else start
+    start, adjustment = density.start if start is None else start, None
     jitter = np.random.default_rng(0).normal(size=(restarts, len(density.start)))
     with np.errstate(all="ignore"):
         point = climb(density.log_density(prior=not flat), [start, *(start + jitter)])
@@ -117,7 +121,7 @@ def find_peak(
             adjustment = Adjustment(matrix, mode.point - matrix @ mode.point)
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
             mode = polish(log_density, mode.point)
-    return Peak(density, log_density, mode, found is not None, _problems(density, mode, flat))
+    return Peak(density, log_density, mode, adjustment, _problems(density, mode, flat))
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:

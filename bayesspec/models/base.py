@@ -1,24 +1,33 @@
-"""The two Bayesian ways to fit, for every model."""
+"""The Bayesian ways to fit, and the ways into and out of PyMC, for every model."""
 
+import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
+from bayesspec.inference.density import Density, each_draw
+from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
+from bayesspec.inference.imported import NamedDraws, solution_of
 from bayesspec.inference.nuts import run_nuts
-from bayesspec.inference.posterior import LAPLACE_DRAWS, Solution, laplace_points
+from bayesspec.inference.posterior import LAPLACE_DRAWS, Peak, Solution, laplace_points
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Form
 from bayesspec.models.sources import Source
-from bayesspec.results.fit import F, with_log_likelihood
+from bayesspec.results.fit import F, with_latent, with_log_likelihood, with_replicates
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
-from bayesspec.runtime.messages import is_number, require_count, warn
+from bayesspec.runtime.limits import require_memory
+from bayesspec.runtime.messages import is_number, listing, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread, parallel_map
 
 _MOST_TERMS = 100_000_000
+_REPLICATES = 200
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.99
 
 
@@ -39,6 +48,7 @@ class Model(ABC, Generic[F]):
         calibrate: bool = True,
         seed: int | np.random.Generator | None = None,
         log_likelihood: bool = False,
+        posterior_predictive: bool | int = False,
         executor: Any = None,
         progressbar: bool = True,
     ) -> F:
@@ -52,15 +62,15 @@ class Model(ABC, Generic[F]):
             Widen the intervals for the dependence that the likelihood ignores.
         seed
             For the quasi-random Laplace draws. Without one, the result is still repeatable.
-        log_likelihood, executor
+        log_likelihood, posterior_predictive, executor
             As for `sample`.
         """
         rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
-            units = self._checked_units(LAPLACE_DRAWS) if log_likelihood else None
+            extras = self._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
             peak = self._form.peak(flat, calibrate)
             solution = Solution("map", peak, laplace_points(peak.mode, rng))
-            return self._finish(solution, units, rng)
+            return self._finish(solution, extras, rng)
 
     def sample(
         self,
@@ -72,6 +82,7 @@ class Model(ABC, Generic[F]):
         calibrate: bool = True,
         target_accept: float = 0.9,
         log_likelihood: bool = False,
+        posterior_predictive: bool | int = False,
         executor: Any = None,
         progressbar: bool = True,
     ) -> F:
@@ -88,6 +99,9 @@ class Model(ABC, Generic[F]):
             stationary field's chain that diverges is run once more, at 0.99.
         log_likelihood
             Add a term for each independent unit of the data to `idata`, for `az.loo`.
+        posterior_predictive
+            Add replicates of the data to `idata`, each a new simulation from one of the draws:
+            200 for True, or about as many as a number says.
         executor
             A `concurrent.futures.Executor` or a Dask client, to reduce and calibrate tiles on.
         """
@@ -98,12 +112,9 @@ class Model(ABC, Generic[F]):
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         rng = np.random.default_rng(seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
-            units = self._checked_units(draws * chains) if log_likelihood else None
+            extras = self._extras(draws * chains, log_likelihood, posterior_predictive)
             peak = self._form.peak(False, calibrate)
-            if not len(peak.mode.point):
-                raise ValueError(
-                    "Every parameter is fixed, so there is nothing to sample. Use map()."
-                )
+            _require_free(peak.density)
             run = partial(
                 run_nuts, peak.log_density, peak.mode, draws=int(draws), tune=int(tune), rng=rng
             )
@@ -116,7 +127,88 @@ class Model(ABC, Generic[F]):
             ):
                 points[again], careful = run(chains=len(again), target_accept=_CAREFUL_ACCEPT)
                 stats[{"chain": again}] = careful
-            return self._finish(Solution("sample", peak, points, stats), units, rng)
+            return self._finish(Solution("sample", peak, points, stats), extras, rng)
+
+    def calibrated(self, *, progressbar: bool = True) -> pm.Model:
+        """A `pm.Model` on which plain `pm.sample()` gives the posterior of `sample`.
+
+        Its free variable `whitened` is centred and scaled at the mode. The variables of `pymc` are
+        its Deterministics. Give its draws to `from_posterior` for a fit.
+        """
+        peak = self._calibrated_peak(progressbar)
+        _require_free(peak.density)
+        return calibrated_model(peak)
+
+    def loglik(self, *, calibrate: bool = True, **parameters: Any) -> Any:
+        """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
+
+        Parameters
+        ----------
+        calibrate
+            Widen it as `sample` does, about this model's own mode.
+        parameters
+            Each free variable of `pymc`. A vector `sill` gives `sill[0]`, `sill[1]` and so on.
+        """
+        given = _by_free_variable(parameters, [rv.name for rv in self.pymc.free_RVs])
+        return likelihood_term(
+            self.pymc, given, self._calibrated_peak(False) if calibrate else None
+        )
+
+    def from_posterior(
+        self,
+        idata: Any,
+        *,
+        seed: int | np.random.Generator | None = None,
+        log_likelihood: bool = False,
+        posterior_predictive: bool | int = False,
+        progressbar: bool = True,
+    ) -> F:
+        """A fit like that of `sample`, from draws of the parameters that were made elsewhere.
+
+        Parameters
+        ----------
+        idata
+            ArviZ's container, its posterior, or a dict of arrays along chain and draw. Variables
+            are named as in `summary()` or as in `pymc`. Coefficients that the likelihood
+            integrates out are drawn afresh, and other variables are ignored.
+        seed
+            For those coefficients. Without one, the result is still repeatable.
+        log_likelihood, posterior_predictive
+            As for `sample`.
+        """
+        draws, rng = NamedDraws(idata), np.random.default_rng(0 if seed is None else seed)
+        with progress_bars(progressbar), one_blas_thread():
+            extras = self._extras(math.prod(draws.shape), log_likelihood, posterior_predictive)
+            density, form = Density(self.pymc), self._form
+            _require_free(density)
+            of_the_graph = "theta" in draws and all(name in draws for name in density.labels)
+            free = draws.__getitem__ if of_the_graph else partial(form.free_variable, draws=draws)
+            solution = solution_of(density, draws, free)
+            if WHITENED in draws:  # they come from `calibrated`
+                peak = replace(solution.peak, adjustment=form.peak(False, True).adjustment)
+                solution = replace(solution, peak=peak)
+            return self._finish(solution, extras, rng)
+
+    def _calibrated_peak(self, progressbar: bool) -> Peak:
+        with progress_bars(progressbar), one_blas_thread():
+            peak = self._form.peak(False, True)
+        for problem in peak.problems:
+            warn(problem)
+        return peak
+
+    def _extras(self, draws: int, log_likelihood: bool, posterior_predictive: Any) -> "_Extras":
+        count = (
+            _REPLICATES * int(posterior_predictive)
+            if isinstance(posterior_predictive, bool)
+            else posterior_predictive
+        )
+        require_count("posterior_predictive", count, 0)
+        if count:
+            size = self._source().observed().size
+            require_memory(
+                16 * count * size, "So many replicates", "Give a smaller posterior_predictive"
+            )
+        return _Extras(self._checked_units(draws) if log_likelihood else None, count)
 
     def _checked_units(self, draws: int) -> Units:
         units = self._form.units()
@@ -132,19 +224,70 @@ class Model(ABC, Generic[F]):
             )
         return units
 
-    def _finish(self, solution: Solution, units: Units | None, rng: np.random.Generator) -> F:
-        fit = self._form.result(solution, rng)
+    def _finish(self, solution: Solution, extras: "_Extras", rng: np.random.Generator) -> F:
+        fit, units = self._form.result(solution, rng), extras.units
+        if latent := [name for name in self._form.latent if name in solution.peak.density.labels]:
+            values = solution.draws()
+            fit = with_latent(fit, {name: values[name] for name in latent})
         if units is not None:
             theta = solution.draws()["theta"]
             rows = theta.reshape(-1, theta.shape[-1])
             jobs = list(zip(rows, rng.spawn(len(rows)), strict=True))
             terms = list(parallel_map(lambda job: units.terms(*job), jobs, "Log-likelihood"))
             fit = with_log_likelihood(fit, units, np.reshape(terms, (*theta.shape[:2], -1)))
+        if extras.replicates:
+            fit = with_replicates(fit, *self._replicates(solution, extras.replicates, rng))
         return announce(fit)
+
+    def _replicates(
+        self, solution: Solution, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Shape (chains, draws, *data), and the numbers of those evenly spaced draws."""
+        chains, draws, _ = solution.points.shape
+        chosen = np.unique(np.linspace(0, draws - 1, -(-count // chains)).astype(int))
+        points, source = solution.points[:, chosen], self._source()
+        values = solution.peak.density.values(
+            points.reshape(chains * len(chosen), points.shape[-1])
+        )
+        jobs = list(zip(each_draw(values), rng.spawn(chains * len(chosen)), strict=True))
+        found = list(
+            parallel_map(
+                lambda job: self._form.simulate(job[0], source, job[1])[0], jobs, "Replicates"
+            )
+        )
+        return np.reshape(found, (chains, len(chosen), -1)), chosen
 
     @abstractmethod
     def _source(self) -> Source:
         """For studies, which refit the model on other data."""
+
+
+class _Extras(NamedTuple):
+    """What was asked for beside the draws."""
+
+    units: Units | None
+    replicates: int
+
+
+def _require_free(density: Density) -> None:
+    if not len(density.start):
+        raise ValueError("Every parameter is fixed, so there is nothing to sample. Use map().")
+
+
+def _by_free_variable(parameters: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    found = {}
+    for given, value in parameters.items():
+        entries = [name for name in names if name.startswith(f"{given}[")]
+        if given in names or not entries:
+            found[given] = value
+        else:
+            vector = pt.as_tensor(value)
+            if not vector.ndim or vector.type.shape[0] not in (None, len(entries)):
+                raise ValueError(f"{given} must have an entry for each of {listing(entries)}.")
+            found |= {name: vector[k] for k, name in enumerate(entries)}
+    if set(found) != set(names):
+        raise TypeError(f"loglik takes {', '.join(names)}. Fix any of them with priors=.")
+    return found
 
 
 def form_of(model: Model[F]) -> Form[F]:

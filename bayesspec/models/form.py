@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Peak, Solution, find_peak
 from bayesspec.inference.units import Units
 from bayesspec.results.fit import F
@@ -20,6 +21,7 @@ Draw = tuple[Array, dict[str, float]]
 class Form(ABC, Generic[F]):
     retries = False  # whether sampling is quick enough to repeat, more carefully, if it diverges
     restarts = 0  # further starts for the optimiser, where there may be several modes
+    latent: tuple[str, ...] = ()  # free variables that no result determines, which the draws keep
 
     @cached_property
     def pymc(self) -> pm.Model:
@@ -60,6 +62,10 @@ class Form(ABC, Generic[F]):
     def units(self) -> Units | None:
         """The log-likelihood's terms, if the data fall into independent units."""
         return None
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        """Draws of one of the graph's free variables, from those that are named as in a fit."""
+        return draws[name]
 
     @abstractmethod
     def result(self, solution: Solution, rng: np.random.Generator) -> F: ...

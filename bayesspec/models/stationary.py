@@ -4,6 +4,7 @@ import pymc as pm
 
 from bayesspec.gp.parts import CovarianceModel, Likelihood
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Peak
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Form
@@ -33,6 +34,9 @@ class StationaryForm(Form[F]):
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
         return self.likelihood.score_moments(density, x)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        return self.covariance.free_variable(name, draws)
 
     def units(self) -> Units | None:
         return self.likelihood.units()

@@ -1,6 +1,5 @@
 """The parameters of a fit: their draws, their summary, and what went wrong in finding them."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,13 +8,12 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayesspec.inference.posterior import Solution
+from bayesspec.inference.rows import SAMPLE, rows_of
 from bayesspec.results.predictive import TAIL
-from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import convergence
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.records import record
 
-_SAMPLE = ("chain", "draw")
 _HIGH_R_HAT = 1.02  # 1.01 is exceeded by chance too often when a model has dozens of rows
 _LOW_ESS = 100
 _HUGE = 1e150  # Laplace draws about a flat mode on a bound can overflow
@@ -30,6 +28,7 @@ class Estimates:
     sample_stats: xr.Dataset | None
     problems: tuple[str, ...]
     log_likelihood: xr.Dataset | None = None
+    posterior_predictive: xr.Dataset | None = None
 
     def table(self) -> pd.DataFrame:
         columns = {name: column.to_numpy().copy() for name, column in self.summary.items()}
@@ -48,7 +47,7 @@ def estimates_of(
 
     `mode` holds the same variables without chain and draw. It is the estimate after `map`.
     """
-    posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in _SAMPLE})
+    posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in SAMPLE})
     shown = posterior.drop_vars(hidden)
     names, draws = rows_of(shown)
     draws = np.clip(draws.reshape(len(names), -1), -_HUGE, _HUGE)
@@ -66,7 +65,8 @@ def estimates_of(
     problems = (*solution.peak.problems, *problems)
     stats = solution.stats
     if stats is not None:
-        stats = stats.assign_coords({dim: posterior[dim] for dim in _SAMPLE})
+        stats = stats.assign_coords({dim: posterior[dim] for dim in SAMPLE})
+    if sampled:
         problems += _sampling_problems(table, stats)
     calibrated = solution.peak.calibrated
     return Estimates(solution.method, calibrated, as_summary(table), posterior, stats, problems)
@@ -85,7 +85,7 @@ def classical_estimates(
     table["sd"] = np.nan if sd is None else pd.Series(*rows_of(sd)[::-1])
     table["lower"] = table["estimate"] + ndtri(TAIL) * table["sd"]
     table["upper"] = table["estimate"] - ndtri(TAIL) * table["sd"]
-    posterior = estimate.expand_dims({dim: [0] for dim in _SAMPLE}).copy(deep=True)
+    posterior = estimate.expand_dims({dim: [0] for dim in SAMPLE}).copy(deep=True)
     return Estimates("classical", False, as_summary(table), posterior, None, tuple(problems))
 
 
@@ -94,21 +94,9 @@ def as_summary(table: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(columns, {"parameter": np.array(table.index, dtype=str)})
 
 
-def rows_of(dataset: xr.Dataset) -> tuple[list[str], Array]:
-    """A name such as `beta[depth]` for every entry, and the values with entries on axis 0."""
-    names, blocks = [], []
-    for name, variable in dataset.items():
-        own = [dim for dim in variable.dims if dim not in _SAMPLE]
-        for labels in itertools.product(*(variable[dim].to_numpy() for dim in own)):
-            names.append(f"{name}[{', '.join(map(str, labels))}]" if labels else str(name))
-        values = variable.transpose(*own, ...).to_numpy()
-        blocks.append(values.reshape(-1, *values.shape[len(own) :]))
-    return names, np.concatenate(blocks)
-
-
-def _sampling_problems(table: pd.DataFrame, stats: xr.Dataset) -> tuple[str, ...]:
+def _sampling_problems(table: pd.DataFrame, stats: xr.Dataset | None) -> tuple[str, ...]:
     problems = []
-    if divergences := int(stats["diverging"].sum()):
+    if stats is not None and (divergences := int(stats["diverging"].sum())):
         problems.append(
             f"{divergences} of {stats['diverging'].size} draws were divergences, so the posterior "
             "may be biased. Raise target_accept towards 0.99, or fix a poorly known parameter."

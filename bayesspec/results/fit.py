@@ -2,17 +2,19 @@
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import pandas as pd
 import xarray as xr
 
+from bayesspec.inference.rows import as_dataset
 from bayesspec.inference.units import Units
 from bayesspec.results import storage
 from bayesspec.results.check import Check
 from bayesspec.results.estimates import Estimates
+from bayesspec.results.observed import Observed
 from bayesspec.results.report import number
 from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
@@ -45,11 +47,13 @@ class Fit:
 
     @property
     def idata(self) -> Any:
-        """A copy of the draws in ArviZ's container. After `map` they are the Laplace draws."""
+        """A copy of the draws and the data in ArviZ's container. `map` gives Laplace draws."""
         groups = {
             "posterior": self._estimates.posterior,
             "sample_stats": self._estimates.sample_stats,
             "log_likelihood": self._estimates.log_likelihood,
+            "posterior_predictive": self._estimates.posterior_predictive,
+            "observed_data": self._observed().dataset(),
         }
         return inference_data({k: v.copy(deep=True) for k, v in groups.items() if v is not None})
 
@@ -75,6 +79,9 @@ class Fit:
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         """Predictions beside the values in `test`, for each variable."""
         raise ValueError("This model predicts no values, so it has no scores. Leave test out.")
+
+    def _observed(self) -> Observed:
+        raise NotImplementedError
 
     def _describe(self) -> str:
         """The model and its data, in one line."""
@@ -114,6 +121,19 @@ def with_log_likelihood(fit: F, units: Units, terms: Array) -> F:
     coords[units.name] = units.labels
     found = xr.Dataset({"data": (list(coords), terms)}, coords)
     return replace(fit, _estimates=replace(fit._estimates, log_likelihood=found))
+
+
+def with_replicates(fit: F, replicates: Array, draws: Array) -> F:
+    """`replicates` has shape (chains, draws, *data), for the numbered `draws` of each chain."""
+    coords = {"chain": fit._estimates.posterior["chain"], "draw": draws}
+    found = fit._observed().dataset(replicates).assign_coords(coords)
+    return replace(fit, _estimates=replace(fit._estimates, posterior_predictive=found))
+
+
+def with_latent(fit: F, draws: Mapping[str, Array]) -> F:
+    """With more variables in the posterior, but not in the summary."""
+    posterior = fit._estimates.posterior.assign(as_dataset(draws))
+    return replace(fit, _estimates=replace(fit._estimates, posterior=posterior))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -13,6 +13,7 @@ from bayesspec.data.targets import Targets, locate, read_targets
 from bayesspec.results import plots
 from bayesspec.results.check import row_labels, worst_of, worst_table
 from bayesspec.results.fit import Fit
+from bayesspec.results.observed import Observed
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
@@ -41,6 +42,13 @@ class SpatialFit(Fit):
             self._observations.value,
             self._observations.transform,
         )
+
+    def _observed(self) -> Observed:
+        o = self._observations
+        values = scales.backward(o.y if o.rows is None else o.y[np.argsort(o.rows)], o.transform)
+        if o.several:
+            return Observed(values, {name: np.s_[:, j] for j, name in enumerate(o.value)})
+        return Observed(values, {o.value: np.s_[:]})
 
     def _targets(
         self, new: Any, others: tuple[Any, ...], times: tuple[Any, ...] = ()

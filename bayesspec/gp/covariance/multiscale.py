@@ -11,12 +11,13 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.gp.covariance.extent import Extent
-from bayesspec.gp.covariance.ladder_shear import LadderShear
+from bayesspec.gp.covariance.ladder_shear import LadderShear, central_log_sills
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.covariance.spec import Multiscale
 from bayesspec.gp.parts import Likelihood
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import as_data, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
@@ -73,6 +74,16 @@ class MultiscalePriors(MaternPriors):
         found = self._named(summary, Parameters.unpack(mode).anisotropy[:1])
         found["share"] = ([*found["sill"].dims, "scale"], rungs.sill / sill)
         return found.assign_coords(scale=self._ranges)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        """Given the shares, the total sill serves as the central one too."""
+        if name != "departure" or name in draws:
+            return super().free_variable(name, draws)
+        fixed, sills = self.priors.fixed, draws["share"] * draws["sill"][..., None]
+        given = [fixed[n] if n in fixed else draws[n] for n in ("sill", "range", "nu")]
+        central = np.log(np.stack(np.broadcast_arrays(*given, sills[..., 0]), axis=-1)[..., :3])
+        logs = [central_log_sills(row, np.log(self._ranges))[0] for row in central.reshape(-1, 3)]
+        return (np.log(sills) - np.reshape(logs, sills.shape)) @ np.linalg.inv(self._root).T
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         if "departure" not in np.array(density.labels)[~density.bounded]:

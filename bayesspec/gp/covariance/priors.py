@@ -7,13 +7,14 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayesspec.gp.covariance.anisotropy import ratio_and_angle
+from bayesspec.gp.covariance.anisotropy import ratio_and_angle, to_vector
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.ridge import MaternShear, best_frequencies
 from bayesspec.gp.covariance.spec import MAX_NU, Covariance, Matern, component_suffixes
 from bayesspec.gp.parts import Likelihood
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Prior, Priors, as_data, exponential, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
@@ -83,6 +84,12 @@ class MaternPriors:
         )
         dataset["nugget"] = (lead, p.nugget)
         return dataset.squeeze("component", drop=True) if len(self._components) == 1 else dataset
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name.startswith("anisotropy") and name not in draws:
+            suffix = name.removeprefix("anisotropy")
+            return to_vector(draws[f"ratio{suffix}"], draws[f"angle{suffix}"])
+        return draws[name]
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         frequencies = best_frequencies(density.values(x)["theta"], likelihood)

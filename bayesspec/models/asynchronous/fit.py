@@ -19,6 +19,7 @@ from bayesspec.models.asynchronous.whiteness import WhitenessTest, whiteness_tes
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
+from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
@@ -306,6 +307,10 @@ class AsyncFit(Fit):
         if self._x.name == self._y.name:
             raise ValueError("x and y have one name, so test cannot hold both. Rename the series.")
         return predict_rows(quietly(self), test, self._y.name, self._y.transform)
+
+    def _observed(self) -> Observed:
+        x, y = (scales.backward(series.value, series.transform) for series in (self._x, self._y))
+        return Observed(np.append(x, y), {"x": np.s_[: len(x)], "y": np.s_[len(x) :]})
 
     def _describe(self) -> str:
         return f"AsyncRegression of {describe(self._x, self._y)}"

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesspec.data import scales
 from bayesspec.inference.density import Density
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
 from bayesspec.inference.posterior import Solution, thin
 from bayesspec.inference.priors import Priors, as_data
@@ -81,6 +82,11 @@ class RelationForm(Form[AsyncFit]):
 
     def start(self, density: Density) -> Array:
         return density.locate("theta", self._located.mode.theta)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name == "standard_slope" and name not in draws:
+            return draws["slope"] / search.units_of(self.full.terms)[model.SLOPE]
+        return draws[name]
 
     def units(self) -> Units:
         data, unit = self._located.mode.data, np.log(self.full.terms.scales[1])

@@ -151,11 +151,12 @@ class AsyncRegression(Model[AsyncFit]):
             AsyncFit(estimates, x, y, delay, curve, *curve.x_at_y, curve.residuals, scan)
         )
 
-    def loglik(self, *, slope: Any, **parameters: Any) -> Any:
+    def loglik(self, *, slope: Any, calibrate: bool = True, **parameters: Any) -> Any:  # type: ignore[override]
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Give the `slope`, every parameter that has a prior, and `delay` if it is estimated. The
-        curved part of g stays linearised at this model's mode.
+        curved part of g stays linearised at this model's mode. The filter needs no calibration, so
+        `calibrate` changes nothing.
         """
         form = self._form
         wanted = [name for name in form.names if name != "slope"]

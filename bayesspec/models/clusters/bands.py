@@ -1,7 +1,7 @@
 """Each of many series as its tapered periodogram's means over shared bands of frequency."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -70,6 +70,10 @@ class Bands:
         differences = np.diff(np.eye(len(self.width)), axis=0)
         values, vectors = eigh(differences.T @ differences, np.diag(self.width))
         return vectors * np.sign(vectors[0]), np.log(values[1:] / values[1])
+
+    def coefficients(self, log_spectra: Any) -> Any:
+        """Of the spline, for arrays or tensors with the bands last."""
+        return (log_spectra - np.log(self.variance)) * self.width @ self.spline[0]
 
     def ordinates(self, rows: Sequence[Array]) -> BandOrdinates:
         power = np.empty((len(rows), len(self.width)))

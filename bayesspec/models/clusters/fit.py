@@ -16,6 +16,7 @@ from bayesspec.models.clusters.smoothing import Smoother, by_length
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
+from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -229,6 +230,9 @@ class ClusterFit(Fit):
         together = np.minimum(wide @ wide.T / len(self._membership), 1)
         np.fill_diagonal(together, 1)
         return together
+
+    def _observed(self) -> Observed:
+        return Observed(self._series.values, {"value": np.s_[:]})
 
     def _describe(self) -> str:
         return f"SeriesClusters of {self._series.describe()}: {self.n_clusters} clusters"

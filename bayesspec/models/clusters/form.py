@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from bayesspec.inference.density import Density
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Solution, thin
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.inference.units import Units
@@ -75,6 +76,13 @@ class MixtureForm(Form[ClusterFit]):
 
     def start(self, density: Density) -> Array:
         return density.locate("theta", self._found)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name in draws or name in search.DEFAULTS:
+            return draws[name]
+        if name == "raw_weights":
+            return draws["weight"]
+        return self.bands.coefficients(np.log(draws["spectrum"]))
 
     def units(self) -> Units:
         o = self.ordinates

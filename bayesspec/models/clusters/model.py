@@ -173,7 +173,7 @@ class SeriesClusters(Model[ClusterFit]):
         """The centres of the mixture's bands, in cycles per time step."""
         return self._bands.frequency
 
-    def loglik(
+    def loglik(  # type: ignore[override]
         self,
         *,
         weights: Any,
@@ -181,13 +181,14 @@ class SeriesClusters(Model[ClusterFit]):
         level_sd: Any,
         shape_sd: Any,
         shape_decay: Any = 1.0,
+        calibrate: bool = True,
     ) -> Any:
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         `log_spectra` has a row for each of the `weights`, and a column for each of `frequencies`.
+        The mixture needs no calibration, so `calibrate` changes nothing.
         """
-        b = self._bands
-        coefficients = (pt.as_tensor(log_spectra) - np.log(b.variance)) * b.width @ b.spline[0]
+        coefficients = self._bands.coefficients(pt.as_tensor(log_spectra))
         theta = parameter_vector([level_sd, shape_sd, shape_decay], weights, coefficients)
         return mixture.mixture_potential(self._form.ordinates, theta)
 

@@ -28,6 +28,7 @@ from bayesspec.models.lattice.rings import grid_spectrum
 from bayesspec.results import plots
 from bayesspec.results.check import Check, worst_of, worst_table
 from bayesspec.results.fit import Fit
+from bayesspec.results.observed import Observed
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -278,6 +279,9 @@ class LatticeFit(Fit):
         if values.shape != grid.shape:
             raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
         return {grid.name: HeldOut.of(self._scored(None, values), values, None)}
+
+    def _observed(self) -> Observed:
+        return Observed(self._grid.values[self._grid.mask], {self._grid.name: np.s_[:]})
 
     def _describe(self) -> str:
         return f"LatticeField of {self._grid.describe()}: {self._model}"

@@ -12,6 +12,7 @@ from bayesspec.gp.covariance.spec import Covariance, Matern, Multiscale, is_auto
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import climb
 from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.rows import rows_of
 from bayesspec.models.base import Model, announce
 from bayesspec.models.lattice import lag_window
 from bayesspec.models.lattice.data import Grid, read_grid
@@ -21,7 +22,6 @@ from bayesspec.models.lattice.source import GridSource
 from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.models.lattice.subsampling import ConfidenceSet, block_windows
 from bayesspec.models.sources import snapshot
-from bayesspec.results.estimates import rows_of
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.progress import bar, progress_bars

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.inference.priors import Prior, Priors, log_normal, normal
 from bayesspec.models.lattice.spectra import (
@@ -16,6 +17,7 @@ from bayesspec.models.lattice.spectra import (
     arma_density,
     from_partial,
     sar_density,
+    to_partial,
 )
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import shared_array
@@ -92,6 +94,14 @@ class SpectrumPriors:
 
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self, "evaluate")
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name in draws or not isinstance(self._spectrum, ARMA) or name == "variance":
+            return draws[name]
+        part, lag = name[:2], int(name.partition("[")[2][:-1])
+        sign = 1 if part == "ar" else -1
+        coefficients = sign * draws[part].reshape(*draws.shape, -1)
+        return sign * to_partial(list(np.moveaxis(coefficients, -1, 0)))[lag - 1]
 
     def straighten(self, density: Any, x: Array, likelihood: Any) -> None:
         return None

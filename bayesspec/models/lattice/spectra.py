@@ -91,6 +91,18 @@ def arma_density(omega: Array, ar: list[Any], ma: list[Any], variance: Any) -> A
     return variance * squared_modulus(ma, 1.0) / squared_modulus(ar, -1.0)
 
 
+def to_partial(coefficients: list[Any]) -> list[Any]:
+    """The inverse of `from_partial`."""
+    partials: list[Any] = []
+    while coefficients:
+        *rest, last = coefficients
+        partials.insert(0, last)
+        coefficients = [
+            (a + last * b) / (1 - last**2) for a, b in zip(rest, rest[::-1], strict=True)
+        ]
+    return partials
+
+
 def from_partial(partials: list[Any]) -> list[Any]:
     """Autoregressive coefficients from partial autocorrelations, by Durbin and Levinson."""
     found: list[Any] = []

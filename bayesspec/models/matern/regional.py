@@ -16,6 +16,7 @@ from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
 from bayesspec.gp.tiles.pilot import mean_anisotropy
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Shear, each_draw
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.priors import as_data
@@ -41,6 +42,8 @@ _STEP = 1e-5
 
 class RegionalField(Form[MaternFit]):
     """Each group of tiles takes the surfaces' average over its sites."""
+
+    latent = ("surfaces",)
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -193,6 +196,12 @@ class RegionalField(Form[MaternFit]):
         slopes = density.slopes(self._tile_expectation, x)
         curvature, weights = score_weights(expected, slopes, self._tiles.count)
         return curvature, curvature + self._tile_excess(density.values(x), weights)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        coregion = self.problem.coregion
+        if coregion is not None and "correlation" in name.partition("[")[0]:
+            return coregion.free_variable(name, draws)
+        return self.problem.priors.free_variable(name, draws)
 
     def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         tiles, mode, draws = self._tiles, solution.at_mode(), solution.thinned(CURVES)

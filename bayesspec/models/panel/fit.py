@@ -20,6 +20,7 @@ from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction, Request
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.fit import Fit
+from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
@@ -293,6 +294,10 @@ class PanelFit(Fit):
             p.transform,
             p.design.covariates,
         )
+
+    def _observed(self) -> Observed:
+        p = self._mean.panel
+        return Observed(scales.backward(p.y, p.transform), {p.value: np.s_[:]})
 
     def _describe(self) -> str:
         return f"StationPanel of {self._mean.panel.describe()}"

@@ -11,8 +11,10 @@ import pytensor.tensor as pt
 
 from bayesspec.data import scales
 from bayesspec.inference.gaussian import coefficient_draws
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Solution
 from bayesspec.inference.priors import Prior, Priors, as_data
+from bayesspec.inference.rows import rows_of
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.panel import likelihood as model
@@ -21,7 +23,7 @@ from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import NAMES, panel_dataset, trends_differ
 from bayesspec.models.panel.simulate import panel_values
 from bayesspec.models.sources import TableSource
-from bayesspec.results.estimates import estimates_of, rows_of
+from bayesspec.results.estimates import estimates_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
 
@@ -45,6 +47,12 @@ class PanelForm(Form[PanelFit]):
         theta = self.vector({name: self.priors.variable(name) for name in self.defaults})
         theta = pm.Deterministic("theta", theta)
         pm.Potential("likelihood", model.panel_potential(self.mean, theta))
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        rows = [f"nugget[{season}]" for season in self.mean.panel.seasons]
+        if name == "nugget" and all(row in draws for row in rows):
+            return np.stack([draws[row] for row in rows], axis=-1)
+        return draws[name]
 
     def units(self) -> Units:
         p = self.mean.panel

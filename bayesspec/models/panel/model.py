@@ -192,11 +192,12 @@ class StationPanel(Model[PanelFit]):
             found = published.estimate(replace(restricted, centred=True), decays, tolerance=1e-2)
             return published.score_test(restricted, found.theta)
 
-    def loglik(self, **parameters: Any) -> Any:
+    def loglik(self, *, calibrate: bool = True, **parameters: Any) -> Any:
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Give every parameter that has a prior. `nugget` is a scalar, or has an entry a season.
-        Leave out both `drift_sill` and `drift_decay` for no drift.
+        Leave out both `drift_sill` and `drift_decay` for no drift. The likelihood is exact, so
+        `calibrate` changes nothing.
         """
         names = self._form.defaults.keys()
         if set(parameters) not in (set(names), names - set(DRIFT)):

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesspec.data.observations import Observations
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.posterior import Solution, ensemble_size
 from bayesspec.inference.priors import Priors
@@ -62,6 +63,11 @@ class WaveletForm(Form[WaveletFit]):
 
     def straighten(self, density: Density, x: Array) -> Shear | None:
         return decay_shear(density, x)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name == "departure_step" and name not in draws:
+            return np.diff(draws["departure"], prepend=0)
+        return draws[name]
 
     def units(self) -> Units | None:
         if self._published:

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.observations import Observations
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
 from bayesspec.inference.posterior import Solution, ensemble_size, laplace_points, thin
 from bayesspec.inference.priors import Prior, Priors, as_data, log_normal, normal
@@ -107,6 +108,12 @@ class TimeForm(Form[WaveletTimeFit]):
 
     def straighten(self, density: Density, x: Array) -> Shear | None:
         return decay_shear(density, x)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name != "beta_change" or name in draws:
+            return draws[name]
+        slopes = draws["beta"].reshape(*draws.shape, -1) * self.observations.design.spread
+        return (slopes - self._ordinates.slopes) / np.sqrt(self._variance)
 
     def units(self) -> Units | None:
         if self._published:

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Prior, Priors, exponential, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
@@ -51,6 +52,22 @@ class Coregion:
         scale = pt.sqrt(variances.reshape((-1, size)) / (lower**2).sum(axis=-1))
         root = lower * scale[..., None]
         return (root[:, :, None, :] * root[:, None, :, :]).sum(axis=-1)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        """The entries of `matrices`' lower triangle, from draws of a term's correlations."""
+        size, pairs = len(self._variables), combinations(self._variables, 2)
+        opening = f"{name[:-1]}, " if name.endswith("]") else f"{name}["
+        rows = [f"{opening}{', '.join(pair)}]" for pair in pairs]
+        given = np.stack([draws[row] for row in rows], axis=-1) if rows[0] in draws else draws[name]
+        matrices = np.tile(np.eye(size), (*draws.shape, 1, 1))
+        above = np.triu_indices(size, 1)
+        matrices[..., above[1], above[0]] = given.reshape(*draws.shape, -1)
+        try:
+            lower = np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            raise ValueError(f"Some draws of {name!r} are no valid correlations.") from None
+        lower /= np.diagonal(lower, axis1=-2, axis2=-1)[..., None]
+        return lower[..., *np.tril_indices(size, -1)]
 
     def dataset(self, matrices: Array) -> xr.Dataset:
         """Named results from matrices of shape (terms, a, a) or (chains, draws, terms, a, a)."""
