@@ -16,6 +16,7 @@ from bayesspec.runtime.messages import warn
 _UNLIKELY = 0.01
 _MARGIN = 1.5  # on the expected ties, since noise is not Gaussian
 _PILE = 0.05  # the share of the places at which a value such as zero must occur
+_SHORTEST_GAPS = 10
 _ROUNDED = 0.2  # the share of values that recur at other places
 
 
@@ -71,7 +72,11 @@ def _tie_chance(place: Array, values: Array, firsts: Array) -> float:
         return 1.0
     recurs = np.bincount(level[firsts], minlength=len(distinct))
     is_rounded = (recurs[level[firsts]] > 1).mean() > _ROUNDED
-    rounding = np.median(np.diff(distinct)) if is_rounded else np.diff(distinct).min()
+    gaps = np.sort(np.diff(distinct))
+    rounding = np.median(gaps) if is_rounded else gaps[0]
+    digits = gaps[:_SHORTEST_GAPS] / gaps[0]
+    if not is_rounded and np.abs(digits - np.round(digits)).max() > 0.01:
+        return 0.0  # the values show no last digit
 
     # If the noise is Gaussian: the mean of max(1 - |difference| / rounding, 0).
     deviations = values - (np.bincount(place, values) / counts)[place]

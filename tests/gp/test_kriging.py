@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesspec as bs
+from bayesspec import BayesspecWarning
 from bayesspec.gp.kriging.conditional import local_weights
 from bayesspec.results.predictive import summarise
 from tests import reference
@@ -114,6 +115,7 @@ def test_summaries_of_a_mixture_match_simulation(transform):
 
 def test_the_posterior_carries_parameter_uncertainty(mode_fit, sampled_fit):
     far = pd.DataFrame({"x": [9.0], "y": [9.0], "c": [0.0]})
-    found = sampled_fit.predict(far, draws=3000, seed=0)
-    assert found["sd"] > mode_fit.predict(far)["sd"]
+    with pytest.warns(BayesspecWarning, match="No target is near"):
+        found, at_mode = sampled_fit.predict(far, draws=3000, seed=0), mode_fit.predict(far)
+    assert found["sd"] > at_mode["sd"]
     assert float(found["draws"].std()) == pytest.approx(found["sd"].item(), rel=0.06)

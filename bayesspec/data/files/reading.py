@@ -1,7 +1,6 @@
 """CSV, TSV, gzip, xlsx and Parquet files, told apart by their contents."""
 
 import os
-import threading
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,10 +17,6 @@ from bayesspec.data.files.typed import clean_column
 from bayesspec.data.files.unpacking import PARQUET, Contents, read_contents
 from bayesspec.data.tables import as_names, require_columns
 from bayesspec.runtime.messages import require_choice, require_count
-
-# pandas swaps the global warning filters as it builds a column, and two threads that do so at once
-# leave a wrong set behind. Parsing holds the GIL, so little is lost by taking turns.
-_PARSING = threading.RLock()
 
 
 def read_table(
@@ -68,23 +63,22 @@ def read_table(
     codes = MissingCodes.of(missing)
     try:
         contents = read_contents(Path(path).expanduser())
-        with _PARSING:
-            cells, separator = _cells(contents, header, sheet, encoding, separator, wanted)
-            if isinstance(cells, pd.DataFrame):
-                given = Conventions.of([], decimal, dayfirst, None)
-                places = _places(list(map(str, cells.columns)), wanted, names)
-                chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
-                return pd.DataFrame(
-                    {name: clean_column(c, codes, given, encoding) for name, c in chosen.items()},
-                    copy=False,
-                )
-            read = [
-                Column(name, own, cells.lines, codes)
-                for name, own in zip(cells.names, cells.columns, strict=True)
-            ]
-            conventions = Conventions.of(read, decimal, dayfirst, separator)
-            places = _places(cells.names, wanted, names)
-            return pd.DataFrame({name: read[j].parse(conventions) for name, j in places.items()})
+        cells, separator = _cells(contents, header, sheet, encoding, separator, wanted)
+        if isinstance(cells, pd.DataFrame):
+            given = Conventions.of([], decimal, dayfirst, None)
+            places = _places(list(map(str, cells.columns)), wanted, names)
+            chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
+            return pd.DataFrame(
+                {name: clean_column(c, codes, given, encoding) for name, c in chosen.items()},
+                copy=False,
+            )
+        read = [
+            Column(name, own, cells.lines, codes)
+            for name, own in zip(cells.names, cells.columns, strict=True)
+        ]
+        conventions = Conventions.of(read, decimal, dayfirst, separator)
+        places = _places(cells.names, wanted, names)
+        return pd.DataFrame({name: read[j].parse(conventions) for name, j in places.items()})
     except ValueError as error:
         problem = str(error)
     except MemoryError:  # the estimates beforehand are low ones
@@ -95,11 +89,10 @@ def read_table(
 def read_as_typed(path: Path, encoding: str | None, separator: str | None) -> pd.DataFrame:
     """The table with no cell parsed and no code taken for a gap."""
     contents = read_contents(path.expanduser())
-    with _PARSING:
-        cells, _ = _cells(contents, None, None, encoding, separator, None)
-        if isinstance(cells, pd.DataFrame):
-            return cells
-        return pd.DataFrame(dict(enumerate(cells.columns))).set_axis(cells.names, axis=1)
+    cells, _ = _cells(contents, None, None, encoding, separator, None)
+    if isinstance(cells, pd.DataFrame):
+        return cells
+    return pd.DataFrame(dict(enumerate(cells.columns))).set_axis(cells.names, axis=1)
 
 
 def _cells(

@@ -27,7 +27,7 @@ def aggregated(
     rules: Mapping[Any, str],
     min_share: float | None,
 ) -> tuple[pd.DataFrame, int]:
-    """The `keys` and the aggregated `columns`; and the number of periods that were left out."""
+    """The `keys` and the aggregated `columns`, the value first; and the periods left out."""
     _require_options(columns, rules, min_share)
     order = np.lexsort([clock.axis.values(table[clock.name]), ids.astype(str)])
     table, ids = table.iloc[order].reset_index(drop=True), ids[order]
@@ -43,7 +43,9 @@ def aggregated(
     short = np.zeros(len(periods), dtype=bool)
     for name in dict.fromkeys(columns):
         rule = rules.get(name, "mean")
-        if not (_LEAST_SHARES[rule] if min_share is None else min_share):
+        # A covariate's extreme that is a little off does less harm than losing its value would.
+        matters = _LEAST_SHARES[rule] > 0 and (rule == "sum" or name == columns[0])
+        if not (matters if min_share is None else min_share):
             continue
         present = table[name].notna().to_numpy()
         counts = pd.Series(present).groupby(by).sum()

@@ -46,7 +46,7 @@ class StationPanel(Model[PanelFit]):
         A rule for the value or a covariate: "mean" (the default), "median", "min", "max" or "sum".
     min_share
         The least share of its readings that a period needs, or it is left out. By default that is
-        1 for a sum, 0.8 for an extreme, and 0 for a mean or a median.
+        1 for a sum, 0.8 for an extreme of the value, and otherwise 0.
     seasons
         "auto" is months for dates and none for numbers. Otherwise None, or a column's name.
     regions
@@ -95,8 +95,7 @@ class StationPanel(Model[PanelFit]):
         reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
         panel, table = read_panel(data, **reading, min_share=min_share)
-        if period is not None:  # studies refit the table of whole periods
-            reading |= {"min_share": 0}
+        reading["min_share"] = None if period is None else 0  # studies refit the whole periods
         self._arguments = reading | snapshot(data=table, trends=trends, intercepts=intercepts)
         self._arguments |= snapshot(coupled=coupled, drift=drift, priors=priors)
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))

@@ -46,7 +46,7 @@ def test_every_form_gives_the_same_series(given, options):
         ({"far": np.append(VALUES[0], np.inf)}, "'far' has 1 infinite"),
         (WIDE.set_axis(list("aab")), "named 'a'"),
         (WIDE.assign(kind="x"), "'kind' hold text"),
-        (pd.concat([LONG, LONG[LONG["id"] == "b"][:1]]), "'b' repeats a time"),
+        (pd.concat([LONG, LONG[LONG["id"] == "b"][:1].assign(value=9.0)]), "'b' repeats a time"),
         ([pd.Series(VALUES[0], np.cumsum(np.exp(VALUES[0])))], "not whole steps"),
         (np.zeros((2, 3, 40)), "one axis"),
         ([], "no series"),

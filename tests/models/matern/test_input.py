@@ -116,7 +116,11 @@ def test_longitude_conventions_and_the_date_line(table):
         (lambda d: d.assign(z=np.nan), {}, "Every row has a missing value"),
         (lambda d: d, {"transform": "exp"}, "Choose from"),
         (lambda d: d, {"likelihood": "fast"}, "Choose from"),
-        (lambda d: pd.concat([d] * 5), {"likelihood": "exact"}, "at most 3,000"),
+        (
+            lambda d: pd.concat([d.assign(x=d.x + k) for k in range(5)]),
+            {"likelihood": "exact"},
+            "at most 3,000",
+        ),
     ],
 )
 def test_bad_input_is_refused_at_construction(table, change, options, words):

@@ -68,10 +68,11 @@ def test_correlations_draws_and_storage(tmp_path):
     assert np.mean((both - held_out) ** 2) < 0.9 * np.mean((alone - held_out) ** 2)
 
     far = {"x": [9.0], "y": [9.0]}
-    found = fit.predict(far, draws=2000, seed=1)
+    with pytest.warns(bs.BayesspecWarning, match="No target is near"):
+        found, latent = fit.predict(far, draws=2000, seed=1), fit.predict(far, noise=False)
     assert found["draws"].dims == ("draw", "variable", "site")
     assert np.corrcoef(found["draws"][:, :, 0].T)[0, 1] == pytest.approx(0.77, abs=0.12)
-    assert (fit.predict(far, noise=False)["sd"] < found["sd"]).all()
+    assert (latent["sd"] < found["sd"]).all()
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(
         bs.load(tmp_path / "fit.nc").predict(far, draws=2000, seed=1), found

@@ -260,7 +260,7 @@ def test_missing_values_are_dropped_and_counted():
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [
-        (lambda d: pd.concat([d, d[d.t == 3][:1]]), {}, r"repeated: 's\d at 3"),
+        (lambda d: pd.concat([d, d[d.t == 3][:1].assign(z=5.0)]), {}, r"repeated: 's\d at 3"),
         (lambda d: d.assign(x=d.x + (d.index == 0)), {}, "'s0' have two or more positions"),
         (lambda d: d.assign(zone=d.part), {}, "two or more regions"),
         (lambda d: d[d.id == "s1"], {}, "Too few points"),
