@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from bayesspec.runtime.turns import one_at_a_time
+
 _PACKAGE = str(Path(__file__).parent.parent)
 _silent = ContextVar("silent", default=False)
 
@@ -35,7 +37,8 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, BayesspecWarning, stacklevel=level)
+    with one_at_a_time():  # or another thread's passing filter could swallow it
+        warnings.warn(message, BayesspecWarning, stacklevel=level)
 
 
 def listing(items: Collection[Any], most: int = 12) -> str:
