@@ -42,15 +42,20 @@ def curvature_at(log_density: LogDensity, x: Array) -> Array:
 
 def climb(log_density: LogDensity, starts: list[Array], rough: bool = False) -> Array:
     """The highest point that L-BFGS reaches from any of the starts, or if `rough` comes near."""
+    return climb_all(log_density, starts, rough)[0]
+
+
+def climb_all(log_density: LogDensity, starts: list[Array], rough: bool = False) -> list[Array]:
+    """The point reached from each start, the highest first."""
     climbs = [_climb(log_density, start, slope_left=0.1 if rough else 1e-3) for start in starts]
-    value, x = max(climbs, key=lambda found: found[0])
-    if not np.isfinite(value):
+    climbs.sort(key=lambda found: -found[0])
+    if not np.isfinite(climbs[0][0]):
         raise ValueError(
             "The model gives the data no probability at its starting values. Check that the "
             "priors and the fixed parameters suit the data's units, and that a nugget fixed at "
             "zero does not meet repeated sites."
         )
-    return x
+    return [x for _, x in climbs]
 
 
 def polish(log_density: LogDensity, x: Array) -> Mode:

@@ -29,8 +29,13 @@ def run_nuts(
     chains: int,
     target_accept: float,
     rng: np.random.Generator,
+    every: int = 1,
 ) -> tuple[Array, xr.Dataset]:
-    """Unconstrained draws, shape (chains, draws, size), and the sampler's statistics."""
+    """Unconstrained draws, shape (chains, draws, size), and the sampler's statistics.
+
+    One iteration in `every` is kept. It counts as divergent if any that it stands for was.
+    """
+    draws *= every
     centre, root = mode.point, mode.root
     size = len(centre)
     longest = np.maximum(np.linalg.norm(root, axis=0), 1)
@@ -81,7 +86,9 @@ def run_nuts(
         _ARVIZ_NAMES.get(name, name): (("chain", "draw"), trace.sample_stats[name].to_numpy())
         for name in _STATS
     }
-    return centre + z @ root, xr.Dataset(stats)
+    kept = xr.Dataset(stats).isel(draw=slice(None, None, every)).copy(deep=True)
+    kept["diverging"][:] = stats["diverging"][1].reshape(chains, -1, every).any(axis=-1)
+    return centre + z[:, ::every] @ root, kept
 
 
 def _quietly(log_density: LogDensity) -> LogDensity:

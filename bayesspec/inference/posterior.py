@@ -12,7 +12,8 @@ from scipy.stats import qmc
 
 from bayesspec.inference.calibration import adjustment_matrix
 from bayesspec.inference.density import Adjustment, Density, LogDensity, Shear
-from bayesspec.inference.mode import Mode, climb, curvature_at, matrix_power, polish
+from bayesspec.inference.mode import Mode, climb_all, curvature_at, matrix_power, polish
+from bayesspec.inference.rivals import rival_modes
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
@@ -107,7 +108,9 @@ def find_peak(
     start, adjustment = density.start if start is None else start, None
     jitter = np.random.default_rng(0).normal(size=(restarts, len(density.start)))
     with np.errstate(all="ignore"):
-        point = climb(density.log_density(prior=not flat), [start, *(start + jitter)])
+        log_density = density.log_density(prior=not flat)
+        point, *others = climb_all(log_density, [start, *(start + jitter)])
+        rivals = () if flat or not others else rival_modes(density, log_density, point, others)
         if straighten is not None and (shear := straighten(density, point)) is not None:
             density = Density(density.model, shear)
         log_density = density.log_density(prior=not flat)
@@ -121,7 +124,7 @@ def find_peak(
             adjustment = Adjustment(matrix, mode.point - matrix @ mode.point)
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
             mode = polish(log_density, mode.point)
-    return Peak(density, log_density, mode, adjustment, _problems(density, mode, flat))
+    return Peak(density, log_density, mode, adjustment, _problems(density, mode, flat) + rivals)
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:

@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from bayesspec.inference.density import Density, each_draw
 from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
 from bayesspec.inference.imported import NamedDraws, solution_of
-from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import LAPLACE_DRAWS, Peak, Solution, laplace_points
+from bayesspec.inference.sampling import sample_posterior
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Form
 from bayesspec.models.sources import Source
@@ -28,7 +28,6 @@ from bayesspec.runtime.threads import one_blas_thread, parallel_map
 
 _MOST_TERMS = 100_000_000
 _REPLICATES = 200
-_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.99
 
 
 class Model(ABC, Generic[F]):
@@ -95,8 +94,8 @@ class Model(ABC, Generic[F]):
         calibrate
             Widen the posterior for the dependence that the likelihood ignores.
         target_accept
-            Raise it towards 1 to remove divergences, at some cost in time. From 0.9 up, a
-            stationary field's chain that diverges is run once more, at 0.99.
+            Raise it towards 1 to remove divergences, at some cost in time. From 0.9 up, chains
+            that mix badly or diverge are run again with smaller steps.
         log_likelihood
             Add a term for each independent unit of the data to `idata`, for `az.loo`.
         posterior_predictive
@@ -115,19 +114,9 @@ class Model(ABC, Generic[F]):
             extras = self._extras(draws * chains, log_likelihood, posterior_predictive)
             peak = self._form.peak(False, calibrate)
             _require_free(peak.density)
-            run = partial(
-                run_nuts, peak.log_density, peak.mode, draws=int(draws), tune=int(tune), rng=rng
-            )
-            points, stats = run(chains=int(chains), target_accept=target_accept)
-            again = np.flatnonzero(stats["diverging"].any("draw"))
-            if (
-                len(again)
-                and self._form.retries
-                and _USUAL_ACCEPT <= target_accept < _CAREFUL_ACCEPT
-            ):
-                points[again], careful = run(chains=len(again), target_accept=_CAREFUL_ACCEPT)
-                stats[{"chain": again}] = careful
-            return self._finish(Solution("sample", peak, points, stats), extras, rng)
+            sizes = {"draws": int(draws), "tune": int(tune), "chains": int(chains)}
+            solution = sample_posterior(peak, **sizes, target_accept=target_accept, rng=rng)
+            return self._finish(solution, extras, rng)
 
     def calibrated(self, *, progressbar: bool = True) -> pm.Model:
         """A `pm.Model` on which plain `pm.sample()` gives the posterior of `sample`.

@@ -19,7 +19,6 @@ Draw = tuple[Array, dict[str, float]]
 
 
 class Form(ABC, Generic[F]):
-    retries = False  # whether sampling is quick enough to repeat, more carefully, if it diverges
     restarts = 0  # further starts for the optimiser, where there may be several modes
     latent: tuple[str, ...] = ()  # free variables that no result determines, which the draws keep
 

@@ -16,7 +16,6 @@ class StationaryForm(Form[F]):
     def __init__(self, covariance: CovarianceModel, likelihood: Likelihood) -> None:
         self.covariance, self.likelihood = covariance, likelihood
         self.restarts = 0 if likelihood.dense else covariance.restarts
-        self.retries = not likelihood.dense
 
     def build(self) -> None:
         theta = pm.Deterministic("theta", self.covariance.vector())

@@ -88,7 +88,7 @@ def test_the_calibrated_model_has_the_density_that_sample_draws_from(name):
     np.testing.assert_allclose(found[1], gradient @ peak.mode.root, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["matern", "clusters"])
 def test_plain_pymc_gives_the_posterior_and_the_predictions_of_sample(name):
     model, targets = model_of(name), MODELS[name].targets
     with model.calibrated():

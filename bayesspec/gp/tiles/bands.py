@@ -32,10 +32,14 @@ class Bands(NamedTuple):
         _, slopes = band_weights(theta, self.nodes, self.directions)
         return np.column_stack([self.response @ slopes.T, self.share])
 
-    def residual_squares(self, theta: Array) -> Array:
-        """Each band's sum of squares, after the regression that the likelihood implies."""
+    def contrast(self, theta: Array) -> Array:
+        """It takes the columns to the residuals of the regression that the likelihood implies."""
         slopes, _ = solve_gram(np.tensordot(1 / self.expected(theta), self.gram, 1))
-        contrast = np.append(-slopes, 1)
+        return np.append(-slopes, 1)
+
+    def residual_squares(self, theta: Array) -> Array:
+        """Each band's sum of squares, after that regression."""
+        contrast = self.contrast(theta)
         return self.gram @ contrast @ contrast
 
 

@@ -32,6 +32,7 @@ class Probe:
     waves: Array
     bands: Array  # the band of each wave
     unit: Array  # of each row
+    level: int
 
     @cached_property
     def from_afar(self) -> tuple[Array, Array]:

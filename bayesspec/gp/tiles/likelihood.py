@@ -13,6 +13,7 @@ from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
 from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
+from bayesspec.gp.tiles.tails import tail_excess
 from bayesspec.inference.density import Density
 from bayesspec.inference.units import Units, whittle_units
 from bayesspec.runtime.arrays import Array
@@ -98,8 +99,9 @@ class TileLikelihood:
         return self.ordinates.bands.expected(theta)
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
-        jacobian = density.jacobian("theta", x)
-        curvature, covariance = score_moments(self.ordinates, density.values(x)["theta"])
+        jacobian, theta = density.jacobian("theta", x), density.values(x)["theta"]
+        residuals = self._columns @ self.ordinates.bands.contrast(theta)
+        curvature, covariance = score_moments(self.ordinates, theta, residuals)
         return jacobian.T @ curvature @ jacobian, jacobian.T @ covariance @ jacobian
 
     def units(self) -> Units | None:
@@ -121,10 +123,20 @@ class TileLikelihood:
         )
 
 
-def score_moments(ordinates: TileOrdinates, theta: Array) -> tuple[Array, Array]:
-    """The expected curvature of the log-likelihood in `theta`, and the covariance of its score."""
+def score_moments(
+    ordinates: TileOrdinates, theta: Array, residuals: Array | None = None
+) -> tuple[Array, Array]:
+    """The expected curvature of the log-likelihood in `theta`, and the covariance of its score.
+
+    Given the `residuals`, that allows for their tails.
+    """
     expected = ordinates.bands.expected(theta)
     relative = ordinates.bands.slopes(theta) / expected[:, None]
     curvature = 0.5 * (relative.T * ordinates.count) @ relative
     weights = 0.5 * relative / expected[:, None]
-    return curvature, curvature + ordinates.dependence.excess(MaternKernel(theta), weights)
+    covariance = curvature + ordinates.dependence.excess(MaternKernel(theta), weights)
+    if residuals is not None:
+        covariance += tail_excess(
+            ordinates.dependence.probes.values(), residuals, expected, weights
+        )
+    return curvature, covariance

@@ -214,6 +214,7 @@ def _reduce(
             bases[i].waves,
             wave_keys[i],
             tiles[i].tile.unit,
+            tiles[i].tile.level,
         )
         for i, points in probed.items()
     }

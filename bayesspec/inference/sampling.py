@@ -1,0 +1,79 @@
+"""NUTS that tries again by itself, with smaller steps and better coordinates."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from bayesspec.inference.mode import Mode, climb, matrix_power
+from bayesspec.inference.nuts import run_nuts
+from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.rivals import rival_modes
+from bayesspec.inference.rows import as_dataset
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.compat import convergence
+
+_USUAL_ACCEPT, _FIRM_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.97, 0.99
+_POOR_SHARE, _ENOUGH = 0.1, 400  # the ESS over the draws; and an ESS that makes up for that
+_MOST_THINNING = 4
+_APART = 1.05  # an R-hat at which chains may lie in different modes
+_STRAYED = 10.0  # how far a chain's mean log density lies below the best, if it is of no account
+
+
+def sample_posterior(
+    peak: Peak,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    target_accept: float,
+    rng: np.random.Generator,
+) -> Solution:
+    """A `target_accept` below the usual one asks for speed, and then nothing is run again."""
+    run = partial(run_nuts, peak.log_density, draws=draws, tune=tune, rng=rng)
+    points, stats = run(peak.mode, chains=chains, target_accept=target_accept)
+    if target_accept < _USUAL_ACCEPT:
+        return Solution("sample", peak, points, stats)
+
+    ess, r_hat = _mixing(points)
+    if r_hat > _APART and (rivals := _rivals(peak, points, stats)):
+        peak = replace(peak, problems=tuple(dict.fromkeys([*peak.problems, *rivals])))
+        return Solution("sample", peak, points, stats)
+    mode = peak.mode
+    if ess < min(_POOR_SHARE * chains * draws, _ENOUGH):
+        mode = _as_sampled(points, stats, peak.mode)
+        every = int(np.clip(np.ceil(2 * _POOR_SHARE * chains * draws / ess), 2, _MOST_THINNING))
+        run = partial(run, every=every)
+        points, stats = run(mode, chains=chains, target_accept=max(target_accept, _FIRM_ACCEPT))
+    again = np.flatnonzero(stats["diverging"].any("draw"))
+    if len(again) and target_accept < _CAREFUL_ACCEPT:
+        points[again], careful = run(mode, chains=len(again), target_accept=_CAREFUL_ACCEPT)
+        stats[{"chain": again}] = careful
+    return Solution("sample", peak, points, stats)
+
+
+def _mixing(points: Array) -> tuple[float, float]:
+    """The least ESS and the highest R-hat of any coordinate. One that never moved has the worst."""
+    ess, r_hat = (found["u"].to_numpy() for found in convergence(as_dataset({"u": points})))
+    return float(np.nan_to_num(ess, nan=1).min()), float(np.nan_to_num(r_hat, nan=np.inf).max())
+
+
+def _rivals(peak: Peak, points: Array, stats: xr.Dataset) -> tuple[str, ...]:
+    """Among the modes that the chains' highest draws lie under."""
+    highest = points[np.arange(len(points)), stats["lp"].to_numpy().argmax(axis=1)]
+    with np.errstate(all="ignore"):
+        others = [climb(peak.log_density, [start]) for start in highest]
+        return rival_modes(peak.density, peak.log_density, peak.mode.point, others)
+
+
+def _as_sampled(points: Array, stats: xr.Dataset, mode: Mode) -> Mode:
+    """The draws' own centre and spread, where they are enough to outweigh the mode's."""
+    levels = stats["lp"].mean("draw").to_numpy()
+    flat = np.vstack(list(points[levels > levels.max() - _STRAYED]))
+    centre = np.median(flat, axis=0)
+    white = (flat - centre) @ matrix_power(mode.curvature, 0.5)
+    weight = len(flat) / (len(flat) + 50 * len(centre))
+    spread = weight * white.T @ white / len(flat) + (1 - weight) * np.eye(len(centre))
+    nearest = flat[np.einsum("ij,ij->i", white, white).argmin()]  # a median may lie off a ridge
+    return Mode(nearest, matrix_power(mode.root @ spread @ mode.root, -1, floor=1e-300), True)

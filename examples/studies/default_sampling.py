@@ -1,0 +1,59 @@
+"""How `sample()` with its defaults fares on the real scattered data, for each covariance."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayesspec as bs
+from examples.support import map_sets
+from examples.support.report import options, publish
+
+# The file, the value, its transform, and the coordinates.
+OTHERS = {
+    "joker": ("sic2004_gamma_dose.csv", "joker_nsv_h", None, ("x_m", "y_m")),
+    "joker, 200 sites": ("sic2004_gamma_dose.csv", "joker_nsv_h", None, ("x_m", "y_m")),
+    "jura cadmium": ("jura_heavy_metals.csv", "cd", None, ("x_km", "y_km")),
+    "walker sample": ("walker_lake_sample.csv", "v_ppm", None, ("x_m", "y_m")),
+    "dioxin": ("missouri_dioxin.csv", "tcdd", "log", ("x_ft", "y_ft")),
+    "rongelap": ("rongelap_gamma_counts.csv", "count", "log", ("x_m", "y_m")),
+    "loa loa": ("loaloa_prevalence.csv", "positive", "sqrt", ("lon", "lat")),
+    "cod": ("pacific_cod_trawl.csv", "density_kg_km2", "sqrt", ("x_km", "y_km")),
+    "bei": ("bei_tree_counts_10m.csv.gz", "count", "sqrt", ("x_m", "y_m")),
+    "babbitt": ("babbitt_drill_holes.csv.gz", "cu_pct", None, ("x_ft", "y_ft", "z_ft")),
+}
+COVARIANCES = {"matern": bs.Matern(), "auto": "auto"}
+
+
+def model_of(name, covariance, folder):
+    if name in map_sets.READERS:
+        table, value, coords, covariates = map_sets.read(name, folder)
+        return bs.MaternField(table, value, coords, covariates=covariates, covariance=covariance)
+    file, value, transform, coords = OTHERS[name]
+    table = pd.read_csv(folder / file)
+    if name == "joker, 200 sites":
+        table = table[table["split"] == "train"]
+    return bs.MaternField(table, value, coords, transform=transform, covariance=covariance)
+
+
+def outcome(model, seeds):
+    """The worst of each over the seeds."""
+    fits = [model.sample(seed=seed, progressbar=False) for seed in seeds]
+    for problem in dict.fromkeys(problem for fit in fits for problem in fit.warnings):
+        print(f"  {problem}", flush=True)
+    divergences = max(int(fit.idata.sample_stats["diverging"].sum()) for fit in fits)
+    r_hat = np.max([fit.summary()["r_hat"] for fit in fits])
+    return f"{divergences} / {r_hat:.3f} / {np.min([fit.summary()['ess'] for fit in fits]):.0f}"
+
+
+if __name__ == "__main__":
+    sets = [*OTHERS, *map_sets.READERS]
+    args = options(__doc__, data=True, sets=sets, covariances=list(COVARIANCES), seeds=[1, 2])
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # printed instead
+    rows = []
+    for name in args.sets:
+        rows.append({"data": name})
+        for label in args.covariances:
+            rows[-1][label] = outcome(model_of(name, COVARIANCES[label], args.data), args.seeds)
+        print(rows[-1], flush=True)
+    publish("default sampling", rows)

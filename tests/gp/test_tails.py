@@ -1,0 +1,31 @@
+"""The score's covariance under heavy-tailed noise, against the spread of simulated scores."""
+
+import numpy as np
+import pytest
+
+from bayesspec.gp.covariance.parameters import isotropic_vector
+from bayesspec.gp.tiles.likelihood import score_moments
+from bayesspec.gp.tiles.ordinates import reduce_to_bands
+from tests.reference import covariance
+
+THETA = isotropic_vector(sill=1, range=0.2, nu=1.5, nugget=0.5)
+
+
+@pytest.mark.parametrize("law", ["normal", "laplace"])
+def test_the_variance_of_the_nuggets_score(law):
+    rng, count = np.random.default_rng(0), 600
+    sites = rng.random((900, 2))
+    root = np.linalg.cholesky(covariance(sites, sites) + 1e-9 * np.eye(900))
+    noise = getattr(rng, law)(size=(900, count)) * (0.5 if law == "laplace" else 0.5**0.5)
+    fields = root @ rng.normal(size=(900, count)) + noise
+
+    ordinates = reduce_to_bands(sites, fields[:, :1])
+    weights = 0.5 * ordinates.bands.share / ordinates.bands.expected(THETA) ** 2
+    scores = sum(
+        weights[probe.bands] @ (probe.waves.T @ fields[probe.rows]) ** 2
+        for probe in ordinates.dependence.probes.values()
+    )
+    stated = [score_moments(ordinates, THETA, field)[1][-1, -1] for field in fields.T[:25]]
+    gaussian = score_moments(ordinates, THETA)[1][-1, -1]
+    assert np.mean(stated) == pytest.approx(scores.var(), rel=0.2)
+    assert scores.var() / gaussian == pytest.approx(2.2 if law == "laplace" else 1, rel=0.2)

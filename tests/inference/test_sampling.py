@@ -1,0 +1,59 @@
+"""The sampler's second tries, and rival modes, on densities whose answers are known."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from bayesspec.inference.density import Density
+from bayesspec.inference.mode import Mode
+from bayesspec.inference.posterior import Peak, find_peak
+from bayesspec.inference.rows import as_dataset
+from bayesspec.inference.sampling import sample_posterior
+from bayesspec.runtime.compat import convergence
+
+
+def sampled(peak, target_accept=0.9, chains=4):
+    sizes = {"draws": 300, "tune": 200, "chains": chains}
+    return sample_posterior(
+        peak, **sizes, target_accept=target_accept, rng=np.random.default_rng(0)
+    )
+
+
+def least_ess(solution):
+    return float(convergence(as_dataset({"u": solution.points}))[0]["u"].min())
+
+
+def two_modes(log_ratio):
+    """At -1 and at 1, with the second higher by `log_ratio`."""
+    with pm.Model() as model:
+        x, ratio = pm.Normal("x", 0, 1), pm.Data("ratio", float(log_ratio))
+        pm.Potential("both", pt.logaddexp(-50 * (x + 1) ** 2, ratio - 50 * (x - 1) ** 2))
+    return Density(model)
+
+
+def test_chains_that_mix_badly_run_again_and_find_the_true_spread():
+    def banana(u):
+        bend = (u[1] - u[0] ** 2) / 0.1
+        return -(u[0] ** 2 + bend**2) / 2, np.array([20 * u[0] * bend - u[0], -10 * bend])
+
+    peak = Peak(two_modes(0), banana, Mode(np.zeros(2), np.diag([1.0, 100]), True), None, ())
+    once, again = sampled(peak, 0.89), sampled(peak)
+    assert again.points.shape == once.points.shape == (4, 300, 2)
+    assert again.stats["diverging"].shape == (4, 300)
+    assert least_ess(again) > 2 * least_ess(once)
+    assert again.points[..., 0].std() == pytest.approx(1, abs=0.2)
+
+
+def test_the_optimisers_starts_report_a_rival_of_like_height():
+    found = find_peak(two_modes(1), restarts=8)
+    assert found.mode.point == pytest.approx([1], abs=0.02)
+    assert "rival mode, 0.37 times as high, where x is -0.99 instead of 0.99" in found.problems[0]
+    assert not find_peak(two_modes(8), restarts=8).problems
+
+
+def test_chains_in_two_modes_report_the_rival():
+    density = two_modes(0)
+    wide = Mode(np.array([0.5]), np.array([[0.3]]), True)
+    wide_enough = Peak(density, density.log_density(), wide, None, ())
+    assert "rival mode" in sampled(wide_enough, chains=16).peak.problems[0]
