@@ -28,10 +28,11 @@ MATERN = {"sill": 1.0, "range": 0.2, "nu": 1.0, "nugget": 0.1}
 
 
 def process_state():
+    settings = str(pytensor.config)  # first, since it may import a module that adds a filter
     return {
         "filters": list(warnings.filters),
         "display": (warnings.showwarning, warnings._showwarnmsg_impl),
-        "pytensor": str(pytensor.config),
+        "pytensor": settings,
         "xarray": dict(xr.get_options()),
         "blas": {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()},
         "model": pm.Model.get_context(error_if_none=False),
