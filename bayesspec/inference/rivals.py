@@ -7,8 +7,9 @@ import numpy as np
 from bayesspec.inference.density import Density, LogDensity
 from bayesspec.runtime.arrays import Array
 
+RIVAL = "The posterior has a rival mode"
 # These are differences of the log density.
-_RIVAL = 3.0  # the most by which a mode may be lower, and still matter
+_LOWER = 3.0  # the most by which a mode may be lower, and still matter
 _VALLEY = 3.0  # the least dip between two modes that a sampler seldom crosses
 _ON_THE_WAY = np.linspace(0, 1, 9)[1:-1, None]
 
@@ -19,7 +20,7 @@ def rival_modes(
     """A warning about the highest of some `others`, all local maxima, that rivals the `mode`."""
     top = log_density(mode)[0]
     for height, other in sorted(((log_density(x)[0], x) for x in others), key=lambda p: -p[0]):
-        if not height > top - _RIVAL or np.allclose(other, mode, atol=0.1):
+        if not height > top - _LOWER or np.allclose(other, mode, atol=0.1):
             continue
         lowest = min(log_density(x)[0] for x in mode + _ON_THE_WAY * (other - mode))
         if lowest < min(height, top) - _VALLEY:
@@ -27,7 +28,7 @@ def rival_modes(
             here, there = (density.values(x)[name].ravel() for x in (mode, other))
             entry = np.abs(here - there).argmax()
             return (
-                f"The posterior has a rival mode, {np.exp(min(height - top, 50)):.2g} times as "
+                f"{RIVAL}, {np.exp(min(height - top, 50)):.2g} times as "
                 f"high, where {name} is {there[entry]:.3g} instead of {here[entry]:.3g}. The "
                 "intervals do not weigh the two. Choose between them with priors=, and compare.",
             )

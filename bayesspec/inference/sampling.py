@@ -9,7 +9,7 @@ import xarray as xr
 from bayesspec.inference.mode import Mode, climb, matrix_power
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import Peak, Solution
-from bayesspec.inference.rivals import rival_modes
+from bayesspec.inference.rivals import RIVAL, rival_modes
 from bayesspec.inference.rows import as_dataset
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import convergence
@@ -18,6 +18,7 @@ _USUAL_ACCEPT, _FIRM_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.97, 0.99
 _POOR_SHARE, _ENOUGH = 0.1, 400  # the ESS over the draws; and an ESS that makes up for that
 _MOST_THINNING = 4
 _APART = 1.05  # an R-hat at which chains may lie in different modes
+_STUCK = 0.02  # the share of divergences from which a chain's draws mislead
 _STRAYED = 10.0  # how far a chain's mean log density lies below the best, if it is of no account
 
 
@@ -37,9 +38,9 @@ def sample_posterior(
         return Solution("sample", peak, points, stats)
 
     ess, r_hat = _mixing(points)
-    if r_hat > _APART and (rivals := _rivals(peak, points, stats)):
-        peak = replace(peak, problems=tuple(dict.fromkeys([*peak.problems, *rivals])))
-        return Solution("sample", peak, points, stats)
+    known = any(RIVAL in problem for problem in peak.problems)
+    if r_hat > _APART and not known and (rivals := _rivals(peak, points, stats)):
+        peak = replace(peak, problems=(*peak.problems, *rivals))
     mode = peak.mode
     if ess < min(_POOR_SHARE * chains * draws, _ENOUGH):
         mode = _as_sampled(points, stats, peak.mode)
@@ -69,8 +70,9 @@ def _rivals(peak: Peak, points: Array, stats: xr.Dataset) -> tuple[str, ...]:
 
 def _as_sampled(points: Array, stats: xr.Dataset, mode: Mode) -> Mode:
     """The draws' own centre and spread, where they are enough to outweigh the mode's."""
-    levels = stats["lp"].mean("draw").to_numpy()
-    flat = np.vstack(list(points[levels > levels.max() - _STRAYED]))
+    levels, stuck = stats["lp"].mean("draw").to_numpy(), stats["diverging"].mean("draw").to_numpy()
+    sound = (levels > levels.max() - _STRAYED) & (stuck <= max(np.median(stuck), _STUCK))
+    flat = np.vstack(list(points[sound] if sound.any() else points))
     centre = np.median(flat, axis=0)
     white = (flat - centre) @ matrix_power(mode.curvature, 0.5)
     weight = len(flat) / (len(flat) + 50 * len(centre))
