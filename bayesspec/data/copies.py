@@ -16,6 +16,7 @@ from bayesspec.runtime.messages import warn
 _UNLIKELY = 0.01
 _MARGIN = 1.5  # on the expected ties, since noise is not Gaussian
 _PILE = 0.05  # the share of the places at which a value such as zero must occur
+_STANDS_OUT = 10  # times as often as the average value, unless it is the least
 _SHORTEST_GAPS = 10
 _ROUNDED = 0.2  # the share of values that recur at other places
 
@@ -33,7 +34,9 @@ def find_copies(place: Array, values: Array) -> Array:
         return again
     # Dry gauges and values under a detection limit tie whatever the noise.
     value = group_numbers(*values.T)
-    piled = (np.bincount(value[~again]) >= max(_PILE * len(np.unique(place)), 3))[value]
+    places = np.bincount(value[~again])
+    stands_out = (places >= _STANDS_OUT * places.mean()) | (np.arange(len(places)) == 0)
+    piled = (stands_out & (places >= max(_PILE * len(np.unique(place)), 3)))[value]
     pairs = _pairs(np.bincount(place))
     chance = np.prod([_tie_chance(place, column, ~again) for column in values.T])
     ties = _pairs(np.bincount(same[~piled]))

@@ -23,6 +23,7 @@ _CODES = np.concatenate([_SIZES, -_SIZES, [-9, -9.9, -9.99]]).astype(np.float32)
 _GROSS = 3.0  # a gap of this many times the range of all the nearer values
 _MOST_OUTLIERS = 0.05  # their share, at each end
 _LEAST_VALUES = 8
+_PILE, _MANY_LEVELS = 3, 20  # times the count of the next value; and distinct values
 _SHOWN = 5
 
 
@@ -66,8 +67,20 @@ def looks_like_code(values: Array) -> Array:
 
 
 def suspected_codes(values: Array) -> Array:
-    """Where values such as -9999 lie apart from all the others."""
-    coded = looks_like_code(values)
+    """Where values such as -9999, or many copies of an extreme, lie apart from all the others."""
+    return _apart(values, looks_like_code(values)) | _apart(values, _piled_extremes(values))
+
+
+def _piled_extremes(values: Array) -> Array:
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < _MANY_LEVELS:
+        return np.zeros(len(values), dtype=bool)
+    ends = [k for k, next_in in ((0, 1), (-1, -2)) if counts[k] >= _PILE * counts[next_in]]
+    # Whole numbers run on past zero, so among them -1 may be a reading like any other.
+    return np.isin(values, distinct[ends]) & ((distinct % 1).any() | (values != -1))
+
+
+def _apart(values: Array, coded: Array) -> Array:
     rest = values[~coded & ~np.isnan(values)] if coded.any() else values[:0]
     if not len(rest) or rest.min() == rest.max():
         return np.zeros(len(values), dtype=bool)

@@ -11,7 +11,7 @@ from bayesspec.data import scales
 from bayesspec.data.copies import announce_copies, find_copies, group_numbers
 from bayesspec.data.design import Design, require_full_rank
 from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites, in_one_piece
-from bayesspec.data.missing import screen, screen_codes
+from bayesspec.data.missing import name_rows, screen, screen_codes
 from bayesspec.data.tables import (
     array_table,
     as_names,
@@ -23,6 +23,7 @@ from bayesspec.data.tables import (
 )
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_rows
+from bayesspec.runtime.messages import warn
 from bayesspec.runtime.records import record
 
 MIN_ROWS = 10
@@ -155,9 +156,11 @@ def read_observations(
     known = [_known_variance(table, name, values, transform) for name in _named(error)]
     times = [] if occasion is None else [occasion[rows]]
 
-    copies = np.zeros(len(y), dtype=bool)
+    copies = echoes = np.zeros(len(y), dtype=bool)
     if len(sites) < len(y):
         copies = find_copies(group_numbers(place, *times, *x.T[1:], *known), given)
+        if covariates:
+            echoes = find_copies(group_numbers(place, *times, *known), given) & ~copies
     if copies.any():  # the coding and the frame are learned from the rows that count
         design = Design.learn(table[~copies], covariates)
         frame = Frame.learn(names, raw[~copies], lonlat, flat)
@@ -170,6 +173,12 @@ def read_observations(
         require_variation(name, column[seen], x[order[seen]], design.names)
 
     announce_copies(copies, table.index)
+    if echoes.any():
+        warn(
+            f"Some rows copy another's site and value but not its covariates: "
+            f"{name_rows(echoes, table.index)}. They were kept, and pull the nugget and the "
+            "coefficients to zero. If a merge repeated them, keep one of each."
+        )
     for name, own, scaled in zip(values, given.T, y.T, strict=True):
         screen(own, name, table.index, scaled)
         scales.warn_of_stand_ins(own, transform, name)

@@ -19,6 +19,7 @@ _MOST_NAMED = {"day": np.inf, "hour": 48, "minute": 120, "second": 120, "millise
 EXACT = 5e-3  # of a step: how far rounding may move a time
 _WIDEST_NAMED, _WIDEST_OTHER = 0.5, 0.25  # of a band, in steps
 _FINEST = 100  # exact steps in the shortest gap between two times
+_SAMPLE = 500  # times, on which most guesses at the step fail quickly
 _MOST_STEPS, _HUGE = 1e12, 1e100
 _CHANCE, _CHANCE_FOR_WHOLE_NUMBERS = 1e-2, 1e-4
 _SHORTEST_WALL_STEP = 1.5 / 24  # a shorter one would count an hour twice when clocks go back
@@ -112,10 +113,17 @@ def _loose_grid(axis: TimeAxis, times: Array, resolution: float, own_gap: float)
     """
     whole_numbers = not axis.in_days and bool((times == np.round(times)).all())
     limit = _CHANCE_FOR_WHOLE_NUMBERS if whole_numbers else _CHANCE
+    sample = times[:: len(times) // _SAMPLE + 1]
     for rough in _rough_steps(axis, times, own_gap):
-        for grid in _grids_near(axis, times, rough):
-            width = max(grid.width + resolution / grid.length, 1e-9)
+        if all(grid.width > _WIDEST_NAMED for grid in _grids_near(axis, sample, rough)):
+            continue
+        grids = list(_grids_near(axis, times, rough))
+        widths = [max(grid.width + resolution / grid.length, 1e-9) for grid in grids]
+        for grid, width in zip(grids, widths, strict=True):
             if width > (_WIDEST_NAMED if grid.named else _WIDEST_OTHER) or not grid.steps[-1]:
+                continue
+            # Any two huddles of numbers make a step, and a round one may only be near the true.
+            if not axis.in_days and (len(np.unique(grid.steps)) < 3 or width > 2 * min(widths)):
                 continue
             # Times that huddle within their band are one piece of evidence, not several.
             count = len(np.unique(8 * grid.steps + np.round(4 * grid.offsets / width)))

@@ -21,6 +21,7 @@ _EPOCH = pd.Timestamp("1970-01-01")
 _INSTANT = 1e-9  # in days: more than their rounding, and less than a millisecond
 _CF_UNITS = "days since 1970-01-01"
 _OFFSET = r"[T ]\d\d(?::?\d\d){0,2}(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$"
+_PACKED_DATE = r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])?"
 _TIME_WORDS = {"time", "times", "t", "date", "dates", "datetime", "timestamp", "step", "epoch"}
 _TIME_WORDS |= {"year", "years", "yr", "quarter", "month", "week", "day", "doy", "hour", "minute"}
 _MIXED_ZONES = "Some times have a time zone and others have none. Use tz_localize on the latter."
@@ -169,12 +170,18 @@ def are_times(labels: Any) -> bool:
 
 
 def screen_times(times: Any, name: Any, rows: pd.Index) -> None:
-    """Warn of times that lie far from all the others, as 9999 or 1 January 1970 may."""
+    """Warn of times that lie far from all the others, as 9999 or 1 January 1970 may,
+    and of dates that were written as numbers."""
     axis = TimeAxis.learn(times)
     values = axis.values(times)
     if not axis.dates:
         screen_codes(values, name, rows)
     distinct, place = np.unique(values, return_inverse=True)
+    if not axis.in_days and all(re.fullmatch(_PACKED_DATE, f"{time:.10g}") for time in distinct):
+        warn(
+            f"{name!r} holds numbers such as {distinct[0]:.0f}, which look like dates but were "
+            'taken as they are. Convert them with pd.to_datetime(..., format="%Y%m%d") or "%Y%m".'
+        )
     odd = gross_outliers(distinct)[place] & (axis.dates | ~suspected_codes(values))
     if odd.any():
         warn(

@@ -54,7 +54,7 @@ def slow_covariate(pattern, length, args):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, n=2000, fields=100, seed=1, parts=["tails", "covariate"])
+    args = options(__doc__, n=2000, fields=100, seed=2, parts=["tails", "covariate"])
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     if "tails" in args.parts:
         settings = [("uniform", 0.1, 0.1), ("uniform", 0.1, 1.0), ("clustered", 0.1, 0.1)]

@@ -96,3 +96,9 @@ def test_rounded_repeats_give_their_true_nugget():
     assert "450 observations:" in repr(model)
     with quiet():
         assert model.map().summary()["estimate"]["nugget"] == pytest.approx(0.09, rel=0.25)
+
+
+def test_rows_that_a_merge_repeated_with_other_covariates_are_named():
+    merged = pd.concat([sites(), sites()[:30].assign(c=1.0)], ignore_index=True)
+    with pytest.warns(bs.BayesspecWarning, match="not its covariates: rows 200, 201"):
+        assert "230 observations" in repr(bs.MaternField(merged, "z", XY, covariates=["c"]))

@@ -191,3 +191,9 @@ def test_check_finds_the_worst_repeat_variable_cell_reading_and_series():
         noise = np.random.default_rng(0).normal(size=(12, 128))
         noise[4] = np.convolve(noise[4], [1, 0.9], "same")
         assert bs.SeriesClusters(noise, n_clusters=1).map().check().worst.index[0] == 4
+
+
+@pytest.mark.parametrize("code", [0, -1, -5555, 77])
+def test_any_extreme_that_is_repeated_far_from_the_rest_is_suspect(code):
+    with warns(f"has {code} in cells .* looks like a code"):
+        bs.LatticeField(grid().where(grid().x > 2, code))

@@ -1,5 +1,7 @@
 """Every model reads times alike, and gives them back as they came."""
 
+from pathlib import Path
+
 import dateutil.tz
 import numpy as np
 import pandas as pd
@@ -136,3 +138,25 @@ def test_a_reading_that_was_sent_again_keeps_the_daily_step():
     assert "201 observations" in repr(model)
     assert "time step 1 day" in repr(model)
     assert np.isfinite(model.map().summary()).all().all()
+
+
+def test_a_released_fit_of_falling_month_ends_predicts_as_it_did():
+    fit = bs.load(Path(__file__).parents[1] / "fixtures" / "lattice-months-v2.nc")
+    days = pd.to_datetime(["2001-01-21", "2001-06-20", "2004-04-20", "2004-07-21"])
+    expected = [0.025144978, 1.067725878, 0.718849634, 0.772214325]
+    np.testing.assert_allclose(fit.predict({"t": days})["mean"], expected, atol=1e-6)
+    assert "t in steps of 1 month" in repr(fit)
+
+
+def test_dates_written_as_numbers_are_announced():
+    with pytest.warns(bs.BayesspecWarning, match="20210301, which look like dates"):
+        station_panel(panel(DAYS.strftime("%Y%m%d").astype(int)))
+    with pytest.warns(bs.BayesspecWarning, match="look like dates"):
+        assert "8 times" in repr(surveys(MONTHS[8:].strftime("%Y%m").astype(int))[1])
+
+
+def test_seconds_since_1970_with_jitter_are_daily():
+    table = panel(1.6e9 + 86400 * np.arange(40))
+    assert "time step 86400" in repr(
+        station_panel(table.assign(t=table.t + SECONDS.total_seconds()))
+    )
