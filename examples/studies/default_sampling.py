@@ -48,7 +48,7 @@ def outcome(model, seeds):
 
 if __name__ == "__main__":
     sets = [*OTHERS, *map_sets.READERS]
-    args = options(__doc__, data=True, sets=sets, covariances=list(COVARIANCES), seeds=[1, 2])
+    args = options(__doc__, data=True, sets=sets, covariances=list(COVARIANCES), seeds=[1])
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # printed instead
     rows = []
     for name in args.sets:
