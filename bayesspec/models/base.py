@@ -4,30 +4,25 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesspec.inference.density import Density, each_draw
+from bayesspec.inference.density import Density
 from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
 from bayesspec.inference.imported import NamedDraws, solution_of
 from bayesspec.inference.posterior import LAPLACE_DRAWS, Peak, Solution, laplace_points
 from bayesspec.inference.sampling import sample_posterior
-from bayesspec.inference.units import Units
+from bayesspec.models.extras import Extras
 from bayesspec.models.form import Form
 from bayesspec.models.sources import Source
-from bayesspec.results.fit import F, with_latent, with_log_likelihood, with_replicates
-from bayesspec.runtime.arrays import Array
+from bayesspec.results.fit import F, with_latent
 from bayesspec.runtime.executors import using
-from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import is_number, listing, require_count, warn
 from bayesspec.runtime.progress import progress_bars
-from bayesspec.runtime.threads import one_blas_thread, parallel_map
-
-_MOST_TERMS = 100_000_000
-_REPLICATES = 200
+from bayesspec.runtime.threads import one_blas_thread
 
 
 class Model(ABC, Generic[F]):
@@ -185,77 +180,19 @@ class Model(ABC, Generic[F]):
             warn(problem)
         return peak
 
-    def _extras(self, draws: int, log_likelihood: bool, posterior_predictive: Any) -> "_Extras":
-        count = (
-            _REPLICATES * int(posterior_predictive)
-            if isinstance(posterior_predictive, bool)
-            else posterior_predictive
-        )
-        require_count("posterior_predictive", count, 0)
-        if count:
-            size = self._source().observed().size
-            require_memory(
-                16 * count * size, "So many replicates", "Give a smaller posterior_predictive"
-            )
-        return _Extras(self._checked_units(draws) if log_likelihood else None, count)
+    def _extras(self, draws: int, log_likelihood: bool, posterior_predictive: bool | int) -> Extras:
+        return Extras.checked(self._form, self._source, draws, log_likelihood, posterior_predictive)
 
-    def _checked_units(self, draws: int) -> Units:
-        units = self._form.units()
-        if units is None:
-            raise ValueError(
-                "This form of the model has no log-likelihood term for each unit. Use "
-                "bayesspec.cross_validate instead."
-            )
-        if draws * len(units.labels) > _MOST_TERMS:
-            raise ValueError(
-                f"{draws:,} draws of {len(units.labels):,} terms are more than {_MOST_TERMS:,}. "
-                "Use fewer draws, or bayesspec.cross_validate."
-            )
-        return units
-
-    def _finish(self, solution: Solution, extras: "_Extras", rng: np.random.Generator) -> F:
-        fit, units = self._form.result(solution, rng), extras.units
+    def _finish(self, solution: Solution, extras: Extras, rng: np.random.Generator) -> F:
+        fit = self._form.result(solution, rng)
         if latent := [name for name in self._form.latent if name in solution.peak.density.labels]:
             values = solution.draws()
             fit = with_latent(fit, {name: values[name] for name in latent})
-        if units is not None:
-            theta = solution.draws()["theta"]
-            rows = theta.reshape(-1, theta.shape[-1])
-            jobs = list(zip(rows, rng.spawn(len(rows)), strict=True))
-            terms = list(parallel_map(lambda job: units.terms(*job), jobs, "Log-likelihood"))
-            fit = with_log_likelihood(fit, units, np.reshape(terms, (*theta.shape[:2], -1)))
-        if extras.replicates:
-            fit = with_replicates(fit, *self._replicates(solution, extras.replicates, rng))
-        return announce(fit)
-
-    def _replicates(
-        self, solution: Solution, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Shape (chains, draws, *data), and the numbers of those evenly spaced draws."""
-        chains, draws, _ = solution.points.shape
-        chosen = np.unique(np.linspace(0, draws - 1, -(-count // chains)).astype(int))
-        points, source = solution.points[:, chosen], self._source()
-        values = solution.peak.density.values(
-            points.reshape(chains * len(chosen), points.shape[-1])
-        )
-        jobs = list(zip(each_draw(values), rng.spawn(chains * len(chosen)), strict=True))
-        found = list(
-            parallel_map(
-                lambda job: self._form.simulate(job[0], source, job[1])[0], jobs, "Replicates"
-            )
-        )
-        return np.reshape(found, (chains, len(chosen), -1)), chosen
+        return announce(extras.added_to(fit, solution, rng))
 
     @abstractmethod
     def _source(self) -> Source:
         """For studies, which refit the model on other data."""
-
-
-class _Extras(NamedTuple):
-    """What was asked for beside the draws."""
-
-    units: Units | None
-    replicates: int
 
 
 def _require_free(density: Density) -> None:

@@ -99,7 +99,7 @@ def _sampling_problems(table: pd.DataFrame, stats: xr.Dataset | None) -> tuple[s
     if stats is not None and (divergences := int(stats["diverging"].sum())):
         problems.append(
             f"{divergences} of {stats['diverging'].size} draws were divergences, so the posterior "
-            "may be biased. Raise target_accept towards 0.99, or fix a poorly known parameter."
+            "may be biased. Raise target_accept towards 1, or fix a poorly known parameter."
         )
     if unmixed := table.index[table["r_hat"] > _HIGH_R_HAT].tolist():
         problems.append(
