@@ -1,5 +1,6 @@
 """Tables 3.1 and 3.2 of Deb (2018), and the coverage of StationPanel's intervals."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -77,9 +78,39 @@ def coverage(replicates):
     show(rows, digits=1)
 
 
+def published(replicates):
+    """The sill is January's nugget, as the paper has it. A quarter of the values exceed 6."""
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
+    known = {"space_decay": 0.01, "time_decay": 1.0}
+    nuggets = {"nugget[Apr]": 0.4, "nugget[Jul]": 0.2, "nugget[Dec]": 0.4 + 0.1 * np.sqrt(3)}
+    rows = []
+    for decays, threshold in (("known", None), ("known", 6), ("grid", None)):
+        rng, hits, warned = np.random.default_rng(1), [], 0
+        for _ in range(replicates):
+            table, truth = panels.network(12, 104, rng, sill=0.6)
+            truth = pd.concat([truth.drop(list(known)), pd.Series(nuggets)])
+            fit = bs.StationPanel(
+                table,
+                *panels.COLUMNS,
+                covariates=["a", "b"],
+                regions="region",
+                likelihood="published",
+                threshold=threshold,
+                priors=known if decays == "known" else None,
+            ).map(progressbar=False)
+            summary = fit.summary().loc[truth.index]
+            hits.append((summary["lower"] < truth) & (truth < summary["upper"]))
+            warned += bool(fit.warnings)
+        rows.append({"decays": decays, "threshold": str(threshold)})
+        rows[-1] |= {**(100 * pd.DataFrame(hits).mean()), "warned": warned}
+    show(rows, digits=0)
+
+
 if __name__ == "__main__":
-    args = options(__doc__, parts=["tables", "coverage"], tests=500, panels=200)
+    args = options(__doc__, parts=["tables", "coverage", "published"], tests=500, panels=200)
     if "tables" in args.parts:
         tables(args.tests)
     if "coverage" in args.parts:
         coverage(args.panels)
+    if "published" in args.parts:
+        published(args.panels // 2)

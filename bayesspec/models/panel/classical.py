@@ -22,7 +22,7 @@ from bayesspec.runtime.threads import parallel_map
 SPACE_DECAYS = 140.7 * np.array([0.001, 0.005, 0.01, 0.05, 0.1, 0.3, 0.5])
 TIME_DECAYS = (0.5, 0.75, 1.0, 1.5)
 _TRAINING_SHARE = 0.8
-_LEAST_RATIO = 1e-2  # of a season's nugget to the sill
+LEAST_RATIO = 1e-2  # of a season's nugget to the sill
 _ROUNDS = 200
 
 
@@ -47,20 +47,16 @@ def estimate(
     lags, count = cdist(panel.points, panel.points), len(panel.y)
     weights = None
     if exceeds is not None and 0 < exceeds.sum() < count:
-        weights = [1 + (2 * exceeds[rows] - 1) * 2 / np.log(count) for _, rows in mean.members()]
+        weights = loss_weights(exceeds)
     unit = np.ones(model.NUGGETS + len(panel.seasons))  # the parameters in units of the sill
     unit[[model.SPACE_DECAY, model.TIME_DECAY, model.DRIFT_SILL]] = *decays, 0
     ratios = unit[model.NUGGETS :]
     if fixed:
         ratios[:] = fixed["nugget"] / fixed["sill"]
     for _ in range(_ROUNDS):
-        gram = plain = _gram(mean, unit, lags)
+        gram = plain = whitened_gram(mean, unit, lags)
         if weights is not None:
-            rooted = [
-                np.sqrt(w)[:, None] * inverse_root(unit, lags, b)
-                for b, w in zip(blocks, weights, strict=True)
-            ]
-            gram = model.gram_matrix(blocks, [r.T @ r for r in rooted], mean.size)
+            gram = weighted_gram(mean, unit, lags, weights)
         contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
         sill = fixed.get("sill", contrast @ plain @ contrast / count)
         updated = (
@@ -112,7 +108,7 @@ def score_test(null: PanelMean, theta: Array) -> HypothesisTest:
     lags, null = cdist(null.panel.points, null.panel.points), replace(null, centred=False)
     left, ranks = [], []
     for mean in (null, replace(null, trends="regional")):
-        gram = _gram(mean, theta, lags)
+        gram = whitened_gram(mean, theta, lags)
         effects, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-11)
         left.append(gram[-1, -1] - gram[-1, :-1] @ effects)
         ranks.append(rank)
@@ -174,18 +170,30 @@ def _exponential_smooth(values: Array, keep: Array) -> Array:
     return out
 
 
-def _gram(mean: PanelMean, theta: Array, lags: Array) -> Array:
+def loss_weights(exceeds: Array) -> Array:
+    """Those of eq. (3.7)."""
+    return 1 + (2 * exceeds - 1) * 2 / np.log(len(exceeds))
+
+
+def weighted_gram(mean: PanelMean, theta: Array, lags: Array, weights: Array) -> Array:
+    """Of the columns after `inverse_root`, with a weight for each row of the panel."""
+    rooted = [
+        np.sqrt(weights[rows])[:, None] * inverse_root(theta, lags, block)
+        for block, (_, rows) in zip(mean.blocks, mean.members(), strict=True)
+    ]
+    return model.gram_matrix(mean.blocks, [r.T @ r for r in rooted], mean.size)
+
+
+def whitened_gram(mean: PanelMean, theta: Array, lags: Array) -> Array:
     grams = [model.filter_block(theta, lags, block).gram for block in mean.blocks]
     return model.gram_matrix(mean.blocks, grams, mean.size)
 
 
-def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: Array) -> Array:
-    """Towards each season's maximum likelihood from its own residuals alone (steps 5 to 7)."""
-    unit, apart = unit.copy(), []
-    ratios = unit[model.NUGGETS :]
+def seasons_apart(blocks: Sequence[Block], unit: Array, contrast: Array) -> list[Block]:
+    """The residuals, with the seasons moved so far apart in time that they are independent."""
+    apart = []
     for block in blocks:
         order = np.argsort(block.season, kind="stable")
-        # Seasons are moved so far apart in time that they are independent.
         gap = np.ptp(block.time) + 50 / unit[model.TIME_DECAY] if len(order) else 0
         residuals = block.columns[order] @ contrast[[*block.effects, -1], None]
         time = (block.time + gap * block.season)[order]
@@ -199,6 +207,13 @@ def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: 
                 residuals,
             )
         )
+    return apart
+
+
+def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: Array) -> Array:
+    """Towards each season's maximum likelihood from its own residuals alone (steps 5 to 7)."""
+    unit, apart = unit.copy(), seasons_apart(blocks, unit, contrast)
+    ratios = unit[model.NUGGETS :]
     for _ in range(2):
         squares, precisions = np.full((2, len(ratios)), 1e-300)
         for block in apart:
@@ -206,5 +221,5 @@ def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: 
                 season = block.season[found.filtered.rows]
                 squares += np.bincount(season, found.squares, len(ratios))
                 precisions += np.bincount(season, found.precision, len(ratios))
-        ratios[1:] = np.maximum(ratios * squares / precisions, _LEAST_RATIO)[1:]
+        ratios[1:] = np.maximum(ratios * squares / precisions, LEAST_RATIO)[1:]
     return ratios

@@ -27,7 +27,7 @@ from bayesspec.results.estimates import estimates_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
 
-_ENSEMBLE = 16
+ENSEMBLE = 16
 
 
 @dataclass(eq=False)
@@ -62,23 +62,13 @@ class PanelForm(Form[PanelFit]):
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
     ) -> Draw:
-        mean, p, theta = self.mean, self.mean.panel, values["theta"]
-        found, trends = panel_values(mean, theta, rng)
-        columns = mean.raw_columns() - mean.centres[p.station]
-        effects = np.zeros(mean.size)
-        first, random = mean.station_count, mean.regional_count * (not mean.centred)
-        effects[first + random :] = np.linalg.lstsq(columns[:, random:-1], columns[:, -1])[0]
-        found += mean.centres[p.station, -1] + columns[:, :-1] @ effects[first:]
-        effects[first : first + random] = trends[:random]
-        truth = dict(zip(*rows_of(panel_dataset(mean, (), theta, effects)), strict=True))
-        truth.pop("beta[intercept]", None)
-        return scales.backward(found, p.transform), truth
+        return simulate_panel(self.mean, values["theta"], rng)
 
     def result(self, solution: Solution, rng: np.random.Generator) -> PanelFit:
         mean, mode = self.mean, solution.at_mode()["theta"]
         # The trends' shrinkage depends on trend_sd, so even after map they average over it.
         varied = replace(solution, method="sample") if len(solution.peak.mode.point) else solution
-        chosen, nearest = varied.representatives(_ENSEMBLE)
+        chosen, nearest = varied.representatives(ENSEMBLE)
         thetas = np.vstack([mode, chosen["theta"]])
         found = list(parallel_map(partial(model.effects_at, mean), list(thetas), "Effects"))
         means, roots = np.array([e.mean for e in found]), np.array([e.root for e in found])
@@ -96,3 +86,18 @@ class PanelForm(Form[PanelFit]):
         kept = slice(1, None) if solution.method == "sample" else slice(1)
         estimates = estimates_of(solution, posterior, at_mode)
         return PanelFit(estimates, mean, thetas[kept], means[kept], roots[kept], differ)
+
+
+def simulate_panel(mean: PanelMean, theta: Array, rng: np.random.Generator) -> Draw:
+    """The effects with flat priors are at their least-squares values."""
+    p = mean.panel
+    found, trends = panel_values(mean, theta, rng)
+    columns = mean.raw_columns() - mean.centres[p.station]
+    effects = np.zeros(mean.size)
+    first, random = mean.station_count, mean.regional_count * (not mean.centred)
+    effects[first + random :] = np.linalg.lstsq(columns[:, random:-1], columns[:, -1])[0]
+    found += mean.centres[p.station, -1] + columns[:, :-1] @ effects[first:]
+    effects[first : first + random] = trends[:random]
+    truth = dict(zip(*rows_of(panel_dataset(mean, (), theta, effects)), strict=True))
+    truth.pop("beta[intercept]", None)
+    return scales.backward(found, p.transform), truth

@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
-from bayesspec.data import scales
 from bayesspec.data.design import require_full_rank
 from bayesspec.inference.posterior import theta_at_mode
 from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model, announce
+from bayesspec.models.defaults import Default, DefaultChoice
 from bayesspec.models.panel import classical as published
 from bayesspec.models.panel import likelihood as model
 from bayesspec.models.panel.data import read_panel
@@ -19,14 +18,18 @@ from bayesspec.models.panel.fit import PanelFit
 from bayesspec.models.panel.form import PanelForm
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import DRIFT, NAMES, default_priors, panel_dataset
+from bayesspec.models.panel.published import PublishedForm
+from bayesspec.models.panel.steps import PM25_LIMIT, run_steps
+from bayesspec.models.published import refuse
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.results.estimates import classical_estimates
 from bayesspec.results.hypothesis import HypothesisTest
-from bayesspec.runtime.messages import is_number, require_choice, require_positive
+from bayesspec.runtime.messages import require_choice, require_positive
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 _MOST_STATES = 150_000_000  # times by stations squared, summed over the blocks
+_SPATIAL = DefaultChoice("spatial")
 
 
 class StationPanel(Model[PanelFit]):
@@ -62,9 +65,14 @@ class StationPanel(Model[PanelFit]):
     drift
         Whether each station also wanders slowly by itself. By default it does, unless the
         intercepts are "centred".
+    likelihood
+        "published" is a criterion whose maximum is `classical()`. Its intercepts are centred, and
+        it has no drift and no coupling.
+    threshold
+        For the published likelihood, as for `classical`.
     """
 
-    _form: PanelForm
+    _form: PanelForm | PublishedForm
 
     def __init__(
         self,
@@ -84,13 +92,25 @@ class StationPanel(Model[PanelFit]):
         seasons: Any = "auto",
         regions: Any = None,
         trends: str | None = "regional",
-        intercepts: str = "spatial",
+        intercepts: str = _SPATIAL,
         coupled: bool = False,
         drift: bool | None = None,
+        likelihood: str = "exact",
+        threshold: float | None = PM25_LIMIT,
     ) -> None:
         require_choice("trends", trends, ("regional", "common", None))
         require_choice("intercepts", intercepts, ("spatial", "centred"))
         require_choice("drift", drift, (True, False, None))
+        require_choice("likelihood", likelihood, ("exact", "published"))
+        if likelihood == "published":
+            spatial = intercepts == "spatial" and not isinstance(intercepts, Default)
+            refuse({'intercepts="spatial"': spatial, "coupled=True": coupled, "drift=True": drift})
+            intercepts = "centred"
+        elif not isinstance(threshold, Default):
+            raise ValueError(
+                'The exact likelihood has no weights. Pass likelihood="published" too, or give '
+                "threshold to classical()."
+            )
         reading = snapshot(value=value, coords=coords, time=time, station=station)
         reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
@@ -98,6 +118,7 @@ class StationPanel(Model[PanelFit]):
         reading["min_share"] = None if period is None else 0  # studies refit the whole periods
         self._arguments = reading | snapshot(data=table, trends=trends, intercepts=intercepts)
         self._arguments |= snapshot(coupled=coupled, drift=drift, priors=priors)
+        self._arguments |= snapshot(likelihood=likelihood, threshold=threshold)
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))
         if len(np.unique(panel.time)) * (np.bincount(mean.block_of) ** 2).sum() > _MOST_STATES:
             raise ValueError(
@@ -105,7 +126,12 @@ class StationPanel(Model[PanelFit]):
                 "Use more regions, coupled=False, or a longer period."
             )
         defaults = default_priors(mean, not mean.centred if drift is None else drift)
-        self._form = PanelForm(mean, defaults, Priors(defaults, priors))
+        chosen = Priors(defaults, priors)
+        if likelihood == "published":
+            self._form = PublishedForm(mean, defaults, chosen, threshold)
+            self._form.require_usable(priors or {})
+        else:
+            self._form = PanelForm(mean, defaults, chosen)
         _require_identified(mean)
 
     def __repr__(self) -> str:
@@ -114,7 +140,7 @@ class StationPanel(Model[PanelFit]):
     def classical(
         self,
         *,
-        threshold: float | None = 35.0,
+        threshold: float | None = PM25_LIMIT,
         space_decays: Sequence[float] | None = None,
         time_decays: Sequence[float] | None = None,
         seed: int | np.random.Generator | None = None,
@@ -126,35 +152,25 @@ class StationPanel(Model[PanelFit]):
         ----------
         threshold
             Values from this up, on the data's scale, get more weight. The paper's is a limit on
-            PM2.5 in µg/m³. None makes every weight one.
+            PM2.5 in µg/m³, and warns if it falls inside the data without having been given. None
+            makes every weight one. A published model's own threshold replaces the default.
         space_decays, time_decays
             The grids to cross-validate. By default they are the paper's, scaled to the network's
             size, or a value fixed in `priors`.
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
         """
-        mean, fixed = replace(self._form.mean, centred=True), self._form.priors.fixed
+        form, mean = self._form, replace(self._form.mean, centred=True)
         _require_identified(mean)
-        p, exceeds = mean.panel, None
-        if threshold is not None:
-            if not is_number(threshold) or np.isnan(threshold):
-                raise ValueError(f"threshold must be a number or None, not {threshold!r}.")
-            exceeds = scales.backward(p.y, p.transform) >= threshold * (1 - 1e-12)
-        variances = {name: value for name, value in fixed.items() if name in ("sill", "nugget")}
-        if len(variances) == 1:
-            raise ValueError("classical() ties the sill to the nugget. Fix both or neither.")
-        space = self._grid(
-            "space_decay", space_decays, published.SPACE_DECAYS / pdist(p.points).mean()
-        )
-        time = self._grid("time_decay", time_decays, published.TIME_DECAYS)
+        if isinstance(form, PublishedForm) and isinstance(threshold, Default):
+            threshold = form.threshold
         with progress_bars(progressbar), one_blas_thread():
-            decays = published.choose_decays(mean, space, time, exceeds, variances)
-            theta, effects, converged = published.estimate(mean, decays, exceeds, variances)
+            theta, effects, _, problems = run_steps(
+                mean, threshold, form.priors.fixed, space_decays, time_decays
+            )
         point = panel_dataset(mean, NAMES[:3], theta, effects.mean)
         errors = np.linalg.norm(effects.root, axis=1)
         sds = panel_dataset(mean, (), theta, errors).drop_vars("nugget")
-        problem = "The eight steps did not converge. Try fewer seasons, or map()."
-        problems = [] if converged else [problem]
         estimates = classical_estimates(point, sds if len(sds) else None, problems=problems)
         return announce(
             PanelFit(estimates, mean, theta[None], effects.mean[None], effects.root[None], None)
@@ -197,19 +213,15 @@ class StationPanel(Model[PanelFit]):
         Give every parameter that has a prior. `nugget` is a scalar, or has an entry a season.
         Leave out both `drift_sill` and `drift_decay` for no drift. The likelihood is exact, so
         `calibrate` changes nothing.
+
+        The published criterion takes the free variables of `pymc` instead, and is calibrated.
         """
+        if isinstance(self._form, PublishedForm):
+            return super().loglik(calibrate=calibrate, **parameters)
         names = self._form.defaults.keys()
         if set(parameters) not in (set(names), names - set(DRIFT)):
             raise TypeError(f"loglik takes {', '.join(names)}.")
         return model.panel_potential(self._form.mean, self._form.vector(parameters))
-
-    def _grid(self, name: str, given: Any, default: Any) -> list[float]:
-        grid = np.ravel(
-            self._form.priors.fixed.get(name, default) if given is None else given
-        ).tolist()
-        for value in grid or [None]:
-            require_positive(f"Each of {name}s", value)
-        return grid
 
     def _source(self) -> TableSource:
         return TableSource.of(type(self), self._arguments, self._form.mean.panel, None)

@@ -1,0 +1,134 @@
+"""The graph of a `StationPanel` with the published likelihood, and the fit that it leads to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesspec.inference.density import Density
+from bayesspec.inference.imported import NamedDraws
+from bayesspec.inference.mode import matrix_power
+from bayesspec.inference.posterior import Solution
+from bayesspec.inference.priors import Prior, Priors, as_data
+from bayesspec.models.form import Draw, Form
+from bayesspec.models.panel.classical import LEAST_RATIO
+from bayesspec.models.panel.criterion import Criterion
+from bayesspec.models.panel.fit import PanelFit
+from bayesspec.models.panel.form import ENSEMBLE, simulate_panel
+from bayesspec.models.panel.likelihood import NUGGETS
+from bayesspec.models.panel.mean import PanelMean
+from bayesspec.models.panel.priors import NAMES, panel_dataset
+from bayesspec.models.panel.steps import Limit, exceedances, fixed_variances, run_steps
+from bayesspec.models.sources import TableSource
+from bayesspec.results.estimates import estimates_of
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.threads import one_blas_thread
+
+_DECAYS = ("space_decay", "time_decay")
+_RATIO_SIGMA = 1.0
+
+
+@dataclass(eq=False)
+class PublishedForm(Form[PanelFit]):
+    """Its free variables are `sill`, `excess_ratio` and `standard_effects`.
+
+    A later season's nugget is the sill times the sum of its `excess_ratio` and the least ratio.
+    """
+
+    mean: PanelMean
+    defaults: dict[str, Prior]
+    priors: Priors
+    threshold: float | None
+
+    def require_usable(self, given: Mapping[str, Any]) -> None:
+        """Of the threshold, and of the priors that the user gave."""
+        exceedances(self.mean.panel, self.threshold)
+        for name in (*_DECAYS, "nugget"):
+            if name in given and name not in self.priors.fixed:
+                raise ValueError(
+                    f"The published likelihood takes no prior for {name!r}. Fix it at a number, "
+                    "or leave it out."
+                )
+        fixed_variances(self.priors.fixed)
+
+    @cached_property
+    def limit(self) -> Limit:
+        with one_blas_thread():
+            return run_steps(self.mean, self.threshold, self.priors.fixed)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        with one_blas_thread():
+            return Criterion.at(self.mean, self.limit)
+
+    @cached_property
+    def _effect_units(self) -> Array:
+        """Each effect's size if it explained all of the centred response."""
+        sds = (self.mean.raw_columns() - self.mean.centres[self.mean.panel.station]).std(axis=0)
+        return sds[-1] / sds[:-1]
+
+    def build(self) -> None:
+        sill = self.priors.variable("sill")
+        ratios = as_data(self.criterion.unit[NUGGETS:])
+        later = len(self.mean.panel.seasons) - 1
+        if later and "nugget" not in self.priors.fixed:
+            excess = pm.LogNormal("excess_ratio", as_data(np.zeros(later)), _RATIO_SIGMA)
+            ratios = pt.concatenate([ratios[:1], LEAST_RATIO + excess])
+        effects = as_data(self._effect_units)
+        if self.mean.size:
+            effects = effects * pm.Flat("standard_effects", shape=effects.shape)
+        held = as_data(self.limit.theta[1:NUGGETS])
+        pm.Deterministic("theta", pt.concatenate([sill[None], held, sill * ratios]))
+        vector = pm.Deterministic("vector", pt.concatenate([sill[None], ratios[1:], effects]))
+        pm.Potential("likelihood", self.criterion.potential(vector))
+
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
+        slopes = density.jacobian("vector", x)
+        curvature, covariance = self.criterion.moments(self.mean.blocks)
+        return slopes.T @ curvature @ slopes, slopes.T @ covariance @ slopes
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        p = self.mean.panel
+        if name == "excess_ratio" and name not in draws:
+            nuggets = np.stack([draws[f"nugget[{season}]"] for season in p.seasons[1:]], axis=-1)
+            # A draw on the bound may have been rounded to just below it.
+            excess = nuggets / draws["sill"][..., None] - LEAST_RATIO
+            return np.where(np.abs(excess) < 1e-12, 1e-12, excess)
+        if name == "standard_effects" and name not in draws:
+            effects = np.stack([draws[row] for row in self.mean.names], axis=-1)
+            effects[..., [row.startswith("beta[") for row in self.mean.names]] *= p.design.spread
+            return effects / self._effect_units
+        return draws[name]
+
+    def simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> Draw:
+        return simulate_panel(self.mean, values["theta"], rng)
+
+    def result(self, solution: Solution, rng: np.random.Generator) -> PanelFit:
+        mean, mode, draws = self.mean, solution.at_mode(), solution.draws()
+        first = len(mean.panel.seasons)
+        effects, centre = draws["vector"][..., first:], mode["vector"][first:]
+        posterior = panel_dataset(mean, NAMES[:3], draws["theta"], effects)
+        at_mode = panel_dataset(mean, NAMES[:3], mode["theta"], centre)
+        estimates = estimates_of(solution, posterior, at_mode, problems=self._problems())
+        rows = np.concatenate(effects)
+        if solution.method == "sample":
+            centre = rows.mean(axis=0)
+        root = matrix_power((rows - centre).T @ (rows - centre) / len(rows), 0.5, floor=0)
+        thetas = solution.representatives(ENSEMBLE)[0]["theta"]
+        centres, roots = np.array([centre] * len(thetas)), np.array([root] * len(thetas))
+        return PanelFit(estimates, mean, thetas, centres, roots, None)
+
+    def _problems(self) -> list[str]:
+        problems = list(self.limit.problems)
+        if self.limit.exceeds is not None:
+            problems.append(
+                "The published weights depend on the response, which biases the effects by more "
+                "than their intervals allow for. Give threshold=None."
+            )
+        return problems
