@@ -1,6 +1,7 @@
 """AsyncRegression's bands and error, eq. (A.4) of Brillinger (2003), and the whiteness test."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,57 @@ def bands(replicates):
         show(means.assign(readings=f"{100 * scale}, {90 * scale}", RMSE=means.pop("square") ** 0.5))
 
 
+def readings(replicates):
+    """New readings of y on 200 random days, against `classical().predict` and against eq. (3.2)."""
+    noises = {
+        "0.1": lambda x: NOISE,
+        "0.5": lambda x: 0.5,
+        "1.5": lambda x: 1.5,
+        "0.5 exp(0.6 x)": lambda x: 0.5 * np.exp(0.6 * x),
+    }
+    rows = []
+    for scale, (label, noise) in product((1, 10), noises.items()):
+        rng, hits = np.random.default_rng(scale), []
+        for _ in range(replicates):
+            x, y = gauges(rng, scale, daily := river(rng))
+            at = np.append(daily[y.index], rng.choice(daily, 200))
+            values = relation(at) + noise(at) * rng.normal(size=len(at))
+            y[:], at, new = values[: len(y)], at[len(y) :], values[len(y) :]
+            fit = bs.AsyncRegression(x, y).classical()
+            found = fit.predict(at)
+            paper = fit.predict(at, noise=False)["sd"] ** 2 + fit.local_variance(at)
+            errors = np.abs(new - found["mean"])
+            hits.append([(errors < 1.96 * sd).mean() for sd in (found["sd"], np.sqrt(paper))])
+        ours, theirs = 100 * np.mean(hits, axis=0)
+        rows.append({"scale": scale, "noise": label, "predict": ours, "with eq. (3.2)": theirs})
+    show(rows, digits=1)
+
+
+def published(replicates):
+    """The published likelihood's bands, for the true g and for the estimate's own
+    expectation. x, the times and the bandwidth are those of each set."""
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # every fit warns
+    rows = []
+    for scale, noise in product((1, 10), (NOISE, 0.5)):
+        rng, hits = np.random.default_rng(scale), []
+        for _ in range(replicates):
+            x, y = gauges(rng, scale, daily := river(rng))
+            y[:] = relation(daily[y.index])
+            noisy = y + noise * rng.normal(size=len(y))
+            fit = bs.AsyncRegression(x, noisy, likelihood="published").map(progressbar=False)
+            exact = bs.AsyncRegression(x, y).classical(
+                bandwidth=float(fit.idata.posterior["bandwidth"][0, 0])
+            )
+            g, truths = (
+                fit.predict(GRID, noise=False),
+                (relation(GRID), exact.predict(GRID)["mean"]),
+            )
+            hits.append([((g["lower"] < truth) & (truth < g["upper"])).mean() for truth in truths])
+        true, expected = 100 * np.mean(hits, axis=0)
+        rows.append({"scale": scale, "noise": noise, "g": true, "expectation": expected})
+    show(rows, digits=1)
+
+
 def variance(replicates):
     """With x, the times and the bandwidth held, as the theorem has them, and new errors in y."""
     rows = []
@@ -69,7 +121,7 @@ def variance(replicates):
     show(rows, digits=2)
 
 
-def whiteness(replicates):
+def whiteness(replicates, smooth=None):
     rng, rows = np.random.default_rng(3), []
     for count in (90, 900):
         rejected = np.zeros(3)
@@ -79,7 +131,8 @@ def whiteness(replicates):
             for k, keep in enumerate(np.exp(-np.diff(times)), 1):
                 red[k] = keep * red[k - 1] + np.sqrt(1 - keep**2) * red[k]
             for j, values in enumerate([rng.normal(size=count), rng.standard_t(3, count), red]):
-                test = bs.whiteness_test(pd.Series(values, times), permutations=99, seed=rng)
+                series = pd.Series(values, times)
+                test = bs.whiteness_test(series, smooth=smooth, permutations=99, seed=rng)
                 rejected[j] += test.p_value <= 0.05
         rows.append(
             {
@@ -90,8 +143,14 @@ def whiteness(replicates):
     show(rows)
 
 
+def smoothed(replicates):
+    whiteness(replicates, smooth=15)
+
+
 if __name__ == "__main__":
     parts = {"variance": (variance, 2000), "whiteness": (whiteness, 1000), "bands": (bands, 200)}
+    parts |= {"readings": (readings, 100), "published": (published, 100)}
+    parts |= {"smoothed": (smoothed, 1000)}
     args = options(__doc__, parts=list(parts), effort=1.0)
     for part in args.parts:
         run, replicates = parts[part]

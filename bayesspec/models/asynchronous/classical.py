@@ -15,6 +15,7 @@ LEAST_PAIRS = 4
 _BANDWIDTHS = np.geomspace(0.03, 1.5, 24)  # in standard deviations of x
 _MOST_VALIDATED = 500
 _MOST_EXACT = 2000  # residuals, beyond which the curve is interpolated
+_POOLED_RESIDUALS = 2  # what the overall noise is worth, beside the residuals near an x
 _CHUNK_ENTRIES = 1_000_000
 _DELAYS = (501, 5001)  # the fewest and the most that are tried
 
@@ -98,6 +99,38 @@ class KernelCurve:
             found[2, part] = (kernel * (y - found[0, part, None]) ** 2).sum(axis=1)
         return found
 
+    def noise(self, at: Array) -> Array:
+        """The variance of a new reading about g: a kernel mean of squared residuals.
+
+        Eq. (3.2) is too small for that, since interpolating y averages its errors. A residual also
+        holds the error of interpolating x, so only the half that are nearest in time to a reading
+        of x count. Where there are few of them, it tends to their overall mean.
+        """
+        (reached, x), times = self.x_at_y, self.x.time
+        when = self.y.time[reached] - self.delay
+        after = np.clip(np.searchsorted(times, when), 1, len(times) - 1)
+        apart = np.minimum(np.abs(times[after] - when), np.abs(when - times[after - 1]))
+        near = apart <= np.median(apart) + 1e-6 * self.x.spacing
+        x, squares, found = x[near], self.residuals[near] ** 2, np.empty(len(at))
+        for part in chunks(len(at), _CHUNK_ENTRIES // len(x) + 1):
+            kernel = np.exp(-(((x - at[part, None]) / self.bandwidth) ** 2) / 2)
+            total = kernel @ squares + _POOLED_RESIDUALS * squares.mean()
+            found[part] = total / (kernel.sum(axis=1) + _POOLED_RESIDUALS)
+        return found
+
+    def distribution(
+        self, at: Array, draws: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """The mean and the variance of g, and draws of its error with shape (at, draws)."""
+        variances = self.variances
+        mean, variance, _ = self.evaluate(at, variances)
+        on_readings = rng.standard_normal((draws, len(variances))) * np.sqrt(variances)
+        on_pairs, errors = self.y_at_x[1] @ on_readings.T, np.empty((len(at), draws))
+        if draws:
+            for part in chunks(len(at), _CHUNK_ENTRIES // len(on_pairs) + 1):
+                errors[part] = self.weights(at[part])[1] @ on_pairs
+        return mean, variance, errors
+
     def validation_error(self) -> float:
         """Of predicting readings of y, each with its weight taken out of the estimate.
 
@@ -115,6 +148,29 @@ class KernelCurve:
     def with_best_bandwidth(self) -> "KernelCurve":
         curves = [replace(self, bandwidth=float(b)) for b in _BANDWIDTHS * self.x.value.std()]
         return min(curves, key=KernelCurve.validation_error)
+
+
+@record("knot_curve")
+class KnotCurve(KernelCurve):
+    """A posterior for g at some knots, as a departure from (3.4) in the sds of (A.4).
+
+    That departure's mean and sd are linear between the knots, and level beyond them.
+    """
+
+    knots: Array
+    shift: Array
+    root: Array  # of the covariance
+
+    def distribution(
+        self, at: Array, draws: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        mean, variance, _ = self.evaluate(at, self.variances)
+        hats = np.column_stack([np.interp(at, self.knots, one) for one in np.eye(len(self.knots))])
+        sd = np.sqrt(variance) * (hats @ np.linalg.norm(self.root, axis=1))
+        rooted = hats @ self.root
+        rooted *= (sd / np.linalg.norm(rooted, axis=1))[:, None]
+        errors = rooted @ rng.standard_normal((len(self.knots), draws))
+        return mean + np.sqrt(variance) * (hats @ self.shift), sd**2, errors
 
 
 def explained_by_delay(

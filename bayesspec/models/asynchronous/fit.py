@@ -26,7 +26,6 @@ from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_count, silenced
 from bayesspec.runtime.records import record
-from bayesspec.runtime.threads import chunks
 
 _NEIGHBOURS = 3  # readings of y on each side, in the plot of timing
 
@@ -71,7 +70,9 @@ class AsyncFit(Fit):
         """From even prior odds: that g is "linear", that it is "changing" with time, and that x has
         a "trend"."""
         if not isinstance(self._curve, SplineCurve):
-            raise ValueError("Posterior probabilities need map() or sample().")
+            raise ValueError(
+                "Posterior probabilities need map() or sample(), with the default likelihood."
+            )
         return pd.Series(
             self._curve.answers.copy(), ["linear", "changing", "trend"], name="probability"
         )
@@ -79,13 +80,15 @@ class AsyncFit(Fit):
     @property
     def delay_modes(self) -> pd.DataFrame:
         """Each mode's `delay` and approximate `probability`, over the whole range searched."""
-        if self._scan is None or self.method == "classical":
-            raise ValueError("This needs map() or sample() with delay=(low, high).")
+        if self._scan is None or isinstance(self._curve, KernelCurve):
+            raise ValueError(
+                "This needs map() or sample() with delay=(low, high) and the default likelihood."
+            )
         return self._scan.modes()
 
     @property
     def residuals(self) -> pd.Series:
-        """By the time of y. They are the paper's after `classical`, and otherwise standardised
+        """By the time of y. They are the paper's in a published fit, and otherwise standardised
         one-step errors, which should be white even if the errors are not."""
         times = self._y.axis.labels(self._y.time[self._rows])
         return pd.Series(self._residuals.copy(), times, name="residual")
@@ -121,15 +124,8 @@ class AsyncFit(Fit):
         (targets, x), c, rng = self._targets(new), self._curve, np.random.default_rng(seed)
         when = self._times(time, targets)
         if isinstance(c, KernelCurve):
-            mean, variance, spread = c.evaluate(x, c.variances)
-            shocks = (
-                c.y_at_x[1]
-                @ (rng.standard_normal((draws, len(c.variances))) * np.sqrt(c.variances)).T
-            )
-            parts = chunks(len(x) * bool(draws), 1_000_000 // len(shocks) + 1)
-            errors = np.vstack(
-                [np.empty((0, draws)), *(c.weights(x[p])[1] @ shocks for p in parts)]
-            )
+            mean, variance, errors = c.distribution(x, draws, rng)
+            spread = c.noise(x)
         else:
             design, spread = c.design(x, when), np.full(len(x), c.noise)
             if when is None:
@@ -253,7 +249,7 @@ class AsyncFit(Fit):
         if self._scan is None:
             raise ValueError("The delay was not estimated. Give the model delay=(low, high).")
         ax, scan = plots.axes(ax), self._scan
-        if self.method == "classical":
+        if isinstance(self._curve, KernelCurve):
             ax.plot(scan.delay, scan.score)
             ax.set(ylabel="share of variance explained")
         else:
@@ -271,7 +267,7 @@ class AsyncFit(Fit):
 
     def _worst(self) -> pd.DataFrame:
         y, errors = self._y, self._residuals
-        if self.method == "classical":
+        if isinstance(self._curve, KernelCurve):
             errors = errors / (np.sqrt(np.mean(errors**2)) or 1)
         chosen = worst_of(errors)
         rows = self._rows[chosen]
@@ -297,7 +293,9 @@ class AsyncFit(Fit):
         if time is None:
             return None
         if isinstance(self._curve, KernelCurve):
-            raise ValueError("classical() has no terms in time. Leave time out, or use map().")
+            raise ValueError(
+                "The published model has no terms in time. Leave time out, or use the default one."
+            )
         values = self._y.axis.values(time if np.ndim(time) else [time])
         if len(values) not in (1, len(targets.complete)) or np.isnan(values).any():
             raise ValueError("Give one time, or one for each value of x, with none missing.")

@@ -1,27 +1,30 @@
 """Two series that were read at different instants: their relation and their delay."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
 from bayesspec.inference.priors import Priors
 from bayesspec.models.asynchronous import search
-from bayesspec.models.asynchronous.classical import LEAST_PAIRS, KernelCurve, explained_by_delay
 from bayesspec.models.asynchronous.data import duration, read_delay, read_readings
-from bayesspec.models.asynchronous.delay_scan import DelayScan
 from bayesspec.models.asynchronous.fit import AsyncFit, describe
 from bayesspec.models.asynchronous.form import RelationForm
+from bayesspec.models.asynchronous.procedure import ANY_GAP, run_procedure
+from bayesspec.models.asynchronous.published import KernelForm
 from bayesspec.models.asynchronous.source import PairSource
 from bayesspec.models.asynchronous.terms import Terms
 from bayesspec.models.base import Model, announce
+from bayesspec.models.defaults import Default, DefaultFlag
+from bayesspec.models.published import fixed_bandwidth, refuse
 from bayesspec.models.sources import snapshot
 from bayesspec.results.estimates import classical_estimates
 from bayesspec.runtime.messages import require_choice, require_count, require_positive
 from bayesspec.runtime.threads import one_blas_thread
 
 _YEAR = 365.25
+_TRUE = cast(bool, DefaultFlag(True))
 _MAY_BE_ZERO = ("x_noise", "noise", "curvature")
 
 
@@ -52,9 +55,13 @@ class AsyncRegression(Model[AsyncFit]):
         Of the spline, spread evenly over the readings of x.
     priors
         For the positive parameters, as for `MaternField`.
+    likelihood
+        "published" is the kernel-weighted criterion whose maximum is `classical()`, for g at the
+        knots. It takes x as exact, has no terms in time, and holds the delay and the bandwidth at
+        those of `classical()`. Its `priors` can only fix the "bandwidth".
     """
 
-    _form: RelationForm
+    _form: RelationForm | KernelForm
 
     def __init__(
         self,
@@ -65,16 +72,18 @@ class AsyncRegression(Model[AsyncFit]):
         x_error: Any = None,
         y_error: Any = None,
         transform: str | tuple[str | None, str | None] | None = None,
-        autocorrelated: bool = True,
+        autocorrelated: bool = _TRUE,
         drift: bool = False,
         spread: bool | None = None,
         season: Any = None,
         knots: int = 16,
         priors: Mapping[str, Any] | None = None,
+        likelihood: str = "kalman",
     ) -> None:
+        require_choice("likelihood", likelihood, ("kalman", "published"))
         self._arguments = snapshot(delay=delay, transform=transform, knots=knots, priors=priors)
         self._arguments |= snapshot(autocorrelated=autocorrelated, drift=drift)
-        self._arguments |= snapshot(spread=spread, season=season)
+        self._arguments |= snapshot(spread=spread, season=season, likelihood=likelihood)
         require_count("knots", knots, 4)
         pair = transform if isinstance(transform, tuple | list) else (transform, transform)
         if len(pair) != 2:
@@ -82,13 +91,26 @@ class AsyncRegression(Model[AsyncFit]):
         self._x = read_readings(x, "x", x_error, pair[0])
         self._y = read_readings(y, "y", y_error, pair[1])
         self._delays, period = read_delay(delay, self._x, self._y), None
+        require_choice("spread", spread, (True, False, None))
+        if likelihood == "published":
+            refuse(
+                {
+                    "x_error": self._x.variance.any(),
+                    "autocorrelated=True": autocorrelated
+                    and not isinstance(autocorrelated, Default),
+                    "drift=True": drift,
+                    "spread=True": spread,
+                    "season": season is not None and season is not False,
+                }
+            )
+            self._form = KernelForm(self._x, self._y, self._delays, fixed_bandwidth(priors), knots)
+            return
         if season is True and not self._x.axis.dates:
             raise ValueError("season=True is a year, which needs dates. Give the period instead.")
         if season is not None and season is not False:
             period = _YEAR if season is True else duration(season, self._x.axis, "season")
             require_positive("season", period)
         terms = Terms.learn(self._x, self._y, knots, period)
-        require_choice("spread", spread, (True, False, None))
         if spread is None and isinstance(priors, Mapping) and "spread" in priors:
             spread = True
         used = {"drift": drift, "season": period, "spread": spread}
@@ -128,27 +150,22 @@ class AsyncRegression(Model[AsyncFit]):
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
         """
-        x, y, (delay, high), scan = self._x, self._y, self._delays, None
-        gap = np.finfo(float).max if max_gap is None else duration(max_gap, x.axis, "max_gap")
+        x, y = self._x, self._y
+        gap = ANY_GAP if max_gap is None else duration(max_gap, x.axis, "max_gap")
         if bandwidth is not None:
             require_positive("bandwidth", bandwidth)
-        if delay < high:
-            scan = DelayScan(*explained_by_delay(x, y, self._delays, gap))
-            delay = float(scan.delay[np.nanargmax(scan.score)])
-        curve = KernelCurve(x, y, delay, float(gap), bool(local_linear), float(bandwidth or 1))
-        if min(len(curve.y_at_x[0]), len(curve.x_at_y[0])) < LEAST_PAIRS:
-            raise ValueError("Too few points lie within gaps of max_gap or less. Raise it.")
+        elif isinstance(self._form, KernelForm):
+            bandwidth = self._form.bandwidth
+        curve, scan, problems = run_procedure(
+            x, y, self._delays, bandwidth, bool(local_linear), gap
+        )
         with one_blas_thread():
-            curve = curve if bandwidth else curve.with_best_bandwidth()
             found = {"bandwidth": curve.bandwidth, "noise": np.sqrt(np.mean(curve.residuals**2))}
-        problems = []
         if scan is not None:
-            found = {"delay": delay} | found
-            if delay in self._delays:
-                problems.append("The estimate of 'delay' is on a bound. Widen its range.")
+            found = {"delay": curve.delay} | found
         estimates = classical_estimates(xr.Dataset(found), problems=problems)
         return announce(
-            AsyncFit(estimates, x, y, delay, curve, *curve.x_at_y, curve.residuals, scan)
+            AsyncFit(estimates, x, y, curve.delay, curve, *curve.x_at_y, curve.residuals, scan)
         )
 
     def loglik(self, *, slope: Any, calibrate: bool = True, **parameters: Any) -> Any:  # type: ignore[override]
@@ -157,8 +174,15 @@ class AsyncRegression(Model[AsyncFit]):
         Give the `slope`, every parameter that has a prior, and `delay` if it is estimated. The
         curved part of g stays linearised at this model's mode. The filter needs no calibration, so
         `calibrate` changes nothing.
+
+        The published criterion has no slope, and is calibrated. Give it `slope=None` and the free
+        variables of `pymc`.
         """
         form = self._form
+        if isinstance(form, KernelForm):
+            if slope is not None:
+                raise TypeError("The published loglik takes slope=None, noise and standard_g.")
+            return super().loglik(calibrate=calibrate, **parameters)
         wanted = [name for name in form.names if name != "slope"]
         if set(parameters) != set(wanted):
             raise TypeError(f"loglik takes slope, {', '.join(wanted)}.")

@@ -46,6 +46,7 @@ def whiteness_test(
     series: Any,
     *,
     max_frequency: float | None = None,
+    smooth: int | None = None,
     permutations: int = 999,
     seed: int | np.random.Generator | None = None,
 ) -> WhitenessTest:
@@ -61,10 +62,16 @@ def whiteness_test(
     max_frequency
         In cycles per unit of time, which for dates is a day. By default it is half the inverse of
         the median gap.
+    smooth
+        Average the periodogram over runs of this many ordinates, L, as in the appendix of
+        Brillinger (2003). The statistic is then the greatest size of sqrt(L) log(power / level).
+        It finds a broad bump in the spectrum.
     seed
         Without one, the result is still repeatable.
     """
     require_count("permutations", permutations, 19)
+    if smooth is not None:
+        require_count("smooth", smooth, 2)
     readings = read_readings(series, "series")
     time, values = readings.time - readings.time[0], readings.value - readings.value.mean()
     span = time[-1] + readings.spacing
@@ -76,9 +83,14 @@ def whiteness_test(
             ends = np.array([2, _MOST_FREQUENCIES]) / span
             raise ValueError(f"max_frequency must lie between {ends[0]:.3g} and {ends[1]:.3g}.")
     count, rng = max(int(count + 1e-9), 2), np.random.default_rng(0 if seed is None else seed)
+    run = smooth or 1
+    if count < 2 * run:
+        raise ValueError(f"smooth may be at most {count // 2}, half the number of frequencies.")
 
     def statistics(rows: Array) -> Array:
         power = np.abs(fourier_sums(time / span, rows, count, 1)) ** 2
+        if smooth:
+            return _greatest_log_ratio(power, run)[:, None]
         shares = np.cumsum(power, axis=1) / (power.sum(axis=1, keepdims=True) + 1e-300)
         gaps = np.abs(shares - np.arange(1, count + 1) / count).max(axis=1)
         return np.column_stack([gaps, power.max(axis=1)])
@@ -86,14 +98,27 @@ def whiteness_test(
     found = [statistics(values[None])]
     for part in chunks(permutations, _CHUNK_ENTRIES // (OVERSAMPLING * count + len(time)) + 1):
         found.append(statistics(rng.permuted(np.tile(values, (part.stop - part.start, 1)), axis=1)))
-    ranks = np.sort(stats.rankdata(-np.vstack(found), "max", axis=0), axis=1) @ [1, 1e-6]
+    ranks = np.sort(stats.rankdata(-np.vstack(found), "max", axis=0), axis=1)
+    ranks = ranks[:, 0] + 1e-6 * ranks[:, -1]
     power = np.abs(fourier_sums(time / span, values[None], count, EXACT)[0]) ** 2 / (
         2 * np.pi * span
     )
-    lower, upper = power.mean() * stats.expon.ppf([0.025, 0.975])
+    lower, upper = power.mean() * stats.chi2.ppf([0.025, 0.975], 2 * run) / (2 * run)
     table = pd.DataFrame(
-        {"power": power, "level": power.mean(), "lower": lower, "upper": upper},
-        pd.Index(np.arange(1, count + 1) / span, name="frequency"),
+        {"power": _run_means(power, run), "level": power.mean(), "lower": lower, "upper": upper},
+        pd.Index(_run_means(np.arange(1, count + 1), run) / span, name="frequency"),
     )
     p_value = float(np.mean(ranks <= ranks[0]))
-    return WhitenessTest("the series is white noise", float(found[0][0, 0]), p_value, table)
+    statistic = _greatest_log_ratio(power, run) if smooth else found[0][0, 0]
+    return WhitenessTest("the series is white noise", float(statistic), p_value, table)
+
+
+def _run_means(values: Array, run: int) -> Array:
+    """Over successive runs along the last axis. A last, shorter run is left out."""
+    whole = values.shape[-1] // run * run
+    return values[..., :whole].reshape(*values.shape[:-1], -1, run).mean(axis=-1)
+
+
+def _greatest_log_ratio(power: Array, run: int) -> Array:
+    ratios = (_run_means(power, run) + 1e-300) / (power.mean(axis=-1, keepdims=True) + 1e-300)
+    return np.sqrt(run) * np.abs(np.log(ratios)).max(axis=-1)

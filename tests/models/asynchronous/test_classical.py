@@ -71,3 +71,48 @@ def test_the_whiteness_test_has_its_size_and_finds_colour():
     assert np.mean([test.outside for test in tests]) == pytest.approx(0.05, abs=0.015)
     cycle = pd.Series(rng.normal(size=80) + 1.5 * np.sin(times / 6), times)
     assert max(bs.whiteness_test(series).p_value for series in (cycle, pair()[0])) < 0.01
+
+
+def test_the_smoothed_periodogram_test_is_the_appendixs():
+    y = pair(80)[1]
+    raw = bs.whiteness_test(y, permutations=19).periodogram["power"]
+    test = bs.whiteness_test(y, smooth=6, permutations=19)
+    means = raw.rolling(6).mean().iloc[5::6]
+    assert_allclose(test.periodogram["power"], means)
+    assert_allclose(test.periodogram["upper"], raw.mean() * 23.3367 / 12, rtol=1e-5)  # chi-square
+    assert test.statistic == pytest.approx(np.sqrt(6) * np.abs(np.log(means / raw.mean())).max())
+    for smooth in (1, 2.5, len(raw)):
+        with pytest.raises(ValueError, match="smooth"):
+            bs.whiteness_test(y, smooth=smooth)
+
+
+def test_the_smoothed_test_has_its_size_and_finds_colour():
+    rng, x = np.random.default_rng(0), pair(80)[0]
+    tests = [
+        bs.whiteness_test(pd.Series(values, x.index), smooth=8, permutations=39, seed=rng)
+        for values in rng.normal(size=(300, 80))
+    ]
+    assert 0.012 < np.mean([test.p_value <= 0.05 for test in tests]) < 0.09
+    assert bs.whiteness_test(pair()[0], smooth=20).p_value < 0.01
+
+
+def test_the_noise_of_a_prediction_is_a_kernel_mean_of_the_best_timed_residuals():
+    x, y = pair(61)
+    fit = bs.AsyncRegression(x, y, delay=3).classical(bandwidth=0.4)
+    apart = np.abs(fit.residuals.index.to_numpy()[:, None] - 3 - x.index.to_numpy()).min(axis=1)
+    squares = fit.residuals[apart <= np.median(apart)] ** 2
+    at = np.append(GRID, 50)
+    kernel = np.exp(-(((np.interp(squares.index - 3, x.index, x) - at[:, None]) / 0.4) ** 2) / 2)
+    found = fit.predict(at)["sd"] ** 2 - fit.predict(at, noise=False)["sd"] ** 2
+    assert_allclose(found, (kernel @ squares + 2 * squares.mean()) / (kernel.sum(axis=1) + 2))
+
+
+def test_new_readings_fall_in_their_intervals():
+    rng, covered = np.random.default_rng(0), []
+    for seed in range(20):
+        x, y = pair(600, seed)
+        fit = bs.AsyncRegression(x, y + rng.normal(size=600)).classical(bandwidth=0.25)
+        at = rng.choice(x, 300)
+        found, new = fit.predict(at), curved(at) + np.sqrt(1.01) * rng.normal(size=300)
+        covered.append(((found["lower"] < new) & (new < found["upper"])).mean())
+    assert 0.925 < np.mean(covered) < 0.975
