@@ -1,7 +1,12 @@
 """Tables 4.1, 4.3 and 4.5 of Deb (2018), and the accuracy and calibration of the mixture."""
 
+import warnings
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
+from numpy.polynomial.polynomial import polyval
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
@@ -74,6 +79,64 @@ def tests(replicates):
         show(rows)
 
 
+def density(model, frequency):
+    ar, ma, freedom = model
+    lag = np.exp(-2j * np.pi * frequency)
+    gain = polyval(lag, [1, *ma]) / polyval(lag, [1, *-np.array(ar)])
+    return np.abs(gain) ** 2 * (1 if freedom is None else freedom / (freedom - 2))
+
+
+def given(replicates):
+    """Eq. (4.4). The power is against the first model with its first coefficient 0.15 smaller."""
+    near = ((0.74, -0.48), *GAUSSIAN[1:])
+    settings = {
+        "size, Gaussian": (GAUSSIAN, GAUSSIAN, "bootstrap"),
+        "size, t5": (ARMA[0], ARMA[0], "bootstrap"),
+        "power": (near, GAUSSIAN, "bootstrap"),
+        "power, the paper's null": (near, GAUSSIAN, "paper"),
+    }
+    rows = []
+    for name, (drawn, stated, null) in settings.items():
+        rows.append({"what": name})
+        for count, length in product((1, 10), (100, 500)):
+            rng = np.random.default_rng([count, length])
+            test = partial(bs.same_spectrum_test, null=null, simulations=99, seed=rng)
+            found = [
+                test(arma(drawn, count, length, rng), spectrum=partial(density, stated)).p_value
+                for _ in range(replicates if name.startswith("size") else replicates // 4)
+            ]
+            rows[-1][f"m = {count}, n = {length}"] = np.mean(np.array(found) <= 0.05)
+    show(rows)
+
+
+def published(replicates):
+    """The published likelihood's pointwise bands, for the true spectra of the first three models
+    and for the expected log smoothed periodogram."""
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # every fit warns
+    rng, models, bandwidth = np.random.default_rng(3), ARMA[:3], 0.4
+    many = [bs.SeriesClusters(arma(model, 4000, 300, rng)) for model in models]
+    logs = [np.log(model.smoothed_periodogram(bandwidth)).mean("series") for model in many]
+    truths = {
+        "spectrum": np.array([density(model, logs[0]["frequency"].to_numpy()) for model in models]),
+        "expectation": np.exp(logs),
+    }
+    rows = []
+    for count in (15, 90):
+        hits = []
+        for _ in range(replicates):
+            series, truth = mixed(arma, models, count, 300, rng)
+            fit = bs.SeriesClusters(
+                series, n_clusters=3, likelihood="published", priors={"bandwidth": bandwidth}
+            ).map(progressbar=False)
+            kinds = pd.crosstab(fit.labels.to_numpy(), truth).idxmax(axis=1).to_numpy()
+            lower, upper = (fit.spectra()[name].to_numpy() for name in ("lower", "upper"))
+            hits.append(
+                {k: ((lower < v[kinds]) & (v[kinds] < upper)).mean() for k, v in truths.items()}
+            )
+        rows.append({"series": count, **(100 * pd.DataFrame(hits).mean())})
+    show(rows, digits=1)
+
+
 def purities(replicates):
     for (family, algorithm), published in PURITY.items():
         simulate, models = (arma, ARMA) if family == "ARMA" else (garch, GARCH)
@@ -130,6 +193,8 @@ if __name__ == "__main__":
         "purity": (purities, 10),
         "mixture": (mixture, 100),
         "calibration": (calibration, 100),
+        "given": (given, 600),
+        "published": (published, 100),
     }
     args = options(__doc__, parts=list(parts), effort=1.0)
     for part in args.parts:

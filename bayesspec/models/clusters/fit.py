@@ -100,7 +100,7 @@ class CentreRule:
             size = np.sqrt(found.deviations.mean() / len(rows) / (2 * np.pi))
             words = (
                 f"The series of cluster {k} do not share one spectrum. Use more clusters, or "
-                "map(), which lets the series of a cluster differ."
+                "the default map(), which lets the series of a cluster differ."
             )
             findings.append(Finding(f"cluster {k}", size, found.p_value, True, words))
         return findings
@@ -243,3 +243,10 @@ def mean_spectra(logs: Array, labels: Array) -> Array:
     groups = pd.DataFrame(logs).groupby(labels)
     reach = stats.t.ppf(1 - TAIL, groups.size() - 1)[:, None] * groups.sem().to_numpy()
     return groups.mean().to_numpy() + np.array([np.zeros_like(reach), -reach, reach])
+
+
+def mean_densities(spectra: Array, smoother: Smoother) -> Array:
+    """Of the logs that `mean_spectra` gives. For the shape alone, each has a variance of one."""
+    if smoother.shape_only:
+        spectra = spectra - np.log(np.exp(spectra[0]) @ smoother.weights / (2 * np.pi))[:, None]
+    return np.exp(spectra)

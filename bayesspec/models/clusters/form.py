@@ -41,10 +41,10 @@ class MixtureForm(Form[ClusterFit]):
     count: int | None  # of clusters, or None to find it
     priors: Priors
 
-    def densities(self, logs: Array, weights: Array, reference: Array) -> Array:
-        """For the shape alone, in the unit that gives `reference` a variance of one."""
+    def _densities(self, logs: Array) -> Array:
+        """For the shape alone, each has a variance of one."""
         if self.bands.shape_only:
-            logs = logs - np.log(np.exp(reference) @ weights)[..., None]
+            logs = logs - np.log(np.exp(logs) @ self.bands.width)[..., None]
         return np.exp(logs)
 
     @cached_property
@@ -104,7 +104,7 @@ class MixtureForm(Form[ClusterFit]):
         def named(theta: Array) -> xr.Dataset:
             weights, coefficients = mixture.split(theta, len(b.width))
             logs = coefficients @ b.spline[0].T + np.log(b.variance)
-            lead, spectra = ["chain", "draw"][: theta.ndim - 1], self.densities(logs, b.width, logs)
+            lead, spectra = ["chain", "draw"][: theta.ndim - 1], self._densities(logs)
             return xr.Dataset(
                 {
                     "weight": ([*lead, "cluster"], weights),

@@ -11,26 +11,22 @@ from scipy.spatial.distance import pdist, squareform
 
 from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model, announce
-from bayesspec.models.clusters import classical as clustering
 from bayesspec.models.clusters import likelihood as mixture
 from bayesspec.models.clusters import search
 from bayesspec.models.clusters.bands import Bands
 from bayesspec.models.clusters.data import read_series
-from bayesspec.models.clusters.fit import CentreRule, ClusterFit, mean_spectra
+from bayesspec.models.clusters.fit import CentreRule, ClusterFit, mean_densities, mean_spectra
 from bayesspec.models.clusters.form import MixtureForm, parameter_vector
-from bayesspec.models.clusters.same_spectrum import (
-    Outcome,
-    canonical_order,
-    require_settings,
-    run_test,
-)
-from bayesspec.models.clusters.smoothing import Smoother, by_length
+from bayesspec.models.clusters.procedure import Settings, run_algorithm
+from bayesspec.models.clusters.published import PartitionForm
+from bayesspec.models.clusters.same_spectrum import require_settings
+from bayesspec.models.clusters.smoothing import Smoother, by_length, require_bandwidth
 from bayesspec.models.clusters.source import SeriesSource
+from bayesspec.models.published import fixed_bandwidth
 from bayesspec.results.estimates import classical_estimates
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
-from bayesspec.runtime.threads import one_blas_thread
 
 _MOST_PAIRED = 20_000
 
@@ -55,9 +51,13 @@ class SeriesClusters(Model[ClusterFit]):
         The mixture resolves spectra in this many equal bands of frequency.
     priors
         For "level_sd", "shape_sd" or "shape_decay", as for `MaternField`.
+    likelihood
+        "published" is eq. (4.6) of Deb (2018) about each cluster's log spectrum, at the edges of
+        the bands. It holds the partition of `classical()`, which is also its maximum. Its `priors`
+        can only fix the "bandwidth".
     """
 
-    _form: MixtureForm
+    _form: MixtureForm | PartitionForm
 
     def __init__(
         self,
@@ -70,7 +70,9 @@ class SeriesClusters(Model[ClusterFit]):
         value: Any = None,
         bands: int = 24,
         priors: Mapping[str, Any] | None = None,
+        likelihood: str = "mixture",
     ) -> None:
+        require_choice("likelihood", likelihood, ("mixture", "published"))
         require_count("bands", bands, 4)
         self._series = read_series(series, name, time, value)
         count = len(self._series.names)
@@ -82,6 +84,13 @@ class SeriesClusters(Model[ClusterFit]):
                 raise ValueError(f"n_clusters is {n_clusters}, but there are only {count} series.")
         self._count = None if n_clusters is None else int(n_clusters)
         self._bands = Bands.learn(self._series.rows, bands, bool(shape_only))
+        if likelihood == "published":
+            bandwidth = fixed_bandwidth(priors)
+            require_bandwidth(bandwidth)
+            self._form = PartitionForm(
+                self._series, self._count, bool(shape_only), bands, bandwidth
+            )
+            return
         chosen = Priors(search.DEFAULTS, priors, may_be_zero=("level_sd", "shape_sd"))
         self._form = MixtureForm(self._series, self._bands, self._count, chosen)
 
@@ -111,6 +120,7 @@ class SeriesClusters(Model[ClusterFit]):
         self,
         *,
         assign: str = "increase",
+        order: str = "values",
         null: str = "bootstrap",
         alpha: float = 0.05,
         bandwidth: float | None = None,
@@ -125,52 +135,47 @@ class SeriesClusters(Model[ClusterFit]):
         assign
             In Algorithm 1, a series joins the cluster with the least "increase" in its sum of
             squares or, as published, with the least "total".
+        order
+            Series enter in an order that their "values" fix or, as published, in that of the
+            "input". The first is Algorithm 1's first centre.
         null, bandwidth, simulations, seed
-            As for `same_spectrum_test`, which Algorithm 2 repeats. The published null is "paper".
+            As for `same_spectrum_test`, which Algorithm 2 repeats. The published null is "paper",
+            which has almost no power, and so seldom splits anything.
         alpha
             The level of those tests.
         """
         require_choice("assign", assign, ("increase", "total"))
+        require_choice("order", order, ("values", "input"))
         require_settings(null, simulations)
         if not is_number(alpha) or not 1 / (simulations + 1) < alpha < 1:
             raise ValueError(f"alpha must lie between 1 / (simulations + 1) and 1, not {alpha!r}.")
-        rows, rng = self._series.rows, np.random.default_rng(0 if seed is None else seed)
-        order, (smoother, logs) = canonical_order(rows), self._smoothed(bandwidth)
-
-        def test(members: Array) -> Outcome:
-            own = [rows[i] for i in order[members]]
-            return run_test(
-                own, null, bandwidth, smoother.shape_only, simulations, alpha, rng, True
+        if bandwidth is None and isinstance(self._form, PartitionForm):
+            bandwidth = self._form.bandwidth
+        settings = Settings(bandwidth, assign, order, null, alpha, simulations)
+        rng = np.random.default_rng(0 if seed is None else seed)
+        with progress_bars(progressbar):
+            smoother, logs, labels, tests = run_algorithm(
+                self._series.rows, self._count, self._bands.shape_only, settings, rng
             )
-
-        tests = None
-        if self._count is None:
-            with progress_bars(progressbar), one_blas_thread():
-                found, passed = clustering.peel(len(rows), test, alpha)
-            tests = np.array(
-                [(t.smoother.bandwidth, t.p_value) if t else (np.nan,) * 2 for t in passed]
-            )
-        else:
-            points = logs[order] * np.sqrt(smoother.weights)
-            found = clustering.assign_to_farthest(points, self._count, assign == "total")
-        by_size = np.argsort(-np.bincount(found), kind="stable")
-        labels = np.argsort(by_size)[found][np.argsort(order)]
+        sizes = np.bincount(labels)
         spectra = mean_spectra(logs, labels)
-        weights = xr.DataArray(np.bincount(labels) / len(labels), {"cluster": range(len(by_size))})
+        weights = xr.DataArray(sizes / len(labels), {"cluster": range(len(sizes))})
         fit = ClusterFit(
             classical_estimates(xr.Dataset({"weight": weights})),
             self._series,
             CentreRule(smoother, spectra[0]),
-            np.eye(len(by_size))[None, labels],
+            np.eye(len(sizes))[None, labels],
             smoother.frequency,
-            self._form.densities(spectra, smoother.weights / (2 * np.pi), spectra[0]),
-            None if tests is None else tests[by_size],
+            mean_densities(spectra, smoother),
+            tests,
         )
         return announce(fit)
 
     @property
     def frequencies(self) -> Array:
-        """The centres of the mixture's bands, in cycles per time step."""
+        """The centres of the mixture's bands, or the published grid, in cycles per time step."""
+        if isinstance(self._form, PartitionForm):
+            return self._form.frequency
         return self._bands.frequency
 
     def loglik(  # type: ignore[override]
@@ -187,7 +192,16 @@ class SeriesClusters(Model[ClusterFit]):
 
         `log_spectra` has a row for each of the `weights`, and a column for each of `frequencies`.
         The mixture needs no calibration, so `calibrate` changes nothing.
+
+        The published criterion is calibrated. It has no departures, so give both sds as 0.
         """
+        if isinstance(self._form, PartitionForm):
+            if not all(is_number(sd) and sd == 0 for sd in (level_sd, shape_sd)):
+                raise ValueError("The published loglik takes level_sd=0 and shape_sd=0.")
+            given, logs = {"log_spectra": log_spectra}, pt.log(pt.as_tensor(weights))
+            if len(self._form.criterion.sizes) > 1:
+                given["log_odds"] = logs[1:] - logs[0]
+            return super().loglik(calibrate=calibrate, **given)
         coefficients = self._bands.coefficients(pt.as_tensor(log_spectra))
         theta = parameter_vector([level_sd, shape_sd, shape_decay], weights, coefficients)
         return mixture.mixture_potential(self._form.ordinates, theta)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import hankel
 from scipy.signal import lfilter
 
+from bayesspec.models.clusters.autoregression import pooled_autoregression
 from bayesspec.models.clusters.data import read_series
+from bayesspec.models.clusters.given_spectrum import GivenSpectrum, Spectrum
 from bayesspec.models.clusters.smoothing import Group, Smoother, by_length
 from bayesspec.results.hypothesis import HypothesisTest
 from bayesspec.runtime.arrays import Array
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
 def same_spectrum_test(
     series: Any,
     *,
+    spectrum: Spectrum | None = None,
     null: str = "bootstrap",
     bandwidth: float | None = None,
     shape_only: bool = False,
@@ -46,9 +48,14 @@ def same_spectrum_test(
     ----------
     series, name, time, value, shape_only
         As for `SeriesClusters`.
+    spectrum
+        A function from an array of frequencies, in cycles per step from 0 to 1/2, to a spectral
+        density. White noise has its variance as its density. The null is then that every series
+        has this spectrum, the statistic is the sum of eq. (4.4), and one series is enough.
     null
         "bootstrap" shuffles the series' pooled innovations, and has the right size. "paper"
-        simulates unsmoothed log periodograms (Deb 2018, eq. 4.7), and almost never rejects wrongly.
+        simulates unsmoothed log periodograms (Deb 2018, eq. 4.7). They vary far more than the
+        statistic does, so it has almost no power: it seldom rejects even spectra that differ.
     bandwidth
         d, for a window that reaches length ** d frequencies to each side. By default it is chosen
         by generalised cross-validation.
@@ -59,15 +66,21 @@ def same_spectrum_test(
     """
     require_settings(null, simulations)
     rows = read_series(series, name, time, value).rows
-    if len(rows) < 2:
-        raise ValueError("The test needs two or more series.")
+    if len(rows) < 2 and spectrum is None:
+        raise ValueError("The test needs two or more series, or a spectrum to compare with.")
     rng = np.random.default_rng(0 if seed is None else seed)
     ordered = [rows[i] for i in canonical_order(rows)]
-    found = run_test(ordered, null, bandwidth, bool(shape_only), simulations, 0.05, rng)
-    words = f"the {len(rows)} series have the same spectrum" + (
-        ", up to scale" if shape_only else ""
-    )
-    return HypothesisTest(words, float(found.deviations.sum()), found.p_value)
+    scale = ", up to scale" if shape_only else ""
+    if spectrum is None:
+        found = run_test(ordered, null, bandwidth, bool(shape_only), simulations, 0.05, rng)
+        words = f"the {len(rows)} series have the same spectrum{scale}"
+        return HypothesisTest(words, float(found.deviations.sum()), found.p_value)
+    groups = by_length(ordered)
+    given = GivenSpectrum(spectrum, groups, Smoother.choose(groups, bandwidth, bool(shape_only)))
+    statistic = float(given.statistic(groups))
+    simulate = given.paper_null(rng) if null == "paper" else given.bootstrap_null(rng)
+    p_value = _p_value(statistic, simulate, sum(map(len, rows)), simulations, 0.05)
+    return HypothesisTest(f"every series has the given spectrum{scale}", statistic, p_value)
 
 
 def require_settings(null: str, simulations: int) -> None:
@@ -96,15 +109,28 @@ def run_test(
     smoother = Smoother.choose(groups, bandwidth, shape_only)
     deviations = smoother.deviations(smoother.log_spectra(groups))
     simulate = (_paper_null if null == "paper" else _bootstrap_null)(groups, smoother, rng)
-    statistic, most = deviations.sum(), max(_BATCH_VALUES // sum(map(len, rows)), 1)
-    found = np.empty(0)
+    size = sum(map(len, rows))
+    p_value = _p_value(deviations.sum(), simulate, size, simulations, level, decide_only)
+    return Outcome(smoother, deviations, p_value)
+
+
+def _p_value(
+    statistic: float,
+    simulate: Null,
+    size: int,
+    simulations: int,
+    level: float,
+    decide_only: bool = False,
+) -> float:
+    """`size` is the number of values in one simulation."""
+    found, most = np.empty(0), max(_BATCH_VALUES // size, 1)
     while len(found) < simulations and (found >= statistic).sum() <= level * simulations:
         batch = min(max(len(found), _FIRST_BATCH), most, simulations - len(found))
         found = np.append(found, simulate(batch))
         is_far = len(found) >= _FIRST_BATCH and statistic > found.mean() + _FAR * found.std()
         if decide_only and is_far:
-            return Outcome(smoother, deviations, 0.0)
-    return Outcome(smoother, deviations, float(((found >= statistic).sum() + 1) / (len(found) + 1)))
+            return 0.0
+    return float(((found >= statistic).sum() + 1) / (len(found) + 1))
 
 
 def _paper_null(groups: Sequence[Group], smoother: Smoother, rng: np.random.Generator) -> Null:
@@ -118,28 +144,8 @@ def _bootstrap_null(groups: Sequence[Group], smoother: Smoother, rng: np.random.
     Shuffling keeps the kurtosis, which moves the level of a whole log spectrum. Blocks keep some of
     any clustering in the variance. A simulated series has the length and the gaps of a real one.
     """
-    scale = np.sqrt(np.mean([np.nanmean(group.values**2) for group in groups]))
-    parts = [
-        g.values / (np.nanstd(g.values, axis=1, keepdims=True) if smoother.shape_only else scale)
-        for g in groups
-    ]
-    lengths = np.concatenate([np.full(len(p), p.shape[1] + 1) for p in parts])
-    centred = np.concatenate(
-        [np.pad(p, [(0, 0), (0, 1)], constant_values=np.nan) for p in parts], None
-    )
-    joined, polynomial = _uncentred(centred, lengths, smoother.length)
-    windows = sliding_window_view(joined, len(polynomial))[:, ::-1]  # the newest value first
-    innovations = np.convolve(joined, polynomial, "valid")
-    whole = np.flatnonzero(np.isfinite(innovations))
-    innovations = innovations[whole] - innovations[whole].mean()
-    if smoother.shape_only:
-        owner = np.searchsorted(np.cumsum(lengths), whole, "right")
-        innovations /= np.sqrt(
-            np.bincount(owner, innovations**2)[owner] / np.bincount(owner)[owner]
-        )
-    size = max(min(round(smoother.length ** (1 / 3) / 2), len(whole) // 8), 1)
-    blocks = innovations[: len(whole) // size * size].reshape(-1, size)
-    ends = np.cumsum([p.size for p in parts])
+    polynomial, blocks, windows, whole = pooled_autoregression(groups, smoother)
+    ends, size = np.cumsum([group.values.size for group in groups]), blocks.shape[1]
     needed, to_state = -(-ends[-1] // size), -hankel(polynomial[1:])
 
     def simulate(count: int) -> Array:
@@ -155,39 +161,3 @@ def _bootstrap_null(groups: Sequence[Group], smoother: Smoother, rng: np.random.
         return smoother.deviations(smoother.log_spectra(simulated)).sum(axis=-1)
 
     return simulate
-
-
-def _uncentred(centred: Array, lengths: Array, length: int) -> tuple[Array, Array]:
-    """The series with means of the size that centring took away, and their autoregression.
-
-    Without those the fit lacks low frequencies, and many short series are rejected too often.
-    """
-    joined, polynomial = centred, _burg(centred, length)
-    signs = (-1.0) ** np.arange(len(lengths))
-    for _ in range(2):
-        at_zero = np.nanvar(np.convolve(joined, polynomial, "valid")) / polynomial.sum() ** 2
-        joined = centred + np.repeat(signs * np.sqrt(np.minimum(at_zero / lengths, 0.25)), lengths)
-        polynomial = _burg(joined, length)
-    return joined, polynomial
-
-
-def _burg(values: Array, length: int) -> Array:
-    """The autoregressive polynomial of least AIC by Burg's method, over runs without NaN."""
-    forward, backward, total = values, values, np.isfinite(values).sum()
-    polynomial, criterion = np.ones(1), 0.0
-    best, least = np.array([1.0, 0.0]), np.inf
-    for _ in range(int(min(10 * np.log10(length), length / 5))):
-        forward, backward = forward[1:], backward[:-1]
-        count = np.isfinite(product := forward * backward).sum()
-        energy = np.nansum(forward**2 + backward**2)
-        if count < total / 10 or energy < 1e-12 * total:
-            break
-        reflection = np.clip(-2 * np.nansum(product) / energy, -1 + 1e-9, 1 - 1e-9)
-        forward, backward = forward + reflection * backward, backward + reflection * forward
-        polynomial = np.append(polynomial, 0) + reflection * np.append(0, polynomial[::-1])
-        criterion += count * np.log1p(-(reflection**2)) + 2
-        if criterion < least:
-            best, least = polynomial, criterion
-    if not np.isfinite(least):
-        raise ValueError("The series have too few neighbouring values. Use a longer time step.")
-    return best

@@ -18,8 +18,11 @@ def clustered_series(bands: Bands, theta: Array, lengths: Array, rng: np.random.
         own = coefficients[rng.choice(len(weights), p=weights)] + sds * rng.standard_normal(
             len(sds)
         )
-        logs = np.interp(fft.rfftfreq(2 * length), bands.frequency, basis @ own)
-        found.append(
-            fft.irfft(fft.rfft(rng.standard_normal(2 * length)) * np.exp(logs / 2))[:length]
-        )
+        found.append(gaussian_series(bands.frequency, basis @ own, length, rng))
     return np.sqrt(bands.variance) * np.concatenate(found)
+
+
+def gaussian_series(frequency: Array, logs: Array, length: int, rng: np.random.Generator) -> Array:
+    """Its log spectrum is linear between the given values."""
+    gain = np.exp(np.interp(fft.rfftfreq(2 * length), frequency, logs) / 2)
+    return fft.irfft(fft.rfft(rng.standard_normal(2 * length)) * gain)[:length]

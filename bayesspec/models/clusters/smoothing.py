@@ -27,6 +27,11 @@ def by_length(rows: Sequence[Array]) -> list[Group]:
     return [Group(members, np.array([rows[i] for i in members.tolist()])) for members in groups]
 
 
+def require_bandwidth(bandwidth: float | None) -> None:
+    if bandwidth is not None and not (is_number(bandwidth) and 0 < bandwidth < 1):
+        raise ValueError(f"bandwidth is an exponent between 0 and 1, not {bandwidth!r}.")
+
+
 def periodogram(values: Array) -> Array:
     """Eq. (4.3) over the values that are present, each at its own location, along the last axis.
 
@@ -64,8 +69,7 @@ class Smoother:
         cls, groups: Sequence[Group], bandwidth: float | None, shape_only: bool
     ) -> "Smoother":
         """With no `bandwidth`, the one of least generalised cross-validation deviance (4.8)."""
-        if bandwidth is not None and not (is_number(bandwidth) and 0 < bandwidth < 1):
-            raise ValueError(f"bandwidth is an exponent between 0 and 1, not {bandwidth!r}.")
+        require_bandwidth(bandwidth)
         lengths = np.concatenate([np.full(len(g.members), g.values.shape[-1]) for g in groups])
         length = int(np.median(lengths))
         if bandwidth is not None:
