@@ -73,7 +73,7 @@ def published(replicates):
     expectation. x, the times and the bandwidth are those of each set."""
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # every fit warns
     rows = []
-    for scale, noise in product((1, 10), (NOISE, 0.5)):
+    for scale, noise in ((1, NOISE), (1, 0.5), (10, NOISE)):
         rng, hits = np.random.default_rng(scale), []
         for _ in range(replicates):
             x, y = gauges(rng, scale, daily := river(rng))

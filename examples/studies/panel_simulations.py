@@ -11,6 +11,7 @@ from examples.support import panels
 from examples.support.report import options, show
 
 DECAYS = (0.1, 0.75)
+CASES = {"plain": ("known", None), "weighted": ("known", 6), "grid": ("grid", None)}
 # Size and power in Table 3.1, then in Table 3.2, by weeks and stations.
 PAPER = {
     (52, 10): (0.052, 0.224, 0.058, 0.232),
@@ -78,13 +79,13 @@ def coverage(replicates):
     show(rows, digits=1)
 
 
-def published(replicates):
+def published(replicates, cases):
     """The sill is January's nugget, as the paper has it. A quarter of the values exceed 6."""
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
     known = {"space_decay": 0.01, "time_decay": 1.0}
     nuggets = {"nugget[Apr]": 0.4, "nugget[Jul]": 0.2, "nugget[Dec]": 0.4 + 0.1 * np.sqrt(3)}
     rows = []
-    for decays, threshold in (("known", None), ("known", 6), ("grid", None)):
+    for decays, threshold in (CASES[name] for name in cases):
         rng, hits, warned = np.random.default_rng(1), [], 0
         for _ in range(replicates):
             table, truth = panels.network(12, 104, rng, sill=0.6)
@@ -107,10 +108,12 @@ def published(replicates):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, parts=["tables", "coverage", "published"], tests=500, panels=200)
+    args = options(
+        __doc__, parts=["tables", "coverage", "published"], tests=500, panels=200, cases=list(CASES)
+    )
     if "tables" in args.parts:
         tables(args.tests)
     if "coverage" in args.parts:
         coverage(args.panels)
     if "published" in args.parts:
-        published(args.panels // 2)
+        published(args.panels // 2, args.cases)

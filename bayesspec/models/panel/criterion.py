@@ -7,12 +7,14 @@ the limit. Its vector lists the sill, the later seasons' ratios, and the effects
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, block_diag
 from scipy.spatial.distance import cdist
 
+from bayesspec.inference.mode import matrix_power
 from bayesspec.inference.op import log_likelihood
 from bayesspec.models.panel import classical
 from bayesspec.models.panel import likelihood as model
@@ -62,12 +64,13 @@ class Criterion(NamedTuple):
     def potential(self, vector: Any) -> Any:
         return log_likelihood(criterion_kernel, vector, *self.data)
 
-    def moments(self, blocks: Sequence[Block]) -> tuple[Array, Array]:
+    def moments(self, mean: PanelMean) -> tuple[Array, Array]:
         """The curvature in the vector, and the score's covariance that gives the steps' own.
 
         The steps solve estimating equations. With A their expected slope and J their covariance,
         the estimate has the covariance A^-1 J A^-T. The errors are taken as Gaussian, the weights
-        as given, and the equations of two seasons as uncorrelated.
+        as given, and the equations of two seasons as uncorrelated. J is taken about zero, so it
+        holds the bias that estimating the mean leaves in the variances.
         """
         count, squares = self.sums
         sill = squares / count
@@ -82,12 +85,27 @@ class Criterion(NamedTuple):
         covariance, slope = curvature.copy(), curvature.copy()
         with_sill = traces(self.unit, self.apart) / (2 * sill)
         covariance[0, 1:] = covariance[1:, 0] = slope[1:, 0] = with_sill
-        slope[0, 1:] = traces(self.unit, blocks) / (2 * sill)
+        slope[0, 1:] = traces(self.unit, mean.blocks) / (2 * sill)
+        bias = self.expected_score(mean)
+        covariance += np.outer(bias, bias)
         carried = curvature @ np.linalg.inv(slope)
         return (
             block_diag(curvature, self.gram[:-1, :-1]),
             block_diag(carried @ covariance @ carried.T, self.weighted_twice[:-1, :-1]),
         )
+
+    def expected_score(self, mean: PanelMean) -> Array:
+        """In the sill and the ratios, at their true values. Residuals lack what the effects and
+        the stations' levels absorb, which is counted as if all were found by GLS."""
+        levelled, (count, squares) = replace(mean, centred=False), self.sums
+        gram = classical.whitened_gram(levelled, self.unit, self.lags)[:-1, :-1]
+        covariance, absorbed = np.linalg.pinv(gram, 1e-11, hermitian=True), []
+        for block, apart in zip(levelled.blocks, self.apart, strict=True):
+            root = matrix_power(covariance[np.ix_(block.effects, block.effects)], 0.5, floor=0)
+            order = np.argsort(block.season, kind="stable")
+            absorbed.append(apart._replace(columns=block.columns[order, :-1] @ root))
+        by_sill = (covariance * gram).sum() * count / squares
+        return -np.append(by_sill, _season_terms(self.unit, self.lags, absorbed).squares[1:]) / 2
 
 
 class SeasonTerms(NamedTuple):

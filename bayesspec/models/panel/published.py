@@ -18,7 +18,7 @@ from bayesspec.models.panel.classical import LEAST_RATIO
 from bayesspec.models.panel.criterion import Criterion
 from bayesspec.models.panel.fit import PanelFit
 from bayesspec.models.panel.form import ENSEMBLE, simulate_panel
-from bayesspec.models.panel.likelihood import NUGGETS
+from bayesspec.models.panel.likelihood import NUGGETS, SPACE_DECAY, TIME_DECAY
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import NAMES, panel_dataset
 from bayesspec.models.panel.steps import Limit, exceedances, fixed_variances, run_steps
@@ -29,7 +29,7 @@ from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import one_blas_thread
 
 _DECAYS = ("space_decay", "time_decay")
-_RATIO_SIGMA = 1.0
+_RATIO_SIGMA = 2.0
 
 
 @dataclass(eq=False)
@@ -88,7 +88,7 @@ class PublishedForm(Form[PanelFit]):
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         slopes = density.jacobian("vector", x)
-        curvature, covariance = self.criterion.moments(self.mean.blocks)
+        curvature, covariance = self.criterion.moments(self.mean)
         return slopes.T @ curvature @ slopes, slopes.T @ covariance @ slopes
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
@@ -130,5 +130,12 @@ class PublishedForm(Form[PanelFit]):
             problems.append(
                 "The published weights depend on the response, which biases the effects by more "
                 "than their intervals allow for. Give threshold=None."
+            )
+        if not set(_DECAYS) <= set(self.priors.fixed):
+            space, time = self.limit.theta[[SPACE_DECAY, TIME_DECAY]]
+            problems.append(
+                f"The published fit holds the decays at a grid's best, {space:.3g} in space and "
+                f"{time:.3g} in time. Their error biases the variances by more than the intervals "
+                "allow for. Fix known decays with priors=, or use the default likelihood."
             )
         return problems

@@ -58,6 +58,11 @@ def test_the_flat_mode_equals_classical(options):
         assert_allclose(flat.predict(DATA[:9])[name], classical.predict(DATA[:9])[name], rtol=1e-3)
 
 
+def test_decays_from_the_grid_warn():
+    with pytest.warns(bs.BayesspecWarning, match="holds the decays at a grid's best, 2 in space"):
+        published(priors={"space_decay": 2.0}).map()
+
+
 def test_the_gradient():
     data = form_of(published(threshold=5.5)).criterion.data
     at = np.array([0.8, 1.7, 0.3, -0.2, 0.1, 0.5])
@@ -75,8 +80,13 @@ def test_the_calibration_is_the_dense_sandwich_of_the_estimating_equations():
     forms = [np.linalg.inv(omega), own @ own]  # each equation is a quadratic form in the errors
     slope = np.array([[np.sum(f * by) for by in (omega, sill * np.diag(wet))] for f in forms])
     spread = [[2 * sill**2 * np.trace(f @ omega @ g @ omega) for f in forms] for g in forms]
+    trends = pd.get_dummies(DATA["zone"]).mul(DATA["t"], axis=0)
+    z = np.column_stack([pd.get_dummies(DATA["id"]), trends, DATA["c"], wet]).astype(float)
+    absorbed = sill * z @ np.linalg.solve(z.T @ forms[0] @ z, z.T)
+    bias = [np.sum(f * absorbed) for f in forms]
+    spread += np.outer(bias, bias)
     expected = np.linalg.solve(slope, np.linalg.solve(slope, spread).T)
-    curvature, covariance = form.criterion.moments(form.mean.blocks)
+    curvature, covariance = form.criterion.moments(form.mean)
     found = np.linalg.solve(curvature, np.linalg.solve(curvature, covariance).T)
     assert_allclose(found[:2, :2], expected, rtol=1e-5)
 
