@@ -73,10 +73,10 @@ def published(replicates):
     expectation. x, the times and the bandwidth are those of each set."""
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # every fit warns
     rows = []
-    for scale, noise in ((1, NOISE), (1, 0.5), (10, NOISE)):
-        rng, hits = np.random.default_rng(scale), []
+    for noise in (NOISE, 0.5):
+        rng, hits = np.random.default_rng(1), []
         for _ in range(replicates):
-            x, y = gauges(rng, scale, daily := river(rng))
+            x, y = gauges(rng, 1, daily := river(rng))
             y[:] = relation(daily[y.index])
             noisy = y + noise * rng.normal(size=len(y))
             fit = bs.AsyncRegression(x, noisy, likelihood="published").map(progressbar=False)
@@ -89,7 +89,7 @@ def published(replicates):
             )
             hits.append([((g["lower"] < truth) & (truth < g["upper"])).mean() for truth in truths])
         true, expected = 100 * np.mean(hits, axis=0)
-        rows.append({"scale": scale, "noise": noise, "g": true, "expectation": expected})
+        rows.append({"noise": noise, "g": true, "expectation": expected})
     show(rows, digits=1)
 
 

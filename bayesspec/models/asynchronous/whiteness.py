@@ -65,7 +65,7 @@ def whiteness_test(
     smooth
         Average the periodogram over runs of this many ordinates, L, as in the appendix of
         Brillinger (2003). The statistic is then the greatest size of sqrt(L) log(power / level).
-        It finds a broad bump in the spectrum.
+        It has less power against red noise than the default.
     seed
         Without one, the result is still repeatable.
     """

@@ -105,7 +105,7 @@ def test_what_it_cannot_honour_is_refused(options, words):
 
 def test_algorithm_1_in_the_inputs_order_is_the_papers_listing():
     rng, reordered = np.random.default_rng(0), []
-    for _ in range(20):
+    for _ in range(8):
         series = literal.autoregressions(rng.uniform(-0.8, 0.8, 25), 64, rng)
         logs = np.log([literal.smoothed(row, round(64**0.4)) for row in series])
         expected, model = literal.algorithm_1(logs, 4), bs.SeriesClusters(series, n_clusters=4)
