@@ -1,6 +1,6 @@
 """Kernel regression after interpolation: Brillinger (2003, sections 3 and 4, and eq. A.4)."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 
 import numpy as np
 from scipy import sparse
@@ -46,6 +46,9 @@ class KernelCurve:
     max_gap: float
     local_linear: bool
     bandwidth: float
+    _: KW_ONLY
+    # False in fits that earlier releases saved, which go on predicting with eq. (3.2).
+    residual_noise: bool = False
 
     @cached_property
     def y_at_x(self) -> tuple[Array, sparse.csr_array]:
@@ -106,6 +109,8 @@ class KernelCurve:
         holds the error of interpolating x, so only the half that are nearest in time to a reading
         of x count. Where there are few of them, it tends to their overall mean.
         """
+        if not self.residual_noise:
+            return self.evaluate(at, self.variances)[2]
         (reached, x), times = self.x_at_y, self.x.time
         when = self.y.time[reached] - self.delay
         after = np.clip(np.searchsorted(times, when), 1, len(times) - 1)

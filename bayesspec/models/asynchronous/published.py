@@ -136,6 +136,7 @@ class KernelForm(Form[AsyncFit]):
             max_gap=kernel.max_gap,
             local_linear=False,
             bandwidth=kernel.bandwidth,
+            residual_noise=True,
             knots=knots.x,
             shift=(centre - knots.mean) / sds,
             root=matrix_power(np.cov((g / sds).T), 0.5, floor=1e-16),
