@@ -21,6 +21,7 @@ def accepts_every_call(now, before):
     if now is None or before is None:
         return now == before
     positional = before[: before.index("*")] if "*" in before else before
+    positional = [p for p in positional if not p.startswith("**")]
     added = [p for p in now if p not in before and not p.startswith("*")]
     in_place = now[: len(positional)] == positional
     return in_place and set(before) <= set(now) and all("=" in p for p in added)
