@@ -1,8 +1,10 @@
 """The score's covariance under heavy-tailed noise, against the spread of simulated scores."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import bayesspec as bs
 from bayesspec.gp.covariance.parameters import isotropic_vector
 from bayesspec.gp.tiles.likelihood import score_moments
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
@@ -29,3 +31,12 @@ def test_the_variance_of_the_nuggets_score(law):
     gaussian = score_moments(ordinates, THETA)[1][-1, -1]
     assert np.mean(stated) == pytest.approx(scores.var(), rel=0.2)
     assert scores.var() / gaussian == pytest.approx(2.2 if law == "laplace" else 1, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
+def test_a_smooth_field_without_noise_is_still_interpolated():
+    x, y = np.random.default_rng(0).random((2, 500))
+    table = pd.DataFrame({"x": x, "y": y, "z": np.sin(8 * x) * np.cos(6 * y)})
+    found = bs.MaternField(table[:300], "z", ("x", "y")).map().predict(table[300:])
+    assert np.abs(found["mean"] - table["z"][300:]).median() < 1e-3
+    assert found["sd"].median() < 5e-3

@@ -136,7 +136,6 @@ def score_moments(
     weights = 0.5 * relative / expected[:, None]
     covariance = curvature + ordinates.dependence.excess(MaternKernel(theta), weights)
     if residuals is not None:
-        covariance += tail_excess(
-            ordinates.dependence.probes.values(), residuals, expected, weights
-        )
+        probes = ordinates.dependence.probes.values()
+        covariance += tail_excess(probes, residuals, expected, weights, covariance)
     return curvature, covariance

@@ -74,9 +74,9 @@ def test_correlations_draws_and_storage(tmp_path):
     assert np.corrcoef(found["draws"][:, :, 0].T)[0, 1] == pytest.approx(0.77, abs=0.12)
     assert (latent["sd"] < found["sd"]).all()
     fit.save(tmp_path / "fit.nc")
-    xr.testing.assert_identical(
-        bs.load(tmp_path / "fit.nc").predict(far, draws=2000, seed=1), found
-    )
+    with pytest.warns(bs.BayesspecWarning, match="No target is near"):
+        again = bs.load(tmp_path / "fit.nc").predict(far, draws=2000, seed=1)
+    xr.testing.assert_identical(again, found)
     assert fit.check().table["p_value"].min() > 1e-4
 
 
