@@ -28,7 +28,7 @@ from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 _DEFAULT_COVARIANCE = Matern()
-_LIKELIHOODS = ("auto", "tiles", "pooled", "adjusted", "plain")
+_LIKELIHOODS = ("auto", "tiles", "pooled", "adjusted", "published", "plain")
 
 
 class LatticeField(Model[LatticeFit]):
@@ -43,8 +43,8 @@ class LatticeField(Model[LatticeFit]):
         "auto", as for `MaternField`; `Multiscale(...)`; `Matern(...)` or a sum of them, which come
         with a nugget; `SAR()`; `ARMA(p, q)`; or a `SpectralDensity`.
     likelihood
-        "adjusted" is the location-adjusted Whittle likelihood, and "plain" ignores the gaps. A
-        Matérn may also use "tiles" or, if isotropic, "pooled": "adjusted" in bands of frequency.
+        "adjusted", or "published", is the location-adjusted Whittle likelihood, and "plain" ignores
+        the gaps. A Matérn may also use "tiles" or, if isotropic, "pooled": "adjusted" in bands.
         "auto" is "tiles" for a Matérn, "pooled" for an isotropic one with over 250,000 observed
         cells, and otherwise "adjusted".
     covariates
@@ -81,6 +81,8 @@ class LatticeField(Model[LatticeFit]):
                 f"bs.SAR(), bs.ARMA(p, q) or a bs.SpectralDensity, not {covariance!r}."
             )
         require_choice("likelihood", likelihood, _LIKELIHOODS)
+        if likelihood == "published":
+            likelihood = "adjusted"
         if not isinstance(grid, Grid):  # a study passes one that is checked already
             grid = read_grid(grid, covariates, trend, spacing, lonlat)
         self._grid = grid
