@@ -47,6 +47,23 @@ def field(rng, pattern, draws):
     }
 
 
+def published(rng, pattern, draws):
+    """The likelihood of eq. (8), with and without calibration."""
+    sites = make_sites(pattern, 1000, rng)
+    train, test = every_tenth(haar_fields.field(sites, rng).sample(frac=1, random_state=rng))
+    whole, part = (
+        bs.WaveletField(table, "z", XY, covariates=["c"], likelihood="published")
+        for table in (pd.concat([train, test]), train)
+    )
+    found = {"sample": covered(whole.sample(draws, 150, 1, rng, progressbar=False))}
+    for name, calibrate in (("map", True), ("map, not calibrated", False)):
+        fit, other = (m.map(calibrate=calibrate, progressbar=False) for m in (whole, part))
+        found[name] = covered(fit) | {"new sites": covered(other, new=test)["new"]}
+    for row in found.values():
+        row["nugget missed, no warning"] = not (row["nugget"] or row["warned"])
+    return found
+
+
 def space_time(rng, pattern, draws):
     data = haar_fields.surveys(make_sites(pattern, 200, rng), 9, rng, present=0.9)
     train, test = data[data["t"] < 8], data[data["t"] == 8]
@@ -58,13 +75,19 @@ def space_time(rng, pattern, draws):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, replicates=200, draws=300, models=["field", "space_time"])
+    args = options(
+        __doc__,
+        replicates=200,
+        draws=300,
+        models=["field", "published", "space_time"],
+        first_seed=0,
+    )
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted under "warned"
     for name in args.models:
-        study = {"field": field, "space_time": space_time}[name]
+        study = {"field": field, "published": published, "space_time": space_time}[name]
         found = [
             study(np.random.default_rng(seed), ("uniform", "clustered")[seed % 2], args.draws)
-            for seed in range(args.replicates)
+            for seed in range(args.first_seed, args.first_seed + args.replicates)
         ]
         rows = {fit: pd.DataFrame([row[fit] for row in found]).mean() for fit in found[0]}
         show(pd.DataFrame(rows).T.reset_index(names=name))

@@ -49,7 +49,8 @@ if __name__ == "__main__":
         found["GPBoost"] = GPBoost(train, "ret", COORDS, nu=0.5).predict(test)
         found = {name: scores(prediction, test["ret"]) for name, prediction in found.items()}
         _, decay, nugget = fits["published"].summary()["estimate"].iloc[:3]
-        row = {"year": year, "d": decay, "nugget": nugget, "S/N": train["ret"].var() / nugget - 1}
+        ratio = fits["published"].signal_to_noise()
+        row = {"year": year, "d": decay, "nugget": nugget, "S/N": ratio}
         errors.append(row | {name: score["rmse"] ** 2 for name, score in found.items()})
         coverage.append({name: score["coverage"] for name, score in found.items()})
         if fits["default"].warnings:

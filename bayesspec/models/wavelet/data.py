@@ -73,6 +73,15 @@ class Surveys:
     def of(cls, row_steps: Array) -> "Surveys":
         return cls(*np.unique(row_steps, return_inverse=True))
 
+    @classmethod
+    def single(cls, rows: int) -> "Surveys":
+        return cls(np.zeros(1, np.int64), np.zeros(rows, np.int64))
+
+    def less_means(self, columns: Array) -> Array:
+        """`columns`, shape (n, k), less their means in each survey."""
+        totals = np.column_stack([np.bincount(self.survey, column) for column in columns.T])
+        return columns - (totals / np.bincount(self.survey)[:, None])[self.survey]
+
     def at_common_sites(self, points: Array) -> Array:
         """Whether each row's site is in every survey."""
         site = distinct_sites(points)[1]

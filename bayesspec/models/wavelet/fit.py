@@ -83,6 +83,16 @@ class WaveletFit(SpatialFit):
         scales.warn_of_inflated(found["mean"], o.y, o.transform)
         return targets.dataset(found)
 
+    def signal_to_noise(self) -> float:
+        """The field's variance over the nugget, as in Matsuda (2014, Table 2).
+
+        The former is the variance that the mean leaves in the data, less the nugget.
+        """
+        o, when, ensemble = self._observations, self._when(), self._ensemble
+        residuals = when.less_means((o.y - o.x[:, 1:] @ ensemble.slopes.mean(axis=0))[:, None])
+        variance = (residuals**2).sum() / (len(o.y) - len(when.steps))
+        return max(float(variance / ensemble.theta[:, law.NUGGET].mean()) - 1, 0.0)
+
     def check(self) -> Check:
         """Compare the standardised ordinates with the model: by level, shape, place and time."""
         errors = self._partition.errors()
@@ -148,7 +158,7 @@ class WaveletFit(SpatialFit):
         return np.zeros(len(table), np.int64)
 
     def _when(self) -> Surveys:
-        return Surveys(np.zeros(1, np.int64), np.zeros(len(self._observations.y), np.int64))
+        return Surveys.single(len(self._observations.y))
 
     def _describe(self) -> str:
         likelihood = "published" if self._ensemble.published else "exact"

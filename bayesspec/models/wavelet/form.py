@@ -1,5 +1,6 @@
 """The graph of a `WaveletField`, and the fit that it leads to."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,21 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.data.observations import Observations
-from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.density import Adjustment, Density, Shear
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.posterior import Solution, ensemble_size
+from bayesspec.inference.posterior import Peak, Solution, ensemble_size, find_peak
 from bayesspec.inference.priors import Priors
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.sources import TableSource
 from bayesspec.models.wavelet import likelihood as haar
+from bayesspec.models.wavelet.bias import bias_problems, with_signal
 from bayesspec.models.wavelet.classical import profile_estimate
 from bayesspec.models.wavelet.covariance import FREE_LEVELS, LevelLaw
 from bayesspec.models.wavelet.data import Surveys
 from bayesspec.models.wavelet.fit import WaveletFit
+from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble
 from bayesspec.models.wavelet.priors import decay_shear
 from bayesspec.models.wavelet.simulate import wavelet_field
@@ -44,6 +47,7 @@ class WaveletForm(Form[WaveletFit]):
         """With `levels` the likelihood is the published one."""
         self.priors, self.free = priors, free
         self._observations, self._published, self._shifts = o, levels is not None, shifts
+        self._levels = levels
         self._least_squares = np.append(
             o.y.mean(), np.linalg.lstsq(o.x[:, 1:], o.y - o.y.mean())[0]
         )
@@ -54,12 +58,31 @@ class WaveletForm(Form[WaveletFit]):
     def _bands(self) -> haar.HaarBands:
         return haar.pool(haar.transform_of(self._observations), None)
 
+    def peak(self, flat: bool, calibrate: bool) -> Peak:
+        """No widening mends the bias of eq. (8), so calibration corrects its expectation."""
+        if self._levels is None:
+            return super().peak(flat, calibrate)
+        corrected = with_signal(haar.transform_of(self._observations), self._levels)
+        if flat or not calibrate:
+            peak = super().peak(flat, calibrate)
+            theta = peak.density.values(peak.mode.point)["theta"]
+            biased = [] if "nugget" in self.priors.fixed else bias_problems(corrected, theta)
+            return replace(peak, problems=(*peak.problems, *biased))
+        with pm.Model(model=None) as model:
+            self._add_likelihood(corrected)
+        peak = find_peak(Density(model), straighten=self.straighten)
+        size = len(peak.mode.point)  # the ordinates are independent, so nothing is widened
+        return replace(peak, adjustment=Adjustment(np.eye(size), np.zeros(size)))
+
     def build(self) -> None:
+        self._add_likelihood(self._bands)
+
+    def _add_likelihood(self, bands: haar.HaarBands) -> None:
         theta = pt.stack([self.priors.variable(name) for name in NAMES])
         if self.free:
             theta = pt.concatenate([theta, pt.cumsum(self.priors.variable("departure_step"))])
         theta = pm.Deterministic("theta", theta)
-        pm.Potential("likelihood", log_likelihood(haar.haar_kernel, theta, *self._bands))
+        pm.Potential("likelihood", log_likelihood(haar.haar_kernel, theta, *bands))
 
     def straighten(self, density: Density, x: Array) -> Shear | None:
         return decay_shear(density, x)
@@ -77,13 +100,15 @@ class WaveletForm(Form[WaveletFit]):
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
     ) -> Draw:
-        law, once = LevelLaw.unpack(values["theta"]), Surveys.of(np.zeros(len(source.table), int))
+        law, once = LevelLaw.unpack(values["theta"]), Surveys.single(len(source.table))
         field = wavelet_field(source.points(), once, law.in_time(), law.departures, 0, rng)
         return source.with_mean(field)
 
     def classical(self, levels: tuple[int, int], min_decay: float, threshold: Any) -> WaveletFit:
         o, beta = self._observations, self._least_squares
-        theta, problems = profile_estimate(haar.pool(haar.transform_of(o), levels), min_decay)
+        transform = haar.transform_of(o)
+        theta, problems = profile_estimate(haar.pool(transform, levels), min_decay)
+        problems += bias_problems(with_signal(transform, levels), theta)
         estimates = classical_estimates(self._dataset(theta, beta), problems=problems)
         law, roots = LevelLaw.unpack(theta[None]), np.zeros((1, len(beta) - 1, len(beta) - 1))
         if threshold == "universal":
@@ -106,17 +131,25 @@ class WaveletForm(Form[WaveletFit]):
         estimates = estimates_of(solution, self._dataset(theta, beta), at_mode)
         members = LevelLaw.unpack(chosen["theta"])
         sets = members.in_time(), members.departures, slopes, roots
-        ensemble = HaarEnsemble(*sets, harmonics=0, shifts=self._shifts, published=self._published)
+        ensemble = HaarEnsemble(
+            *sets,
+            harmonics=0,
+            shifts=self._shifts,
+            published=self._published,
+            corrected=solution.peak.calibrated,
+        )
         curves = LevelLaw.unpack(solution.thinned(CURVES)["theta"])
         return WaveletFit(estimates, o, ensemble, curves.in_time(), curves.departures, None)
 
     def _slopes(self, members: Array) -> tuple[Array, Array]:
-        """For each member, with a root of their covariance. As published they count as known."""
+        """For each member, with a root of their covariance. As published, by least squares."""
         base = self._least_squares[1:]
         if self._published:
-            return np.tile(base, (len(members), 1)), np.zeros((len(members), len(base), len(base)))
-        changes, roots = zip(*(haar.regression(self._bands, row) for row in members), strict=True)
-        return base + np.array(changes), np.array(roots)
+            o, law = self._observations, LevelLaw.unpack(members)
+            roots = slope_roots(o, Surveys.single(len(o.y)), law.in_time(), law.departures, 0)
+            return np.tile(base, (len(members), 1)), roots
+        changes, factors = zip(*(haar.regression(self._bands, row) for row in members), strict=True)
+        return base + np.array(changes), np.array(factors)
 
     def _dataset(self, theta: Array, beta: Array) -> xr.Dataset:
         lead, design = ["chain", "draw"][: theta.ndim - 1], self._observations.design

@@ -35,7 +35,8 @@ class WaveletField(Model[WaveletFit]):
     law
         "power", or "free" to let each level's variance depart from the power law.
     likelihood
-        "exact" uses all levels. "published" is eq. (8), and predicts by eq. (10).
+        "exact" uses all levels. "published" is eq. (8), and predicts by eq. (10). Calibration
+        then removes the bias that comes of taking level q as pure noise.
     levels
         The (p, q) of the published likelihood. By default a cell of level q holds about a site.
     shifts

@@ -39,6 +39,7 @@ class HaarEnsemble:
     harmonics: int
     shifts: int
     published: bool
+    corrected: bool = False  # whether a published nugget was freed of the finest levels' field
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,8 @@ class Partition:
         rho, innovation = self.variances(theta, departures, np.maximum(slot // 4, 0), level)
         outside = np.linalg.norm(request.unit - np.clip(request.unit, 0, 1), axis=1)
         innovation = innovation * (level < DEPTH) + theta[law.SCALE] * np.log2(1 + outside)
-        return rho, _PAIR * innovation * (not self.ensemble.published)
+        in_the_nugget = self.ensemble.published and not self.ensemble.corrected
+        return rho, _PAIR * innovation * (not in_the_nugget)
 
     def predict(
         self, request: Request, draws: list[tuple[int, np.random.Generator]]

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.observations import Observations
 from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
 from bayesspec.inference.posterior import Solution, ensemble_size, laplace_points, thin
@@ -33,6 +34,7 @@ from bayesspec.models.wavelet.data import Surveys, survey_steps
 from bayesspec.models.wavelet.fit import WaveletTimeFit
 from bayesspec.models.wavelet.form import CURVES
 from bayesspec.models.wavelet.kalman import Chains, chain_terms
+from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble, centred_transform
 from bayesspec.models.wavelet.priors import decay_shear, level_priors
 from bayesspec.models.wavelet.simulate import wavelet_field
@@ -140,11 +142,17 @@ class TimeForm(Form[WaveletTimeFit]):
         )
 
     def result(self, solution: Solution, rng: np.random.Generator) -> WaveletTimeFit:
-        members = solution.representatives(ensemble_size(len(self.observations.y)))[0]["theta"]
-        theta, mode = solution.draws()["theta"], solution.at_mode()["theta"]
+        o = self.observations
+        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+        members, theta = chosen["theta"], solution.draws()["theta"]
+        slopes, roots = self._slopes(theta), None
+        if self._published and slopes.size:
+            no_departures = np.zeros((len(members), 0))
+            roots = slope_roots(o, self.surveys, members, no_departures, self.harmonics)
+            slopes = coefficient_draws(self._slopes(members), roots, nearest, rng)
+        posterior, mode = self._dataset(theta, slopes), self._dataset(solution.at_mode()["theta"])
         hidden = [f"{name}_surface" for name in self.varying]
-        estimates = estimates_of(solution, self._dataset(theta), self._dataset(mode), hidden)
-        return self._fit(estimates, members, theta)
+        return self._fit(estimates_of(solution, posterior, mode, hidden), members, theta, roots)
 
     def _slopes(self, theta: Array) -> Array:
         """Of the standardised covariates. The published likelihood leaves them at least squares."""
@@ -153,7 +161,10 @@ class TimeForm(Form[WaveletTimeFit]):
             return np.zeros((*theta.shape[:-1], len(base))) + base
         return base + theta[..., SURFACES + 3 * self._terms :]
 
-    def _fit(self, estimates: Estimates, members: Array, draws: Array) -> WaveletTimeFit:
+    def _fit(
+        self, estimates: Estimates, members: Array, draws: Array, roots: Array | None = None
+    ) -> WaveletTimeFit:
+        """`roots`, of each member's covariance of the slopes, are for slopes that are not drawn."""
         size, count = SURFACES + 3 * self._terms, len(members)
         slopes = self._slopes(draws.reshape(-1, draws.shape[-1]))
         centred = slopes - slopes.mean(axis=0)
@@ -165,7 +176,7 @@ class TimeForm(Form[WaveletTimeFit]):
             theta,
             np.zeros((count, 0)),
             np.tile(slopes.mean(axis=0), (count, 1)),
-            np.tile(root, (count, 1, 1)),
+            np.tile(root, (count, 1, 1)) if roots is None else roots,
             self.harmonics,
             self.shifts,
             self._published,
@@ -173,11 +184,12 @@ class TimeForm(Form[WaveletTimeFit]):
         spatial = estimates, self.observations, ensemble, curves, np.zeros((len(curves), 0)), None
         return WaveletTimeFit(*spatial, self.surveys, self.calendar, self.varying)
 
-    def _dataset(self, theta: Array) -> xr.Dataset:
+    def _dataset(self, theta: Array, slopes: Array | None = None) -> xr.Dataset:
+        slopes = self._slopes(theta) if slopes is None else slopes
         lead, o = ["chain", "draw"][: theta.ndim - 1], self.observations
         dataset = xr.Dataset({n: (lead, theta[..., _SCALARS.index(n)]) for n in self._scalars})
         if len(o.design.spread):
-            dataset["beta"] = ([*lead, "covariate"], self._slopes(theta) / o.design.spread)
+            dataset["beta"] = ([*lead, "covariate"], slopes / o.design.spread)
             dataset = dataset.assign_coords(covariate=o.design.names[1:])
         for name in self.varying:
             start = SURFACES + VARYING.index(name) * self._terms

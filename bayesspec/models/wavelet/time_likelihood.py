@@ -54,6 +54,7 @@ class HaarTimeOrdinates:
     """What `haar_time_loglik` needs of the data. Make one with `haar_time_ordinates`."""
 
     _chains: TimeChains
+    _published: bool = False
 
 
 def haar_time_ordinates(
@@ -64,6 +65,7 @@ def haar_time_ordinates(
     covariates: Any = None,
     lonlat: bool = False,
     harmonics: int = 0,
+    levels: int | None = None,
 ) -> HaarTimeOrdinates:
     """Reduce repeated surveys, once, to the input of `haar_time_loglik`.
 
@@ -78,8 +80,13 @@ def haar_time_ordinates(
     harmonics
         The most cycles across the region of a parameter's surface. A surface then has
         4 * harmonics * (harmonics + 1) coefficients, or 2 * harmonics along a line.
+    levels
+        None gives the exact likelihood. A level p gives the published one, eq. (18), of the
+        least-squares residuals: levels up to p, of the sites that are present at every time.
     """
     require_harmonics(harmonics, 0)
+    if levels is not None:
+        require_count("The level p", levels, 1)
     parts = [array_table(sites, None, "sites"), array_table(values, ["values"], "values")]
     parts.append(pd.Series(times).reset_index(drop=True).to_frame("times"))
     if covariates is not None:
@@ -91,7 +98,7 @@ def haar_time_ordinates(
     o, surveys, _ = read_surveys(
         table, "values", parts[0].columns, "times", covariates=extra, lonlat=lonlat
     )
-    return HaarTimeOrdinates(ordinates_of(o, surveys, harmonics, None))
+    return HaarTimeOrdinates(ordinates_of(o, surveys, harmonics, levels), levels is not None)
 
 
 def haar_time_loglik(
@@ -100,7 +107,7 @@ def haar_time_loglik(
     scale: Any,
     decay: Any,
     nugget: Any,
-    mean_step: Any,
+    mean_step: Any = None,
     persistence: Any = None,
     initial: Any = None,
     surfaces: Any = None,
@@ -113,7 +120,7 @@ def haar_time_loglik(
     scale, decay
         A coefficient of level k has innovations of variance scale * (k + 1)^-decay.
     mean_step
-        The variance of the mean's change in one step.
+        The variance of the mean's change in one step. Eq. (18) has none.
     persistence, initial
         Give one: the autoregression's coefficient or, for a random walk, the variance at the
         first time over that of an innovation.
@@ -121,21 +128,26 @@ def haar_time_loglik(
         Shape (3, coefficients): the Fourier coefficients of log scale, decay and artanh
         persistence.
     beta
-        The covariates' coefficients, in their own units.
+        The covariates' coefficients, in their own units. Eq. (18) has none.
     """
     if not isinstance(ordinates, HaarTimeOrdinates):
         raise TypeError("ordinates must come from bayesspec.haar_time_ordinates.")
     if (persistence is None) == (initial is None):
         raise ValueError("Give either persistence, or initial for a random walk.")
     o = ordinates._chains
-    if (beta is None) != (len(o.slopes) == 0):
+    if ordinates._published:
+        if mean_step is not None or beta is not None:
+            raise ValueError("Eq. (18) takes the mean as known. Leave out mean_step and beta.")
+    elif mean_step is None:
+        raise TypeError("The exact likelihood needs mean_step.")
+    elif (beta is None) != (len(o.slopes) == 0):
         raise ValueError("Give beta if, and only if, the ordinates have covariates.")
     scalars = scalar_vector(
         scale=scale,
         decay=decay,
         persistence=1.0 if persistence is None else persistence,
         nugget=nugget,
-        mean_step=mean_step,
+        mean_step=0.0 if mean_step is None else mean_step,
         initial=0.0 if initial is None else initial,
     )
     shape = (3, len(o.terms))
