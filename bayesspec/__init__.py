@@ -7,7 +7,6 @@ import bayesspec.runtime.startup as _startup  # noqa: F401  (it must come first)
 from bayesspec.data.files.reading import read_table
 from bayesspec.gp.covariance.spec import Matern, Multiscale
 from bayesspec.gp.kriging.simulation import simulate
-from bayesspec.gp.tiles.likelihood import tile_loglik, tile_ordinates
 from bayesspec.models.asynchronous.fit import AsyncFit
 from bayesspec.models.asynchronous.model import AsyncRegression
 from bayesspec.models.asynchronous.whiteness import whiteness_test
@@ -22,6 +21,7 @@ from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.models.matern.exact import exact_loglik
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.model import MaternField
+from bayesspec.models.matern.tile_terms import tile_loglik, tile_ordinates
 from bayesspec.models.matern.varying.simulate import simulate_locally_stationary
 from bayesspec.models.matern.windows.likelihood import window_loglik, window_ordinates
 from bayesspec.models.panel.fit import PanelFit

@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesspec.data.observations import read_arrays
-from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import MaternKernel
-from bayesspec.gp.covariance.parameters import matern_vector
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
@@ -16,61 +13,7 @@ from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density
 from bayesspec.inference.units import Units, whittle_units
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.executors import using
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.messages import require_positive
-
-
-def tile_ordinates(
-    sites: Any,
-    values: Any,
-    *,
-    covariates: Any = None,
-    lonlat: bool = False,
-    anisotropy: tuple[float, float] | None = None,
-    executor: Any = None,
-) -> TileOrdinates:
-    """Reduce scattered data, once, to the input of `tile_loglik`.
-
-    Parameters
-    ----------
-    sites, values
-        Shapes (n, dimensions) and (n,).
-    covariates
-        Shape (n, p). Their coefficients and a constant mean are integrated out.
-    lonlat
-        Whether the sites are longitudes and latitudes. Lengths are then in km.
-    anisotropy
-        A rough (ratio, angle), such as (1, 0), for ordinates that resolve direction.
-    executor
-        A `concurrent.futures.Executor` or a Dask client, for the tiles.
-    """
-    observations = read_arrays(sites, values, covariates, lonlat, flat=anisotropy is not None)
-    vector = None
-    if anisotropy is not None:
-        if observations.points.shape[1] != 2 or np.shape(anisotropy) != (2,):
-            raise ValueError("anisotropy must be a (ratio, angle) pair, and needs two coordinates.")
-        require_positive("The anisotropy ratio", anisotropy[0])
-        vector = to_vector(*np.asarray(anisotropy, dtype=float))
-    with using(executor):
-        return reduce_to_bands(observations.points, observations.columns(), vector)
-
-
-def tile_loglik(
-    ordinates: TileOrdinates, *, sill: Any, range: Any, nu: Any, nugget: Any, anisotropy: Any = None
-) -> Any:
-    """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
-
-    Vectors for `sill`, `range` and `nu` give nested components. `anisotropy` is
-    log(ratio) * (cos 2 angle, sin 2 angle), shape (2,) or (components, 2).
-    """
-    if not isinstance(ordinates, TileOrdinates):
-        raise TypeError("ordinates must come from bayesspec.tile_ordinates.")
-    if anisotropy is not None and not ordinates.directional:
-        raise ValueError(
-            "These ordinates ignore direction. Make them with tile_ordinates(anisotropy=(1, 0))."
-        )
-    return band_potential(ordinates.bands, matern_vector(sill, range, nu, nugget, anisotropy))
 
 
 class TileLikelihood:
