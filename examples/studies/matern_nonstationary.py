@@ -19,10 +19,10 @@ ALL = tuple(TRUTH.index)
 LUCAS = ("sill", "nugget")  # the best in `choose`
 
 
-def stationary_fields(pattern, n, count):
+def stationary_fields(pattern, n, count, nugget=TRUTH["nugget"]):
     rng = np.random.default_rng(len(pattern))
     sites = make_sites(pattern, n, rng)
-    matrix = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"]) + TRUTH["nugget"] * np.eye(n)
+    matrix = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"]) + nugget * np.eye(n)
     for z in (np.linalg.cholesky(matrix) @ rng.normal(size=(n, count))).T:
         yield pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
 
@@ -41,13 +41,27 @@ def false_alarms(count):
 
 
 def windows_coverage(count):
-    hits = {True: [], False: []}
-    for table in stationary_fields("uniform", 600, count):
-        model = bs.MaternField(table, "z", ("x", "y"), likelihood="windows")
-        for calibrate, found in hits.items():
+    rows = []
+    for nugget, calibrate in ((0.1, False), (0.1, True), (0.02, True), (0.5, True)):
+        truth, hits = pd.Series({**TRUTH, "nugget": nugget}), []
+        for table in stationary_fields("uniform", 600, count, nugget):
+            model = bs.MaternField(table, "z", ("x", "y"), likelihood="published")
             summary = model.map(calibrate=calibrate).summary().loc[list(ALL)]
-            found.append((summary["lower"] < TRUTH) & (summary["upper"] > TRUTH))
-    show([{"calibrated": k, **(100 * pd.DataFrame(v).mean())} for k, v in hits.items()], digits=1)
+            hits.append((summary["lower"] < truth) & (summary["upper"] > truth))
+        case = {"true nugget": str(nugget), "calibrated": calibrate}
+        rows.append(case | dict(100 * pd.DataFrame(hits).mean()))
+    show(rows, digits=0)
+
+
+def mixing(folder):
+    """Default `sample()` where every parameter varies, on data that are far from Gaussian."""
+    table, value, coords, covariates = datasets.lucas(folder)
+    train, test = datasets.every_tenth(table)
+    fit = bs.MaternField(
+        train, value, coords, covariates=covariates, varying=ALL, varying_coefs=["log_area"]
+    ).sample(seed=1)
+    print(fit.summary().to_string(), *fit.warnings, fit.nonstationarity(), sep="\n")
+    show([scores(fit.predict(test), test[value])], digits=4)
 
 
 def choose(folder):
@@ -119,7 +133,7 @@ if __name__ == "__main__":
         data=True,
         parts=["jura", "tokyo", "lucas", "alarms", "windows"],
         alarms=10,
-        windows=50,
+        windows=100,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     parts = {
@@ -128,6 +142,7 @@ if __name__ == "__main__":
         "lucas": lambda: prices(
             args.data, "lucas", LUCAS, ["log_area", "log_lot", "year_built"], 0.5
         ),
+        "mixing": lambda: mixing(args.data),
         "choose": lambda: choose(args.data),
         "alarms": lambda: false_alarms(args.alarms),
         "windows": lambda: windows_coverage(args.windows),

@@ -45,7 +45,7 @@ def published(tables):
         model.ordinates = WindowOrdinates(
             windows, periodograms[:, :, len(local), None, None], nugget_term
         )
-        estimates = model.local_estimates(model.ordinates)
+        estimates = model.local_estimates(model.ordinates).values
         local.append([estimates[name].ravel() for name in NAMES])
         peak = model.peak(flat=True, calibrate=False)
         mode = peak.density.values(peak.mode.point)
@@ -98,33 +98,44 @@ def table_one(splines, basis, true):
     )
 
 
-def posterior(tables, classical, true):
+def log_error(estimates, true):
+    return np.sqrt(np.mean(np.log(estimates / true) ** 2, axis=(0, 2)))
+
+
+def posterior(tables, true):
     maps, divergences, found = [], 0, 0
     for seed, table in enumerate(tables):
         fit = bs.MaternField(table, "z", ("x", "y"), varying=NAMES).sample(
-            250, 150, 2, seed, progressbar=False
+            400, 100, 1, seed, progressbar=False
         )
         surfaces = fit.parameter_maps(MESH)
         maps.append([[surfaces[name + end] for name in NAMES] for end in ("", "_lower", "_upper")])
         divergences += int(fit.idata.sample_stats["diverging"].sum())
         found += bool(fit.nonstationarity())
-        print(f"posterior {seed + 1}: {divergences} divergences so far", flush=True)
-    middle, lower, upper = np.swapaxes(maps, 0, 1)
+        middle, lower, upper = np.swapaxes(maps, 0, 1)
+        coverage = np.mean((lower <= true) & (true <= upper), axis=2)
+        print(f"posterior {seed + 1}: coverage {coverage[-1].round(2)}", flush=True)
     show({
         "surface": NAMES,
-        "RMSE of log, classical()": np.sqrt(np.mean(np.log(classical / true) ** 2, axis=(0, 2))),
-        "RMSE of log, sample()": np.sqrt(np.mean(np.log(middle / true) ** 2, axis=(0, 2))),
-        "coverage": np.mean((lower <= true) & (true <= upper), axis=(0, 2)),
+        "RMSE of log": log_error(middle, true),
+        "coverage": coverage.mean(axis=0),
+        "its standard error": coverage.std(axis=0, ddof=1) / np.sqrt(len(tables)),
     })  # fmt: skip
-    print(f"Called nonstationary in {found} of {len(tables)}.")
+    print(f"Called nonstationary in {found} of {len(tables)}, with {divergences} divergences.")
 
 
 if __name__ == "__main__":
-    args = options(__doc__, n=8000, replicates=100, posteriors=20, seed=1)
+    parts = ["classical", "posterior"]
+    args = options(__doc__, parts=parts, n=8000, replicates=100, posteriors=30, seed=1)
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     tables = replicates(args.n, args.replicates, args.seed)
     true = np.array([truth(MESH)[name] for name in NAMES])
-    local, splines, basis = published(tables)
-    figure_one(local, true)
-    table_one(splines, basis, true)
-    posterior(tables[: args.posteriors], splines[: args.posteriors] @ basis.T, true)
+    if "classical" in args.parts:
+        local, splines, basis = published(tables)
+        figure_one(local, true)
+        table_one(splines, basis, true)
+        show(
+            {"surface": NAMES, "RMSE of log": log_error(splines[: args.posteriors] @ basis.T, true)}
+        )
+    if "posterior" in args.parts:
+        posterior(tables[: args.posteriors], true)

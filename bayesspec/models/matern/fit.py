@@ -105,6 +105,20 @@ class MaternFit(VaryingFit):
                 self._varying().maps(points, self._observations.design, self.method)
             )
 
+    def spline_coefficients(self) -> xr.Dataset:
+        """The published estimator: each surface's coefficients in Matsuda (2013, eqs. 9 and 16).
+
+        `p` and `q` number the splines along the two axes. After `map` or `sample` with the
+        published likelihood, these are the coefficients at the mode.
+        """
+        variation = self._varying()
+        if variation.surfaces.grid.complete:
+            raise ValueError(
+                'Only classical() and likelihood="published" have the splines of the paper. Use '
+                "parameter_maps."
+            )
+        return variation.published_coefficients(self._observations.design)
+
     def nonstationarity(self) -> Nonstationarity:
         """Is the field nonstationary, and in what? Has `varying` and `table`, and a truth value."""
         variation, o = self._varying(), self._observations

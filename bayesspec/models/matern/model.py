@@ -30,11 +30,12 @@ from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regional import RegionalField
 from bayesspec.models.matern.stationary import StationaryField
 from bayesspec.models.matern.varying.priors import varying_entries
+from bayesspec.models.matern.windows.classical import bound_problems
 from bayesspec.models.matern.windows.form import WindowedField
 from bayesspec.models.matern.windows.settings import as_pair, read_settings
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.messages import require_choice
+from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
@@ -64,7 +65,7 @@ class MaternField(Model[MaternFit]):
         Covariates whose coefficients vary over the plane.
     likelihood
         "tiles" is a Whittle likelihood for any size. "exact" is dense, for one stationary
-        variable and up to 3,000 rows. "windows" is that of Matsuda (2013, eq. 8).
+        variable and up to 3,000 rows. "published", or "windows", is that of Matsuda (2013, eq. 8).
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded.
     transform
@@ -80,7 +81,7 @@ class MaternField(Model[MaternFit]):
     knots
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
-        For `likelihood="windows"`, a dict of `classical`'s bandwidth, frequencies, mesh and region.
+        If published, a dict of `classical`'s bandwidth, frequencies, mesh and region.
     """
 
     def __init__(
@@ -116,12 +117,14 @@ class MaternField(Model[MaternFit]):
                 'covariance must be "auto", bs.Multiscale(), or bs.Matern(...) or a sum of them, '
                 f"not {covariance!r}."
             )
-        require_choice("likelihood", likelihood, ("tiles", "exact", "windows"))
+        require_choice("likelihood", likelihood, ("tiles", "exact", "published", "windows"))
+        if likelihood == "published":
+            likelihood = "windows"
         entries, coefs = varying_entries(spec, as_names(varying)), as_names(varying_coefs)
         if knots is not None and not (entries or coefs):
             raise ValueError("knots has no effect without varying or varying_coefs.")
         if windows is not None and likelihood != "windows":
-            raise ValueError('windows has no effect without likelihood="windows".')
+            raise ValueError('windows has no effect without likelihood="published".')
         if knots is not None:
             knots = as_pair("knots", knots, 2 if likelihood == "windows" else 4)
         self._settings, learned = read_settings(windows), isinstance(spec, Multiscale)
@@ -200,6 +203,7 @@ class MaternField(Model[MaternFit]):
         """The nonparametric `sill`, `range`, `nu` and `nugget` of Matsuda (2013, eq. 7).
 
         `new` holds the points, as for `predict`. The other arguments are those of `classical`.
+        It warns of estimates that lie on a bound of the search.
         """
         o = self._problem.observations
         targets = read_targets(new, o.frame.names)
@@ -208,7 +212,9 @@ class MaternField(Model[MaternFit]):
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
             published = self._published(settings | {"mesh": mesh}, None)
-            found = published.local_estimates(published.ordinates)
+            found, on_bound = published.local_estimates(published.ordinates)
+        for problem in bound_problems(on_bound):
+            warn(problem)
         labelled = targets.dataset({name: found[name] for name in ("range", "nu")})
         for name in ("sill", "nugget"):
             rows = [

@@ -15,11 +15,13 @@ from bayesspec.gp.covariance.spec import Covariance, Multiscale
 from bayesspec.gp.errors import noise_of, row_weights
 from bayesspec.gp.tiles.likelihood import TileLikelihood
 from bayesspec.gp.tiles.pilot import DirectionPilot
+from bayesspec.inference.priors import Prior, log_normal
 from bayesspec.models.matern.exact import ExactLikelihood
 from bayesspec.models.matern.several.priors import Coregion
 from bayesspec.models.matern.several.variables import one_variable
 from bayesspec.models.matern.varying.priors import variation_priors
-from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.models.matern.varying.splines import SplineGrid
+from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 
@@ -50,6 +52,8 @@ class Problem:
         more = variation_priors(list(self.varying) if self.likelihood == "tiles" else [])
         if self.coregion is not None:
             more |= self.coregion.defaults([_variance(o) for o in self.variables])
+        elif self.likelihood == "windows":
+            more["nugget"] = _symmetric_nugget_prior(_variance(self.observations))
         nearest = partial(near_distance, self.observations.points)
         return covariance_model(self.covariance, self.overrides, self._extent, nearest, more)
 
@@ -79,6 +83,15 @@ class Problem:
         names = tuple(name for name, entries in self.varying.items() for _ in entries)
         entries = tuple(entry for entries in self.varying.values() for entry in entries)
         return Surfaces(grid, names, entries, self.varying_columns, np.ascontiguousarray(root))
+
+
+def _symmetric_nugget_prior(variance: float) -> Prior:
+    """The log-normal with the 95% interval of the usual exponential prior.
+
+    Windows say little about the nugget, so its posterior keeps the prior's shape. The Laplace
+    approximation of `map` would cut off the exponential's long tail towards zero.
+    """
+    return log_normal(0.153 * variance, 1.27)
 
 
 def _variance(o: Observations) -> float:

@@ -1,6 +1,8 @@
 """Varying parameters, or several variables, by the tile likelihood."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -8,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayesspec.data.geometry import diameter
 from bayesspec.gp.covariance.matern import MaternKernel
-from bayesspec.gp.covariance.parameters import Parameters, is_anisotropy
+from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.ridge import MaternShear
 from bayesspec.gp.errors import noise_of
 from bayesspec.gp.kriging.sites import Sites
@@ -17,8 +19,9 @@ from bayesspec.gp.tiles.pilot import mean_anisotropy
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Shear, each_draw
 from bayesspec.inference.imported import NamedDraws
+from bayesspec.inference.mode import climb
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.posterior import Peak, Solution, find_peak
 from bayesspec.inference.priors import as_data
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.matern.assemble import CURVES, assemble, regress
@@ -29,8 +32,10 @@ from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regions import region_data, region_kernel, region_spectra
 from bayesspec.models.matern.several.variables import patterns
 from bayesspec.models.matern.stationary import StationaryField
-from bayesspec.models.matern.varying.priors import smooth_root, smooth_splines
-from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.models.matern.varying.priors import smooth_root
+from bayesspec.models.matern.varying.smoothing import Smoothing, dispersion, own_information
+from bayesspec.models.matern.varying.splines import SplineGrid
+from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.sources import TableSource
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -40,10 +45,17 @@ _SITES_PER_REGION = 35
 _STEP = 1e-5
 
 
+class _FirstFit(NamedTuple):
+    """What rough fits settle before the posterior is found."""
+
+    smoothing: Smoothing
+    weight: float  # of the calibrated likelihood: one over the bands' dispersion
+
+
 class RegionalField(Form[MaternFit]):
     """Each group of tiles takes the surfaces' average over its sites."""
 
-    latent = ("surfaces",)
+    latent = ("surfaces", "loadings")
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -123,22 +135,92 @@ class RegionalField(Form[MaternFit]):
         if flat and self.problem.varying and self.problem.likelihood == "tiles":
             raise ValueError(
                 "flat=True would remove the smoothing that identifies the surfaces. Use "
-                'classical(), or likelihood="windows".'
+                'classical(), or likelihood="published".'
             )
-        return super().peak(flat, calibrate)
+        if not (calibrate and self.problem.varying):
+            return super().peak(flat, calibrate)
+        density = Density(self._weighted_model(*self._first_fit))
+        return find_peak(density, straighten=self.straighten, moments=self.score_moments)
 
     def build(self) -> None:
-        vector = self._parameters(len(self._tiles.members))
-        pm.Potential("likelihood", log_likelihood(region_kernel, vector, *self._tile_data))
+        self._add_tiles(self._first_fit.smoothing if self.problem.varying else None, 1.0)
 
-    def _parameters(self, places: int) -> Any:
-        """Add the priors. Returns each place's parameters, then the matrices between variables."""
+    def _weighted_model(self, smoothing: Smoothing, weight: float) -> pm.Model:
+        with pm.Model(model=None) as model:
+            self._add_tiles(smoothing, weight)
+        return model
+
+    def _add_tiles(self, smoothing: Smoothing | None, weight: float) -> None:
+        def add_splines(surfaces: Surfaces) -> tuple[Any, Array]:
+            assert smoothing is not None
+            basis = self._tile_basis
+            return smoothing.splines(surfaces, self.problem.priors.priors, basis), basis
+
+        vector = self._parameters(len(self._tiles.members), add_splines)
+        *spectral, count, gram, observed = self._tile_data
+        data = *spectral, weight * count, weight * gram, observed
+        pm.Potential("likelihood", log_likelihood(region_kernel, vector, *data))
+
+    @cached_property
+    def _first_fit(self) -> _FirstFit:
+        """The surfaces are independent at first. Then they share the best known one's shape."""
+        surfaces, pilot = self.surfaces, self._pilots[0].mode
+        assert surfaces is not None
+
+        def mode(smoothing: Smoothing, weight: float) -> dict[str, Array]:
+            density = Density(self._weighted_model(smoothing, weight))
+            with np.errstate(all="ignore"):
+                return density.values(climb(density.log_density(), [density.start]))
+
+        def about(values: dict[str, Array], weight: float, leader: int | None = None) -> Smoothing:
+            theta, splines = pilot if self.problem.coregion else values["theta"], values["splines"]
+            information = own_information(weight * self._fisher(theta, splines))
+            estimates = np.linalg.lstsq(surfaces.root, splines.T)[0].T
+            return Smoothing(information, estimates, leader, values.get("loadings", np.empty(0)))
+
+        count = len(surfaces.entries)
+        flat = np.zeros((count, surfaces.grid.size))
+        stationary = {"theta": pilot, "splines": flat, "loadings": np.zeros(count - 1)}
+        values = mode(about(stationary, 1.0), 1.0)
+        weight = 1 / self._dispersion(values)
+        if weight < 1:  # the surfaces were chasing the bands' scatter, so none is fit to lead
+            return _FirstFit(about(mode(about(stationary, weight), weight), weight), weight)
+        leader = int(own_information(self._fisher(pilot, flat)).sum(axis=0).argmax())
+        if count > 1:
+            values = mode(about(values, 1.0, leader), 1.0)
+        return _FirstFit(about(values, 1.0, leader), 1.0)
+
+    def _dispersion(self, values: dict[str, Array]) -> float:
+        tiles, inverse = self._tiles, np.linalg.inv(self._tile_expectation(values))
+        count = tiles.count * self._tile_data[-1].sum(axis=1)
+        return dispersion((inverse * tiles.gram).sum(axis=(1, 2)), count)
+
+    def _fisher(self, theta: Array, splines: Array) -> Array:
+        """Each group of tiles' information about the surfaces, (groups, surfaces, surfaces)."""
+        tiles, surfaces, heights = self._tiles, self.surfaces, self._tile_basis @ splines.T
+        assert surfaces is not None
+
+        def log_expected(step: Array | float) -> Array:
+            local = surfaces.apply(theta, heights + step, np.asarray, len(theta))
+            return np.log(region_spectra(local, *self._tile_data[:5])[0].sum(axis=0))
+
+        steps = _STEP * np.eye(len(splines))
+        slopes = np.array([(log_expected(step) - log_expected(0.0)) / _STEP for step in steps])
+        count = tiles.count * self._tile_data[-1].sum(axis=1)
+        by_band = np.einsum("b,ib,jb->bij", count / 2, slopes, slopes)
+        return np.add.reduceat(by_band, tiles.starts[:-1])
+
+    def _parameters(self, places: int, add_splines: Callable[[Surfaces], tuple[Any, Array]]) -> Any:
+        """Add the priors. Returns each place's parameters, then the matrices between variables.
+
+        `add_splines` adds those of the surfaces, and returns their coefficients and their basis.
+        """
         problem = self.problem
         components = len(problem.covariance.components)
         size = len(Parameters.places(components).pack())
         theta = pm.Deterministic("theta", problem.priors.vector())
         if self.surfaces is not None and problem.varying:
-            splines, basis = self._splines(self.surfaces)
+            splines, basis = add_splines(self.surfaces)
             splines, shared = pm.Deterministic("splines", splines), as_data(basis)
             local = self.surfaces.apply(theta, splines.T, shared.dot, size, pt)
         else:
@@ -149,21 +231,6 @@ class RegionalField(Form[MaternFit]):
                 "coregion", problem.coregion.matrices(problem.priors.priors)
             )
         return pt.concatenate([local.ravel(), coregion.ravel()])
-
-    def _splines(self, surfaces: Surfaces) -> tuple[Any, Array]:
-        """Add the surfaces' priors. Returns their coefficients, and the basis at each place."""
-        tiles, theta = self._tiles, self._pilots[0].mode
-
-        def log_expected(entry: int, step: float) -> Array:
-            local = np.tile(theta, (len(tiles.members), 1))
-            local[:, entry] += step * (1 if is_anisotropy(len(theta))[entry] else theta[entry])
-            return np.log(region_spectra(local, *self._tile_data[:5])[0].sum(axis=0))
-
-        slopes = [(log_expected(e, _STEP) - log_expected(e, 0)) / _STEP for e in surfaces.entries]
-        count = tiles.count * self._tile_data[-1].sum(axis=1)
-        information = np.add.reduceat(count * np.square(slopes) / 2, tiles.starts[:-1], axis=1).T
-        basis = self._tile_basis
-        return smooth_splines(surfaces, self.problem.priors.priors, basis, information), basis
 
     def _local(
         self, values: dict[str, Array], places: int, basis: Array | None
@@ -195,7 +262,9 @@ class RegionalField(Form[MaternFit]):
         expected = self._tile_expectation(density.values(x))
         slopes = density.slopes(self._tile_expectation, x)
         curvature, weights = score_weights(expected, slopes, self._tiles.count)
-        return curvature, curvature + self._tile_excess(density.values(x), weights)
+        covariance = curvature + self._tile_excess(density.values(x), weights)
+        weight = self._first_fit.weight if self.problem.varying else 1.0
+        return weight * curvature, weight**2 * covariance
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         coregion = self.problem.coregion
@@ -219,8 +288,10 @@ class RegionalField(Form[MaternFit]):
             np.array([level(self._tile_expectation(values)) for values in each_draw(draws)]),
             lambda weights: self._tile_excess(mode, unit[..., None] * weights[:, None, None]),
         )
-        frequencies = self._pilots[0].frequencies
-        return assemble(self.problem, solution, spectrum, rng, self.surfaces, frequencies)
+        surfaces, frequencies = self.surfaces, self._pilots[0].frequencies
+        if surfaces is not None and surfaces.grid.complete and self.problem.varying:
+            surfaces = replace(surfaces, shared=self._first_fit.smoothing.shared)
+        return assemble(self.problem, solution, spectrum, rng, surfaces, frequencies)
 
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator

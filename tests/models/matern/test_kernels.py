@@ -9,7 +9,8 @@ from scipy.special import gamma, kv
 
 from bayesspec.models.matern.covariance import FieldCovariance
 from bayesspec.models.matern.several.kernel import label_points
-from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.models.matern.varying.splines import SplineGrid
+from bayesspec.models.matern.varying.surfaces import Surfaces
 from tests import reference
 
 THETA = np.array([2.0, 0.2, 1.1, 0.2, -0.1, 0.1])

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
 import bayesspec as bs
+from bayesspec.gp.covariance.spec import MAX_NU
 from tests import reference
 
 SETTINGS = {"bandwidth": 0.04, "frequencies": 80, "mesh": 4, "region": ((0.2, 0.8), (0.2, 0.8))}
@@ -48,11 +51,16 @@ def test_the_flat_mode_and_classical_minimise_equation_8(objective):
     best = minimize(
         lambda x: objective(*np.exp(x[:2]), basis @ np.exp(x[2:])), np.log([1, 0.1, *[0.2] * 4])
     )
-    flat = field(varying="nugget", likelihood="windows", windows=SETTINGS, knots=2).map(flat=True)
+    flat = field(varying="nugget", likelihood="published", windows=SETTINGS, knots=2).map(flat=True)
     classical = field(varying="nugget").classical(**SETTINGS, knots=2)
     for fit in (flat, classical):
         assert_allclose(fit.summary()["estimate"][["sill", "range"]], np.exp(best.x[:2]), rtol=1e-3)
         assert_allclose(fit.parameter_maps(MESH)["nugget"], basis @ np.exp(best.x[2:]), rtol=1e-3)
+        assert_allclose(
+            fit.spline_coefficients()["nugget"].data.flat, np.exp(best.x[2:]), rtol=1e-2, atol=1e-4
+        )
+        average = fit.parameter_maps(DATA)["nugget"].mean().item()
+        assert fit.summary()["estimate"]["nugget"] == pytest.approx(average)
     assert classical.method == "classical" and np.isnan(classical.summary()["sd"]["sill"])
     assert np.isnan(classical.parameter_maps(MESH)["nugget_lower"]).all()
 
@@ -63,6 +71,26 @@ def test_local_estimates_minimise_equation_7(objective):
     assert_allclose(
         [found[name].item() for name in ("sill", "range", "nugget")], np.exp(best.x), rtol=1e-3
     )
+
+
+def test_local_estimates_warn_of_a_bound():
+    sites = DATA[["x", "y"]].to_numpy()
+    smooth = DATA.assign(z=np.sin(2 * np.pi * sites[:, 0] / 0.6) + 0.1 * DATA["c"])
+    settings = {k: v for k, v in SETTINGS.items() if k != "mesh"}
+    with pytest.warns(bs.BayesspecWarning, match="'nu'.* on a bound of the search at 1 of 1"):
+        found = bs.MaternField(smooth, "z", ("x", "y")).local_estimates(MESH[[5]], **settings)
+    assert found["nu"].item() == pytest.approx(MAX_NU, rel=0.01)
+
+
+def test_with_every_parameter_free_the_flat_mode_is_classical_and_sampling_runs():
+    model = bs.MaternField(DATA, "z", ("x", "y"), likelihood="published", windows=SETTINGS)
+    with warnings.catch_warnings(action="ignore"):  # a flat mode may leave nu without a limit
+        classical = bs.MaternField(DATA, "z", ("x", "y")).classical(**SETTINGS).summary()
+        flat = model.map(flat=True).summary()
+    assert list(flat.index[:4]) == ["sill", "range", "nu", "nugget"]
+    assert_allclose(flat["estimate"], classical["estimate"], rtol=1e-6)
+    drawn = model.sample(300, 200, 2, seed=1).summary()[:4]
+    assert (abs(drawn["estimate"] - [1, 0.08, 1.5, 0.2]) < 4 * drawn["sd"]).all()
 
 
 def test_calibration_widens_the_overlapping_windows():
@@ -95,6 +123,7 @@ def test_varying_coefficients_are_the_gls_of_equation_10(tmp_path):
     )
     psi = np.linalg.solve(design.T @ solved, solved.T @ data.z)
     assert_allclose(fit.parameter_maps(MESH)["beta[c]"], basis(MESH) @ psi[1:], rtol=1e-4)
+    assert_allclose(fit.spline_coefficients()["beta[c]"].data.flat, psi[1:], rtol=1e-4)
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(
         bs.load(tmp_path / "fit.nc").predict(data[:3]), fit.predict(data[:3])

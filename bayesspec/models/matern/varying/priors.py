@@ -11,9 +11,10 @@ from scipy.spatial.distance import cdist
 
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.spec import Covariance, component_suffixes
-from bayesspec.inference.priors import Prior, Priors, as_data, exponential
+from bayesspec.inference.priors import Prior, as_data, exponential
 from bayesspec.models.matern.varying.coefficients import PRIOR_VARIATION
-from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
+from bayesspec.models.matern.varying.splines import SplineGrid
+from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
@@ -62,28 +63,16 @@ def smooth_root(grid: SplineGrid, points: Array) -> Array:
     return root / np.sqrt(np.mean(((basis @ root) ** 2).sum(axis=1)))
 
 
-def smooth_splines(surfaces: Surfaces, priors: Priors, basis: Array, information: Array) -> Any:
-    """Add the surfaces to the model in context. Returns their coefficients, (surfaces, splines).
-
-    `information` is roughly what each place, a row of `basis`, says about each surface. Where it
-    is weak a coefficient is sampled relative to its prior sd, and where it is strong in absolute
-    terms, so neither a stationary field nor a strong signal makes a funnel.
-    """
-    scales = {name: priors.variable(f"variation[{name}]") for name in dict.fromkeys(surfaces.names)}
-    scale = pt.stack([scales[name] for name in surfaces.names])[:, None]
-    shapes = basis @ surfaces.root
-    known, axes = np.linalg.eigh(np.einsum("gs,gi,gj->sij", information, shapes, shapes))
-    spread = pt.sqrt(1 + scale**2 * as_data(np.maximum(known, 0)))
-    raw = pm.Normal("surfaces", 0, spread, shape=spread.shape)
-    weights = raw * scale / spread
-    return (as_data(surfaces.root @ axes) * weights[:, None, :]).sum(axis=-1)
-
-
 def published_root(grid: SplineGrid) -> Array:
     """Independent log coefficients that sum to zero, since the parameter itself sets the level."""
     return _PUBLISHED_SD * helmert(grid.size).T
 
 
-def published_splines(surfaces: Surfaces) -> Any:
+def published_splines(surfaces: Surfaces, mean_basis: Array) -> Any:
+    """Log coefficients of factors that average one over the sites.
+
+    So each parameter is the average of its surface, even where some coefficients run to zero.
+    """
     root = as_data(published_root(surfaces.grid).T)
-    return pm.Normal("surfaces", shape=(len(surfaces.entries), root.shape[0])) @ root
+    logs = pm.Normal("surfaces", shape=(len(surfaces.entries), root.shape[0])) @ root
+    return logs - pt.log((pt.exp(logs) * as_data(mean_basis)).sum(axis=1))[:, None]

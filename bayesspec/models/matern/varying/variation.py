@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
 
 from bayesspec.data.design import Design
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle
@@ -20,8 +22,13 @@ from bayesspec.runtime.turns import one_at_a_time
 
 _NEGLIGIBLE = 0.1  # an sd over the sites, of a log parameter or in residual sds
 _PROBABILITY, _BAYES_FACTOR = 0.95, 10.0
+_FURTHEST = 5.0  # in sds, that a normal tail is followed
 _SITES = 400
 _ROUGHNESS = "short-range variance"
+
+
+def _share_above(spreads: Array) -> float:
+    return float((spreads > _NEGLIGIBLE).sum() + 0.5) / (len(spreads) + 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,6 +85,18 @@ class Variation:
         pieces = list(parallel_map(summarise, chunks(len(points), 512) or [slice(0)], "Mapping"))
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
+    def published_coefficients(self, design: Design) -> xr.Dataset:
+        """Those that multiply the paper's basis, in each parameter's own units."""
+        surfaces, shape = self.surfaces, self.surfaces.grid.shape
+        levels = self.theta[0, list(surfaces.entries), None]
+        found = dict(zip(surfaces.names, levels * np.exp(self.splines[0]), strict=True))
+        for j, own in zip(surfaces.columns, self._wiggles(design)[0], strict=True):
+            found[f"beta[{design.names[j]}]"] = own / design.spread[j - 1]
+        return xr.Dataset(
+            {name: (("p", "q"), values.reshape(shape)) for name, values in found.items()},
+            {"p": np.arange(shape[0]), "q": np.arange(shape[1])},
+        )
+
     def verdict(self, sites: Array, design: Design) -> Nonstationarity:
         """Compare each surface's sd over the sites with what the default prior expects."""
         points = sites[:: len(sites) // _SITES + 1]
@@ -88,19 +107,20 @@ class Variation:
             scales = rng.exponential(PRIOR_VARIATION, (draws, number, 1))
             return scales * rng.standard_normal((draws, number, each))
 
-        before = self._spreads(
-            points,
-            design,
-            prior(count, len(surfaces.entries)) @ surfaces.root.T,
-            self.sd * prior(count, len(surfaces.columns)),
-        )
+        weights = prior(count, len(surfaces.entries))
+        wiggles = self.sd * prior(count, len(surfaces.columns))
+        if surfaces.shared is not None:
+            loadings = rng.standard_normal((count, len(surfaces.shared)))
+            weights += np.tensordot(loadings, surfaces.shared, 1)
+        before = self._spreads(points, design, weights @ surfaces.root.T, wiggles)
         rows = {}
         for name, spread in self._spreads(
             points, design, self.splines, self._wiggles(design)
         ).items():
-            above, expected = (
-                ((s[1:] > _NEGLIGIBLE).sum() + 0.5) / len(s) for s in (spread, before[name])
-            )
+            above, expected = _share_above(spread[1:]), _share_above(before[name][1:])
+            if spread[1:].min() > _NEGLIGIBLE:  # the draws cannot show how rare less would be
+                distance = (spread[1:].mean() - _NEGLIGIBLE) / (spread[1:].std() + 1e-12)
+                above = max(above, float(ndtr(min(distance, _FURTHEST))))
             factor = above / (1 - above) * (1 - expected) / expected
             varies = above > _PROBABILITY and factor > _BAYES_FACTOR
             rows[name] = [*np.quantile(spread[1:], [0.5, TAIL, 1 - TAIL]), above, factor, varies]

@@ -1,6 +1,7 @@
 """The nonparametric estimates of Matsuda (2013, eq. 7): a Matérn for each window by itself."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,23 +11,47 @@ from bayesspec.gp.covariance.spec import MAX_NU
 from bayesspec.models.matern.windows.likelihood import window_data, window_kernel
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing
 
 _REACH = 9.0  # in logs, about the start: the paper's parameter space is compact too
 _LEAST_NU = 0.05
+_NEAR_BOUND = 0.01  # in logs
 
 
-def local_estimates(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str, Array]:
-    """`range` and `nu`, shape (windows,), and `sill` and `nugget`, shape (windows, a, a)."""
+class LocalEstimates(NamedTuple):
+    """`range` and `nu` have a value for each window, and `sill` and `nugget` a matrix."""
+
+    values: dict[str, Array]
+    on_bound: dict[str, Array]  # for each parameter, whether it is so in each window
+
+
+def local_estimates(ordinates: WindowOrdinates, fixed: dict[str, float]) -> LocalEstimates:
     found = [
         _one_window(
             replace(ordinates, periodogram=periodogram[None], nugget_term=term[None]), fixed
         )
         for periodogram, term in zip(ordinates.periodogram, ordinates.nugget_term, strict=True)
     ]
-    return {name: np.array([each[name] for each in found]) for name in found[0]}
+    names = found[0].values
+    return LocalEstimates(
+        {name: np.array([each.values[name] for each in found]) for name in names},
+        {name: np.array([each.on_bound[name] for each in found]) for name in names},
+    )
 
 
-def _one_window(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str, Array]:
+def bound_problems(on_bound: dict[str, Array]) -> list[str]:
+    names = [name for name, flags in on_bound.items() if flags.any()]
+    if not names:
+        return []
+    points = np.any(list(on_bound.values()), axis=0)
+    return [
+        f"The local estimate of {listing(names)} is on a bound of the search at {points.sum()} of "
+        f"{len(points)} points, those at positions {listing(np.flatnonzero(points).tolist(), 5)}. "
+        "The data do not limit it there. Raise bandwidth, or fix a parameter with priors=."
+    ]
+
+
+def _one_window(ordinates: WindowOrdinates, fixed: dict[str, float]) -> LocalEstimates:
     data = window_data(ordinates)
     periodogram, size = ordinates.periodogram[0], ordinates.periodogram.shape[-1]
     power = np.einsum("fii->fi", periodogram)
@@ -66,4 +91,8 @@ def _one_window(ordinates: WindowOrdinates, fixed: dict[str, float]) -> dict[str
     bounds += [(-_REACH / 2, _REACH / 2)] * (2 * len(below[0]))
     options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 500}
     result = minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options)
-    return unpack(result.x)[0]
+    is_near = np.abs(result.x[:, None] - bounds).min(axis=1) < _NEAR_BOUND
+    of_sill, of_nugget = is_near[2:].reshape(2, -1).any(axis=1)
+    near = {"sill": of_sill, "range": is_near[0], "nu": is_near[1], "nugget": of_nugget}
+    on_bound = {name: flag & (name not in fixed) for name, flag in near.items()}
+    return LocalEstimates(unpack(result.x)[0], on_bound)

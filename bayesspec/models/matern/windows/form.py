@@ -11,6 +11,7 @@ import pymc as pm
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.kriging.simulation import matern_fields
 from bayesspec.inference.density import Density
+from bayesspec.inference.mode import climb
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.posterior import Peak, Solution, find_peak
 from bayesspec.models.matern.covariance import FieldCovariance
@@ -19,8 +20,9 @@ from bayesspec.models.matern.matrix_whittle import expected_matrices, score_weig
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regional import RegionalField
 from bayesspec.models.matern.varying.priors import published_root, published_splines
-from bayesspec.models.matern.varying.surfaces import SplineGrid, Surfaces
-from bayesspec.models.matern.windows.classical import local_estimates
+from bayesspec.models.matern.varying.splines import SplineGrid
+from bayesspec.models.matern.varying.surfaces import Surfaces
+from bayesspec.models.matern.windows.classical import LocalEstimates, local_estimates
 from bayesspec.models.matern.windows.likelihood import (
     STATIONARY_MESH,
     window_data,
@@ -40,6 +42,15 @@ from bayesspec.runtime.lazy import cached_property
 _LEAST_SIMULATIONS = 200
 _START_RIDGE = 0.05
 _UNRELIABLE = "The published estimate may then predict badly too. Compare it with map()."
+
+
+def overall_weight(curvature: Array, score_covariance: Array) -> float:
+    """The magnitude adjustment of Ribatet, Cooley and Davison (2012).
+
+    A unit ridge, about the priors' curvature, leaves out what the data say nothing of.
+    """
+    inverse = np.linalg.inv(curvature + np.eye(len(curvature)))
+    return min(float(np.trace(inverse @ curvature) / np.trace(inverse @ score_covariance)), 1.0)
 
 
 class WindowedField(RegionalField):
@@ -84,7 +95,7 @@ class WindowedField(RegionalField):
         varies = self.surfaces is not None and self.problem.varying
         return self.surfaces.grid.basis(self.windows.mesh) if self.surfaces and varies else None
 
-    def local_estimates(self, ordinates: WindowOrdinates) -> dict[str, Array]:
+    def local_estimates(self, ordinates: WindowOrdinates) -> LocalEstimates:
         fixed = dict(self.problem.priors.priors.fixed)
         if (nu := self.problem.covariance.components[0].nu) is not None:
             fixed["nu"] = nu
@@ -97,7 +108,11 @@ class WindowedField(RegionalField):
         return self.result(solution, np.random.default_rng(0))
 
     def peak(self, flat: bool, calibrate: bool) -> Peak:
-        """Eq. (8)'s expectation is asymptotic, so calibration starts from corrected ordinates."""
+        """Eq. (8)'s expectation is asymptotic, so calibration starts from corrected ordinates.
+
+        It then weights them down, since the windows overlap. Stretching alone would keep the mode
+        of a likelihood that is far too sharp, and lose the long tail of a poorly known nugget.
+        """
         corrected, ordinates = calibrate and not flat, self.ordinates
         factors = (
             self._unbiasing_factors() if corrected else np.ones(ordinates.periodogram.shape[:3])
@@ -105,16 +120,23 @@ class WindowedField(RegionalField):
         scaled = ordinates.periodogram * factors[..., None] * factors[..., None, :]
         ordinates = replace(ordinates, periodogram=scaled)
         data = window_data(ordinates, leaks=corrected)
+        density, weight = self._density(data), 1.0
+        start = self._start(density, ordinates)
+        if corrected and len(start):
+            with np.errstate(all="ignore"):
+                start = climb(density.log_density(), [start])
+            weight = overall_weight(*self._moments(data, factors, 1.0, density, start))
+            *spectral, count, gram, observed = data
+            density = self._density((*spectral, weight * count, weight * gram, observed))
+        moments = partial(self._moments, data, factors, weight) if calibrate else None
+        return find_peak(
+            density, flat=flat, start=start, straighten=self.straighten, moments=moments
+        )
+
+    def _density(self, data: tuple[Array, ...]) -> Density:
         with pm.Model(model=None) as model:
             self._add_likelihood(data)
-        density, moments = Density(model), partial(self._moments, data, factors)
-        return find_peak(
-            density,
-            flat=flat,
-            start=self._start(density, ordinates),
-            straighten=self.straighten,
-            moments=moments if calibrate else None,
-        )
+        return Density(model)
 
     def _unbiasing_factors(self) -> Array:
         """Roots of the expected over the simulated ordinates, under each variable's tile fit."""
@@ -136,18 +158,24 @@ class WindowedField(RegionalField):
         self._add_likelihood(window_data(self.ordinates))
 
     def _add_likelihood(self, data: tuple[Array, ...]) -> None:
-        vector = self._parameters(len(self.windows.mesh))
+        vector = self._parameters(len(self.windows.mesh), self._splines)
         pm.Potential("likelihood", log_likelihood(window_kernel, vector, *data))
 
     def _splines(self, surfaces: Surfaces) -> tuple[Any, Array]:
         assert self._basis is not None
-        return published_splines(surfaces), self._basis
+        return published_splines(surfaces, self._mean_basis), self._basis
+
+    @cached_property
+    def _mean_basis(self) -> Array:
+        """Each spline's average over the sites."""
+        assert self.surfaces is not None
+        return self.surfaces.grid.basis(self.problem.observations.points).mean(axis=0)
 
     def _start(self, density: Density, ordinates: WindowOrdinates) -> Array:
         """Splines fitted to the logs of the local estimates."""
         start, labels = density.start.copy(), np.array(density.labels)
         logs = {}
-        for name, values in self.local_estimates(ordinates).items():
+        for name, values in self.local_estimates(ordinates).values.items():
             values = np.log(np.maximum(values if values.ndim == 1 else values[:, 0, 0], 1e-300))
             middle = np.median(values)
             logs[name] = np.clip(values - middle, -1.5, 1.5)
@@ -158,13 +186,17 @@ class WindowedField(RegionalField):
                 self._basis.sum(axis=1)
             )
             gram = shapes.T @ shapes + _START_RIDGE * np.eye(shapes.shape[1])
-            start[labels == "surfaces"] = np.linalg.solve(gram, shapes.T @ targets.T).T.ravel()
+            weights = np.linalg.solve(gram, shapes.T @ targets.T)
+            start[labels == "surfaces"] = weights.T.ravel()
+            averages = self._mean_basis @ np.exp(published_root(self.surfaces.grid) @ weights)
+            for name, average in zip(self.surfaces.names, averages, strict=True):
+                start[(labels == name) & ~density.bounded] += np.log(average)
         return start
 
     def _moments(
-        self, data: tuple[Array, ...], factors: Array, density: Density, x: Array
+        self, data: tuple[Array, ...], factors: Array, weight: float, density: Density, x: Array
     ) -> tuple[Array, Array]:
-        """Those of the score, by simulation on the same sites."""
+        """Those of the score times `weight`, by simulation on the same sites."""
         *spectral, count, _, observed = data
 
         def expectation(values: dict[str, Array]) -> Array:
@@ -181,4 +213,4 @@ class WindowedField(RegionalField):
         for i, (d, _) in enumerate(window_transforms(o.points, o.x, fields, self._windows_in_use)):
             d = d.reshape(len(d), 2, -1, draws) * factors[i, :, None, :, None]
             scores += 2 * np.tensordot(np.einsum("fsuk,fsvk->kfuv", d, d), by_window[i], 3)
-        return curvature, np.atleast_2d(np.cov(scores.T))
+        return weight * curvature, weight**2 * np.atleast_2d(np.cov(scores.T))
