@@ -33,7 +33,13 @@ from bayesspec.models.matern.regions import region_data, region_kernel, region_s
 from bayesspec.models.matern.several.variables import patterns
 from bayesspec.models.matern.stationary import StationaryField
 from bayesspec.models.matern.varying.priors import smooth_root
-from bayesspec.models.matern.varying.smoothing import Smoothing, dispersion, own_information
+from bayesspec.models.matern.varying.smoothing import (
+    Smoothing,
+    dispersion,
+    generous_mode,
+    generous_start,
+    own_information,
+)
 from bayesspec.models.matern.varying.splines import SplineGrid
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.sources import TableSource
@@ -140,7 +146,10 @@ class RegionalField(Form[MaternFit]):
         if not (calibrate and self.problem.varying):
             return super().peak(flat, calibrate)
         density = Density(self._weighted_model(*self._first_fit))
-        return find_peak(density, straighten=self.straighten, moments=self.score_moments)
+        start = generous_start(density) if self._first_fit.weight < 1 else None
+        return find_peak(
+            density, start=start, straighten=self.straighten, moments=self.score_moments
+        )
 
     def build(self) -> None:
         self._add_tiles(self._first_fit.smoothing if self.problem.varying else None, 1.0)
@@ -170,6 +179,8 @@ class RegionalField(Form[MaternFit]):
         def mode(smoothing: Smoothing, weight: float) -> dict[str, Array]:
             density = Density(self._weighted_model(smoothing, weight))
             with np.errstate(all="ignore"):
+                if weight < 1:
+                    return density.values(generous_mode(density))
                 return density.values(climb(density.log_density(), [density.start]))
 
         def about(values: dict[str, Array], weight: float, leader: int | None = None) -> Smoothing:

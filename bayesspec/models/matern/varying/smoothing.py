@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesspec.inference.density import Density
+from bayesspec.inference.mode import climb
 from bayesspec.inference.priors import Priors, as_data
 from bayesspec.models.matern.varying.coefficients import PRIOR_VARIATION
 from bayesspec.models.matern.varying.surfaces import Surfaces
@@ -63,6 +65,30 @@ class Smoothing(NamedTuple):
         if self.leader is not None:
             links[:, self.leader] = np.insert(self.loadings, self.leader, 0)
         return own + as_data(links) @ (own - as_data(self.estimates @ surfaces.root.T))
+
+
+def generous_start(density: Density) -> Array:
+    """The usual start, but with every `variation` at one."""
+    return np.where(_is_log_variation(density), 0.0, density.start)
+
+
+def generous_mode(density: Density) -> Array:
+    """The mode while every `variation` is held at one.
+
+    Where the surfaces vary strongly, the free mode flattens some and overworks the others, and so
+    lies far from most of the posterior.
+    """
+    log_density, is_free = density.log_density(), ~_is_log_variation(density)
+
+    def held(x: Array) -> tuple[float, Array]:
+        value, gradient = log_density(x)
+        return value, gradient * is_free
+
+    return climb(held, [generous_start(density)])
+
+
+def _is_log_variation(density: Density) -> Array:
+    return np.char.startswith(density.labels, "variation[") & ~density.bounded
 
 
 def own_information(fisher: Array) -> Array:
