@@ -8,7 +8,10 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
+from bayesspec.inference.posterior import laplace_points
+from bayesspec.models.base import form_of
 from bayesspec.results.scores import scores
+from bayesspec.runtime.threads import one_blas_thread
 from examples.support import datasets
 from examples.support.fields import make_sites, matern
 from examples.support.peers import GPBoost
@@ -41,16 +44,17 @@ def false_alarms(count):
 
 
 def windows_coverage(count):
-    rows = []
-    for nugget, calibrate in ((0.1, False), (0.1, True), (0.02, True), (0.5, True)):
+    """The intervals of `map()`, without the regression and the checks, which cost the most."""
+    for nugget in (0.1, 0.5):
         truth, hits = pd.Series({**TRUTH, "nugget": nugget}), []
         for table in stationary_fields("uniform", 600, count, nugget):
-            model = bs.MaternField(table, "z", ("x", "y"), likelihood="published")
-            summary = model.map(calibrate=calibrate).summary().loc[list(ALL)]
-            hits.append((summary["lower"] < truth) & (summary["upper"] > truth))
-        case = {"true nugget": str(nugget), "calibrated": calibrate}
-        rows.append(case | dict(100 * pd.DataFrame(hits).mean()))
-    show(rows, digits=0)
+            form = form_of(bs.MaternField(table, "z", ("x", "y"), likelihood="published"))
+            with one_blas_thread():
+                peak = form.peak(flat=False, calibrate=True)
+            draws = peak.density.values(laplace_points(peak.mode, np.random.default_rng(0)))
+            lower, upper = np.quantile([draws[name][0] for name in ALL], [0.025, 0.975], axis=1)
+            hits.append((truth > lower) & (truth < upper))
+        show([{"true nugget": str(nugget), **(100 * pd.DataFrame(hits).mean())}], digits=0)
 
 
 def mixing(folder):

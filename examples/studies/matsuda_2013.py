@@ -134,8 +134,6 @@ if __name__ == "__main__":
         local, splines, basis = published(tables)
         figure_one(local, true)
         table_one(splines, basis, true)
-        show(
-            {"surface": NAMES, "RMSE of log": log_error(splines[: args.posteriors] @ basis.T, true)}
-        )
+        show({"surface": NAMES, "RMSE of log": log_error(splines[:20] @ basis.T, true)})
     if "posterior" in args.parts:
         posterior(tables[: args.posteriors], true)

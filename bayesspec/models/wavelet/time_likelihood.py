@@ -107,7 +107,7 @@ def haar_time_loglik(
     scale: Any,
     decay: Any,
     nugget: Any,
-    mean_step: Any = None,
+    mean_step: Any,
     persistence: Any = None,
     initial: Any = None,
     surfaces: Any = None,
@@ -120,7 +120,7 @@ def haar_time_loglik(
     scale, decay
         A coefficient of level k has innovations of variance scale * (k + 1)^-decay.
     mean_step
-        The variance of the mean's change in one step. Eq. (18) has none.
+        The variance of the mean's change in one step. For eq. (18), None.
     persistence, initial
         Give one: the autoregression's coefficient or, for a random walk, the variance at the
         first time over that of an innovation.
@@ -137,7 +137,7 @@ def haar_time_loglik(
     o = ordinates._chains
     if ordinates._published:
         if mean_step is not None or beta is not None:
-            raise ValueError("Eq. (18) takes the mean as known. Leave out mean_step and beta.")
+            raise ValueError("Eq. (18) takes the mean as known. Give mean_step=None and no beta.")
     elif mean_step is None:
         raise TypeError("The exact likelihood needs mean_step.")
     elif (beta is None) != (len(o.slopes) == 0):

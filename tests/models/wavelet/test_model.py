@@ -83,6 +83,7 @@ def test_classical_minimises_equation_8_and_equals_the_flat_mode():
     assert_allclose(classical.predict(DATA)["sd"] ** 2, variance)
 
 
+@pytest.mark.filterwarnings("ignore:The published nugget is biased")
 def test_thresholding():
     z = DATA["z"].to_numpy()
     plain = bs.WaveletField(DATA, "z", XY)
@@ -96,6 +97,7 @@ def test_thresholding():
     assert_allclose(universal.predict(DATA)["mean"], mean)
 
 
+@pytest.mark.filterwarnings("ignore:The published nugget is biased")
 def test_the_bound_on_the_decay_is_reported():
     rough = haar_fields.field(DATA[list(XY)].to_numpy(), np.random.default_rng(1), decay=0)
     with pytest.warns(bs.BayesspecWarning, match="bound of 1"):

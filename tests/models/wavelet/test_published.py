@@ -123,14 +123,14 @@ def test_the_public_equation_18_is_the_models_potential():
     ordinates = bs.haar_time_ordinates(*columns, covariates=SURVEYS[["c"]], levels=4)
     vector = pt.dvector()
     named = {name: vector[k] for k, name in enumerate(["scale", "decay", "persistence", "nugget"])}
-    term = bs.haar_time_loglik(ordinates, **named)
+    term = bs.haar_time_loglik(ordinates, **named, mean_step=None)
     outputs = [term, pytensor.grad(term, vector), surveys().loglik(**named, calibrate=False)]
     evaluate = pytensor.function([vector], outputs, mode="FAST_COMPILE")
     at = np.array([0.8, 2.0, 0.6, 0.3])
     value, gradient, own = evaluate(at)
     assert value == pytest.approx(own, rel=1e-10)
     assert_allclose(gradient, finite_gradient(lambda x: evaluate(x)[0], at), rtol=1e-5)
-    with pytest.raises(ValueError, match="Leave out mean_step"):
+    with pytest.raises(ValueError, match="mean_step=None"):
         bs.haar_time_loglik(ordinates, **named, mean_step=1.0)
     with pytest.raises(TypeError, match="needs mean_step"):
-        bs.haar_time_loglik(bs.haar_time_ordinates(*columns), **named)
+        bs.haar_time_loglik(bs.haar_time_ordinates(*columns), **named, mean_step=None)
