@@ -8,7 +8,10 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
+from bayesspec.inference.posterior import laplace_points
+from bayesspec.models.base import form_of
 from bayesspec.results.scores import scores
+from bayesspec.runtime.threads import one_blas_thread
 from examples.support import datasets
 from examples.support.fields import make_sites, matern
 from examples.support.peers import GPBoost
@@ -19,10 +22,10 @@ ALL = tuple(TRUTH.index)
 LUCAS = ("sill", "nugget")  # the best in `choose`
 
 
-def stationary_fields(pattern, n, count):
+def stationary_fields(pattern, n, count, nugget=TRUTH["nugget"]):
     rng = np.random.default_rng(len(pattern))
     sites = make_sites(pattern, n, rng)
-    matrix = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"]) + TRUTH["nugget"] * np.eye(n)
+    matrix = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"]) + nugget * np.eye(n)
     for z in (np.linalg.cholesky(matrix) @ rng.normal(size=(n, count))).T:
         yield pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
 
@@ -41,13 +44,28 @@ def false_alarms(count):
 
 
 def windows_coverage(count):
-    hits = {True: [], False: []}
-    for table in stationary_fields("uniform", 600, count):
-        model = bs.MaternField(table, "z", ("x", "y"), likelihood="windows")
-        for calibrate, found in hits.items():
-            summary = model.map(calibrate=calibrate).summary().loc[list(ALL)]
-            found.append((summary["lower"] < TRUTH) & (summary["upper"] > TRUTH))
-    show([{"calibrated": k, **(100 * pd.DataFrame(v).mean())} for k, v in hits.items()], digits=1)
+    """The intervals of `map()`, without the regression and the checks, which cost the most."""
+    for nugget in (0.1, 0.5):
+        truth, hits = pd.Series({**TRUTH, "nugget": nugget}), []
+        for table in stationary_fields("uniform", 600, count, nugget):
+            form = form_of(bs.MaternField(table, "z", ("x", "y"), likelihood="published"))
+            with one_blas_thread():
+                peak = form.peak(flat=False, calibrate=True)
+            draws = peak.density.values(laplace_points(peak.mode, np.random.default_rng(0)))
+            lower, upper = np.quantile([draws[name][0] for name in ALL], [0.025, 0.975], axis=1)
+            hits.append((truth > lower) & (truth < upper))
+        show([{"true nugget": str(nugget), **(100 * pd.DataFrame(hits).mean())}], digits=0)
+
+
+def mixing(folder):
+    """Default `sample()` where every parameter varies, on data that are far from Gaussian."""
+    table, value, coords, covariates = datasets.lucas(folder)
+    train, test = datasets.every_tenth(table)
+    fit = bs.MaternField(
+        train, value, coords, covariates=covariates, varying=ALL, varying_coefs=["log_area"]
+    ).sample(seed=1)
+    print(fit.summary().to_string(), *fit.warnings, fit.nonstationarity(), sep="\n")
+    show([scores(fit.predict(test), test[value])], digits=4)
 
 
 def choose(folder):
@@ -119,7 +137,7 @@ if __name__ == "__main__":
         data=True,
         parts=["jura", "tokyo", "lucas", "alarms", "windows"],
         alarms=10,
-        windows=50,
+        windows=100,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     parts = {
@@ -128,6 +146,7 @@ if __name__ == "__main__":
         "lucas": lambda: prices(
             args.data, "lucas", LUCAS, ["log_area", "log_lot", "year_built"], 0.5
         ),
+        "mixing": lambda: mixing(args.data),
         "choose": lambda: choose(args.data),
         "alarms": lambda: false_alarms(args.alarms),
         "windows": lambda: windows_coverage(args.windows),
