@@ -47,7 +47,7 @@ def outcome(model, seeds):
 
 
 if __name__ == "__main__":
-    sets = [*OTHERS, *map_sets.READERS]
+    sets = [*(name for name in OTHERS if name != "babbitt"), "meuse", "jura", "gamma"]  # the small
     args = options(__doc__, data=True, sets=sets, covariances=list(COVARIANCES), seeds=[1])
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # printed instead
     rows = []

@@ -32,6 +32,7 @@ def test_the_crps_is_that_of_many_draws(transform, mean, sd, truth):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The published nugget is biased")
 def test_compare(table, mode_fit, sampled_fit):
     test, other = survey(50, seed=9), bs.WaveletField(table, "z", ("x", "y")).classical()
     found = bs.compare({"map": mode_fit, "<b>": sampled_fit, "haar": other}, test=test)
