@@ -47,7 +47,9 @@ def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     if posterior.sizes["chain"] == 1:  # ArviZ wants two chains: compare the halves of the one
         half = posterior.sizes["draw"] // 2
         halves = [posterior.isel(draw=slice(k * half, (k + 1) * half)) for k in range(2)]
-        posterior = xr.concat([h.drop_vars(["chain", "draw"]) for h in halves], "chain")
+        posterior = xr.concat(
+            [h.drop_vars(["chain", "draw"], errors="ignore") for h in halves], "chain"
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a constant has no R-hat
         return arviz.ess(posterior), arviz.rhat(posterior)

@@ -44,25 +44,13 @@ def heavy_tails(pattern, length, nugget, args):
 
 
 def slow_covariate(pattern, length, args):
-    """With the true covariance, only the approximation of the GLS can miss."""
-    truth, hits = {"beta[intercept]": 2.0, "beta[x]": 1.0, "beta[wave]": -1.0}, {}
-    known = {"sill": 1.0, "range": length, "nu": 1.0, "nugget": 0.1}
+    truth, hits = {"beta[intercept]": 2.0, "beta[x]": 1.0, "beta[wave]": -1.0}, []
     for table, latent, rng in fields(pattern, length, args):
         table = table.assign(east=table["x"], wave=np.sin(4 * table["y"]))
         table["z"] = 2 + table["x"] - table["wave"] + latent + 0.1**0.5 * rng.normal(size=args.n)
-        model, given = (
-            bs.MaternField(table, "z", ("east", "y"), covariates=["x", "wave"], priors=priors)
-            for priors in (None, known)
-        )
-        fits = {
-            "map": model.map(progressbar=False),
-            "sample": model.sample(300, 150, 2, seed=1, progressbar=False),
-            "true covariance": given.map(calibrate=False, progressbar=False),
-        }
-        for label, fit in fits.items():
-            hits.setdefault(label, []).append(holds(fit, truth))
-    setting = {"sites": pattern, "true range": str(length)}
-    return [setting | {"fit": k, **(100 * pd.DataFrame(v).mean())} for k, v in hits.items()]
+        model = bs.MaternField(table, "z", ("east", "y"), covariates=["x", "wave"])
+        hits.append(holds(model.map(progressbar=False), truth))
+    return {"sites": pattern, "true range": str(length), **(100 * pd.DataFrame(hits).mean())}
 
 
 if __name__ == "__main__":
@@ -72,5 +60,5 @@ if __name__ == "__main__":
         settings = [("uniform", 0.1, 0.1), ("uniform", 0.1, 1.0), ("clustered", 0.1, 0.1)]
         publish("heavy tails", [row for s in settings for row in heavy_tails(*s, args)], 0)
     if "covariate" in args.parts:
-        settings = [("clustered", 0.05), ("clustered", 0.3)]
-        publish("slow covariate", [row for s in settings for row in slow_covariate(*s, args)], 0)
+        settings = [("clustered", 0.05), ("clustered", 0.3), ("uniform", 0.1)]
+        publish("slow covariate", [slow_covariate(*s, args) for s in settings], 0)

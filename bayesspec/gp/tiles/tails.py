@@ -43,7 +43,7 @@ def tail_excess(
     if not surplus > _SIGNIFICANT * np.sqrt(24 * len(squares)) * squares.mean() ** 2:
         return np.zeros_like(gaussian)
     excess = surplus / carried * len(residuals) / len(diagonal) * diagonal.T @ diagonal
-    kurtosis = surplus / (len(squares) * squares.mean() ** 2)
+    kurtosis = float(surplus / (len(squares) * squares.mean() ** 2))
     return _at_most(excess, min(2 * kurtosis, len(residuals) / _LEAST_ROWS - 1), gaussian)
 
 
