@@ -7,7 +7,7 @@ import pandas as pd
 
 import bayesspec as bs
 from examples.support import map_sets
-from examples.support.report import options, publish
+from examples.support.report import options, show
 
 # The file, the value, its transform, and the coordinates.
 OTHERS = {
@@ -56,4 +56,4 @@ if __name__ == "__main__":
         for label in args.covariances:
             rows[-1][label] = outcome(model_of(name, COVARIANCES[label], args.data), args.seeds)
         print(rows[-1], flush=True)
-    publish("default sampling", rows)
+    show(rows)
