@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesspec as bs
-from bayesspec.gp.covariance.ladder_shear import central_log_sills
+from bayesspec.gp.covariance.ladder import central_log_sills
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.tiles.bands import band_kernel

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesspec as bs
+from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import isotropic_vector
 from bayesspec.gp.tiles.likelihood import score_moments
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
@@ -27,8 +28,9 @@ def test_the_variance_of_the_nuggets_score(law):
         weights[probe.bands] @ (probe.waves.T @ fields[probe.rows]) ** 2
         for probe in ordinates.dependence.probes.values()
     )
-    stated = [score_moments(ordinates, THETA, field)[1][-1, -1] for field in fields.T[:25]]
-    gaussian = score_moments(ordinates, THETA)[1][-1, -1]
+    at_truth = MaternKernel(THETA), ordinates.bands.expected(THETA), ordinates.bands.slopes(THETA)
+    stated = [score_moments(ordinates, *at_truth, field)[1][-1, -1] for field in fields.T[:25]]
+    gaussian = score_moments(ordinates, *at_truth)[1][-1, -1]
     assert np.mean(stated) == pytest.approx(scores.var(), rel=0.2)
     assert scores.var() / gaussian == pytest.approx(2.2 if law == "laplace" else 1, rel=0.2)
 

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesspec as bs
+from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.tiles import likelihood as tiles
 from bayesspec.gp.tiles.bands import band_kernel
 from bayesspec.inference.calibration import adjustment_matrix
@@ -41,8 +42,9 @@ def test_score_covariance_matches_simulation():
         )
     each = [ordinates.bands._replace(gram=s.reshape(-1, 1, 1).copy()) for s in squares.T]
     scores = np.array([band_kernel(theta, *bands)[1] for bands in each])
+    at_truth = MaternKernel(theta), ordinates.bands.expected(theta), ordinates.bands.slopes(theta)
     curvature, covariance = (
-        np.diag(m)[[0, 1, 2, 5]] for m in tiles.score_moments(ordinates, theta)
+        np.diag(m)[[0, 1, 2, 5]] for m in tiles.score_moments(ordinates, *at_truth)
     )
     scores = scores[:, [0, 1, 2, 5]]
     assert (np.abs(scores.mean(axis=0)) < 4 * np.sqrt(covariance / 4000)).all()

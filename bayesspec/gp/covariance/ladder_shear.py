@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesspec.gp.covariance.ladder import Ladder, central_log_sills
 from bayesspec.inference.density import Density
 from bayesspec.runtime.arrays import Array, kernel
 
@@ -29,29 +30,31 @@ class _Matrices(NamedTuple):
     making_room: Array  # from a change in the rings' log expectations to the one that undoes it
 
 
+class Rungs(NamedTuple):
+    """A ladder in a model, at the centre of the shear."""
+
+    ladder: Ladder
+    names: tuple[str, str, str, str]  # of the central sill, range and nu, and of the departures
+    central: Array  # the first three's values
+    shares: Array  # (bands, rungs + 1) of each band's expectation. The nugget's comes last.
+
+
 class LadderShear:
     """It leaves the point `centre` where it is."""
 
     def __init__(
-        self,
-        density: Density,
-        centre: Array,
-        central: Array,
-        ranges: Array,
-        root: Array,
-        shares: Array,
-        count: Array,
+        self, density: Density, centre: Array, rungs: Rungs, frequency: Array, count: Array
     ) -> None:
-        """`central` holds the logs of the central sill, range and nu at `centre`, and `root` takes
-        departures to log sills. `shares`, in order of frequency, has a row for each band and a
-        column for each rung and the nugget."""
+        """`frequency` and `count` are those of the bands."""
+        order, root = np.argsort(frequency, kind="stable"), rungs.ladder.root
+        shares, count = rungs.shares[order], count[order]
         free = [-1 if density.bounded[i] else i for i in range(len(centre))]
         found = dict(zip(density.labels, free, strict=True))
-        departures = [i for i in free if density.labels[i] == "departure" and i >= 0]
-        places = [*(found.get(name, -1) for name in ("sill", "range", "nu")), *departures]
+        departures = [i for i in free if density.labels[i] == rungs.names[3] and i >= 0]
+        places = [*(found.get(name, -1) for name in rungs.names[:3]), *departures]
         self._places, self._centre = np.array([*places, found.get("nugget", -1)]), centre.copy()
-        self._central, self._logs = central, np.log(ranges)
-        self._sills, slopes = central_log_sills(central, self._logs)
+        self._central, self._logs = np.log(rungs.central), np.log(rungs.ladder.ranges)
+        self._sills, slopes = central_log_sills(self._central, self._logs)
 
         starts = np.unique(np.arange(_RINGS) * len(count) // _RINGS)
         weight = np.add.reduceat(count, starts) / 2
@@ -71,20 +74,6 @@ class LadderShear:
         fixed = self._central, self._logs, self._sills
         x, slopes = _shear(u, self._centre, self._places, *fixed, *self._matrices)
         return x, lambda gradient: gradient + gradient.dot(slopes)
-
-
-@kernel
-def central_log_sills(central: Array, log_ranges: Array) -> tuple[Array, Array]:
-    """Those with which the ladder resembles a Matérn, and their slopes in its three logs."""
-    nu, log_odds = np.exp(central[2]), central[2] + 2 * (log_ranges - central[1])
-    soft = np.logaddexp(0, log_odds)
-    logs, by_odds = nu * log_odds - (nu + 1) * soft, nu - (nu + 1) * np.exp(log_odds - soft)
-    by_nu, weights = by_odds + nu * (log_odds - soft), np.exp(logs - logs.max())
-    total, slopes = weights.sum(), np.ones((len(logs), 3))
-    mean_by_odds, mean_by_nu = weights.dot(by_odds) / total, weights.dot(by_nu) / total
-    for k in range(len(logs)):
-        slopes[k, 1], slopes[k, 2] = -2 * (by_odds[k] - mean_by_odds), by_nu[k] - mean_by_nu
-    return central[0] + logs - logs.max() - np.log(total), slopes
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayesspec.gp.covariance.anisotropy import warp, warp_matrix
+from bayesspec.gp.covariance.anisotropy import warp
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.table import locate, mixed_table, value_at
 from bayesspec.runtime.arrays import Array, kernel
@@ -36,7 +36,7 @@ class MaternKernel:
 
     def __init__(self, theta: Array) -> None:
         self.parameters = Parameters.unpack(theta)
-        self._parts = _merged(self.parameters)
+        self._parts = merged_tables(self.parameters)
 
     def matrix(self, a: Array, b: Array) -> Array:
         return self._sum(a[None], b[None], lower=False)[0]
@@ -57,11 +57,11 @@ class MaternKernel:
         out = np.zeros((len(a), a.shape[1], b.shape[1]))
         a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
         for sill, rate, anisotropy, table in self._parts:
-            _add_part(a, b, anisotropy, rate, sill, table, lower, out)
+            add_part(a, b, warp(anisotropy, a.shape[2]) * np.sqrt(rate), sill, table, lower, out)
         return out
 
 
-def _merged(p: Parameters) -> list[tuple[float, float, Array, Array]]:
+def merged_tables(p: Parameters) -> list[tuple[float, float, Array, Array]]:
     """Components of one anisotropy share a table, so that many cost no more than one.
 
     Each part is its sill, the rate that takes a squared lag to the table's argument, its
@@ -91,18 +91,13 @@ def _scaled(points: Array, scale: Array, out: Array) -> None:
 
 
 @kernel
-def _add_part(
-    a: Array,
-    b: Array,
-    anisotropy: Array,
-    rate: float,
-    sill: float,
-    table: Array,
-    lower: bool,
-    out: Array,
+def add_part(
+    a: Array, b: Array, scale: Array, sill: float, table: Array, lower: bool, out: Array
 ) -> None:
-    """Between the sets of points `a` and `b`, in up to four dimensions."""
-    scale = warp_matrix(anisotropy[0], anisotropy[1], a.shape[2]) * np.sqrt(rate)
+    """Between the sets of points `a` and `b`, in up to four dimensions.
+
+    The matrix `scale` takes a lag to one whose square is the table's argument.
+    """
     u, v, x = np.zeros((4, a.shape[1])), np.zeros((4, b.shape[1])), np.empty(b.shape[1])
     for s in range(len(a)):
         _scaled(a[s], scale, u)

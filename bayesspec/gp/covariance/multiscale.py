@@ -1,7 +1,4 @@
-"""A spectrum learned from the data: a ladder of smooth Matérns of fixed ranges, with free sills.
-
-The log sills depart smoothly from those with which the ladder resembles a central Matérn.
-"""
+"""A spectrum learned from the data, on a `Ladder` of scales."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,21 +8,16 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.gp.covariance.extent import Extent
-from bayesspec.gp.covariance.ladder_shear import LadderShear, central_log_sills
+from bayesspec.gp.covariance.ladder import RUNG_NU, Ladder
+from bayesspec.gp.covariance.ladder_shear import LadderShear, Rungs
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.covariance.spec import Multiscale
 from bayesspec.gp.parts import Likelihood
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.imported import NamedDraws
-from bayesspec.inference.priors import as_data, log_normal, normal
+from bayesspec.inference.priors import as_data
 from bayesspec.runtime.arrays import Array
-
-_RUNG_NU = 3.5
-_STEP = 2.4  # the most from one range to the next
-_LEAST_RUNGS, _MOST_RUNGS = 6, 14
-_DEPARTURE_SD = 1.0
-_MEMORY = 6.0  # departures at ranges this many times apart have correlation 1 / e
 
 
 class MultiscalePriors(MaternPriors):
@@ -38,27 +30,18 @@ class MultiscalePriors(MaternPriors):
         self, spec: Multiscale, overrides: Mapping[str, Any] | None, extent: Extent, shortest: float
     ) -> None:
         """`shortest` is a distance at which many sites have a neighbour."""
-        span = np.clip(extent.length / shortest, 30, _STEP ** (_MOST_RUNGS - 1))
-        count = np.clip(np.ceil(np.log(span) / np.log(_STEP)) + 1, _LEAST_RUNGS, _MOST_RUNGS)
-        self._ranges = extent.length * np.geomspace(1 / span, 1, int(count))
-        apart = np.abs(np.log(self._ranges[:, None] / self._ranges))
-        self._root = _DEPARTURE_SD * np.linalg.cholesky(np.exp(-apart / np.log(_MEMORY)))
-        more = {"departure": normal(0, 1, self._ranges.shape)}
-        more["nugget"] = log_normal((extent.variance or 1) / 20, 2.0)
-        more["nu"] = log_normal(1.0, 0.5)  # the departures reach rougher and smoother fields
-        super().__init__(spec, overrides, extent, more)
+        self._ladder = Ladder(extent.length, shortest)
+        super().__init__(spec, overrides, extent, self._ladder.priors(extent.variance or 1))
         if not spec.anisotropic:
-            one, none = np.ones(int(count)), np.zeros((int(count), 2))
-            self.rungs = Parameters(one, self._ranges, _RUNG_NU * one, none, np.array(0.0)).pack()
+            ranges = self._ladder.ranges
+            one, none = np.ones(len(ranges)), np.zeros((len(ranges), 2))
+            self.rungs = Parameters(one, ranges, RUNG_NU * one, none, np.array(0.0)).pack()
 
     def vector(self) -> Any:
         sill, length, nu, (a1, a2) = self._component(self._components[0], "")
-        ranges = as_data(self._ranges)
-        odds = nu * (ranges / length) ** 2  # as in `central_log_sills`
-        shape = (odds / (1 + odds)) ** nu / (1 + odds)
-        departure = (as_data(self._root) * self.priors.variable("departure")).sum(axis=1)
-        sills = sill * shape / shape.sum() * pt.exp(departure)
-        shared = [0 * ranges + value for value in (_RUNG_NU, a1, a2)]
+        ranges = as_data(self._ladder.ranges)
+        sills = self._ladder.sills(sill, length, nu, self.priors.variable("departure"))
+        shared = [0 * ranges + value for value in (RUNG_NU, a1, a2)]
         rungs = pt.stack([sills, self._mean_range(ranges, a1), *shared], axis=1)
         return pt.concatenate([rungs.ravel(), self._scale("nugget")[None]])
 
@@ -73,7 +56,7 @@ class MultiscalePriors(MaternPriors):
         summary = Parameters(sill, length, nu, anisotropy, rungs.nugget)
         found = self._named(summary, Parameters.unpack(mode).anisotropy[:1])
         found["share"] = ([*found["sill"].dims, "scale"], rungs.sill / sill)
-        return found.assign_coords(scale=self._ranges)
+        return found.assign_coords(scale=self._ladder.ranges)
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         """Given the shares, the total sill serves as the central one too."""
@@ -81,16 +64,14 @@ class MultiscalePriors(MaternPriors):
             return super().free_variable(name, draws)
         fixed, sills = self.priors.fixed, draws["share"] * draws["sill"][..., None]
         given = [fixed[n] if n in fixed else draws[n] for n in ("sill", "range", "nu")]
-        central = np.log(np.stack(np.broadcast_arrays(*given, sills[..., 0]), axis=-1)[..., :3])
-        logs = [central_log_sills(row, np.log(self._ranges))[0] for row in central.reshape(-1, 3)]
-        return (np.log(sills) - np.reshape(logs, sills.shape)) @ np.linalg.inv(self._root).T
+        return self._ladder.departures(sills, given)
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         if "departure" not in np.array(density.labels)[~density.bounded]:
             return None
         values: dict[str, Any] = {**self.priors.fixed, **density.values(x)}
         theta = np.asarray(values["theta"])
-        parameters, (frequency, count) = Parameters.unpack(theta), likelihood.bands()
+        parameters = Parameters.unpack(theta)
         alone = [own._replace(nugget=np.array(0.0)).pack() for own in parameters.each()]
         known = likelihood.expected(
             parameters._replace(sill=0 * parameters.sill, nugget=np.array(0.0)).pack()
@@ -98,8 +79,7 @@ class MultiscalePriors(MaternPriors):
         parts = np.array([likelihood.expected(own) - known for own in alone])
         total = likelihood.expected(theta)
         shares = np.vstack([parts, np.maximum(total - known - parts.sum(axis=0), 0)]) / total
-        central = np.log([values[name] for name in ("sill", "range", "nu")])
-        order = np.argsort(frequency, kind="stable")
-        return LadderShear(
-            density, x, central, self._ranges, self._root, shares.T[order], count[order]
-        )
+        names = "sill", "range", "nu", "departure"
+        central = np.array([values[name] for name in names[:3]])
+        rungs = Rungs(self._ladder, names, central, shares.T)
+        return LadderShear(density, x, rungs, *likelihood.bands())

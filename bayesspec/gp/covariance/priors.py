@@ -19,6 +19,34 @@ from bayesspec.inference.priors import Prior, Priors, as_data, exponential, log_
 from bayesspec.runtime.arrays import Array
 
 
+def matern_defaults(covariance: Covariance, extent: Extent) -> dict[str, Prior]:
+    terms, variance = covariance.components, extent.variance
+    count = len(terms)
+    # One component expects a tenth of the extent. Several start apart, short ranges first.
+    shortest = min(2 * extent.spacing / extent.length, 1 / 25)
+    shares = np.geomspace(shortest, 1 / 5, count) if count > 1 else [1 / 10]
+    defaults, sigma = {}, 1.5 if count == 1 else 1.0
+    for term, suffix, share in zip(terms, component_suffixes(covariance), shares, strict=True):
+        if variance is not None:
+            defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
+        defaults[f"range{suffix}"] = log_normal(share * extent.length, sigma)
+        if term.nu is None:
+            defaults[f"nu{suffix}"] = log_normal(1.0, 0.7)
+        if term.anisotropic and extent.height is None:
+            defaults[f"anisotropy{suffix}"] = normal(0.0, 0.7, (2,))
+        elif term.anisotropic and extent.height is not None:
+            defaults[f"{extent.axis}_range{suffix}"] = log_normal(share * extent.height, 1.5)
+    if variance is not None:
+        defaults["nugget"] = exponential(variance / 2)
+    return defaults
+
+
+def require_valid_nu(priors: Priors) -> None:
+    for name, value in priors.fixed.items():
+        if name.partition("[")[0] == "nu" and value > MAX_NU:
+            raise ValueError(f"nu must be at most {MAX_NU:g}, not {value:g}.")
+
+
 class MaternPriors:
     """The `CovarianceModel` of a Matérn, or of a sum of them."""
 
@@ -34,28 +62,10 @@ class MaternPriors:
         more: Mapping[str, Prior] | None = None,
     ) -> None:
         self._components, self.extent = covariance.components, extent
-        count, variance = len(self._components), extent.variance
-        self.restarts, self.suffixes = 2 * count, component_suffixes(covariance)
-        # One component expects a tenth of the extent. Several start apart, short ranges first.
-        shortest = min(2 * extent.spacing / extent.length, 1 / 25)
-        shares = np.geomspace(shortest, 1 / 5, count) if count > 1 else [1 / 10]
-        defaults, sigma = {}, 1.5 if count == 1 else 1.0
-        for term, suffix, share in zip(self._components, self.suffixes, shares, strict=True):
-            if variance is not None:
-                defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
-            defaults[f"range{suffix}"] = log_normal(share * extent.length, sigma)
-            if term.nu is None:
-                defaults[f"nu{suffix}"] = log_normal(1.0, 0.7)
-            if term.anisotropic and extent.height is None:
-                defaults[f"anisotropy{suffix}"] = normal(0.0, 0.7, (2,))
-            elif term.anisotropic and extent.height is not None:
-                defaults[f"{extent.axis}_range{suffix}"] = log_normal(share * extent.height, 1.5)
-        if variance is not None:
-            defaults["nugget"] = exponential(variance / 2)
-        self.priors = Priors({**defaults, **(more or {})}, overrides, may_be_zero=["nugget"])
-        for name, value in self.priors.fixed.items():
-            if name.partition("[")[0] == "nu" and value > MAX_NU:
-                raise ValueError(f"nu must be at most {MAX_NU:g}, not {value:g}.")
+        self.restarts, self.suffixes = 2 * len(self._components), component_suffixes(covariance)
+        defaults = matern_defaults(covariance, extent) | dict(more or {})
+        self.priors = Priors(defaults, overrides, may_be_zero=["nugget"])
+        require_valid_nu(self.priors)
 
     def vector(self) -> Any:
         entries = []
@@ -93,7 +103,7 @@ class MaternPriors:
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         frequencies = best_frequencies(density.values(x)["theta"], likelihood)
-        return MaternShear(density, x, self.suffixes, frequencies)
+        return MaternShear.of_components(density, x, self.suffixes, frequencies)
 
     def _component(self, term: Matern, suffix: str) -> tuple[Any, Any, Any, tuple[Any, Any]]:
         """Add its variables to the model in context: sill, range, nu and the anisotropy."""

@@ -6,6 +6,7 @@ the place of the log sill.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,23 +16,43 @@ from bayesspec.inference.density import Density
 from bayesspec.runtime.arrays import Array, kernel
 
 
+class Ridge(NamedTuple):
+    """That of one Matérn."""
+
+    names: tuple[str, str, str]  # of its sill, range and nu
+    scaled: float  # its range times the frequency at which it is best known, at the centre
+    nu: float
+
+    @classmethod
+    def with_slope(cls, names: tuple[str, str, str], slope: float, nu: float) -> "Ridge":
+        """At the frequency where the log density has this slope in the log range."""
+        share = np.clip((2 - slope) / (2 * (nu + 1)), 0.02, 0.999)
+        return cls(names, float(np.sqrt(4 * nu * share / (1 - share))), float(nu))
+
+
 class MaternShear:
     """It leaves the point `centre` where it is."""
 
-    def __init__(
-        self, density: Density, centre: Array, suffixes: Sequence[str], frequencies: Array
-    ) -> None:
-        """Each component has a suffix to its names, and a frequency."""
-
+    def __init__(self, density: Density, centre: Array, ridges: Sequence[Ridge]) -> None:
         def place(name: str) -> int:
             found = density.labels.index(name) if name in density.labels else -1
             return found if found >= 0 and not density.bounded[found] else -1
 
-        places = [[place(name + suffix) for name in ("sill", "range", "nu")] for suffix in suffixes]
-        self._places = np.array(places, dtype=np.int64)
+        self._places = np.array([[place(name) for name in r.names] for r in ridges], dtype=np.int64)
         self._centre = centre.copy()
+        self._at_centre = np.array([(r.scaled, r.nu) for r in ridges])
+
+    @classmethod
+    def of_components(
+        cls, density: Density, centre: Array, suffixes: Sequence[str], frequencies: Array
+    ) -> "MaternShear":
+        """For a sum of Matérns. Each has a suffix to its names, and a frequency."""
         p = Parameters.unpack(density.values(centre)["theta"])
-        self._at_centre = np.column_stack([p.range * frequencies, p.nu])
+        ridges = [
+            Ridge((f"sill{suffix}", f"range{suffix}", f"nu{suffix}"), scaled, nu)
+            for suffix, scaled, nu in zip(suffixes, p.range * frequencies, p.nu, strict=True)
+        ]
+        return cls(density, centre, ridges)
 
     def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
         x, slopes = _shear(u, self._centre, self._places, self._at_centre)
@@ -40,9 +61,13 @@ class MaternShear:
 
 def best_frequencies(theta: Array, likelihood: Likelihood) -> Array:
     """Where each component is best known, from its share of each band's expectation."""
-    frequency, count = likelihood.bands()
     alone = [p._replace(nugget=np.array(0.0)).pack() for p in Parameters.unpack(theta).each()]
     shares = np.array([likelihood.expected(own) for own in alone]) / likelihood.expected(theta)
+    return central_frequencies(shares, *likelihood.bands())
+
+
+def central_frequencies(shares: Array, frequency: Array, count: Array) -> Array:
+    """For each row of `shares`, shape (components, bands)."""
     finite = np.isfinite(frequency)
     weights = count[finite] * shares[:, finite] ** 2 + 1e-300
     return np.exp(weights @ np.log(frequency[finite]) / weights.sum(axis=1))

@@ -4,6 +4,7 @@ The argument is x = 4 nu (lag / range)^2. Each octave of x is cut into equal cel
 of x name its cell, and each cell holds a polynomial for the correlation minus one.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -20,15 +21,22 @@ _CELLS = (_HIGHEST - _LOWEST) << _CELL_BITS
 _NODES = np.exp(np.arange(-38.0, 5.5, 0.18))
 
 
-@cache
-def _gaussians() -> Array:
-    """Shape (nodes, cells * terms). The two end cells hold the limits: 0 below, -1 above."""
+def tabulate(function: Callable[[Array], Array]) -> Array:
+    """Shape (..., cells, terms), for a smooth function of x that may add leading axes.
+
+    The two end cells stand for all x beyond them, and are the caller's to set.
+    """
     bits = (np.arange(_CELLS + 1, dtype=np.int64) + _FIRST) << _SHIFT
     edges = bits.view(np.float64)
     t = (1 - np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)) / 2
     x = edges[:-1, None] + np.diff(edges)[:, None] * t
-    values = np.expm1(-x / (4 * _NODES[:, None, None]))
-    table = values @ np.linalg.inv(np.vander(t, increasing=True)).T
+    return function(x) @ np.linalg.inv(np.vander(t, increasing=True)).T
+
+
+@cache
+def _gaussians() -> Array:
+    """Shape (nodes, cells * terms). The two end cells hold the limits: 0 below, -1 above."""
+    table = tabulate(lambda x: np.expm1(-x / (4 * _NODES[:, None, None])))
     table[:, [0, -1]] = 0
     table[:, -1, 0] = -1
     return table.reshape(len(_NODES), -1)

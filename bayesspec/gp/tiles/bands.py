@@ -7,7 +7,6 @@ import numpy as np
 from bayesspec.gp.covariance.anisotropy import metric
 from bayesspec.gp.covariance.gamma_mixture import mixture_weights
 from bayesspec.gp.covariance.parameters import A1, A2, NU, RANGE, SILL, WIDTH, Parameters
-from bayesspec.inference.gaussian import solve_gram
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.whittle import restricted_whittle
 from bayesspec.runtime.arrays import Array, kernel
@@ -31,16 +30,6 @@ class Bands(NamedTuple):
         """The derivatives of `expected`, shape (bands, parameters)."""
         _, slopes = band_weights(theta, self.nodes, self.directions)
         return np.column_stack([self.response @ slopes.T, self.share])
-
-    def contrast(self, theta: Array) -> Array:
-        """It takes the columns to the residuals of the regression that the likelihood implies."""
-        slopes, _ = solve_gram(np.tensordot(1 / self.expected(theta), self.gram, 1))
-        return np.append(-slopes, 1)
-
-    def residual_squares(self, theta: Array) -> Array:
-        """Each band's sum of squares, after that regression."""
-        contrast = self.contrast(theta)
-        return self.gram @ contrast @ contrast
 
 
 def band_potential(bands: Bands, theta: Any, rungs: Array | None = None) -> Any:
@@ -133,16 +122,23 @@ def band_signal(response: Array, weights: Array) -> Array:
 
 
 @kernel
-def signal_gradient(
-    response: Array, slopes: Array, signal: Array, cotangent: Array, out: Array
-) -> None:
-    """Carry a gradient in `band_signal` back to the components' parameters, into `out`."""
+def band_cotangent(response: Array, signal: Array, cotangent: Array) -> Array:
+    """Carry a gradient in `band_signal` back to its weights."""
     pulled = np.zeros(response.shape[1])
     for b in range(len(response)):
         if signal[b] > 0:
             factor = cotangent[b]
             for k in range(len(pulled)):
                 pulled[k] += factor * response[b, k]
+    return pulled
+
+
+@kernel
+def signal_gradient(
+    response: Array, slopes: Array, signal: Array, cotangent: Array, out: Array
+) -> None:
+    """Carry a gradient in `band_signal` back to the components' parameters, into `out`."""
+    pulled = band_cotangent(response, signal, cotangent)
     for i in range(len(slopes)):
         total = 0.0
         for k in range(len(pulled)):

@@ -1,31 +1,20 @@
 """Scattered data reduced to a few hundred bands of local periodogram ordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from bayesspec.data.geometry import diameter
-from bayesspec.data.partition import Tile, tile_sets
+from bayesspec.data.partition import tile_sets
 from bayesspec.gp.covariance.anisotropy import warp
-from bayesspec.gp.errors import row_weights
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles import lags
 from bayesspec.gp.tiles.bands import Bands
-from bayesspec.gp.tiles.basis import TileBasis, tile_basis
-from bayesspec.gp.tiles.dependence import Dependence, Probe, sample_pairs
+from bayesspec.gp.tiles.dependence import Dependence
+from bayesspec.gp.tiles.pooling import Layout, Waves, pool
 from bayesspec.inference.units import Pieces
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.executors import offload, offloading_map
-from bayesspec.runtime.threads import chunks
-
-_POWER_WIDTH = 0.6  # of a band, in logs
-_SECTORS = 4
-_KEYS_PER_GROUP = 1024 * 1024 * _SECTORS
-_TILES_PER_TASK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,26 +45,34 @@ class TileOrdinates:
         return f"<TileOrdinates: {self.count.sum():.0f} ordinates in {len(self.count)} bands>"
 
 
-class _Rows(NamedTuple):
-    """A tile with its data, in units of the region's diameter."""
+@dataclass(frozen=True)
+class _GaussianLags:
+    """The `Lags` of mixtures of Gaussians. The last columns of its sums mark the octaves in use."""
 
-    tile: Tile
-    points: Array
-    columns: Array
-    noise: Noise
-    weights: Array
+    resolution: lags.Resolution
 
+    @property
+    def directional(self) -> bool:
+        return self.resolution.directions > 1
 
-@dataclass
-class _Sums:
-    """Sums over the ordinates of some tiles, a row for each band."""
+    @property
+    def frequency_width(self) -> float:
+        return self.resolution.frequency_width
 
-    keys: Array
-    totals: Array  # count, log frequency, the two of the noise, then the Gram matrix
-    response: Array
-    first_octave: int
-    probes: dict[int, Probe] = field(default_factory=dict)  # with keys in place of band numbers
-    pieces: list[Pieces] = field(default_factory=list)  # likewise
+    def sums(self, tiles: list[Waves], bands: int) -> Array:
+        harmonics = self.resolution.directions
+        moments = np.zeros((bands, lags.OCTAVES, lags.TERMS * harmonics))
+        in_use = np.zeros((bands, lags.OCTAVES))
+        for tile in tiles:
+            first, found = lags.lag_moments(tile.points, tile.values, harmonics)
+            rows, octaves = np.unique(tile.bands), slice(first, first + len(found))
+            member = (rows[:, None] == tile.bands).astype(float)
+            moments[rows, octaves] += np.tensordot(member, found, (1, 2))
+            in_use[rows, octaves] = 1
+        response = lags.gaussian_response(
+            moments.reshape(bands, lags.OCTAVES, lags.TERMS, -1), self.resolution
+        )
+        return np.hstack([response.reshape(bands, -1), in_use])
 
 
 def reduce_to_bands(
@@ -95,7 +92,6 @@ def reduce_to_bands(
     `sets` of rows, which are tiled separately. `by_tile` keeps each tile's share of them too.
     """
     noise = noise or Noise.nugget(len(points))
-    weights = row_weights(points, columns[:, -1], noise)
     directional = anisotropy is not None
     resolution = lags.DIRECTIONAL if directional else lags.FINE
     if regions > 1:
@@ -105,132 +101,25 @@ def reduce_to_bands(
     size = diameter(warped)
     unit = warped / size
     tiles = tile_sets(unit, sets or [np.arange(len(unit))], regions)
-    pairs = sample_pairs(unit, tiles)
-    probed = {tile for partners in pairs.values() for tile, _ in partners}
+    layout = Layout(tiles, unit, size)
+    pooled = pool(points, columns, noise, layout, _GaussianLags(resolution), by_tile)
 
-    def task(part: slice) -> _Sums:
-        own = [
-            _Rows(t, unit[t.rows], columns[t.rows], noise.at(t.rows), weights[t.rows])
-            for t in tiles[part]
-        ]
-        wanted = {
-            i - part.start: points[tiles[i].rows] for i in probed if part.start <= i < part.stop
-        }
-        return offload(_reduce, part.start, own, wanted, resolution, by_tile)
-
-    # The coarsest tiles cost most, so they go first, and the last of them alone.
-    tasks = [slice(len(tiles) - 1, len(tiles)), *chunks(len(tiles) - 1, _TILES_PER_TASK)[::-1]]
-    parts = offloading_map(task, tasks, "Reducing tiles")
-    bands = next(parts)
-    for part in parts:
-        bands = _merge(bands, part)
-
-    count = bands.totals[:, 0]
-    nodes = lags.mixture_nodes(bands.first_octave, resolution)
-    response = bands.response.reshape(len(count), resolution.directions, -1)[..., -len(nodes) :]
-    probes = {
-        number: replace(probe, bands=np.searchsorted(bands.keys, probe.bands))
-        for number, probe in bands.probes.items()
-    }
-    pieces = None
-    if by_tile:
-        pieces = Pieces(*map(np.concatenate, zip(*bands.pieces, strict=True)))
-        pieces = pieces._replace(band=np.searchsorted(bands.keys, pieces.band))
+    count, (response, in_use) = pooled.count, np.hsplit(pooled.lag_sums, [-lags.OCTAVES])
+    first_octave = min(np.flatnonzero(in_use.any(axis=0)), default=lags.OCTAVES - 1)
+    nodes = lags.mixture_nodes(first_octave, resolution)
+    response = response.reshape(len(count), resolution.directions, -1)[..., -len(nodes) :]
     return TileOrdinates(
-        count=count.copy(),
-        gram=bands.totals[:, 4:].reshape(len(count), columns.shape[1], -1).copy(),
-        frequency=np.exp(bands.totals[:, 1] / count) / size,
+        count=count,
+        gram=pooled.gram,
+        frequency=pooled.frequency,
         response=response.reshape(len(count), -1) / count[:, None],
         nodes=nodes * size**2,
         directions=_directions(warp(vector), resolution.directions),
-        noise=Noise(bands.totals[:, 2] / count, bands.totals[:, 3] / count),
-        starts=np.searchsorted(bands.keys, _KEYS_PER_GROUP * np.arange(tiles[-1].group + 2)),
-        members=tuple(
-            np.concatenate([tile.rows for tile in group])
-            for _, group in groupby(tiles, lambda tile: tile.group)
-        ),
-        dependence=Dependence(probes, pairs),
-        pieces=pieces,
-    )
-
-
-def _keys(tile: Tile, basis: TileBasis, resolution: lags.Resolution) -> Array:
-    """A number for each wave, equal where their variances are alike under every Matérn."""
-    spatial = basis.power > 0
-    power = np.floor(np.log(np.where(spatial, basis.power, 1)) / _POWER_WIDTH) + 512
-    width, sector = resolution.frequency_width, np.zeros(len(power))
-    if basis.direction is not None:
-        sector = np.floor(basis.direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
-    frequency = np.floor(np.log(np.where(spatial, basis.frequency, 1)) / width) + 512
-    keys = np.where(spatial, (power * 1024 + frequency) * _SECTORS + sector, 0)
-    return tile.group * _KEYS_PER_GROUP + keys.astype(np.int64)
-
-
-def _reduce(
-    start: int,
-    tiles: list[_Rows],
-    probed: dict[int, Array],
-    resolution: lags.Resolution,
-    by_tile: bool,
-) -> _Sums:
-    """Pool the tiles numbered from `start`."""
-    harmonics, width = resolution.directions, tiles[0].columns.shape[1]
-    bases = [
-        tile_basis(points, weights, tile.unit, tile.keep, tile.linear, harmonics > 1)
-        for tile, points, _, _, weights in tiles
-    ]
-    wave_keys = [_keys(t.tile, basis, resolution) for t, basis in zip(tiles, bases, strict=True)]
-    keys, pieces = np.unique(np.concatenate(wave_keys)), []
-    totals = np.zeros((len(keys), 4 + width**2))
-    moments = np.zeros((len(keys), lags.OCTAVES, lags.TERMS * harmonics))
-    first_octave = lags.OCTAVES - 1
-    for i, (_, unit, columns, noise, _) in enumerate(tiles):
-        basis, own = bases[i], wave_keys[i]
-        present = np.unique(own)
-        rows, member = np.searchsorted(keys, present), (present[:, None] == own).astype(float)
-        ordinates = basis.waves.T @ columns
-        gram = member @ (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
-        totals[rows, 0] += member.sum(axis=1)
-        totals[rows, 1] += np.bincount(np.searchsorted(present, own), np.log(basis.frequency))
-        totals[rows, 2:4] += member @ (basis.waves**2).T @ np.column_stack(noise)
-        totals[rows, 4:] += gram
-        if by_tile:
-            number = np.full(len(rows), start + i)
-            pieces.append(
-                Pieces(present, number, member.sum(axis=1), gram.reshape(-1, width, width))
-            )
-        first, found = lags.lag_moments(unit, basis.waves, harmonics)
-        if len(found):
-            first_octave = min(first_octave, first)
-            moments[rows, first : first + len(found)] += np.tensordot(member, found, (1, 2))
-    response = lags.gaussian_response(
-        moments.reshape(len(keys), lags.OCTAVES, lags.TERMS, -1), resolution
-    )
-    probes = {
-        start + i: Probe(
-            tiles[i].tile.rows,
-            points,
-            tiles[i].noise,
-            bases[i].waves,
-            wave_keys[i],
-            tiles[i].tile.unit,
-            tiles[i].tile.level,
-        )
-        for i, points in probed.items()
-    }
-    return _Sums(keys, totals, response.reshape(len(keys), -1), first_octave, probes, pieces)
-
-
-def _merge(a: _Sums, b: _Sums) -> _Sums:
-    keys, rows = np.unique(np.concatenate([a.keys, b.keys]), return_inverse=True)
-    add = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
-    return _Sums(
-        keys,
-        add @ np.vstack([a.totals, b.totals]),
-        add @ np.vstack([a.response, b.response]),
-        min(a.first_octave, b.first_octave),
-        a.probes | b.probes,
-        a.pieces + b.pieces,
+        noise=pooled.noise,
+        starts=pooled.starts,
+        members=pooled.members,
+        dependence=pooled.dependence,
+        pieces=pooled.pieces,
     )
 
 

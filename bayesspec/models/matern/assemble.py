@@ -1,6 +1,6 @@
 """From the covariance parameters to a `MaternFit`: the regression, and the names of everything."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,9 @@ from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.kriging.gls import normal_equations, solve_gls
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.kriging.solver import DENSE_SITES
+from bayesspec.gp.parts import CovarianceModel
 from bayesspec.gp.scale.learning import learn_scale
+from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import each_draw
 from bayesspec.inference.gaussian import coefficient_draws
@@ -37,6 +39,20 @@ class Regression(NamedTuple):
     coefficients: Array
     roots: Array
     scales: Array | None
+
+
+class Members(NamedTuple):
+    """What kriging needs of the parameter sets that predictions average over."""
+
+    sites: Sites
+    kernels: Sequence[Kernel]
+
+
+class FitParts(NamedTuple):
+    estimates: Estimates
+    ensemble: Ensemble
+    regression: Regression
+    scale: LocalScale | None
 
 
 def regress(
@@ -72,14 +88,44 @@ def assemble(
 ) -> MaternFit:
     """`frequencies`, where each component is best known, come with `surfaces`."""
     o = problem.observations
+
+    def members(chosen: dict[str, Array]) -> Members:
+        kernels = [FieldCovariance.of(v, surfaces).kernel(o.label_unit) for v in each_draw(chosen)]
+        return Members(field_sites(o, surfaces, chosen["theta"][0]), kernels)
+
+    parts = assemble_from(problem, problem.priors, solution, members, rng, surfaces)
+    variation = None
+    if surfaces is not None and frequencies is not None:
+        draws = _surface_draws(solution, surfaces, parts.regression, rng)
+        variation = Variation(surfaces, *draws, frequencies, _residual_sd(problem))
+    return MaternFit(
+        parts.estimates,
+        o,
+        problem.covariance,
+        problem.likelihood,
+        parts.ensemble,
+        _curves(solution),
+        spectrum,
+        variation,
+        parts.scale,
+    )
+
+
+def assemble_from(
+    problem: Problem,
+    priors: CovarianceModel,
+    solution: Solution,
+    members: Callable[[dict[str, Array]], Members],
+    rng: np.random.Generator,
+    surfaces: Surfaces | None = None,
+) -> FitParts:
+    """`members` takes the graph's variables at a few draws."""
+    o = problem.observations
     chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
-    sites = field_sites(o, surfaces, chosen["theta"][0])
+    sites, kernels = members(chosen)
     most_dense = _DENSE_VALUES if o.several else DENSE_SITES
     dense = problem.likelihood == "exact" or len(sites.points) <= most_dense
-    sd = float(problem.variables[0].residuals().std())
-
-    kernels = [FieldCovariance.of(v, surfaces).kernel(o.label_unit) for v in each_draw(chosen)]
-    regression = regress(sites, kernels, dense, surfaces, sd, rng)
+    regression = regress(sites, kernels, dense, surfaces, _residual_sd(problem), rng)
     ensemble = Ensemble(
         parameters=chosen["theta"],
         coefficients=regression.coefficients[: len(kernels)].copy(),
@@ -88,20 +134,20 @@ def assemble(
         splines=chosen.get("splines"),
         coregion=chosen.get("coregion"),
     )
-    estimates = _estimates(problem, solution, surfaces, regression, nearest, rng)
-    variation = None
-    if surfaces is not None and frequencies is not None:
-        draws = _surface_draws(solution, surfaces, regression, rng)
-        variation = Variation(surfaces, *draws, frequencies, sd)
+    estimates = _estimates(problem, priors, solution, surfaces, regression, nearest, rng)
     scale = (
         learn_scale(sites, kernels[0], regression.coefficients[0]) if problem.automatic else None
     )
-    model = problem.covariance, problem.likelihood
-    return MaternFit(estimates, o, *model, ensemble, _curves(solution), spectrum, variation, scale)
+    return FitParts(estimates, ensemble, regression, scale)
+
+
+def _residual_sd(problem: Problem) -> float:
+    return float(problem.variables[0].residuals().std())
 
 
 def _estimates(
     problem: Problem,
+    priors: CovarianceModel,
     solution: Solution,
     surfaces: Surfaces | None,
     regression: Regression,
@@ -116,7 +162,8 @@ def _estimates(
 
     def named(values: dict[str, Array], beta: Array, rows: Array | int) -> xr.Dataset:
         own_scales = None if scales is None else scales[rows]
-        return _dataset(problem, values, mode["theta"], beta @ to_beta, own_scales)
+        found = priors.dataset(values, mode["theta"])
+        return _dataset(problem, found, values, beta @ to_beta, own_scales)
 
     at_mode = named(mode, coefficients[0], 0)
     if solution.method == "classical":
@@ -124,9 +171,7 @@ def _estimates(
         sds = at_mode[["beta"]].copy(data={"beta": errors})
         return classical_estimates(at_mode, sds, problems=solution.peak.problems)
     beta = coefficient_draws(coefficients, roots, nearest, rng)
-    return estimates_of(
-        solution, named(solution.draws(), beta, nearest), at_mode, problem.priors.hidden
-    )
+    return estimates_of(solution, named(solution.draws(), beta, nearest), at_mode, priors.hidden)
 
 
 def _surface_draws(
@@ -167,10 +212,10 @@ def _coefficient_map(problem: Problem, surfaces: Surfaces | None, columns: int) 
 
 
 def _dataset(
-    problem: Problem, values: dict[str, Array], mode: Array, beta: Array, scales: Array | None
+    problem: Problem, found: xr.Dataset, values: dict[str, Array], beta: Array, scales: Array | None
 ) -> xr.Dataset:
+    """The covariance's parameters in `found`, and the others."""
     o, lead = problem.observations, ["chain", "draw"][: beta.ndim - 1]
-    found = problem.priors.dataset(values, mode)
     beta_dims = [*lead, "covariate"]
     if problem.coregion is not None:
         shapes = found.drop_vars(["sill", "nugget"])

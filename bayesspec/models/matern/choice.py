@@ -7,8 +7,10 @@ import numpy as np
 from bayesspec.gp.covariance.spec import Multiscale, names_a_direction
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.regional import RegionalField
+from bayesspec.models.matern.space_time.priors import LAWS
 from bayesspec.models.matern.stationary import StationaryField
 from bayesspec.models.matern.windows.form import WindowedField
+from bayesspec.runtime.messages import require_choice
 
 
 def form_for(problem: Problem, windows: dict) -> StationaryField | RegionalField:
@@ -33,6 +35,17 @@ def require_stationary(problem: Problem) -> None:
         raise ValueError(
             'Multiscale() and "auto" take one value, nothing in varying or varying_coefs, and the '
             '"tiles" or "exact" likelihood. For the others use Matern(), or a sum of them.'
+        )
+
+
+def require_space_time_options(planar: bool, directed: bool, law: str | None) -> None:
+    """`planar` is whether anything varies over the plane, or is fitted in windows."""
+    if law is not None:
+        require_choice("space_time", law, LAWS)
+    if planar or directed:
+        raise ValueError(
+            "time= takes a covariance that is isotropic in space, nothing in varying or "
+            'varying_coefs, and the "tiles" or "exact" likelihood.'
         )
 
 

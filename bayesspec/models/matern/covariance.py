@@ -43,13 +43,8 @@ class FieldCovariance(NamedTuple):
         return matern_fields(points, self.kernel(unit), count, rng)
 
     def replicate(self, o: Observations, source: TableSource, rng: np.random.Generator) -> Draw:
-        """New values for the rows of `source`, with their mean and their known errors."""
-        fields = self.draw(source.points(), o.label_unit, 1, rng)
-        if o.error is not None:
-            values, sds = number_matrix(source.table, [o.value, o.error]).T
-            known = scales.forward_variance(values, sds, o.transform)
-            fields += np.sqrt(known)[:, None] * rng.standard_normal(fields.shape)
-        return source.with_mean(fields)
+        """New values for the rows of `source`."""
+        return observed_like(self.draw(source.points(), o.label_unit, 1, rng), o, source, rng)
 
     def kernel(self, unit: float) -> Kernel:
         """`unit` is that of `label_points`, for several variables."""
@@ -74,6 +69,17 @@ class FieldCovariance(NamedTuple):
             lambda points: np.ascontiguousarray(surfaces.local(theta, splines, points)[:, entries]),
             cover,
         )
+
+
+def observed_like(
+    fields: Array, o: Observations, source: TableSource, rng: np.random.Generator
+) -> Draw:
+    """Noisy `fields` at the rows of `source`, with their mean and their known errors."""
+    if o.error is not None:
+        values, sds = number_matrix(source.table, [o.value, o.error]).T
+        known = scales.forward_variance(values, sds, o.transform)
+        fields = fields + np.sqrt(known)[:, None] * rng.standard_normal(fields.shape)
+    return source.with_mean(fields)
 
 
 def field_sites(observations: Observations, surfaces: Surfaces | None, theta: Array) -> Sites:

@@ -58,11 +58,7 @@ class ExactLikelihood(TileLikelihood):
     dense = True
 
     def __init__(self, o: Observations, noise: Noise, pilot: DirectionPilot | None) -> None:
-        if len(o.y) > MAX_EXACT:
-            raise ValueError(
-                f'likelihood="exact" is dense and takes at most {MAX_EXACT:,} points, not '
-                f'{len(o.y):,}. Use likelihood="tiles".'
-            )
+        require_few(len(o.y))
         super().__init__(o.points, o.columns(), noise, pilot)
         self._data = o.points, o.x, o.residuals(), *noise
 
@@ -76,6 +72,14 @@ class ExactLikelihood(TileLikelihood):
         return None
 
 
+def require_few(rows: int) -> None:
+    if rows > MAX_EXACT:
+        raise ValueError(
+            f'likelihood="exact" is dense and takes at most {MAX_EXACT:,} points, not '
+            f'{rows:,}. Use likelihood="tiles".'
+        )
+
+
 def exact_kernel(
     theta: Array, points: Array, x: Array, y: Array, share: Array, known: Array
 ) -> tuple[float, Array]:
@@ -85,24 +89,33 @@ def exact_kernel(
     tables = np.array([correlation_table(nu, derivative=True) for nu in p.nu])
     covariance = MaternKernel(theta).blocks(points[None])
     covariance[0].flat[:: len(y) + 1] += Noise(share, known).variance(p.nugget)
-
-    # LAPACK sees the transpose, so its upper triangle is our lower one, and nothing is copied.
-    factor, info = lapack.dpotrf(covariance[0].T, overwrite_a=True, clean=False)
-    if info:
+    found = restricted_gaussian(covariance[0], x, y)
+    if found is None:
         return failed
+    value, slope = found
+    gradient = [_contract(slope, points, own.pack(), tables[c]) for c, own in enumerate(p.each())]
+    return value, np.append(gradient, 0.5 * (np.diag(slope) * share).sum())
+
+
+def restricted_gaussian(covariance: Array, x: Array, y: Array) -> tuple[float, Array] | None:
+    """The log-likelihood and twice its derivative in the `covariance`, or None if that is singular.
+
+    Both matrices hold only their lower triangles, and the second overwrites the first.
+    """
+    # LAPACK sees the transpose, so its upper triangle is our lower one, and nothing is copied.
+    factor, info = lapack.dpotrf(covariance.T, overwrite_a=True, clean=False)
+    if info:
+        return None
     solved = lapack.dpotrs(factor, np.column_stack([x, y]))[0]
     root, info = lapack.dpotrf(x.T @ solved[:, :-1])
     if info:
-        return failed
+        return None
     spanned = blas.dtrsm(1.0, root, solved[:, :-1], side=1)
     alpha = solved[:, -1] - spanned @ (spanned.T @ y)
     value = -np.log(np.diag(factor)).sum() - np.log(np.diag(root)).sum() - 0.5 * y @ alpha
     inverse = lapack.dpotri(factor, overwrite_c=True)[0]
-    # Twice the derivative in the covariance matrix.
-    slope = blas.dsyrk(1.0, np.column_stack([spanned, alpha]), -1.0, inverse, overwrite_c=True).T
-
-    gradient = [_contract(slope, points, own.pack(), tables[c]) for c, own in enumerate(p.each())]
-    return value, np.append(gradient, 0.5 * (np.diag(slope) * share).sum())
+    slope = blas.dsyrk(1.0, np.column_stack([spanned, alpha]), -1.0, inverse, overwrite_c=True)
+    return value, slope.T
 
 
 @kernel

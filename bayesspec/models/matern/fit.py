@@ -25,7 +25,7 @@ from bayesspec.models.matern.several.kernel import LATENT, label_points
 from bayesspec.models.matern.several.variables import block_design, target_samples
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.matern.varying.variation import Nonstationarity, Variation
-from bayesspec.results.check import Check
+from bayesspec.results.check import Check, Finding
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import VaryingFit
 from bayesspec.runtime.arrays import Array
@@ -76,8 +76,8 @@ class MaternFit(VaryingFit):
         Parameters
         ----------
         new
-            A data frame or an xarray object with the coordinates and the covariates, or an
-            array of coordinates. The result has its order, or its grid.
+            A data frame or an xarray object with the coordinates, any time and the covariates, or
+            an array of coordinates. The result has its order, or its grid.
         noise
             True predicts a new observation, with its known error if `new` has the model's `error`
             column. False predicts the latent field, without the nugget.
@@ -139,8 +139,7 @@ class MaternFit(VaryingFit):
             uneven = "Try a transform."
         findings = self._spectrum.findings(advice)
         findings += error_findings(sites, kernel, beta, self._ensemble.dense, self._scale, uneven)
-        if not self._observations.several:
-            findings += direction_findings(sites, kernel, beta)
+        findings += self._direction_findings()
         errors, seen = np.zeros(self._observations.y.shape), np.isfinite(self._observations.y)
         errors[seen] = row_errors(sites, kernel, beta, self._ensemble.dense)
         return Check(tuple(findings), self._worst(errors))
@@ -210,6 +209,11 @@ class MaternFit(VaryingFit):
         with progress_bars(False):
             predict = partial(self._predict, noise=True, draws=0, rng=rng, scored=True)
             return predict_rows(predict, test, o.value, o.transform)
+
+    def _direction_findings(self) -> list[Finding]:
+        if self._observations.several:
+            return []
+        return direction_findings(self._sites, self._kernels[0], self._ensemble.coefficients[0])
 
     def _varying(self) -> Variation:
         if self._variation is None:

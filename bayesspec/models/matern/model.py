@@ -19,16 +19,18 @@ from bayesspec.gp.covariance.spec import (
     is_auto,
 )
 from bayesspec.models.base import Model, announce
+from bayesspec.models.form import Form
 from bayesspec.models.matern.choice import (
     automatic_form,
     form_for,
+    require_space_time_options,
     require_stationary,
     with_directions,
 )
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.problem import Problem
-from bayesspec.models.matern.regional import RegionalField
-from bayesspec.models.matern.stationary import StationaryField
+from bayesspec.models.matern.space_time.data import read_events
+from bayesspec.models.matern.space_time.form import SpaceTimeField
 from bayesspec.models.matern.varying.priors import varying_entries
 from bayesspec.models.matern.windows.classical import bound_problems
 from bayesspec.models.matern.windows.form import WindowedField
@@ -55,6 +57,13 @@ class MaternField(Model[MaternFit]):
         row may lack some of them.
     coords
         The names of one to three coordinates.
+    time
+        The name of a column of dates or numbers, for a field that changes. Sites and times may
+        all differ. A part of the field lasts, and the rest has a `time_range`, in days for dates.
+    space_time
+        How it changes: "scaled", a Matérn in space and scaled time, or "gneiting", the
+        non-separable family of Gneiting (2002). By default the first, unless "auto" finds the
+        second plainly better.
     covariance
         "auto" gives the best map with no choices: a learned spectrum, directions where the data
         show them, a local scale and heavy tails. Or `Multiscale(...)`, `Matern(...)`, or a sum of
@@ -78,11 +87,15 @@ class MaternField(Model[MaternFit]):
     priors
         For "sill", "range", "nu", "anisotropy", "vertical_range", "nugget" or "variation": a number
         that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
+        With `time`, also for "time_range", "lasting_sill", "lasting_range", and Gneiting's
+        "time_power" and "interaction".
     knots
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
         If published, a dict of `classical`'s bandwidth, frequencies, mesh and region.
     """
+
+    _given_form: Form[MaternFit]
 
     def __init__(
         self,
@@ -101,6 +114,8 @@ class MaternField(Model[MaternFit]):
         priors: Mapping[str, Any] | None = None,
         knots: int | tuple[int, int] | None = None,
         windows: Mapping[str, Any] | None = None,
+        time: Any = None,
+        space_time: str | None = None,
     ) -> None:
         reading = snapshot(
             data=data, value=value, coords=coords, transform=transform, lonlat=lonlat
@@ -133,6 +148,18 @@ class MaternField(Model[MaternFit]):
         covariates = as_names(covariates)
         covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
         planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
+        self._chooses_law = False
+        if time is not None:
+            require_space_time_options(planar, directed, space_time)
+            self._arguments |= snapshot(time=time, space_time=space_time)
+            o, timeline = read_events(**reading, time=time, covariates=covariates, error=error)
+            overrides = self._arguments["priors"]
+            self._problem = Problem(o, spec, likelihood, overrides, automatic=automatic)
+            self._chooses_law = automatic and space_time is None
+            self._given_form = SpaceTimeField.of(self._problem, timeline, space_time or "scaled")
+            return
+        if space_time is not None:
+            raise ValueError("space_time has no effect without time=.")
         o = read_observations(
             **reading,
             covariates=covariates,
@@ -153,10 +180,12 @@ class MaternField(Model[MaternFit]):
         self._given_form = form_for(self._widest, self._settings)
 
     @cached_property
-    def _form(self) -> StationaryField | RegionalField:  # type: ignore[override]
+    def _form(self) -> Form[MaternFit]:  # type: ignore[override]
         if not self._problem.automatic:
             return self._given_form
         with one_blas_thread():
+            if isinstance(self._given_form, SpaceTimeField):
+                return self._given_form.or_gneiting() if self._chooses_law else self._given_form
             return automatic_form(self._problem, self._widest)
 
     def classical(
@@ -235,6 +264,10 @@ class MaternField(Model[MaternFit]):
 
     def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
         problem, settings = self._problem, read_settings(given)
+        if isinstance(self._given_form, SpaceTimeField):
+            raise ValueError(
+                "No paper's procedure applies to a MaternField with time=. Use map() or sample()."
+            )
         if isinstance(self._given_form, WindowedField) and not settings and knots is None:
             return self._given_form
         if isinstance(problem.covariance, Multiscale):  # the paper has a Matérn

@@ -11,7 +11,7 @@ from bayesspec.data.observations import Observations
 from bayesspec.gp.covariance.extent import Extent, near_distance
 from bayesspec.gp.covariance.models import covariance_model
 from bayesspec.gp.covariance.priors import MaternPriors
-from bayesspec.gp.covariance.spec import Covariance, Multiscale
+from bayesspec.gp.covariance.spec import Covariance, Matern, Multiscale
 from bayesspec.gp.errors import noise_of, row_weights
 from bayesspec.gp.tiles.likelihood import TileLikelihood
 from bayesspec.gp.tiles.pilot import DirectionPilot
@@ -37,6 +37,11 @@ class Problem:
     knots: tuple[int, int] | None = None
     automatic: bool = False  # whether the covariance is "auto", which has a local scale
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the user left the shape of a single Matérn to the data."""
+        return isinstance(self.covariance, Matern) and not self.overrides
+
     @cached_property
     def variables(self) -> list[Observations]:
         o = self.observations
@@ -55,7 +60,7 @@ class Problem:
         elif self.likelihood == "windows":
             more["nugget"] = _symmetric_nugget_prior(_variance(self.observations))
         nearest = partial(near_distance, self.observations.points)
-        return covariance_model(self.covariance, self.overrides, self._extent, nearest, more)
+        return covariance_model(self.covariance, self.overrides, self.extent, nearest, more)
 
     @cached_property
     def pilot(self) -> DirectionPilot | None:
@@ -64,7 +69,7 @@ class Problem:
             return None
         o, priors = self.observations, self.priors
         if isinstance(self.covariance, Multiscale):
-            priors = MaternPriors(self.covariance, None, self._extent)
+            priors = MaternPriors(self.covariance, None, self.extent)
         return DirectionPilot(o.points, o.residuals(), noise_of(o), priors)
 
     def stationary_likelihood(self) -> TileLikelihood:
@@ -74,7 +79,7 @@ class Problem:
         return TileLikelihood(o.points, o.columns(), noise_of(o), self.pilot)
 
     @cached_property
-    def _extent(self) -> Extent:
+    def extent(self) -> Extent:
         o = self.observations
         variance = None if o.several else _variance(o)
         return Extent.of(o.points, len(o.frame.names), variance, self.covariance.any_anisotropic)

@@ -267,7 +267,9 @@ class RegionalField(Form[MaternFit]):
         return self._tiles.dependence.matrix_excess(parts, coregion, weights)
 
     def straighten(self, density: Density, x: Array) -> Shear:
-        return MaternShear(density, x, self.problem.priors.suffixes, self._pilots[0].frequencies)
+        return MaternShear.of_components(
+            density, x, self.problem.priors.suffixes, self._pilots[0].frequencies
+        )
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         expected = self._tile_expectation(density.values(x))

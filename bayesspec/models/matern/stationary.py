@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesspec.gp.covariance.ridge import best_frequencies
-from bayesspec.gp.covariance.spec import Matern
 from bayesspec.gp.tiles.likelihood import TileLikelihood
 from bayesspec.inference.posterior import Solution, theta_at_mode
 from bayesspec.models.form import Draw
@@ -38,9 +37,8 @@ class StationaryField(StationaryForm[MaternFit]):
     def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         mode, curves = solution.at_mode()["theta"], solution.thinned(CURVES)["theta"]
         spectrum = self.likelihood.spectrum(mode, curves)
-        plain = isinstance(self.problem.covariance, Matern) and not self.problem.overrides
         fit = assemble(self.problem, solution, spectrum, rng)
-        return with_problems(fit, spectrum.long_wave_problems() if plain else [])
+        return with_problems(fit, spectrum.long_wave_problems() if self.problem.is_plain else [])
 
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator

@@ -1,0 +1,63 @@
+"""A ladder of smooth Matérns of fixed ranges, with free sills.
+
+The log sills depart smoothly from those with which the ladder resembles a central Matérn.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesspec.inference.priors import Prior, as_data, log_normal, normal
+from bayesspec.runtime.arrays import Array, kernel
+
+RUNG_NU = 3.5
+_STEP = 2.4  # the most from one range to the next
+_LEAST_RUNGS, _MOST_RUNGS = 6, 14
+_DEPARTURE_SD = 1.0
+_MEMORY = 6.0  # departures at ranges this many times apart have correlation 1 / e
+
+
+class Ladder:
+    def __init__(self, longest: float, shortest: float) -> None:
+        """`shortest` is a distance at which many sites have a neighbour."""
+        span = np.clip(longest / shortest, 30, _STEP ** (_MOST_RUNGS - 1))
+        count = np.clip(np.ceil(np.log(span) / np.log(_STEP)) + 1, _LEAST_RUNGS, _MOST_RUNGS)
+        self.ranges = longest * np.geomspace(1 / span, 1, int(count))
+        apart = np.abs(np.log(self.ranges[:, None] / self.ranges))
+        # It takes standard normal departures to those of the log sills.
+        self.root = _DEPARTURE_SD * np.linalg.cholesky(np.exp(-apart / np.log(_MEMORY)))
+
+    def priors(self, variance: float) -> dict[str, Prior]:
+        """Those that differ from a plain Matérn's."""
+        return {
+            "departure": normal(0, 1, self.ranges.shape),
+            "nugget": log_normal(variance / 20, 2.0),
+            "nu": log_normal(1.0, 0.5),  # the departures reach rougher and smoother fields
+        }
+
+    def sills(self, sill: Any, length: Any, nu: Any, departure: Any) -> Any:
+        """Symbolic, from the central Matérn's parameters."""
+        odds = nu * (as_data(self.ranges) / length) ** 2  # as in `central_log_sills`
+        shape = (odds / (1 + odds)) ** nu / (1 + odds)
+        return sill * shape / shape.sum() * pt.exp((as_data(self.root) * departure).sum(axis=1))
+
+    def departures(self, sills: Array, central: list[Any]) -> Array:
+        """The inverse of `sills`, for draws of them and of the central sill, range and nu."""
+        given = np.log(np.stack(np.broadcast_arrays(*central, sills[..., 0]), axis=-1)[..., :3])
+        logs = [central_log_sills(row, np.log(self.ranges))[0] for row in given.reshape(-1, 3)]
+        return (np.log(sills) - np.reshape(logs, sills.shape)) @ np.linalg.inv(self.root).T
+
+
+@kernel
+def central_log_sills(central: Array, log_ranges: Array) -> tuple[Array, Array]:
+    """Those with which the ladder resembles a Matérn, and their slopes in its three logs."""
+    nu, log_odds = np.exp(central[2]), central[2] + 2 * (log_ranges - central[1])
+    soft = np.logaddexp(0, log_odds)
+    logs, by_odds = nu * log_odds - (nu + 1) * soft, nu - (nu + 1) * np.exp(log_odds - soft)
+    by_nu, weights = by_odds + nu * (log_odds - soft), np.exp(logs - logs.max())
+    total, slopes = weights.sum(), np.ones((len(logs), 3))
+    mean_by_odds, mean_by_nu = weights.dot(by_odds) / total, weights.dot(by_nu) / total
+    for k in range(len(logs)):
+        slopes[k, 1], slopes[k, 2] = -2 * (by_odds[k] - mean_by_odds), by_nu[k] - mean_by_nu
+    return central[0] + logs - logs.max() - np.log(total), slopes

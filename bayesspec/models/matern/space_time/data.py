@@ -1,0 +1,80 @@
+"""Scattered observations with a time for each row."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from bayesspec.data.geometry import diameter
+from bayesspec.data.missing import name_rows
+from bayesspec.data.observations import Observations, read_observations
+from bayesspec.data.tables import as_names, as_table, drop_missing, storable_labels
+from bayesspec.data.times import TimeAxis, screen_times
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import warn
+from bayesspec.runtime.records import record
+
+_FAR = 10.0  # from the fitted times, in their span
+
+
+@record("timeline")
+class Timeline:
+    """When each row of some `Observations` was observed."""
+
+    name: Any
+    axis: TimeAxis
+    times: Array  # the axis's values
+
+    @property
+    def span(self) -> float:
+        return float(np.ptp(self.times))
+
+    def even_speed(self, points: Array) -> float:
+        """The speed that makes the period as long as the region is wide."""
+        return diameter(points) / self.span
+
+    def events(self, points: Array, speed: float, times: Array | None = None) -> Array:
+        """The points with one more coordinate: their time, which `speed` turns into a length."""
+        times = self.times if times is None else times
+        return np.column_stack([points, speed * (times - self.times.min())])
+
+    def warn_if_far(self, times: Array) -> None:
+        beyond = np.abs(times - np.clip(times, self.times.min(), self.times.max()))
+        if len(times) and beyond.min() > _FAR * self.span:
+            first, last = self.axis.labels(np.array([self.times.min(), self.times.max()]))
+            warn(
+                f"No target's {self.name!r} is near the fitted times, {first} to {last}, so the "
+                "prediction is little more than the lasting part. Check the units."
+            )
+
+
+def read_events(
+    data: Any, value: Any, coords: Any, time: Any, *, covariates: Any, error: Any, **options: Any
+) -> tuple[Observations, Timeline]:
+    """`read_observations`, with a time for each row."""
+    values = as_names(value if isinstance(value, list | tuple) else [value])
+    if len(values) != 1:
+        raise ValueError("time= takes a single value. Fit the variables one by one.")
+    if isinstance(time, list | tuple) or np.ndim(time):
+        raise TypeError("time must be the name of one column.")
+    (time,), data = as_names([time]), as_table(data)
+    if time in (*values, *as_names(coords)):
+        raise ValueError(f"{time!r} is the time, so it cannot be the value or a coordinate too.")
+    errors = [] if error is None else [error]
+    used = [*values, *as_names(coords), time, *as_names(covariates), *errors]
+    table, rows = drop_missing(data, used)
+    axis = TimeAxis.learn(table[time])
+    times = axis.values(table[time])
+    if np.isnan(times).any():
+        blank = name_rows(np.isnan(times), table.index)
+        raise ValueError(f"Column {time!r} is blank in {blank}. Give those a time, or NaN.")
+    screen_times(table[time], time, table.index)
+    o = read_observations(
+        table, values[0], coords, covariates=covariates, error=error, occasion=times, **options
+    )
+    assert o.rows is not None
+    if np.ptp(times[o.rows]) == 0:
+        raise ValueError(f"Column {time!r} holds a single time. Leave time= out.")
+    timeline, dropped = Timeline(time, axis, times[o.rows]), len(data) - len(rows)
+    labels = storable_labels(data.index)
+    return dataclasses.replace(o, dropped=dropped, rows=rows[o.rows], labels=labels), timeline
