@@ -64,12 +64,15 @@ class Solution:
     def representatives(self, count: int) -> tuple[dict[str, Array], Array]:
         """A few parameter sets to predict with, and which is nearest to each draw.
 
-        After `map` that is the mode alone. After `sample` they are the draws that, taken
-        greedily, minimise the energy distance to the posterior.
+        After `map` that is the mode alone, and after `sample` they are `typical_draws`.
         """
         if self.method != "sample":
             alone = self.peak.density.values(self.peak.mode.point[None])
             return alone, np.zeros(self.points.shape[:2], dtype=np.int64)
+        return self.typical_draws(count)
+
+    def typical_draws(self, count: int) -> tuple[dict[str, Array], Array]:
+        """The same for the draws that, taken greedily, minimise the energy distance to all."""
         flat = self.points.reshape(-1, self.points.shape[-1])
         centred = flat - flat.mean(axis=0)
         white = centred @ matrix_power(centred.T @ centred / len(flat), -0.5, floor=1e-16)

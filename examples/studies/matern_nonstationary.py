@@ -15,25 +15,27 @@ from bayesspec.runtime.threads import one_blas_thread
 from examples.support import datasets
 from examples.support.fields import make_sites, matern
 from examples.support.peers import GPBoost
-from examples.support.report import FIGURES, options, show
+from examples.support.report import FIGURES, options, publish, show
 
 TRUTH = pd.Series({"sill": 1.0, "range": 0.08, "nu": 1.0, "nugget": 0.1})
 ALL = tuple(TRUTH.index)
 LUCAS = ("sill", "nugget")  # the best in `choose`
 
 
-def stationary_fields(pattern, n, count, nugget=TRUTH["nugget"]):
+def stationary_fields(pattern, n, nuggets):
+    """One for each nugget."""
     rng = np.random.default_rng(len(pattern))
     sites = make_sites(pattern, n, rng)
-    matrix = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"]) + nugget * np.eye(n)
-    for z in (np.linalg.cholesky(matrix) @ rng.normal(size=(n, count))).T:
+    latent = matern(cdist(sites, sites), TRUTH["nu"], TRUTH["range"])
+    for nugget, normals in zip(nuggets, rng.normal(size=(n, len(nuggets))).T, strict=True):
+        z = np.linalg.cholesky(latent + nugget * np.eye(n)) @ normals
         yield pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
 
 
 def false_alarms(count):
     for pattern in ("uniform", "clustered"):
         alarms = divergences = 0
-        for seed, table in enumerate(stationary_fields(pattern, 2000, count)):
+        for seed, table in enumerate(stationary_fields(pattern, 2000, [TRUTH["nugget"]] * count)):
             fit = bs.MaternField(table, "z", ("x", "y"), varying=ALL).sample(200, 150, 2, seed)
             alarms += bool(fit.nonstationarity())
             divergences += int(fit.idata.sample_stats["diverging"].sum())
@@ -45,16 +47,21 @@ def false_alarms(count):
 
 def windows_coverage(count):
     """The intervals of `map()`, without the regression and the checks, which cost the most."""
-    for nugget in (0.1, 0.5):
-        truth, hits = pd.Series({**TRUTH, "nugget": nugget}), []
-        for table in stationary_fields("uniform", 600, count, nugget):
+    # The last are spread as the default prior is for a field of variance one.
+    spread = np.random.default_rng(1).lognormal(np.log(0.153), 1.27, count)
+    rows = []
+    for label, nuggets in {"0.1": 0.1, "0.5": 0.5, "0.013 to 1.8": spread}.items():
+        nuggets, hits = np.broadcast_to(nuggets, count), []
+        for nugget, table in zip(nuggets, stationary_fields("uniform", 600, nuggets), strict=True):
             form = form_of(bs.MaternField(table, "z", ("x", "y"), likelihood="published"))
             with one_blas_thread():
                 peak = form.peak(flat=False, calibrate=True)
             draws = peak.density.values(laplace_points(peak.mode, np.random.default_rng(0)))
             lower, upper = np.quantile([draws[name][0] for name in ALL], [0.025, 0.975], axis=1)
+            truth = pd.Series({**TRUTH, "nugget": nugget})
             hits.append((truth > lower) & (truth < upper))
-        show([{"true nugget": str(nugget), **(100 * pd.DataFrame(hits).mean())}], digits=0)
+        rows.append({"true nugget": label, **(100 * pd.DataFrame(hits).mean())})
+    publish("windows coverage", rows, digits=0)
 
 
 def mixing(folder):

@@ -16,12 +16,15 @@ class GPBoost:
         if nu is None:
             shape = {"cov_function": "matern_estimate_shape"}
         self.model = gpboost.GPModel(
-            gp_coords=data[self.coords].to_numpy(float),
+            gp_coords=self._points(data),
             gp_approx="vecchia",
             num_neighbors=20,
             **shape,
         )
         self.model.fit(y=data[value].to_numpy(float), X=self._design(data))
+
+    def _points(self, data):
+        return data[self.coords].to_numpy(float)
 
     def _design(self, data):
         return np.column_stack([np.ones(len(data)), data[self.covariates].to_numpy(float)])
@@ -34,7 +37,7 @@ class GPBoost:
         if neighbours is not None:
             self.model.set_prediction_data(num_neighbors_pred=neighbours)
         found = self.model.predict(
-            gp_coords_pred=new[self.coords].to_numpy(float),
+            gp_coords_pred=self._points(new),
             X_pred=self._design(new),
             predict_var=True,
         )
@@ -42,6 +45,31 @@ class GPBoost:
         half = norm.ppf(0.975) * sd
         columns = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
         return xr.Dataset({name: ("site", values) for name, values in columns.items()})
+
+
+class GPBoostInTime(GPBoost):
+    """Its Matérn in scaled space-time. Degrees become points on the globe, as in bayesspec."""
+
+    def __init__(self, data, value, coords, time, nu=1.5):
+        import gpboost
+
+        self.coords, self.covariates, self.time = list(coords), [], time
+        self.start = data[time].min()
+        self.model = gpboost.GPModel(
+            gp_coords=self._points(data),
+            cov_function="matern_space_time",
+            cov_fct_shape=nu,
+            gp_approx="vecchia",
+            num_neighbors=20,
+        )
+        self.model.fit(y=data[value].to_numpy(float), X=self._design(data))
+
+    def _points(self, data):
+        since, places = data[self.time] - self.start, super()._points(data)
+        if self.coords == ["lon", "lat"]:
+            lon, lat = np.radians(places.T)
+            places = 6371 * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        return np.c_[since / np.timedelta64(1, "D") if since.dtype.kind == "m" else since, places]
 
 
 def k_shape(series, count):

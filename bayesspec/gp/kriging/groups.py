@@ -18,6 +18,7 @@ from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.lazy import cached_property
 
 _POINTS = 4
+_TINY = 2.0**-100  # a search space need be linear only among the sites
 _BY_SIZE, _BY_SIGNAL = 0.22, 0.42  # the powers in a group's worth
 _EXACT = 3  # a group of so few stands at its own sites
 _FLAT = 0.02  # a third axis with less than this share of the first's variance is left out
@@ -45,7 +46,8 @@ class Groups:
     def __init__(self, sites: Sites, typical: Kernel) -> None:
         self._sites, self._typical = sites, typical
         space, dimensions = typical.search_space(sites.points), sites.points.shape[1]
-        self._to_points = np.linalg.inv(typical.search_space(np.eye(dimensions))[: space.shape[1]])
+        to_space = typical.search_space(_TINY * np.eye(dimensions)) / _TINY
+        self._to_points = np.linalg.inv(to_space[: space.shape[1]])
         noise = sites.noise_variance(typical) + _hidden_nugget(
             typical, sites.points, space.shape[1]
         )

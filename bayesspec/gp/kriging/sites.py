@@ -27,13 +27,16 @@ class Sites:
         *,
         nugget: float = 1.0,
         kinds: Array | None = None,
+        detail: int = 1,
     ) -> None:
         """Repeats are weighted by their precision under a typical `nugget`.
 
-        `kinds` numbers the variable of each value, where there are several.
+        `kinds` numbers the variable of each value, where there are several. `detail` multiplies
+        the number of terms that a target is kriged from.
         """
         noise = noise or Noise.nugget(len(y))
         self.points, place = scrambled_sites(points)
+        self.detail = detail
         self.place = place  # each row's site
         self.kinds = None if kinds is None else kinds[np.unique(place, return_index=True)[1]]
         variance = noise.variance(nugget)

@@ -48,6 +48,7 @@ class GroupSolver:
 
     def __init__(self, sites: Sites, kernels: Sequence[Kernel]) -> None:
         self._kernels, self._groups = kernels, Groups(sites, kernels[0])
+        self._splits = _SPLITS * sites.detail
 
     def krige(self, points: Array, columns: Sequence[Array], use: Use) -> None:
         groups, tree = self._groups, self._groups.tree
@@ -60,7 +61,9 @@ class GroupSolver:
         task = np.arange(len(box)) // _BOXES_A_TASK + runs[:-1] // _TARGETS_A_TASK
 
         def work(own: Array) -> None:
-            terms = groups.terms(groups.covers(corners[box[own]], _SPLITS), self._kernels, both)
+            terms = groups.terms(
+                groups.covers(corners[box[own]], self._splits), self._kernels, both
+            )
             ends = runs[own[0] : own[-1] + 2]
             rows = order[ends[0] : ends[-1]]
             use(rows, offload(_krige_regions, self._kernels, terms, points[rows], ends - ends[0]))

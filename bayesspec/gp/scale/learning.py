@@ -89,7 +89,11 @@ def _try(sites: Sites, kernel: Kernel, residuals: Array, rows: Array, patch: Arr
     """Treat the held-out `rows` as targets, and the others as all the data."""
     kept, held = rows[patch == 0], rows[patch > 0]
     rest = Sites(
-        sites.points[kept], np.empty((len(kept), 0)), residuals[kept], sites.noise.at(kept)
+        sites.points[kept],
+        np.empty((len(kept), 0)),
+        residuals[kept],
+        sites.noise.at(kept),
+        detail=sites.detail,
     )
     values, targets = rest.columns[:, 0], sites.points[held]
     surroundings = Surroundings(rest.points, kernel, values, *_local_errors(rest, kernel, values))

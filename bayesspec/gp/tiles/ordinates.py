@@ -106,7 +106,7 @@ def reduce_to_bands(
 
     count, (response, in_use) = pooled.count, np.hsplit(pooled.lag_sums, [-lags.OCTAVES])
     first_octave = min(np.flatnonzero(in_use.any(axis=0)), default=lags.OCTAVES - 1)
-    nodes = lags.mixture_nodes(first_octave, resolution)
+    nodes = lags.mixture_nodes(int(first_octave), resolution)
     response = response.reshape(len(count), resolution.directions, -1)[..., -len(nodes) :]
     return TileOrdinates(
         count=count,

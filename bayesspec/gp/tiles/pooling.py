@@ -53,7 +53,8 @@ class Layout(NamedTuple):
     size: float  # their diameter before that division
 
 
-class Pooled(NamedTuple):
+@dataclass(frozen=True)
+class Pooled:
     """The first five have a row for each band."""
 
     count: Array  # of ordinates

@@ -30,6 +30,7 @@ from bayesspec.runtime.arrays import Array
 CURVES = 200  # draws behind a plot's band
 _SURFACE_DRAWS = 1000
 _SCALE_DRAWS = 128
+_LAPLACE_SETS = 8
 _DENSE_VALUES = 1200  # cokriging gains more from distant sites, so it stays dense for longer
 
 
@@ -122,14 +123,20 @@ def assemble_from(
     """`members` takes the graph's variables at a few draws."""
     o = problem.observations
     chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
-    sites, kernels = members(chosen)
+    count, weighed = len(chosen["theta"]), chosen
+    if _has_laplace_spread(solution) and surfaces is None:
+        # A slow covariate's error depends on the long waves, of which the mode is too sure.
+        typical, nearest = solution.typical_draws(min(ensemble_size(len(o.y)), _LAPLACE_SETS))
+        weighed = {name: np.concatenate([rows, typical[name]]) for name, rows in chosen.items()}
+        nearest = nearest + count
+    sites, kernels = members(weighed)
     most_dense = _DENSE_VALUES if o.several else DENSE_SITES
     dense = problem.likelihood == "exact" or len(sites.points) <= most_dense
     regression = regress(sites, kernels, dense, surfaces, _residual_sd(problem), rng)
     ensemble = Ensemble(
         parameters=chosen["theta"],
-        coefficients=regression.coefficients[: len(kernels)].copy(),
-        roots=regression.roots[: len(kernels)].copy(),
+        coefficients=regression.coefficients[:count].copy(),
+        roots=regression.roots[:count].copy(),
         dense=dense,
         splines=chosen.get("splines"),
         coregion=chosen.get("coregion"),
@@ -139,6 +146,11 @@ def assemble_from(
         learn_scale(sites, kernels[0], regression.coefficients[0]) if problem.automatic else None
     )
     return FitParts(estimates, ensemble, regression, scale)
+
+
+def _has_laplace_spread(solution: Solution) -> bool:
+    """Draws about a mode that is on a bound, or was not reached, may lie anywhere."""
+    return solution.method == "map" and solution.points.size > 0 and not solution.peak.problems
 
 
 def _residual_sd(problem: Problem) -> float:

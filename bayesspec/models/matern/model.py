@@ -148,14 +148,12 @@ class MaternField(Model[MaternFit]):
         covariates = as_names(covariates)
         covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
         planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
-        self._chooses_law = False
         if time is not None:
             require_space_time_options(planar, directed, space_time)
             self._arguments |= snapshot(time=time, space_time=space_time)
             o, timeline = read_events(**reading, time=time, covariates=covariates, error=error)
             overrides = self._arguments["priors"]
             self._problem = Problem(o, spec, likelihood, overrides, automatic=automatic)
-            self._chooses_law = automatic and space_time is None
             self._given_form = SpaceTimeField.of(self._problem, timeline, space_time or "scaled")
             return
         if space_time is not None:
@@ -185,7 +183,7 @@ class MaternField(Model[MaternFit]):
             return self._given_form
         with one_blas_thread():
             if isinstance(self._given_form, SpaceTimeField):
-                return self._given_form.or_gneiting() if self._chooses_law else self._given_form
+                return self._given_form.automatic(self._arguments["space_time"] is None)
             return automatic_form(self._problem, self._widest)
 
     def classical(

@@ -24,6 +24,8 @@ from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 
+_DETAIL = 3  # an event has more neighbours than a site, and those at its place matter at any lag
+
 
 @record("dynamics")
 class Dynamics:
@@ -35,10 +37,13 @@ class Dynamics:
         """The nugget of a typical `theta` weights repeats that have known errors."""
         nugget = float(Parts.unpack(theta, self.structure).nugget)
         events = self.timeline.events(o.points, self.speed)
-        return Sites(events, o.x, o.y, noise_of(o), nugget=nugget)
+        return Sites(events, o.x, o.y, noise_of(o), nugget=nugget, detail=_DETAIL)
 
     def kernels(self, thetas: Array) -> list[SpaceTimeKernel]:
-        return [SpaceTimeKernel(theta, self.structure, self.speed) for theta in thetas]
+        return [
+            SpaceTimeKernel(theta, self.structure, self.speed, self.timeline.span)
+            for theta in thetas
+        ]
 
 
 @record("matern_time_fit")

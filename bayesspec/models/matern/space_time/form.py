@@ -1,5 +1,6 @@
 """A `MaternField` with a time: its options, its graph and its result."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,8 +28,10 @@ from bayesspec.models.sources import TableSource
 from bayesspec.models.stationary import StationaryForm
 from bayesspec.results.fit import with_problems
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
-_GNEITING_GAIN = 12.0  # in log-likelihood, from which "auto" takes its two further parameters
+# In log-likelihood, from which "auto" takes each.
+_GNEITING_GAIN, _LASTING_GAIN = 12.0, 3.0
 
 
 class SpaceTimeField(StationaryForm[MaternFit]):
@@ -44,7 +47,7 @@ class SpaceTimeField(StationaryForm[MaternFit]):
         if problem.likelihood == "exact":
             likelihood = ExactEventLikelihood(tiling, priors.structure, o)
         super().__init__(priors, likelihood)
-        self._problem, self._tiling = problem, tiling
+        self._problem, self._tiling, self._law = problem, tiling, law
 
     @classmethod
     def of(cls, problem: Problem, timeline: Timeline, law: str) -> "SpaceTimeField":
@@ -52,10 +55,17 @@ class SpaceTimeField(StationaryForm[MaternFit]):
         find_speed = partial(pilot_speed, o, timeline, problem.extent)
         return cls(problem, Tiling(o.points, timeline, o.columns(), noise_of(o), find_speed), law)
 
-    def or_gneiting(self) -> "SpaceTimeField":
-        """This form, or Gneiting's if the data plainly prefer it."""
-        other = SpaceTimeField(self._problem, self._tiling, "gneiting")
-        return other if other._height() > self._height() + _GNEITING_GAIN else self
+    def automatic(self, chooses_law: bool) -> "SpaceTimeField":
+        """With Gneiting's law, and with a lasting part, only where the data call for each."""
+        best, given = self, dict(self._problem.overrides or {})
+        if chooses_law:
+            other = SpaceTimeField(self._problem, self._tiling, "gneiting")
+            best = other if other._height > self._height + _GNEITING_GAIN else self
+        if any(name.startswith("lasting") for name in given):
+            return best
+        passing = replace(self._problem, overrides=given | {"lasting_sill": 0})
+        other = SpaceTimeField(passing, self._tiling, best._law)
+        return best if best._height > other._height + _LASTING_GAIN else other
 
     def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         problem, timeline = self._problem, self._tiling.timeline
@@ -95,6 +105,7 @@ class SpaceTimeField(StationaryForm[MaternFit]):
         fields = matern_fields(timeline.events(points, speed, times), kernel(speed), 1, rng)
         return observed_like(fields, self._problem.observations, source, rng)
 
+    @cached_property
     def _height(self) -> float:
         """The log-likelihood near the posterior mode."""
         density = Density(self.pymc)

@@ -14,7 +14,11 @@ _TIME_UNIT = 2.0**7  # of the time tables, in a part's ranges. They reach from 2
 class SpaceTimeKernel:
     """A `Kernel` for points whose last coordinate is `speed` times their time."""
 
-    def __init__(self, theta: Array, structure: Structure, speed: float) -> None:
+    def __init__(
+        self, theta: Array, structure: Structure, speed: float, span: float = np.inf
+    ) -> None:
+        """`span` is that of the data's times, which count from zero."""
+        self._end = speed * span
         self.parameters, self.speed = (p := Parts.unpack(theta, structure)), speed
         self._parts: list[_Scaled | _Gneiting] = []
         for part, (rate, power, interaction) in enumerate(p.change):
@@ -37,7 +41,8 @@ class SpaceTimeKernel:
         return np.full(points.shape[:-1], self.parameters.nugget)
 
     def search_space(self, points: Array) -> Array:
-        return points
+        """A forecast has the neighbours of the last time, which tell most of what lasts too."""
+        return np.column_stack([points[:, :-1], np.clip(points[:, -1], 0, self._end)])
 
     def at_lags(self, distances: Array, lag: float) -> Array:
         """The covariance at these distances and one time lag, in the data's unit of time."""
@@ -47,7 +52,7 @@ class SpaceTimeKernel:
     def lasting(self, distances: Array) -> Array:
         """What is left of the covariance at any time lag."""
         p, line = self.parameters, distances[:, None]
-        parts = [p.in_space(k) for k in np.flatnonzero(p.change[:, RATE] == 0)]
+        parts = [p.in_space(int(k)) for k in np.flatnonzero(p.change[:, RATE] == 0)]
         kernels = [MaternKernel(part.pack()) for part in parts]
         return sum((k.matrix(0 * line[:1], line)[0] for k in kernels), np.zeros(len(distances)))
 

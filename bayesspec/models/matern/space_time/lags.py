@@ -1,7 +1,8 @@
 """The variance of a wave as a linear function of the covariance on a grid of lags.
 
 A wave q has variance sum_ij q_i q_j C(r_ij, u_ij). C is interpolated from the six nearest nodes in
-distance and in time lag, by polynomials, which hold a Matérn's first powers of the lag exactly.
+distance and in time lag, by polynomials in the root of the lag. They hold a Matérn's first two
+powers of the lag exactly, and follow its tail better than polynomials in the lag itself.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ _ORDER = 6
 _RATIO = 2**0.5  # from one node to the next
 _MOST_NODES = 48
 _SAMPLE, _NEIGHBOURS = 2000, 8
-_SHORT = 0.02  # the share of neighbours' lags that may lie below the first node
+_SHORT, _MARGIN = 0.02, 4  # the first node is so many times below this quantile of neighbours' lags
 
 
 @dataclass(frozen=True)
@@ -56,27 +57,30 @@ def _nodes(positions: Array, near_lags: Array) -> Array:
     if (near > 1e-9 * longest).mean() < _SHORT:  # neighbours share their site, or their time
         distinct = np.unique(positions, axis=0)
         near = cKDTree(distinct).query(distinct[:: len(distinct) // _SAMPLE + 1], [2])[0]
-    least = longest * _RATIO ** (3 - _MOST_NODES)
-    shortest = max(float(np.quantile(near[near > 0], _SHORT)), least)
+    near, least = near[near > 0], longest * _RATIO ** (3 - _MOST_NODES)
+    shortest = max(np.quantile(near, _SHORT) / _MARGIN, near.min(), least)
     count = max(int(np.log(longest / shortest) / np.log(_RATIO)) + 4, _ORDER)
     return np.append(0, shortest * _RATIO ** np.arange(count))
 
 
 @kernel
 def _denominators() -> Array:
-    """The inverses of those of Lagrange's polynomials, for nodes from 1 up."""
+    """The inverses of those of Lagrange's polynomials, for the roots of nodes from 1 up."""
     out = np.ones(_ORDER)
     for k in range(_ORDER):
         for m in range(_ORDER):
             if m != k:
-                out[k] /= _RATIO**k - _RATIO**m
+                out[k] /= _RATIO ** (k / 2) - _RATIO ** (m / 2)
     return out
 
 
 @inlined
-def _stencil(nodes: Array, denominators: Array, squared: float, out: Array) -> tuple[int, int]:
-    """Fill `out` with weights. Return the first node that they belong to, and their number."""
-    scaled = squared / nodes[1] ** 2
+def _stencil(roots: Array, denominators: Array, squared: float, out: Array) -> tuple[int, int]:
+    """Fill `out` with weights. Return the first node that they belong to, and their number.
+
+    `roots` are those of the nodes.
+    """
+    scaled = squared / roots[1] ** 4
     if scaled < 1e-12:
         out[0] = 1.0
         return 0, 1
@@ -85,16 +89,16 @@ def _stencil(nodes: Array, denominators: Array, squared: float, out: Array) -> t
         out[0], out[1], out[2], out[3] = (x - 1) * (x - 2) / 2, x * (2 - x), 0.0, x * (x - 1) / 2
         return 0, 4
     below = int(np.float64(scaled).view(np.int64) >> 52) - 1023  # an octave of it is a cell
-    first = 1 + min(max(below - 2, 0), len(nodes) - 1 - _ORDER)
-    lag, unit = np.sqrt(squared), 1 / nodes[first]
+    first = 1 + min(max(below - 2, 0), len(roots) - 1 - _ORDER)
+    root, unit = np.sqrt(np.sqrt(squared)), 1 / roots[first]
     product = 1.0
     for k in range(_ORDER):
         out[k] = product * denominators[k]
-        product *= (lag - nodes[first + k]) * unit
+        product *= (root - roots[first + k]) * unit
     product = 1.0
     for k in range(_ORDER - 1, -1, -1):
         out[k] *= product
-        product *= (lag - nodes[first + k]) * unit
+        product *= (root - roots[first + k]) * unit
     return first, _ORDER
 
 
@@ -104,6 +108,7 @@ def _moments(points: Array, waves: Array, band: Array, distances: Array, time_la
     size, time, bands = len(points), points.shape[1] - 1, band.max() + 1
     out, denominators = np.zeros((len(time_lags) * len(distances), bands)), _denominators()
     products, pair = np.empty((bands, size)), np.empty(bands)
+    in_space, in_time = np.sqrt(distances), np.sqrt(time_lags)
     across, along = np.empty(_ORDER), np.empty(_ORDER)
     for i in range(1, size):
         products[:] = 0.0
@@ -115,10 +120,8 @@ def _moments(points: Array, waves: Array, band: Array, distances: Array, time_la
             squared = 0.0
             for d in range(time):
                 squared += (points[i, d] - points[j, d]) ** 2
-            r, rs = _stencil(distances, denominators, squared, across)
-            u, us = _stencil(
-                time_lags, denominators, (points[i, time] - points[j, time]) ** 2, along
-            )
+            r, rs = _stencil(in_space, denominators, squared, across)
+            u, us = _stencil(in_time, denominators, (points[i, time] - points[j, time]) ** 2, along)
             for b in range(bands):
                 pair[b] = products[b, j]
             for m in range(us):

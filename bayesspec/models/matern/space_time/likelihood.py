@@ -50,7 +50,7 @@ class EventLikelihood(PooledLikelihood[EventOrdinates]):
     def slopes(self, theta: Array) -> Array:
         v, o = self._variogram, self.ordinates
         parts = profiles(theta, v.structure, v.nodes, v.gaussians)
-        slopes = np.array([pull_back(theta, parts, row, *v) for row in o.response])
+        slopes = np.array([pull_back(theta, parts, row, *v) for row in o.response.astype(float)])
         slopes[:, -1] = o.noise.share
         return slopes
 
@@ -131,7 +131,7 @@ def exact_event_kernel(
     if not _is_valid(theta, v.structure):
         return failed
     parts = profiles(theta, v.structure, v.nodes, v.gaussians)
-    sill, below = sum(part.sill for part in parts), np.triu_indices(len(y), 1)[::-1]
+    sill, below = parts.sill.sum(), np.triu_indices(len(y), 1)[::-1]
     covariance = np.diag(sill + share * theta[-1] + known)
     covariance[below] = sill + variogram(theta, parts, v.structure, v.squares, v.lags, v.nodes)
     found = restricted_gaussian(covariance, x, y)
@@ -140,6 +140,6 @@ def exact_event_kernel(
     value, slope = found
     gradient = pull_back(theta, parts, slope[below], *v)
     by_sill = slope[below].sum() + 0.5 * np.trace(slope)
-    gradient[:-1].reshape(len(parts), -1)[:, FIRST_TERM::TERM_WIDTH] += by_sill
+    gradient[:-1].reshape(len(parts.sill), -1)[:, FIRST_TERM::TERM_WIDTH] += by_sill
     gradient[-1] = 0.5 * np.diag(slope) @ share
     return value, gradient

@@ -24,7 +24,9 @@ class EventOrdinates:
     noise: Noise
     dependence: Dependence
     pieces: Pieces | None
-    response: Array  # (bands, lags) takes the covariance at the lags to an ordinate's variance
+    # (bands, lags) takes the covariance at the lags to an ordinate's variance. Single precision is
+    # finer than the grid of lags, and keeps it in the cache.
+    response: Array
     squares: Array  # (lags,) squared distances
     time_lags: Array  # (lags,) in the data's unit of time
 
@@ -47,7 +49,7 @@ def reduce_events(
         noise=pooled.noise,
         dependence=pooled.dependence,
         pieces=pooled.pieces,
-        response=np.ascontiguousarray(pooled.lag_sums[:, used] / pooled.count[:, None]),
+        response=np.ascontiguousarray(pooled.lag_sums[:, used] / pooled.count[:, None], np.float32),
         squares=(size * distances.ravel()[used]) ** 2,
         time_lags=size / speed * time_lags.ravel()[used],
     )

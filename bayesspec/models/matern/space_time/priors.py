@@ -12,6 +12,7 @@ from bayesspec.gp.covariance.ladder import RUNG_NU, Ladder
 from bayesspec.gp.covariance.ladder_shear import LadderShear, Rungs
 from bayesspec.gp.covariance.priors import matern_defaults, require_valid_nu
 from bayesspec.gp.covariance.ridge import MaternShear, Ridge
+from bayesspec.gp.covariance.room import RoomShear
 from bayesspec.gp.covariance.spec import Covariance, Multiscale, component_suffixes
 from bayesspec.gp.parts import Likelihood
 from bayesspec.inference.density import Density, Shear
@@ -23,6 +24,7 @@ from bayesspec.runtime.arrays import Array
 LAWS = ("scaled", "gneiting")
 _LASTING = "lasting_"
 _STEP = 1e-4
+_ENOUGH = 800  # ordinates. With fewer, no parameter is known well enough to make room for another.
 _MOST = {"time_power": 2.0, "interaction": 1.0}
 
 
@@ -40,7 +42,8 @@ class _Part(NamedTuple):
 class SpaceTimePriors:
     """The `CovarianceModel`: a changing part for each component, and then a lasting one."""
 
-    rungs = None
+    rungs: Array | None = None
+    hidden: tuple[str, ...]
 
     def __init__(
         self,
@@ -150,7 +153,8 @@ class SpaceTimePriors:
             return draws[name]
         (part,) = (part for part in self._parts if part("departure") == name)
         fixed, sills = self.priors.fixed, draws[part("share")] * draws[part("sill")][..., None]
-        central = [fixed[n] if n in fixed else draws[n] for n in map(part, ("sill", "range", "nu"))]
+        names = part("sill"), part("range"), part("nu")
+        central = [fixed[name] if name in fixed else draws[name] for name in names]
         return self._ladder.departures(sills, central)
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
@@ -163,7 +167,12 @@ class SpaceTimePriors:
                 Ridge.with_slope((p("sill"), p("range"), p("nu")), slope, given[p("nu")])
                 for p, slope in zip(self._parts, slopes, strict=True)
             ]
-            return MaternShear(density, x, ridges)
+            along_ridges = MaternShear(density, x, ridges)
+            if count.sum() < _ENOUGH or not len(x):
+                return along_ridges
+            variances = {"nugget": None} | {part("sill"): part("range") for part in self._parts}
+            room = RoomShear(Density(density.model, along_ridges), x, variances, likelihood)
+            return _InTurn([room, along_ridges])
         shears = []
         for part, own in zip(self._parts, shares, strict=True):
             names = part("sill"), part("range"), part("nu"), part("departure")

@@ -41,35 +41,37 @@ class Variogram(NamedTuple):
         return cls(structure.as_array(), squares, lags, nodes, gaussians)
 
 
-class _Profile(NamedTuple):
-    """One part in space."""
+class _Profiles(NamedTuple):
+    """Each part in space."""
 
-    sill: float
-    at_nodes: Array  # (2, nodes) the covariance less the sill, and its slope in log squared lag
-    weights: Array  # (terms, 3, nodes) as from `mixture_weights`
+    sill: Array  # (parts,)
+    at_nodes: Array  # (parts, 2, nodes) the covariance less the sill, and its slope in log x
+    weights: Array  # (parts, terms, 3, nodes) as from `mixture_weights`
 
 
 @kernel
-def profiles(theta: Array, structure: Array, nodes: Array, gaussians: Array) -> list[_Profile]:
-    size, rows, found = len(nodes), theta[:-1].reshape(int(structure[0]), -1), []
+def profiles(theta: Array, structure: Array, nodes: Array, gaussians: Array) -> _Profiles:
+    size, rows = len(nodes), theta[:-1].reshape(int(structure[0]), -1)
+    terms = (rows.shape[1] - FIRST_TERM) // TERM_WIDTH
+    total, at_nodes = np.zeros(len(rows)), np.zeros((len(rows), 2, size))
+    weights = np.empty((len(rows), terms, 3, size))
     for p in range(len(rows)):
-        terms = rows[p, FIRST_TERM:].reshape(-1, TERM_WIDTH)
-        weights, mixture, total = np.empty((len(terms), 3, size)), np.zeros(size), 0.0
-        for k in range(len(terms)):
-            sill, length, nu = terms[k, 0], terms[k, 1], terms[k, 2]
-            mixture_weights(nodes, nu, 4 * nu / length**2, weights[k])
-            total += sill
+        mixture = np.zeros(size)
+        for k in range(terms):
+            first = FIRST_TERM + k * TERM_WIDTH
+            sill, length, nu = rows[p, first], rows[p, first + 1], rows[p, first + 2]
+            mixture_weights(nodes, nu, 4 * nu / length**2, weights[p, k])
+            total[p] += sill
             for j in range(size):
-                mixture[j] += sill * weights[k, 0, j]
-        at_nodes = np.zeros((2, size))
+                mixture[j] += sill * weights[p, k, 0, j]
         for kind in range(2):
+            sums = at_nodes[p, kind]
             for j in range(size):
-                if mixture[j] != 0:
-                    shifted = gaussians[kind, size - 1 - j :]
+                weight, shifted = mixture[j], gaussians[kind, size - 1 - j :]
+                if weight != 0:
                     for i in range(size):
-                        at_nodes[kind, i] += mixture[j] * shifted[i]
-        found.append(_Profile(total, at_nodes, weights))
-    return found
+                        sums[i] += weight * shifted[i]
+    return _Profiles(total, at_nodes, weights)
 
 
 @inlined
@@ -103,12 +105,12 @@ def _hermite(t: float, ratio: float) -> tuple[float, float, float, float]:
 
 @kernel
 def variogram(
-    theta: Array, parts: list[_Profile], structure: Array, squares: Array, lags: Array, nodes: Array
+    theta: Array, parts: _Profiles, structure: Array, squares: Array, lags: Array, nodes: Array
 ) -> Array:
     out, ratio, decay = np.zeros(len(lags)), nodes[1] / nodes[0], structure[1]
-    per_log, rows = 1 / np.log(ratio), theta[:-1].reshape(len(parts), -1)
-    for p in range(len(parts)):
-        sill, f, row, lag = parts[p].sill, parts[p].at_nodes, rows[p], -1.0
+    per_log, rows = 1 / np.log(ratio), theta[:-1].reshape(len(parts.sill), -1)
+    for p in range(len(parts.sill)):
+        sill, f, row, lag = parts.sill[p], parts.at_nodes[p], rows[p], -1.0
         added, shrinkage, fall = 0.0, 1.0, 0.0
         for n in range(len(lags)):
             if lags[n] != lag:
@@ -127,7 +129,7 @@ def variogram(
 @kernel
 def pull_back(
     theta: Array,
-    parts: list[_Profile],
+    parts: _Profiles,
     cotangent: Array,
     structure: Array,
     squares: Array,
@@ -137,10 +139,10 @@ def pull_back(
 ) -> Array:
     """From a gradient in `variogram` to one in `theta`."""
     gradient, ratio, decay = np.zeros(len(theta)), nodes[1] / nodes[0], structure[1]
-    rows, outs = theta[:-1].reshape(len(parts), -1), gradient[:-1].reshape(len(parts), -1)
+    rows, outs = theta[:-1].reshape(len(parts.sill), -1), gradient[:-1].reshape(len(parts.sill), -1)
     per_log = 1 / np.log(ratio)
-    for p in range(len(parts)):
-        sill, f, row, out, lag = parts[p].sill, parts[p].at_nodes, rows[p], outs[p], -1.0
+    for p in range(len(parts.sill)):
+        sill, f, row, out, lag = parts.sill[p], parts.at_nodes[p], rows[p], outs[p], -1.0
         by_nodes, by_sill = np.zeros(f.shape), 0.0
         added, shrinkage, log_psi, by_rate, by_power, amplitude = 0.0, 1.0, 0.0, 0.0, 0.0, 1.0
         for n in range(len(lags)):
@@ -168,7 +170,7 @@ def pull_back(
             out[POWER] += by_log_psi * by_power
             out[INTERACTION] -= by_x * x * log_psi
             by_sill += weight - cotangent[n]
-        _pull_terms(row, parts[p].weights, by_nodes, by_sill, gaussians, out)
+        _pull_terms(row, parts.weights[p], by_nodes, by_sill, gaussians, out)
     return gradient
 
 
