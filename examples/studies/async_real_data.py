@@ -43,11 +43,11 @@ def danube(folder):
     figure.savefig(FIGURES / "async-danube.png", dpi=65)
 
 
-def delays(folder):
+def light_curves(folder):
     galaxy = pd.read_csv(folder / "ngc5548_reverberation.csv", index_col="time_days")
     continuum, line = (galaxy[galaxy["series"] == name] for name in ("continuum_5100", "h_beta"))
     quasar = pd.read_csv(folder / "lensed_quasar_j1001.csv", index_col="time_mjd")
-    models = {
+    return {
         "NGC 5548": bs.AsyncRegression(
             continuum["flux"], line["flux"], delay=(-100, 100),
             x_error=continuum["flux_error"], y_error=line["flux_error"],
@@ -57,6 +57,10 @@ def delays(folder):
             x_error=quasar["mag_a_error"], y_error=quasar["mag_b_error"],
         ),
     }  # fmt: skip
+
+
+def delays(folder):
+    models = light_curves(folder)
     figure, axes = plt.subplots(1, 2, figsize=(10, 3), layout="constrained")
     rows = []
     for (name, model), ax in zip(models.items(), axes, strict=True):

@@ -1,4 +1,4 @@
-"""How `sample()` with its defaults fares on the real scattered data, for each covariance."""
+"""How `sample()` with its defaults fares on the real data: scattered sites, and then series."""
 
 import warnings
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayesspec as bs
+from examples.studies.async_real_data import light_curves
 from examples.support import map_sets
 from examples.support.report import options, show
 
@@ -36,6 +37,24 @@ def model_of(name, covariance, folder):
     return bs.MaternField(table, value, coords, transform=transform, covariance=covariance)
 
 
+def series_models(folder):
+    flow = pd.read_csv(
+        folder / "danube_daily_discharge_1960_2009.csv.gz", index_col=0, parse_dates=True
+    )
+    turn = np.random.default_rng(0).integers(30, size=len(flow))
+    gauges = flow["gauge_06"][turn == 0], flow["gauge_02"][turn == 1]
+    quakes, worms = (
+        pd.read_csv(folder / f"{name}.csv.gz").filter(regex=r"^t\d+$")
+        for name in ("earthquakes_explosions", "ucr_worms")
+    )
+    return {
+        "seismograms": bs.SeriesClusters(quakes, n_clusters=2),
+        "danube": bs.AsyncRegression(*gauges, transform="log", delay=pd.Timedelta(days=1)),
+        "worms": bs.SeriesClusters(worms, n_clusters=5),
+        **light_curves(folder),
+    }
+
+
 def outcome(model, seeds):
     """The worst of each over the seeds."""
     fits = [model.sample(seed=seed, progressbar=False) for seed in seeds]
@@ -48,12 +67,16 @@ def outcome(model, seeds):
 
 if __name__ == "__main__":
     sets = [*(name for name in OTHERS if name != "babbitt"), "meuse", "jura", "gamma"]  # the small
+    sets += ["seismograms", "danube"]
     args = options(__doc__, data=True, sets=sets, covariances=list(COVARIANCES), seeds=[1])
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # printed instead
     rows = []
+    series = series_models(args.data)
     for name in args.sets:
-        rows.append({"data": name})
-        for label in args.covariances:
-            rows[-1][label] = outcome(model_of(name, COVARIANCES[label], args.data), args.seeds)
+        if name in series:
+            models = {"default": series[name]}
+        else:
+            models = {c: model_of(name, COVARIANCES[c], args.data) for c in args.covariances}
+        rows.append({"data": name} | {k: outcome(model, args.seeds) for k, model in models.items()})
         print(rows[-1], flush=True)
     show(rows)

@@ -101,6 +101,7 @@ CASES = MODELS | {
         scattered(covariance=bs.Matern(0.5) + bs.Matern(1.5, anisotropic=True)), PLACES
     ),
     "matern auto": Case(scattered(covariance="auto", covariates=["c"]), PLACES),
+    "matern time": Case(scattered(SURVEYS, time="t", covariates=["c"]), LATER),
     "matern varying": Case(scattered(varying=["range", "nugget"], varying_coefs=["c"]), PLACES),
     "matern several": Case(scattered(value=["z", "w"], covariance=bs.Matern(1.5)), PLACES),
     "matern windows": Case(scattered(likelihood="windows", windows=WINDOWS), PLACES),
