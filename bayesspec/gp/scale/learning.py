@@ -17,11 +17,11 @@ from bayesspec.gp.scale.local import Features, LocalScale, Surroundings
 from bayesspec.gp.scale.shape import NODES, WEIGHTS
 from bayesspec.runtime.arrays import Array
 
-_MOST_SITES, _PART = 32_000, 4000  # larger data lend some parts of about this many sites
-_LEAST_SITES = 24
+MOST_SITES, _PART = 32_000, 4000  # larger data lend some parts of about this many sites
+LEAST_SITES = 24
 _FOLDS = 8
 _PATCHES = (12, 100, 800)  # the most sites in each kind
-_OVERLAP = 0.3  # an error in a patch of n sites counts for n to minus this power
+OVERLAP = 0.3  # an error in a patch of n sites counts for n to minus this power
 _SDS = np.concatenate([local.SCALE_SDS, local.TAILS_SDS, local.SKEW_SDS])
 
 
@@ -40,18 +40,16 @@ def learn_scale(sites: Sites, kernel: Kernel, beta: Array) -> LocalScale:
     """`beta` holds the regression's coefficients."""
     residuals = sites.columns @ np.append(-beta, 1)
     errors, variances = _local_errors(sites, kernel, residuals)
-    if len(residuals) < _LEAST_SITES:
+    if len(residuals) < LEAST_SITES:
         return LocalScale(errors, variances, np.zeros(len(_SDS)), np.zeros(0, int), np.zeros(0))
     rows = np.arange(len(residuals))
-    if len(rows) > _MOST_SITES:
-        tree = _tree(sites, kernel, rows)
-        part = _cell_of(tree, _PART)
-        rows = np.flatnonzero(part < _MOST_SITES / len(rows) * (part.max() + 1))
-    patches = _patches(_tree(sites, kernel, rows))
+    if len(rows) > MOST_SITES:
+        rows = some_parts(_tree(sites, kernel, rows))
+    patches = held_patches(_tree(sites, kernel, rows))
     trials = [_try(sites, kernel, residuals, rows, patch) for patch in patches]
     trial = _Trial(*map(np.concatenate, zip(*trials, strict=True)))
     features = Features(trial.scale, trial.tails, trial.skew)
-    coefficients = _most_probable(features, trial.error, trial.patch**-_OVERLAP)
+    coefficients = most_probable(features, trial.error, trial.patch**-OVERLAP)
     mean, sd = features.shape(coefficients).given(NODES[:, None])
     scores = ndtri(np.clip(WEIGHTS @ ndtr((trial.error - mean) / sd), 1e-9, 1 - 1e-9))
     alone = trial.patch == 1
@@ -74,10 +72,16 @@ def _cell_of(tree: Tree, most: int) -> Array:
     return np.repeat(scrambled(len(spans)), spans[:, 1] - spans[:, 0])[tree.rank]
 
 
-def _patches(tree: Tree) -> Array:
+def some_parts(tree: Tree) -> Array:
+    """About `MOST_SITES` of the sites, in compact parts that are spread over the region."""
+    part = _cell_of(tree, _PART)
+    return np.flatnonzero(part < MOST_SITES / len(part) * (part.max() + 1))
+
+
+def held_patches(tree: Tree) -> Array:
     """For each fold and site: the size of the patch that it is held out with, or zero."""
     size = len(tree.order)
-    folds = np.arange(np.clip(round(0.75 * _MOST_SITES / size), 1, _FOLDS))[:, None]
+    folds = np.arange(np.clip(round(0.75 * MOST_SITES / size), 1, _FOLDS))[:, None]
     found = (_cell_of(tree, 1) % _FOLDS == folds).astype(float)
     for most in _PATCHES:
         if most < size / 12:
@@ -105,7 +109,7 @@ def _try(sites: Sites, kernel: Kernel, residuals: Array, rows: Array, patch: Arr
     return _Trial(held, patch[patch > 0], (residuals[held] - mean) / np.sqrt(variance), *features)
 
 
-def _most_probable(features: Features, errors: Array, weights: Array) -> Array:
+def most_probable(features: Features, errors: Array, weights: Array) -> Array:
     """The coefficients' mode, under normal priors about the Gaussian model."""
 
     def loss(z: Array) -> tuple[float, Array]:

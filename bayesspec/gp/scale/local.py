@@ -1,10 +1,9 @@
 """The shape of the kriging error at any point, from the leave-one-out errors around it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.scale.averages import LocalAverages
 from bayesspec.gp.scale.shape import Shape
 from bayesspec.runtime.arrays import Array
@@ -42,11 +41,17 @@ class LocalScale:
     scores: Array
 
 
+class Metric(Protocol):
+    """What decides which sites are near, as a `Kernel` does."""
+
+    def search_space(self, points: Array) -> Array: ...
+
+
 class Surroundings:
     """What the sites near a point say of its error. `residuals` lack the regression's mean."""
 
     def __init__(
-        self, points: Array, kernel: Kernel, residuals: Array, errors: Array, variances: Array
+        self, points: Array, kernel: Metric, residuals: Array, errors: Array, variances: Array
     ) -> None:
         self._kernel, self._quantiles = kernel, np.quantile(residuals, _LEVELS)
         space, sizes = kernel.search_space(points), np.abs(errors) / (np.abs(errors).mean() or 1)

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.copies import group_numbers
 from bayesspec.data.geometry import distinct_sites
-from bayesspec.data.observations import Observations, read_observations
+from bayesspec.data.observations import MIN_ROWS, Observations, read_observations
 from bayesspec.data.tables import (
     as_names,
     as_table,
@@ -22,6 +22,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
 from bayesspec.runtime.records import record
 
+TOO_FEW_SHARE = "Too few sites share a time. Round the times to periods, such as years."
 _MOST_STEPS = 1e12
 _SPARSE = 4  # steps in a typical gap, from which the step is in doubt
 
@@ -77,6 +78,14 @@ class Surveys:
     def single(cls, rows: int) -> "Surveys":
         return cls(np.zeros(1, np.int64), np.zeros(rows, np.int64))
 
+    @property
+    def row_steps(self) -> Array:
+        return self.steps[self.survey]
+
+    def means(self, values: Array) -> Array:
+        """Of each survey."""
+        return np.bincount(self.survey, values) / np.bincount(self.survey)
+
     def less_means(self, columns: Array) -> Array:
         """`columns`, shape (n, k), less their means in each survey."""
         totals = np.column_stack([np.bincount(self.survey, column) for column in columns.T])
@@ -87,6 +96,18 @@ class Surveys:
         site = distinct_sites(points)[1]
         visits = np.unique(site * len(self.steps) + self.survey) // len(self.steps)
         return np.bincount(visits)[site] == len(self.steps)
+
+
+def slopes_within(o: Observations, surveys: Surveys) -> Array:
+    """By least squares within times, which must leave a field to model."""
+    if len(o.y) - len(surveys.steps) < MIN_ROWS:
+        raise ValueError(TOO_FEW_SHARE)
+    within = surveys.less_means(np.column_stack([o.x[:, 1:], o.y - o.y.mean()]))
+    within[:, :-1] *= within[:, :-1].std(axis=0) > 1e-9  # a covariate of the time alone
+    slopes = np.linalg.lstsq(within[:, :-1], within[:, -1])[0]
+    if (within[:, -1] - within[:, :-1] @ slopes).std() <= 1e-10 * o.y.std():
+        raise ValueError(f"{o.value!r} is constant within each time. There is no field to model.")
+    return slopes
 
 
 def read_surveys(

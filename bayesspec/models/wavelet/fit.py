@@ -1,7 +1,8 @@
 """The fits of a `WaveletField` and a `WaveletSpaceTime`."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,22 @@ from scipy import stats
 
 from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar
+from bayesspec.data.tables import number_matrix
+from bayesspec.gp.kriging.predictor import Moments
+from bayesspec.gp.outputs import Outputs, ScaleField
 from bayesspec.models.wavelet import covariance as law
 from bayesspec.models.wavelet import predict as haar
 from bayesspec.models.wavelet.classical import thresholded
 from bayesspec.models.wavelet.data import Surveys, survey_steps
+from bayesspec.models.wavelet.findings import serial_correlation, variance_by
+from bayesspec.models.wavelet.mixture import HaarPredictor, Predictor
 from bayesspec.models.wavelet.quadtree import Square
+from bayesspec.models.wavelet.scale import SurveyScale, learn_scale
 from bayesspec.results import plots
-from bayesspec.results.check import SIGNIFICANCE, Check, Finding
+from bayesspec.results.check import Check, Finding
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import SpatialFit, VaryingFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -27,8 +35,11 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
 
+F = TypeVar("F", bound="WaveletFit")
+
 _MAP_CHUNK = 20_000
 _BAND_DRAWS = 100
+_SUMMARISED = 2**14  # targets at a time
 
 
 @record("wavelet_fit")
@@ -64,34 +75,18 @@ class WaveletFit(SpatialFit):
             For the draws. The summaries are not random.
         """
         require_count("draws", draws, 0)
-        o = self._observations
-        targets, points = self._targets(new, o.design.covariates, self._time_names())
-        x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
-        request = haar.request_at(o, points, x, steps)
-        mean = None if self._threshold is None else thresholded(o, self._threshold, request.unit)
         with progress_bars(progressbar):
-            found = haar.predict(
-                o,
-                self._when(),
-                self._ensemble,
-                request,
-                noise=bool(noise),
-                draws=draws,
-                rng=np.random.default_rng(seed),
-                mean=mean,
-            )
-        scales.warn_of_inflated(found["mean"], o.y, o.transform)
-        return targets.dataset(found)
+            return self._predict(new, bool(noise), draws, np.random.default_rng(seed))
 
     def signal_to_noise(self) -> float:
         """The field's variance over the nugget, as in Matsuda (2014, Table 2).
 
         The former is the variance that the mean leaves in the data, less the nugget.
         """
-        o, when, ensemble = self._observations, self._when(), self._ensemble
-        residuals = when.less_means((o.y - o.x[:, 1:] @ ensemble.slopes.mean(axis=0))[:, None])
+        o, when, slopes = self._observations, self._when(), self._ensemble.slopes.mean(axis=0)
+        residuals = when.less_means((o.y - o.x[:, 1:] @ slopes)[:, None])
         variance = (residuals**2).sum() / (len(o.y) - len(when.steps))
-        return max(float(variance / ensemble.theta[:, law.NUGGET].mean()) - 1, 0.0)
+        return max(float(variance / self._predictor.nuggets.mean()) - 1, 0.0)
 
     def check(self) -> Check:
         """Compare the standardised ordinates with the model: by level, shape, place and time."""
@@ -121,6 +116,48 @@ class WaveletFit(SpatialFit):
         ax.legend()
         return ax
 
+    def _predict(
+        self, new: Any, noise: bool, draws: int, rng: np.random.Generator, scored: bool = False
+    ) -> xr.Dataset:
+        o, predictor = self._observations, self._predictor
+        targets, points = self._targets(new, o.design.covariates, self._time_names())
+        x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
+        request, scale = predictor.request(points, x, steps), cast(ScaleField | None, self._scale)
+        outputs = Outputs(np.column_stack([points, steps]), scale, o.transform, noise, draws, rng)
+        if scored:
+            outputs.score(number_matrix(new, [o.value])[targets.complete].ravel())
+        moments = predictor.moments(request, noise, outputs.gaussian_draws, rng)
+        if self._threshold is not None:
+            mean = moments.trend + thresholded(o, self._threshold, request.unit)
+            moments = moments._replace(means=mean[None], draws=moments.draws - moments.means + mean)
+        for rows in chunks(len(points), _SUMMARISED):
+            some = Moments(*(part[..., rows] for part in moments))
+            outputs.add(np.arange(rows.start, rows.stop), some)
+        scales.warn_of_inflated(outputs.found["mean"], o.y, o.transform)
+        return targets.dataset(outputs.found)
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        """With a local scale the errors are not Gaussian, so the prediction scores itself."""
+        if self._ensemble.local_scale is None:
+            return super()._held_out(test)
+        o, rng = self._observations, np.random.default_rng(0)
+        predict = partial(self._predict, noise=True, draws=0, rng=rng, scored=True)
+        with progress_bars(False):
+            return predict_rows(predict, test, o.value, o.transform)
+
+    def _with_local_scale(self) -> Self:
+        coefficients = learn_scale(self._predictor)
+        return replace(self, _ensemble=replace(self._ensemble, local_scale=coefficients))
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return HaarPredictor(self._observations, self._when(), self._ensemble)
+
+    @cached_property
+    def _scale(self) -> SurveyScale | None:
+        coefficients = self._ensemble.local_scale
+        return None if coefficients is None else SurveyScale(self._predictor, coefficients)
+
     @cached_property
     def _partition(self) -> haar.Partition:
         return haar.Partition(self._observations, self._when(), self._ensemble, 0)
@@ -129,7 +166,7 @@ class WaveletFit(SpatialFit):
         tree, block = self._partition.tree, self._partition.transform.block[rows]
         by_level, by_place = self._advice()
         return [
-            _variance_by("level", tree.level[block], errors, by_level),
+            variance_by("level", tree.level[block], errors, by_level),
             *shape_findings(errors),
             *spread_findings(tree.centre[block], errors, by_place),
         ]
@@ -142,13 +179,10 @@ class WaveletFit(SpatialFit):
 
     def _row_errors(self) -> Array:
         """What the smoothed field leaves of each value, over the root mean square of that."""
-        o, when = replace(self._observations, transform=None), self._when()
-        request = haar.request_at(o, o.points, o.x, when.steps[when.survey])
-        rng = np.random.default_rng(0)
-        found = haar.predict(
-            o, when, self._ensemble, request, noise=False, draws=0, rng=rng, mean=None
-        )
-        left = o.y - found["mean"]
+        o, when = self._observations, self._when()
+        request = self._predictor.request(o.points, o.x, when.row_steps)
+        found = self._predictor.moments(request, False, 0, np.random.default_rng(0))
+        left = o.y - found.means.mean(axis=0)
         return left / (np.sqrt(np.mean(left**2)) or 1)
 
     def _time_names(self) -> tuple[Any, ...]:
@@ -219,26 +253,18 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         # Successive ordinates of a block measure the same thing as far as their loadings agree.
         weight = (direction[1:] * direction[:-1]).sum(axis=1)
         weight *= (np.diff(t.block[rows]) == 0) & (np.diff(when) > 0)
-        pairs = max(float(weight @ weight), 1.0)
-        correlation = weight @ (errors[1:] * errors[:-1]) / pairs
+        advice = 'Try the changes between times as the value, or varying=["persistence"].'
         return [
             *super()._findings(rows, errors),
-            _variance_by("survey", when + 1, errors, "Fit the periods separately."),
-            Finding(
-                "serial correlation",
-                correlation,
-                2 * stats.norm.sf(abs(correlation) * np.sqrt(pairs)),
-                abs(correlation) > 0.1,
-                f"Successive forecast errors are correlated ({correlation:.2g}). Try the changes "
-                'between times as the value, or varying=["persistence"].',
-            ),
+            variance_by("survey", when + 1, errors, "Fit the periods separately."),
+            serial_correlation(errors, weight, advice),
         ]
 
     def _advice(self) -> tuple[str, str]:
         return 'Try varying=["decay"], or covariates.', 'Try varying=["scale"], or a transform.'
 
     def _worst_rows(self) -> pd.DataFrame:
-        return self._worst(self._row_errors(), step=self._surveys.steps[self._surveys.survey])
+        return self._worst(self._row_errors(), step=self._surveys.row_steps)
 
     def _time_names(self) -> tuple[Any, ...]:
         return (self._calendar.name,)
@@ -257,16 +283,5 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         )
 
 
-def _variance_by(kind: str, labels: Array, errors: Array, advice: str) -> Finding:
-    """The group whose variance is furthest from one, of those where that is significant."""
-    groups, place, count = np.unique(labels, return_inverse=True, return_counts=True)
-    squares = np.bincount(place, errors**2)
-    tail = np.minimum(stats.chi2.cdf(squares, count), stats.chi2.sf(squares, count))
-    p_values, ratio = np.minimum(2 * len(groups) * tail, 1), np.maximum(squares / count, 1e-300)
-    size = np.abs(np.log(ratio)) * (p_values < SIGNIFICANCE)
-    worst = size.argmax() if size.any() else tail.argmin()
-    words = f"At {kind} {groups[worst]} the variance is {ratio[worst]:.2g} times the model's."
-    matters = size[worst] > np.log(1.5)
-    return Finding(
-        f"variance by {kind}", ratio[worst], p_values[worst], matters, f"{words} {advice}"
-    )
+def with_local_scale(fit: F, wanted: bool) -> F:
+    return fit._with_local_scale() if wanted else fit

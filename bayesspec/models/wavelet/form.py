@@ -22,7 +22,7 @@ from bayesspec.models.wavelet.bias import bias_problems, with_signal
 from bayesspec.models.wavelet.classical import profile_estimate
 from bayesspec.models.wavelet.covariance import FREE_LEVELS, LevelLaw
 from bayesspec.models.wavelet.data import Surveys
-from bayesspec.models.wavelet.fit import WaveletFit
+from bayesspec.models.wavelet.fit import WaveletFit, with_local_scale
 from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble
 from bayesspec.models.wavelet.priors import decay_shear
@@ -43,11 +43,12 @@ class WaveletForm(Form[WaveletFit]):
         free: bool,
         levels: tuple[int, int] | None,
         shifts: int,
+        local_scale: bool,
     ) -> None:
         """With `levels` the likelihood is the published one."""
         self.priors, self.free = priors, free
         self._observations, self._published, self._shifts = o, levels is not None, shifts
-        self._levels = levels
+        self._levels, self._local_scale = levels, local_scale
         self._least_squares = np.append(
             o.y.mean(), np.linalg.lstsq(o.x[:, 1:], o.y - o.y.mean())[0]
         )
@@ -139,7 +140,8 @@ class WaveletForm(Form[WaveletFit]):
             corrected=solution.peak.calibrated,
         )
         curves = LevelLaw.unpack(solution.thinned(CURVES)["theta"])
-        return WaveletFit(estimates, o, ensemble, curves.in_time(), curves.departures, None)
+        fit = WaveletFit(estimates, o, ensemble, curves.in_time(), curves.departures, None)
+        return with_local_scale(fit, self._local_scale)
 
     def _slopes(self, members: Array) -> tuple[Array, Array]:
         """For each member, with a root of their covariance. As published, by least squares."""

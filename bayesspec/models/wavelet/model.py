@@ -41,6 +41,9 @@ class WaveletField(Model[WaveletFit]):
         The (p, q) of the published likelihood. By default a cell of level q holds about a site.
     shifts
         How many shifted partitions predictions average over: 32, or 1 if published.
+    local_scale
+        Whether the errors of predictions get a local scale, skew and heavy tails, which are
+        learned by holding out sites. By default they do, unless published.
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded.
     transform
@@ -65,6 +68,7 @@ class WaveletField(Model[WaveletFit]):
         likelihood: str = "exact",
         levels: tuple[int, int] | None = None,
         shifts: int | None = None,
+        local_scale: bool | None = None,
         covariates: Sequence[Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
@@ -73,9 +77,10 @@ class WaveletField(Model[WaveletFit]):
         reading = snapshot(data=data, value=value, coords=coords, covariates=covariates)
         reading |= snapshot(transform=transform, lonlat=lonlat)
         self._arguments = reading | snapshot(law=law, likelihood=likelihood, levels=levels)
-        self._arguments |= snapshot(shifts=shifts, priors=priors)
+        self._arguments |= snapshot(shifts=shifts, local_scale=local_scale, priors=priors)
         require_choice("law", law, ("power", "free"))
         published, shifts = read_options(likelihood, levels, shifts)
+        local_scale = read_switch("local_scale", local_scale, not published)
         if levels is not None:
             haar.require_levels(levels)
         self._observations = o = read_observations(**reading, flat=True)
@@ -85,7 +90,8 @@ class WaveletField(Model[WaveletFit]):
         if law == "free":
             defaults["departure_step"] = normal(0.0, 0.7, (FREE_LEVELS,))
         levels = self._chosen_levels(None, None) if published else None
-        self._form = WaveletForm(o, Priors(defaults, priors), law == "free", levels, shifts)
+        chosen = Priors(defaults, priors)
+        self._form = WaveletForm(o, chosen, law == "free", levels, shifts, local_scale)
 
     def __repr__(self) -> str:
         return f"<WaveletField of {self._observations.describe()}>"
@@ -152,6 +158,12 @@ def read_options(likelihood: str, levels: Any, shifts: int | None) -> tuple[bool
         return published, 1 if published else SHIFTS
     require_count("shifts", shifts, 1)
     return published, int(shifts)
+
+
+def read_switch(name: str, given: Any, default: bool) -> bool:
+    if given is not None and not isinstance(given, bool | np.bool_):
+        raise ValueError(f"{name} must be True, False or None, not {given!r}.")
+    return default if given is None else bool(given)
 
 
 def typical_level(o: Observations) -> int:

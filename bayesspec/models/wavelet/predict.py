@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesspec.data import scales
 from bayesspec.data.observations import Observations
 from bayesspec.models.wavelet import covariance as law
 from bayesspec.models.wavelet.covariance import NUGGET
@@ -17,14 +16,12 @@ from bayesspec.models.wavelet.haar import HaarTransform
 from bayesspec.models.wavelet.kalman import Chains
 from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.models.wavelet.smoother import by_quadrant, simulate, smooth
-from bayesspec.results.predictive import summarise
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
-from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.runtime.threads import chunks
 
 _MOST_STATES = 2**22  # numbers in one smoother's output
-_TARGETS = 2**18  # summarised at a time
 _PAIR = 4.0  # two lone sites that a level parts differ by twice its coefficient
 
 
@@ -32,7 +29,7 @@ _PAIR = 4.0  # two lone sites that a level parts differ by twice its coefficient
 class HaarEnsemble:
     """The parameter sets that predictions average over, a row for each."""
 
-    theta: Array  # the vector that covariance.py describes
+    theta: Array  # the vector that covariance.py describes or, with lasting effects, `Laws`
     departures: Array
     slopes: Array  # of the standardised covariates
     roots: Array  # of the slopes' covariance
@@ -40,6 +37,7 @@ class HaarEnsemble:
     shifts: int
     published: bool
     corrected: bool = False  # whether a published nugget was freed of the finest levels' field
+    local_scale: Array | None = None  # its coefficients within the surveyed times, and after them
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,12 @@ class Request:
     x: Array  # (targets, slopes)
     steps: Array  # the distinct ones, rising
     rows: list[Array]  # the targets at each
+
+    def target_steps(self) -> Array:
+        found = np.empty(len(self.unit), np.int64)
+        for step, rows in zip(self.steps, self.rows, strict=False):  # without targets, no steps
+            found[rows] = step
+        return found
 
 
 def centred_transform(
@@ -194,52 +198,7 @@ def _cell_noise(
     return noise
 
 
-def predict(
-    o: Observations,
-    surveys: Surveys,
-    ensemble: HaarEnsemble,
-    request: Request,
-    *,
-    noise: bool,
-    draws: int,
-    rng: np.random.Generator,
-    mean: Array | None = None,
-) -> dict[str, Array]:
-    """Mix the partitions, by their first two moments, and then the members.
-
-    `mean`, if given, stands in for the kriged residual.
-    """
-    e, size = ensemble, len(request.unit)
-    means, variances = np.zeros((2, len(e.theta), size))
-    paths, streams = np.zeros((draws, size)), rng.spawn(draws)
-    shifts, members = rng.integers(e.shifts, size=draws), rng.integers(len(e.theta), size=draws)
-
-    def one(shift: int) -> tuple[Array, Array, Array]:
-        mine = [(members[i], streams[i]) for i in np.flatnonzero(shifts == shift)]
-        return Partition(o, surveys, e, shift).predict(request, mine)
-
-    for shift, found in enumerate(parallel_map(one, range(e.shifts * (size > 0)), "Predicting")):
-        change = found[0] - means
-        means += change / (shift + 1)
-        variances += (found[1] + change * (found[0] - means)) / e.shifts
-        paths[shifts == shift] = found[0][members[shifts == shift]] + found[2]
-    paths -= means[members]
-    means = (means if mean is None else mean) + o.y.mean() + e.slopes @ request.x.T
-    nuggets = e.theta[:, NUGGET, None] * noise
-    parts = [
-        summarise(means[:, rows], variances[:, rows] + nuggets, o.transform)
-        for rows in chunks(size, _TARGETS) or [slice(0)]
-    ]
-    result = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    if draws:
-        paths += means[members] + np.sqrt(nuggets[members]) * rng.normal(size=paths.shape)
-        result["draws"] = scales.backward(paths, o.transform)
-    return result
-
-
-def request_at(o: Observations, points: Array, x: Array, steps: Array) -> Request:
+def request_at(square: Square, points: Array, x: Array, steps: Array) -> Request:
     order = np.argsort(steps, kind="stable")
     distinct, starts = np.unique(steps[order], return_index=True)
-    return Request(
-        Square.about(o.points).unit(points), x[:, 1:], distinct, np.split(order, starts[1:])
-    )
+    return Request(square.unit(points), x[:, 1:], distinct, np.split(order, starts[1:]))

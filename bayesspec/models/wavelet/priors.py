@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesspec.inference.density import Density
 from bayesspec.inference.priors import Prior, log_normal
+from bayesspec.models.wavelet.data import Surveys
 from bayesspec.runtime.arrays import Array
 
 _STEP = 1e-4
@@ -18,6 +19,20 @@ def level_priors(variance: float, published: bool) -> dict[str, Prior]:
         "decay": Prior("Pareto", {"alpha": 1.0, "m": 1.0}) if published else log_normal(2.0, 0.8),
         "nugget": log_normal(variance / 4, 2.0),
     }
+
+
+def time_priors(
+    residuals: Array, surveys: Surveys, walk: bool, published: bool
+) -> dict[str, Prior]:
+    """Defaults for the dynamics of Matsuda (2014), and for the mean of each time."""
+    variance = float(np.var(surveys.less_means(residuals[:, None])))
+    defaults = level_priors(variance, published)
+    if walk:
+        defaults["initial"] = log_normal(10.0, 2.0)
+    else:
+        defaults["persistence"] = Prior("Uniform", {"lower": -1, "upper": 1}, positive=False)
+    change = np.mean(np.diff(surveys.means(residuals)) ** 2 / np.diff(surveys.steps))
+    return defaults | {"mean_step": log_normal(change + variance / 100, 2.0)}
 
 
 class DecayShear:

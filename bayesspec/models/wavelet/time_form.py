@@ -16,7 +16,7 @@ from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
 from bayesspec.inference.posterior import Solution, ensemble_size, laplace_points, thin
-from bayesspec.inference.priors import Prior, Priors, as_data, log_normal, normal
+from bayesspec.inference.priors import Priors, as_data, normal
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.sources import TableSource
@@ -31,12 +31,12 @@ from bayesspec.models.wavelet.covariance import (
     frequencies,
 )
 from bayesspec.models.wavelet.data import Surveys, survey_steps
-from bayesspec.models.wavelet.fit import WaveletTimeFit
+from bayesspec.models.wavelet.fit import WaveletTimeFit, with_local_scale
 from bayesspec.models.wavelet.form import CURVES
 from bayesspec.models.wavelet.kalman import Chains, chain_terms
 from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble, centred_transform
-from bayesspec.models.wavelet.priors import decay_shear, level_priors
+from bayesspec.models.wavelet.priors import decay_shear, time_priors
 from bayesspec.models.wavelet.simulate import wavelet_field
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
@@ -56,22 +56,16 @@ class TimeForm(Form[WaveletTimeFit]):
     harmonics: int
     finest: int | None  # the level p of the published likelihood, or None for the exact one
     shifts: int
+    local_scale: bool
     overrides: Mapping[str, Any] | None
 
     def __post_init__(self) -> None:
         o, self._published = self.observations, self.finest is not None
         self._terms = 2 * len(frequencies(self.harmonics, o.points.shape[1]))
         self._ordinates = haar_kalman.ordinates_of(o, self.surveys, self.harmonics, self.finest)
-        residuals, survey = o.y - o.x[:, 1:] @ self._ordinates.slopes, self.surveys.survey
-        means = np.bincount(survey, residuals) / np.bincount(survey)
-        self._variance = float(np.var(residuals - means[survey]))
-        defaults = level_priors(self._variance, self._published)
-        if self.walk:
-            defaults["initial"] = log_normal(10.0, 2.0)
-        else:
-            defaults["persistence"] = Prior("Uniform", {"lower": -1, "upper": 1}, positive=False)
-        change = np.mean(np.diff(means) ** 2 / np.diff(self.surveys.steps))
-        defaults["mean_step"] = log_normal(change + self._variance / 100, 2.0)
+        residuals = o.y - o.x[:, 1:] @ self._ordinates.slopes
+        self._variance = float(np.var(self.surveys.less_means(residuals[:, None])))
+        defaults = time_priors(residuals, self.surveys, self.walk, self._published)
         for name in self.varying:
             defaults[f"{name}_surface"] = normal(0.0, _SURFACE_SD[name], (self._terms,))
         self._priors = Priors(defaults, self.overrides)
@@ -152,7 +146,8 @@ class TimeForm(Form[WaveletTimeFit]):
             slopes = coefficient_draws(self._slopes(members), roots, nearest, rng)
         posterior, mode = self._dataset(theta, slopes), self._dataset(solution.at_mode()["theta"])
         hidden = [f"{name}_surface" for name in self.varying]
-        return self._fit(estimates_of(solution, posterior, mode, hidden), members, theta, roots)
+        fit = self._fit(estimates_of(solution, posterior, mode, hidden), members, theta, roots)
+        return with_local_scale(fit, self.local_scale)
 
     def _slopes(self, theta: Array) -> Array:
         """Of the standardised covariates. The published likelihood leaves them at least squares."""

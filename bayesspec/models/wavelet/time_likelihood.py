@@ -20,7 +20,7 @@ from bayesspec.models.wavelet.covariance import (
     SURFACES,
     local_parameters,
 )
-from bayesspec.models.wavelet.data import Surveys, read_surveys
+from bayesspec.models.wavelet.data import TOO_FEW_SHARE, Surveys, read_surveys, slopes_within
 from bayesspec.models.wavelet.haar import HaarTransform
 from bayesspec.models.wavelet.kalman import RECORD, Chains, longest_chain, sweep
 from bayesspec.models.wavelet.kalman_simd import LANES, lanes_of, pack, sweep_packs
@@ -183,22 +183,16 @@ def ordinates_of(
     """With a `finest` level p these give eq. (18), and otherwise the exact likelihood."""
     common = None if finest is None else surveys.at_common_sites(o.points)
     unit, centred = Square.about(o.points).unit(o.points), o.y - o.y.mean()
-    columns = np.column_stack([o.x[:, 1:], centred])
-    means = np.column_stack([np.bincount(surveys.survey, column) for column in columns.T])
-    within = columns - (means / np.bincount(surveys.survey)[:, None])[surveys.survey]
-    within[:, :-1] *= within[:, :-1].std(axis=0) > 1e-9  # a covariate of the time alone
-    slopes = np.linalg.lstsq(within[:, :-1], within[:, -1])[0]
-    columns[:, -1] -= o.x[:, 1:] @ slopes
+    slopes = slopes_within(o, surveys)
+    columns = np.column_stack([o.x[:, 1:], centred - o.x[:, 1:] @ slopes])
     transform = HaarTransform.of(unit, columns, surveys.survey, common=common)
     if len(transform.when) < MIN_ROWS:
         raise ValueError(
             "Too few sites are present at every time for the published procedure. Use sample() "
             "or map() with the exact likelihood, which needs none."
             if finest is not None
-            else "Too few sites share a time. Round the times to periods, such as years."
+            else TOO_FEW_SHARE
         )
-    if (within[:, -1] - within[:, :-1] @ slopes).std() <= 1e-10 * centred.std():
-        raise ValueError(f"{o.value!r} is constant within each time. There is no field to model.")
     chains, tree = Chains.of(transform, surveys.steps, finest is not None), transform.tree
     sizes = np.diff(chains.first)
     blocks = np.argsort(-sizes[:-1], kind="stable")

@@ -15,7 +15,8 @@ from bayesspec.models.wavelet import time_likelihood as haar_kalman
 from bayesspec.models.wavelet.covariance import VARYING
 from bayesspec.models.wavelet.data import read_surveys
 from bayesspec.models.wavelet.fit import WaveletTimeFit
-from bayesspec.models.wavelet.model import read_options, typical_level
+from bayesspec.models.wavelet.lasting.form import LastingForm, obstacle_to_lasting
+from bayesspec.models.wavelet.model import read_options, read_switch, typical_level
 from bayesspec.models.wavelet.time_form import TimeForm
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
@@ -23,10 +24,10 @@ from bayesspec.runtime.threads import one_blas_thread
 
 
 class WaveletSpaceTime(Model[WaveletTimeFit]):
-    """A mean for each time, plus wavelets with autoregressive coefficients, plus a nugget.
+    """A mean for each time, a lasting and a changing pattern on Haar's cells, and a nugget.
 
-    A coefficient of level k has innovations of variance scale * (k + 1)^-decay, and keeps the
-    fraction `persistence` of its value from one step to the next (Matsuda 2014, eq. 11).
+    What changes at level k has innovations of a variance near scale * (k + 1)^-decay. Its
+    persistence and momentum differ by level, and each site has a lasting effect of its own.
 
     Parameters
     ----------
@@ -41,21 +42,25 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         The most cycles of those surfaces across the region: 2 by default.
     dynamics
         "autoregressive" or "random_walk".
+    lasting
+        False gives the dynamics of Matsuda (2014, eq. 11): one power law and one persistence for
+        all levels, and nothing that lasts. That is also the default with `varying`, with the
+        published likelihood, and past 48 times.
     likelihood
         "exact" uses all sites and levels. "published" is eq. (18), and predicts by eq. (19).
     levels
         The finest level p of the published likelihood.
     shifts
         How many shifted partitions predictions average over: 32, or 1 if published.
-    covariates, transform, lonlat
+    local_scale, covariates, transform, lonlat
         As for `WaveletField`.
     priors
-        For "scale", "decay", "persistence", "nugget", "mean_step", a random walk's "initial", or
-        the coefficients of a surface such as "scale_surface": a number that fixes it, a
-        (low, high) 95% interval, or a distribution such as `pm.Beta.dist(2, 2)`.
+        For a row of the summary but beta, such as "persistence" or "lasting_scale", or for the
+        coefficients of a surface such as "scale_surface": a number that fixes it, a (low, high)
+        95% interval, or a distribution such as `pm.Beta.dist(2, 2)`.
     """
 
-    _form: TimeForm
+    _form: TimeForm | LastingForm
 
     def __init__(
         self,
@@ -67,9 +72,11 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         varying: Sequence[str] = (),
         harmonics: int | None = None,
         dynamics: str = "autoregressive",
+        lasting: bool | None = None,
         likelihood: str = "exact",
         levels: int | None = None,
         shifts: int | None = None,
+        local_scale: bool | None = None,
         covariates: Sequence[Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
@@ -78,10 +85,14 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         reading = snapshot(data=data, value=value, coords=coords, time=time)
         reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
         self._arguments = reading | snapshot(
-            varying=varying, harmonics=harmonics, dynamics=dynamics
+            varying=varying, harmonics=harmonics, dynamics=dynamics, lasting=lasting
         )
         self._arguments |= snapshot(
-            likelihood=likelihood, levels=levels, shifts=shifts, priors=priors
+            likelihood=likelihood,
+            levels=levels,
+            shifts=shifts,
+            local_scale=local_scale,
+            priors=priors,
         )
         require_choice("dynamics", dynamics, ("autoregressive", "random_walk"))
         walk, varying = dynamics == "random_walk", as_names(varying)
@@ -92,9 +103,17 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
             if not varying:
                 raise ValueError("harmonics shapes the varying parameters. Name some in varying=.")
         published, shifts = read_options(likelihood, levels, shifts)
+        local_scale = read_switch("local_scale", local_scale, not published)
         if levels is not None:
             require_count("The level p", levels, 1)
         o, surveys, calendar = read_surveys(**reading)
+        overrides = _with_bounded_priors(self._arguments["priors"])
+        obstacle = obstacle_to_lasting(o, surveys, published, bool(varying))
+        if read_switch("lasting", lasting, obstacle is None):
+            if obstacle is not None:
+                raise ValueError(f"lasting=True does not work with {obstacle}. Leave one out.")
+            self._form = LastingForm(o, surveys, calendar, walk, shifts, local_scale, overrides)
+            return
         self._form = TimeForm(
             o,
             surveys,
@@ -104,7 +123,8 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
             harmonics=int(harmonics or 2) if varying else 0,
             finest=(levels or typical_level(o)) if published else None,
             shifts=shifts,
-            overrides=_with_bounded_persistence(self._arguments["priors"]),
+            local_scale=local_scale,
+            overrides=overrides,
         )
 
     def __repr__(self) -> str:
@@ -128,9 +148,10 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         seed
             For the intervals of `parameter_maps`. Without one, the result is still repeatable.
         """
-        finest = self._form.finest or typical_level(self._form.observations)
+        form = self._form.as_published() if isinstance(self._form, LastingForm) else self._form
+        finest = form.finest or typical_level(form.observations)
         require_count("The level p", finest if p is None else p, 1)
-        published = replace(self._form, finest=p or finest, shifts=1)
+        published = replace(form, finest=p or finest, shifts=1)
         with progress_bars(progressbar), one_blas_thread():
             return announce(published.classical(np.random.default_rng(0 if seed is None else seed)))
 
@@ -139,17 +160,23 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         return TableSource.of(type(self), self._arguments, o, o.rows)
 
 
-def _with_bounded_persistence(priors: Any) -> Any:
-    """Check a fixed persistence, and cut the normal prior of an interval off at -1 and 1."""
-    given: Any = priors.get("persistence") if isinstance(priors, Mapping) else None
+def _with_bounded_priors(priors: Any) -> Any:
+    if not isinstance(priors, Mapping):
+        return priors
+    shares = [name for name in ("persistence", "momentum") if name in priors]
+    return {**priors, **{name: _bounded(name, priors[name]) for name in shares}}
+
+
+def _bounded(name: str, given: Any) -> Any:
+    """Check a fixed value, and cut the normal prior of an interval off at -1 and 1."""
     pair = isinstance(given, tuple | list) and len(given) == 2 and all(map(is_number, given))
     if (is_number(given) and not abs(given) < 1) or (pair and not -1 <= given[0] < given[1] <= 1):
+        mend = ' For a persistence of 1, use dynamics="random_walk".'
         raise ValueError(
-            f"The persistence must lie between -1 and 1, low before high, not {given!r}. For a "
-            'persistence of 1, use dynamics="random_walk".'
+            f"The {name} must lie between -1 and 1, low before high, not {given!r}."
+            + (mend if name == "persistence" else "")
         )
     if not pair:
-        return priors
+        return given
     moments = {"mu": np.mean(given), "sigma": np.ptp(given) / (2 * ndtri(0.975))}
-    bounded = Prior("TruncatedNormal", {**moments, "lower": -1, "upper": 1}, positive=False)
-    return {**priors, "persistence": bounded}
+    return Prior("TruncatedNormal", {**moments, "lower": -1, "upper": 1}, positive=False)

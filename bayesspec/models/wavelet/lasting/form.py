@@ -1,0 +1,192 @@
+"""The graph of a `WaveletSpaceTime` with lasting effects, and the fit that it leads to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesspec.data.calendar import Calendar
+from bayesspec.data.geometry import distinct_sites
+from bayesspec.data.observations import Observations
+from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.gaussian import coefficient_draws
+from bayesspec.inference.imported import NamedDraws
+from bayesspec.inference.posterior import Solution, ensemble_size
+from bayesspec.inference.priors import Priors, as_data
+from bayesspec.inference.units import Units
+from bayesspec.models.form import Draw, Form
+from bayesspec.models.sources import TableSource
+from bayesspec.models.wavelet.data import Surveys, slopes_within, survey_steps
+from bayesspec.models.wavelet.fit import WaveletTimeFit, with_local_scale
+from bayesspec.models.wavelet.form import CURVES
+from bayesspec.models.wavelet.lasting.cells import level_count
+from bayesspec.models.wavelet.lasting.contrasts import contrasts_of
+from bayesspec.models.wavelet.lasting.fit import LastingFit
+from bayesspec.models.wavelet.lasting.laws import Laws
+from bayesspec.models.wavelet.lasting.likelihood import TreeData, tree_likelihood, tree_potential
+from bayesspec.models.wavelet.lasting.predict import VAGUE, CellPredictor
+from bayesspec.models.wavelet.lasting.priors import (
+    BEND_TERMS,
+    BENDS,
+    lasting_priors,
+    laws_vector,
+    with_level_slopes,
+)
+from bayesspec.models.wavelet.lasting.simulate import prior_signal
+from bayesspec.models.wavelet.predict import HaarEnsemble
+from bayesspec.models.wavelet.priors import decay_shear, time_priors
+from bayesspec.models.wavelet.quadtree import Square, cell_codes
+from bayesspec.models.wavelet.time_form import TimeForm
+from bayesspec.results.estimates import estimates_of
+from bayesspec.runtime.arrays import Array
+
+_MOST_TIMES = 48
+_MOST_ENTRIES = 3e7  # sites times surveys squared: about a gigabyte for each thread
+
+
+def obstacle_to_lasting(
+    o: Observations, surveys: Surveys, published: bool, varying: bool
+) -> str | None:
+    """What rules the lasting effects out, if anything does."""
+    times = len(surveys.steps)
+    if published:
+        return "the published likelihood"
+    if varying:
+        return "varying="
+    if times > _MOST_TIMES:
+        return f"more than {_MOST_TIMES} times"
+    if len(distinct_sites(o.points)[0]) * times**2 > _MOST_ENTRIES:
+        return f"more than {int(_MOST_ENTRIES / times**2):,} sites at {times} times"
+    return None
+
+
+@dataclass(eq=False)
+class LastingForm(Form[WaveletTimeFit]):
+    observations: Observations
+    surveys: Surveys
+    calendar: Calendar
+    walk: bool
+    shifts: int
+    local_scale: bool
+    overrides: Mapping[str, Any] | None
+
+    def __post_init__(self) -> None:
+        o = self.observations
+        self._square, self._slopes = Square.about(o.points), slopes_within(o, self.surveys)
+        self._residuals = o.y - o.y.mean() - o.x[:, 1:] @ self._slopes
+        unit, columns = self._square.unit(o.points), np.column_stack([o.x[:, 1:], self._residuals])
+        self._levels, self._sd = level_count(unit), float(o.y.std())
+        self._data = TreeData.of(unit, self.surveys, columns, self._levels)
+        defaults = lasting_priors(self._residuals, self.surveys, self.walk)
+        self._names = list(defaults)
+        self._priors = Priors(defaults, with_level_slopes(self.overrides, self.walk))
+
+    def as_published(self) -> TimeForm:
+        """The paper's dynamics, with those of the priors that it has."""
+        shared = time_priors(self._residuals, self.surveys, self.walk, published=True)
+        return TimeForm(
+            self.observations,
+            self.surveys,
+            self.calendar,
+            walk=self.walk,
+            varying=(),
+            harmonics=0,
+            finest=None,
+            shifts=1,
+            local_scale=False,
+            overrides={k: v for k, v in (self.overrides or {}).items() if k in shared},
+        )
+
+    def build(self) -> None:
+        named = {name: self._priors.variable(name) for name in self._names}
+        if not (self.walk or "persistence" in (self.overrides or {})):
+            # At zero the likelihood is stationary if no two times are one step apart.
+            pm.modelcontext(None).set_initval(named["persistence"], 0.5)
+        theta = laws_vector(named, self._levels, (VAGUE * self._sd) ** 2)
+        theta = pm.Deterministic("laws", theta)
+        if len(self._slopes):
+            change = pm.Normal("beta_change", 0, VAGUE, shape=len(self._slopes))
+            theta = pt.concatenate([theta, change * as_data(self._sd)])
+        pm.Potential("likelihood", tree_potential(self._data, pm.Deterministic("theta", theta)))
+
+    def straighten(self, density: Density, x: Array) -> Shear | None:
+        return decay_shear(density, x)
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name != "beta_change" or name in draws:
+            return draws[name]
+        slopes = draws["beta"].reshape(*draws.shape, -1) * self.observations.design.spread
+        return (slopes - self._slopes) / self._sd
+
+    def units(self) -> Units:
+        """A block's term is the density of its contrasts. The first also has all that is left."""
+        data = self._data
+        blocks = np.flatnonzero(np.diff(data.children) > 1)
+
+        def terms(theta: Array, rng: np.random.Generator) -> Array:
+            laws, y = data.split(theta)
+            covariances = laws.covariances(self.surveys.steps)
+            found = contrasts_of(data.nodes, covariances, laws.nugget, data.site, data.time, y)
+            deviance = found.error**2 + np.log(2 * np.pi * found.variance)
+            own = -np.bincount(data.parent[found.node], deviance, len(data.parent))[blocks] / 2
+            own[0] += tree_likelihood(theta, *data)[0] - len(y) * np.log(2 * np.pi) / 2 - own.sum()
+            return own
+
+        return Units("block", blocks, terms)
+
+    def simulate(
+        self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
+    ) -> Draw:
+        laws, codes = Laws.unpack(values["laws"]), cell_codes(self._square.unit(source.points()))
+        steps = survey_steps(self.calendar, source.table[self.calendar.name])
+        noise = np.sqrt(laws.nugget) * rng.standard_normal(len(codes))
+        return source.with_mean(prior_signal(codes, steps, laws, 1, rng)[0] + noise)
+
+    def result(self, solution: Solution, rng: np.random.Generator) -> WaveletTimeFit:
+        """The slopes are drawn afresh, since the likelihood may not have used all the sites."""
+        o = self.observations
+        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+        members = chosen["laws"]
+        ensemble = HaarEnsemble(
+            theta=members,
+            departures=np.zeros((len(members), 0)),
+            slopes=self._slopes[None],
+            roots=np.zeros(0),
+            harmonics=0,
+            shifts=self.shifts,
+            published=False,
+        )
+        predictor = CellPredictor(o, self.surveys, ensemble, region=self._square)
+        found = [predictor.regression(Laws.unpack(theta)) for theta in members]
+        slopes, roots = map(np.array, zip(*found, strict=True))
+        posterior = self._dataset(solution.draws(), coefficient_draws(slopes, roots, nearest, rng))
+        mode = self._dataset(solution.at_mode(), slopes[0])
+        curves = solution.thinned(CURVES)["laws"]
+        fit = LastingFit(
+            _estimates=estimates_of(solution, posterior, mode, BENDS),
+            _observations=o,
+            _ensemble=replace(ensemble, slopes=slopes, roots=roots),
+            _curves=curves,
+            _curve_departures=np.zeros((len(curves), 0)),
+            _threshold=None,
+            _surveys=self.surveys,
+            _calendar=self.calendar,
+            _varying=(),
+        )
+        return with_local_scale(fit, self.local_scale)
+
+    def _dataset(self, values: dict[str, Array], slopes: Array) -> xr.Dataset:
+        shape, design = slopes.shape[:-1], self.observations.design
+        lead, fixed, dataset = ["chain", "draw"][: len(shape)], self._priors.fixed, xr.Dataset()
+        for name in self._names:
+            own = (BEND_TERMS,) if name in BENDS else ()
+            found = np.full((*shape, *own), fixed[name]) if name in fixed else values[name]
+            dataset[name] = ([*lead, "curve"] if own else lead, found)
+        if len(design.spread):
+            dataset["beta"] = ([*lead, "covariate"], slopes / design.spread)
+            dataset = dataset.assign_coords(covariate=design.names[1:])
+        return dataset
