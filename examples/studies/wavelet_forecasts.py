@@ -1,64 +1,105 @@
-"""Figure 4 and Table 3 of Matsuda (2014) on Tokyo's returns, and yearly sales in Lucas County."""
+"""Forecasts of Tokyo's land prices and Lucas County's sales; Matsuda's Figure 4 and Table 3."""
 
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 import bayesspec as bs
+from bayesspec.results.fit import held_out
 from bayesspec.results.scores import scores
 from examples.support.datasets import every_tenth
-from examples.support.land_prices import lucas_years, tokyo_returns
-from examples.support.report import FIGURES, options, show
+from examples.support.land_prices import lucas_years, tokyo_levels, tokyo_returns
+from examples.support.report import FIGURES, options, publish
 
 COORDS = ("x_km", "y_km")
 ALL = ("scale", "decay", "persistence")
-
-
-def tokyo_model(returns, first, last, varying=()):
-    train = returns[returns["year"].between(first, last)]
-    return bs.WaveletSpaceTime(train, "ret", COORDS, "year", varying=varying)
+PAPER = {"lasting": False, "local_scale": False}
+YEARS = range(2005, 2015)
 
 
 def mean_of(fit, new):
     return fit.predict(new, progressbar=False)["mean"].to_numpy()
 
 
+def scored(model, test, value):
+    """The scores of `map()`, and the variance of its errors."""
+    found = held_out(model.map(progressbar=False), test)[value]
+    return found.scores() | {"variance": (found.table["observed"] - found.table["mean"]).var()}
+
+
+def gaussian_scores(mean, sd, truth):
+    mean, sd = np.broadcast_arrays(mean, sd)
+    columns = {"mean": mean, "sd": sd, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
+    prediction = xr.Dataset({name: ("site", values) for name, values in columns.items()})
+    return scores(prediction, truth) | {"variance": np.var(truth - mean)}
+
+
+def pooled(rows):
+    """Over the sites of all years, for each forecast."""
+    table = pd.DataFrame(rows).assign(rmse=lambda t: t["rmse"] ** 2)
+    names = {"rmse": "RMSE", "crps": "CRPS", "coverage": "95% hold", "variance": "pattern RMSE"}
+    found = table.groupby("forecast", sort=False).apply(
+        lambda t: t[list(names)].mul(t["sites"], axis=0).sum() / t["sites"].sum()
+    )
+    found[["rmse", "variance"]] **= 0.5
+    return found.rename(columns=names).reset_index()
+
+
+def levels(folder):
+    """Prices, as 100 log yen, at the sites that were priced the year before."""
+    prices, returns, rows = tokyo_levels(folder), tokyo_returns(folder), []
+    for year in YEARS:
+        test, found = returns[returns["year"] == year], {}
+        for window, first in {"all years": 0, "5 years": year - 5}.items():
+            train = prices[prices["year"].between(first, year - 1)]
+            model = bs.WaveletSpaceTime(train, "level", COORDS, "year")
+            found[f"default, {window}"] = scored(model, test, "level")
+        paper = bs.WaveletSpaceTime(train, "level", COORDS, "year", **PAPER)
+        found["paper's dynamics, 5 years"] = scored(paper, test, "level")
+        for window, first in {"all years": 0, "5 years": year - 5, "1 year": year - 1}.items():
+            past = returns.loc[returns["year"].between(first, year - 1), "ret"]
+            found[f"last price, errors of {window}"] = gaussian_scores(
+                100 * test["log_price_before"], np.sqrt(np.mean(past**2)), test["level"]
+            )
+        rows += [{"year": year, "forecast": k, "sites": len(test), **v} for k, v in found.items()]
+        print(year, {name: round(score["rmse"], 2) for name, score in found.items()}, flush=True)
+    publish("Tokyo levels", pooled(rows), digits=2)
+    each = pd.DataFrame(rows).pivot(index="year", columns="forecast", values="rmse")
+    each["last price"] = each["last price, errors of 1 year"]
+    each = each[["default, all years", "default, 5 years", "last price"]]
+    publish("Tokyo levels by year", each.reset_index(), digits=2)
+
+
 def yearly(returns):
     rows = []
-    for year in range(2005, 2015):
-        model, test = tokyo_model(returns, year - 5, year - 1), returns[returns["year"] == year]
+    for year in YEARS:
+        train = returns[returns["year"].between(year - 5, year - 1)]
         before = returns[returns["year"] == year - 1].set_index("site_id")["ret"]
-        test = test[test["site_id"].isin(before.index)]
-        truth, found = (
-            test["ret"].to_numpy(),
-            model.map(progressbar=False).predict(test, progressbar=False),
-        )
-        errors = {
-            "default": truth - found["mean"].to_numpy(),
-            "published": truth - mean_of(model.classical(7, progressbar=False), test),
-            "last year": truth - before[test["site_id"]].to_numpy(),
+        test = returns[(returns["year"] == year) & returns["site_id"].isin(before.index)]
+        model = bs.WaveletSpaceTime(train, "ret", COORDS, "year")
+        paper = bs.WaveletSpaceTime(train, "ret", COORDS, "year", **PAPER)
+        published = model.classical(7, progressbar=False).predict(test, progressbar=False)
+        found = {
+            "default": scored(model, test, "ret"),
+            "paper's dynamics": scored(paper, test, "ret"),
+            "`classical(7)`": gaussian_scores(published["mean"], published["sd"], test["ret"]),
         }
-        row = {"year": year, "variance": truth.var()}
-        row |= {f"{name}: ratio": error.var() / truth.var() for name, error in errors.items()}
-        row |= {f"{name}: MSE": np.mean(error**2) for name, error in errors.items()}
-        row |= {"zero: MSE": np.mean(truth**2), "coverage": scores(found, truth)["coverage"]}
-        rows.append(row)
-    show(rows, digits=2)
-    for name in errors:
-        ratios, variances = (
-            [row[key] for row in rows[:4]] for key in (f"{name}: ratio", "variance")
-        )
-        pooled = np.average(ratios, weights=variances)
-        print(f"2005 to 2008, {name}: ratio {pooled:.3f} pooled, {np.mean(ratios):.3f} on average")
+        rows += [{"year": year, "forecast": k, "sites": len(test), **v} for k, v in found.items()]
+        print(year, {name: round(score["rmse"], 2) for name, score in found.items()}, flush=True)
+    publish("Tokyo returns", pooled(rows), digits=2)
 
 
 def persistence(returns):
     fig, axes = plt.subplots(2, 2, figsize=(11, 5), layout="constrained")
     for column, (first, last) in zip(axes.T, [(2004, 2008), (2009, 2013)], strict=True):
-        model = tokyo_model(returns, first, last, ALL)
+        train = returns[returns["year"].between(first, last)]
+        model = bs.WaveletSpaceTime(train, "ret", COORDS, "year", varying=ALL)
         fits = {
-            "default": model.map(progressbar=False),
+            "map": model.map(progressbar=False),
             "published": model.classical(7, progressbar=False),
         }
         sites = returns[returns["year"] == last]
@@ -71,7 +112,7 @@ def persistence(returns):
     fig.savefig(FIGURES / "wavelet-persistence.png", dpi=70)
 
     test, rows = returns[returns["year"] == 2014], []
-    rho = fits["default"].parameter_maps(test)["persistence"].to_numpy()
+    rho = fits["map"].parameter_maps(test)["persistence"].to_numpy()
     errors = {name: test["ret"] - mean_of(fit, test) for name, fit in fits.items()}
     for name, kept in {"all": rho < 1, "above 0.6": rho > 0.6, "below 0.3": rho < 0.3}.items():
         row = {"persistence": name, "sites": kept.sum()}
@@ -79,34 +120,38 @@ def persistence(returns):
             row |= {f"{label}: MSE": (error[kept] ** 2).mean()}
             row |= {f"{label}: variance": error[kept].var()}
         rows.append(row)
-    show(rows, digits=2)
+    publish("Tokyo returns by persistence", rows, digits=2)
 
 
 def lucas(folder):
     table, value, coords, covariates = lucas_years(folder)
     past, future = table[table["year"] < 1998], table[table["year"] == 1998]
     train, held = every_tenth(past)
-    model = bs.WaveletSpaceTime(train, value, coords, "year", covariates=covariates)
-    latest = bs.WaveletField(train[train["year"] == 1997], value, coords, covariates=covariates)
-    pooled = bs.WaveletField(train, value, coords, covariates=covariates)
-    fits = {"WaveletSpaceTime": model, "WaveletField, 1997": latest, "WaveletField, pooled": pooled}
-    fits = {name: model.map(progressbar=False) for name, model in fits.items()}
-    print(fits["WaveletSpaceTime"])
-    slopes = np.linalg.lstsq(train[covariates].assign(one=1), train[value])[0]
+    surveys = partial(bs.WaveletSpaceTime, train, value, coords, "year", covariates=covariates)
+    field = partial(bs.WaveletField, value=value, coords=coords, covariates=covariates)
+    models = {
+        "default": surveys(),
+        "`local_scale=False`": surveys(local_scale=False),
+        "paper's dynamics": surveys(**PAPER),
+        "`WaveletField`, 1997 alone": field(train[train["year"] == 1997]),
+        "`WaveletField`, years pooled": field(train),
+    }
+    fits = {name: model.map(progressbar=False) for name, model in models.items()}
     rows = []
-    for task, test in {"1998": future, "held out, to 1997": held}.items():
+    for task, test in {"1998": future, "the held-out tenth": held}.items():
         for name, fit in fits.items():
-            found = scores(fit.predict(test, progressbar=False), test[value])
-            rows.append({"sales": task, "fit": name, **found})
-        error = test[value] - test[covariates].assign(one=1) @ slopes
-        print(f"{task}: least squares has RMSE {np.sqrt(np.mean(error**2)):.3f}")
-    show(rows)
+            found = held_out(fit, test)[value].scores()
+            row = {"RMSE": found["rmse"], "CRPS": found["crps"], "95% hold": found["coverage"]}
+            rows.append({"sales": task, "fit": name, **row})
+    publish("Lucas County", rows)
 
 
 if __name__ == "__main__":
-    args = options(__doc__, data=True, parts=["yearly", "persistence", "lucas"])
+    args = options(__doc__, data=True, parts=["levels", "returns", "persistence", "lucas"])
     warnings.filterwarnings("ignore", ".*on a bound", bs.BayesspecWarning)  # the published decay
-    if "yearly" in args.parts:
+    if "levels" in args.parts:
+        levels(args.data)
+    if "returns" in args.parts:
         yearly(tokyo_returns(args.data))
     if "persistence" in args.parts:
         persistence(tokyo_returns(args.data))

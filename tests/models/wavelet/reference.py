@@ -1,8 +1,10 @@
 """Dense twins of the wavelet models, written from Matsuda (2014) without bayesspec."""
 
 import numpy as np
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
-from examples.support.haar_fields import SIGNS, blocks
+from examples.support.haar_fields import SIGNS, blocks, cell_numbers
 
 
 def field_covariance(sites, scale, decay, departures=()):
@@ -92,3 +94,27 @@ def condition(matrix, nugget, x, y, seen):
     left = x - weights @ x[seen]
     mean = weights @ y + left @ spread @ x[seen].T @ inverse @ y
     return mean, matrix - weights @ matrix[seen] + left @ spread @ left.T
+
+
+def series_covariance(times, innovation, r, m):
+    """Of b(t) = r (1 + m) b(t - 1) - m b(t - 2) + u, from its moving-average weights.
+
+    For r = 1 the changes are stationary, and b(0) is zero.
+    """
+    impulse = np.arange(3000) == 0
+    weights = lfilter([1], [1, -m] if r == 1 else [1, -r * (1 + m), m], impulse)
+    lags = [weights[k:] @ weights[: len(weights) - k] for k in range(times)]
+    sums = np.tri(times, k=-1) if r == 1 else np.eye(times)
+    return innovation * sums @ toeplitz(lags) @ sums.T
+
+
+def lasting_covariance(points, time, about, laws, mean_step):
+    """Of the rows, without the first mean. `laws` has a row for each level, and a site's last."""
+    site = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    groups = [*list(cell_numbers(points, about))[: len(laws) - 1], site]
+    pairs, times = np.ix_(time, time), time.max() + 1
+    matrix = series_covariance(times, mean_step, 1, laws[0, 3])[pairs]
+    for cell, (innovation, lasting, r, m) in zip(groups, laws, strict=True):
+        own = lasting + series_covariance(times, innovation, r, m)[pairs]
+        matrix = matrix + own * (cell[:, None] == cell)
+    return matrix

@@ -29,7 +29,7 @@ def fit():
 
 
 def test_sampling_recovers_the_truth_and_saves(tmp_path):
-    fit = model().sample(chains=2, seed=1)
+    fit = model().sample(400, 200, 2, seed=1)
     table = fit.summary()
     assert list(table.index) == ["scale", "decay", "nugget", "beta[intercept]", "beta[c]"]
     assert (abs(table["estimate"] - [1, 2.5, 0.2, 3, 0.5]) < 3.5 * table["sd"]).all()
@@ -40,7 +40,7 @@ def test_sampling_recovers_the_truth_and_saves(tmp_path):
 
 
 def test_kriging_and_draws_match_the_dense_posterior():
-    fit = model(SMALL, shifts=1).map()
+    fit = model(SMALL, shifts=1, local_scale=False).map()
     scale, decay, nugget = fit.summary()["estimate"].iloc[:3]
     x, seen = np.column_stack([np.ones(150), SMALL["c"]]), np.ones(150, bool)
     prior = dense.field_covariance(SMALL[list(XY)].to_numpy(), scale, decay)

@@ -19,7 +19,9 @@ FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def model(data=DATA, time="t", **options):
-    return bs.WaveletSpaceTime(data, "z", XY, time, **{"shifts": 2} | options)
+    """With the paper's dynamics, and Gaussian errors."""
+    options = {"shifts": 2, "lasting": False, "local_scale": False} | options
+    return bs.WaveletSpaceTime(data, "z", XY, time, **options)
 
 
 def numbered(table):
@@ -28,7 +30,7 @@ def numbered(table):
 
 
 def test_sampling_recovers_the_truth_and_saves(tmp_path):
-    fit = model(covariates=["c"]).sample(chains=2, seed=1)
+    fit = model(covariates=["c"]).sample(400, 200, 2, seed=1)
     table = fit.summary()
     assert list(table.index) == ["scale", "decay", "persistence", "nugget", "mean_step", "beta[c]"]
     assert (abs(table["estimate"] - [1, 2.5, 0.7, 0.2, 0.3, 0.5]) < 3.5 * table["sd"]).all()
@@ -113,14 +115,15 @@ def test_a_persistence_surface_is_recovered():
         fit.plot_map(grid.assign_coords(t=[11, 12]))
 
 
-def test_sites_that_never_repeat():
+@pytest.mark.parametrize("lasting", [False, True])
+def test_sites_that_never_repeat(lasting):
     rng = np.random.default_rng(4)
     data = haar_fields.surveys(rng.random((1500, 2)), 5, rng, present=0, persistence=0.9)
     past, future = data[data["t"] < 4], data[data["t"] == 4]
-    found = model(past).map().predict(future)
+    found = model(past, lasting=lasting).map().predict(future)
     assert np.var(future["z"] - found["mean"].to_numpy()) < 0.8 * np.var(future["z"])
     with pytest.raises(ValueError, match="present at every time"):
-        model(past).classical()
+        model(past, lasting=lasting).classical()
 
 
 def test_dates_order_gaps_units_and_batches_change_nothing():
@@ -155,7 +158,7 @@ def test_the_check_finds_a_wild_year():
         (lambda: model(time="x"), "is the time"),
         (lambda: model(DATA.assign(t=1)), "single time"),
         (lambda: model(DATA.assign(t=np.arange(len(DATA)))), "share a time"),
-        (lambda: model(DATA.assign(z=DATA.t)), "constant within each time"),
+        (lambda: model(DATA.assign(z=DATA.t), lasting=True), "constant within each time"),
         (lambda: model(varying=["nugget"]), "Choose from"),
         (lambda: model(varying=["persistence"], dynamics="random_walk"), "Choose from"),
         (lambda: model(harmonics=2), "varying"),

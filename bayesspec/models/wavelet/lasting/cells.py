@@ -9,7 +9,7 @@ from bayesspec.models.wavelet.quadtree import DEPTH, cell_codes
 from bayesspec.runtime.arrays import Array
 
 _SEPARATED = 0.75  # the share of the sites that have a finest cell to themselves
-_LEAST_LEVELS, _MOST_LEVELS = 3, 14
+_LEAST_LEVELS, _MOST_LEVELS = 4, 14
 
 
 class Nodes(NamedTuple):

@@ -12,7 +12,6 @@ import xarray as xr
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations
-from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Solution, ensemble_size
@@ -32,13 +31,15 @@ from bayesspec.models.wavelet.lasting.predict import VAGUE, CellPredictor
 from bayesspec.models.wavelet.lasting.priors import (
     BEND_TERMS,
     BENDS,
+    default_persistence,
     lasting_priors,
     laws_vector,
     with_level_slopes,
 )
 from bayesspec.models.wavelet.lasting.simulate import prior_signal
+from bayesspec.models.wavelet.lasting.thinning import likelihood_rows
 from bayesspec.models.wavelet.predict import HaarEnsemble
-from bayesspec.models.wavelet.priors import decay_shear, time_priors
+from bayesspec.models.wavelet.priors import time_priors
 from bayesspec.models.wavelet.quadtree import Square, cell_codes
 from bayesspec.models.wavelet.time_form import TimeForm
 from bayesspec.results.estimates import estimates_of
@@ -80,8 +81,10 @@ class LastingForm(Form[WaveletTimeFit]):
         self._residuals = o.y - o.y.mean() - o.x[:, 1:] @ self._slopes
         unit, columns = self._square.unit(o.points), np.column_stack([o.x[:, 1:], self._residuals])
         self._levels, self._sd = level_count(unit), float(o.y.std())
-        self._data = TreeData.of(unit, self.surveys, columns, self._levels)
-        defaults = lasting_priors(self._residuals, self.surveys, self.walk)
+        rows = likelihood_rows(unit, self.surveys)
+        self._used, site = Surveys.of(self.surveys.row_steps[rows]), distinct_sites(unit[rows])[1]
+        self._data = TreeData.of(unit[rows], self._used, columns[rows], self._levels)
+        defaults = lasting_priors(self._residuals[rows], site, self._used, self.walk)
         self._names = list(defaults)
         self._priors = Priors(defaults, with_level_slopes(self.overrides, self.walk))
 
@@ -102,19 +105,13 @@ class LastingForm(Form[WaveletTimeFit]):
         )
 
     def build(self) -> None:
-        named = {name: self._priors.variable(name) for name in self._names}
-        if not (self.walk or "persistence" in (self.overrides or {})):
-            # At zero the likelihood is stationary if no two times are one step apart.
-            pm.modelcontext(None).set_initval(named["persistence"], 0.5)
+        named = {name: self._variable(name) for name in self._names}
         theta = laws_vector(named, self._levels, (VAGUE * self._sd) ** 2)
         theta = pm.Deterministic("laws", theta)
         if len(self._slopes):
             change = pm.Normal("beta_change", 0, VAGUE, shape=len(self._slopes))
             theta = pt.concatenate([theta, change * as_data(self._sd)])
         pm.Potential("likelihood", tree_potential(self._data, pm.Deterministic("theta", theta)))
-
-    def straighten(self, density: Density, x: Array) -> Shear | None:
-        return decay_shear(density, x)
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         if name != "beta_change" or name in draws:
@@ -129,7 +126,7 @@ class LastingForm(Form[WaveletTimeFit]):
 
         def terms(theta: Array, rng: np.random.Generator) -> Array:
             laws, y = data.split(theta)
-            covariances = laws.covariances(self.surveys.steps)
+            covariances = laws.covariances(self._used.steps)
             found = contrasts_of(data.nodes, covariances, laws.nugget, data.site, data.time, y)
             deviance = found.error**2 + np.log(2 * np.pi * found.variance)
             own = -np.bincount(data.parent[found.node], deviance, len(data.parent))[blocks] / 2
@@ -147,7 +144,7 @@ class LastingForm(Form[WaveletTimeFit]):
         return source.with_mean(prior_signal(codes, steps, laws, 1, rng)[0] + noise)
 
     def result(self, solution: Solution, rng: np.random.Generator) -> WaveletTimeFit:
-        """The slopes are drawn afresh, since the likelihood may not have used all the sites."""
+        """The slopes are drawn afresh, since the likelihood may not have used all the rows."""
         o = self.observations
         chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
         members = chosen["laws"]
@@ -178,6 +175,11 @@ class LastingForm(Form[WaveletTimeFit]):
             _varying=(),
         )
         return with_local_scale(fit, self.local_scale)
+
+    def _variable(self, name: str) -> Any:
+        if name == "persistence" and name not in (self.overrides or {}):
+            return default_persistence()
+        return self._priors.variable(name)
 
     def _dataset(self, values: dict[str, Array], slopes: Array) -> xr.Dataset:
         shape, design = slopes.shape[:-1], self.observations.design

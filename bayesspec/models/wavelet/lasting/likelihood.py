@@ -1,4 +1,4 @@
-"""The exact likelihood of the cells' effects, on as many sites as a quick gradient allows."""
+"""The exact likelihood of the cells' effects, and its gradient."""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +9,7 @@ from bayesspec.models.wavelet.data import Surveys
 from bayesspec.models.wavelet.lasting import passes
 from bayesspec.models.wavelet.lasting.cells import CellTree, Nodes
 from bayesspec.models.wavelet.lasting.laws import Laws, covariances_and_slopes, lags_of
-from bayesspec.models.wavelet.quadtree import cell_codes
 from bayesspec.runtime.arrays import Array, kernel
-
-_WORK = 500_000  # sites times (surveys + 6)^2
-_LEAST_SITES = 400
-_RUN = 16  # neighbouring sites that are kept or left out together
 
 
 class TreeData(NamedTuple):
@@ -34,10 +29,8 @@ class TreeData(NamedTuple):
 
     @classmethod
     def of(cls, unit: Array, surveys: Surveys, columns: Array, levels: int) -> "TreeData":
-        rows = likelihood_rows(unit, len(surveys.steps))
-        time = surveys.survey[rows]
-        tree = CellTree.grow(unit[rows], time, len(surveys.steps), levels)
-        return cls(*tree.nodes, tree.site, time, columns[rows], *lags_of(surveys.steps))
+        tree = CellTree.grow(unit, surveys.survey, len(surveys.steps), levels)
+        return cls(*tree.nodes, tree.site, surveys.survey, columns, *lags_of(surveys.steps))
 
     @property
     def nodes(self) -> Nodes:
@@ -47,13 +40,6 @@ class TreeData(NamedTuple):
         """The laws, and the residuals under the changes to the slopes that follow them."""
         size = len(theta) - self.columns.shape[1] + 1
         return Laws.unpack(theta[:size]), self.columns @ np.append(-theta[size:], 1)
-
-
-def likelihood_rows(unit: Array, surveys: int) -> Array:
-    """All rows or, for large data, those of small groups of sites spread evenly among the rest."""
-    site = np.unique(cell_codes(unit), return_inverse=True)[1]
-    share = max(_WORK / (surveys + 6) ** 2, _LEAST_SITES) / (site.max() + 1)
-    return np.flatnonzero(site // _RUN * share % 1 < share)
 
 
 def tree_potential(data: TreeData, theta: Any) -> Any:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
 
 from bayesspec.inference.priors import Prior, as_data, log_normal, normal
 from bayesspec.models.wavelet.data import Surveys
@@ -15,24 +17,39 @@ from bayesspec.runtime.messages import is_number
 BENDS = ("bend", "lasting_bend")
 BEND_TERMS = 2
 _WAVELETS = 3  # of a block, whose variance a quadrant's effect stands for
+_REPEATED = 0.02  # the least share of repeat visits that tells a site's effect from the nugget
+_NONE = 1e-4  # in nuggets: the variance of a site's effect, where the sites do not repeat
 _SHARE = {"lower": -1, "upper": 1}
 
 
-def lasting_priors(residuals: Array, surveys: Surveys, walk: bool) -> dict[str, Prior]:
-    """The defaults, in the order of the summary."""
+def lasting_priors(residuals: Array, site: Array, surveys: Surveys, walk: bool) -> dict[str, Prior]:
+    """The defaults, in the order of the summary. `site` numbers each row's place.
+
+    The decays are normal, so that the log variances are linear in what is sampled.
+    """
     shared = time_priors(residuals, surveys, walk, published=False)
-    order = ("scale", "decay", "persistence", "nugget", "mean_step", "initial")
-    defaults = {name: shared[name] for name in order if name in shared}
-    variance = float(np.var(surveys.less_means(residuals[:, None])))
+    within = surveys.less_means(residuals[:, None])[:, 0]
+    order = np.lexsort([surveys.survey, site])
+    changes = np.diff(within[order])[np.diff(site[order]) == 0]
+    repeated, variance = len(changes) >= _REPEATED * len(site), float(within.var())
+    changing = max(np.mean(changes**2) / 2, 1e-8 * variance) if repeated else variance / 2
+    defaults = {"scale": log_normal(changing / 10, 1.5), "decay": normal(1.5, 1.0)}
     if not walk:
-        defaults["persistence_slope"] = normal(0.0, 0.5)
+        defaults["persistence"] = shared["persistence"]
+    defaults |= {"nugget": log_normal(changing / 2, 1.0), "mean_step": shared["mean_step"]}
+    if walk:
+        defaults["initial"] = shared["initial"]
+    else:
+        defaults["persistence_slope"] = normal(0.0, 0.4)
     defaults |= {
         "momentum": Prior("TruncatedNormal", {"mu": 0, "sigma": 0.4, **_SHARE}, positive=False),
         "momentum_slope": normal(0.0, 0.3),
-        "lasting_scale": log_normal(variance / 20, 2.0),
-        "lasting_decay": log_normal(1.5, 0.8),
-        "site_variance": log_normal(variance / 20, 2.0),
+        "lasting_scale": log_normal(variance / 20, 1.5),
+        "lasting_decay": normal(1.5, 1.0),
     }
+    if repeated:
+        defaults["site_variance"] = log_normal(variance / 20, 1.5)
+        defaults["site_step"] = log_normal(changing / 10, 1.0)
     return defaults | {name: normal(0.0, 0.5, (BEND_TERMS,)) for name in BENDS}
 
 
@@ -46,24 +63,41 @@ def with_level_slopes(overrides: Any, walk: bool) -> Any:
     }
 
 
-def laws_vector(named: dict[str, Any], levels: int, offset: float) -> Any:
-    """The vector of `Laws`. The sites count as the last level, and `offset` is the root's."""
-    log_rank = np.log1p(np.arange(levels + 1))
-    position, bends = as_data(np.linspace(-1, 1, levels + 1)), as_data(_bend_basis(log_rank))
-    is_site, log_rank = as_data(np.arange(levels + 1) == levels), as_data(log_rank)
+class _Unflagged(Interval):
+    """Log odds under another name, so that a persistence near 1 is not reported as on a bound.
 
-    def variances(prefix: str) -> Any:
+    Beside momentum, 0.998 is an ordinary value, and its interval holds.
+    """
+
+    name = "odds"
+
+
+def default_persistence() -> Any:
+    """It starts from 0.5: at zero the likelihood is stationary if no two times are a step apart."""
+    transform = _Unflagged(-1, 1)
+    return pm.Uniform("persistence", -1, 1, default_transform=transform, initval=0.5)
+
+
+def laws_vector(named: dict[str, Any], levels: int, offset: float) -> Any:
+    """The vector of `Laws`. `offset` is the variance of the first mean."""
+    log_rank = np.log1p(np.arange(levels))
+    bends, log_rank = as_data(_bend_basis(log_rank)), as_data(log_rank)
+    # The coarse levels have too few cells to tell their own dynamics, and this lets them share.
+    fineness = as_data(2.0 ** np.arange(-levels, 1))
+
+    def variances(prefix: str, of_a_site: str) -> Any:
         bend = (bends * named[f"{prefix}bend"]).sum(axis=1)
         shape = pt.exp(bend - named[f"{prefix}decay"] * log_rank)
-        return _WAVELETS * named[f"{prefix}scale"] * shape
+        own = pt.stack([named.get(of_a_site, _NONE * named["nugget"])])
+        return pt.concatenate([_WAVELETS * named[f"{prefix}scale"] * shape, own])
 
     def by_level(name: str) -> Any:
-        return pt.tanh(pt.arctanh(named[name]) + named[f"{name}_slope"] * position)
+        return pt.tanh(pt.arctanh(named[name]) + named[f"{name}_slope"] * fineness)
 
-    innovation, momentum = variances(""), by_level("momentum")
-    lasting = variances("lasting_") * (1 - is_site) + named["site_variance"] * is_site
+    innovation, lasting = variances("", "site_step"), variances("lasting_", "site_variance")
+    momentum = by_level("momentum")
     if "initial" in named:
-        persistence, lasting = pt.ones_like(position), lasting + named["initial"] * innovation
+        persistence, lasting = pt.ones_like(fineness), lasting + named["initial"] * innovation
     else:
         persistence = by_level("persistence")
     root = named["mean_step"], as_data(offset), 1.0, momentum[0]

@@ -1,0 +1,135 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import bayesspec as bs
+from examples.support import haar_fields
+from tests.models.wavelet import reference as dense
+
+XY = ("x", "y")
+TRUTH = haar_fields.LASTING
+RNG = np.random.default_rng(12)
+SITES = RNG.random((300, 2))
+DATA = haar_fields.lasting_surveys(SITES, 6, RNG, TRUTH, present=0.8)
+NEW = pd.DataFrame({"x": [0.2, 0.5, 0.9], "y": [0.3, 0.5, 0.1], "t": [1, 3, 7], "c": [0, 1, -1]})
+
+
+def model(data=DATA, **options):
+    options = {"covariates": ["c"], "shifts": 2, "local_scale": False} | options
+    return bs.WaveletSpaceTime(data, "z", XY, "t", **options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return model().map()
+
+
+def test_the_mode_recovers_the_truth_and_passes_the_check(fit):
+    table, truth = fit.summary(), TRUTH | {"beta[c]": 0.5}
+    assert list(table.index) == list(truth)
+    assert (abs(table["estimate"] - list(truth.values())) < 3.5 * table["sd"]).all()
+    assert fit.check().ok and "lasting effects" in repr(fit)
+    assert len(fit.plot_levels().collections) == 2
+
+
+@pytest.mark.parametrize("dynamics", ["autoregressive", "random_walk"])
+def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
+    """At old and new sites, at a skipped time, and at more new times than one pass takes."""
+    data = haar_fields.lasting_surveys(SITES[:40], 5, np.random.default_rng(1), TRUTH, 0.7)
+    data = data[data["t"] != 2]
+    fit = model(data, shifts=1, dynamics=dynamics).map()
+    p = dict(fit.summary()["estimate"])
+    p |= {n: fit.idata.posterior[n].mean(["chain", "draw"]) for n in ("bend", "lasting_bend")}
+    sites = data[list(XY)].drop_duplicates().to_numpy()
+    laws = haar_fields.depth_laws(p, haar_fields.level_count(sites))
+    if dynamics == "random_walk":
+        laws[:, 1], laws[:, 2] = laws[:, 1] + p["initial"] * laws[:, 0], 1
+    places = pd.DataFrame(np.vstack([sites[:3], 0.99 * sites[:2] + 0.005, [0.5, 0.4]]), columns=XY)
+    new = places.merge(pd.Series([0, 2, *range(4, 18)], name="t"), "cross")
+    both = pd.concat([data, new.assign(c=np.cos(new.index))])
+    seen, x = np.arange(len(both)) < len(data), np.column_stack([np.ones(len(both)), both["c"]])
+    points, time = both[list(XY)].to_numpy(), both["t"].to_numpy()
+    prior = dense.lasting_covariance(points, time, sites, laws, p["mean_step"])
+    mean, covariance = dense.condition(prior, p["nugget"], x, data["z"].to_numpy(), seen)
+    mean, covariance = mean[~seen], covariance[np.ix_(~seen, ~seen)]
+    found = fit.predict(both[~seen], noise=False, draws=300, seed=1)
+    assert_allclose(found["mean"], mean, atol=5e-3)  # the first mean's prior is vague, not flat
+    assert_allclose(found["sd"] ** 2, np.diag(covariance), rtol=2e-3)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (found["draws"].to_numpy() - mean).T)
+    assert abs(white.var() - 1) < 0.04
+
+
+def test_prices_that_drift_are_forecast_better_than_by_the_last_one():
+    """A smooth surface and each site's own level last, while a smooth growth keeps its course."""
+    rng, times = np.random.default_rng(2), 7
+    x, y = SITES.T
+    growth = 0.03 * np.sin(4 * x + 3 * y) + 0.003 * rng.normal(size=(times, len(x))).cumsum(axis=0)
+    z = 2 * x * y + 0.3 * rng.normal(size=len(x)) + growth.cumsum(axis=0)
+    z += 0.003 * rng.normal(size=z.shape)
+    t, site = np.nonzero((rng.random(z.shape) < 0.85) | (np.arange(times)[:, None] >= times - 2))
+    data = pd.DataFrame({"x": x[site], "y": y[site], "t": t, "z": z[t, site]})
+    fit = bs.WaveletSpaceTime(data[t < times - 1], "z", XY, "t").map()
+    found = fit.predict(data[t == times - 1])
+    rmse = np.sqrt(np.mean((found["mean"].to_numpy() - z[-1]) ** 2))
+    assert rmse < 0.5 * np.sqrt(np.mean((z[-1] - z[-2]) ** 2))
+    assert 0.7 * rmse < found["sd"].median() < 3 * rmse
+    assert fit.summary()["estimate"]["momentum"] > 0.7
+
+
+def test_order_units_batches_and_pickling_change_nothing(fit):
+    def recode(table):
+        return table.assign(t=5 * table.t + 1990, x=table.x * 1e3 + 4e6, y=table.y * 1e3)
+
+    other = model(recode(DATA).assign(z=1e4 * DATA.z + 1e7).sample(frac=1, random_state=1)).map()
+    found, expected = other.predict(recode(NEW)), fit.predict(NEW)
+    assert_allclose((found["mean"] - 1e7) / 1e4, expected["mean"], rtol=1e-4)
+    assert_allclose(found["sd"] / 1e4, expected["sd"], rtol=1e-4)
+    assert_allclose(fit.predict(NEW[1:2])["sd"], expected["sd"][1:2])
+    assert fit.predict(NEW[:0], draws=2)["draws"].shape == (2, 0)
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).predict(NEW), expected)
+
+
+def test_the_sd_grows_away_from_the_data_and_ahead_of_them(fit):
+    site = DATA[:1].assign(t=5)
+    away = [site.assign(x=site.x + distance) for distance in (0, 2, 20, 1e9)]
+    ahead = [site.assign(t=t) for t in (5, 6, 9, 10**9)]
+    for targets in (away, ahead):
+        sd = fit.predict(pd.concat(targets), draws=1)["sd"].to_numpy()
+        assert np.isfinite(sd).all() and (np.diff(sd) > 0).all()
+
+
+def test_the_check_finds_a_wild_year():
+    noise = 2 * (DATA.t == 5) * np.random.default_rng(5).normal(size=len(DATA))
+    assert model(DATA.assign(z=DATA.z + noise)).map().check().table["misfit"]["variance by survey"]
+
+
+def free_names(built):
+    return {variable.name for variable in built.pymc.free_RVs}
+
+
+def test_which_parameters_a_model_has():
+    assert not {"site_variance", "site_step"} & free_names(model(DATA.drop_duplicates(list(XY))))
+    assert not {"persistence", "persistence_slope"} & free_names(model(priors={"persistence": 0.8}))
+    long = DATA.assign(t=np.arange(len(DATA)) % 60)
+    for built in (model(long), model(lasting=False), model(varying=["scale"])):
+        assert "momentum" not in free_names(built)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"lasting": "yes"}, "True, False or None"),
+        ({"lasting": True, "varying": ["scale"]}, "does not work with varying"),
+        ({"lasting": True, "likelihood": "published"}, "published"),
+        ({"lasting": True, "data": DATA.assign(t=np.arange(len(DATA)) % 60)}, "48 times"),
+        ({"lasting": False, "priors": {"momentum": 0}}, "Unknown prior"),
+        ({"priors": {"momentum": 1}}, "between -1 and 1"),
+    ],
+)
+def test_bad_input(options, words):
+    with pytest.raises(ValueError, match=words):
+        model(**options)
