@@ -10,7 +10,7 @@ from bayesspec.results.scores import scores
 from examples.support import haar_fields
 from examples.support.datasets import every_tenth
 from examples.support.fields import make_sites
-from examples.support.report import options, show
+from examples.support.report import options, publish
 
 XY = ("x", "y")
 TRUTH = {
@@ -24,9 +24,9 @@ TRUTH = {
 }
 
 
-def covered(fit, **tests):
+def covered(fit, truth=TRUTH, **tests):
     table = fit.summary().dropna(subset="sd")
-    row = {name: r.lower < TRUTH[name] < r.upper for name, r in table.iterrows()}
+    row = {name: r.lower < truth[name] < r.upper for name, r in table.iterrows()}
     for name, test in tests.items():
         row[name] = scores(fit.predict(test, progressbar=False), test["z"])["coverage"]
     return row | {"warned": bool(fit.warnings)}
@@ -36,7 +36,7 @@ def field(rng, pattern, draws):
     sites = make_sites(pattern, 1000, rng)
     train, test = every_tenth(haar_fields.field(sites, rng).sample(frac=1, random_state=rng))
     # The held-out sites shape the true basis, so only a fit to all sites has a true parameter.
-    whole = bs.WaveletField(pd.concat([train, test]), "z", XY, covariates=["c"])
+    whole = bs.WaveletField(pd.concat([train, test]), "z", XY, covariates=["c"], local_scale=False)
     part = bs.WaveletField(train, "z", XY, covariates=["c"])
     predictions = {"default": part.map(progressbar=False), "published": part.classical()}
     return {
@@ -67,27 +67,51 @@ def published(rng, pattern, draws):
 def space_time(rng, pattern, draws):
     data = haar_fields.surveys(make_sites(pattern, 200, rng), 9, rng, present=0.9)
     train, test = data[data["t"] < 8], data[data["t"] == 8]
-    model = bs.WaveletSpaceTime(train, "z", XY, "t", covariates=["c"])
+    model = bs.WaveletSpaceTime(train, "z", XY, "t", covariates=["c"], lasting=False, local_scale=False)
     return {
         "sample": covered(model.sample(draws, 150, 1, rng, progressbar=False)),
         "map": covered(model.map(progressbar=False), forecast=test),
     }
 
 
+def lasting(rng, pattern, draws):
+    """Sampling is slow, so only about one data set in four has it."""
+    truth, sites = haar_fields.LASTING | {"beta[c]": 0.5}, make_sites(pattern, 200, rng)
+    bends = {name: rng.normal(0, 0.5, 2) for name in ("bend", "lasting_bend")}
+    data = haar_fields.lasting_surveys(sites, 9, rng, truth | bends, present=0.9)
+    train, test = data[data["t"] < 8], data[data["t"] == 8]
+    model = bs.WaveletSpaceTime(train, "z", XY, "t", covariates=["c"], shifts=8)
+    found = {"map": covered(model.map(progressbar=False), truth, forecast=test)}
+    if rng.random() < 0.25:
+        fit = model.sample(draws, 150, 1, rng, target_accept=0.85, progressbar=False)
+        found["sample"] = covered(fit, truth, forecast=test)
+    return found
+
+
+def table_of(found):
+    """A column for each way of fitting, and a row for each interval."""
+    columns = {}
+    for fit in dict.fromkeys(fit for row in found for fit in row):
+        rows = pd.DataFrame([row[fit] for row in found if fit in row])
+        columns[f"{fit}, {len(rows)} fits"] = rows.mean().map("{:.3f}".format)
+    return pd.concat(columns, axis=1).fillna("").reset_index(names="interval")
+
+
+STUDIES = {"field": field, "published": published, "space_time": space_time, "lasting": lasting}
+
 if __name__ == "__main__":
     args = options(
         __doc__,
         replicates=200,
         draws=300,
-        models=["field", "published", "space_time"],
+        models=list(STUDIES),
         first_seed=0,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted under "warned"
     for name in args.models:
-        study = {"field": field, "published": published, "space_time": space_time}[name]
+        study = STUDIES[name]
         found = [
             study(np.random.default_rng(seed), ("uniform", "clustered")[seed % 2], args.draws)
             for seed in range(args.first_seed, args.first_seed + args.replicates)
         ]
-        rows = {fit: pd.DataFrame([row[fit] for row in found]).mean() for fit in found[0]}
-        show(pd.DataFrame(rows).T.reset_index(names=name))
+        publish(f"wavelet coverage, {name}", table_of(found))

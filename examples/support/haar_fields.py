@@ -104,16 +104,20 @@ def level_count(sites):
 
 
 def depth_laws(p, levels):
-    """Rows of innovation, lasting variance, persistence and momentum: the cells', then a site's."""
+    """Rows of innovation, lasting variance, r and m: the cells', then a site's.
+
+    The changing part follows b(t) = r (1 + m) b(t - 1) - m b(t - 2) + u.
+    """
     fineness = 2.0 ** np.arange(-levels, 1)
     new = cell_variances(p["scale"], p["decay"], p.get("bend", (0, 0)), levels)
     lasting = cell_variances(
         p["lasting_scale"], p["lasting_decay"], p.get("lasting_bend", (0, 0)), levels
     )
-    shares = [
+    r, m = (
         np.tanh(np.arctanh(p.get(name, 0)) + p.get(f"{name}_slope", 0) * fineness)
         for name in ("persistence", "momentum")
-    ]
+    )
+    shares = [r * (1 + m) / (1 + m * r**2), m * r**2] if "persistence" in p else [1 + 0 * m, m]
     return np.column_stack([[*new, p["site_step"]], [*lasting, p["site_variance"]], *shares])
 
 

@@ -43,7 +43,7 @@ class WaveletField(Model[WaveletFit]):
         How many shifted partitions predictions average over: 32, or 1 if published.
     local_scale
         Whether the errors of predictions get a local scale, skew and heavy tails, which are
-        learned by holding out sites. By default they do, unless published.
+        learned by holding out sites. They do by default, but never if published.
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded.
     transform
@@ -80,7 +80,7 @@ class WaveletField(Model[WaveletFit]):
         self._arguments |= snapshot(shifts=shifts, local_scale=local_scale, priors=priors)
         require_choice("law", law, ("power", "free"))
         published, shifts = read_options(likelihood, levels, shifts)
-        local_scale = read_switch("local_scale", local_scale, not published)
+        local_scale = read_local_scale(local_scale, published)
         if levels is not None:
             haar.require_levels(levels)
         self._observations = o = read_observations(**reading, flat=True)
@@ -164,6 +164,13 @@ def read_switch(name: str, given: Any, default: bool) -> bool:
     if given is not None and not isinstance(given, bool | np.bool_):
         raise ValueError(f"{name} must be True, False or None, not {given!r}.")
     return default if given is None else bool(given)
+
+
+def read_local_scale(given: Any, published: bool) -> bool:
+    wanted = read_switch("local_scale", given, not published)
+    if wanted and published:
+        raise ValueError("The published model has Gaussian errors. Leave local_scale out.")
+    return wanted
 
 
 def typical_level(o: Observations) -> int:

@@ -16,7 +16,7 @@ from bayesspec.models.wavelet.covariance import VARYING
 from bayesspec.models.wavelet.data import read_surveys
 from bayesspec.models.wavelet.fit import WaveletTimeFit
 from bayesspec.models.wavelet.lasting.form import LastingForm, obstacle_to_lasting
-from bayesspec.models.wavelet.model import read_options, read_switch, typical_level
+from bayesspec.models.wavelet.model import read_local_scale, read_options, read_switch, typical_level
 from bayesspec.models.wavelet.time_form import TimeForm
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
@@ -103,7 +103,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
             if not varying:
                 raise ValueError("harmonics shapes the varying parameters. Name some in varying=.")
         published, shifts = read_options(likelihood, levels, shifts)
-        local_scale = read_switch("local_scale", local_scale, not published)
+        local_scale = read_local_scale(local_scale, published)
         if levels is not None:
             require_count("The level p", levels, 1)
         o, surveys, calendar = read_surveys(**reading)

@@ -47,7 +47,7 @@ def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
     sites = data[list(XY)].drop_duplicates().to_numpy()
     laws = haar_fields.depth_laws(p, haar_fields.level_count(sites))
     if dynamics == "random_walk":
-        laws[:, 1], laws[:, 2] = laws[:, 1] + p["initial"] * laws[:, 0], 1
+        laws[:, 1] += p["initial"] * laws[:, 0]
     places = pd.DataFrame(np.vstack([sites[:3], 0.99 * sites[:2] + 0.005, [0.5, 0.4]]), columns=XY)
     new = places.merge(pd.Series([0, 2, *range(4, 18)], name="t"), "cross")
     both = pd.concat([data, new.assign(c=np.cos(new.index))])

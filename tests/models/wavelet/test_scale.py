@@ -70,3 +70,5 @@ def test_few_sites_and_the_published_model_stay_gaussian():
         assert_allclose(found["upper"] - found["mean"], 1.959964 * found["sd"], rtol=1e-6)
     with pytest.raises(ValueError, match="local_scale must be"):
         bs.WaveletField(data, "z", XY, local_scale="auto")
+    with pytest.raises(ValueError, match="Gaussian errors"):
+        bs.WaveletField(data, "z", XY, likelihood="published", local_scale=True)

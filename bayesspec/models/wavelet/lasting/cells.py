@@ -107,7 +107,7 @@ def _kinds(visits: Array, parents: list[Array]) -> Array:
     kinds = [np.unique(visits.astype(np.uint64) @ labels(visits.shape[1]), return_inverse=True)[1]]
     for parent in reversed(parents):
         starts = np.flatnonzero(np.diff(parent, prepend=-1))
-        sums = np.add.reduceat(labels(kinds[-1].max() + 1)[kinds[-1]], starts)
+        sums = np.add.reduceat(labels(int(kinds[-1].max()) + 1)[kinds[-1]], starts)
         kinds.append(np.unique(sums, return_inverse=True)[1])
     offsets = np.cumsum([0, *(own.max() + 1 for own in kinds)])
     return np.concatenate(list(map(np.add, kinds, offsets))[::-1])

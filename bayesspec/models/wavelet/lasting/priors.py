@@ -99,11 +99,19 @@ def laws_vector(named: dict[str, Any], levels: int, offset: float) -> Any:
     if "initial" in named:
         persistence, lasting = pt.ones_like(fineness), lasting + named["initial"] * innovation
     else:
-        persistence = by_level("persistence")
+        persistence, momentum = _without_cycles(by_level("persistence"), momentum)
     root = named["mean_step"], as_data(offset), 1.0, momentum[0]
     fields = zip(root, (innovation, lasting, persistence, momentum), strict=True)
     parts = [part for first, rest in fields for part in (pt.stack([first]), rest)]
     return pt.concatenate([*parts, pt.stack([named["nugget"]])])
+
+
+def _without_cycles(r: Any, m: Any) -> tuple[Any, Any]:
+    """The persistence and momentum in `Laws` of the recursion whose roots are r and r m.
+
+    Complex roots would read a short rise or fall as half of a cycle, and forecast its return.
+    """
+    return r * (1 + m) / (1 + m * r**2), m * r**2
 
 
 def _bend_basis(log_rank: Array) -> Array:
