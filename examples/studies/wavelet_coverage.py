@@ -67,7 +67,9 @@ def published(rng, pattern, draws):
 def space_time(rng, pattern, draws):
     data = haar_fields.surveys(make_sites(pattern, 200, rng), 9, rng, present=0.9)
     train, test = data[data["t"] < 8], data[data["t"] == 8]
-    model = bs.WaveletSpaceTime(train, "z", XY, "t", covariates=["c"], lasting=False, local_scale=False)
+    model = bs.WaveletSpaceTime(
+        train, "z", XY, "t", covariates=["c"], lasting=False, local_scale=False
+    )
     return {
         "sample": covered(model.sample(draws, 150, 1, rng, progressbar=False)),
         "map": covered(model.map(progressbar=False), forecast=test),

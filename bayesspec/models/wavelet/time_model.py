@@ -16,7 +16,12 @@ from bayesspec.models.wavelet.covariance import VARYING
 from bayesspec.models.wavelet.data import read_surveys
 from bayesspec.models.wavelet.fit import WaveletTimeFit
 from bayesspec.models.wavelet.lasting.form import LastingForm, obstacle_to_lasting
-from bayesspec.models.wavelet.model import read_local_scale, read_options, read_switch, typical_level
+from bayesspec.models.wavelet.model import (
+    read_local_scale,
+    read_options,
+    read_switch,
+    typical_level,
+)
 from bayesspec.models.wavelet.time_form import TimeForm
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars

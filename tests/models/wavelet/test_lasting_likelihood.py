@@ -88,5 +88,5 @@ def test_large_data_lose_their_oldest_surveys_and_then_whole_sites_all_over_the_
     assert kept(1000, 20)[0] == list(range(4, 20))
     time, site = kept(10_000, 10)
     assert time == list(range(2, 10)) and 2400 < len(site) < 2700
-    counts = np.histogram2d(*sites[site].T, bins=3)[0]
-    assert counts.max() < 1.3 * counts.min()
+    some, every = (np.histogram2d(*own.T, 3, [(0, 1)] * 2)[0] for own in (sites[site], sites))
+    assert_allclose(some / every, len(site) / len(sites), atol=3 * 16 / every.min())  # three runs

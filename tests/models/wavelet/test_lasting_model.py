@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayesspec as bs
+from bayesspec.models.wavelet.lasting.places import Places
 from examples.support import haar_fields
 from tests.models.wavelet import reference as dense
 
@@ -48,7 +49,8 @@ def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
     laws = haar_fields.depth_laws(p, haar_fields.level_count(sites))
     if dynamics == "random_walk":
         laws[:, 1] += p["initial"] * laws[:, 0]
-    places = pd.DataFrame(np.vstack([sites[:3], 0.99 * sites[:2] + 0.005, [0.5, 0.4]]), columns=XY)
+    beside = sites[:2] + 0.01 * np.sign(0.5 - sites[:2])
+    places = pd.DataFrame(np.vstack([sites[:3], beside, [0.5, 0.4]]), columns=XY)
     new = places.merge(pd.Series([0, 2, *range(4, 18)], name="t"), "cross")
     both = pd.concat([data, new.assign(c=np.cos(new.index))])
     seen, x = np.arange(len(both)) < len(data), np.column_stack([np.ones(len(both)), both["c"]])
@@ -64,10 +66,11 @@ def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
 
 
 def test_prices_that_drift_are_forecast_better_than_by_the_last_one():
-    """A smooth surface and each site's own level last, while a smooth growth keeps its course."""
+    """A smooth surface and each site's own level last, while a smooth growth fades slowly."""
     rng, times = np.random.default_rng(2), 7
     x, y = SITES.T
-    growth = 0.03 * np.sin(4 * x + 3 * y) + 0.003 * rng.normal(size=(times, len(x))).cumsum(axis=0)
+    growth = 0.05 * np.sin(4 * x + 3 * y) * 0.85 ** np.arange(times)[:, None]
+    growth = growth + 0.003 * rng.normal(size=growth.shape)
     z = 2 * x * y + 0.3 * rng.normal(size=len(x)) + growth.cumsum(axis=0)
     z += 0.003 * rng.normal(size=z.shape)
     t, site = np.nonzero((rng.random(z.shape) < 0.85) | (np.arange(times)[:, None] >= times - 2))
@@ -91,6 +94,22 @@ def test_order_units_batches_and_pickling_change_nothing(fit):
     assert_allclose(fit.predict(NEW[1:2])["sd"], expected["sd"][1:2])
     assert fit.predict(NEW[:0], draws=2)["draws"].shape == (2, 0)
     xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).predict(NEW), expected)
+
+
+def test_a_site_whose_recorded_position_moves_a_little_stays_one_site(fit):
+    inside = DATA.x.between(0.1, 0.9)
+    moved = model(DATA.assign(x=DATA.x + 1e-5 * DATA.t * inside)).map()
+    assert_allclose(moved.summary()["estimate"], fit.summary()["estimate"], rtol=0.05, atol=0.02)
+    new = DATA[inside][:20].assign(t=6)
+    found, expected = moved.predict(new.assign(y=new.y + 1e-4)), fit.predict(new)
+    assert_allclose(found["mean"], expected["mean"], atol=0.05)
+
+
+def test_near_sites_of_one_survey_stay_apart():
+    unit = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0, 0], [0.01, 0], [1, 0.01], [0, 0.8]])
+    places = Places.of(unit, np.repeat([0, 1], 4))
+    assert_allclose(places.unit[4:], [[0, 0], [0.01, 0], [1, 0], [0, 0.8]])
+    assert_allclose(places.snap(np.array([[1, 0.02], [0.5, 0.5]])), [[1, 0], [0.5, 0.5]])
 
 
 def test_the_sd_grows_away_from_the_data_and_ahead_of_them(fit):

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import bayesspec as bs
 from bayesspec.results.fit import held_out
 
+# The surface never changes, which the paper's dynamics can say only by a persistence of 1.
+pytestmark = pytest.mark.filterwarnings("ignore:The estimate of 'persistence' is on a bound")
 XY = ("x", "y")
 KINDS = ["field", "lasting", "paper"]
 

@@ -10,7 +10,6 @@ from bayesspec.models.wavelet.lasting.cells import CellTree
 from bayesspec.models.wavelet.lasting.contrasts import contrasts_of
 from bayesspec.models.wavelet.lasting.laws import Laws
 from bayesspec.models.wavelet.lasting.predict import CellPredictor
-from bayesspec.models.wavelet.mixture import Predictor
 from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.results import plots
 from bayesspec.results.check import Check
@@ -26,7 +25,7 @@ class LastingFit(WaveletTimeFit):
     def check(self) -> Check:
         """Compare the standardised contrasts with the model: by level, shape, place and time."""
         o, surveys, laws = self._observations, self._surveys, Laws.unpack(self._ensemble.theta[0])
-        unit = self._predictor.square.unit(o.points)
+        unit = self._predictor.places.unit
         tree = CellTree.grow(unit, surveys.survey, len(surveys.steps), laws.levels)
         y, covariances = o.y - self._predictor.trend(o.x[:, 1:]), laws.covariances(surveys.steps)
         found = contrasts_of(tree.nodes, covariances, laws.nugget, tree.site, surveys.survey, y)
@@ -54,7 +53,7 @@ class LastingFit(WaveletTimeFit):
         return ax
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def _predictor(self) -> CellPredictor:
         o = self._observations
         return CellPredictor(o, self._surveys, self._ensemble, region=Square.about(o.points))
 

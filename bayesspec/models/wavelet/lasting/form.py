@@ -27,6 +27,7 @@ from bayesspec.models.wavelet.lasting.contrasts import contrasts_of
 from bayesspec.models.wavelet.lasting.fit import LastingFit
 from bayesspec.models.wavelet.lasting.laws import Laws
 from bayesspec.models.wavelet.lasting.likelihood import TreeData, tree_likelihood, tree_potential
+from bayesspec.models.wavelet.lasting.places import Places
 from bayesspec.models.wavelet.lasting.predict import VAGUE, CellPredictor
 from bayesspec.models.wavelet.lasting.priors import (
     BEND_TERMS,
@@ -79,7 +80,8 @@ class LastingForm(Form[WaveletTimeFit]):
         o = self.observations
         self._square, self._slopes = Square.about(o.points), slopes_within(o, self.surveys)
         self._residuals = o.y - o.y.mean() - o.x[:, 1:] @ self._slopes
-        unit, columns = self._square.unit(o.points), np.column_stack([o.x[:, 1:], self._residuals])
+        unit = Places.of(self._square.unit(o.points), self.surveys.survey).unit
+        columns = np.column_stack([o.x[:, 1:], self._residuals])
         self._levels, self._sd = level_count(unit), float(o.y.std())
         rows = likelihood_rows(unit, self.surveys)
         self._used, site = Surveys.of(self.surveys.row_steps[rows]), distinct_sites(unit[rows])[1]
@@ -138,8 +140,9 @@ class LastingForm(Form[WaveletTimeFit]):
     def simulate(
         self, values: dict[str, Array], source: TableSource, rng: np.random.Generator
     ) -> Draw:
-        laws, codes = Laws.unpack(values["laws"]), cell_codes(self._square.unit(source.points()))
         steps = survey_steps(self.calendar, source.table[self.calendar.name])
+        places = Places.of(self._square.unit(source.points()), Surveys.of(steps).survey)
+        laws, codes = Laws.unpack(values["laws"]), cell_codes(places.unit)
         noise = np.sqrt(laws.nugget) * rng.standard_normal(len(codes))
         return source.with_mean(prior_signal(codes, steps, laws, 1, rng)[0] + noise)
 

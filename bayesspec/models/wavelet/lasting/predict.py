@@ -1,6 +1,6 @@
 """Smoothing and forecasting on the tree of cells."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from bayesspec.inference.mode import matrix_power
 from bayesspec.models.wavelet.lasting import passes
 from bayesspec.models.wavelet.lasting.cells import CellTree
 from bayesspec.models.wavelet.lasting.laws import Laws
+from bayesspec.models.wavelet.lasting.places import Places
 from bayesspec.models.wavelet.lasting.simulate import prior_signal
 from bayesspec.models.wavelet.mixture import Predictor
 from bayesspec.models.wavelet.predict import Request
 from bayesspec.models.wavelet.quadtree import Square, cell_codes
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import chunks, parallel_map
 
 VAGUE = 10.0  # the prior sd of the first mean and of each slope, in sds of the values
@@ -26,8 +28,7 @@ class Smoother:
     def __init__(self, data: "CellPredictor", laws: Laws, shift: int, others: Array) -> None:
         self.steps, self.nugget = np.union1d(data.surveys.steps, others), laws.nugget
         self.time = np.searchsorted(self.steps, data.surveys.row_steps)
-        unit = data.square.unit(data.observations.points)
-        self.tree = CellTree.grow(unit, self.time, len(self.steps), laws.levels, shift)
+        self.tree = CellTree.grow(data.places.unit, self.time, len(self.steps), laws.levels, shift)
         self.covariances = laws.covariances(self.steps)
         self.factors = passes.factorise(self.tree.nodes, self.covariances, laws.nugget)
         self.sites = self.tree.site + len(self.tree.nodes.depth) - len(self.tree.nodes.visits)
@@ -60,6 +61,14 @@ class CellPredictor(Predictor):
     @property
     def square(self) -> Square:
         return self.region
+
+    @cached_property
+    def places(self) -> Places:
+        return Places.of(self.region.unit(self.observations.points), self.surveys.survey)
+
+    def request(self, points: Array, x: Array, steps: Array) -> Request:
+        found = super().request(points, x, steps)
+        return replace(found, unit=self.places.snap(found.unit))
 
     @property
     def nuggets(self) -> Array:
@@ -156,7 +165,7 @@ class CellPredictor(Predictor):
         o = self.observations
         if not draws:
             return [np.zeros((0, len(o.y))), np.zeros((0, len(request.unit)))]
-        codes = cell_codes(np.vstack([self.square.unit(o.points), request.unit]), shift)
+        codes = cell_codes(np.vstack([self.places.unit, request.unit]), shift)
         steps = np.append(self.surveys.row_steps, request.target_steps())
         x = np.vstack([o.x, np.column_stack([np.ones(len(request.x)), request.x])])
         found = prior_signal(codes, steps, laws, draws, rng)

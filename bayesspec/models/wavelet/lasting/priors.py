@@ -58,9 +58,8 @@ def with_level_slopes(overrides: Any, walk: bool) -> Any:
     if not isinstance(overrides, Mapping):
         return overrides
     names = ("momentum",) if walk else ("persistence", "momentum")
-    return {f"{name}_slope": 0.0 for name in names if is_number(overrides.get(name))} | {
-        **overrides
-    }
+    flat = {f"{name}_slope": 0.0 for name in names if is_number(overrides.get(name))}
+    return flat | dict(overrides)
 
 
 class _Unflagged(Interval):
