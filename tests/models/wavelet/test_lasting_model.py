@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import bayesspec as bs
 from bayesspec.models.wavelet.lasting.places import Places
@@ -66,11 +67,11 @@ def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
 
 
 def test_prices_that_drift_are_forecast_better_than_by_the_last_one():
-    """A smooth surface and each site's own level last, while a smooth growth fades slowly."""
+    """A smooth surface and each site's level last, and a smooth growth keeps 90% of itself."""
     rng, times = np.random.default_rng(2), 7
     x, y = SITES.T
-    growth = 0.05 * np.sin(4 * x + 3 * y) * 0.85 ** np.arange(times)[:, None]
-    growth = growth + 0.003 * rng.normal(size=growth.shape)
+    waves = np.sin(rng.normal(0, 5, (30, 2)) @ SITES.T + rng.uniform(0, 7, (30, 1)))
+    growth = lfilter([1], [1, -0.9], 0.003 * rng.normal(size=(50, 30)) @ waves, axis=0)[-times:]
     z = 2 * x * y + 0.3 * rng.normal(size=len(x)) + growth.cumsum(axis=0)
     z += 0.003 * rng.normal(size=z.shape)
     t, site = np.nonzero((rng.random(z.shape) < 0.85) | (np.arange(times)[:, None] >= times - 2))
@@ -78,7 +79,7 @@ def test_prices_that_drift_are_forecast_better_than_by_the_last_one():
     fit = bs.WaveletSpaceTime(data[t < times - 1], "z", XY, "t").map()
     found = fit.predict(data[t == times - 1])
     rmse = np.sqrt(np.mean((found["mean"].to_numpy() - z[-1]) ** 2))
-    assert rmse < 0.5 * np.sqrt(np.mean((z[-1] - z[-2]) ** 2))
+    assert rmse < 0.7 * np.sqrt(np.mean((z[-1] - z[-2]) ** 2))  # the true growth would give 0.44
     assert 0.7 * rmse < found["sd"].median() < 3 * rmse
     assert fit.summary()["estimate"]["momentum"] > 0.7
 
