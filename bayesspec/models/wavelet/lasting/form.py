@@ -32,9 +32,9 @@ from bayesspec.models.wavelet.lasting.predict import VAGUE, CellPredictor
 from bayesspec.models.wavelet.lasting.priors import (
     BEND_TERMS,
     BENDS,
-    default_persistence,
     lasting_priors,
     laws_vector,
+    share_variable,
     with_level_slopes,
 )
 from bayesspec.models.wavelet.lasting.simulate import prior_signal
@@ -86,9 +86,8 @@ class LastingForm(Form[WaveletTimeFit]):
         rows = likelihood_rows(unit, self.surveys)
         self._used, site = Surveys.of(self.surveys.row_steps[rows]), distinct_sites(unit[rows])[1]
         self._data = TreeData.of(unit[rows], self._used, columns[rows], self._levels)
-        defaults = lasting_priors(self._residuals[rows], site, self._used, self.walk)
-        self._names = list(defaults)
-        self._priors = Priors(defaults, with_level_slopes(self.overrides, self.walk))
+        self._defaults = lasting_priors(self._residuals[rows], site, self._used, self.walk)
+        self._priors = Priors(self._defaults, with_level_slopes(self.overrides, self.walk))
 
     def as_published(self) -> TimeForm:
         """The paper's dynamics, with those of the priors that it has."""
@@ -107,7 +106,7 @@ class LastingForm(Form[WaveletTimeFit]):
         )
 
     def build(self) -> None:
-        named = {name: self._variable(name) for name in self._names}
+        named = {name: self._variable(name) for name in self._defaults}
         theta = laws_vector(named, self._levels, (VAGUE * self._sd) ** 2)
         theta = pm.Deterministic("laws", theta)
         if len(self._slopes):
@@ -180,14 +179,14 @@ class LastingForm(Form[WaveletTimeFit]):
         return with_local_scale(fit, self.local_scale)
 
     def _variable(self, name: str) -> Any:
-        if name == "persistence" and name not in (self.overrides or {}):
-            return default_persistence()
+        if name in ("persistence", "momentum") and name not in (self.overrides or {}):
+            return share_variable(name, self._defaults[name])
         return self._priors.variable(name)
 
     def _dataset(self, values: dict[str, Array], slopes: Array) -> xr.Dataset:
         shape, design = slopes.shape[:-1], self.observations.design
         lead, fixed, dataset = ["chain", "draw"][: len(shape)], self._priors.fixed, xr.Dataset()
-        for name in self._names:
+        for name in self._defaults:
             own = (BEND_TERMS,) if name in BENDS else ()
             found = np.full((*shape, *own), fixed[name]) if name in fixed else values[name]
             dataset[name] = ([*lead, "curve"] if own else lead, found)

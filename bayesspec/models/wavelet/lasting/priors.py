@@ -63,18 +63,21 @@ def with_level_slopes(overrides: Any, walk: bool) -> Any:
 
 
 class _Unflagged(Interval):
-    """Log odds under another name, so that a persistence near 1 is not reported as on a bound.
+    """Log odds under another name, so that a value near 1 is not reported as on a bound.
 
-    Beside momentum, 0.998 is an ordinary value, and its interval holds.
+    A pattern that drifts has a persistence or a momentum of 0.99, and nothing is wrong with it.
     """
 
     name = "odds"
 
 
-def default_persistence() -> Any:
-    """It starts from 0.5: at zero the likelihood is stationary if no two times are a step apart."""
-    transform = _Unflagged(-1, 1)
-    return pm.Uniform("persistence", -1, 1, default_transform=transform, initval=0.5)
+def share_variable(name: str, prior: Prior) -> Any:
+    """A persistence or a momentum with its default prior.
+
+    At a persistence of zero the likelihood is stationary if no two times are a step apart.
+    """
+    family, start = getattr(pm, prior.family), 0.5 if name == "persistence" else 0.0
+    return family(name, **prior.parameters, default_transform=_Unflagged(-1, 1), initval=start)
 
 
 def laws_vector(named: dict[str, Any], levels: int, offset: float) -> Any:
