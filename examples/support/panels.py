@@ -25,8 +25,11 @@ def noise(sites, region, months, sill, decays, nuggets, rng):
     return (field + np.sqrt(nuggets[months, None]) * rng.normal(size=field.shape)).ravel()
 
 
-def network(count, weeks, rng, missing=0.0, sill=0.85):
-    """A table with 2 covariates and monthly seasons on a 300 km square, and its true parameters."""
+def network(count, weeks, rng, missing=0.0, sill=0.85, coupled=False):
+    """A table with 2 covariates and monthly seasons on a 300 km square, and its true parameters.
+
+    As in the paper, the field stops at the regions' borders, unless it is `coupled`.
+    """
     sites, regions = 300 * rng.random((count, 2)), int(np.sqrt(count))
     region = np.argsort(np.argsort(sites[:, 0])) * regions // count
     table = layout(sites, weeks, region)
@@ -37,7 +40,8 @@ def network(count, weeks, rng, missing=0.0, sill=0.85):
     mean = 0.5 * table["a"] - 0.2 * table["b"] + seasons[months] + trends[table["region"]] * elapsed
     mean += np.tile(rng.normal(5, 0.7, count), weeks)
     nuggets = 0.4 + 0.2 * np.cos(np.arange(12) * np.pi / 6)
-    table["z"] = mean + noise(sites, region, months[::count], sill, (0.01, 1.0), nuggets, rng)
+    block = np.zeros_like(region) if coupled else region
+    table["z"] = mean + noise(sites, block, months[::count], sill, (0.01, 1.0), nuggets, rng)
     truth = {"beta[a]": 0.5, "beta[b]": -0.2, "space_decay": 0.01, "time_decay": 1.0, "sill": sill}
     truth |= {f"trend[{k}]": trend for k, trend in enumerate(trends)}
     return table[rng.random(len(table)) >= missing], pd.Series(truth)

@@ -36,9 +36,9 @@ def test_the_terms_sum_to_the_potential(build):
 def test_a_panels_terms_are_dense_conditional_densities():
     data = panel(6, 20)
     mean = bs.StationPanel(
-        data, "z", XY, "t", "id", regions="zone", trends=None, intercepts="centred"
+        data, "z", XY, "t", "id", regions="zone", trends=None, intercepts="centred", coupled=False
     )._form.mean
-    theta = np.array([1, 2, 0.7, 1, 1, 1, 1, 0.2, 0.1, 0.3])
+    theta = np.array([1, 2, 0.7, 1, 1, 1, 1, 0.2, 0.1, 0, 0.3])
     time, name = data["t"].to_numpy(), data["id"].to_numpy(str)
     drift = 0.2 * np.exp(-0.1 * np.abs(time[:, None] - time)) * (name[:, None] == name)
     precision = np.linalg.inv(field_covariance(data, data) + drift + 0.3 * np.eye(len(data)))

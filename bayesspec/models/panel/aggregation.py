@@ -1,7 +1,7 @@
 """One row for each station and period, without the periods that too few readings cover."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,33 @@ _LEAST_SHARES = {"mean": 0.0, "median": 0.0, "min": 0.8, "max": 0.8, "sum": 1.0}
 _OF_TYPICAL = 0.9  # the least share, over the typical one, where most periods miss the default
 
 
+class Rules(NamedTuple):
+    by_column: Mapping[Any, str]
+    min_share: float | None
+    errors: Sequence[Any]  # the column of the value's measurement sds, if there is one
+
+
+def with_errors(
+    table: pd.DataFrame, given: pd.DataFrame, value: Any, errors: Sequence[Any]
+) -> pd.DataFrame:
+    """With the measurement sds of the `given` rows. A value that has none is missing."""
+    for name in errors:
+        table, sds = table.copy(), numbers(given[name])
+        table[value] = np.where(np.isnan(sds), np.nan, numbers(table[value]))
+        table[name] = np.where(table[value].isna(), np.nan, sds)
+    return table
+
+
 def aggregated(
     table: pd.DataFrame,
     ids: Array,
     clock: Clock,
     keys: Sequence[Any],
     columns: Sequence[Any],
-    rules: Mapping[Any, str],
-    min_share: float | None,
+    options: Rules,
 ) -> tuple[pd.DataFrame, int]:
     """The `keys` and the aggregated `columns`, the value first; and the periods left out."""
+    rules, min_share, errors = options
     _require_options(columns, rules, min_share)
     order = np.lexsort([clock.axis.values(table[clock.name]), ids.astype(str)])
     table, ids = table.iloc[order].reset_index(drop=True), ids[order]
@@ -38,6 +55,13 @@ def aggregated(
             found[name] = groups.agg(rules.get(name, "mean")).where(groups.count() > 0)
         else:
             found[name] = table[name].groupby(by).first()
+    for name in errors:  # which are taken as independent
+        rule, variances = rules.get(columns[0], "mean"), pd.Series(table[name] ** 2).groupby(by)
+        if rule not in ("mean", "sum"):
+            raise ValueError(f"error is known for a mean or a sum, but not for a {rule}.")
+        found[name] = variances.sum(min_count=1) ** 0.5 / (
+            variances.count() if rule == "mean" else 1
+        )
     periods = pd.DataFrame(found)
 
     short = np.zeros(len(periods), dtype=bool)

@@ -10,12 +10,15 @@ from numpy.polynomial.chebyshev import chebinterpolate
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
-from bayesspec.models.panel import likelihood as model
+from bayesspec.models.panel import covariance as model
+from bayesspec.models.panel.effects import Effects
+from bayesspec.models.panel.filtered import filter_block, gram_matrix, system_of
 from bayesspec.models.panel.kalman import run_smoother
+from bayesspec.models.panel.likelihood import solver_at
 from bayesspec.models.panel.mean import Block, PanelMean
 from bayesspec.models.panel.predict import Prediction, Request
 from bayesspec.results.hypothesis import HypothesisTest
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
 
 # The paper's grids. Its stations are 140.7 km apart on average.
@@ -28,7 +31,7 @@ _ROUNDS = 200
 
 class Estimate(NamedTuple):
     theta: Array
-    effects: model.Effects
+    effects: Effects
     converged: bool
 
 
@@ -49,7 +52,7 @@ def estimate(
     if exceeds is not None and 0 < exceeds.sum() < count:
         weights = loss_weights(exceeds)
     unit = np.ones(model.NUGGETS + len(panel.seasons))  # the parameters in units of the sill
-    unit[[model.SPACE_DECAY, model.TIME_DECAY, model.DRIFT_SILL]] = *decays, 0
+    unit[[model.SPACE_DECAY, model.TIME_DECAY, model.DRIFT_SILL, model.NU]] = *decays, 0, 0
     ratios = unit[model.NUGGETS :]
     if fixed:
         ratios[:] = fixed["nugget"] / fixed["sill"]
@@ -70,7 +73,7 @@ def estimate(
     # Theorem 3.1: the weights leave the limiting covariance as it is.
     values, axes = np.linalg.eigh(plain[:-1, :-1] / sill)
     root = axes / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0)))
-    return Estimate(theta, model.Effects(-contrast[:-1], root, np.nan), converged)
+    return Estimate(theta, Effects(-contrast[:-1], root, np.nan), converged)
 
 
 def choose_decays(
@@ -105,10 +108,10 @@ def score_test(null: PanelMean, theta: Array) -> HypothesisTest:
     It is the fall in the whitened sum of squares, over the null's unbiased residual variance. Each
     station has a free level: subtracting means from correlated errors would raise the size.
     """
-    lags, null = cdist(null.panel.points, null.panel.points), replace(null, centred=False)
+    null = replace(null, centred=False)
     left, ranks = [], []
     for mean in (null, replace(null, trends="regional")):
-        gram = whitened_gram(mean, theta, lags)
+        gram = solver_at(mean, theta).gram
         effects, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-11)
         left.append(gram[-1, -1] - gram[-1, :-1] @ effects)
         ranks.append(rank)
@@ -143,7 +146,7 @@ def inverse_root(theta: Array, lags: Array, block: Block) -> Array:
 
     def times_covariance(z: Array) -> Array:
         grid[when, block.station] = z
-        field = spatial @ _exponential_smooth(grid.reshape(len(times), -1), keep).reshape(
+        field = spatial @ model.exponential_smooth(grid.reshape(len(times), -1), keep).reshape(
             grid.shape
         )
         return (field[when, block.station] + (noise - middle)[:, None] * z) / half
@@ -154,20 +157,6 @@ def inverse_root(theta: Array, lags: Array, block: Block) -> Array:
         previous, current = current, 2 * times_covariance(current) - previous
         total += coefficient * current
     return total
-
-
-@kernel
-def _exponential_smooth(values: Array, keep: Array) -> Array:
-    """The exponential correlation matrix in time, times `values`, by a pass in each direction."""
-    out, later = values.copy(), np.zeros(values.shape[1])
-    for t in range(len(keep)):
-        for j in range(len(later)):
-            out[t + 1, j] += keep[t] * out[t, j]
-    for t in range(len(keep) - 1, -1, -1):
-        for j in range(len(later)):
-            later[j] = keep[t] * (later[j] + values[t + 1, j])
-            out[t, j] += later[j]
-    return out
 
 
 def loss_weights(exceeds: Array) -> Array:
@@ -181,12 +170,12 @@ def weighted_gram(mean: PanelMean, theta: Array, lags: Array, weights: Array) ->
         np.sqrt(weights[rows])[:, None] * inverse_root(theta, lags, block)
         for block, (_, rows) in zip(mean.blocks, mean.members(), strict=True)
     ]
-    return model.gram_matrix(mean.blocks, [r.T @ r for r in rooted], mean.size)
+    return gram_matrix(mean.blocks, [r.T @ r for r in rooted], mean.size)
 
 
 def whitened_gram(mean: PanelMean, theta: Array, lags: Array) -> Array:
-    grams = [model.filter_block(theta, lags, block).gram for block in mean.blocks]
-    return model.gram_matrix(mean.blocks, grams, mean.size)
+    grams = [filter_block(theta, lags, block).gram for block in mean.blocks]
+    return gram_matrix(mean.blocks, grams, mean.size)
 
 
 def seasons_apart(blocks: Sequence[Block], unit: Array, contrast: Array) -> list[Block]:
@@ -203,6 +192,8 @@ def seasons_apart(blocks: Sequence[Block], unit: Array, contrast: Array) -> list
                 time,
                 block.station[order],
                 block.season[order],
+                block.known[order],
+                block.rows[order],
                 block.effects[:0],
                 residuals,
             )
@@ -217,7 +208,7 @@ def _season_ratios(blocks: Sequence[Block], unit: Array, lags: Array, contrast: 
     for _ in range(2):
         squares, precisions = np.full((2, len(ratios)), 1e-300)
         for block in apart:
-            for found in run_smoother(model.system_of(unit, lags, block), block.columns):
+            for found in run_smoother(system_of(unit, lags, block), block.columns):
                 season = block.season[found.filtered.rows]
                 squares += np.bincount(season, found.squares, len(ratios))
                 precisions += np.bincount(season, found.precision, len(ratios))

@@ -17,7 +17,8 @@ from scipy.spatial.distance import cdist
 from bayesspec.inference.mode import matrix_power
 from bayesspec.inference.op import log_likelihood
 from bayesspec.models.panel import classical
-from bayesspec.models.panel import likelihood as model
+from bayesspec.models.panel import covariance as model
+from bayesspec.models.panel.filtered import system_of
 from bayesspec.models.panel.kalman import run_smoother
 from bayesspec.models.panel.mean import Block, PanelMean, pack, unpack
 from bayesspec.models.panel.steps import Limit
@@ -120,7 +121,7 @@ def _season_terms(unit: Array, lags: Array, blocks: Sequence[Block]) -> SeasonTe
     count = len(unit) - model.NUGGETS
     value, squares, precision = 0.0, np.zeros(count), np.zeros(count)
     for block in blocks:
-        for found in run_smoother(model.system_of(unit, lags, block), block.columns):
+        for found in run_smoother(system_of(unit, lags, block), block.columns):
             season = block.season[found.filtered.rows]
             value -= ((found.filtered.whitened**2).sum() + found.filtered.log_determinant) / 2
             squares += np.bincount(season, found.squares, count)

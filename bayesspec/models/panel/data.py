@@ -1,6 +1,6 @@
 """A long table of stations and times as arrays, sorted by time and then by station."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,13 @@ from bayesspec.data.calendar import Calendar, step_words
 from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, labels, levels_of
 from bayesspec.data.geometry import Frame, diameter, position_keys
-from bayesspec.data.missing import screen
-from bayesspec.data.observations import left_out, require_variation, screen_coordinates
+from bayesspec.data.missing import screen, screen_codes
+from bayesspec.data.observations import (
+    left_out,
+    measurement_sds,
+    require_variation,
+    screen_coordinates,
+)
 from bayesspec.data.tables import (
     as_names,
     as_table,
@@ -25,7 +30,7 @@ from bayesspec.data.tables import (
     storable_labels,
 )
 from bayesspec.data.times import screen_times
-from bayesspec.models.panel.aggregation import aggregated
+from bayesspec.models.panel.aggregation import Rules, aggregated, with_errors
 from bayesspec.models.panel.clock import MONTHS, Clock, find_step
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, require_count, warn
@@ -62,6 +67,11 @@ class Panel:
     rows: Array | None = None  # positions in the user's table, unless it was aggregated
     labels: Array | None = None  # of all that table's rows, unless they count from 0
     copies: int = 0
+    error: Any = None  # the name of a column of measurement sds
+    known: Array | None = None  # their variances, on the model's scale
+
+    def known_variances(self) -> Array:
+        return np.zeros(len(self.y)) if self.known is None else self.known
 
     def describe(self) -> str:
         value = f"{self.transform}({self.value})" if self.transform else self.value
@@ -123,6 +133,7 @@ def read_panel(
     min_share: float | None,
     seasons: Any,
     regions: Any,
+    error: Any,
 ) -> tuple[Panel, pd.DataFrame]:
     """Also its rows as a table, complete and aggregated, in the panel's order."""
     covariates, data = as_names(covariates), as_table(data)
@@ -137,11 +148,13 @@ def read_panel(
     region_column = [regions] if isinstance(regions, str) else []
     season_column = [] if seasons in ("auto", None) else [seasons]
     keys, columns = [*names, time, station, *season_column, *region_column], [value, *covariates]
+    errors = _error_column(data, error, [*keys, *columns])
     # Where rows are aggregated, each column uses whatever values it has in the period.
     if period is None:
-        table, rows = drop_missing(data, [value, *keys, *covariates])
+        table, rows = drop_missing(data, [value, *keys, *covariates, *errors])
     else:
         table, rows = drop_missing(data, keys, any_of=columns)
+        table = with_errors(table, data.iloc[rows], value, errors)
     dropped, copies = len(data) - len(rows), table.duplicated().to_numpy()
     announce_copies(copies, table.index)
     table, rows = table[~copies], rows[~copies]
@@ -151,8 +164,11 @@ def read_panel(
     places = _one_each(ids, table[list(names)].apply(numbers), "positions")
     given = _one_each(ids, table[region_column], "regions").iloc[:, 0] if region_column else regions
     _screen(table, time, columns, transform)
+    for name in errors:
+        screen_codes(measurement_sds(table, name), name, table.index)
     if period is not None:
-        periods, short = aggregated(table, ids, clock, keys, columns, aggregate or {}, min_share)
+        rules = Rules(aggregate or {}, min_share, errors)
+        periods, short = aggregated(table, ids, clock, keys, columns, rules)
         table = drop_missing(periods, list(periods))[0]
         ids, dropped = labels(table[station]), dropped + short + len(periods) - len(table)
     times = clock.times(table)
@@ -185,7 +201,10 @@ def read_panel(
     steps = (times - distinct[0]) / step
     if calendar is not None:
         steps = _kept_apart(calendar, times, number) / (step / calendar.length)
-    order = np.lexsort([number, steps])
+    order, known = np.lexsort([number, steps]), None
+    for name in errors:
+        sds = measurement_sds(table, name)
+        known = scales.forward_variance(numbers(table[value]), sds, transform)[order]
     panel = Panel(
         value=value,
         station_column=station,
@@ -211,11 +230,25 @@ def read_panel(
         rows=rows[order] if period is None else None,
         labels=storable_labels(data.index) if period is None else None,
         copies=int(copies.sum()),
+        error=errors[0] if errors else None,
+        known=known,
     )
     if period is not None:
         table = table.copy()
         table[time] = clock.axis.labels(times)
     return panel, table.iloc[order]
+
+
+def _error_column(data: pd.DataFrame, error: Any, others: Sequence[Any]) -> tuple[Any, ...]:
+    """Its name, or nothing."""
+    if error is None:
+        return ()
+    if not isinstance(error, Hashable) or isinstance(error, float):
+        raise TypeError("error must be the name of a column of standard deviations.")
+    require_columns(data, [error])
+    if error in others:
+        raise ValueError("error needs a column of its own.")
+    return as_names([error])
 
 
 def _screen(table: pd.DataFrame, time: Any, columns: Sequence[Any], transform: str | None) -> None:

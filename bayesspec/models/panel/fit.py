@@ -6,19 +6,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import stats
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from bayesspec.data import scales
 from bayesspec.data.design import labels
-from bayesspec.data.geometry import diameter
-from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
-from bayesspec.data.targets import Targets, locate, read_targets
-from bayesspec.models.panel import likelihood as model
+from bayesspec.data.tables import as_table
+from bayesspec.models.panel.complete import complete_errors, suits_grid
+from bayesspec.models.panel.covariance import NU, NUGGETS
+from bayesspec.models.panel.effects import Effects
+from bayesspec.models.panel.filtered import filtered_errors
 from bayesspec.models.panel.mean import PanelMean
-from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction, Request
+from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction
+from bayesspec.models.panel.targets import at_time, names_in, one_time, read_request
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
+from bayesspec.results.estimates import Estimates
 from bayesspec.results.fit import Fit
 from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import summarise
@@ -40,10 +41,11 @@ class PanelFit(Fit):
 
     _mean: PanelMean
     # A row for each parameter set that predictions average over.
-    _parameters: Array
+    _parameters: Array  # without nu
     _effects: Array
     _roots: Array
     _differ: float | None
+    _nus: Array | None = None
 
     @property
     def regions(self) -> pd.Series:
@@ -79,7 +81,8 @@ class PanelFit(Fit):
             A data frame or an xarray object with the time, the covariates, and the station or the
             coordinates. A station that the fit never saw needs coordinates.
         noise
-            True predicts a new observation. False leaves out the nugget.
+            True predicts a new observation, with its known error if `new` has the model's `error`
+            column. False leaves out both that and the nugget.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
@@ -90,7 +93,7 @@ class PanelFit(Fit):
         require_count("draws", draws, 0)
         if limit is not None and not (is_number(limit) and np.isfinite(limit)):
             raise ValueError(f"limit must be a finite number, not {limit!r}.")
-        (targets, request), p = self._request(new), self._mean.panel
+        (targets, request), p = read_request(self._mean.panel, new, noise), self._mean.panel
         if draws and len(request.points) > len(p.stations) + MOST_NEW_SITES:
             raise ValueError(f"Joint draws take at most {MOST_NEW_SITES:,} new stations at a time.")
         rng, sets = np.random.default_rng(seed), len(self._parameters)
@@ -98,10 +101,13 @@ class PanelFit(Fit):
         paths = np.empty((draws, len(request.site)))
 
         def one(k: int) -> tuple[Array, Array]:
-            theta, own = self._parameters[k], lane_of == k
-            effects = model.Effects(self._effects[k], self._roots[k], np.nan)
+            theta, own = self._thetas[k], lane_of == k
+            effects = Effects(self._effects[k], self._roots[k], np.nan)
             latent = Prediction(self._mean, request, theta, effects, int(own.sum()), streams[k])
-            nugget, errors = bool(noise) * theta[model.NUGGETS :][request.season], latent.errors.T
+            nugget, errors = bool(noise) * theta[NUGGETS:][request.season], latent.errors.T
+            if request.sds is not None:
+                typical = scales.backward(latent.means, p.transform)
+                nugget = nugget + scales.forward_variance(typical, request.sds, p.transform)
             errors += np.sqrt(nugget) * streams[k].standard_normal(errors.shape)
             paths[own] = latent.means + errors
             return latent.means, latent.variances + nugget
@@ -152,6 +158,30 @@ class PanelFit(Fit):
                 findings.append(Finding("between regions", size, p_value, size > 0.1, words))
         return Check(tuple(findings), self._worst())
 
+    def plot_map(
+        self, new: Any, variable: str = "mean", *, time: Any = None, ax: Any = None
+    ) -> Any:
+        """Map the predictive "mean", "sd", "lower" or "upper" at one time.
+
+        Parameters
+        ----------
+        new
+            A result of `predict`, which may also have "exceedance", or anything that `predict`
+            takes. It needs the coordinates.
+        time
+            The time to predict at, where `new` has none.
+        """
+        p = self._mean.panel
+        predicted = isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)
+        if time is not None:
+            if predicted or p.clock.name in names_in(new):
+                raise ValueError(
+                    f"new has its own {p.clock.name!r}. Select one, and leave out time."
+                )
+            new = at_time(new, p.clock.name, time)
+        found = new if predicted else self.predict(new)
+        return plots.surface(one_time(found, p), variable, p.frame.names, p.frame.lonlat, ax)
+
     def plot_trends(self, *, ax: Any = None) -> Any:
         """Each station at its position, coloured by its region's trend."""
         p, estimates = self._mean.panel, self.summary()["estimate"]
@@ -187,9 +217,7 @@ class PanelFit(Fit):
             groups = [self._errors[p.season == j] for j in range(len(p.seasons))]
             ax.boxplot(groups, tick_labels=p.seasons, flierprops={"markersize": 2})
         else:
-            fitted = p.y.copy()
-            for block, (_, rows) in zip(self._mean.blocks, self._mean.members(), strict=True):
-                fitted[rows] -= block.columns @ np.append(-self._effects[0, block.effects], 1)
+            fitted = p.y - self._mean.residuals(self._effects[0])
             ax.plot(fitted, self._errors, ".", markersize=2, alpha=0.4, rasterized=True)
         ax.set(xlabel=by, ylabel="standardised error")
         return ax
@@ -218,12 +246,13 @@ class PanelFit(Fit):
         return ax
 
     @cached_property
+    def _thetas(self) -> Array:
+        return np.insert(self._parameters, NU, 0 if self._nus is None else self._nus, axis=1)
+
+    @cached_property
     def _errors(self) -> Array:
-        p = self._mean.panel
-        lags, errors = cdist(p.points, p.points), np.empty(len(p.y))
-        for block, (_, rows) in zip(self._mean.blocks, self._mean.members(), strict=True):
-            errors[rows] = model.one_step_errors(self._parameters[0], lags, block, self._effects[0])
-        return errors
+        whiten = complete_errors if suits_grid(self._mean) else filtered_errors
+        return whiten(self._mean, self._thetas[0], self._mean.residuals(self._effects[0]))
 
     def _worst(self) -> pd.DataFrame:
         p, rows = self._mean.panel, worst_of(self._errors)
@@ -238,44 +267,6 @@ class PanelFit(Fit):
     def _error_table(self) -> pd.DataFrame:
         p = self._mean.panel
         return pd.Series(self._errors, pd.MultiIndex.from_arrays([p.time, p.station])).unstack()
-
-    def _request(self, new: Any) -> tuple[Targets, Request]:
-        p = self._mean.panel
-        if not isinstance(new, xr.Dataset | xr.DataArray):
-            new = as_table(new, "new")
-        present = (
-            set(new.coords)
-            if isinstance(new, xr.DataArray)
-            else set(getattr(new, "variables", new))
-        )
-        where = [p.station_column] if p.station_column in present else []
-        if not where or present >= set(p.frame.names):
-            where += p.frame.names
-        others = [*p.design.covariates, *as_names(p.clock.season_column)]
-        targets = read_targets(new, [*where, p.clock.name], others, required=others)
-        table = targets.table
-
-        site = np.full(len(table), -1)
-        if p.station_column in where:
-            site = pd.Index(p.stations).get_indexer(labels(table[p.station_column]))
-        points, region, unknown = p.points, p.region, np.flatnonzero(site < 0)
-        if len(unknown):
-            require_columns(table, p.frame.names, "new, for its new stations")
-            at = locate(p.frame, p.points, number_matrix(table.iloc[unknown], p.frame.names))
-            at, place = np.unique(at, axis=0, return_inverse=True)
-            distance, nearest = cKDTree(p.points).query(at)
-            # Without names, a target at a station's position is that station.
-            same = (distance < 1e-9 * diameter(p.points)) & (p.station_column not in where)
-            site[unknown] = np.where(same, nearest, len(points) + np.cumsum(~same) - 1)[place]
-            points, region = (
-                np.vstack([points, at[~same]]),
-                np.append(region, region[nearest[~same]]),
-            )
-        times = p.clock.times(table)
-        season = p.season_numbers(p.clock.seasons(table, times))
-        return targets, Request(
-            points, region, site, p.positions(times), season, p.design.at_targets(table)
-        )
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         p, table = self._mean.panel, as_table(test, "test")
@@ -301,6 +292,19 @@ class PanelFit(Fit):
 
     def _describe(self) -> str:
         return f"StationPanel of {self._mean.panel.describe()}"
+
+
+def panel_fit(
+    estimates: Estimates,
+    mean: PanelMean,
+    thetas: Array,
+    effects: Array,
+    roots: Array,
+    differ: float | None,
+) -> PanelFit:
+    """A saved fit keeps nu apart from the other parameters, and only for a Matérn."""
+    nus = thetas[:, NU].copy() if thetas[:, NU].any() else None
+    return PanelFit(estimates, mean, np.delete(thetas, NU, axis=1), effects, roots, differ, nus)
 
 
 def _autocorrelations(table: Array) -> tuple[Array, Array]:

@@ -18,7 +18,8 @@ from bayesspec.inference.rows import rows_of
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.panel import likelihood as model
-from bayesspec.models.panel.fit import PanelFit
+from bayesspec.models.panel.effects import Effects
+from bayesspec.models.panel.fit import PanelFit, panel_fit
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import NAMES, panel_dataset, trends_differ
 from bayesspec.models.panel.simulate import panel_values
@@ -35,18 +36,30 @@ class PanelForm(Form[PanelFit]):
     mean: PanelMean
     defaults: dict[str, Prior]  # of the parameters in use
     priors: Priors
+    nu: float = 0.0  # unless it has a prior. Zero stands for the exponential.
 
     def vector(self, parameters: Mapping[str, Any]) -> Any:
-        values = {name: as_data(name != "drift_sill") for name in NAMES} | dict(parameters)
+        unused = dict.fromkeys(NAMES, 1.0) | {"drift_sill": 0.0, "nu": self.nu}
+        values = {name: as_data(value) for name, value in unused.items()} | dict(parameters)
         scalars = pt.stack([pt.cast(values[name], "float64") for name in NAMES])
         return pt.concatenate(
             [scalars, parameters["nugget"] * np.ones(len(self.mean.panel.seasons))]
         )
 
-    def build(self) -> None:
+    def theta(self) -> Any:
+        """Add the priors and their vector to the model in context."""
         theta = self.vector({name: self.priors.variable(name) for name in self.defaults})
-        theta = pm.Deterministic("theta", theta)
-        pm.Potential("likelihood", model.panel_potential(self.mean, theta))
+        return pm.Deterministic("theta", theta)
+
+    def potential(self, theta: Any) -> Any:
+        return model.panel_potential(self.mean, theta)
+
+    def build(self) -> None:
+        pm.Potential("likelihood", self.potential(self.theta()))
+
+    def effects(self, solution: Solution, thetas: Array) -> list[Effects]:
+        """At each of `thetas`, the first of which is the mode."""
+        return list(parallel_map(partial(model.effects_at, self.mean), list(thetas), "Effects"))
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         rows = [f"nugget[{season}]" for season in self.mean.panel.seasons]
@@ -70,7 +83,7 @@ class PanelForm(Form[PanelFit]):
         varied = replace(solution, method="sample") if len(solution.peak.mode.point) else solution
         chosen, nearest = varied.representatives(ENSEMBLE)
         thetas = np.vstack([mode, chosen["theta"]])
-        found = list(parallel_map(partial(model.effects_at, mean), list(thetas), "Effects"))
+        found = self.effects(solution, thetas)
         means, roots = np.array([e.mean for e in found]), np.array([e.root for e in found])
         draws = coefficient_draws(means[1:], roots[1:], nearest, rng)
         used = tuple(self.defaults)
@@ -85,14 +98,14 @@ class PanelForm(Form[PanelFit]):
             differ = trends_differ(mean, mode, found[0], prior_mean)
         kept = slice(1, None) if solution.method == "sample" else slice(1)
         estimates = estimates_of(solution, posterior, at_mode)
-        return PanelFit(estimates, mean, thetas[kept], means[kept], roots[kept], differ)
+        return panel_fit(estimates, mean, thetas[kept], means[kept], roots[kept], differ)
 
 
 def simulate_panel(mean: PanelMean, theta: Array, rng: np.random.Generator) -> Draw:
     """The effects with flat priors are at their least-squares values."""
     p = mean.panel
-    found, trends = panel_values(mean, theta, rng)
-    columns = mean.raw_columns() - mean.centres[p.station]
+    found, trends = (draws[:, 0] for draws in panel_values(mean, theta, rng))
+    columns = mean.columns()
     effects = np.zeros(mean.size)
     first, random = mean.station_count, mean.regional_count * (not mean.centred)
     effects[first + random :] = np.linalg.lstsq(columns[:, random:-1], columns[:, -1])[0]

@@ -50,11 +50,16 @@ class Smoothed(NamedTuple):
     """With K the observations' covariance and z the columns."""
 
     filtered: Filtered
-    squares: Array  # the rows' sums of squares of K^-1 z
+    solved: Array  # K^-1 z
     precision: Array  # the diagonal of K^-1
     # (times, size, size + columns): N, then r. With the prediction (a, P), the smoothed state has
     # mean a + P r and covariance P - P N P.
     adjoints: Array
+
+    @property
+    def squares(self) -> Array:
+        """Each row's sum of squares of K^-1 z."""
+        return np.einsum("ij,ij->i", self.solved, self.solved)
 
 
 def run_filter(system: System, columns: Array) -> Iterator[Filtered]:
@@ -151,7 +156,7 @@ def _forward(
                 for m in range(k + 1):
                     matrix[k, m] += rows[k, np.uint64(offset + station[at + m])]
         inverse = work[: seen * seen].reshape(seen, seen)
-        total += _invert_factor(matrix, inverse)
+        total += invert_factor(matrix, inverse)
         found = scaled[at : at + seen]
         np.dot(inverse, rows[:seen], found)
         for k in range(seen):
@@ -181,7 +186,7 @@ def _fill_scale(transition: Array, t: int, before: int, scale: Array) -> bool:
 
 
 @kernel
-def _invert_factor(matrix: Array, inverse: Array) -> float:
+def invert_factor(matrix: Array, inverse: Array) -> float:
     """Fill `inverse` with that of the Cholesky factor, and return the log determinant."""
     size, total = len(inverse), 0.0
     for k in range(size):
@@ -208,7 +213,7 @@ def _backward(
 ) -> tuple[Array, Array, Array]:
     """Moves the adjoint `state` to the start of the segment. Work arrays have a row a station."""
     (size, width), count = state.shape, inverses.shape[1]
-    squares, precision = np.zeros(len(station)), np.empty(len(station))
+    weighted, precision = np.empty((len(station), width - size)), np.empty(len(station))
     adjoints, scale = np.empty((len(transition), state.size)), np.empty((size, width))
     solved, moved = np.empty((count, width)), np.empty((count, width))
     gain, left = np.empty((count, size)), np.empty((count, size))
@@ -228,13 +233,12 @@ def _backward(
                     left[i, j] = moved[i, j]
             np.dot(left, gain.T, inner)
         for k in range(at, stop):
-            s, total = station[k], 0.0
+            s = station[k]
             precision[k] = inner[s, s] + own[s, s]
             for c in range(width - size):
                 column = np.uint64(size + c)
                 moved[s, column] += solved[s, column]
-                total += moved[s, column] ** 2
-            squares[k] = total
+                weighted[k, c] = -moved[s, column]
             for offset in range(0, size, count):  # N changes by the symmetric part of this
                 for j in range(count):
                     moved[s, np.uint64(offset + j)] *= 2.0
@@ -249,4 +253,4 @@ def _backward(
         for j in range(len(flat)):
             adjoints[t, j] = flat[j]
             flat[j] *= scales[j]
-    return squares, precision, adjoints.reshape(len(transition), size, width)
+    return weighted, precision, adjoints.reshape(len(transition), size, width)

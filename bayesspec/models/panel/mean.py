@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bayesspec.models.panel.data import Panel
 from bayesspec.runtime.arrays import Array
@@ -16,6 +17,8 @@ class Block(NamedTuple):
     time: Array  # and the rest, an entry for each observation, in order of time
     station: Array  # within the block
     season: Array
+    known: Array  # variance
+    rows: Array  # in the panel
     effects: Array  # the number of each column but the last
     columns: Array  # of the design, then the response
 
@@ -77,6 +80,19 @@ class PanelMean:
         p = self.panel
         return np.column_stack([self.design(p.region[p.station], p.time, p.season, p.x), p.y])
 
+    def columns(self) -> Array:
+        """The design after the stations' levels, and then the response, less their `centres`."""
+        return self.raw_columns() - self.centres[self.panel.station]
+
+    def residuals(self, effects: Array) -> Array:
+        found = self.columns() @ np.append(-effects[self.station_count :], 1)
+        return found if self.centred else found - effects[self.panel.station]
+
+    @cached_property
+    def lags(self) -> Array:
+        """The distances between the stations."""
+        return cdist(self.panel.points, self.panel.points)
+
     @cached_property
     def centres(self) -> Array:
         """What each station's columns have subtracted: their means if centred, else only y's."""
@@ -91,7 +107,7 @@ class PanelMean:
     @cached_property
     def blocks(self) -> list[Block]:
         p, blocks = self.panel, []
-        columns = self.raw_columns() - self.centres[p.station]
+        columns, known = self.columns(), p.known_variances()
         for stations, rows in self.members():
             local = np.searchsorted(stations, p.station[rows])
             used = np.flatnonzero(columns[rows, :-1].any(axis=0))
@@ -103,7 +119,8 @@ class PanelMean:
                 np.append(own, self.station_count + used),
                 np.ascontiguousarray(values),
             )
-            blocks.append(Block(stations, p.time[rows], local, p.season[rows], effects, values))
+            observations = p.time[rows], local, p.season[rows], known[rows], rows
+            blocks.append(Block(stations, *observations, effects, values))
         return blocks
 
     def members(self) -> Iterator[tuple[Array, Array]]:

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from bayesspec.data.design import require_full_rank
-from bayesspec.inference.posterior import theta_at_mode
+from bayesspec.gp.covariance.spec import MAX_NU, Matern
 from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model, announce
 from bayesspec.models.defaults import Default, DefaultChoice
 from bayesspec.models.panel import classical as published
 from bayesspec.models.panel import likelihood as model
+from bayesspec.models.panel.anchored import WhittleForm
+from bayesspec.models.panel.choices import can_couple, choose_likelihood, require_filterable
+from bayesspec.models.panel.complete import suits_grid
 from bayesspec.models.panel.data import read_panel
-from bayesspec.models.panel.fit import PanelFit
+from bayesspec.models.panel.fit import PanelFit, panel_fit
 from bayesspec.models.panel.form import PanelForm
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import DRIFT, NAMES, default_priors, panel_dataset
@@ -28,7 +31,6 @@ from bayesspec.runtime.messages import require_choice, require_positive
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
-_MOST_STATES = 150_000_000  # times by stations squared, summed over the blocks
 _SPATIAL = DefaultChoice("spatial")
 
 
@@ -41,8 +43,10 @@ class StationPanel(Model[PanelFit]):
         A long data frame, with a row for each station and time. It may have holes.
     value, coords, time, station
         Column names. Times are dates or numbers.
-    covariates, transform, lonlat, priors
+    covariates, transform, lonlat, priors, error
         As for `MaternField`.
+    covariance
+        `Matern()` makes the field a Matérn in space. By default it is exponential.
     period
         Aggregate to "D", "W", "M" or another pandas period, or to a length of numeric time.
     aggregate
@@ -61,11 +65,12 @@ class StationPanel(Model[PanelFit]):
         "spatial" gives the stations' levels a spatial prior. "centred" is the published model,
         which subtracts each station's mean and gives the trends no prior.
     coupled
-        Whether the field is correlated across regions too.
+        Whether the field is correlated across regions too. By default it is, where affordable.
     drift
         Whether each station also wanders slowly by itself. By default it does, unless the
         intercepts are "centred".
     likelihood
+        "auto" is "whittle" for a long panel with a regular step, and otherwise "exact".
         "published" is a criterion whose maximum is `classical()`. Its intercepts are centred, and
         it has no drift and no coupling.
     threshold
@@ -86,6 +91,8 @@ class StationPanel(Model[PanelFit]):
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
+        covariance: Matern | None = None,
+        error: Any = None,
         period: str | float | None = None,
         aggregate: Mapping[Any, str] | None = None,
         min_share: float | None = None,
@@ -93,45 +100,57 @@ class StationPanel(Model[PanelFit]):
         regions: Any = None,
         trends: str | None = "regional",
         intercepts: str = _SPATIAL,
-        coupled: bool = False,
+        coupled: bool | None = None,
         drift: bool | None = None,
-        likelihood: str = "exact",
+        likelihood: str = "auto",
         threshold: float | None = PM25_LIMIT,
     ) -> None:
         require_choice("trends", trends, ("regional", "common", None))
         require_choice("intercepts", intercepts, ("spatial", "centred"))
         require_choice("drift", drift, (True, False, None))
-        require_choice("likelihood", likelihood, ("exact", "published"))
+        require_choice("likelihood", likelihood, ("auto", "whittle", "exact", "published"))
+        require_choice("coupled", coupled, (True, False, None))
+        _require_matern(covariance)
         if likelihood == "published":
             spatial = intercepts == "spatial" and not isinstance(intercepts, Default)
             refuse({'intercepts="spatial"': spatial, "coupled=True": coupled, "drift=True": drift})
+            refuse({"covariance=": covariance is not None, "error=": error is not None})
             intercepts = "centred"
         elif not isinstance(threshold, Default):
             raise ValueError(
-                'The exact likelihood has no weights. Pass likelihood="published" too, or give '
+                'This likelihood has no weights. Pass likelihood="published" too, or give '
                 "threshold to classical()."
             )
         reading = snapshot(value=value, coords=coords, time=time, station=station)
         reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
+        reading["error"] = error
         panel, table = read_panel(data, **reading, min_share=min_share)
         reading["min_share"] = None if period is None else 0  # studies refit the whole periods
         self._arguments = reading | snapshot(data=table, trends=trends, intercepts=intercepts)
         self._arguments |= snapshot(coupled=coupled, drift=drift, priors=priors)
-        self._arguments |= snapshot(likelihood=likelihood, threshold=threshold)
+        self._arguments |= snapshot(
+            covariance=covariance, likelihood=likelihood, threshold=threshold
+        )
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))
-        if len(np.unique(panel.time)) * (np.bincount(mean.block_of) ** 2).sum() > _MOST_STATES:
-            raise ValueError(
-                f"Times by the squared stations of each block may sum to at most {_MOST_STATES:,}. "
-                "Use more regions, coupled=False, or a longer period."
-            )
-        defaults = default_priors(mean, not mean.centred if drift is None else drift)
-        chosen = Priors(defaults, priors)
+        likelihood = choose_likelihood(panel, likelihood)
+        if coupled is None:
+            mean = replace(mean, coupled=can_couple(mean, likelihood))
+        if not suits_grid(mean):
+            require_filterable(mean)
+        free_nu = covariance is not None and covariance.nu is None
+        defaults = default_priors(mean, not mean.centred if drift is None else drift, free_nu)
+        all_known = bool(panel.known_variances().all())
+        chosen = Priors(defaults, priors, may_be_zero=["nugget"] if all_known else [])
+        if chosen.fixed.get("nu", 0) > MAX_NU:
+            raise ValueError(f"nu must be at most {MAX_NU:g}, not {chosen.fixed['nu']:g}.")
         if likelihood == "published":
             self._form = PublishedForm(mean, defaults, chosen, threshold)
             self._form.require_usable(priors or {})
         else:
-            self._form = PanelForm(mean, defaults, chosen)
+            form = WhittleForm if likelihood == "whittle" else PanelForm
+            nu = 0.0 if covariance is None or covariance.nu is None else covariance.nu
+            self._form = form(mean, defaults, chosen, nu)
         _require_identified(mean)
 
     def __repr__(self) -> str:
@@ -160,7 +179,7 @@ class StationPanel(Model[PanelFit]):
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
         """
-        form, mean = self._form, replace(self._form.mean, centred=True)
+        form, mean = self._form, replace(self._as_published("classical()"), centred=True)
         _require_identified(mean)
         if isinstance(form, PublishedForm) and isinstance(threshold, Default):
             threshold = form.threshold
@@ -173,7 +192,7 @@ class StationPanel(Model[PanelFit]):
         sds = panel_dataset(mean, (), theta, errors).drop_vars("nugget")
         estimates = classical_estimates(point, sds if len(sds) else None, problems=problems)
         return announce(
-            PanelFit(estimates, mean, theta[None], effects.mean[None], effects.root[None], None)
+            panel_fit(estimates, mean, theta[None], effects.mean[None], effects.root[None], None)
         )
 
     def interaction_test(
@@ -194,12 +213,18 @@ class StationPanel(Model[PanelFit]):
         require_choice("null", null, ("zero", "equal"))
         if null == "equal" and len(self._form.mean.panel.regions) < 2:
             raise ValueError("One region has one trend. Give regions=2 or more.")
-        restricted = replace(self._form.mean, trends=None if null == "zero" else "common")
+        form, trends = self._form, None if null == "zero" else "common"
         with one_blas_thread():
             if decays is None:
-                still = {k: v for k, v in self._form.defaults.items() if k not in DRIFT}
-                graph = PanelForm(restricted, still, self._form.priors).pymc
-                return published.score_test(restricted, theta_at_mode(graph))
+                restricted = replace(form.mean, trends=trends)
+                still = {k: v for k, v in form.defaults.items() if k not in DRIFT}
+                if isinstance(form, PublishedForm):
+                    form = PanelForm(form.mean, form.defaults, form.priors)
+                peak = replace(form, mean=restricted, defaults=still).peak(False, False)
+                return published.score_test(
+                    restricted, peak.density.values(peak.mode.point)["theta"]
+                )
+            restricted = replace(self._as_published("decays="), trends=trends)
             if np.shape(decays) != (2,):
                 raise ValueError(f"decays must be a (space, time) pair, not {decays!r}.")
             for decay in decays:
@@ -211,8 +236,10 @@ class StationPanel(Model[PanelFit]):
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Give every parameter that has a prior. `nugget` is a scalar, or has an entry a season.
-        Leave out both `drift_sill` and `drift_decay` for no drift. The likelihood is exact, so
-        `calibrate` changes nothing.
+        Leave out both `drift_sill` and `drift_decay` for no drift.
+
+        The Whittle likelihood serves where those are the free variables of `pymc`. Otherwise the
+        likelihood is exact, and `calibrate` changes nothing.
 
         The published criterion takes the free variables of `pymc` instead, and is calibrated.
         """
@@ -221,16 +248,39 @@ class StationPanel(Model[PanelFit]):
         names = self._form.defaults.keys()
         if set(parameters) not in (set(names), names - set(DRIFT)):
             raise TypeError(f"loglik takes {', '.join(names)}.")
+        if (
+            isinstance(self._form, WhittleForm)
+            and set(parameters) == names
+            and not self._form.priors.fixed
+        ):
+            nuggets = parameters["nugget"] * np.ones(len(self._form.mean.panel.seasons))
+            return super().loglik(calibrate=calibrate, **parameters | {"nugget": nuggets})
         return model.panel_potential(self._form.mean, self._form.vector(parameters))
+
+    def _as_published(self, what: str) -> PanelMean:
+        """For the paper's steps, whose regions are independent unless coupling was asked for."""
+        for name in ("covariance", "error"):
+            if self._arguments[name] is not None:
+                raise ValueError(f"{what} follows the paper, which has no {name}=. Leave one out.")
+        mean = replace(self._form.mean, coupled=bool(self._arguments["coupled"]))
+        require_filterable(mean)
+        return mean
 
     def _source(self) -> TableSource:
         return TableSource.of(type(self), self._arguments, self._form.mean.panel, None)
 
 
+def _require_matern(covariance: Any) -> None:
+    if covariance is not None and (not isinstance(covariance, Matern) or covariance.anisotropic):
+        raise ValueError(
+            f"A panel's covariance is one isotropic Matern(), or None, not {covariance!r}."
+        )
+
+
 def _require_identified(mean: PanelMean) -> None:
     """Of the effects that have flat priors."""
     first = 0 if mean.centred else mean.regional_count
-    columns = (mean.raw_columns() - mean.centres[mean.panel.station])[:, first:-1]
+    columns = mean.columns()[:, first:-1]
     names = mean.names[first:]
     if empty := [name for name, c in zip(names, columns.T, strict=True) if np.abs(c).max() < 1e-9]:
         raise ValueError(

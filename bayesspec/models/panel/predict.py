@@ -1,6 +1,5 @@
 """Gaps, forecasts and new stations: the best linear unbiased predictor of Deb (2018, eq. 3.8)."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,15 +7,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bayesspec.inference.gaussian import REDUNDANT, dense_factor, krige_dense
-from bayesspec.models.panel import likelihood as model
-from bayesspec.models.panel.kalman import System, run_smoother
-from bayesspec.models.panel.mean import Block, PanelMean
-from bayesspec.models.panel.simulate import autoregress, simulate_states
+from bayesspec.models.panel import covariance as model
+from bayesspec.models.panel.complete import CompleteSolver, Grid, suits_grid
+from bayesspec.models.panel.effects import Effects, counts_of
+from bayesspec.models.panel.filtered import system_at
+from bayesspec.models.panel.kalman import System
+from bayesspec.models.panel.mean import PanelMean
+from bayesspec.models.panel.simulate import autoregress
+from bayesspec.models.panel.smoothing import Wanted, by_rotation, by_smoother
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import chunks
 
 MOST_NEW_SITES = 3000  # in joint draws, which are dense between new stations
-_CHUNK_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Request:
     time: Array
     season: Array
     x: Array
+    sds: Array | None = None  # of known errors, on the data's scale
 
 
 class Levels(NamedTuple):
@@ -47,7 +49,7 @@ class Prediction:
         mean: PanelMean,
         request: Request,
         theta: Array,
-        effects: model.Effects,
+        effects: Effects,
         draws: int,
         rng: np.random.Generator,
     ) -> None:
@@ -60,43 +62,43 @@ class Prediction:
         self.variances = self._levels.variance[request.site]
         self.errors = self._levels.errors[request.site]
         block_of = np.zeros_like(request.region) if mean.coupled else request.region
-        for number, block in enumerate(mean.blocks):
+        for number, (stations, rows) in enumerate(mean.members()):
             if len(targets := np.flatnonzero(block_of[request.site] == number)):
-                self._add_block(block, targets)
+                self._add_block(number, stations, mean.panel.time[rows], targets)
         self.variances = np.maximum(self.variances, 0)
 
-    def _add_block(self, block: Block, targets: Array) -> None:
-        """Smooth the block's state back to its earliest target, and carry it to their sites."""
-        request, known = self._request, len(self._mean.panel.stations)
-        timeline = np.union1d(block.time, request.time[targets])
-        system = model.system_of(self._theta, self._lags[:known], block, timeline)
+    def _add_block(self, number: int, stations: Array, times: Array, targets: Array) -> None:
+        """Smooth the block's state at its targets' times, and carry it to their sites."""
+        mean, request, known = self._mean, self._request, len(self._mean.panel.stations)
+        timeline = np.union1d(times, request.time[targets])
+        system = system_at(mean, self._theta, stations, timeline)
         sites, place = np.unique(request.site[targets], return_inverse=True)
-        weights, left = _site_weights(self._theta, system, block, self._lags, sites)
+        weights, left = _site_weights(self._theta, system, stations, self._lags, sites)
         self.variances[targets] += left[place]
         if self._draws and sites[-1] >= known:
             new = targets[request.site[targets] >= known]
             self.errors[new] += self._rest_at_new_stations(system, weights[sites >= known], new)
-        when = np.searchsorted(timeline, request.time[targets])
-        for times, states, covariances in _smooth(system, block, self._draws, self._rng):
-            inside = np.flatnonzero((times.start <= when) & (when < times.stop))
-            at_once = _CHUNK_ENTRIES // (states[0].size + covariances[0].size) + 1
-            for part in chunks(len(inside), at_once):
-                rows, step = targets[inside[part]], when[inside[part]] - times.start
-                w = weights[place[inside[part]]]
-                self.variances[rows] += np.einsum("ni,nij,nj->n", w, covariances[step], w)
-                self._add_effects(block, rows, np.einsum("ni,nic->nc", w, states[step]))
-            if times.start <= when.min():
-                break
+        wanted = Wanted(timeline, weights, place, np.searchsorted(timeline, request.time[targets]))
+        if suits_grid(mean):
+            solver = CompleteSolver(self._theta, mean.lags, counts_of(mean), Grid.of(mean))
+            effects = np.arange(mean.size)
+            parts = by_rotation(system, solver, wanted, self._draws, self._rng)
+        else:
+            effects, columns = mean.blocks[number].effects, mean.blocks[number].columns
+            parts = by_smoother(system, columns, wanted, self._draws, self._rng)
+        for part in parts:
+            self.variances[targets[part.targets]] += part.variances
+            self._add_effects(effects, targets[part.targets], part.columns)
 
-    def _add_effects(self, block: Block, rows: Array, kriged: Array) -> None:
-        """`kriged` holds the block's design, its response and the draws, at the targets `rows`."""
-        request, levels, width = self._request, self._levels, len(block.effects)
+    def _add_effects(self, effects: Array, rows: Array, kriged: Array) -> None:
+        """`kriged` holds the `effects`' columns, the response and the draws, at targets `rows`."""
+        request, levels, width = self._request, self._levels, len(effects)
         site, time = request.site[rows], request.time[rows]
         design = self._mean.design(
             request.region[site], time, request.season[rows], request.x[rows]
         )
         unexplained = np.hstack([levels.weights[site], design - levels.centres[site, :-1]])
-        unexplained[:, block.effects] -= kriged[:, :width]
+        unexplained[:, effects] -= kriged[:, :width]
         response = levels.centres[site, -1] + kriged[:, width]
         self.means[rows] = response + unexplained @ self._effects.mean
         self.variances[rows] += ((unexplained @ self._effects.root) ** 2).sum(axis=1)
@@ -118,13 +120,13 @@ class Prediction:
 
 
 def _site_weights(
-    theta: Array, system: System, block: Block, lags: Array, sites: Array
+    theta: Array, system: System, stations: Array, lags: Array, sites: Array
 ) -> tuple[Array, Array]:
     """Each site's weights on the state, and the variance that the state leaves there."""
-    count, cross = system.stations, model.field_covariance(theta, lags[sites][:, block.stations])
+    count, cross = system.stations, model.field_covariance(theta, lags[sites][:, stations])
     factor = dense_factor(system.covariance[:count, :count])
     weights, left = krige_dense(factor, cross, theta[model.SILL], np.eye(count))
-    itself = sites[:, None] == block.stations
+    itself = sites[:, None] == stations
     left += theta[model.DRIFT_SILL] * ~itself.any(axis=1)
     return np.hstack([weights, itself])[:, : len(system.decay)], left
 
@@ -149,17 +151,3 @@ def _levels(
         errors[known:] = dense_factor(rest) @ rng.standard_normal((new, draws))
     weights, variance = np.vstack([np.eye(known), weights]), np.append(np.zeros(known), variance)
     return Levels(weights, centres, variance, errors)
-
-
-def _smooth(
-    system: System, block: Block, draws: int, rng: np.random.Generator
-) -> Iterator[tuple[slice, Array, Array]]:
-    """Segment by segment from the last: its times; the smoothed columns, then draws of the
-    smoother's errors; and the smoothed covariance."""
-    size, (states, seen) = len(system.decay), simulate_states(system, draws, rng)
-    seen += np.sqrt(system.noise[:, None]) * rng.standard_normal(seen.shape)
-    for filtered, _, _, adjoints in run_smoother(system, np.hstack([block.columns, seen])):
-        predicted = filtered.states[..., :size]
-        centred = filtered.states[..., size:] + predicted @ adjoints[..., size:]
-        centred[..., block.columns.shape[1] :] -= states[filtered.times]
-        yield filtered.times, centred, predicted - predicted @ adjoints[..., :size] @ predicted

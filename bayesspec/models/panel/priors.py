@@ -6,7 +6,9 @@ from scipy.spatial.distance import pdist
 from scipy.special import expit, logsumexp
 
 from bayesspec.inference.priors import Prior, exponential, log_normal
-from bayesspec.models.panel.likelihood import NUGGETS, TREND_SD, Effects
+from bayesspec.models.panel.covariance import NUGGETS
+from bayesspec.models.panel.effects import Effects
+from bayesspec.models.panel.levels import trend_scores
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.runtime.arrays import Array
 
@@ -20,11 +22,12 @@ NAMES = (
     "trend_sd",
     "drift_sill",
     "drift_decay",
+    "nu",
 )
-DRIFT = NAMES[-2:]
+DRIFT = ("drift_sill", "drift_decay")
 
 
-def default_priors(mean: PanelMean, drift: bool) -> dict[str, Prior]:
+def default_priors(mean: PanelMean, drift: bool, free_nu: bool) -> dict[str, Prior]:
     p = mean.panel
     levels = np.bincount(p.station, p.y) / np.bincount(p.station)
     within = float((p.y - levels[p.station]).var())
@@ -39,6 +42,8 @@ def default_priors(mean: PanelMean, drift: bool) -> dict[str, Prior]:
             "LogNormal", {"mu": np.log(within / 5), "sigma": 1.5}, shape=(len(p.seasons),)
         ),
     }
+    if free_nu:
+        defaults["nu"] = log_normal(1.0, 0.7)
     if drift:
         defaults["drift_sill"] = log_normal(within / 100, 1.5)
         defaults["drift_decay"] = log_normal(0.03, 1.0)
@@ -87,12 +92,9 @@ def panel_dataset(
 
 def trends_differ(mean: PanelMean, theta: Array, effects: Effects, prior_mean: float) -> float:
     """From the Bayes factor of an exponential prior on `trend_sd` against equal trends."""
-    own = slice(mean.station_count, mean.station_count + mean.regional_count)
-    posterior = np.linalg.inv(effects.root[own] @ effects.root[own].T)
-    information, axes = np.linalg.eigh(posterior - np.eye(len(posterior)) / theta[TREND_SD] ** 2)
-    score = axes.T @ posterior @ effects.mean[own]
+    information, score = trend_scores(mean, theta, effects)
     sds = prior_mean * np.geomspace(1e-5, 1e2, 400)[:, None]
-    growth = 1 + sds**2 * np.maximum(information, 0)
+    growth = 1 + sds**2 * information
     log_factors = ((sds * score) ** 2 / growth - np.log(growth)).sum(axis=1) / 2
     log_prior = np.log(sds[:, 0]) - sds[:, 0] / prior_mean
     return float(expit(logsumexp(log_factors + log_prior) - logsumexp(log_prior)))

@@ -1,7 +1,7 @@
 """The graph of a `StationPanel` with the published likelihood, and the fit that it leads to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,14 @@ import pytensor.tensor as pt
 from bayesspec.inference.density import Density
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.priors import Prior, Priors, as_data
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.panel.classical import LEAST_RATIO
+from bayesspec.models.panel.covariance import NUGGETS, SPACE_DECAY, TIME_DECAY
 from bayesspec.models.panel.criterion import Criterion
-from bayesspec.models.panel.fit import PanelFit
+from bayesspec.models.panel.fit import PanelFit, panel_fit
 from bayesspec.models.panel.form import ENSEMBLE, simulate_panel
-from bayesspec.models.panel.likelihood import NUGGETS, SPACE_DECAY, TIME_DECAY
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import NAMES, panel_dataset
 from bayesspec.models.panel.steps import Limit, exceedances, fixed_variances, run_steps
@@ -26,10 +26,12 @@ from bayesspec.models.sources import TableSource
 from bayesspec.results.estimates import estimates_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.messages import listing
 from bayesspec.runtime.threads import one_blas_thread
 
 _DECAYS = ("space_decay", "time_decay")
 _RATIO_SIGMA = 2.0
+_LOOSE = 5.0  # the sd of an unconstrained coordinate that the data do not limit
 
 
 @dataclass(eq=False)
@@ -68,7 +70,7 @@ class PublishedForm(Form[PanelFit]):
     @cached_property
     def _effect_units(self) -> Array:
         """Each effect's size if it explained all of the centred response."""
-        sds = (self.mean.raw_columns() - self.mean.centres[self.mean.panel.station]).std(axis=0)
+        sds = self.mean.columns().std(axis=0)
         return sds[-1] / sds[:-1]
 
     def build(self) -> None:
@@ -85,6 +87,24 @@ class PublishedForm(Form[PanelFit]):
         pm.Deterministic("theta", pt.concatenate([sill[None], held, sill * ratios]))
         vector = pm.Deterministic("vector", pt.concatenate([sill[None], ratios[1:], effects]))
         pm.Potential("likelihood", self.criterion.potential(vector))
+
+    def peak(self, flat: bool, calibrate: bool) -> Peak:
+        """The shared warning of a bound would name `excess_ratio`, which takes no prior."""
+        peak = super().peak(flat, calibrate)
+        others = tuple(problem for problem in peak.problems if "excess_ratio" not in problem)
+        if others == peak.problems:
+            return peak
+        sds = np.linalg.norm(peak.mode.root, axis=0)[
+            np.array(peak.density.labels) == "excess_ratio"
+        ]
+        rows = [f"nugget[{name}]" for name in self.mean.panel.seasons[1:]]
+        loose = [row for row, sd in zip(rows, sds, strict=True) if sd > _LOOSE]
+        problem = (
+            f"The estimate of {listing(loose)} is on its bound, {LEAST_RATIO:.0%} of the sill, or the "
+            "data do not limit it, so its interval is unreliable. Use map() without flat=True, or "
+            "fewer seasons."
+        )
+        return replace(peak, problems=(*others, problem))
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         slopes = density.jacobian("vector", x)
@@ -122,7 +142,7 @@ class PublishedForm(Form[PanelFit]):
         root = matrix_power((rows - centre).T @ (rows - centre) / len(rows), 0.5, floor=0)
         thetas = solution.representatives(ENSEMBLE)[0]["theta"]
         centres, roots = np.array([centre] * len(thetas)), np.array([root] * len(thetas))
-        return PanelFit(estimates, mean, thetas, centres, roots, None)
+        return panel_fit(estimates, mean, thetas, centres, roots, None)
 
     def _problems(self) -> list[str]:
         problems = list(self.limit.problems)

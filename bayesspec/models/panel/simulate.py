@@ -1,29 +1,34 @@
 """Data drawn from a panel, on its scale and without its fixed effects."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from bayesspec.inference.gaussian import dense_factor
-from bayesspec.models.panel import likelihood as panel
+from bayesspec.models.panel.covariance import NUGGETS, TREND_SD
+from bayesspec.models.panel.effects import station_factor
+from bayesspec.models.panel.filtered import system_at
 from bayesspec.models.panel.kalman import System
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.runtime.arrays import Array
 
 
-def panel_values(mean: PanelMean, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """In the panel's order, with the stations' levels; and the regions' departures in trend."""
-    p = mean.panel
-    lags = cdist(p.points, p.points)
-    found = np.sqrt(theta[panel.NUGGETS :][p.season]) * rng.standard_normal(len(p.y))
-    for block, (_, rows) in zip(mean.blocks, mean.members(), strict=True):
-        found[rows] += simulate_states(panel.system_of(theta, lags, block), 1, rng)[1][:, 0]
+def panel_values(
+    mean: PanelMean, theta: Array, rng: np.random.Generator, draws: int = 1
+) -> tuple[Array, Array]:
+    """In the panel's order, with the stations' levels; and the regions' departures in trend.
+
+    Each has a column for each draw.
+    """
+    p, count = mean.panel, len(mean.panel.stations)
+    sds = np.sqrt(theta[NUGGETS:][p.season] + p.known_variances())
+    found = sds[:, None] * rng.standard_normal((len(p.y), draws))
+    for stations, rows in mean.members():
+        system = system_at(mean, theta, stations, np.unique(p.time[rows]))
+        found[rows] += simulate_states(system, draws, rng)[1]
     if mean.centred:
-        return found, np.zeros(mean.regional_count)
-    trends = theta[panel.TREND_SD] * rng.standard_normal(mean.regional_count)
-    found += (panel.station_factor(theta, lags, len(lags)) @ rng.standard_normal(len(lags)))[
-        p.station
-    ]
-    return found + mean.raw_columns()[:, : len(trends)] @ trends, trends
+        return found, np.zeros((mean.regional_count, draws))
+    trends = theta[TREND_SD] * rng.standard_normal((mean.regional_count, draws))
+    levels = station_factor(theta, mean.lags, count) @ rng.standard_normal((count, draws))
+    return found + levels[p.station] + mean.raw_columns()[:, : len(trends)] @ trends, trends
 
 
 def simulate_states(system: System, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from bayesspec.data import scales
 from bayesspec.models.defaults import Default, DefaultNumber
 from bayesspec.models.panel import classical
 from bayesspec.models.panel.data import Panel
-from bayesspec.models.panel.likelihood import Effects
+from bayesspec.models.panel.effects import Effects
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_positive

@@ -10,7 +10,9 @@ from scipy.spatial.distance import cdist
 import bayesspec as bs
 from bayesspec.models.panel import kalman as panel_filter
 from bayesspec.models.panel import likelihood
+from bayesspec.models.panel.effects import counts_of
 from bayesspec.models.panel.mean import pack
+from bayesspec.models.panel.targets import read_request
 from tests import reference
 from tests.models.panel.reference import TRUTH, eight_steps, field_covariance, panel
 
@@ -28,7 +30,13 @@ def short_segments():
 
 
 def network(data=DATA, **options):
-    settings = {"covariates": ["c"], "seasons": "part", "regions": "zone", **options}
+    settings = {
+        "covariates": ["c"],
+        "seasons": "part",
+        "regions": "zone",
+        "coupled": False,
+        **options,
+    }
     return bs.StationPanel(data, "z", ("x", "y"), "t", "id", **settings)
 
 
@@ -55,7 +63,7 @@ def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, missing, c
 
     def kernel(theta):
         return likelihood.panel_kernel(
-            theta, cdist(points, points), likelihood.counts_of(mean), *pack(mean.blocks)
+            np.insert(theta, 9, 0), cdist(points, points), counts_of(mean), *pack(mean.blocks)
         )
 
     gaps = []
@@ -70,7 +78,9 @@ def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, missing, c
         )
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
     assert_allclose(
-        kernel(theta)[1], reference.finite_gradient(lambda t: kernel(t)[0], theta), atol=1e-5
+        np.delete(kernel(theta)[1], 9),
+        reference.finite_gradient(lambda t: kernel(t)[0], theta),
+        atol=1e-5,
     )
 
 
@@ -237,7 +247,10 @@ def test_dates_aggregation_and_row_order():
     assert_allclose(found.predict(midweek)["mean"], by_hand.predict(weekly[:3])["mean"])
     later = weekly[:2].assign(t=pd.to_datetime(["2024-05-08", "2024-11-06"], utc=True))
     with pytest.warns(bs.BayesspecWarning, match="never saw the seasons 'May', 'Nov'"):
-        assert found._request(later)[1].season.tolist() == [2, 0]  # March and January
+        assert read_request(found._mean.panel, later, True)[1].season.tolist() == [
+            2,
+            0,
+        ]  # March and January
 
 
 def test_units_change_no_conclusion():

@@ -1,0 +1,77 @@
+"""The stations, places and times that a user asks a panel's fit about."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import cKDTree
+
+from bayesspec.data.design import labels
+from bayesspec.data.geometry import diameter
+from bayesspec.data.observations import measurement_sds
+from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
+from bayesspec.data.targets import Targets, locate, read_targets
+from bayesspec.models.panel.data import Panel
+from bayesspec.models.panel.predict import Request
+
+
+def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
+    if not isinstance(new, xr.Dataset | xr.DataArray):
+        new = as_table(new, "new")
+    present = names_in(new)
+    where = [p.station_column] if p.station_column in present else []
+    if not where or present >= set(p.frame.names):
+        where += p.frame.names
+    has_errors = noise and p.error is not None and p.error in present
+    others = [*p.design.covariates, *as_names(p.clock.season_column)]
+    errors = [p.error] if has_errors else []
+    targets = read_targets(new, [*where, p.clock.name], [*others, *errors], required=others)
+    table = targets.table
+
+    site = np.full(len(table), -1)
+    if p.station_column in where:
+        site = pd.Index(p.stations).get_indexer(labels(table[p.station_column]))
+    points, region, unknown = p.points, p.region, np.flatnonzero(site < 0)
+    if len(unknown):
+        require_columns(table, p.frame.names, "new, for its new stations")
+        at = locate(p.frame, p.points, number_matrix(table.iloc[unknown], p.frame.names))
+        at, place = np.unique(at, axis=0, return_inverse=True)
+        distance, nearest = cKDTree(p.points).query(at)
+        # Without names, a target at a station's position is that station.
+        same = (distance < 1e-9 * diameter(p.points)) & (p.station_column not in where)
+        site[unknown] = np.where(same, nearest, len(points) + np.cumsum(~same) - 1)[place]
+        points, region = np.vstack([points, at[~same]]), np.append(region, region[nearest[~same]])
+    times = p.clock.times(table)
+    season = p.season_numbers(p.clock.seasons(table, times))
+    x, sds = p.design.at_targets(table), measurement_sds(table, p.error) if has_errors else None
+    return targets, Request(points, region, site, p.positions(times), season, x, sds)
+
+
+def names_in(new: Any) -> set[Any]:
+    if isinstance(new, xr.DataArray):
+        return set(new.coords)
+    return set(new.variables if isinstance(new, xr.Dataset) else as_table(new, "new"))
+
+
+def at_time(new: Any, name: Any, time: Any) -> Any:
+    """Targets with one time added to them."""
+    if np.ndim(time):
+        raise ValueError(f"A map shows one time, not {time!r}.")
+    if isinstance(new, xr.Dataset | xr.DataArray):
+        return new.assign_coords({name: time})
+    table = as_table(new, "new").copy()
+    table[name] = time
+    return table
+
+
+def one_time(prediction: xr.Dataset, p: Panel) -> xr.Dataset:
+    """A prediction that can be mapped, without any axis of time."""
+    time, *coords = (
+        n if n in prediction.coords else str(n) for n in (p.clock.name, *p.frame.names)
+    )
+    if any(name not in prediction.coords for name in coords):
+        raise ValueError(f"A map needs the coordinates {p.frame.names} in new.")
+    if time in prediction.coords and len(pd.unique(prediction[time].to_numpy().ravel())) > 1:
+        raise ValueError(f"A map shows one time, but new has several in {time!r}. Select one.")
+    return prediction.isel({time: 0}) if time in prediction.dims else prediction
