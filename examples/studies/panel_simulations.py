@@ -1,5 +1,7 @@
 """Tables 3.1 and 3.2 of Deb (2018), and the coverage of StationPanel's intervals."""
 
+import calendar
+import re
 import warnings
 from dataclasses import replace
 
@@ -8,7 +10,7 @@ import pandas as pd
 
 import bayesspec as bs
 from examples.support import panels
-from examples.support.report import options, show
+from examples.support.report import options, publish, show
 
 DECAYS = (0.1, 0.75)
 CASES = {"plain": ("known", None), "weighted": ("known", 6), "grid": ("grid", None)}
@@ -67,16 +69,25 @@ def tables(replicates):
 
 
 def coverage(replicates):
+    """Of the default posterior, from short chains. Trends and nuggets are pooled."""
+    nuggets = pd.Series(panels.NUGGETS, [f"nugget[{name}]" for name in calendar.month_abbr[1:]])
     rows = []
-    for missing in (0.0, 0.3):
+    for count, weeks, missing in ((16, 104, 0.3), (66, 522, 0.2)):
         rng, hits = np.random.default_rng(1), []
-        for _ in range(replicates):
-            table, truth = panels.network(12, 104, rng, missing)
+        for seed in range(replicates):
+            table, truth = panels.network(count, weeks, rng, missing, coupled=True)
             model = bs.StationPanel(table, *panels.COLUMNS, covariates=["a", "b"], regions="region")
-            summary = model.map(progressbar=False).summary().loc[truth.index]
+            truth = pd.concat([truth, nuggets])
+            with warnings.catch_warnings(action="ignore", category=bs.BayesspecWarning):
+                fit = model.sample(500, 100, 1, seed, target_accept=0.85, progressbar=False)
+            summary = fit.summary().loc[truth.index]
             hits.append((summary["lower"] < truth) & (truth < summary["upper"]))
-        rows.append({"missing": f"{missing:.0%}", **(100 * pd.DataFrame(hits).mean())})
-    show(rows, digits=1)
+        shares = 100 * pd.DataFrame(hits).mean()
+        pooled = shares.groupby(lambda row: re.sub(r"(trend|nugget).*", r"\1s", row), sort=False)
+        rows.append({"stations": count, "weeks": weeks, "missing": f"{missing:.0%}"})
+        rows[-1] |= dict(pooled.mean())
+        show(rows[-1:], digits=0)
+    publish("panel coverage", rows, digits=0)
 
 
 def published(replicates, cases):
@@ -109,11 +120,11 @@ def published(replicates, cases):
 
 if __name__ == "__main__":
     args = options(
-        __doc__, parts=["tables", "coverage", "published"], tests=500, panels=200, cases=list(CASES)
+        __doc__, parts=["tables", "coverage", "published"], tests=500, panels=100, cases=list(CASES)
     )
     if "tables" in args.parts:
         tables(args.tests)
     if "coverage" in args.parts:
         coverage(args.panels)
     if "published" in args.parts:
-        published(args.panels // 2, args.cases)
+        published(args.panels, args.cases)

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 COLUMNS = ("z", ("x", "y"), "date", "station")
+NUGGETS = 0.4 + 0.2 * np.cos(np.arange(12) * np.pi / 6)  # of `network`, by month
 
 
 def layout(sites, weeks, region):
@@ -39,9 +40,8 @@ def network(count, weeks, rng, missing=0.0, sill=0.85, coupled=False):
     elapsed = np.repeat(np.linspace(0, 1, weeks), count)
     mean = 0.5 * table["a"] - 0.2 * table["b"] + seasons[months] + trends[table["region"]] * elapsed
     mean += np.tile(rng.normal(5, 0.7, count), weeks)
-    nuggets = 0.4 + 0.2 * np.cos(np.arange(12) * np.pi / 6)
     block = np.zeros_like(region) if coupled else region
-    table["z"] = mean + noise(sites, block, months[::count], sill, (0.01, 1.0), nuggets, rng)
+    table["z"] = mean + noise(sites, block, months[::count], sill, (0.01, 1.0), NUGGETS, rng)
     truth = {"beta[a]": 0.5, "beta[b]": -0.2, "space_decay": 0.01, "time_decay": 1.0, "sill": sill}
     truth |= {f"trend[{k}]": trend for k, trend in enumerate(trends)}
     return table[rng.random(len(table)) >= missing], pd.Series(truth)

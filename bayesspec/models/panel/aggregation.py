@@ -56,12 +56,11 @@ def aggregated(
         else:
             found[name] = table[name].groupby(by).first()
     for name in errors:  # which are taken as independent
-        rule, variances = rules.get(columns[0], "mean"), pd.Series(table[name] ** 2).groupby(by)
+        rule, variances = rules.get(columns[0], "mean"), (table[name] ** 2).groupby(by)
         if rule not in ("mean", "sum"):
             raise ValueError(f"error is known for a mean or a sum, but not for a {rule}.")
-        found[name] = variances.sum(min_count=1) ** 0.5 / (
-            variances.count() if rule == "mean" else 1
-        )
+        total = variances.sum(min_count=1) ** 0.5
+        found[name] = total / variances.count() if rule == "mean" else total
     periods = pd.DataFrame(found)
 
     short = np.zeros(len(periods), dtype=bool)

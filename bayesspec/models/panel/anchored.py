@@ -1,6 +1,5 @@
 """The form of a `StationPanel` with the Whittle likelihood, anchored at the exact mode."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from bayesspec.models.panel.covariance import NUGGETS
 from bayesspec.models.panel.effects import Effects, solve_effects
 from bayesspec.models.panel.form import PanelForm
 from bayesspec.models.panel.likelihood import solver_at
-from bayesspec.models.panel.ordinates import informations, reduce_panel
+from bayesspec.models.panel.ordinates import informations, no_ordinates, reduce_panel
 from bayesspec.models.panel.priors import NAMES
 from bayesspec.models.panel.whittle import Ordinates
 from bayesspec.runtime.arrays import Array
@@ -23,6 +22,7 @@ from bayesspec.runtime.progress import bar
 from bayesspec.runtime.threads import one_blas_thread
 
 ROUNDS = 25
+MANY_ROWS = 20_000
 _NEAR = 0.5  # the distance from the anchor to the mode, in standard deviations, that will do
 _LONGEST_STEP = 3.0  # of an unconstrained coordinate, in one round
 _WEAK = 0.5  # a curvature like a prior's, so that what the data leave open is not adjusted
@@ -70,8 +70,9 @@ class WhittleForm(PanelForm):
         return replace(peak, problems=(*peak.problems, problem))
 
     def effects(self, solution: Solution, thetas: Array) -> list[Effects]:
-        """After `map` only the effects' priors vary, which saves a pass over the data for each."""
-        if solution.method == "sample":
+        """After `map`, and with much data, only the effects' priors vary from the mode's. That
+        saves a pass over the data for each."""
+        if solution.method == "sample" and len(self.mean.panel.y) < MANY_ROWS:
             return super().effects(solution, thetas)
         s = solver_at(self.mean, thetas[0])
         return [solve_effects(theta, s.lags, s.counts, s.gram, np.nan) for theta in thetas]
@@ -79,14 +80,14 @@ class WhittleForm(PanelForm):
     def _search(self) -> Anchor:
         """Reduce the data, move to their mode, and repeat. The score at the anchor is the exact
         one, so this ends at the exact mode. A move that lowers the exact posterior is halved."""
-        prior = self._density(lambda theta: 0 * theta.sum())
+        prior = self._density(no_ordinates(NUGGETS + len(self.mean.panel.seasons)))
         log_prior, free = prior.log_density(likelihood=False), self._free_entries()
         point = prior.start
         solver = solver_at(self.mean, prior.values(point)["theta"])
         with bar("Reducing", ROUNDS) as meter:
             for left in reversed(range(ROUNDS)):
                 reduction = reduce_panel(self.mean, solver, free)
-                log_density = self._density(reduction.ordinates.potential).log_density()
+                log_density = self._density(reduction.ordinates).log_density()
                 step = climb(log_density, [point]) - point
                 curvature = matrix_power(curvature_at(log_density, point), 1)
                 settled = bool(step @ curvature @ step < _NEAR**2)
@@ -104,11 +105,11 @@ class WhittleForm(PanelForm):
         found = informations(self.mean, solver, reduction, free)
         return Anchor(point, reduction.ordinates, *found, settled)
 
-    def _density(self, potential: Callable[[Any], Any]) -> Density:
+    def _density(self, ordinates: Ordinates) -> Density:
         with pm.Model(model=None) as model:
-            pm.Potential("likelihood", potential(self.theta()))
+            pm.Potential("likelihood", ordinates.potential(self.theta()))
         return Density(model)
 
     def _free_entries(self) -> Array:
-        names = [*NAMES[:NUGGETS], *["nugget"] * len(self.mean.panel.seasons)]
+        names = [*NAMES, *["nugget"] * len(self.mean.panel.seasons)]
         return np.flatnonzero([n in self.defaults and n not in self.priors.fixed for n in names])

@@ -11,7 +11,7 @@ from bayesspec.models.panel.mean import PanelMean
 _MOST_STATES = 150_000_000  # times by stations squared, summed over the blocks
 _LONG_TIMES, _LONG_ROWS = 50, 1000
 _LEAST_FILLED = 0.2  # of the grid of stations and steps
-# Times by stations cubed. The exact likelihood filters for each gradient, and Whittle's a few times.
+# Times by stations cubed. The exact likelihood filters for each gradient, Whittle's a few times.
 _AFFORDABLE = {"exact": 2e7, "whittle": 2e9}
 
 
@@ -34,7 +34,7 @@ def choose_likelihood(panel: Panel, likelihood: str) -> str:
 
 def can_couple(mean: PanelMean, likelihood: str) -> bool:
     """Whether coupling the regions is affordable."""
-    if likelihood == "published" or len(mean.panel.regions) == 1:
+    if likelihood == "published":
         return False
     if likelihood == "whittle" and suits_grid(replace(mean, coupled=True)):
         return True

@@ -39,9 +39,9 @@ class Grid(NamedTuple):
 
 
 def suits_grid(mean: PanelMean) -> bool:
-    """Whether it is large and coupled, and all its stations have the same times and noise."""
+    """Whether it is one large block, and all its stations have the same times and noise."""
     p, count = mean.panel, len(mean.panel.stations)
-    if not mean.coupled or p.known is not None or not LEAST_STATIONS <= count <= MOST_STATIONS:
+    if mean.block_of.any() or p.known is not None or not LEAST_STATIONS <= count <= MOST_STATIONS:
         return False
     times = len(np.unique(p.time))
     if times > MOST_TIMES or len(p.y) != times * count:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.vq import kmeans, vq
 
 from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar, step_words
 from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, labels, levels_of
-from bayesspec.data.geometry import Frame, diameter, position_keys
+from bayesspec.data.geometry import Frame, diameter
 from bayesspec.data.missing import screen, screen_codes
 from bayesspec.data.observations import (
     left_out,
@@ -32,8 +31,9 @@ from bayesspec.data.tables import (
 from bayesspec.data.times import screen_times
 from bayesspec.models.panel.aggregation import Rules, aggregated, with_errors
 from bayesspec.models.panel.clock import MONTHS, Clock, find_step
+from bayesspec.models.panel.regions import find_regions
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, require_count, warn
+from bayesspec.runtime.messages import listing, warn
 from bayesspec.runtime.records import record
 
 _MOST_SEASONS = 60
@@ -73,15 +73,16 @@ class Panel:
     def known_variances(self) -> Array:
         return np.zeros(len(self.y)) if self.known is None else self.known
 
-    def describe(self) -> str:
+    def describe(self, coupled: bool) -> str:
         value = f"{self.transform}({self.value})" if self.transform else self.value
         step = step_words(self.step, self.clock.axis.in_days)
         if self.calendar is not None:
             step = str(replace(self.calendar, step=self.calendar.step * self._stride))
+        regions = "coupled regions" if coupled else "regions"
         km = ", lengths in km" if self.frame.lonlat else ""
         return (
             f"{value}, {len(self.y):,} observations{left_out(self.dropped, self.copies)} at "
-            f"{len(self.stations)} stations in {len(self.regions)} regions, time step {step}{km}"
+            f"{len(self.stations)} stations in {len(self.regions)} {regions}, time step {step}{km}"
         )
 
     @property
@@ -195,7 +196,7 @@ def read_panel(
     season_names = levels_of(found) or ()
     if len(season_names) > _MOST_SEASONS:
         raise ValueError(f"There are {len(season_names)} seasons. Use at most {_MOST_SEASONS}.")
-    region_names, region = _regions(given, stations, points)
+    region_names, region = find_regions(given, stations, points)
     number = pd.Index(stations).get_indexer(ids)
     calendar, step = find_step(clock, times, number)
     steps = (times - distinct[0]) / step
@@ -290,23 +291,3 @@ def _one_each(ids: Array, columns: pd.DataFrame, what: str) -> pd.DataFrame:
             "Correct them, or give a station that moved a new name."
         )
     return groups.first()
-
-
-def _regions(given: Any, stations: list[str], points: Array) -> tuple[tuple[str, ...], Array]:
-    if isinstance(given, Mapping | pd.Series):
-        known = pd.Series(given)
-        known.index = pd.Index(labels(known.index.to_series()))
-        if missing := [name for name in stations if pd.isna(known.get(name))]:
-            raise ValueError(f"regions has no entry for the stations {listing(missing, 5)}.")
-        found = known[stations].astype("category")
-        names = levels_of(found) or ()
-        return names, pd.Index(names).get_indexer(labels(found))
-    count = (int(np.sqrt(len(stations))) if len(stations) > 5 else 1) if given is None else given
-    require_count("regions", count, 1)
-    if count > len(stations):
-        raise ValueError(f"regions={count} is more than the {len(stations)} stations.")
-    # Rounded and sorted, so that neither the units nor the stations' names move a border.
-    unit = np.round(position_keys(points) / 2.0**34, 6)
-    centres = kmeans(unit[np.lexsort(unit.T)], count, thresh=1e-9, rng=np.random.default_rng(0))[0]
-    used, region = np.unique(vq(unit, centres[np.lexsort(centres.T[::-1])])[0], return_inverse=True)
-    return tuple(map(str, range(len(used)))), region

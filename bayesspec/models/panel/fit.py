@@ -291,7 +291,7 @@ class PanelFit(Fit):
         return Observed(scales.backward(p.y, p.transform), {p.value: np.s_[:]})
 
     def _describe(self) -> str:
-        return f"StationPanel of {self._mean.panel.describe()}"
+        return f"StationPanel of {self._mean.describe()}"
 
 
 def panel_fit(

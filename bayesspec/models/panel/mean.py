@@ -69,6 +69,9 @@ class PanelMean:
     def block_of(self) -> Array:
         return np.zeros_like(self.panel.region) if self.coupled else self.panel.region
 
+    def describe(self) -> str:
+        return self.panel.describe(self.coupled and len(self.panel.regions) > 1)
+
     def design(self, region: Array, time: Array, season: Array, x: Array) -> Array:
         """The columns that `names` lists. Time is scaled so that the fitted period has length 1."""
         scaled = (time / self.panel.time[-1] - 0.5)[:, None]

@@ -109,7 +109,8 @@ class StationPanel(Model[PanelFit]):
         require_choice("intercepts", intercepts, ("spatial", "centred"))
         require_choice("drift", drift, (True, False, None))
         require_choice("likelihood", likelihood, ("auto", "whittle", "exact", "published"))
-        require_choice("coupled", coupled, (True, False, None))
+        if coupled not in (True, False, None):
+            raise ValueError(f"coupled must be True, False or None, not {coupled!r}.")
         _require_matern(covariance)
         if likelihood == "published":
             spatial = intercepts == "spatial" and not isinstance(intercepts, Default)
@@ -128,10 +129,10 @@ class StationPanel(Model[PanelFit]):
         panel, table = read_panel(data, **reading, min_share=min_share)
         reading["min_share"] = None if period is None else 0  # studies refit the whole periods
         self._arguments = reading | snapshot(data=table, trends=trends, intercepts=intercepts)
-        self._arguments |= snapshot(coupled=coupled, drift=drift, priors=priors)
         self._arguments |= snapshot(
-            covariance=covariance, likelihood=likelihood, threshold=threshold
+            coupled=coupled, drift=drift, priors=priors, covariance=covariance
         )
+        self._arguments |= snapshot(likelihood=likelihood, threshold=threshold)
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))
         likelihood = choose_likelihood(panel, likelihood)
         if coupled is None:
@@ -154,7 +155,7 @@ class StationPanel(Model[PanelFit]):
         _require_identified(mean)
 
     def __repr__(self) -> str:
-        return f"<StationPanel of {self._form.mean.panel.describe()}>"
+        return f"<StationPanel of {self._form.mean.describe()}>"
 
     def classical(
         self,
@@ -208,7 +209,7 @@ class StationPanel(Model[PanelFit]):
         decays
             The space and time decays, to estimate the null's variances by the paper's steps.
             By default all its variances and decays are at their posterior mode. As in the
-            paper, the stations do not drift.
+            paper, the stations do not drift. The steps couple regions only if `coupled=True`.
         """
         require_choice("null", null, ("zero", "equal"))
         if null == "equal" and len(self._form.mean.panel.regions) < 2:
@@ -221,9 +222,8 @@ class StationPanel(Model[PanelFit]):
                 if isinstance(form, PublishedForm):
                     form = PanelForm(form.mean, form.defaults, form.priors)
                 peak = replace(form, mean=restricted, defaults=still).peak(False, False)
-                return published.score_test(
-                    restricted, peak.density.values(peak.mode.point)["theta"]
-                )
+                theta = peak.density.values(peak.mode.point)["theta"]
+                return published.score_test(restricted, theta)
             restricted = replace(self._as_published("decays="), trends=trends)
             if np.shape(decays) != (2,):
                 raise ValueError(f"decays must be a (space, time) pair, not {decays!r}.")
@@ -238,8 +238,8 @@ class StationPanel(Model[PanelFit]):
         Give every parameter that has a prior. `nugget` is a scalar, or has an entry a season.
         Leave out both `drift_sill` and `drift_decay` for no drift.
 
-        The Whittle likelihood serves where those are the free variables of `pymc`. Otherwise the
-        likelihood is exact, and `calibrate` changes nothing.
+        The Whittle likelihood serves only for its own model, with no parameter fixed. Otherwise
+        the likelihood is exact, and `calibrate` changes nothing.
 
         The published criterion takes the free variables of `pymc` instead, and is calibrated.
         """
@@ -248,11 +248,8 @@ class StationPanel(Model[PanelFit]):
         names = self._form.defaults.keys()
         if set(parameters) not in (set(names), names - set(DRIFT)):
             raise TypeError(f"loglik takes {', '.join(names)}.")
-        if (
-            isinstance(self._form, WhittleForm)
-            and set(parameters) == names
-            and not self._form.priors.fixed
-        ):
+        all_free = set(parameters) == names and not self._form.priors.fixed
+        if isinstance(self._form, WhittleForm) and all_free:
             nuggets = parameters["nugget"] * np.ones(len(self._form.mean.panel.seasons))
             return super().loglik(calibrate=calibrate, **parameters | {"nugget": nuggets})
         return model.panel_potential(self._form.mean, self._form.vector(parameters))

@@ -29,7 +29,14 @@ from bayesspec.models.panel.levels import levels_at
 from bayesspec.models.panel.likelihood import Solver
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.simulate import panel_values
-from bayesspec.models.panel.whittle import Cells, Ordinates, Spectra, cell_variances, whittle_kernel
+from bayesspec.models.panel.whittle import (
+    Cells,
+    Levels,
+    Ordinates,
+    Spectra,
+    cell_variances,
+    whittle_kernel,
+)
 from bayesspec.runtime.arrays import Array
 
 _SIMULATIONS = 24
@@ -105,9 +112,17 @@ def reduce_panel(mean: PanelMean, solver: Solver, free: Array) -> Reduction:
     raked = _rake((counts * observed / expected).ravel(), counts.ravel(), slopes, score[entries])
     cells = Cells(counts, variances * raked.reshape(counts.shape))
     tilt = np.zeros(len(theta))
-    level = Ordinates(spectra, cells, levels_at(mean, theta, solver.effects), theta, tilt.copy())
-    tilt[free] = (score - theta * whittle_kernel(theta.copy(), *level.data)[1])[free]
-    return Reduction(level._replace(tilt=tilt), solved[:, 0].copy())
+    untilted = Ordinates(spectra, cells, levels_at(mean, theta, solver.effects), theta, tilt.copy())
+    tilt[free] = (score - theta * whittle_kernel(theta.copy(), *untilted.data)[1])[free]
+    return Reduction(untilted._replace(tilt=tilt), solved[:, 0].copy())
+
+
+def no_ordinates(parameters: int) -> Ordinates:
+    """Their likelihood is constant. They give the prior from the graph that the data will need."""
+    vector, matrix, cube = (np.zeros((0,) * rank) for rank in (1, 2, 3))
+    spectra = Spectra(np.array([1.0, 2.0]), matrix, matrix, vector)
+    levels = Levels(np.zeros(0, dtype=np.int64), matrix, cube, cube, matrix)
+    return Ordinates(spectra, Cells(cube, cube), levels, np.ones(parameters), np.zeros(parameters))
 
 
 def informations(

@@ -89,20 +89,21 @@ class PublishedForm(Form[PanelFit]):
         pm.Potential("likelihood", self.criterion.potential(vector))
 
     def peak(self, flat: bool, calibrate: bool) -> Peak:
-        """The shared warning of a bound would name `excess_ratio`, which takes no prior."""
+        """The shared warning of a bound names free variables, two of which take no prior."""
         peak = super().peak(flat, calibrate)
-        others = tuple(problem for problem in peak.problems if "excess_ratio" not in problem)
+        later = [f"nugget[{name}]" for name in self.mean.panel.seasons[1:]]
+        rows = {"excess_ratio": later, "standard_effects": self.mean.names}
+        others = tuple(words for words in peak.problems if not any(name in words for name in rows))
         if others == peak.problems:
             return peak
-        sds = np.linalg.norm(peak.mode.root, axis=0)[
-            np.array(peak.density.labels) == "excess_ratio"
+        names = [
+            row for name in dict.fromkeys(peak.density.labels) for row in rows.get(name, [name])
         ]
-        rows = [f"nugget[{name}]" for name in self.mean.panel.seasons[1:]]
-        loose = [row for row, sd in zip(rows, sds, strict=True) if sd > _LOOSE]
+        loose = np.array(names)[np.linalg.norm(peak.mode.root, axis=0) > _LOOSE].tolist()
         problem = (
-            f"The estimate of {listing(loose)} is on its bound, {LEAST_RATIO:.0%} of the sill, or the "
-            "data do not limit it, so its interval is unreliable. Use map() without flat=True, or "
-            "fewer seasons."
+            f"The estimate of {listing(loose)} is on a bound, or the data do not limit it, so its "
+            f"interval is unreliable. No nugget goes under {LEAST_RATIO:.0%} of the sill. Use "
+            "map() without flat=True, or fewer seasons or covariates."
         )
         return replace(peak, problems=(*others, problem))
 

@@ -5,17 +5,50 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 
+from tests.reference import matern
+
 TRUTH = {"sill": 1.0, "space_decay": 2.0, "time_decay": 0.7}
 
 
-def field_covariance(a, b, sill=1.0, space_decay=2.0, time_decay=0.7, coupled=False):
+def field_covariance(a, b, sill=1.0, space_decay=2.0, time_decay=0.7, coupled=False, nu=0.5):
     lags = cdist(a[["x", "y"]], b[["x", "y"]])
     apart = np.abs(a["t"].to_numpy()[:, None] - b["t"].to_numpy())
     together = coupled | (a["zone"].to_numpy(str)[:, None] == b["zone"].to_numpy(str))
-    return sill * np.exp(-space_decay * lags - time_decay * apart) * together
+    space = matern(lags, nu, np.sqrt(2) / space_decay)
+    return sill * space * np.exp(-time_decay * apart) * together
 
 
-def panel(stations=8, times=30, seed=0, missing=0.25, trends=(1.0, -1.0)):
+def covariance(a, b, theta, end, coupled=False, nu=0.5):
+    """Of everything but the noise and the effects with flat priors."""
+    same_id, same_zone = (a[k].to_numpy(str)[:, None] == b[k].to_numpy(str) for k in ("id", "zone"))
+    levels = theta[3] * np.exp(-theta[4] * cdist(a[["x", "y"]], b[["x", "y"]])) + theta[5] * same_id
+    trends = theta[6] ** 2 * np.outer(a["t"] / end - 0.5, b["t"] / end - 0.5) * same_zone
+    drift = theta[7] * np.exp(-theta[8] * cdist(a[["t"]], b[["t"]])) * same_id
+    return field_covariance(a, b, *theta[:3], coupled, nu) + levels + trends + drift
+
+
+def observed_covariance(table, theta, coupled):
+    """With the noise. `theta` ends in nu, which is zero for the exponential, and two nuggets."""
+    matrix = covariance(table, table, theta, table["t"].max(), coupled, theta[9] or 0.5)
+    noise = np.where(table["part"] == "wet", theta[11], theta[10]) + table.get("sd", 0) ** 2
+    return matrix + np.diag(noise)
+
+
+def design(table):
+    return np.column_stack([np.ones(len(table)), table["t"], table["c"], table["part"] == "wet"])
+
+
+def projection(matrix, x):
+    """The inverse covariance, with the columns `x` integrated out."""
+    inverse = np.linalg.inv(matrix)
+    return inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+
+
+def in_order(table):
+    return table.sort_values(["t", "id"], ignore_index=True)
+
+
+def panel(stations=8, times=30, seed=0, missing=0.25, trends=(1.0, -1.0), coupled=False):
     """Two zones, two seasons with nuggets 0.2 and 0.6, and a covariate with coefficient 0.5."""
     rng = np.random.default_rng(seed)
     sites = pd.DataFrame(rng.random((stations, 2)), columns=["x", "y"]).sort_values("x")
@@ -25,7 +58,7 @@ def panel(stations=8, times=30, seed=0, missing=0.25, trends=(1.0, -1.0)):
     table = table[rng.random(len(table)) >= missing].reset_index(drop=True)
     wet = table["t"] // 4 % 2
     table = table.assign(part=np.where(wet, "wet", "dry"), c=rng.normal(size=len(table)))
-    matrix = field_covariance(table, table) + np.diag(0.2 + 0.4 * wet)
+    matrix = field_covariance(table, table, coupled=coupled) + np.diag(0.2 + 0.4 * wet)
     trend = np.where(table["zone"] == "west", *trends) * table["t"] / (times - 1)
     mean = table.pop("level") + 0.5 * table["c"] + 0.8 * wet + trend
     return table.assign(z=mean + np.linalg.cholesky(matrix) @ rng.normal(size=len(table)))

@@ -2,19 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
+from bayesspec.models.panel import complete
 from bayesspec.models.panel import kalman as panel_filter
-from bayesspec.models.panel import likelihood
-from bayesspec.models.panel.effects import counts_of
-from bayesspec.models.panel.mean import pack
 from bayesspec.models.panel.targets import read_request
 from tests import reference
-from tests.models.panel.reference import TRUTH, eight_steps, field_covariance, panel
+from tests.models.panel.reference import TRUTH, covariance, design, eight_steps, panel
 
 DATA = panel()
 LEVELS = {"station_sill": 0.3, "station_decay": 1.5, "station_nugget": 0.1, "trend_sd": 0.8}
@@ -40,56 +36,20 @@ def network(data=DATA, **options):
     return bs.StationPanel(data, "z", ("x", "y"), "t", "id", **settings)
 
 
-def covariance(a, b, theta, end, coupled=False):
-    """Of everything but the nugget and the effects with flat priors."""
-    same_id, same_zone = (a[k].to_numpy(str)[:, None] == b[k].to_numpy(str) for k in ("id", "zone"))
-    levels = theta[3] * np.exp(-theta[4] * cdist(a[["x", "y"]], b[["x", "y"]])) + theta[5] * same_id
-    trends = theta[6] ** 2 * np.outer(a["t"] / end - 0.5, b["t"] / end - 0.5) * same_zone
-    drift = theta[7] * np.exp(-theta[8] * cdist(a[["t"]], b[["t"]])) * same_id
-    return field_covariance(a, b, *theta[:3], coupled) + levels + trends + drift
-
-
-def design(table):
-    return np.column_stack([np.ones(len(table)), table["t"], table["c"], table["part"] == "wet"])
-
-
-@given(st.integers(0, 100), st.floats(0, 0.5), st.booleans())
-def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, missing, coupled):
-    data = panel(6, 24, seed, missing)
-    data = data[~data["t"].isin([5, 6])]
-    data = data.assign(t=data["t"] - data["t"].min())
-    mean = network(data, coupled=coupled)._form.mean
-    points, step = mean.panel.points, mean.panel.step
-
-    def kernel(theta):
-        return likelihood.panel_kernel(
-            np.insert(theta, 9, 0), cdist(points, points), counts_of(mean), *pack(mean.blocks)
-        )
-
-    gaps = []
-    for theta in np.exp(0.7 * np.random.default_rng(seed).normal(size=(2, 11))):
-        matrix = covariance(
-            *[data.assign(t=data["t"] / step)] * 2, theta, data["t"].max() / step, coupled
-        )
-        matrix += np.diag(np.where(data["part"] == "wet", theta[10], theta[9]))
-        gaps.append(
-            kernel(theta)[0]
-            - reference.restricted_loglik(matrix, design(data), data["z"].to_numpy())
-        )
-    assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
-    assert_allclose(
-        np.delete(kernel(theta)[1], 9),
-        reference.finite_gradient(lambda t: kernel(t)[0], theta),
-        atol=1e-5,
-    )
-
-
-@pytest.mark.parametrize("coupled", [False, True])
-def test_gaps_forecasts_and_new_stations_match_dense_kriging(coupled):
+@pytest.mark.parametrize("kind", ["regions", "coupled", "matern", "complete"])
+def test_gaps_forecasts_and_new_stations_match_dense_kriging(kind, monkeypatch):
+    monkeypatch.setattr(complete, "LEAST_STATIONS", 2)
+    data, coupled, nu, options = DATA, kind != "regions", 0.5, {}
+    if kind == "matern":
+        data = DATA.assign(sd=np.random.default_rng(0).random(len(DATA)))
+        nu, options = 1.3, {"covariance": bs.Matern(1.3), "error": "sd"}
+    elif kind == "complete":
+        data = panel(missing=0)
     fixed = {**TRUTH, **LEVELS, "nugget": 0.3}
-    fit = network(priors=fixed, coupled=coupled).map()
+    fit = network(data, priors=fixed, coupled=coupled, **options).map()
+    assert complete.suits_grid(fit._mean) == (kind == "complete")
     known = (
-        DATA.groupby("id")
+        data.groupby("id")
         .first()
         .reset_index()
         .iloc[[0, 0, 1, 7, 7]]
@@ -98,11 +58,12 @@ def test_gaps_forecasts_and_new_stations_match_dense_kriging(coupled):
     fresh = known.iloc[[0, 0, 2, 4]].assign(id=["a", "a", "b", "c"], t=[12, 13, 12, 31])
     new = pd.concat([known, fresh.assign(y=fresh["y"] + 0.02)], ignore_index=True)
     theta = [*TRUTH.values(), *LEVELS.values()]
+    noise = np.full(len(data), 0.3) + data.get("sd", 0) ** 2
     mean, expected = reference.universal_kriging(
-        covariance(DATA, DATA, theta, 29, coupled) + 0.3 * np.eye(len(DATA)),
-        covariance(DATA, new, theta, 29, coupled),
-        covariance(new, new, theta, 29, coupled),
-        design(DATA), DATA["z"].to_numpy(), design(new),
+        covariance(data, data, theta, 29, coupled, nu) + np.diag(noise),
+        covariance(data, new, theta, 29, coupled, nu),
+        covariance(new, new, theta, 29, coupled, nu),
+        design(data), data["z"].to_numpy(), design(new),
     )  # fmt: skip
     found, sd = (
         fit.predict(new, noise=False, draws=4000, limit=5.5, seed=0),
@@ -113,7 +74,7 @@ def test_gaps_forecasts_and_new_stations_match_dense_kriging(coupled):
         np.cov(found["draws"].T) / np.outer(sd, sd), expected / np.outer(sd, sd), atol=0.08
     )
     assert_allclose(found["exceedance"], (found["draws"] > 5.5).mean("draw"), atol=0.03)
-    assert_allclose(fit.predict(new)["sd"] ** 2, sd**2 + 0.3, rtol=1e-6)
+    assert_allclose(fit.predict(new)["sd"] ** 2, sd**2 + 0.3 + new.get("sd", 0) ** 2, rtol=1e-6)
     for columns in (["id"], ["x", "y"]):
         assert_allclose(fit.predict(known[[*columns, "t", "c", "part"]])["mean"], mean[:5])
 
@@ -167,7 +128,7 @@ def test_the_flat_mode_equals_classical_at_the_same_variances():
 
 @pytest.fixture(scope="module")
 def fit():
-    return network(panel(10, 80, seed=1, trends=(2, -1))).sample(300, 100, 2, seed=1)
+    return network(panel(10, 140, seed=1, trends=(2, -1))).sample(300, 100, 2, seed=1)
 
 
 def test_the_posterior_recovers_the_truth(fit):
@@ -195,7 +156,8 @@ def test_a_stations_drift_is_told_from_the_weather():
     summary = network(data).map().summary()
     for name, truth in {**TRUTH, "drift_sill": 1.0, "drift_decay": 0.04}.items():
         assert abs(summary["estimate"][name] - truth) < 4 * summary["sd"][name]
-    assert network(data, drift=False).map().summary()["upper"]["time_decay"] < TRUTH["time_decay"]
+    still = network(data, drift=False)
+    assert still.map().summary()["upper"]["time_decay"] < TRUTH["time_decay"]
 
 
 def test_loglik_without_the_drifts_parameters_has_none():
@@ -205,7 +167,7 @@ def test_loglik_without_the_drifts_parameters_has_none():
 
 
 def test_equal_trends_are_told_from_no_trend():
-    model = network(panel(10, 80, seed=2, trends=(2, 2)))
+    model = network(panel(10, 140, seed=2, trends=(2, 2)))
     assert model.map().trends_differ < 0.6
     for decays in (None, (2, 0.7)):
         assert model.interaction_test(decays=decays).p_value < 0.001
@@ -228,6 +190,46 @@ def test_storage_and_plots(fit, tmp_path):
     ):
         assert ax.lines
     assert len(fit.plot_autocorrelation("s1").patches) == 25
+
+
+def test_a_map_is_the_prediction_at_one_time(fit):
+    grid = xr.Dataset({"c": 0.0, "part": "wet"}, {"y": [0.2, 0.5, 0.8], "x": [0.1, 0.4, 0.6, 0.9]})
+    movie = fit.predict(grid.assign_coords(t=[5, 6]))
+    expected = movie["sd"].sel(t=6).to_numpy().ravel()
+    for ax in (
+        fit.plot_map(grid, "sd", time=6),
+        fit.plot_map(movie.sel(t=[6]), "sd"),
+        fit.plot_map(grid.to_dataframe().reset_index(), "sd", time=6),
+    ):
+        assert_allclose(np.sort(ax.collections[0].get_array().ravel()), np.sort(expected))
+    with pytest.raises(ValueError, match="one time"):
+        fit.plot_map(movie)
+    with pytest.raises(ValueError, match="has its own 't'"):
+        fit.plot_map(DATA, time=3)
+    with pytest.raises(ValueError, match="needs the coordinates"):
+        fit.plot_map(DATA.drop(columns=["x", "y"]))
+
+
+@pytest.mark.parametrize(("rule", "power"), [("mean", 2), ("sum", 0)])
+def test_known_errors_are_aggregated_as_independent(rule, power):
+    data = DATA.assign(sd=np.random.default_rng(0).random(len(DATA)))
+    data.loc[3, "sd"] = np.nan
+    options = {"period": 2, "aggregate": {"z": rule}, "min_share": 0, "error": "sd"}
+    found = network(data, **options)._form.mean.panel
+    groups = data.dropna().assign(t=data["t"] // 2, v=data["sd"] ** 2).groupby(["t", "id"])
+    assert_allclose(found.y, groups["z"].agg(rule))
+    assert_allclose(found.known, groups["v"].sum() / groups.size() ** power)
+
+
+def test_the_papers_steps_keep_their_regions_apart_and_refuse_what_they_lack():
+    grids = {"space_decays": [2], "time_decays": [0.7]}
+    default, apart, coupled = (network(coupled=c).classical(**grids) for c in (None, False, True))
+    pd.testing.assert_frame_equal(default.summary(), apart.summary())
+    assert not default.summary().equals(coupled.summary())
+    with pytest.raises(ValueError, match="has no covariance="):
+        network(covariance=bs.Matern()).classical()
+    with pytest.raises(ValueError, match="has no error="):
+        network(DATA.assign(sd=0.1), error="sd").interaction_test(decays=(2, 0.7))
 
 
 def test_dates_aggregation_and_row_order():
@@ -284,6 +286,17 @@ def test_missing_values_are_dropped_and_counted():
         (lambda d: d, {"period": "W"}, "needs dates"),
         (lambda d: d, {"period": 2, "aggregate": {"c": "biggest"}}, "bad entry"),
         (lambda d: d, {"priors": {"range": 1}}, "Unknown prior"),
+        (lambda d: d, {"coupled": "auto"}, "True, False or None"),
+        (lambda d: d, {"covariance": bs.Multiscale()}, "one isotropic Matern"),
+        (lambda d: d, {"covariance": bs.Matern(), "priors": {"nu": 30}}, "at most 25"),
+        (lambda d: d, {"error": "c"}, "column of its own"),
+        (lambda d: d.assign(sd=-0.1), {"error": "sd"}, "cannot be negative"),
+        (lambda d: d.assign(sd=0.0), {"error": "sd", "priors": {"nugget": 0}}, "must be positive"),
+        (
+            lambda d: d.assign(sd=0.1),
+            {"error": "sd", "period": 2, "aggregate": {"z": "max"}},
+            "not for a max",
+        ),
     ],
 )
 def test_bad_input(change, options, words):

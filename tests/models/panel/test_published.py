@@ -63,6 +63,14 @@ def test_decays_from_the_grid_warn():
         published(priors={"space_decay": 2.0}).map()
 
 
+def test_a_nugget_on_its_bound_is_named_as_in_the_summary():
+    calm = DATA["z"].where(DATA["part"] == "dry", 5 + 0.5 * DATA["c"])
+    level = calm.groupby([DATA["id"], DATA["part"]]).transform("mean")
+    with pytest.warns(bs.BayesspecWarning, match=r"'nugget\[wet\]' is on a bound"):
+        fit = published(DATA.assign(z=calm - level)).map(flat=True)
+    assert not any("excess_ratio" in words or "priors=" in words for words in fit.warnings)
+
+
 def test_the_gradient():
     data = form_of(published(threshold=5.5)).criterion.data
     at = np.array([0.8, 1.7, 0.3, -0.2, 0.1, 0.5])
@@ -112,6 +120,8 @@ def test_it_is_at_home_in_pymc():
     [
         ({"drift": True}, "no drift=True"),
         ({"coupled": True}, "no coupled=True"),
+        ({"covariance": bs.Matern()}, "no covariance="),
+        ({"error": "sd"}, "no error="),
         ({"intercepts": "spatial"}, "no intercepts="),
         ({"priors": {"time_decay": (0.1, 1)}}, "no prior for 'time_decay'"),
         ({"priors": {"nugget": (0.1, 1)}}, "no prior for 'nugget'"),
