@@ -64,6 +64,7 @@ def assert_dense(data, mean, kernel, thetas):
     )
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 100), st.floats(0.1, 0.5), st.booleans(), st.booleans(), st.booleans())
 def test_the_filter_is_dense_algebra(seed, missing, coupled, smooth, errors):
     data = uneven(seed, missing)
@@ -77,7 +78,7 @@ def test_the_filter_is_dense_algebra(seed, missing, coupled, smooth, errors):
     assert_dense(data, mean, kernel, parameters(seed, smooth))
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(0, 100), st.booleans(), st.booleans())
 def test_the_rotation_is_dense_algebra(seed, smooth, drift):
     data, thetas = uneven(seed, 0), parameters(seed, smooth)

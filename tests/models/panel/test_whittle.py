@@ -116,12 +116,12 @@ def test_exact_importance_weights_leave_the_posterior_as_it_is(model, fit):
     form, density = form_of(model), Density(model.pymc)
     assert isinstance(form, anchored.WhittleForm) and form.mean.coupled
     draws = np.hstack([fit.idata.posterior[n].to_numpy().reshape(600, -1) for n in form.defaults])
-    points, log_prior = np.log(draws[::4]), density.log_density(likelihood=False)
+    points, log_prior = np.log(draws), density.log_density(likelihood=False)
     exact = [
         effects_at(form.mean, theta).log_likelihood + log_prior(x)[0]
         for x, theta in zip(points, density.values(points)["theta"], strict=True)
     ]
-    weights = softmax(exact - fit.idata.sample_stats["lp"].to_numpy().ravel()[::4])
+    weights = softmax(exact - fit.idata.sample_stats["lp"].to_numpy().ravel())
     standard = (points - points.mean(axis=0)) / points.std(axis=0)
     assert np.abs(weights @ standard).max() < 0.3
     assert_allclose(np.sqrt(weights @ standard**2), 1, atol=0.15)
