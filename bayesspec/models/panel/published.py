@@ -1,7 +1,7 @@
 """The graph of a `StationPanel` with the published likelihood, and the fit that it leads to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,14 @@ import pytensor.tensor as pt
 from bayesspec.inference.density import Density
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Peak, Solution
 from bayesspec.inference.priors import Prior, Priors, as_data
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.panel.classical import LEAST_RATIO
+from bayesspec.models.panel.covariance import NUGGETS, SPACE_DECAY, TIME_DECAY
 from bayesspec.models.panel.criterion import Criterion
-from bayesspec.models.panel.fit import PanelFit
+from bayesspec.models.panel.fit import PanelFit, panel_fit
 from bayesspec.models.panel.form import ENSEMBLE, simulate_panel
-from bayesspec.models.panel.likelihood import NUGGETS, SPACE_DECAY, TIME_DECAY
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import NAMES, panel_dataset
 from bayesspec.models.panel.steps import Limit, exceedances, fixed_variances, run_steps
@@ -26,10 +26,12 @@ from bayesspec.models.sources import TableSource
 from bayesspec.results.estimates import estimates_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.messages import listing
 from bayesspec.runtime.threads import one_blas_thread
 
 _DECAYS = ("space_decay", "time_decay")
 _RATIO_SIGMA = 2.0
+_LOOSE = 5.0  # the sd of an unconstrained coordinate that the data do not limit
 
 
 @dataclass(eq=False)
@@ -68,7 +70,7 @@ class PublishedForm(Form[PanelFit]):
     @cached_property
     def _effect_units(self) -> Array:
         """Each effect's size if it explained all of the centred response."""
-        sds = (self.mean.raw_columns() - self.mean.centres[self.mean.panel.station]).std(axis=0)
+        sds = self.mean.columns().std(axis=0)
         return sds[-1] / sds[:-1]
 
     def build(self) -> None:
@@ -85,6 +87,25 @@ class PublishedForm(Form[PanelFit]):
         pm.Deterministic("theta", pt.concatenate([sill[None], held, sill * ratios]))
         vector = pm.Deterministic("vector", pt.concatenate([sill[None], ratios[1:], effects]))
         pm.Potential("likelihood", self.criterion.potential(vector))
+
+    def peak(self, flat: bool, calibrate: bool) -> Peak:
+        """The shared warning of a bound names free variables, two of which take no prior."""
+        peak = super().peak(flat, calibrate)
+        later = [f"nugget[{name}]" for name in self.mean.panel.seasons[1:]]
+        rows = {"excess_ratio": later, "standard_effects": self.mean.names}
+        others = tuple(words for words in peak.problems if not any(name in words for name in rows))
+        if others == peak.problems:
+            return peak
+        names = [
+            row for name in dict.fromkeys(peak.density.labels) for row in rows.get(name, [name])
+        ]
+        loose = np.array(names)[np.linalg.norm(peak.mode.root, axis=0) > _LOOSE].tolist()
+        problem = (
+            f"The estimate of {listing(loose)} is on a bound, or the data do not limit it, so its "
+            f"interval is unreliable. No nugget goes under {LEAST_RATIO:.0%} of the sill. Use "
+            "map() without flat=True, or fewer seasons or covariates."
+        )
+        return replace(peak, problems=(*others, problem))
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         slopes = density.jacobian("vector", x)
@@ -122,7 +143,7 @@ class PublishedForm(Form[PanelFit]):
         root = matrix_power((rows - centre).T @ (rows - centre) / len(rows), 0.5, floor=0)
         thetas = solution.representatives(ENSEMBLE)[0]["theta"]
         centres, roots = np.array([centre] * len(thetas)), np.array([root] * len(thetas))
-        return PanelFit(estimates, mean, thetas, centres, roots, None)
+        return panel_fit(estimates, mean, thetas, centres, roots, None)
 
     def _problems(self) -> list[str]:
         problems = list(self.limit.problems)
