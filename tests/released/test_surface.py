@@ -9,6 +9,8 @@ from bayesspec.cli import main
 from tests.released.surface import RELEASED, public_names, saved_records
 
 PINNED = json.loads(RELEASED.read_text())
+# Uncoupled regions gave intervals that were too narrow. True and False mean what they did.
+CORRECTED_DEFAULTS = {"StationPanel": ("coupled=False", "coupled=None")}
 FLAGS = {
     "demo": "--out --points --seed --force",
     "krige": "--value --coords --covariates --transform --method --seed --out --png --save-fit "
@@ -45,6 +47,8 @@ def test_what_counts_as_a_break(now, accepted):
 
 def test_released_names_take_their_released_arguments():
     found = public_names()
+    for name, (before, now) in CORRECTED_DEFAULTS.items():
+        found[name] = [before if parameter == now else parameter for parameter in found[name]]
     broken = {
         name: found.get(name, "gone")
         for name, before in PINNED["names"].items()
