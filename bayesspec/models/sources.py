@@ -78,10 +78,8 @@ class TableSource(Source):
         return self.arguments["data"]
 
     def observed(self) -> xr.DataArray:
-        names = [
-            *self.frame.names,
-            *(self.arguments[k] for k in ("time", "station") if k in self.arguments),
-        ]
+        others = (self.arguments.get(key) for key in ("time", "station"))
+        names = [*self.frame.names, *(name for name in others if name is not None)]
         coords = {str(name): ("site", self.table[name].to_numpy()) for name in names}
         if not isinstance(self.table.index, pd.MultiIndex):
             coords["site"] = ("site", self.table.index.to_numpy())

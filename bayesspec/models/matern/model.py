@@ -125,6 +125,7 @@ class MaternField(Model[MaternFit]):
         self._arguments |= snapshot(
             likelihood=likelihood, windows=windows, priors=priors, error=error
         )
+        self._arguments |= snapshot(time=time, space_time=space_time)
         automatic = is_auto(covariance)
         spec = Multiscale() if automatic else covariance
         if not isinstance(spec, Covariance):
@@ -150,7 +151,6 @@ class MaternField(Model[MaternFit]):
         planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
         if time is not None:
             require_space_time_options(planar, directed, space_time)
-            self._arguments |= snapshot(time=time, space_time=space_time)
             o, timeline = read_events(**reading, time=time, covariates=covariates, error=error)
             overrides = self._arguments["priors"]
             self._problem = Problem(o, spec, likelihood, overrides, automatic=automatic)

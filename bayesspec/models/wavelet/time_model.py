@@ -23,7 +23,7 @@ from bayesspec.models.wavelet.model import (
     typical_level,
 )
 from bayesspec.models.wavelet.time_form import TimeForm
-from bayesspec.runtime.messages import is_number, require_choice, require_count
+from bayesspec.runtime.messages import is_number, require_choice, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
@@ -119,6 +119,12 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
                 raise ValueError(f"lasting=True does not work with {obstacle}. Leave one out.")
             self._form = LastingForm(o, surveys, calendar, walk, shifts, local_scale, overrides)
             return
+        if lasting is None and not (published or varying):
+            warn(
+                f"With {obstacle} the model has no lasting effects, so its forecast intervals may "
+                "be much too wide. Fit the latest times, use MaternField with time=, or pass "
+                "lasting=False to accept that."
+            )
         self._form = TimeForm(
             o,
             surveys,

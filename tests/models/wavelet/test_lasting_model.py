@@ -153,3 +153,8 @@ def test_which_parameters_a_model_has():
 def test_bad_input(options, words):
     with pytest.raises(ValueError, match=words):
         model(**options)
+
+
+def test_too_many_times_for_lasting_effects_warn():
+    with pytest.warns(bs.BayesspecWarning, match="With more than 48 times"):
+        model(data=DATA.assign(t=np.arange(len(DATA)) % 60))
