@@ -62,4 +62,7 @@ if __name__ == "__main__":
     if "growth" in args.parts:
         publish("space-time growth", growth(args.sizes), 1)
     if "peer" in args.parts:
-        publish("space-time peer", [against_peer(name, args.data) for name in args.sets])
+        rows = []
+        for name in args.sets:  # GPBoost is slow, so each row is written when it is known
+            rows.append(against_peer(name, args.data))
+            publish("space-time peer", rows)

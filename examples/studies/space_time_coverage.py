@@ -48,6 +48,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     settings = [("moving", "scaled"), ("stations", "scaled"), ("stations", "gneiting")]
     rows = pd.DataFrame([coverage(*setting, args) for setting in settings])
+    rows["new rows"] = rows.pop("new rows")  # after every parameter
     rows["RMSE over the best"] = rows.pop("RMSE over the best").map("{:.3f}".format)
     table = rows.set_index(["events", "law"]).fillna("").T
     table.columns = [", ".join(setting) for setting in table.columns]

@@ -43,9 +43,9 @@ def _airs(folder):
 
 
 READERS = {
+    "Argo": _argo,
     "KAUST, new sites": _kaust("kaust2022_2a_1.csv.gz"),
     "KAUST, forecasts": _kaust("kaust2022_2a_9.csv.gz"),
-    "Argo": _argo,
     "AIRS": _airs,
 }
 
