@@ -11,6 +11,7 @@ from bayesspec.runtime.arrays import Array
 
 _PROBES, _CANDIDATES, _NEIGHBOURS = 64, 1500, 20
 _FACTORS = 2.0 ** np.arange(-6, 7)
+_ROUNDING = 1 / 16  # of an octave, so that where an optimiser stops does not move the tiles
 _TOLERANCE = 0.05  # of the spread in the losses, within which speeds are about equally good
 
 
@@ -35,7 +36,8 @@ def isotropic_speed(kernel: SpaceTimeKernel, events: Array, noise: Noise) -> flo
         losses.append(np.log(left + 1e-9 * kernel.parameters.sill.sum()).mean())
     excess = np.array(losses) - min(losses)
     weights = np.exp(-excess / (_TOLERANCE * excess.max() + 1e-12)) * _novelty(np.array(chosen))
-    return float(kernel.speed * np.exp(np.average(np.log(_FACTORS), weights=weights)))
+    octaves = np.average(np.log2(_FACTORS), weights=weights)
+    return float(kernel.speed * 2 ** (np.round(octaves / _ROUNDING) * _ROUNDING))
 
 
 def _novelty(chosen: Array) -> Array:
