@@ -7,7 +7,7 @@ import numpy as np
 from bayesspec.gp.covariance.anisotropy import warp
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.table import locate, mixed_table, value_at
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, inlined, kernel
 
 _MOST_RATES = 1e7  # in one table, over the least
 
@@ -80,7 +80,7 @@ def merged_tables(p: Parameters) -> list[tuple[float, float, Array, Array]]:
     return parts
 
 
-@kernel
+@inlined
 def _scaled(points: Array, scale: Array, out: Array) -> None:
     for i in range(len(points)):
         for d in range(len(scale)):

@@ -1,7 +1,8 @@
 """The Matérn correlation by table look-up, a few nanoseconds a value and good to 1e-8.
 
 The argument is x = 4 nu (lag / range)^2. Each octave of x is cut into equal cells, so the bits
-of x name its cell, and each cell holds a polynomial for the correlation minus one.
+of x name its cell, and each cell holds a polynomial for the correlation minus one. The look-ups
+are inlined: a call between kernels would round by the order in which they were cached.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from bayesspec.gp.covariance.gamma_mixture import mixture_weights
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, inlined
 
 _LOWEST, _HIGHEST = -48, 14  # octaves
 _CELL_BITS = 3
@@ -60,7 +61,7 @@ def mixed_table(shares: Array, nus: Array, rates: Array) -> Array:
     return (total @ _gaussians()).reshape(_CELLS, _TERMS)
 
 
-@kernel
+@inlined
 def locate(x: float) -> tuple[np.uint64, float]:
     """The cell of x, and its position in that cell from 0 to 1."""
     bits = np.float64(x).view(np.int64)
@@ -68,7 +69,7 @@ def locate(x: float) -> tuple[np.uint64, float]:
     return np.uint64(cell), (bits & ((1 << _SHIFT) - 1)) * (1.0 / (1 << _SHIFT))
 
 
-@kernel
+@inlined
 def value_at(table: Array, cell: np.uint64, t: float) -> float:
     total = table[cell, _TERMS - 1]
     for k in range(_TERMS - 2, -1, -1):
@@ -76,7 +77,7 @@ def value_at(table: Array, cell: np.uint64, t: float) -> float:
     return total
 
 
-@kernel
+@inlined
 def log_slope_at(table: Array, cell: np.uint64, t: float) -> float:
     """The derivative of `value_at` in log x."""
     total = (_TERMS - 1) * table[cell, _TERMS - 1]
