@@ -82,6 +82,11 @@ class Density:
             for name, value in zip(self._compiled.names, found, strict=True)
         }
 
+    def unbounded_place(self, name: str | None) -> int:
+        """A variable's first coordinate, or -1 if it is not free or has two bounds."""
+        found = self.labels.index(name) if name in self.labels else -1
+        return found if found >= 0 and not self.bounded[found] else -1
+
     def locate(self, name: str, values: Array) -> Array:
         """The point at which the variable `name` is nearest to `values`, if every coordinate moves
         one of its entries alone and upwards. A coordinate that moves none stays at its start."""

@@ -34,11 +34,8 @@ class MaternShear:
     """It leaves the point `centre` where it is."""
 
     def __init__(self, density: Density, centre: Array, ridges: Sequence[Ridge]) -> None:
-        def place(name: str) -> int:
-            found = density.labels.index(name) if name in density.labels else -1
-            return found if found >= 0 and not density.bounded[found] else -1
-
-        self._places = np.array([[place(name) for name in r.names] for r in ridges], dtype=np.int64)
+        places = [[density.unbounded_place(name) for name in r.names] for r in ridges]
+        self._places = np.array(places, dtype=np.int64)
         self._centre = centre.copy()
         self._at_centre = np.array([(r.scaled, r.nu) for r in ridges])
 

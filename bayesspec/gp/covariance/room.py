@@ -67,7 +67,9 @@ class RoomShear:
         poor[np.argmax(poor * np.diag(information))] = False
         poor = (poor | density.bounded) & (np.diag(np.linalg.inv(information)) > _POORLY**2)
         places = np.flatnonzero(poor)
-        ranges = np.array([_place(density, variances.get(labels[i])) for i in places], np.int64)
+        ranges = np.array(
+            [density.unbounded_place(variances.get(labels[i])) for i in places], np.int64
+        )
         well = ~poor & ~np.isin(np.arange(len(centre)), ranges)
         fit = np.linalg.solve(information[np.ix_(well, well)], at_centre[well])
 
@@ -88,11 +90,6 @@ class RoomShear:
     def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
         x, slopes = _shear(u, self._centre, *self._sources)
         return x, lambda gradient: gradient.dot(slopes)
-
-
-def _place(density: Density, name: str | None) -> int:
-    found = density.labels.index(name) if name in density.labels else -1
-    return found if found >= 0 and not density.bounded[found] else -1
 
 
 @inlined
