@@ -109,7 +109,9 @@ def test_check_and_save(fit, tmp_path):
 
 def test_draws_from_elsewhere(fit):
     again = model_of().from_posterior(fit.idata)
-    np.testing.assert_allclose(again.predict(AHEAD)["mean"], fit.predict(AHEAD)["mean"], atol=0.05)
+    np.testing.assert_allclose(again.idata.posterior["range"], fit.idata.posterior["range"])
+    found, expected = again.predict(AHEAD), fit.predict(AHEAD)  # each averages 16 of the draws
+    assert (abs(found["mean"] - expected["mean"]) < 0.15 * expected["sd"]).all()
 
 
 def test_forward_folds_gain_from_the_time():

@@ -135,7 +135,9 @@ def test_which_parameters_a_model_has():
     assert not {"site_variance", "site_step"} & free_names(model(DATA.drop_duplicates(list(XY))))
     assert not {"persistence", "persistence_slope"} & free_names(model(priors={"persistence": 0.8}))
     long = DATA.assign(t=np.arange(len(DATA)) % 60)
-    for built in (model(long), model(lasting=False), model(varying=["scale"])):
+    with pytest.warns(bs.BayesspecWarning, match="no lasting effects"):
+        too_long = model(long)
+    for built in (too_long, model(lasting=False), model(varying=["scale"])):
         assert "momentum" not in free_names(built)
 
 
