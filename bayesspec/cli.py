@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from bayesspec.commands.demo import run_demo
 from bayesspec.commands.krige import COVARIANCES, run_krige
+from bayesspec.families.choice import FAMILIES
 from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__
 
@@ -60,6 +61,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--covariance", choices=list(COVARIANCES), default="auto", help="default auto")
     add("--error", metavar="COL", help="each value's measurement sd")
     add("--transform", choices=["log", "sqrt"])
+    add("--family", choices=list(FAMILIES), default="gaussian", help="default gaussian")
+    add("--trials", metavar="COL", help="for the binomial family")
+    add("--exposure", metavar="COL", help="a factor of the mean, such as a time or an area")
+    add("--censored", metavar="COL", help="true for a detection limit; a cell like <0.5 needs none")
     add("--method", choices=["classical", "map", "sample"], default="sample", help="default sample")
     add("--seed", type=int, metavar="N")
     add("--out", type=Path, required=True, metavar="FILE", help="the prediction: .nc or .csv")

@@ -8,7 +8,17 @@ import pytest
 import bayesspec as bs
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["runtime", "data", "inference", "results", "gp", "models", "studies", "commands"]
+LAYERS = [
+    "runtime",
+    "families",
+    "data",
+    "inference",
+    "results",
+    "gp",
+    "models",
+    "studies",
+    "commands",
+]
 FAMILIES = {path.parent.name for path in (ROOT / "bayesspec" / "models").glob("*/model.py")}
 SOURCES = {
     path.relative_to(ROOT / "bayesspec").with_suffix("").parts: ast.parse(path.read_text())

@@ -1,6 +1,7 @@
 """Kriging a file of scattered values."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable
+from bayesspec.data.files.censoring import flag_name
 from bayesspec.data.files.layout import normal_name
 from bayesspec.data.files.reading import read_as_typed, read_table
 from bayesspec.data.files.writing import write_csv
 from bayesspec.data.geometry import Frame, in_one_piece
 from bayesspec.data.tables import number_matrix
+from bayesspec.families.choice import FAMILIES
 from bayesspec.gp.covariance.spec import Covariance, Matern
 from bayesspec.models.matern.model import MaternField
 from bayesspec.results.predictive import SUMMARIES
@@ -22,28 +25,32 @@ from bayesspec.runtime.messages import require_count, silenced
 
 COVARIANCES: dict[str, Covariance | str] = {"auto": "auto", "matern": Matern()}
 _CELLS = {1: 500, 2: 150, 3: 40}  # along the longest side, by the number of coordinates
+_MODELLING = ("covariates", "transform", "error", "family", "trials", "exposure")
 _READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing")
 
 
 def run_krige(a: Namespace) -> None:
     _require_arguments(a)
     reading = {name: getattr(a, name) for name in _READING}
-    errors = [] if a.error is None else [a.error]
-    data = read_table(a.file, columns=[a.value, *a.coords, *a.covariates, *errors], **reading)
-    options = {"covariates": a.covariates, "transform": a.transform, "error": a.error}
+    data, censored = _read(a, reading)
+    options = {name: getattr(a, name) for name in _MODELLING}
+    options["censored"] = censored
     model = MaternField(data, a.value, a.coords, covariance=COVARIANCES[a.covariance], **options)
+    sizes = [name for name in (a.trials, a.exposure) if name is not None]
     if a.at is None:
         targets = _grid(data.dropna(), a.coords, a.grid or _CELLS[len(a.coords)])
+        targets = targets.assign(dict.fromkeys(sizes, 1))
     else:
         reading |= {"header": None, "sheet": None}
-        targets = read_table(a.at, columns=[*a.coords, *a.covariates], **reading)
+        targets = read_table(a.at, columns=[*a.coords, *a.covariates, *sizes], **reading)
         number_matrix(targets, a.coords)  # text there is an error now, not after the fit
 
     fit = getattr(model, a.method)(seed=a.seed)
     print(fit, flush=True)
     if a.save_fit:
         fit.save(a.save_fit)
-    found = fit.predict(targets)
+    # A map of single trials or counts would have limits of 0 and 1, so it is of their expectation.
+    found = fit.predict(targets, noise=FAMILIES[a.family].link.name == "identity")
     if a.out.suffix.lower() == ".csv":
         table = found.to_dataframe().reset_index()[[*a.coords, *SUMMARIES]]
         if a.at is not None:
@@ -58,6 +65,19 @@ def run_krige(a: Namespace) -> None:
             fit.plot_map(found, name, ax=ax).set_title(f"{a.value}: {name}", parse_math=False)
         write_atomically(a.png, lambda partial: figure.savefig(partial, format="png", dpi=100))
     print("Wrote", ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
+
+
+def _read(a: Namespace, reading: dict[str, Any]) -> tuple[pd.DataFrame, str | None]:
+    """The data, and the name of any column that marks detection limits."""
+    others = [name for name in (a.error, a.trials, a.exposure, a.censored) if name is not None]
+    columns = [a.value, *a.coords, *a.covariates, *others]
+    if a.censored is not None:
+        return read_table(a.file, columns=columns, **reading), a.censored
+    data, flags = (
+        read_table(a.file, columns=columns, censored=a.value, **reading),
+        flag_name(a.value),
+    )
+    return data, flags if data[flags].any() else None
 
 
 def _require_arguments(a: Namespace) -> None:

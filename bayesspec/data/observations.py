@@ -12,6 +12,7 @@ from bayesspec.data.copies import announce_copies, find_copies, group_numbers
 from bayesspec.data.design import Design, require_full_rank
 from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites, in_one_piece
 from bayesspec.data.missing import name_rows, screen, screen_codes
+from bayesspec.data.responses import Response, read_response, response_columns
 from bayesspec.data.tables import (
     array_table,
     as_names,
@@ -21,6 +22,7 @@ from bayesspec.data.tables import (
     numbers,
     storable_labels,
 )
+from bayesspec.families.choice import Request
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_rows
 from bayesspec.runtime.messages import warn
@@ -46,6 +48,7 @@ class Observations:
     labels: Array | None = None  # of all that table's rows, unless they count from 0
     copies: int = 0
     latitude_first: bool = False  # in the user's coords
+    response: Response | None = None  # unless the values are plainly Gaussian
 
     @property
     def several(self) -> bool:
@@ -61,6 +64,8 @@ class Observations:
         value = f"{self.transform}({value})" if self.transform else value
         dropped = left_out(self.dropped, self.copies)
         unit = ", lengths in km" if self.frame.lonlat else ""
+        if self.response is not None:
+            dropped += f", {self.response.describe()}"
         return f"{value}, {len(self.y):,} observations{dropped}{unit}"
 
     def require_plane(self, subject: str) -> None:
@@ -119,18 +124,20 @@ def read_observations(
     depth: bool = False,
     error: Any = None,
     occasion: Array | None = None,
+    request: Request | None = None,
 ) -> Observations:
     """Check everything that can be checked before the long work starts.
 
     With `several`, `value` may be a list of names, and a row needs only one of them. With `depth`,
     a third coordinate may go with longitude and latitude. `occasion` numbers each row's time, if
-    it has one.
+    it has one. A `request` is for a family or for detection limits, and takes a single value.
     """
     covariates, data = as_names(covariates), as_table(data)
     require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
-    table, rows = drop_missing(data, [*names, *covariates, *_named(error)], any_of=values)
+    needed = [*names, *covariates, *_named(error), *response_columns(request)]
+    table, rows = drop_missing(data, needed, any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"value must name one or more different columns, not {value!r}.")
@@ -143,6 +150,7 @@ def read_observations(
         [scales.forward(c, transform, name) for name, c in zip(values, given.T, strict=True)]
     )
     _require_enough(len(y), MIN_ROWS)
+    response = request and read_response(request, table, y[:, 0], values[0], table.index)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
     frame = Frame.learn(names, raw, lonlat, flat)
@@ -154,23 +162,27 @@ def read_observations(
             "Check the coords."
         )
     known = [_known_variance(table, name, values, transform) for name in _named(error)]
+    marks = [] if response is None else [response.size, response.below]
     times = [] if occasion is None else [occasion[rows]]
 
     copies = echoes = np.zeros(len(y), dtype=bool)
     if len(sites) < len(y):
-        copies = find_copies(group_numbers(place, *times, *x.T[1:], *known), given)
-        if covariates:
+        alike = group_numbers(place, *times, *x.T[1:], *known, *marks)
+        copies = find_copies(alike, given)
+        if response is not None:
+            copies = response.true_copies(copies, alike, given[:, 0])
+        elif covariates:
             echoes = find_copies(group_numbers(place, *times, *known), given) & ~copies
     if copies.any():  # the coding and the frame are learned from the rows that count
         design = Design.learn(table[~copies], covariates)
         frame = Frame.learn(names, raw[~copies], lonlat, flat)
         x, points = design.matrix(table), frame.points(raw)
         place = distinct_sites(points)[1]
-    order = np.lexsort([*known, *x.T[1:], *y.T, *times, place])
+    order = np.lexsort([*marks, *known, *x.T[1:], *y.T, *times, place])
     order = order[~copies[order]]
     for name, column in zip(values, y[order].T, strict=True):
         seen = np.isfinite(column)
-        require_variation(name, column[seen], x[order[seen]], design.names)
+        require_variation(name, column[seen], x[order[seen]], design.names, response)
 
     announce_copies(copies, table.index)
     if echoes.any():
@@ -180,6 +192,9 @@ def read_observations(
             "coefficients to zero. If a merge repeated them, keep one of each."
         )
     for name, own, scaled in zip(values, given.T, y.T, strict=True):
+        if response is not None:
+            response.screen(own, name, table.index)
+            continue
         screen(own, name, table.index, scaled)
         scales.warn_of_stand_ins(own, transform, name)
     screen_coordinates(raw, frame, table.index)
@@ -201,6 +216,7 @@ def read_observations(
         labels=storable_labels(data.index),
         copies=int(copies.sum()),
         latitude_first=lonlat and names != as_names(coords),
+        response=response and response.at(order),
     )
 
 
@@ -241,11 +257,15 @@ def _known_variance(table: pd.DataFrame, error: Any, values: Any, transform: str
     )
 
 
-def require_variation(name: Any, y: Array, x: Array, columns: list[str]) -> None:
+def require_variation(
+    name: Any, y: Array, x: Array, columns: list[str], response: Response | None = None
+) -> None:
     _require_enough(len(y), MIN_ROWS + x.shape[1] - 1, f" of {name!r}")
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError(f"Column {name!r} is constant. There is no variation to model.")
     require_full_rank(x, columns)
+    if response is not None and response.family.discrete:  # that is separation, which a fit reports
+        return
     centred = y - y.mean()
     if (centred - x @ np.linalg.lstsq(x, centred)[0]).std() <= 1e-10 * y.std():
         raise ValueError(

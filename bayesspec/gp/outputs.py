@@ -11,7 +11,7 @@ from bayesspec.gp.kriging.predictor import Kriging, Moments
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.scale.local import LocalScale, Surroundings
 from bayesspec.gp.scale.shape import LIMIT, NODES, WEIGHTS, Shape
-from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
+from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture, Wanted
 from bayesspec.runtime.arrays import Array
 
 _SCALE_MAPS = ("scale", "scale_lower", "scale_upper")
@@ -43,16 +43,18 @@ class Outputs:
         points: Array,
         scale: ScaleField | None,
         transform: str | None,
-        noise: bool,
-        draws: int,
+        wanted: Wanted,
         rng: np.random.Generator,
     ) -> None:
+        noise, draws, self._limit, _ = wanted
         self._points, self._scale, self._transform, self._noise = points, scale, transform, noise
         # How many the kriging must make. With a local scale, a second one gives each its x.
         self.gaussian_draws, self._rng = draws if scale is None else 2 * draws, rng
         self._errors: tuple[Array, Array] | None = None
         self._observed: Array | None = None
-        self.found = {name: np.empty(len(points)) for name in SUMMARIES}
+        self.found = {name: np.empty(len(points)) for name in (*SUMMARIES, "median")}
+        if wanted.limit is not None:
+            self.found["exceedance"] = np.empty(len(points))
         if draws:
             self.found["draws"] = np.empty((draws, len(points)))
 
@@ -61,9 +63,9 @@ class Outputs:
         self._errors = sds, self._rng.standard_normal((self.gaussian_draws, len(sds)))
 
     def score(self, observed: Array) -> None:
-        """Find the `crps` and the `pit` of these values too."""
+        """Find the `crps`, the `pit` and the `log_score` of these values too."""
         self._observed = observed
-        self.found |= {name: np.empty(len(observed)) for name in ("crps", "pit")}
+        self.found |= {name: np.empty(len(observed)) for name in ("crps", "pit", "log_score")}
 
     def add(self, rows: Array, moments: Moments) -> None:
         variances, draws = moments.variances, moments.draws
@@ -79,7 +81,7 @@ class Outputs:
             mixture, draws = self._reshaped(
                 self._scale.shape(self._points[rows], moments), moments, mixture, draws
             )
-        found = mixture.summaries(self._transform)
+        found = mixture.summaries(self._transform, self._limit)
         if self._observed is not None:
             found |= mixture.scores(self._observed[rows], self._transform)
         if "draws" in self.found:

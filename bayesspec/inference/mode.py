@@ -40,14 +40,18 @@ def curvature_at(log_density: LogDensity, x: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def climb(log_density: LogDensity, starts: list[Array], rough: bool = False) -> Array:
+def climb(
+    log_density: LogDensity, starts: list[Array], rough: bool = False, reach: float = _REACH
+) -> Array:
     """The highest point that L-BFGS reaches from any of the starts, or if `rough` comes near."""
-    return climb_all(log_density, starts, rough)[0]
+    return climb_all(log_density, starts, rough, reach)[0]
 
 
-def climb_all(log_density: LogDensity, starts: list[Array], rough: bool = False) -> list[Array]:
+def climb_all(
+    log_density: LogDensity, starts: list[Array], rough: bool = False, reach: float = _REACH
+) -> list[Array]:
     """The point reached from each start, the highest first."""
-    climbs = [_climb(log_density, start, slope_left=0.1 if rough else 1e-3) for start in starts]
+    climbs = [_climb(log_density, start, reach, 0.1 if rough else 1e-3) for start in starts]
     climbs.sort(key=lambda found: -found[0])
     if not np.isfinite(climbs[0][0]):
         raise ValueError(

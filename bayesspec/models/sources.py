@@ -12,6 +12,7 @@ import xarray as xr
 from bayesspec.data import scales
 from bayesspec.data.design import Design, labels, levels_of
 from bayesspec.data.geometry import Frame
+from bayesspec.data.responses import detection_limits, read_flags
 from bayesspec.data.tables import as_table, number_matrix, require_columns
 from bayesspec.data.times import TimeAxis
 from bayesspec.models.form import Draw
@@ -90,6 +91,10 @@ class TableSource(Source):
 
     def build(self, values: Array) -> Any:
         table, values = self.table.copy(), values.reshape(len(values), -1)
+        if (censored := self.arguments.get("censored")) is not None:
+            given = number_matrix(table, self.values)[:, 0]
+            limits = detection_limits(given, read_flags(table, censored))
+            table[censored] = (values[:, 0] <= limits) | np.isclose(values[:, 0], limits, 1e-12, 0)
         table[list(self.values)] = values
         return self.model(**self.arguments | {"data": table[np.isfinite(values).any(axis=1)]})
 

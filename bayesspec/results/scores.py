@@ -17,7 +17,9 @@ from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks
 
+COMMON_SCORES = ("rmse", "mae", "crps", "interval_score", "coverage")
 _NODES = np.linspace(-6, 8, 561)
+_MEANS = ("log_score", "brier")  # the scores that only some fits give
 
 
 class HeldOut(NamedTuple):
@@ -26,18 +28,30 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(cls, prediction: xr.Dataset, observed: Array, transform: str | None) -> "HeldOut":
-        names = [name for name in (*SUMMARIES, "crps", "pit") if name in prediction]
+        names = [name for name in (*SUMMARIES, "crps", "pit", *_MEANS) if name in prediction]
         columns = {name: prediction[name].to_numpy().ravel() for name in names}
         return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}), transform)
+
+    def censored(self, below: Array) -> "HeldOut":
+        """For values that are detection limits where `below` is true."""
+        under = -np.log(np.maximum(self.table["pit"], 1e-300))
+        log_score = self.table["log_score"].mask(below, under)
+        return self._replace(table=self.table.assign(log_score=log_score, censored=below))
 
     def scores(self) -> dict[str, float]:
         """RMSE, MAE, CRPS, the 95% interval score and coverage, on the data's scale.
 
-        A table without its own `crps` is taken as Gaussian on the model's scale.
+        A table without its own `crps` is taken as Gaussian on the model's scale. A censored value
+        counts only in the log score.
         """
         table = self.table.dropna()
         if not len(table):
             raise ValueError("No held-out value has a prediction. Check test for missing values.")
+        means = {name: float(table[name].mean()) for name in _MEANS if name in table}
+        if "censored" in table:
+            table = table[~table["censored"]]
+        if not len(table):
+            return dict.fromkeys(COMMON_SCORES, np.nan) | means
         truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T
         error = truth - mean
         if "crps" in table:
@@ -53,7 +67,7 @@ class HeldOut(NamedTuple):
             "crps": float(np.mean(crps)),
             "interval_score": float(np.mean(upper - lower + outside / TAIL)),
             "coverage": float(np.mean(outside == 0)),
-        }
+        } | means
 
 
 def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:

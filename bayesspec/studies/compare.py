@@ -11,6 +11,7 @@ from bayesspec.data.tables import as_names
 from bayesspec.results.fit import Fit, held_out
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
+from bayesspec.results.scores import COMMON_SCORES, HeldOut
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_choice, warn
 
@@ -24,7 +25,10 @@ class Comparison(Report):
     estimates: pd.DataFrame
     """A row for each parameter and fit: `estimate`, `sd`, and the 95% `lower` and `upper`."""
     scores: pd.DataFrame | None
-    """A row for each fit: `rmse`, `mae`, `crps`, `interval_score` and `coverage`."""
+    """A row for each fit: `rmse`, `mae`, `crps`, `interval_score` and `coverage`.
+
+    Fields have a `log_score` too, and those of 0 and 1 a `brier`.
+    """
 
     def plot_estimates(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Estimates and 95% intervals. Each parameter has its own scale, whose ends are printed.
@@ -59,8 +63,9 @@ class Comparison(Report):
         """Each score over the best fit's, and the coverage over 95%."""
         if self.scores is None:
             raise ValueError("Scores need held-out data. Give compare() a test.")
-        best = self.scores.groupby(self.scores.index.names[1:] or (lambda _: 0)).transform("min")
-        ratios, ax = self.scores / best.assign(coverage=1 - 2 * TAIL), axes(ax)
+        scores = self.scores[list(COMMON_SCORES)]
+        best = scores.groupby(scores.index.names[1:] or (lambda _: 0)).transform("min")
+        ratios, ax = scores / best.assign(coverage=1 - 2 * TAIL), axes(ax)
         places = np.arange(ratios.shape[1])
         for j, (name, row) in enumerate(ratios.iterrows()):
             label = ", ".join(name) if isinstance(name, tuple) else name
@@ -110,9 +115,20 @@ def compare(fits: Mapping[str, Fit], test: Any = None) -> Comparison:
         shared = pd.concat(rivals, axis=1).all(axis=1)
         if lost := int((held.table["observed"].notna() & ~shared).sum()):
             warn(f"{lost} held-out values of {variable!r} go unscored: some fit lacks them.")
-        rows[name, variable] = held._replace(table=held.table[shared]).scores()
+        table = held.table
+        for (_, other), rival in found.items():  # a limit is no value, for any fit
+            if other == variable and "censored" in rival.table and "censored" not in table:
+                table = _censored_like(held, rival).table
+        rows[name, variable] = held._replace(table=table[shared]).scores()
     scores = pd.DataFrame(rows).T.rename_axis(["fit", "variable"])
     return Comparison(estimates, scores.droplevel(1) if len({v for _, v in rows}) == 1 else scores)
+
+
+def _censored_like(held: HeldOut, rival: HeldOut) -> HeldOut:
+    below = rival.table["censored"].to_numpy()
+    if "log_score" in held.table:
+        return held.censored(below)
+    return held._replace(table=held.table.assign(censored=below))
 
 
 def _legend(ax: Any, count: int) -> None:

@@ -78,3 +78,35 @@ def k_shape(series, count):
 
     standard = (series - series.mean(axis=1, keepdims=True)) / series.std(axis=1, keepdims=True)
     return KShape(count, random_state=0).fit_predict(standard[..., None])
+
+
+class GPBoostFamily(GPBoost):
+    """Its Vecchia-Laplace approximation, for presence or counts. `nu` 0.5 is the exponential."""
+
+    def __init__(self, data, value, coords, family, covariates=(), nu=0.5):
+        import gpboost
+
+        self.coords, self.covariates = list(coords), list(covariates)
+        self.centre, self.spread = data[self.covariates].mean(), data[self.covariates].std()
+        self.model = gpboost.GPModel(
+            gp_coords=self._points(data),
+            likelihood={"bernoulli": "bernoulli_logit"}.get(family, family),
+            cov_function="matern",
+            cov_fct_shape=nu,
+            gp_approx="vecchia",
+            num_neighbors=20,
+        )
+        self.model.fit(y=data[value].to_numpy(float), X=self._design(data))
+
+    def _design(self, data):
+        return super()._design((data[self.covariates] - self.centre) / self.spread)
+
+    def latent(self, new):
+        """The mean and the sd on the link's scale."""
+        found = self.model.predict(
+            gp_coords_pred=self._points(new),
+            X_pred=self._design(new),
+            predict_var=True,
+            predict_response=False,
+        )
+        return found["mu"], np.sqrt(found["var"])

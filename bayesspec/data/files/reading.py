@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesspec.data.files.cells import Column, Conventions
+from bayesspec.data.files.censoring import flag_name, split_limits, split_typed
 from bayesspec.data.files.layout import Cells, Records, final_names, find_table, normal_name
 from bayesspec.data.files.missing import MissingCodes
 from bayesspec.data.files.sheets import read_sheet
@@ -31,6 +32,7 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     missing: Collection[Any] | None = None,
+    censored: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx or Parquet file, gzipped or not, as people really save them.
 
@@ -53,6 +55,9 @@ def read_table(
     missing
         Further words, numbers or dates that mean no value, in any format. Giving any list stops
         the guessing of codes like -9999.
+    censored
+        Columns in which a cell such as "<0.5" is a detection limit. It is read as 0.5, and marked
+        in a new column named like `zinc_censored`, which is for a model's `censored`.
     """
     require_choice("names", names, ("normalise", "keep"))
     require_choice("decimal", decimal, (None, ".", ","))
@@ -66,19 +71,24 @@ def read_table(
         cells, separator = _cells(contents, header, sheet, encoding, separator, wanted)
         if isinstance(cells, pd.DataFrame):
             given = Conventions.of([], decimal, dayfirst, None)
-            places = _places(list(map(str, cells.columns)), wanted, names)
+            header_names = list(map(str, cells.columns))
+            places = _places(header_names, wanted, names)
             chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
-            return pd.DataFrame(
-                {name: clean_column(c, codes, given, encoding) for name, c in chosen.items()},
-                copy=False,
-            )
+            flags = {}
+            for name in _censored_among(places, censored):
+                chosen[name], flags[flag_name(name)] = split_typed(chosen[name])
+            cleaned = {name: clean_column(c, codes, given, encoding) for name, c in chosen.items()}
+            return pd.DataFrame(cleaned | flags, copy=False)
+        places, typed, flags = _places(cells.names, wanted, names), list(cells.columns), {}
+        for name in _censored_among(places, censored):
+            typed[places[name]], flags[flag_name(name)] = split_limits(typed[places[name]])
         read = [
             Column(name, own, cells.lines, codes)
-            for name, own in zip(cells.names, cells.columns, strict=True)
+            for name, own in zip(cells.names, typed, strict=True)
         ]
         conventions = Conventions.of(read, decimal, dayfirst, separator)
-        places = _places(cells.names, wanted, names)
-        return pd.DataFrame({name: read[j].parse(conventions) for name, j in places.items()})
+        parsed = {name: read[j].parse(conventions) for name, j in places.items()}
+        return pd.DataFrame(parsed | flags)
     except ValueError as error:
         problem = str(error)
     except MemoryError:  # the estimates beforehand are low ones
@@ -119,6 +129,15 @@ def _cells(
         return read_parquet(raw, columns), None
     rows, separator = split_cells(decode(raw, encoding), separator)
     return find_table(Records(rows, spaced=separator == " "), header), separator
+
+
+def _censored_among(places: dict[str, int], censored: str | Sequence[str]) -> list[str]:
+    """By the names that those columns get."""
+    read = list(places)
+    found = [read[j] for j in _places(read, as_names(censored), "keep").values()]
+    if taken := [name for name in map(flag_name, found) if name in places]:
+        raise ValueError(f"It has a column {taken[0]!r} already. Leave that out of columns.")
+    return found
 
 
 def _places(given: list[str], columns: Sequence[str] | None, names: str) -> dict[str, int]:

@@ -24,4 +24,4 @@ def covariance_model(
         return MaternPriors(spec, overrides, extent, more)
     volume = extent.height is not None and extent.axis == "vertical"
     shortest = extent.length / _VOLUME_SCALES if volume else near_distance()
-    return MultiscalePriors(spec, overrides, extent, shortest)
+    return MultiscalePriors(spec, overrides, extent, shortest, more)

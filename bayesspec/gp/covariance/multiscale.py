@@ -16,7 +16,7 @@ from bayesspec.gp.covariance.spec import Multiscale
 from bayesspec.gp.parts import Likelihood
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.imported import NamedDraws
-from bayesspec.inference.priors import as_data
+from bayesspec.inference.priors import Prior, as_data
 from bayesspec.runtime.arrays import Array
 
 
@@ -27,11 +27,17 @@ class MultiscalePriors(MaternPriors):
     needs_priors = True
 
     def __init__(
-        self, spec: Multiscale, overrides: Mapping[str, Any] | None, extent: Extent, shortest: float
+        self,
+        spec: Multiscale,
+        overrides: Mapping[str, Any] | None,
+        extent: Extent,
+        shortest: float,
+        more: Mapping[str, Prior] | None = None,
     ) -> None:
         """`shortest` is a distance at which many sites have a neighbour."""
         self._ladder = Ladder(extent.length, shortest)
-        super().__init__(spec, overrides, extent, self._ladder.priors(extent.variance or 1))
+        more = self._ladder.priors(extent.variance or 1) | dict(more or {})
+        super().__init__(spec, overrides, extent, more)
         if not spec.anisotropic:
             ranges = self._ladder.ranges
             one, none = np.ones(len(ranges)), np.zeros((len(ranges), 2))

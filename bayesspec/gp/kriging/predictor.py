@@ -25,7 +25,10 @@ class Moments(NamedTuple):
 
 
 class Kriging:
-    """`coefficients` and `roots` are those of `gls`, a row for each kernel."""
+    """`coefficients` and `roots` are those of `gls`, a row for each kernel.
+
+    `values`, shape (kernels, sites), take the place of the sites' own.
+    """
 
     def __init__(
         self,
@@ -34,8 +37,12 @@ class Kriging:
         coefficients: Array,
         roots: Array,
         dense: bool,
+        values: Array | None = None,
     ) -> None:
         self._sites, self._kernels = sites, kernels
+        self._columns = [sites.columns] * len(kernels)
+        if values is not None:
+            self._columns = [np.column_stack([sites.columns[:, :-1], own]) for own in values]
         self._coefficients, self._roots = coefficients, roots
         self._noises = [sites.noise_variance(kernel) for kernel in kernels]
         self._solver = solver_for(sites, kernels, dense)
@@ -57,7 +64,7 @@ class Kriging:
         """
         lanes, p = len(self._kernels), self._coefficients.shape[1]
         lane_of = rng.permutation(lanes)[np.arange(draws) % lanes]
-        columns, simulated = [self._sites.columns] * lanes, np.empty((0, len(points)))
+        columns, simulated = list(self._columns), np.empty((0, len(points)))
         if draws:
             simulated = self._simulate(points, lane_of, columns, noise, rng)
         shocks = rng.standard_normal((draws, p))

@@ -14,14 +14,18 @@ _TARGETS = 256  # at a time, which stay in the cache
 class Region:
     def __init__(self, terms: Terms, number: int) -> None:
         self._terms, self._own = terms, terms.sets[number]
-        self._points, self._weights, self._owner = _gather(terms.points, terms.weights, self._own)
+        self.points, self._weights, self._owner = _gather(terms.points, terms.weights, self._own)
+
+    def at_points(self, rows: Array) -> Array:
+        """A row for each term, shared out among the points that stand for it."""
+        return rows[self._owner] * self._weights[:, None]
 
     def factor(self, covariance: Kernel, k: int) -> tuple[Array, Array]:
         """The upper Cholesky factor under the terms' kernel `k`, and their whitened columns."""
-        between = covariance.blocks(self._points[None])[0]
+        between = covariance.blocks(self.points[None])[0]
         factor = _factor(between, self._weights, self._owner, self._terms.noises[k][self._own])
         columns = self._terms.columns[k][self._own]
-        _forward(factor, columns)
+        solve_lower(factor, columns, 0)
         return factor, columns
 
     def krige(self, covariance: Kernel, k: int, targets: Array) -> tuple[Array, Array]:
@@ -29,7 +33,7 @@ class Region:
         factor, columns = self.factor(covariance, k)
         kriged, explained = np.empty((len(targets), columns.shape[1])), np.empty(len(targets))
         for part in chunks(len(targets), _TARGETS):
-            cross = covariance.matrix(self._points, targets[part])
+            cross = covariance.matrix(self.points, targets[part])
             kriged[part], explained[part] = _krige(
                 factor, columns, cross, self._weights, self._owner
             )
@@ -99,8 +103,27 @@ def _eliminate(upper: Array, rows: Array, t: int, start: int) -> None:
 
 
 @kernel
-def _forward(upper: Array, rows: Array) -> None:
-    _substitute(upper, rows)
+def solve_lower(upper: Array, rows: Array, first: int) -> None:
+    """Divide `rows`, which are zero before the `first`, in place by the transpose of the factor."""
+    _substitute(upper[first:, first:], rows[first:])
+
+
+@kernel
+def solve_upper(upper: Array, rows: Array) -> None:
+    """Divide `rows` in place by the factor."""
+    size = len(upper)
+    for t in range(size - 1, -1, -1):
+        row, rest = rows[t], t + 1 + (size - t - 1) // 4 * 4
+        for k in range(t + 1, rest, 4):
+            a, b, c, d = upper[t, k], upper[t, k + 1], upper[t, k + 2], upper[t, k + 3]
+            for j in range(len(row)):
+                row[j] -= (
+                    a * rows[k, j] + b * rows[k + 1, j] + c * rows[k + 2, j] + d * rows[k + 3, j]
+                )
+        for k in range(rest, size):
+            for j in range(len(row)):
+                row[j] -= upper[t, k] * rows[k, j]
+        row *= 1 / upper[t, t] if upper[t, t] > 0 else 0.0
 
 
 @inlined

@@ -10,7 +10,6 @@ from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.dependence import Dependence
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
-from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.gp.tiles.tails import tail_excess
 from bayesspec.inference.density import Density
@@ -33,6 +32,12 @@ class Ordinates(Protocol):
     def dependence(self) -> Dependence: ...
     @property
     def pieces(self) -> Pieces | None: ...
+
+
+class Direction(Protocol):
+    @property
+    def vector(self) -> Array | None:
+        """An anisotropy near the field's, or None if the bands need not resolve direction."""
 
 
 Reduced = TypeVar("Reduced", bound=Ordinates)
@@ -101,7 +106,7 @@ class TileLikelihood(PooledLikelihood[TileOrdinates]):
     """For a Matérn field at scattered sites, or at the observed cells of a grid."""
 
     def __init__(
-        self, points: Array, columns: Array, noise: Noise, pilot: DirectionPilot | None
+        self, points: Array, columns: Array, noise: Noise, pilot: Direction | None
     ) -> None:
         """With a `pilot` the bands resolve direction."""
         super().__init__(columns)

@@ -11,12 +11,15 @@ import xarray as xr
 
 from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, require_full_rank
-from bayesspec.data.missing import screen, without_declared
+from bayesspec.data.missing import RowNames, screen, without_declared
 from bayesspec.data.observations import MIN_ROWS
+from bayesspec.data.responses import Response, read_response
 from bayesspec.data.tables import in_pandas, numbers
+from bayesspec.families.base import Rows
+from bayesspec.families.choice import Request
 from bayesspec.models.lattice.axes import Axes, read_axes
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.messages import is_number, listing, warn
 from bayesspec.runtime.records import record
 
 
@@ -28,6 +31,7 @@ class Grid:
     design: Design
     trend: bool
     regressors: Array  # (*shape, p - 1), standardised, without the intercept
+    response: Response | None = None  # over all the cells in C order, with NaN for unknown sizes
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,7 +53,14 @@ class Grid:
         size = " x ".join(map(str, self.shape))
         gaps = self.values.size - self.count
         unit = ", lengths in km" if self.axes.lonlat else ""
+        if self.response is not None:
+            unit += f", {self.response.describe()}"
         return f"{self.name}, {size} cells with {gaps:,} gaps{self.axes.describe_steps()}{unit}"
+
+    def rows(self) -> Rows:
+        """The observed cells, for a family."""
+        assert self.response is not None
+        return self.response.at(self.mask.ravel()).rows(self.values[self.mask])
 
     def x(self, cells: Array) -> Array:
         """The design matrix where the boolean grid `cells` is true."""
@@ -84,6 +95,7 @@ def read_grid(
     trend: bool = False,
     spacing: Any = None,
     lonlat: bool | None = None,
+    request: Request | None = None,
 ) -> Grid:
     """Check everything that can be checked before the long work starts."""
     array = _as_data_array(grid)
@@ -103,6 +115,9 @@ def read_grid(
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")
         values[incomplete] = np.nan
+    cells = partial(_cell_names, array)
+    name = "the grid" if array.name is None else str(array.name)
+    response = request and _read_response(request, array, values, name, cells)
     seen = ~np.isnan(values).ravel()
     y = values.ravel()[seen]
     if len(y) < MIN_ROWS + table.shape[1]:
@@ -115,20 +130,40 @@ def read_grid(
     design = Design.learn(table[seen], list(table.columns))
     x = design.matrix(table)
     require_full_rank(x[seen], design.names)
-    name = "the grid" if array.name is None else str(array.name)
-    cells = partial(_cell_names, array)
-    screen(values.ravel(), name, cells)
+    (screen if response is None else response.screen)(values.ravel(), name, cells)
     for covariate, levels in zip(given, design.levels, strict=False):
         if levels is None:
             screen(numbers(table[covariate]), covariate, cells)
     regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
-    found = Grid(name, axes, values, design, bool(trend), regressors)
-    if found.residuals().std() <= 1e-10 * y.std():
+    found = Grid(name, axes, values, design, bool(trend), regressors, response)
+    if not (response and response.family.discrete) and found.residuals().std() <= 1e-10 * y.std():
         raise ValueError(
             "The covariates or the trend reproduce the grid exactly, which leaves no variation to "
             "model. Leave out the one that is derived from it."
         )
     return found
+
+
+def _read_response(
+    request: Request, array: xr.DataArray, values: Array, name: str, cells: RowNames
+) -> Response:
+    """Its trials or exposure are a grid or one number. Cells that lack them become gaps."""
+    family, given, _ = request
+    if isinstance(given, str):
+        raise TypeError(f"For a grid, {family.size_name} must be a grid or a number, not a name.")
+    column = None if given is None else str(getattr(given, "name", None) or family.size_name)
+    size = np.ones(values.size)
+    if column is not None:
+        given = np.full(array.shape, given) if is_number(given) else given
+        size = numbers(_covariate_table(array, {column: given})[column])
+    if (lacking := np.isnan(size).reshape(values.shape) & ~np.isnan(values)).any():
+        warn(f"Dropped {lacking.sum()} observed cells without their {family.size_name}.")
+        values[lacking] = np.nan
+    seen = np.flatnonzero(~np.isnan(values))
+    table, own = pd.DataFrame({column: size[seen]}), Request(family, column, None)
+    found = read_response(own, table, values.ravel()[seen], name, lambda rows: cells(seen[rows]))
+    size[~(size > 0)] = np.nan  # a gap may have had no trials
+    return dataclasses.replace(found, size=size, below=np.zeros(values.size, dtype=bool))
 
 
 def _cell_names(array: xr.DataArray, flat: Array) -> list[Any]:

@@ -29,10 +29,12 @@ from bayesspec.results import plots
 from bayesspec.results.check import Check, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.observed import Observed
+from bayesspec.results.predictive import Wanted
+from bayesspec.results.residuals import other_family_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.messages import require_choice, require_count
+from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import one_blas_thread
@@ -59,10 +61,11 @@ class LatticeFit(Fit):
         *,
         noise: bool = True,
         draws: int = 0,
+        limit: float | None = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """Fill the grid: the predictive `mean`, `sd` and 95% `lower` and `upper`.
+        """Fill the grid: the predictive `mean`, `median`, `sd` and 95% `lower` and `upper`.
 
         Parameters
         ----------
@@ -70,15 +73,18 @@ class LatticeFit(Fit):
             None for every cell, on the input's own coordinates. Otherwise a data frame or an
             xarray object with the coordinates and the covariates, which may lie beyond the grid.
         noise
-            True predicts a new observation. False predicts the latent field, without the nugget.
+            True predicts a new observation. False predicts the latent field, without the nugget,
+            or with a family the expected response.
         draws
             How many joint draws to add, as the variable `draws`.
+        limit
+            Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
         """
-        require_count("draws", draws, 0)
+        wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar):
-            return self._predict(new, bool(noise), int(draws), np.random.default_rng(seed))
+            return self._predict(new, wanted, np.random.default_rng(seed))
 
     def parameter_maps(self, new: Any = None, *, progressbar: bool = True) -> xr.Dataset:
         """For "auto": `scale`, the factor by which the local errors multiply the predictive sd.
@@ -126,7 +132,8 @@ class LatticeFit(Fit):
             "Transform the values, or fit parts separately.",
             self._grid.count <= DENSE_SITES,
         )
-        findings = self._spectrum.findings(advice)
+        findings = other_family_findings(self._observed().values)
+        findings += self._spectrum.findings(advice)
         findings += error_findings(sites, kernel, beta, dense, self._scale, uneven)
         if len(self._grid.shape) == 2:
             findings += direction_findings(sites, kernel, beta)
@@ -174,27 +181,24 @@ class LatticeFit(Fit):
     def _predict(
         self,
         new: Any,
-        noise: bool,
-        draws: int,
+        wanted: Wanted,
         rng: np.random.Generator,
         observed: Array | None = None,
     ) -> xr.Dataset:
         """`observed` has a value to score, or NaN, for each row or cell of `new`."""
         targets, cells, x = self._targets(new)
-        outputs = Outputs(
-            self._covariances[0].points(cells), self._scale_field, None, noise, draws, rng
-        )
+        outputs = Outputs(self._covariances[0].points(cells), self._scale_field, None, wanted, rng)
         if observed is not None:
             outputs.score(observed.ravel()[targets.complete])
         with one_blas_thread():
-            self._kriging.predict(cells, x, noise, outputs.gaussian_draws, rng, outputs.add)
+            self._kriging.predict(cells, x, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
         return targets.dataset(outputs.found)
 
     def _scored(self, new: Any, observed: Array) -> xr.Dataset:
         with progress_bars(False):
-            return self._predict(new, True, 0, np.random.default_rng(0), observed)
+            return self._predict(new, Wanted(scored=True), np.random.default_rng(0), observed)
 
-    def _targets(self, new: Any) -> tuple[Targets, Array, Array]:
+    def _targets(self, new: Any, others: tuple[Any, ...] = ()) -> tuple[Targets, Array, Array]:
         """With their cell numbers and their design matrix."""
         grid, axes = self._grid, self._grid.axes
         if new is None:
@@ -204,7 +208,7 @@ class LatticeFit(Fit):
             return targets, np.argwhere(known).astype(float), grid.x(known)
         if isinstance(new, np.ndarray | pd.Index) and new.ndim == 1 and len(axes.names) == 1:
             new = {axes.names[0]: new}
-        targets = read_targets(new, axes.names, grid.covariates)
+        targets = read_targets(new, axes.names, (*grid.covariates, *others))
         cells = axes.cells(targets.table)
         if len(axes.names) > 1 and (spatial := np.isin(axes.kinds, ("number", "longitude"))).any():
             corners = np.array([np.zeros(len(grid.shape)), grid.shape]) * axes.spacing

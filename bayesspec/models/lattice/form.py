@@ -47,7 +47,7 @@ class LatticeForm(StationaryForm[LatticeFit]):
     ) -> None:
         """If `automatic`, the fit has a local scale."""
         self.grid, self.spec, self.overrides, self._automatic = grid, spec, overrides, automatic
-        self.name = _likelihood_name(grid, spec, likelihood)
+        self.name = likelihood_name(grid, spec, likelihood)
         super().__init__(*self._parts())
 
     @cached_property
@@ -58,7 +58,7 @@ class LatticeForm(StationaryForm[LatticeFit]):
         overrides = None if isinstance(self.spec, Multiscale) else self.overrides
         (points, columns), central = (
             as_scattered(self.grid),
-            MaternPriors(self.spec, overrides, self._extent()),
+            MaternPriors(self.spec, overrides, grid_extent(self.grid, self.spec)),
         )
         return DirectionPilot(points, columns[:, -1], Noise.nugget(len(points)), central)
 
@@ -119,16 +119,12 @@ class LatticeForm(StationaryForm[LatticeFit]):
             omega, variance = frequencies(period_of(grid.shape)), float(grid.residuals().var())
             spectrum = SpectrumPriors(spec, self.overrides, variance, omega)
             return spectrum, DensityWhittle(grid, adjusted, spectrum)
-        matern = covariance_model(spec, self.overrides, self._extent(), grid.axes.spacing.min)
+        matern = covariance_model(
+            spec, self.overrides, grid_extent(grid, spec), grid.axes.spacing.min
+        )
         if self.name == "tiles":
             return matern, Tiles(grid, self.pilot)
         return matern, (Pooled if self.name == "pooled" else Whittle)(grid, adjusted)
-
-    def _extent(self) -> Extent:
-        grid, variance = self.grid, float(self.grid.residuals().var())
-        sides = np.abs((np.array(grid.shape) - 1) @ grid.axes.basis)
-        extent = Extent.of(np.outer([0, 1], sides), len(sides), variance, self.spec.any_anisotropic)
-        return extent._replace(spacing=extent.length / grid.count ** (1 / len(sides)))
 
     def _long_wave_problems(
         self, spectrum: Spectrum | None, curves: list[LatticeCovariance]
@@ -184,7 +180,14 @@ class LatticeForm(StationaryForm[LatticeFit]):
         return with_problems(fit, [] if published else self._long_wave_problems(spectrum, band))
 
 
-def _likelihood_name(grid: Grid, spec: Any, asked: str) -> str:
+def grid_extent(grid: Grid, spec: Covariance) -> Extent:
+    variance = float(grid.residuals().var())
+    sides = np.abs((np.array(grid.shape) - 1) @ grid.axes.basis)
+    extent = Extent.of(np.outer([0, 1], sides), len(sides), variance, spec.any_anisotropic)
+    return extent._replace(spacing=extent.length / grid.count ** (1 / len(sides)))
+
+
+def likelihood_name(grid: Grid, spec: Any, asked: str) -> str:
     if not isinstance(spec, Covariance):
         if asked in ("tiles", "pooled"):
             raise ValueError(f'likelihood={asked!r} needs a Matern(). Use "adjusted".')

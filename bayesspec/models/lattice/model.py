@@ -8,14 +8,17 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator
 
+from bayesspec.families.choice import requested
 from bayesspec.gp.covariance.spec import Covariance, Matern, Multiscale, is_auto, names_a_direction
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import climb
 from bayesspec.inference.posterior import find_peak
 from bayesspec.inference.rows import rows_of
 from bayesspec.models.base import Model, announce
+from bayesspec.models.latent import NO_PROCEDURE
 from bayesspec.models.lattice import lag_window
 from bayesspec.models.lattice.data import Grid, read_grid
+from bayesspec.models.lattice.family_form import FamilyGrid
 from bayesspec.models.lattice.fit import LatticeFit
 from bayesspec.models.lattice.form import LatticeForm
 from bayesspec.models.lattice.source import GridSource
@@ -57,6 +60,11 @@ class LatticeField(Model[LatticeFit]):
     lonlat
         Whether two axes are degrees of longitude and latitude, so that lengths are in km at the
         middle latitude. By default their CF attributes and their names decide.
+    family
+        As for `MaternField`. It needs a Matérn or a learned spectrum.
+    trials, exposure
+        As for `MaternField`, but a grid or one number. Targets other than the grid's own cells
+        need a column of that grid's name, or else named "trials" or "exposure".
     priors
         By name: a number that fixes the parameter, a (low, high) 95% interval, or a distribution.
     """
@@ -72,6 +80,9 @@ class LatticeField(Model[LatticeFit]):
         spacing: Any = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
+        family: str = "gaussian",
+        trials: Any = None,
+        exposure: Any = None,
     ) -> None:
         if not (
             is_auto(covariance) or isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity)
@@ -84,13 +95,15 @@ class LatticeField(Model[LatticeFit]):
         if likelihood == "published":
             likelihood = "adjusted"
         if not isinstance(grid, Grid):  # a study passes one that is checked already
-            grid = read_grid(grid, covariates, trend, spacing, lonlat)
+            request = requested(family, trials, exposure)
+            grid = read_grid(grid, covariates, trend, spacing, lonlat, request)
         self._grid = grid
         self._arguments = snapshot(covariance=covariance, likelihood=likelihood, priors=priors)
         spec, automatic = covariance, is_auto(covariance)
         if automatic:
             spec = Multiscale(anisotropic=len(grid.shape) > 1 and likelihood != "pooled")
-        self._widest = LatticeForm(grid, spec, likelihood, self._arguments["priors"], automatic)
+        options = grid, spec, likelihood, self._arguments["priors"]
+        self._widest = FamilyGrid(*options) if grid.response else LatticeForm(*options, automatic)
 
     def __repr__(self) -> str:
         covariance = self._arguments["covariance"]
@@ -98,12 +111,14 @@ class LatticeField(Model[LatticeFit]):
         return f"<LatticeField of {self._grid.describe()}: {name}>"
 
     @cached_property
-    def _form(self) -> LatticeForm:  # type: ignore[override]
+    def _form(self) -> LatticeForm | FamilyGrid:  # type: ignore[override]
         """With "auto", directions stay only where the data show them, or the priors name them."""
         widest, priors = self._widest, self._arguments["priors"]
         if not is_auto(self._arguments["covariance"]) or names_a_direction(priors):
             return widest
         with one_blas_thread():
+            if isinstance(widest, FamilyGrid):
+                return widest.automatic()
             if widest.pilot is None or widest.pilot.shows_direction:
                 return widest
         return LatticeForm(self._grid, Multiscale(), self._arguments["likelihood"], priors, True)
@@ -116,7 +131,7 @@ class LatticeField(Model[LatticeFit]):
         With `likelihood="plain"` it is that of eq. 2.13. It does not depend on `seed`.
         """
         with progress_bars(progressbar), one_blas_thread():
-            return announce(self._widest.published(self._grid).classical())
+            return announce(self._published(self._grid).classical())
 
     def subsample(
         self,
@@ -138,7 +153,7 @@ class LatticeField(Model[LatticeFit]):
         rng = np.random.default_rng(0 if seed is None else seed)
         windows = block_windows(self._grid, block, blocks, rng)
         with progress_bars(progressbar), one_blas_thread(), bar("Blocks", len(windows)) as meter:
-            published = self._widest.published(self._grid)
+            published = self._published(self._grid)
             density = Density(published.pymc)
             whole = find_peak(density, flat=True, restarts=published.restarts)
             x = whole.mode.point
@@ -147,7 +162,7 @@ class LatticeField(Model[LatticeFit]):
             points, shares = [], []
             for window in windows:
                 part = self._grid.block(window)
-                density = Density(self._widest.published(part).pymc)
+                density = Density(self._published(part).pymc)
                 with np.errstate(all="ignore"):
                     points.append(climb(density.log_density(prior=False), [x]))
                 shares.append(part.count / self._grid.count)
@@ -194,6 +209,11 @@ class LatticeField(Model[LatticeFit]):
         the negative part of its spectrum, which makes it positive semi-definite.
         """
         return lag_window.banded_covariance(self._grid, bandwidth, kernel, bool(positive))
+
+    def _published(self, grid: Grid) -> LatticeForm:
+        if isinstance(self._widest, FamilyGrid):
+            raise ValueError(NO_PROCEDURE)
+        return self._widest.published(grid)
 
     def _source(self) -> GridSource:
         widest, arguments = self._widest, self._arguments

@@ -1,6 +1,7 @@
 """Which form a `MaternField` takes, and which options go together."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,15 @@ def require_space_time_options(planar: bool, directed: bool, law: str | None) ->
     if planar or directed:
         raise ValueError(
             "time= takes a covariance that is isotropic in space, nothing in varying or "
+            'varying_coefs, and the "tiles" or "exact" likelihood.'
+        )
+
+
+def require_family_options(value: Any, planar: bool, error: Any) -> None:
+    """`planar` is as for `require_space_time_options`."""
+    if planar or error is not None or (isinstance(value, list | tuple) and len(value) > 1):
+        raise ValueError(
+            "family= and censored= take a single value, no error=, nothing in varying or "
             'varying_coefs, and the "tiles" or "exact" likelihood.'
         )
 

@@ -26,13 +26,14 @@ from bayesspec.models.matern.several.variables import block_design, target_sampl
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.matern.varying.variation import Nonstationarity, Variation
 from bayesspec.results.check import Check, Finding
+from bayesspec.results.predictive import Wanted
+from bayesspec.results.residuals import other_family_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import VaryingFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.limits import require_memory
-from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 
@@ -67,11 +68,12 @@ class MaternFit(VaryingFit):
         *,
         noise: bool = True,
         draws: int = 0,
+        limit: float | None = None,
         seed: int | np.random.Generator | None = None,
         executor: Any = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """Krige: the predictive `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """Krige: the `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
 
         Parameters
         ----------
@@ -80,17 +82,20 @@ class MaternFit(VaryingFit):
             an array of coordinates. The result has its order, or its grid.
         noise
             True predicts a new observation, with its known error if `new` has the model's `error`
-            column. False predicts the latent field, without the nugget.
+            column. False predicts the latent field, without the nugget, or with a family the
+            expected response.
         draws
             How many joint draws to add, as the variable `draws`.
+        limit
+            Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
         executor
             A `concurrent.futures.Executor` or a Dask client, for the chunks of targets.
         """
-        require_count("draws", draws, 0)
+        wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar), using(executor):
-            return self._predict(new, bool(noise), draws, np.random.default_rng(seed))
+            return self._predict(new, wanted, np.random.default_rng(seed))
 
     def parameter_maps(self, new: Any, *, progressbar: bool = True) -> xr.Dataset:
         """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`.
@@ -137,7 +142,10 @@ class MaternFit(VaryingFit):
             advice = "Try covariates."
         if self._scale is not None:
             uneven = "Try a transform."
-        findings = self._spectrum.findings(advice)
+        findings = (
+            [] if self._observations.several else other_family_findings(self._observed().values)
+        )
+        findings += self._spectrum.findings(advice)
         findings += error_findings(sites, kernel, beta, self._ensemble.dense, self._scale, uneven)
         findings += self._direction_findings()
         errors, seen = np.zeros(self._observations.y.shape), np.isfinite(self._observations.y)
@@ -160,11 +168,9 @@ class MaternFit(VaryingFit):
         o, anisotropic = self._observations, self._covariance.any_anisotropic
         return plot_covariance(self._curves, o.points, anisotropic, o.frame.lonlat, ax)
 
-    def _predict(
-        self, new: Any, noise: bool, draws: int, rng: np.random.Generator, scored: bool = False
-    ) -> xr.Dataset:
-        """If `scored`, `new` is a table that holds the observed values too."""
-        o = self._observations
+    def _predict(self, new: Any, wanted: Wanted, rng: np.random.Generator) -> xr.Dataset:
+        """If it is scored, `new` is a table that holds the observed values too."""
+        o, noise, draws = self._observations, wanted.noise, wanted.draws
         has_errors = noise and o.error is not None and has_column(new, o.error)
         targets, points = self._targets(
             new, (*o.design.covariates, *([o.error] if has_errors else []))
@@ -184,10 +190,10 @@ class MaternFit(VaryingFit):
             return surfaces.design(x[rows], points[rows]) if surfaces else x[rows]
 
         require_memory(24 * draws * (len(row) + len(o.y)), "So many joint draws", "Ask for fewer")
-        outputs = Outputs(labelled, self._scale_field, o.transform, noise, draws, rng)
+        outputs = Outputs(labelled, self._scale_field, o.transform, wanted, rng)
         if has_errors:
             outputs.add_errors(measurement_sds(targets.table, o.error))
-        if scored:
+        if wanted.scored:
             outputs.score(
                 number_matrix(new, o.value if o.several else [o.value])[targets.complete].ravel()
             )
@@ -207,7 +213,7 @@ class MaternFit(VaryingFit):
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         o, rng = self._observations, np.random.default_rng(0)
         with progress_bars(False):
-            predict = partial(self._predict, noise=True, draws=0, rng=rng, scored=True)
+            predict = partial(self._predict, wanted=Wanted(scored=True), rng=rng)
             return predict_rows(predict, test, o.value, o.transform)
 
     def _direction_findings(self) -> list[Finding]:

@@ -10,6 +10,7 @@ import xarray as xr
 from bayesspec.data.observations import read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import locate, read_targets
+from bayesspec.families.choice import requested
 from bayesspec.gp.covariance.spec import (
     Covariance,
     Matern,
@@ -20,13 +21,16 @@ from bayesspec.gp.covariance.spec import (
 )
 from bayesspec.models.base import Model, announce
 from bayesspec.models.form import Form
+from bayesspec.models.latent import NO_PROCEDURE
 from bayesspec.models.matern.choice import (
     automatic_form,
     form_for,
+    require_family_options,
     require_space_time_options,
     require_stationary,
     with_directions,
 )
+from bayesspec.models.matern.family_form import FamilyField
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.problem import Problem
 from bayesspec.models.matern.space_time.data import read_events
@@ -84,11 +88,20 @@ class MaternField(Model[MaternFit]):
         km. By default their names decide.
     error
         A column with each row's measurement sd, on the data's scale. It adds to the nugget.
+    family
+        How a value is distributed given the field: "gaussian" or "student"; "bernoulli" or
+        "binomial", with the logit link; or "poisson", "negative_binomial", "gamma" or "tweedie",
+        with the log link.
+    trials, exposure
+        A column with each row's number of trials, for "binomial"; or with a factor of its mean,
+        for the log link. Targets need that column too.
+    censored
+        A column that is true where the value is a detection limit, and the truth lies below it.
     priors
         For "sill", "range", "nu", "anisotropy", "vertical_range", "nugget" or "variation": a number
         that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
         With `time`, also for "time_range", "lasting_sill", "lasting_range", and Gneiting's
-        "time_power" and "interaction".
+        "time_power" and "interaction". With a `family`, for its "dispersion", "power" or "df".
     knots
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
@@ -116,6 +129,10 @@ class MaternField(Model[MaternFit]):
         windows: Mapping[str, Any] | None = None,
         time: Any = None,
         space_time: str | None = None,
+        family: str = "gaussian",
+        trials: Any = None,
+        exposure: Any = None,
+        censored: Any = None,
     ) -> None:
         reading = snapshot(
             data=data, value=value, coords=coords, transform=transform, lonlat=lonlat
@@ -126,6 +143,10 @@ class MaternField(Model[MaternFit]):
             likelihood=likelihood, windows=windows, priors=priors, error=error
         )
         self._arguments |= snapshot(time=time, space_time=space_time)
+        self._arguments |= snapshot(
+            family=family, trials=trials, exposure=exposure, censored=censored
+        )
+        request = requested(family, trials, exposure, censored, transform)
         automatic = is_auto(covariance)
         spec = Multiscale() if automatic else covariance
         if not isinstance(spec, Covariance):
@@ -149,19 +170,21 @@ class MaternField(Model[MaternFit]):
         covariates = as_names(covariates)
         covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
         planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
+        if request is not None:
+            require_family_options(value, planar, error)
+        reading |= {"covariates": covariates, "error": error, "request": request}
         if time is not None:
             require_space_time_options(planar, directed, space_time)
-            o, timeline = read_events(**reading, time=time, covariates=covariates, error=error)
+            o, timeline = read_events(**reading, time=time)
             overrides = self._arguments["priors"]
             self._problem = Problem(o, spec, likelihood, overrides, automatic=automatic)
-            self._given_form = SpaceTimeField.of(self._problem, timeline, space_time or "scaled")
+            make = SpaceTimeField.of if request is None else FamilyField
+            self._given_form = make(self._problem, timeline, space_time or "scaled")
             return
         if space_time is not None:
             raise ValueError("space_time has no effect without time=.")
         o = read_observations(
             **reading,
-            covariates=covariates,
-            error=error,
             several=True,
             flat=planar or (directed and not learned),
             depth=(directed or automatic) and not planar,
@@ -175,7 +198,9 @@ class MaternField(Model[MaternFit]):
             require_stationary(self._problem)
         # Bad priors or options are an error now, not after the long work.
         self._widest = with_directions(self._problem) if automatic else self._problem
-        self._given_form = form_for(self._widest, self._settings)
+        self._given_form = (
+            form_for(self._widest, self._settings) if request is None else FamilyField(self._widest)
+        )
 
     @cached_property
     def _form(self) -> Form[MaternFit]:  # type: ignore[override]
@@ -184,6 +209,8 @@ class MaternField(Model[MaternFit]):
         with one_blas_thread():
             if isinstance(self._given_form, SpaceTimeField):
                 return self._given_form.automatic(self._arguments["space_time"] is None)
+            if isinstance(self._given_form, FamilyField):
+                return self._given_form.automatic(self._problem)
             return automatic_form(self._problem, self._widest)
 
     def classical(
@@ -262,6 +289,8 @@ class MaternField(Model[MaternFit]):
 
     def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
         problem, settings = self._problem, read_settings(given)
+        if isinstance(self._given_form, FamilyField):
+            raise ValueError(NO_PROCEDURE)
         if isinstance(self._given_form, SpaceTimeField):
             raise ValueError(
                 "No paper's procedure applies to a MaternField with time=. Use map() or sample()."

@@ -22,12 +22,12 @@ from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_
 from bayesspec.results.estimates import Estimates
 from bayesspec.results.fit import Fit
 from bayesspec.results.observed import Observed
-from bayesspec.results.predictive import summarise
+from bayesspec.results.predictive import Wanted, summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.messages import is_number, require_choice, require_count
+from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import parallel_map
@@ -73,7 +73,7 @@ class PanelFit(Fit):
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """The predictive `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """The predictive `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
 
         Parameters
         ----------
@@ -90,9 +90,7 @@ class PanelFit(Fit):
         seed
             For the draws. The summaries are not random.
         """
-        require_count("draws", draws, 0)
-        if limit is not None and not (is_number(limit) and np.isfinite(limit)):
-            raise ValueError(f"limit must be a finite number, not {limit!r}.")
+        Wanted.checked(noise, draws, limit)
         (targets, request), p = read_request(self._mean.panel, new, noise), self._mean.panel
         if draws and len(request.points) > len(p.stations) + MOST_NEW_SITES:
             raise ValueError(f"Joint draws take at most {MOST_NEW_SITES:,} new stations at a time.")
@@ -114,15 +112,8 @@ class PanelFit(Fit):
 
         with progress_bars(progressbar):
             means, variances = np.swapaxes(list(parallel_map(one, range(sets), "Predicting")), 0, 1)
-        found = summarise(means, variances, p.transform)
+        found = summarise(means, variances, p.transform, limit)
         scales.warn_of_inflated(found["mean"], p.y, p.transform)
-        if limit is not None:
-            level = -np.inf
-            if p.transform is None or limit > 0 or (limit == 0 and p.transform == "sqrt"):
-                level = scales.forward(np.array([float(limit)]), p.transform, "limit")[0]
-            found["exceedance"] = stats.norm.sf(level, means, np.sqrt(variances) + 1e-300).mean(
-                axis=0
-            )
         if draws:
             found["draws"] = scales.backward(paths, p.transform)
         return targets.dataset(found)

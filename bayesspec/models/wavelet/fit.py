@@ -24,13 +24,12 @@ from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.models.wavelet.scale import SurveyScale, learn_scale
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
-from bayesspec.results.predictive import TAIL
+from bayesspec.results.predictive import TAIL, Wanted
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import SpatialFit, VaryingFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
@@ -57,10 +56,11 @@ class WaveletFit(SpatialFit):
         *,
         noise: bool = True,
         draws: int = 0,
+        limit: float | None = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """The predictive `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """The predictive `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
 
         Parameters
         ----------
@@ -71,12 +71,14 @@ class WaveletFit(SpatialFit):
             True predicts a new observation. False predicts the latent field, without the nugget.
         draws
             How many joint draws to add, as the variable `draws`.
+        limit
+            Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
         """
-        require_count("draws", draws, 0)
+        wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar):
-            return self._predict(new, bool(noise), draws, np.random.default_rng(seed))
+            return self._predict(new, wanted, np.random.default_rng(seed))
 
     def signal_to_noise(self) -> float:
         """The field's variance over the nugget, as in Matsuda (2014, Table 2).
@@ -116,17 +118,15 @@ class WaveletFit(SpatialFit):
         ax.legend()
         return ax
 
-    def _predict(
-        self, new: Any, noise: bool, draws: int, rng: np.random.Generator, scored: bool = False
-    ) -> xr.Dataset:
+    def _predict(self, new: Any, wanted: Wanted, rng: np.random.Generator) -> xr.Dataset:
         o, predictor = self._observations, self._predictor
         targets, points = self._targets(new, o.design.covariates, self._time_names())
         x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
         request, scale = predictor.request(points, x, steps), cast(ScaleField | None, self._scale)
-        outputs = Outputs(np.column_stack([points, steps]), scale, o.transform, noise, draws, rng)
-        if scored:
+        outputs = Outputs(np.column_stack([points, steps]), scale, o.transform, wanted, rng)
+        if wanted.scored:
             outputs.score(number_matrix(new, [o.value])[targets.complete].ravel())
-        moments = predictor.moments(request, noise, outputs.gaussian_draws, rng)
+        moments = predictor.moments(request, wanted.noise, outputs.gaussian_draws, rng)
         if self._threshold is not None:
             mean = moments.trend + thresholded(o, self._threshold, request.unit)
             moments = moments._replace(means=mean[None], draws=moments.draws - moments.means + mean)
@@ -141,7 +141,7 @@ class WaveletFit(SpatialFit):
         if self._ensemble.local_scale is None:
             return super()._held_out(test)
         o, rng = self._observations, np.random.default_rng(0)
-        predict = partial(self._predict, noise=True, draws=0, rng=rng, scored=True)
+        predict = partial(self._predict, wanted=Wanted(scored=True), rng=rng)
         with progress_bars(False):
             return predict_rows(predict, test, o.value, o.transform)
 

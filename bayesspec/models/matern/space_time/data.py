@@ -8,6 +8,7 @@ import numpy as np
 from bayesspec.data.geometry import diameter
 from bayesspec.data.missing import name_rows
 from bayesspec.data.observations import Observations, read_observations
+from bayesspec.data.responses import response_columns
 from bayesspec.data.tables import as_names, as_table, drop_missing, storable_labels
 from bayesspec.data.times import TimeAxis, screen_times
 from bayesspec.runtime.arrays import Array
@@ -62,6 +63,7 @@ def read_events(
         raise ValueError(f"{time!r} is the time, so it cannot be the value or a coordinate too.")
     errors = [] if error is None else [error]
     used = [*values, *as_names(coords), time, *as_names(covariates), *errors]
+    used += response_columns(options.get("request"))
     table, rows = drop_missing(data, used)
     axis = TimeAxis.learn(table[time])
     times = axis.values(table[time])

@@ -24,7 +24,7 @@ from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 
-_DETAIL = 3  # an event has more neighbours than a site, and those at its place matter at any lag
+DETAIL = 3  # an event has more neighbours than a site, and those at its place matter at any lag
 
 
 @record("dynamics")
@@ -37,7 +37,7 @@ class Dynamics:
         """The nugget of a typical `theta` weights repeats that have known errors."""
         nugget = float(Parts.unpack(theta, self.structure).nugget)
         events = self.timeline.events(o.points, self.speed)
-        return Sites(events, o.x, o.y, noise_of(o), nugget=nugget, detail=_DETAIL)
+        return Sites(events, o.x, o.y, noise_of(o), nugget=nugget, detail=DETAIL)
 
     def kernels(self, thetas: Array) -> list[SpaceTimeKernel]:
         return [

@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist
 
 from bayesspec.data.observations import Observations
 from bayesspec.gp.errors import noise_of
+from bayesspec.gp.latent.correction import corrected_whittle
 from bayesspec.gp.tiles.bands import band_cotangent, band_signal
 from bayesspec.gp.tiles.likelihood import PooledLikelihood
 from bayesspec.inference.density import Density
@@ -35,10 +36,14 @@ class EventLikelihood(PooledLikelihood[EventOrdinates]):
         super().__init__(tiling.columns)
         self._tiling, self._structure = tiling, structure
 
-    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
+    @property
+    def data(self) -> tuple[Array, ...]:
+        """The arguments of `event_kernel`, after the first."""
         o = self.ordinates
-        bands = o.response, o.count, o.gram, *o.noise
-        return log_likelihood(event_kernel, theta, *bands, *self._variogram)
+        return o.response, o.count, o.gram, *o.noise, *self._variogram
+
+    def potential(self, theta: Any, rungs: Array | None = None) -> Any:
+        return log_likelihood(event_kernel, theta, *self.data)
 
     def expected(self, theta: Array) -> Array:
         structure, squares, lags, nodes, gaussians = self._variogram
@@ -121,6 +126,35 @@ def event_kernel(
     gradient = pull_back(theta, parts, by_lag, structure, squares, lags, nodes, gaussians)
     gradient[-1] = (cotangent * share).sum()
     return value, gradient
+
+
+@kernel
+def corrected_event_kernel(
+    vector: Array,
+    response: Array,
+    count: Array,
+    gram: Array,
+    share: Array,
+    known: Array,
+    structure: Array,
+    squares: Array,
+    lags: Array,
+    nodes: Array,
+    gaussians: Array,
+    *correction: Array,
+) -> tuple[float, Array]:
+    """With a `Correction`. The vector is `theta` and then the family's shape."""
+    theta = vector[:-1]
+    if not _is_valid(theta, structure):
+        return -np.inf, np.zeros(len(vector))
+    parts = profiles(theta, structure, nodes, gaussians)
+    signal = band_signal(response, variogram(theta, parts, structure, squares, lags, nodes))
+    expected = signal + (share * theta[-1] + known)
+    value, cotangent, by_shape = corrected_whittle(expected, vector[-1], count, gram, correction)
+    by_lag = band_cotangent(response, signal, cotangent)
+    gradient = pull_back(theta, parts, by_lag, structure, squares, lags, nodes, gaussians)
+    gradient[-1] = (cotangent * share).sum()
+    return value, np.append(gradient, by_shape)
 
 
 def exact_event_kernel(

@@ -53,6 +53,7 @@ class SpaceTimePriors:
         extent: Extent,
         span: float,
         points: Array,
+        more: Mapping[str, Prior] | None = None,
     ) -> None:
         suffixes, self._gneiting = component_suffixes(covariance), law == "gneiting"
         self._ladder = None
@@ -62,7 +63,7 @@ class SpaceTimePriors:
         self.hidden = ("share", "lasting_share") if self._ladder else ()
         self.restarts = 2 * len(suffixes)
 
-        defaults = self._defaults(covariance, extent, span)
+        defaults = self._defaults(covariance, extent, span) | dict(more or {})
         self.priors = Priors(defaults, overrides, ["nugget", "lasting_sill", "interaction"])
         require_valid_nu(self.priors)
         for name, value in self.priors.fixed.items():

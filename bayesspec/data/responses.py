@@ -1,0 +1,157 @@
+"""What goes with values that are not Gaussian: trials or exposure, and detection limits."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesspec.data.copies import group_numbers
+from bayesspec.data.missing import RowNames, name_rows, screen, screen_codes
+from bayesspec.data.tables import as_names, numbers
+from bayesspec.data.targets import has_column
+from bayesspec.families.base import Family, Rows
+from bayesspec.families.choice import FAMILIES, Request
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.records import record
+
+_FEW_TIES = 20
+
+
+@record("response")
+class Response:
+    family_name: str
+    size_name: Any  # of the column of trials or exposure, if there is one
+    censored_name: Any
+    size: Array  # this and the next have an entry for each row, as in `Rows`
+    below: Array
+
+    @property
+    def family(self) -> type[Family]:
+        return FAMILIES[self.family_name]
+
+    def rows(self, y: Array) -> Rows:
+        return Rows(y, self.size, self.below)
+
+    def at(self, rows: Array) -> "Response":
+        names = self.family_name, self.size_name, self.censored_name
+        return Response(*names, self.size[rows], self.below[rows])
+
+    def describe(self) -> str:
+        if self.censored_name is not None:
+            return f"{self.below.sum():,} censored"
+        return f"{self.family_name} with the {self.family.link.name} link"
+
+    def target_columns(self, new: Any) -> tuple[Any, ...]:
+        """That of the trials or the exposure, which the targets in `new` must have."""
+        if self.size_name is None:
+            return ()
+        if not has_column(new, self.size_name):
+            each = "probabilities" if self.family.size_name == "trials" else "rates"
+            raise ValueError(
+                f"The targets need {self.size_name!r}, their {self.family.size_name}. For {each}, "
+                "make it 1 and give noise=False."
+            )
+        return (self.size_name,)
+
+    def true_copies(self, copies: Array, place: Array, y: Array) -> Array:
+        """Counts, zeros and limits tie by chance. They are copies only if many tie, and all do."""
+        may_tie = self.below | self.family.discrete | (self.family.has_zeros & (y == 0))
+        never_differ = group_numbers(place, y).max() == place.max()
+        if never_differ and (copies & ~self.below & (y != 0)).sum() >= _FEW_TIES:
+            return copies
+        return copies & ~may_tie
+
+    def screen(self, y: Array, name: Any, rows: pd.Index | RowNames) -> None:
+        """Warn of codes, and of outliers on the link's scale unless the family expects them."""
+        if self.family.link.name == "log":
+            rate = y / self.size
+            screen(y, name, rows, np.log(rate + np.median(rate[rate > 0])))
+        else:
+            screen_codes(y, name, rows)
+
+
+def response_columns(request: Request | None) -> tuple[Any, ...]:
+    given = {} if request is None else {request.family.size_name: request.size}
+    given["censored"] = None if request is None else request.censored
+    for argument, name in given.items():
+        if not isinstance(name, Hashable) or isinstance(name, bool | float):
+            raise TypeError(f"{argument} must be the name of a column.")
+    return as_names([name for name in given.values() if name is not None])
+
+
+def read_response(
+    request: Request, table: pd.DataFrame, y: Array, value: Any, rows: pd.Index | RowNames
+) -> Response:
+    """From complete rows, whose values are `y`."""
+    family, size_name, censored_name = request
+    if value in (size_name, censored_name):
+        raise ValueError(f"{value!r} is the value, so trials, exposure or censored cannot name it.")
+    size = read_sizes(family, table, size_name, rows)
+    below = np.zeros(len(y), dtype=bool)
+    if censored_name is not None:
+        below = read_flags(table, censored_name)
+    response = Response(family.name, size_name, censored_name, size, below)
+    require_possible(family, response.rows(y), value, rows)
+    _require_contrast(response, y, value)
+    return response
+
+
+def read_sizes(
+    family: type[Family], table: pd.DataFrame, name: Any, rows: pd.Index | RowNames
+) -> Array:
+    """The trials or the exposure, which are ones without a `name`."""
+    if name is None:
+        return np.ones(len(table))
+    size, wanted = numbers(table[name]), "positive"
+    bad = size <= 0
+    if family.size_name == "trials":
+        bad, wanted = bad | (size % 1 > 0), "positive whole numbers"
+    if bad.any():
+        raise ValueError(
+            f"The {family.size_name} in {name!r} must be {wanted}, but {name_rows(bad, rows)} "
+            f"{'have' if bad.sum() > 1 else 'has'} {size[bad][0]:g}. Correct them, or drop them."
+        )
+    return size
+
+
+def read_flags(table: pd.DataFrame, name: Any) -> Array:
+    flags = numbers(table[name])
+    if (odd := (flags != 0) & (flags != 1) & ~np.isnan(flags)).any():
+        raise ValueError(
+            f"Column {name!r} must be true or 1 where the value is a detection limit, and false or "
+            f"0 elsewhere, but it has {flags[odd][0]:g}."
+        )
+    return flags == 1
+
+
+def detection_limits(y: Array, below: Array) -> Array:
+    """Each row's own or, if it was detected, the highest that lies below its value."""
+    limits = np.append(-np.inf, np.unique(y[below]))
+    return np.where(below, y, limits[np.searchsorted(limits, y) - 1])
+
+
+def require_possible(
+    family: type[Family], found: Rows, value: Any, rows: pd.Index | RowNames
+) -> None:
+    for words, bad in family.objections(found).items():
+        if (bad := bad & ~np.isnan(found.y)).any():
+            raise ValueError(
+                f"family={family.name!r} cannot take {value!r} in {name_rows(bad, rows)}, such as "
+                f"{found.y[bad][0]:g}: those values are {words}."
+            )
+
+
+def _require_contrast(response: Response, y: Array, value: Any) -> None:
+    if response.below.all():
+        raise ValueError(
+            f"Every value of {value!r} is censored, so nothing fixes their level or their spread. "
+            f"Check that {response.censored_name!r} is true only below a detection limit."
+        )
+    if response.family.link.name == "logit" and (not y.any() or (y == response.size).all()):
+        raise ValueError(
+            f"{value!r} has a single class: every trial is a {'success' if y.any() else 'failure'}."
+            " A fit needs some of each."
+        )
+    if response.family.has_zeros and not y.any():
+        raise ValueError(f"Every value of {value!r} is zero. There is no variation to model.")

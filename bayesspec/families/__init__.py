@@ -1,0 +1,1 @@
+"""How an observation is distributed, given the latent field at its site."""

@@ -1,0 +1,1 @@
+"""A Gaussian field that is seen through a family, by expectation propagation."""

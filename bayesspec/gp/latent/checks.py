@@ -1,0 +1,77 @@
+"""Checks of a family against its data, each row being predicted from all the others."""
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+from bayesspec.families.base import Rows
+from bayesspec.families.predictive import Observation
+from bayesspec.gp.latent.posterior import LatentPosterior
+from bayesspec.results.check import Finding
+from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks, parallel_map
+
+_ROWS_A_TASK = 2048
+_TOLERATED = 1.25  # a ratio of variances
+_MORE_ZEROS = 0.015  # the share of the rows by which an excess matters
+_OTHER_SHAPES = {
+    "poisson": 'Try family="negative_binomial".',
+    "gamma": 'Try transform="log" in place of a family.',
+    "gaussian": "Look for outliers, or try another transform.",
+}
+
+
+def family_findings(
+    posterior: LatentPosterior, rows: Rows, points: Array
+) -> tuple[list[Finding], Array]:
+    """With each row's randomised quantile residual (Dunn and Smyth 1996)."""
+    family = posterior.family
+    smooth = Observation(family, posterior.cavity_mean, posterior.cavity_variance, rows.size)
+    whole = smooth._replace(variance=smooth.variance + family.nugget)
+    residuals = quantile_residuals(whole, rows)
+    advice = _OTHER_SHAPES.get(family.name, "Look for outliers, or try covariates.")
+    findings = shape_findings(residuals, advice)
+    findings += spread_findings(points, residuals, "Try covariates, or fit parts separately.")
+    if family.name == "poisson":
+        advice = 'Any nugget takes that up as log-normal noise. Compare family="negative_binomial".'
+        findings.append(_overdispersion(quantile_residuals(smooth, rows), advice))
+    elif family.discrete and family.size_name:
+        findings.append(_overdispersion(residuals, "Leave the nugget or the dispersion free."))
+    if family.has_zeros and family.size_name:
+        findings.append(_excess_zeros(whole, rows))
+    return findings, residuals
+
+
+def quantile_residuals(predicted: Observation, rows: Rows) -> Array:
+    """Standard normal if the model is right. The same every time."""
+
+    def step(part: slice) -> Array:
+        own, y = predicted.at(part), rows.y[part]
+        return np.array([np.where(rows.below[part], 0, own.before(y)), own.cdf(y)])
+
+    low, high = np.hstack(list(parallel_map(step, chunks(len(rows.y), _ROWS_A_TASK))))
+    share = low + (high - low) * np.random.default_rng(0).random(len(low))
+    return ndtri(np.clip(share, 1e-15, 1 - 1e-15))
+
+
+def _overdispersion(residuals: Array, advice: str) -> Finding:
+    ratio, count = float(np.mean(residuals**2)), len(residuals)
+    words = f"Overdispersion: the counts have {ratio:.2g} times the family's variance. {advice}"
+    p_value = stats.chi2.sf(ratio * count, count)
+    return Finding("overdispersion", ratio, p_value, ratio > _TOLERATED, words)
+
+
+def _excess_zeros(predicted: Observation, rows: Rows) -> Finding:
+    def chance(part: slice) -> Array:
+        return predicted.at(part).cdf(0 * rows.y[part])
+
+    chances = np.concatenate(list(parallel_map(chance, chunks(len(rows.y), _ROWS_A_TASK))))
+    found, expected = int((rows.y == 0).sum()), max(float(chances.sum()), 1e-3)
+    p_value = ndtr((expected - found + 0.5) / np.sqrt(max(chances @ (1 - chances), 0.25)))
+    words = (
+        f"Excess zeros: there are {found:,}, where the model expects {expected:,.0f}. Fit presence "
+        'with family="bernoulli" and the amounts apart, or look for a covariate that explains them.'
+    )
+    matters = found - expected > _MORE_ZEROS * len(chances)
+    return Finding("excess zeros", found / expected, p_value, matters, words)

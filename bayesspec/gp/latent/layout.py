@@ -1,0 +1,57 @@
+"""Where a latent field's rows lie, and how their pseudo-data are cut into tiles."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayesspec.gp.covariance.matern import Kernel, MaternKernel
+from bayesspec.gp.latent.correction import corrected_band_kernel
+from bayesspec.gp.parts import Noise
+from bayesspec.gp.tiles.likelihood import PooledLikelihood, TileLikelihood
+from bayesspec.gp.tiles.pilot import mean_anisotropy
+from bayesspec.inference.op import ValueAndGradient
+from bayesspec.runtime.arrays import Array
+
+
+class Whittle(NamedTuple):
+    likelihood: PooledLikelihood
+    corrected: ValueAndGradient  # of `theta` and the shape, the `data`, and a `Correction`
+    data: tuple[Array, ...]
+
+
+class Layout(Protocol):
+    @property
+    def points(self) -> Array: ...
+
+    @property
+    def detail(self) -> int:
+        """As for `Sites`."""
+
+    def kernel(self, theta: Array) -> Kernel: ...
+
+    def suited(self, theta: Array, noise: Noise) -> "Layout":
+        """The one in which this covariance is about isotropic."""
+
+    def whittle(self, columns: Array, noise: Noise) -> Whittle: ...
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceLayout:
+    points: Array
+    vector: Array | None = None  # the anisotropy, if the bands resolve direction
+    detail = 1
+
+    @classmethod
+    def of(cls, points: Array, anisotropic: bool) -> "SpaceLayout":
+        return cls(points, np.zeros(2) if anisotropic else None)
+
+    def kernel(self, theta: Array) -> Kernel:
+        return MaternKernel(theta)
+
+    def suited(self, theta: Array, noise: Noise) -> "SpaceLayout":
+        return self if self.vector is None else replace(self, vector=mean_anisotropy(theta))
+
+    def whittle(self, columns: Array, noise: Noise) -> Whittle:
+        likelihood = TileLikelihood(self.points, columns, noise, self)
+        return Whittle(likelihood, corrected_band_kernel, tuple(likelihood.ordinates.bands))

@@ -1,0 +1,115 @@
+"""What a fit keeps of a latent field, and its predictions on the scale of the response."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bayesspec.families.base import Family
+from bayesspec.families.choice import FAMILIES
+from bayesspec.families.predictive import Expectation, Observation
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.predictor import Kriging, Moments
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.parts import Noise
+from bayesspec.results.predictive import TAIL, Mixture, Wanted
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.records import record
+from bayesspec.runtime.threads import chunks, parallel_map
+
+_TARGETS_A_TASK = 2048
+_QUANTILES = {"lower": TAIL, "upper": 1 - TAIL, "median": 0.5}
+
+
+@record("latent_posterior")
+class LatentPosterior:
+    """Arrays have an entry for each row of the data, along their last axis."""
+
+    family_name: str
+    parameters: Array  # the family's, averaged over the posterior
+    share: Array  # with the next, the `Noise` of the pseudo-data
+    known: Array
+    # For each parameter set, the values that kriging with that noise takes to its posterior mean.
+    pseudo_values: Array
+    cavity_mean: Array  # these two are for the first set
+    cavity_variance: Array
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name](*map(float, self.parameters))
+
+    def sites(self, points: Array, x: Array, nugget: float, detail: int = 1) -> Sites:
+        noise = Noise(self.share, self.known)
+        return Sites(points, x, self.pseudo_values[0], noise, nugget=nugget, detail=detail)
+
+    def kriging(
+        self, sites: Sites, kernels: Sequence[Kernel], regression: tuple[Array, Array], dense: bool
+    ) -> Kriging:
+        values = np.empty((len(kernels), len(sites.points)))
+        values[:, sites.place] = self.pseudo_values
+        return Kriging(sites, kernels, *regression, dense, values)
+
+
+def predict_response(
+    family: Family,
+    kriging: Kriging,
+    points: Array,
+    design: Callable[[Array], Array],
+    size: Array,
+    wanted: Wanted,
+    rng: np.random.Generator,
+    observed: Array | None = None,
+) -> dict[str, Array]:
+    """The summaries take the latent value as Gaussian, with its moments over the parameter sets."""
+    mean, variance = np.empty((2, len(points)))
+    paths = np.empty((wanted.draws, len(points)))
+
+    def keep(rows: Array, found: Moments) -> None:
+        mean[rows], variance[rows] = Mixture.equal(found.means, found.variances).moments(None)
+        paths[:, rows] = found.draws
+
+    def summarise(part: slice) -> dict[str, Array]:
+        own: Observation | Expectation = Expectation(family, mean[part], variance[part], size[part])
+        if wanted.noise:
+            own = Observation(family, mean[part], variance[part] + family.nugget, size[part])
+        first, second = own.moments()
+        found = {"mean": first, "sd": np.sqrt(second)}
+        found |= {name: own.quantile(share) for name, share in _QUANTILES.items()}
+        if wanted.limit is not None:
+            found["exceedance"] = own.exceedance(wanted.limit)
+        if observed is not None and isinstance(own, Observation):
+            found |= _scores(own, observed[part], first)
+        return found
+
+    kriging.predict(points, design, False, wanted.draws, rng, keep)
+    parts = chunks(len(points), _TARGETS_A_TASK) or [slice(0)]
+    each = list(parallel_map(summarise, parts, "Summarising"))
+    found = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
+    if wanted.draws and wanted.noise:
+        found["draws"] = observe(family, paths, size, rng)
+    elif wanted.draws:
+        found["draws"] = size * family.link.rate(paths, family.nugget)
+    return found
+
+
+def observe(family: Family, field: Array, size: Array, rng: np.random.Generator) -> Array:
+    """Draws of the response, where the smooth field with its mean is `field`."""
+    if family.nugget:
+        field = field + np.sqrt(family.nugget) * rng.standard_normal(field.shape)
+    return family.draw(field, size, rng)
+
+
+def _scores(predicted: Observation, observed: Array, mean: Array) -> dict[str, Array]:
+    """NaN where a value is missing. The `pit` of a count or a zero is the middle of its step."""
+    family, seen = predicted.family, ~np.isnan(observed)
+    own, y = predicted.at(seen), observed[seen]
+    found = {
+        "crps": own.crps(y),
+        "pit": (own.before(y) + own.cdf(y)) / 2,
+        "log_score": -own.log_density(y),
+    }
+    if family.name == "bernoulli":
+        found["brier"] = (mean[seen] - y) ** 2
+    scores = {name: np.full(len(observed), np.nan) for name in found}
+    for name, values in found.items():
+        scores[name][seen] = values
+    return scores

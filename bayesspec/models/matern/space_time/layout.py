@@ -1,0 +1,37 @@
+"""The `Layout` of a latent field that has a time."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from bayesspec.gp.latent.layout import Whittle
+from bayesspec.gp.parts import Noise
+from bayesspec.models.matern.space_time.fit import DETAIL, Dynamics
+from bayesspec.models.matern.space_time.kernel import SpaceTimeKernel
+from bayesspec.models.matern.space_time.likelihood import EventLikelihood, corrected_event_kernel
+from bayesspec.models.matern.space_time.speed import isotropic_speed
+from bayesspec.models.matern.space_time.tiling import Tiling
+from bayesspec.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class EventLayout:
+    places: Array
+    dynamics: Dynamics
+    detail = DETAIL
+
+    @property
+    def points(self) -> Array:
+        return self.dynamics.timeline.events(self.places, self.dynamics.speed)
+
+    def kernel(self, theta: Array) -> SpaceTimeKernel:
+        return self.dynamics.kernels(theta[None])[0]
+
+    def suited(self, theta: Array, noise: Noise) -> "EventLayout":
+        speed = isotropic_speed(self.kernel(theta), self.points, noise)
+        return EventLayout(self.places, replace(self.dynamics, speed=speed))
+
+    def whittle(self, columns: Array, noise: Noise) -> Whittle:
+        speed = partial(float, self.dynamics.speed)
+        tiling = Tiling(self.places, self.dynamics.timeline, columns, noise, speed)
+        likelihood = EventLikelihood(tiling, self.dynamics.structure)
+        return Whittle(likelihood, corrected_event_kernel, likelihood.data)
