@@ -14,9 +14,10 @@ from bayesspec.gp.kriging.sites import Sites
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
 
-_CELL = 72  # the most sites
-_SPLITS = 48
-_CELLS_A_TASK = 24
+_CELL = 128  # the most sites
+_SPLITS = 96  # with half as many, the gradient can be out by a posterior sd
+_FEW_SITES = 4000  # can afford twice the splits
+_CELLS_A_TASK = 8
 
 
 class Solved(NamedTuple):
@@ -51,7 +52,8 @@ class CellPrecision:
 
     def __init__(self, sites: Sites, typical: Kernel) -> None:
         self._typical, groups = typical, Groups(sites, typical)
-        tree, splits = groups.tree, _SPLITS * min(sites.detail, 2)
+        tree, finer = groups.tree, sites.detail > 1 or len(sites.points) <= _FEW_SITES
+        splits = _SPLITS * (1 + finer)
         cells = tree.cells(_CELL)
 
         def lay_out(part: slice) -> list[tuple[Array, slice]]:
