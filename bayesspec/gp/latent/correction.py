@@ -1,10 +1,12 @@
 """The Whittle likelihood of pseudo-data, corrected to have the true gradient at some points.
 
-The correction is a function of the logs of the bands' expectations and of the family's shape, each
-in units of its own sd. It is a linear function plus a Gaussian process, which fades far away.
+Pseudo-data move with the parameters, so held fixed they seem to tell more than the data do. Their
+likelihood is first tempered. The rest of the correction is a function of the logs of the bands'
+expectations and of the family's shape: a linear one, plus a Gaussian process that fades far away.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -12,96 +14,163 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from bayesspec.gp.tiles.bands import band_signal, band_weights, signal_gradient
-from bayesspec.inference.whittle import restricted_whittle
 from bayesspec.runtime.arrays import Array, kernel
 
 _FAINT = 0.02  # a direction along which the features change by less, for a unit step, is left out
 _MOST_FEATURES = 16
-_LENGTHS = (0.7, 1.5, 4.0)  # of the process, over the points' spread
-_BENDS = (0.05, 0.2, 0.6)  # the sd of its curvature, where the Whittle likelihood has one
-_ERRORS = (0.02, 0.1, 0.4)  # of a slope
+_POWERS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05)  # to which the likelihood is raised
+_OBSERVED = (1.0, 0.75, 0.5, 0.25, 0.0)  # the share of the squares not replaced by their means
+_POWER_SD = 1.0  # of its log, beforehand
+
+
+class Process(NamedTuple):
+    """The parameters of the correction's distribution."""
+
+    length: float  # over the points' spread
+    bend: float  # the sd of its curvature, where the untempered likelihood has one
+    error: float  # of a slope
+    linear: float  # the sd of a slope
+
+
+_CHOICES = (
+    (0.7, 1.5, 4.0),
+    (0.005, 0.015, 0.05, 0.2, 0.6),
+    (0.005, 0.02, 0.1, 0.4),
+    (0.3, 2.0, 15.0),
+)
+_FIRST = Process(1.5, 0.05, 0.02, 2.0)
+
+
+class Pooled(NamedTuple):
+    """The likelihood that is corrected."""
+
+    count: Array  # (bands,)
+    squares: Array  # (bands,) sums
+    shape: Array  # the centre and the precision of a Gaussian term in the log of the shape
+
+    @property
+    def scales(self) -> Array:
+        """One over the sds of the logs."""
+        return np.sqrt(np.append(self.count / 2, self.shape[1]))
+
+    def gradient(self, logs: Array) -> Array:
+        by_band = (self.squares * np.exp(-logs[:-1]) - self.count) / 2
+        return np.append(by_band, self.shape[1] * (self.shape[0] - logs[-1]))
+
+    def tempered(self, power: float, observed: float, expected: Array) -> "Pooled":
+        squares = observed * self.squares + (1 - observed) * self.count * expected
+        return Pooled(power * self.count, power * squares, self.shape)
 
 
 class Correction(NamedTuple):
+    count: Array  # with the next two, the tempered `Pooled`
+    squares: Array
+    shape: Array
     projection: Array  # (features, bands + 1) from the logs
     origin: Array  # (features,)
     linear: Array  # (features,)
     centres: Array  # (points, features)
     pulls: Array  # (points, features)
-    shape: Array  # the centre and the precision of a Gaussian term in the log of the shape
 
     @classmethod
-    def none(cls, bands: int, shape: Array) -> "Correction":
-        nothing = np.zeros((0, 0))
-        return cls(np.zeros((0, bands + 1)), np.zeros(0), np.zeros(0), nothing, nothing, shape)
+    def none(cls, pooled: Pooled) -> "Correction":
+        projection, nothing = np.zeros((0, len(pooled.count) + 1)), np.zeros((0, 0))
+        return cls(*pooled, projection, np.zeros(0), np.zeros(0), nothing, nothing)
 
 
-class Miss(NamedTuple):
+class Truth(NamedTuple):
     """At one point, along each of some directions."""
 
     logs: Array  # (bands + 1,)
-    slopes: Array  # (bands + 1, directions) of those logs
-    missed: Array  # (directions,) the true slope less that of the Whittle likelihood
+    tangents: Array  # (bands + 1, directions) of those logs
+    slopes: Array  # (directions,) of the true log-likelihood
 
 
-def fit_correction(misses: Sequence[Miss], scales: Array, shape: Array) -> Correction:
-    """`scales` are one over the sds of the logs. The process's own parameters are the likeliest."""
-    places = np.array([scales * (miss.logs - misses[-1].logs) for miss in misses])
-    spanned = np.hstack([places.T, *(scales[:, None] * miss.slopes for miss in misses)])
+def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
+    """The tempering and the `Process` are the likeliest ones."""
+    scales, logs = pooled.scales, np.array([truth.logs for truth in truths])
+    places = scales * (logs - logs[-1])
+    spanned = np.hstack([places.T, *(scales[:, None] * truth.tangents for truth in truths)])
     axes, sizes, _ = np.linalg.svd(spanned, full_matrices=False)
     axes = axes[:, sizes > _FAINT][:, :_MOST_FEATURES]
     projection, places = axes.T * scales, places @ axes
-    owner, directions, observed, stretch = _directional_slopes(misses, projection)
+    temperings = np.array(list(product(_POWERS, _OBSERVED)))
+    bases = [pooled.tempered(*own, np.exp(logs[:, :-1].mean(axis=0))) for own in temperings]
+    owner, directions, missed, stretch = _missed_slopes(truths, bases, projection)
     if not len(owner):
-        return Correction.none(len(scales) - 1, shape)
+        return Correction.none(pooled)
     spread = max(np.linalg.norm(places - places.mean(axis=0), axis=1).max(), 3.0)
-    linear = max(np.mean(observed**2), 1.0)
     aligned, apart = directions @ directions.T, places[owner, None] - places[owner]
     along = np.einsum("ik,ijk->ij", directions, apart)
-    squares = (apart**2).sum(axis=-1)
+    squares, crossed = (apart**2).sum(axis=-1), along * along.T
+    unlikely = (np.log(temperings[:, 0]) / _POWER_SD) ** 2 / 2
 
-    def fitted(length: float, bend: float, error: float) -> tuple[float, Array, float, float]:
-        process = np.exp(-squares / length**2 / 2) * (aligned + along * along.T / length**2)
-        covariance = linear * aligned + (bend * length) ** 2 * process
-        covariance += np.diag(error**2 + (_FAINT / stretch) ** 2 + 1e-8 * np.diag(covariance))
-        factor = cho_factor(covariance)
-        weights = cho_solve(factor, observed)
-        return observed @ weights / 2 + np.log(np.diag(factor[0])).sum(), weights, length, bend
+    @cache
+    def fitted(process: Process) -> tuple[float, int, Array]:
+        """The cost of the best base, which one that is, and the weights of its missed slopes."""
+        length = spread * process.length
+        bumps = np.exp(-squares / length**2 / 2) * (aligned + crossed / length**2)
+        covariance = process.linear**2 * aligned + (process.bend * length) ** 2 * bumps
+        errors = process.error**2 + (_FAINT / stretch) ** 2 + 1e-8 * np.diag(covariance)
+        factor = cho_factor(covariance + np.diag(errors))
+        weights = cho_solve(factor, missed)
+        costs = (missed * weights).sum(axis=0) / 2 + np.log(np.diag(factor[0])).sum() + unlikely
+        return costs.min(), int(costs.argmin()), weights[:, costs.argmin()]
 
-    tried = [fitted(*given) for given in product(spread * np.array(_LENGTHS), _BENDS, _ERRORS)]
-    _, weights, length, bend = min(tried, key=lambda found: found[0])
-    pulls = (np.arange(len(misses))[:, None] == owner) @ (weights[:, None] * directions)
+    process = _descend(lambda own: fitted(own)[0])
+    (_, best, weights), length = fitted(process), spread * process.length
+    pulls = (np.arange(len(truths))[:, None] == owner) @ (weights[:, None] * directions)
     return Correction(
+        *bases[best],
         np.ascontiguousarray(projection / length),
-        projection @ misses[-1].logs / length,
-        linear * length * pulls.sum(axis=0),
+        projection @ logs[-1] / length,
+        process.linear**2 * length * pulls.sum(axis=0),
         places / length,
-        bend**2 * length**3 * pulls,
-        shape,
+        process.bend**2 * length**3 * pulls,
     )
 
 
-def _directional_slopes(misses: Sequence[Miss], projection: Array) -> tuple[Array, ...]:
-    """Along unit directions of the features: each one's point, direction, slope and stretch."""
+def _descend(cost: Callable[[Process], float]) -> Process:
+    """Among the choices, one parameter at a time."""
+    best, before = _FIRST, None
+    while best != before:
+        before = best
+        for name, choices in zip(Process._fields, _CHOICES, strict=True):
+            best = min((best, *(best._replace(**{name: own}) for own in choices)), key=cost)
+    return best
+
+
+def _missed_slopes(
+    truths: Sequence[Truth], bases: Sequence[Pooled], projection: Array
+) -> tuple[Array, ...]:
+    """Along unit directions of the features: each one's point, direction, slopes and stretch.
+
+    The slopes have a column for each base.
+    """
     found = []
-    for number, miss in enumerate(misses):
-        directions, stretch, back = np.linalg.svd(projection @ miss.slopes, full_matrices=False)
+    for number, (logs, tangents, slopes) in enumerate(truths):
+        missed = slopes - np.array([base.gradient(logs) for base in bases]) @ tangents
+        directions, stretch, back = np.linalg.svd(projection @ tangents, full_matrices=False)
         kept = stretch > _FAINT
-        slopes = back[kept] @ miss.missed / stretch[kept]
-        found.append((np.full(kept.sum(), number), directions.T[kept], slopes, stretch[kept]))
+        along = back[kept] @ missed.T / stretch[kept, None]
+        found.append((np.full(kept.sum(), number), directions.T[kept], along, stretch[kept]))
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 @kernel
 def corrected_whittle(
-    expected: Array, shape: float, count: Array, gram: Array, correction: tuple[Array, ...]
+    expected: Array, shape: float, correction: tuple[Array, ...]
 ) -> tuple[float, Array, float]:
     """The value, and its gradients in `expected` and in the family's `shape`, with a `Correction`."""
-    value, cotangent = restricted_whittle(expected, count, gram)
-    if not (np.isfinite(value) and shape > 0):
-        return -np.inf, cotangent, 0.0
-    projection, origin, linear, centres, pulls, shape_term = correction
-    logs = np.log(np.append(expected, shape))
+    count, squares, shape_term, projection, origin, linear, centres, pulls = correction
+    logs, by_log = np.log(np.append(expected, shape)), np.zeros(len(expected) + 1)
+    if not np.isfinite(logs.sum()):
+        return -np.inf, np.zeros(len(expected)), 0.0
+    off = logs[-1] - shape_term[0]
+    value, by_log[-1] = -shape_term[1] * off**2 / 2, -shape_term[1] * off
+    for b in range(len(expected)):
+        value -= (count[b] * logs[b] + squares[b] / expected[b]) / 2
+        by_log[b] = (squares[b] / expected[b] - count[b]) / 2
     features, by_feature = -origin, linear.copy()
     for k in range(len(origin)):
         for b in range(len(logs)):
@@ -116,13 +185,10 @@ def corrected_whittle(
         value += along * bump
         for k in range(len(origin)):
             by_feature[k] += bump * (pulls[j, k] - along * (features[k] - centres[j, k]))
-    by_log = np.zeros(len(logs))
     for k in range(len(origin)):
         for b in range(len(logs)):
             by_log[b] += by_feature[k] * projection[k, b]
-    off = logs[-1] - shape_term[0]
-    by_shape = (by_log[-1] - shape_term[1] * off) / shape
-    return value - shape_term[1] * off**2 / 2, cotangent + by_log[:-1] / expected, by_shape
+    return value, by_log[:-1] / expected, by_log[-1] / shape
 
 
 @kernel
@@ -131,8 +197,6 @@ def corrected_band_kernel(
     response: Array,
     nodes: Array,
     directions: Array,
-    count: Array,
-    gram: Array,
     share: Array,
     known: Array,
     *correction: Array,
@@ -142,9 +206,7 @@ def corrected_band_kernel(
     weights, slopes = band_weights(theta, nodes, directions)
     signal = band_signal(response, weights)
     expected = signal + (share * theta[-1] + known)
-    value, cotangent, gradient[-1] = corrected_whittle(
-        expected, vector[-1], count, gram, correction
-    )
+    value, cotangent, gradient[-1] = corrected_whittle(expected, vector[-1], correction)
     signal_gradient(response, slopes, signal, cotangent, gradient)
     gradient[-2] = (cotangent * share).sum()
     return value, gradient

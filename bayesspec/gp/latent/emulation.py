@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 from bayesspec.families.base import Family
-from bayesspec.gp.latent.correction import Correction, Miss, fit_correction
+from bayesspec.gp.latent.correction import Correction, Pooled, Truth, fit_correction
 from bayesspec.gp.latent.layout import Layout, Whittle
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Gaussians, Latent, Model, Propagation, Settled
@@ -51,12 +51,15 @@ class Point(NamedTuple):
 class Emulator:
     priors: FamilyPriors
     whittle: Whittle
+    pooled: Pooled
     correction: Correction
 
     @classmethod
     def of(cls, priors: FamilyPriors, whittle: Whittle, shape: Array) -> "Emulator":
-        """Not yet corrected. `shape` is as in `Correction`."""
-        return cls(priors, whittle, Correction.none(len(whittle.likelihood.bands()[1]), shape))
+        """Not yet corrected. `shape` is as in `Pooled`."""
+        ordinates = whittle.likelihood.ordinates
+        pooled = Pooled(ordinates.count.astype(float), ordinates.gram[:, 0, 0].copy(), shape)
+        return cls(priors, whittle, pooled, Correction.none(pooled))
 
     def build(self) -> None:
         """Add the priors and the Potential to the model in context."""
@@ -73,12 +76,12 @@ class Emulator:
         return self.priors.covariance.straighten(density, x, self.whittle.likelihood)
 
     def corrected(self, points: Sequence[Point]) -> "Emulator":
-        plain, misses = Emulator.of(self.priors, self.whittle, self.correction.shape), []
+        truths = []
         for point in points:
             logs = self._logs(point.vector)
-            slopes = np.array([self._logs(other) - logs for other in point.nudged]) / _STEP
-            misses.append(Miss(logs, slopes.T, plain.missed(point)))
-        return replace(self, correction=fit_correction(misses, self._scales, self.correction.shape))
+            tangents = np.array([self._logs(other) - logs for other in point.nudged]) / _STEP
+            truths.append(Truth(logs, tangents.T, point.slopes))
+        return replace(self, correction=fit_correction(self.pooled, truths))
 
     def missed(self, point: Point) -> Array:
         """The true slopes less its own."""
@@ -87,15 +90,11 @@ class Emulator:
 
     def places(self, vectors: Sequence[Array] | Array) -> Array:
         """Coordinates in which a distance of one is about the least that the data can tell."""
-        return np.array([self._scales * self._logs(vector) for vector in vectors])
+        return np.array([self.pooled.scales * self._logs(vector) for vector in vectors])
 
     def _logs(self, vector: Array) -> Array:
         expected = self.whittle.likelihood.expected(vector[:-1])
         return np.log(np.maximum(np.append(expected, vector[-1]), 1e-300))
-
-    @property
-    def _scales(self) -> Array:
-        return np.sqrt(np.append(self.whittle.likelihood.bands()[1] / 2, self.correction.shape[1]))
 
 
 class Search(NamedTuple):
@@ -125,9 +124,9 @@ class Emulation:
         return self.priors.family(float(vector[-2]), float(vector[-1]), unit)
 
     def settle(self, vector: Array) -> Settled:
-        """From the nearest point of the design."""
+        """From what the points of the design suggest."""
         search, design = self.search, self.design
-        cavity = _nearest(design.emulator, design.points, vector).cavity
+        cavity = _likely_cavity(design.emulator, design.points, vector)
         return search.propagation.settle(self._model(search.layout, vector), cavity)
 
     @cached_property
@@ -172,18 +171,15 @@ class Emulation:
                 peak = find_peak(emulator.density(), start=x, straighten=emulator.straighten)
                 x = peak.density.shear(peak.mode.point)[0]
                 for u in _least_known(peak, emulator, points, batch, rng):
-                    near = _nearest(emulator, points, vectors_of(peak.density.values(u)))
-                    point, settled = self._evaluate(
-                        propagation, layout, peak.density, u, near.cavity
-                    )
-                    surprises.append(float(np.linalg.norm(emulator.missed(point) @ peak.mode.root)))
+                    near = _likely_cavity(emulator, points, vectors_of(peak.density.values(u)))
+                    point, settled = self._evaluate(propagation, layout, peak.density, u, near)
+                    surprises.append(_surprise(emulator, point, peak))
                     points, converged = [*points, point], converged and settled.converged
                     meter.update()
                 emulator = emulator.corrected(points)
                 surprise = np.sqrt(np.mean(np.square(surprises[-max(batch, 2) :])))
                 if len(surprises) > 1 and surprise < _NO_SURPRISE:
                     break
-        self.surprises = surprises
         return Design(emulator, points, x, _problems(surprise, converged))
 
     def _model(self, layout: Layout, vector: Array) -> Model:
@@ -243,9 +239,21 @@ def _effort(rows: int) -> tuple[int, int]:
     return (6, 48) if rows <= 1000 else (3, 21) if rows <= 8000 else (1, 12)
 
 
-def _nearest(emulator: Emulator, points: Sequence[Point], vector: Array) -> Point:
+def _surprise(emulator: Emulator, point: Point, peak: Peak) -> float:
+    return float(np.linalg.norm(emulator.missed(point) @ peak.mode.root))
+
+
+def _likely_cavity(emulator: Emulator, points: Sequence[Point], vector: Array) -> Gaussians:
+    """Ordinary kriging of the points' cavities, with a power variogram."""
     places = emulator.places([vector, *(point.vector for point in points)])
-    return points[int(cdist(places[:1], places[1:]).argmin())]
+    system = np.pad(cdist(places, places) ** 1.5, (0, 1), constant_values=1)
+    system[-1, -1] = 0
+    weights = np.linalg.lstsq(system[1:, 1:], system[1:, 0])[0][:-1]
+    mean = log_variance = np.zeros(len(points[0].cavity.mean))
+    for weight, point in zip(weights, points, strict=True):
+        mean = mean + weight * point.cavity.mean
+        log_variance = log_variance + weight * np.log(point.cavity.variance)
+    return Gaussians(mean, np.exp(log_variance))
 
 
 def _least_known(

@@ -54,4 +54,5 @@ class SpaceLayout:
 
     def whittle(self, columns: Array, noise: Noise) -> Whittle:
         likelihood = TileLikelihood(self.points, columns, noise, self)
-        return Whittle(likelihood, corrected_band_kernel, tuple(likelihood.ordinates.bands))
+        response, nodes, directions, _, _, *noises = likelihood.ordinates.bands
+        return Whittle(likelihood, corrected_band_kernel, (response, nodes, directions, *noises))

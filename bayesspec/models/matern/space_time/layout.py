@@ -34,4 +34,5 @@ class EventLayout:
         speed = partial(float, self.dynamics.speed)
         tiling = Tiling(self.places, self.dynamics.timeline, columns, noise, speed)
         likelihood = EventLikelihood(tiling, self.dynamics.structure)
-        return Whittle(likelihood, corrected_event_kernel, likelihood.data)
+        response, _, _, *others = likelihood.data
+        return Whittle(likelihood, corrected_event_kernel, (response, *others))

@@ -132,8 +132,6 @@ def event_kernel(
 def corrected_event_kernel(
     vector: Array,
     response: Array,
-    count: Array,
-    gram: Array,
     share: Array,
     known: Array,
     structure: Array,
@@ -150,7 +148,7 @@ def corrected_event_kernel(
     parts = profiles(theta, structure, nodes, gaussians)
     signal = band_signal(response, variogram(theta, parts, structure, squares, lags, nodes))
     expected = signal + (share * theta[-1] + known)
-    value, cotangent, by_shape = corrected_whittle(expected, vector[-1], count, gram, correction)
+    value, cotangent, by_shape = corrected_whittle(expected, vector[-1], correction)
     by_lag = band_cotangent(response, signal, cotangent)
     gradient = pull_back(theta, parts, by_lag, structure, squares, lags, nodes, gaussians)
     gradient[-1] = (cotangent * share).sum()
