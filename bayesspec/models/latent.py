@@ -63,6 +63,14 @@ def latent_data(family: type[Family], points: Array, x: Array, rows: Rows, dense
     return Latent(points, x, rows, level, prior, dense)
 
 
+def _separating(family: type[Family], rows: Rows, x: Array) -> Array:
+    """Which columns have a threshold with only least values on one side, and greatest on the other."""
+    above_least = x[~(rows.below | (family.has_zeros & (rows.y == 0)))]
+    below_greatest = x[~((family.link.name == "logit") & (rows.y == rows.size))]
+    rising = below_greatest.max(axis=0) <= above_least.min(axis=0)
+    return rising | (above_least.max(axis=0) <= below_greatest.min(axis=0))
+
+
 class LatentForm(Form[F]):
     def __init__(
         self,
@@ -175,7 +183,9 @@ class LatentForm(Form[F]):
         return LatentPosterior(family.name, parameters, *noise, np.array(values), *first.cavity)
 
     def _separation(self, root: Array) -> tuple[str, ...]:
-        loose = (root**2).sum(axis=1) * self._emulation.data.prior > _UNBOUNDED
+        data, family = self._emulation.data, self._emulation.priors.family
+        loose = (root**2).sum(axis=1) * data.prior > _UNBOUNDED  # as when several separate jointly
+        loose[1:] |= _separating(family, data.rows, data.x[:, 1:])
         if not loose.any():
             return ()
         return (

@@ -138,6 +138,8 @@ def test_the_potential_follows_the_marginal_likelihood_over_the_posterior(presen
 def test_the_potentials_gradient(options):
     sites, _, rows = observed(Poisson, 120)
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": rows.y, "t": np.arange(120) % 6})
+    if options["family"] == "tweedie":
+        table["z"] = np.random.default_rng(0).gamma(rows.y)
     peak = form_of(bs.MaternField(table, "z", ("x", "y"), **options)).peak(False, True)
     u = peak.mode.point + peak.mode.root @ np.random.default_rng(0).normal(size=len(peak.mode.root))
     expected = finite_gradient(lambda v: peak.log_density(v)[0], u, 1e-4)

@@ -5,9 +5,8 @@ likelihood is first tempered. The rest of the correction is a function of the lo
 expectations and of the family's shape: a linear one, plus a Gaussian process that fades far away.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache
-from itertools import product
+from collections.abc import Sequence
+from itertools import product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -21,24 +20,10 @@ _MOST_FEATURES = 16
 _POWERS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05)  # to which the likelihood is raised
 _OBSERVED = (1.0, 0.75, 0.5, 0.25, 0.0)  # the share of the squares not replaced by their means
 _POWER_SD = 1.0  # of its log, beforehand
-
-
-class Process(NamedTuple):
-    """The parameters of the correction's distribution."""
-
-    length: float  # over the points' spread
-    bend: float  # the sd of its curvature, where the untempered likelihood has one
-    error: float  # of a slope
-    linear: float  # the sd of a slope
-
-
-_CHOICES = (
-    (0.7, 1.5, 4.0),
-    (0.005, 0.015, 0.05, 0.2, 0.6),
-    (0.005, 0.02, 0.1, 0.4),
-    (0.3, 2.0, 15.0),
-)
-_FIRST = Process(1.5, 0.05, 0.02, 2.0)
+_LENGTHS = (2.0, 5.0)  # of the process, over the points' spread
+_BENDS = (0.02, 0.07, 0.2, 0.6)  # the sd of its curvature, where the untempered likelihood has one
+_ERRORS = (0.02, 0.1, 0.4)  # of a slope
+_LINEARS = (0.5, 10.0)  # the sd of a slope
 
 
 class Pooled(NamedTuple):
@@ -87,7 +72,7 @@ class Truth(NamedTuple):
 
 
 def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
-    """The tempering and the `Process` are the likeliest ones."""
+    """The tempering and the process's own parameters are the likeliest ones."""
     scales, logs = pooled.scales, np.array([truth.logs for truth in truths])
     places = scales * (logs - logs[-1])
     spanned = np.hstack([places.T, *(scales[:, None] * truth.tangents for truth in truths)])
@@ -105,39 +90,28 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
     squares, crossed = (apart**2).sum(axis=-1), along * along.T
     unlikely = (np.log(temperings[:, 0]) / _POWER_SD) ** 2 / 2
 
-    @cache
-    def fitted(process: Process) -> tuple[float, int, Array]:
+    def fitted(*process: float) -> tuple[float, int, Array, tuple[float, ...]]:
         """The cost of the best base, which one that is, and the weights of its missed slopes."""
-        length = spread * process.length
+        length, bend, error, linear = process
         bumps = np.exp(-squares / length**2 / 2) * (aligned + crossed / length**2)
-        covariance = process.linear**2 * aligned + (process.bend * length) ** 2 * bumps
-        errors = process.error**2 + (_FAINT / stretch) ** 2 + 1e-8 * np.diag(covariance)
+        covariance = linear**2 * aligned + (bend * length) ** 2 * bumps
+        errors = error**2 + (_FAINT / stretch) ** 2 + 1e-8 * np.diag(covariance)
         factor = cho_factor(covariance + np.diag(errors))
         weights = cho_solve(factor, missed)
         costs = (missed * weights).sum(axis=0) / 2 + np.log(np.diag(factor[0])).sum() + unlikely
-        return costs.min(), int(costs.argmin()), weights[:, costs.argmin()]
+        return costs.min(), int(costs.argmin()), weights[:, costs.argmin()], process
 
-    process = _descend(lambda own: fitted(own)[0])
-    (_, best, weights), length = fitted(process), spread * process.length
+    tried = starmap(fitted, product(spread * np.array(_LENGTHS), _BENDS, _ERRORS, _LINEARS))
+    _, best, weights, (length, bend, _, linear) = min(tried, key=lambda found: found[0])
     pulls = (np.arange(len(truths))[:, None] == owner) @ (weights[:, None] * directions)
     return Correction(
         *bases[best],
         np.ascontiguousarray(projection / length),
         projection @ logs[-1] / length,
-        process.linear**2 * length * pulls.sum(axis=0),
+        linear**2 * length * pulls.sum(axis=0),
         places / length,
-        process.bend**2 * length**3 * pulls,
+        bend**2 * length**3 * pulls,
     )
-
-
-def _descend(cost: Callable[[Process], float]) -> Process:
-    """Among the choices, one parameter at a time."""
-    best, before = _FIRST, None
-    while best != before:
-        before = best
-        for name, choices in zip(Process._fields, _CHOICES, strict=True):
-            best = min((best, *(best._replace(**{name: own}) for own in choices)), key=cost)
-    return best
 
 
 def _missed_slopes(

@@ -164,9 +164,12 @@ class Emulation:
         if not len(x):
             return Design(emulator, points, x, ())
         batch, most = _effort(len(self.data.x))
-        points, surprises, rng = points[-1:], list[float](), np.random.default_rng(0)
-        converged = True
+        surprises, rng = list[float](), np.random.default_rng(0)
         with bar("Exploring the posterior", None) as meter, progress_bars(False):
+            density = emulator.density()
+            near = _likely_cavity(emulator, points, vectors_of(density.values(x)))
+            point, settled = self._evaluate(propagation, layout, density, x, near)
+            points, converged = [point], settled.converged  # those of the search are too rough
             while len(surprises) < most:
                 peak = find_peak(emulator.density(), start=x, straighten=emulator.straighten)
                 x = peak.density.shear(peak.mode.point)[0]
@@ -249,11 +252,8 @@ def _likely_cavity(emulator: Emulator, points: Sequence[Point], vector: Array) -
     system = np.pad(cdist(places, places) ** 1.5, (0, 1), constant_values=1)
     system[-1, -1] = 0
     weights = np.linalg.lstsq(system[1:, 1:], system[1:, 0])[0][:-1]
-    mean = log_variance = np.zeros(len(points[0].cavity.mean))
-    for weight, point in zip(weights, points, strict=True):
-        mean = mean + weight * point.cavity.mean
-        log_variance = log_variance + weight * np.log(point.cavity.variance)
-    return Gaussians(mean, np.exp(log_variance))
+    mean, logs = sum(w * point.cavity.unbounded for w, point in zip(weights, points, strict=True))
+    return Gaussians(mean, np.exp(logs))
 
 
 def _least_known(

@@ -12,6 +12,7 @@ import numpy as np
 from bayesspec.families.base import Family, Rows
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.latent.mixing import Mixing
 from bayesspec.gp.latent.precision import CellPrecision, DensePrecision, Solved
 from bayesspec.gp.parts import Noise
 from bayesspec.inference.gaussian import solve_gram
@@ -22,7 +23,8 @@ _ROWS_A_TASK = 2048
 _LEAST_SHRINKAGE = 1e-5  # of a cavity's variance by its row
 _LEAST_INFORMATION = 0.02  # over the squared score, where the density is not log-concave
 _MOST_SWEEPS = 60
-_SETTLED = 0.3  # the root of the sum over rows of their squared changes, in sds
+# Roots of the sum over rows of their squared changes, in sds. A gradient needs more than a map.
+_SETTLED, _SETTLED_MAP, _UNSETTLED = 0.08, 0.3, 3.0
 
 
 class Gaussians(NamedTuple):
@@ -30,6 +32,10 @@ class Gaussians(NamedTuple):
 
     mean: Array
     variance: Array
+
+    @property
+    def unbounded(self) -> Array:
+        return np.array([self.mean, np.log(self.variance)])
 
 
 class Tilt(NamedTuple):
@@ -109,22 +115,26 @@ class Propagation:
 
         It also stops once the change has shrunk by the factor `gain`.
         """
-        data, step, changes = self.data, 1.0, [np.inf]
-        pseudo = tilt(model.family, data.rows, cavity).pseudo
+        data, mixing, changes = self.data, Mixing(), [np.inf]
         while True:
             converged = changes[-1] < _SETTLED
             enough = converged or (len(changes) > 2 and changes[-1] < changes[1] / gain)
             last = enough or len(changes) >= _MOST_SWEEPS
             kernels = [model.kernel, *(other.kernel for other in nearby)] if last and nearby else []
+            given, pseudo = cavity, tilt(model.family, data.rows, cavity).pseudo
             sites = data.sites(pseudo)
             solved = self._precision.solve(sites, model.kernel, kernels)
             cavity, coefficients, root = _cavities(data, sites, solved, pseudo)
             found = tilt(model.family, data.rows, cavity)
             changes.append(_change(cavity, pseudo, found))
-            if last or (not nearby and changes[-1] < _SETTLED):
+            if last or (not nearby and changes[-1] < _SETTLED_MAP):
                 break
-            step = max(0.7 * step, 0.3) if changes[-1] > 0.8 * changes[-2] else step
-            pseudo = _towards(pseudo, found.pseudo, step)
+            if changes[-1] > 1.5 * changes[-2]:
+                mixing.restart()
+            shrinkage = found.information * cavity.variance
+            weights = np.array([shrinkage / np.sqrt(cavity.variance), shrinkage / 2])
+            mean, logs = mixing.next(given.unbounded, cavity.unbounded, weights)
+            cavity = Gaussians(mean, np.exp(logs))
 
         contrast = np.append(-coefficients, 1)
         pull = solved.weighted @ contrast
@@ -143,7 +153,7 @@ class Propagation:
             pull[sites.place],
             by_family + by_kernel,
             shape_information,
-            converged or changes[-1] < 10 * _SETTLED,
+            changes[-1] < _UNSETTLED,
         )
 
 
@@ -175,12 +185,6 @@ def _change(cavity: Gaussians, pseudo: Gaussians, found: Tilt) -> float:
     shift = found.score - (pseudo.mean - cavity.mean) / total
     sharpening = found.information - 1 / total
     return float(np.sqrt(cavity.variance @ shift**2 + cavity.variance**2 @ sharpening**2 / 2))
-
-
-def _towards(old: Gaussians, new: Gaussians, step: float) -> Gaussians:
-    """Part of the way, in the natural parameters."""
-    kept, taken = (1 - step) / old.variance, step / new.variance
-    return Gaussians((kept * old.mean + taken * new.mean) / (kept + taken), 1 / (kept + taken))
 
 
 def _kernel_changes(solved: Solved, contrast: Array, root: Array) -> Array:

@@ -221,7 +221,7 @@ def test_every_covariance_maps_counts(options):
         ("censored", {}, {"family": "gamma", "transform": None}, 'goes with family="gaussian"'),
         ("binomial", {}, {"trials": None}, "needs trials="),
         ("bernoulli", {}, {"exposure": "size"}, "exposure= goes with"),
-        ("poisson", {}, {"family": "Poison"}, "family must be"),
+        ("poisson", {}, {"family": "Poison"}, "is not known"),
         ("poisson", {}, {"transform": "sqrt"}, "takes no transform"),
         ("poisson", {}, {"varying": ["sill"]}, "nothing in varying"),
         ("poisson", {}, {"likelihood": "published"}, '"tiles" or "exact"'),
