@@ -102,18 +102,30 @@ def test_the_gradient_and_the_means_are_those_of_the_textbook(kind, monkeypatch)
     np.testing.assert_allclose(mean, twin(kind, *data, *parameters)[1], atol=1e-3)
 
 
+def information(sites, found, parameters):
+    """That of the pseudo-data on the parameters' logs, plus a prior's."""
+    noise = found.tilt.pseudo.variance - parameters[-1]
+    here, *nearby = (
+        covariance(sites, sites, *own[:3]) + np.diag(noise + own[-1])
+        for own in parameters * (1 + 1e-4 * np.eye(5, 4, -1))
+    )
+    inverse = np.linalg.inv(here)
+    slopes = np.array([inverse @ (other - here) / 1e-4 for other in nearby])
+    return np.einsum("aij,bji->ab", slopes, slopes) / 2 + np.eye(4) / 1.5**2
+
+
 @pytest.mark.parametrize("kind", [Bernoulli, Poisson, Gaussian])
 def test_cells_agree_with_the_dense_solution(kind):
     data, parameters = observed(kind, 1200), np.array([1.0, 0.2, 1.5, 0.05])
     (dense, slope), (cells, own) = (settled(kind, *data, parameters, d) for d in (True, False))
     sd = np.sqrt(dense.cavity.variance)
     assert np.std((cells.cavity.mean - dense.cavity.mean) / sd) < 0.05
-    np.testing.assert_allclose(cells.cavity.variance, dense.cavity.variance, rtol=0.05)
+    assert np.std(np.log(cells.cavity.variance / dense.cavity.variance)) < 0.01
     spread = np.linalg.norm(dense.root, axis=1)
     assert (np.abs(cells.coefficients - dense.coefficients) < 0.1 * spread).all()
     np.testing.assert_allclose(np.linalg.norm(cells.root, axis=1), spread, rtol=0.05)
-    # The log of each parameter has a posterior sd of 0.2 to 0.5.
-    np.testing.assert_allclose(own * parameters, slope * parameters, atol=0.4)
+    error, precision = (own - slope) * parameters, information(data[0], dense, parameters)
+    assert np.sqrt(error @ np.linalg.solve(precision, error)) < 0.5  # in posterior sds
 
 
 @pytest.fixture(scope="module")

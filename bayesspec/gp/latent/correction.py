@@ -2,7 +2,8 @@
 
 Pseudo-data move with the parameters, so held fixed they seem to tell more than the data do. Their
 likelihood is first tempered. The rest of the correction is a function of the logs of the bands'
-expectations and of the family's shape: a linear one, plus a Gaussian process that fades far away.
+expectations and of the family's shape: a linear one, plus a Gaussian process. Walls keep it from
+being trusted far from every point.
 """
 
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ _MOST_FEATURES = 16
 _POWERS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05)  # to which the likelihood is raised
 _OBSERVED = (1.0, 0.75, 0.5, 0.25, 0.0)  # the share of the squares not replaced by their means
 _POWER_SD = 1.0  # of its log, beforehand
+_TRUSTED = 1.5  # how far a log may pass those of all the points before a wall begins
+_WALL = 8.0  # its curvature in each log
 _LENGTHS = (2.0, 5.0)  # of the process, over the points' spread
 _BENDS = (0.02, 0.07, 0.2, 0.6)  # the sd of its curvature, where the untempered likelihood has one
 _ERRORS = (0.02, 0.1, 0.4)  # of a slope
@@ -56,11 +59,13 @@ class Correction(NamedTuple):
     linear: Array  # (features,)
     centres: Array  # (points, features)
     pulls: Array  # (points, features)
+    walls: Array  # (2, bands) below and above the logs
 
     @classmethod
     def none(cls, pooled: Pooled) -> "Correction":
         projection, nothing = np.zeros((0, len(pooled.count) + 1)), np.zeros((0, 0))
-        return cls(*pooled, projection, np.zeros(0), np.zeros(0), nothing, nothing)
+        walls = np.outer([-np.inf, np.inf], np.ones(len(pooled.count)))
+        return cls(*pooled, projection, np.zeros(0), np.zeros(0), nothing, nothing, walls)
 
 
 class Truth(NamedTuple):
@@ -111,6 +116,7 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
         linear**2 * length * pulls.sum(axis=0),
         places / length,
         bend**2 * length**3 * pulls,
+        np.array([logs.min(axis=0) - _TRUSTED, logs.max(axis=0) + _TRUSTED])[:, :-1].copy(),
     )
 
 
@@ -136,15 +142,16 @@ def corrected_whittle(
     expected: Array, shape: float, correction: tuple[Array, ...]
 ) -> tuple[float, Array, float]:
     """The value, and its gradients in `expected` and in the family's `shape`, with a `Correction`."""
-    count, squares, shape_term, projection, origin, linear, centres, pulls = correction
+    count, squares, shape_term, projection, origin, linear, centres, pulls, walls = correction
     logs, by_log = np.log(np.append(expected, shape)), np.zeros(len(expected) + 1)
     if not np.isfinite(logs.sum()):
         return -np.inf, np.zeros(len(expected)), 0.0
     off = logs[-1] - shape_term[0]
     value, by_log[-1] = -shape_term[1] * off**2 / 2, -shape_term[1] * off
     for b in range(len(expected)):
-        value -= (count[b] * logs[b] + squares[b] / expected[b]) / 2
-        by_log[b] = (squares[b] / expected[b] - count[b]) / 2
+        beyond = logs[b] - min(max(logs[b], walls[0, b]), walls[1, b])
+        value -= (count[b] * logs[b] + squares[b] / expected[b] + _WALL * beyond**2) / 2
+        by_log[b] = (squares[b] / expected[b] - count[b]) / 2 - _WALL * beyond
     features, by_feature = -origin, linear.copy()
     for k in range(len(origin)):
         for b in range(len(logs)):

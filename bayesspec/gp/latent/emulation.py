@@ -35,6 +35,7 @@ _STRIDE = 1.5  # the most that a round moves a coordinate
 _ARRIVED = 1.5  # a step in posterior sds
 _ROUGH_GAIN = 10.0
 _CANDIDATES, _OUTERMOST = 400, 0.998
+_LAPLACE_DRAWS = 100
 _NO_SURPRISE, _TOO_SURPRISING = 0.5, 2.0  # errors of the gradient, a posterior sd being the unit
 
 
@@ -73,7 +74,13 @@ class Emulator:
         return Density(model)
 
     def straighten(self, density: Density, x: Array) -> Shear | None:
-        return self.priors.covariance.straighten(density, x, self.whittle.likelihood)
+        """The covariance's shear follows a ridge, which weak data do not have."""
+        shear = self.priors.covariance.straighten(density, x, self.whittle.likelihood)
+        if shear is None or _laplace_height(density, x) > _laplace_height(
+            Density(density.model, shear), x
+        ):
+            return None
+        return shear
 
     def corrected(self, points: Sequence[Point]) -> "Emulator":
         truths = []
@@ -240,6 +247,14 @@ def vectors_of(values: dict[str, Array]) -> Array:
 def _effort(rows: int) -> tuple[int, int]:
     """The points between two corrections, and the most in all. More data give a plainer shape."""
     return (6, 48) if rows <= 1000 else (3, 21) if rows <= 8000 else (1, 12)
+
+
+def _laplace_height(density: Density, mode: Array) -> float:
+    """The mean log density of Laplace draws, which is the higher the better they fit."""
+    log_density = density.log_density()
+    root = matrix_power(curvature_at(log_density, mode), -0.5)
+    draws = mode + np.random.default_rng(0).standard_normal((_LAPLACE_DRAWS, len(mode))) @ root
+    return float(np.mean([max(log_density(u)[0], -1e100) for u in draws]))
 
 
 def _surprise(emulator: Emulator, point: Point, peak: Peak) -> float:

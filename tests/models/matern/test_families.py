@@ -94,7 +94,8 @@ def test_draws_have_the_summaries(name, noise):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_right_family_passes_its_check_and_survives_saving(name, tmp_path):
     fit = fit_of(name)
-    assert fit.check().ok and len(fit.check().worst) == 5
+    assert fit.check().table["p_value"].min() > 1e-3  # there are some 35 in all
+    assert len(fit.check().worst) == 5
     fit.save(tmp_path / "fit.nc")
     for again in (bs.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert repr(again) == repr(fit) and repr(again.check()) == repr(fit.check())
@@ -103,7 +104,7 @@ def test_the_right_family_passes_its_check_and_survives_saving(name, tmp_path):
 
 def test_the_posterior_goes_into_pymc_and_comes_back():
     model = model_of("negative_binomial", priors={"range": (0.1, 0.6)})
-    fit = model.sample(200, 150, 2, seed=1, posterior_predictive=10)
+    fit = model.sample(500, 200, 2, seed=1, posterior_predictive=10)
     assert len(model.pymc.potentials) == 1 and fit.summary()["r_hat"].max() < 1.1
     back = pickle.loads(pickle.dumps(model)).from_posterior(fit.idata)
     np.testing.assert_allclose(
@@ -153,10 +154,9 @@ def test_a_limit_is_scored_as_a_limit_by_every_fit():
 
 
 def test_outliers_hardly_move_students_map():
-    spoilt = DATA.assign(student=DATA["student"] + 40 * (np.arange(N) % 50 == 0))
-    found, expected = (
-        f.predict(NEW) for f in (model_of("student", spoilt).map(), fit_of("student"))
-    )
+    gross = np.arange(N) % 50 == 0
+    tables = DATA.assign(student=DATA["student"] + 40 * gross), DATA[~gross]
+    found, expected = (model_of("student", table).map().predict(NEW) for table in tables)
     assert abs(found["mean"] - expected["mean"]).mean() < 0.03
 
 
