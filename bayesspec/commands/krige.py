@@ -73,11 +73,8 @@ def _read(a: Namespace, reading: dict[str, Any]) -> tuple[pd.DataFrame, str | No
     columns = [a.value, *a.coords, *a.covariates, *others]
     if a.censored is not None:
         return read_table(a.file, columns=columns, **reading), a.censored
-    data, flags = (
-        read_table(a.file, columns=columns, censored=a.value, **reading),
-        flag_name(a.value),
-    )
-    return data, flags if data[flags].any() else None
+    data = read_table(a.file, columns=columns, censored=a.value, **reading)
+    return data, flag_name(a.value) if data[flag_name(a.value)].any() else None
 
 
 def _require_arguments(a: Namespace) -> None:

@@ -12,7 +12,8 @@ from bayesspec.families.base import Family, Rows
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.kriging.simulation import matern_fields
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.latent.emulation import Emulation, split_noise, vectors_of
+from bayesspec.gp.latent.emulation import Emulation, split_noise
+from bayesspec.gp.latent.emulator import vectors_of
 from bayesspec.gp.latent.layout import Layout
 from bayesspec.gp.latent.posterior import LatentPosterior, observe
 from bayesspec.gp.latent.priors import FamilyPriors
@@ -64,7 +65,7 @@ def latent_data(family: type[Family], points: Array, x: Array, rows: Rows, dense
 
 
 def _separating(family: type[Family], rows: Rows, x: Array) -> Array:
-    """Which columns have a threshold with only least values on one side, and greatest on the other."""
+    """The columns with only the least values to one side of a threshold, and the greatest beyond."""
     above_least = x[~(rows.below | (family.has_zeros & (rows.y == 0)))]
     below_greatest = x[~((family.link.name == "logit") & (rows.y == rows.size))]
     rising = below_greatest.max(axis=0) <= above_least.min(axis=0)

@@ -21,7 +21,7 @@ _MOST_FEATURES = 16
 _POWERS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05)  # to which the likelihood is raised
 _OBSERVED = (1.0, 0.75, 0.5, 0.25, 0.0)  # the share of the squares not replaced by their means
 _POWER_SD = 1.0  # of its log, beforehand
-_TRUSTED = 1.5  # how far a log may pass those of all the points before a wall begins
+_TRUSTED = 0.7  # how far a log may pass those of all the points before a wall begins
 _WALL = 8.0  # its curvature in each log
 _LENGTHS = (2.0, 5.0)  # of the process, over the points' spread
 _BENDS = (0.02, 0.07, 0.2, 0.6)  # the sd of its curvature, where the untempered likelihood has one
@@ -32,26 +32,26 @@ _LINEARS = (0.5, 10.0)  # the sd of a slope
 class Pooled(NamedTuple):
     """The likelihood that is corrected."""
 
-    count: Array  # (bands,)
+    size: Array  # (bands,) ordinates in each
     squares: Array  # (bands,) sums
     shape: Array  # the centre and the precision of a Gaussian term in the log of the shape
 
     @property
     def scales(self) -> Array:
         """One over the sds of the logs."""
-        return np.sqrt(np.append(self.count / 2, self.shape[1]))
+        return np.sqrt(np.append(self.size / 2, self.shape[1]))
 
     def gradient(self, logs: Array) -> Array:
-        by_band = (self.squares * np.exp(-logs[:-1]) - self.count) / 2
+        by_band = (self.squares * np.exp(-logs[:-1]) - self.size) / 2
         return np.append(by_band, self.shape[1] * (self.shape[0] - logs[-1]))
 
     def tempered(self, power: float, observed: float, expected: Array) -> "Pooled":
-        squares = observed * self.squares + (1 - observed) * self.count * expected
-        return Pooled(power * self.count, power * squares, self.shape)
+        squares = observed * self.squares + (1 - observed) * self.size * expected
+        return Pooled(power * self.size, power * squares, self.shape)
 
 
 class Correction(NamedTuple):
-    count: Array  # with the next two, the tempered `Pooled`
+    size: Array  # with the next two, the tempered `Pooled`
     squares: Array
     shape: Array
     projection: Array  # (features, bands + 1) from the logs
@@ -63,8 +63,8 @@ class Correction(NamedTuple):
 
     @classmethod
     def none(cls, pooled: Pooled) -> "Correction":
-        projection, nothing = np.zeros((0, len(pooled.count) + 1)), np.zeros((0, 0))
-        walls = np.outer([-np.inf, np.inf], np.ones(len(pooled.count)))
+        projection, nothing = np.zeros((0, len(pooled.size) + 1)), np.zeros((0, 0))
+        walls = np.outer([-np.inf, np.inf], np.ones(len(pooled.size)))
         return cls(*pooled, projection, np.zeros(0), np.zeros(0), nothing, nothing, walls)
 
 
@@ -85,7 +85,8 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
     axes = axes[:, sizes > _FAINT][:, :_MOST_FEATURES]
     projection, places = axes.T * scales, places @ axes
     temperings = np.array(list(product(_POWERS, _OBSERVED)))
-    bases = [pooled.tempered(*own, np.exp(logs[:, :-1].mean(axis=0))) for own in temperings]
+    typical = np.exp(logs[:, :-1].mean(axis=0))
+    bases = [pooled.tempered(power, observed, typical) for power, observed in temperings]
     owner, directions, missed, stretch = _missed_slopes(truths, bases, projection)
     if not len(owner):
         return Correction.none(pooled)
@@ -141,8 +142,8 @@ def _missed_slopes(
 def corrected_whittle(
     expected: Array, shape: float, correction: tuple[Array, ...]
 ) -> tuple[float, Array, float]:
-    """The value, and its gradients in `expected` and in the family's `shape`, with a `Correction`."""
-    count, squares, shape_term, projection, origin, linear, centres, pulls, walls = correction
+    """With a `Correction`: the value, and its gradients in `expected` and the family's `shape`."""
+    size, squares, shape_term, projection, origin, linear, centres, pulls, walls = correction
     logs, by_log = np.log(np.append(expected, shape)), np.zeros(len(expected) + 1)
     if not np.isfinite(logs.sum()):
         return -np.inf, np.zeros(len(expected)), 0.0
@@ -150,8 +151,8 @@ def corrected_whittle(
     value, by_log[-1] = -shape_term[1] * off**2 / 2, -shape_term[1] * off
     for b in range(len(expected)):
         beyond = logs[b] - min(max(logs[b], walls[0, b]), walls[1, b])
-        value -= (count[b] * logs[b] + squares[b] / expected[b] + _WALL * beyond**2) / 2
-        by_log[b] = (squares[b] / expected[b] - count[b]) / 2 - _WALL * beyond
+        value -= (size[b] * logs[b] + squares[b] / expected[b] + _WALL * beyond**2) / 2
+        by_log[b] = (squares[b] / expected[b] - size[b]) / 2 - _WALL * beyond
     features, by_feature = -origin, linear.copy()
     for k in range(len(origin)):
         for b in range(len(logs)):

@@ -47,7 +47,7 @@ class DensePrecision:
 class CellPrecision:
     """Each cell of sites is solved with all the others: near ones singly, and far ones in groups.
 
-    Which groups those are is settled once, so the results change smoothly with the kernel and the noise.
+    The groups are chosen once, so the results change smoothly with the kernel and the noise.
     """
 
     def __init__(self, sites: Sites, typical: Kernel) -> None:

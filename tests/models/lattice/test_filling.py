@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bayesspec.gp.covariance.anisotropy import to_vector
-from bayesspec.gp.outputs import Outputs
+from bayesspec.gp.outputs import Outputs, Wanted
 from bayesspec.models.lattice.covariance import LatticeCovariance, frequencies, period_of
 from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.lattice.filling import filtered_regression, simulate_grids
@@ -39,7 +39,7 @@ def both_ways(shape, make):
 
 def predicted(kriging, shape, x, noise, draws):
     cells, rng = twin.cells(shape), np.random.default_rng(1)
-    outputs = Outputs(cells, None, None, noise, draws, rng)
+    outputs = Outputs(cells, None, None, Wanted(noise, draws), rng)
     kriging.predict(cells, x, noise, draws, rng, outputs.add)
     return outputs.found
 

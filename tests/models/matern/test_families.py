@@ -28,7 +28,7 @@ ALL = ALL.assign(
     tweedie=RNG.gamma(RNG.poisson(0.6 * MEAN**0.5), MEAN**0.5 / 0.6),
     student=ALL["eta"] + 0.3 * RNG.standard_t(4, len(ALL)),
     censored=np.exp(np.maximum(NOISY, NOISY.quantile(0.4))),
-    below=NOISY < NOISY.quantile(0.4),
+    below=NOISY.quantile(0.4) > NOISY,
 )
 DATA, NEW = ALL[:N], ALL[N:]
 OPTIONS = {name: {"family": name} for name in ("bernoulli", "student")}
