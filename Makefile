@@ -15,7 +15,7 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
-# The core, the released interface and each family's likelihoods.
+# The core, the released interface and each model's likelihoods.
 test-quick: PYTEST_ARGS += -k "not (test_model or test_time_model or $(SLOW))"
 test-quick: test
 

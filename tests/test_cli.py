@@ -72,6 +72,26 @@ def test_krige_with_known_errors_and_with_the_published_method(krige, table):
     assert krige("--method", "classical", "--grid", "5", "--out", "b.nc")[0] == 0
 
 
+QUICK = "--covariance", "matern", "--method", "map", "--grid", "6", "--save-fit", "fit.nc"
+
+
+def test_krige_maps_a_prevalence_and_a_rate(krige, table):
+    share = 1 / (1 + np.exp(table["z"].mean() - table["z"]))
+    counts = table.assign(n=8, z=np.random.default_rng(0).binomial(8, share))[:200]
+    counts.to_csv("in.csv", index=False)
+    for family, size in (("binomial", "--trials"), ("poisson", "--exposure")):
+        assert krige(*QUICK, "--family", family, size, "n", "--out", "o.nc", "--force")[0] == 0
+        assert abs(xr.load_dataset("o.nc")["mean"].mean() - counts["z"].mean() / 8) < 0.1
+    assert "needs trials" in krige("--family", "binomial", "--out", "other.nc")[1]
+
+
+def test_krige_takes_cells_below_a_limit_as_censored(krige, table):
+    z, limit = table["z"][:200], table["z"].quantile(0.3)
+    table[:200].assign(z=z.astype(str).mask(z < limit, f"<{limit}")).to_csv("in.csv", index=False)
+    assert krige(*QUICK, "--out", "o.nc")[0] == 0
+    assert f"{(z < limit).sum()} censored" in repr(bs.load("fit.nc"))
+
+
 @pytest.mark.parametrize(
     ("more", "words"),
     [

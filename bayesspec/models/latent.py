@@ -65,7 +65,7 @@ def latent_data(family: type[Family], points: Array, x: Array, rows: Rows, dense
 
 
 def _separating(family: type[Family], rows: Rows, x: Array) -> Array:
-    """The columns with only the least values to one side of a threshold, and the greatest beyond."""
+    """The columns with only least values on one side of a threshold, and greatest on the other."""
     above_least = x[~(rows.below | (family.has_zeros & (rows.y == 0)))]
     below_greatest = x[~((family.link.name == "logit") & (rows.y == rows.size))]
     rising = below_greatest.max(axis=0) <= above_least.min(axis=0)

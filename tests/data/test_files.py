@@ -211,3 +211,24 @@ def test_written_text_cannot_become_a_formula(tmp_path):
     )
     lines = (tmp_path / "a").read_text().splitlines()
     assert lines == ["'=a,n", "'=1+1,-1.5", "' @x,2.0", "'-b,3.0", "c,4.0"]
+
+
+@pytest.mark.parametrize("name", ["wells.csv", "wells.xlsx", "wells.parquet"])
+def test_detection_limits_are_read_when_asked_for(tmp_path, name):
+    wells, path = (
+        pd.DataFrame({"id": [1, 2, 3, 4], "Zinc": ["<0.5", "2.25", "≤ 1", "NA"]}),
+        tmp_path / name,
+    )
+    write = {".csv": wells.to_csv, ".xlsx": wells.to_excel, ".parquet": wells.to_parquet}
+    write[path.suffix](path, index=False)
+    found = bs.read_table(path, censored="Zinc")
+    np.testing.assert_array_equal(found["zinc"], [0.5, 2.25, 1, np.nan])
+    assert found["zinc_censored"].tolist() == [True, False, True, False]
+    with pytest.raises(ValueError, match="lead"):
+        bs.read_table(path, censored="lead")
+
+
+def test_limits_with_decimal_commas_and_a_name_that_is_taken(read):
+    assert read("id;zinc\n1;<0,5\n2;3,25\n", censored="zinc")["zinc"].tolist() == [0.5, 3.25]
+    with pytest.raises(ValueError, match="'zinc_censored' already"):
+        read("zinc,zinc_censored\n<1,1\n2,0\n", censored="zinc")

@@ -77,7 +77,10 @@ def read_table(
             flags = {}
             for name in _censored_among(places, censored):
                 chosen[name], flags[flag_name(name)] = split_typed(chosen[name])
-            cleaned = {name: clean_column(c, codes, given, encoding) for name, c in chosen.items()}
+            cleaned = {
+                name: clean_column(c, codes, given, encoding, flag_name(name) in flags)
+                for name, c in chosen.items()
+            }
             return pd.DataFrame(cleaned | flags, copy=False)
         places, typed, flags = _places(cells.names, wanted, names), list(cells.columns), {}
         for name in _censored_among(places, censored):

@@ -15,9 +15,16 @@ _EXACT_INTEGERS = 2**53
 
 
 def clean_column(
-    column: pd.Series, missing: MissingCodes, conventions: Conventions, encoding: str | None
+    column: pd.Series,
+    missing: MissingCodes,
+    conventions: Conventions,
+    encoding: str | None,
+    parse: bool = False,
 ) -> pd.Series:
-    """`encoding` decodes bytes, and a given `decimal` or `dayfirst` parses the text it concerns."""
+    """`encoding` decodes bytes, and a given `decimal` or `dayfirst` parses the text it concerns.
+
+    With `parse`, any text is parsed.
+    """
     if column.dtype.kind in "iuf":
         return _with_gaps(column, _number_gaps(column, missing))
     if column.dtype.kind == "M":
@@ -38,7 +45,7 @@ def clean_column(
     if all(isinstance(cell, str) for cell in cells):
         stripped = [cell.strip() for cell in cells]
         text = Column(str(column.name), stripped, (first_rows + 1).tolist(), missing, "row")
-        if text.depends_on(conventions):
+        if parse or text.depends_on(conventions):
             return _spread(text.parse(conventions), codes, column.name)
         gaps = text.gaps()
     elif all(type(cell) in (int, float, Decimal) for cell in cells):
