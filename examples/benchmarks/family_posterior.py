@@ -21,6 +21,7 @@ from examples.support.families import binary_sites, read
 from examples.support.report import options, publish
 
 SMOOTHNESS = {"Loa loa": 0.5, "Rongelap": 0.5, "Missouri dioxin": 0.5, "300 binary sites": 1.5}
+LIMITS = (0.025, 0.975)
 
 
 def distances(survey):
@@ -103,9 +104,10 @@ def compared(name, folder, draws):
     names, own, dense = [*priors, "intercept"], fit.idata.posterior, trace.posterior
     ess = min(float(az.ess(dense[key].to_numpy())) for key in names)
     speed = (fit.summary()["ess"].min() / seconds) / (ess / dense_seconds)
-    shifts, ratios = {}, {}
+    shifts, ratios, widths = {}, {}, []
     for key in names:
         a, b = own["beta" if key == "intercept" else key].to_numpy(), dense[key].to_numpy()
+        widths.append(np.ptp(np.quantile(a, LIMITS)) / np.ptp(np.quantile(b, LIMITS)))
         for label, scale in (
             (key, np.asarray),
             *([] if key == "intercept" else [(f"log {key}", np.log)]),
@@ -123,6 +125,7 @@ def compared(name, folder, draws):
         "largest shift of a mean, in sds": max(map(abs, shifts.values())),
         "sd over NUTS's": spread(False),
         "the same for logs": spread(True),
+        "the same for 95% widths": f"{min(widths):.2f} to {max(widths):.2f}",
         "NUTS's ESS": f"{ess:.0f}",
         "seconds": f"{seconds:.1f}",
         "ESS per second over NUTS's": f"{speed:.0f}",
