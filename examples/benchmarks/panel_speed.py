@@ -67,13 +67,14 @@ def distance_from_exact(model, fit, count):
 def posteriors(args):
     rng = np.random.default_rng(1)
     small = panels.network(16, 104, rng, coupled=True)[0]
+    warnings.simplefilter("ignore", bs.BayesspecWarning)  # of the short chains
     for settings in ({}, FILTER):  # compiles
-        model_of(small, **settings).map(progressbar=False)
+        model_of(small, **settings).sample(20, 50, 2, progressbar=False)
     table = panels.network(args.stations, args.weeks, rng, 0.2, coupled=True)[0]
     model = model_of(table)
     fit, ours = sampled(model)
-    with warnings.catch_warnings(action="ignore", category=bs.BayesspecWarning):  # of its shortness
-        theirs = sampled(model_of(table, **FILTER), args.draws, 2 * args.draws // 5, 1)[1]
+    print(fit, flush=True)
+    theirs = sampled(model_of(table, **FILTER), args.draws, args.draws // 2, 2)[1]
     rows = [{"model": "default", **ours}, {"model": "exact, regions independent", **theirs}]
     publish("panel speed", rows, digits=1)
     distances, worth = distance_from_exact(model, fit, args.weighted)

@@ -1,6 +1,7 @@
 """The covariance between points, for kriging, simulation and the exact likelihood."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,12 +32,14 @@ class Kernel(Protocol):
         """Coordinates in which the nearest points are the most informative."""
 
 
-class MaternKernel:
-    """A stationary sum of Matérns with a nugget."""
+class StationaryKernel(ABC):
+    """A sum of parts, whose `parameters` have a `sill` for each, and a `nugget`."""
 
-    def __init__(self, theta: Array) -> None:
-        self.parameters = Parameters.unpack(theta)
-        self._parts = merged_tables(self.parameters)
+    parameters: Any
+
+    @abstractmethod
+    def _sum(self, a: Array, b: Array, lower: bool) -> Array:
+        """For each set of points in `a` with that in `b`. With `lower`, only that triangle."""
 
     def matrix(self, a: Array, b: Array) -> Array:
         return self._sum(a[None], b[None], lower=False)[0]
@@ -49,6 +52,14 @@ class MaternKernel:
 
     def noise(self, points: Array) -> Array:
         return np.full(points.shape[:-1], self.parameters.nugget)
+
+
+class MaternKernel(StationaryKernel):
+    """A sum of Matérns with a nugget."""
+
+    def __init__(self, theta: Array) -> None:
+        self.parameters: Parameters = Parameters.unpack(theta)
+        self._parts = merged_tables(self.parameters)
 
     def search_space(self, points: Array) -> Array:
         return points @ warp(self.parameters.anisotropy[0], points.shape[-1])

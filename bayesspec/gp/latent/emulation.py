@@ -121,7 +121,7 @@ class Emulation:
                 else:
                     if not points:
                         visit(peak, centre)
-                    for u in least_known(peak, emulator, points, effort.batch, rng):
+                    for u in least_known(peak, emulator, points, effort, rng):
                         visit(peak, u)
                 emulator = emulator.corrected(points)
         return Design(emulator, points, x, problems_of(surprises, all(converged)))

@@ -26,10 +26,13 @@ class Effort(NamedTuple):
     batch: int  # the points between two corrections
     most: int
     surprise: float  # small enough to stop
+    reach: float = 2.0  # the most by which Laplace's draws are widened, to propose points
 
     @classmethod
     def of(cls, rows: int) -> "Effort":
-        """More data give a plainer shape, and dearer points."""
+        """More data give a plainer shape, lighter tails, and dearer points."""
+        if rows <= 500:
+            return cls(6, 48, 0.5, 4.0)
         if rows <= 1000:
             return cls(6, 48, 0.5)
         return cls(3, 30, 0.5) if rows <= 8000 else cls(1, 16, 1.2)
@@ -51,11 +54,17 @@ def likely_cavity(emulator: Emulator, points: Sequence[Point], vector: Array) ->
 
 
 def least_known(
-    peak: Peak, emulator: Emulator, points: Sequence[Point], count: int, rng: np.random.Generator
+    peak: Peak,
+    emulator: Emulator,
+    points: Sequence[Point],
+    effort: Effort,
+    rng: np.random.Generator,
 ) -> list[Array]:
     """Plausible points, each as far as can be from all those before it."""
     mode, size = peak.mode, len(peak.mode.point)
-    reach = rng.uniform(0.3, 2.0, (_CANDIDATES, 1)) * rng.standard_normal((_CANDIDATES, size))
+    reach = rng.uniform(0.3, effort.reach, (_CANDIDATES, 1)) * rng.standard_normal(
+        (_CANDIDATES, size)
+    )
     candidates = np.vstack([mode.point, mode.point + reach @ mode.root])
     with np.errstate(all="ignore"):
         heights = np.array([peak.log_density(u)[0] for u in candidates])
@@ -63,7 +72,7 @@ def least_known(
     places = emulator.places(vectors_of(peak.density.values(candidates)))
     distance = cdist(places, emulator.places([point.vector for point in points])).min(axis=1)
     chosen = []
-    for _ in range(count):
+    for _ in range(effort.batch):
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, cdist(places, places[chosen[-1:]])[:, 0])
     return list(candidates[chosen])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesspec.gp.covariance.matern import MaternKernel, add_part, merged_tables
+from bayesspec.gp.covariance.matern import MaternKernel, StationaryKernel, add_part, merged_tables
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.table import locate, tabulate, value_at
 from bayesspec.models.matern.space_time.parameters import RATE, Parts, Structure
@@ -11,7 +11,7 @@ from bayesspec.runtime.arrays import Array, kernel
 _TIME_UNIT = 2.0**7  # of the time tables, in a part's ranges. They reach from 2^-24 to 2^7 of it.
 
 
-class SpaceTimeKernel:
+class SpaceTimeKernel(StationaryKernel):
     """A `Kernel` for points whose last coordinate is `speed` times their time."""
 
     def __init__(
@@ -19,7 +19,8 @@ class SpaceTimeKernel:
     ) -> None:
         """`span` is that of the data's times, which count from zero."""
         self._end = speed * span
-        self.parameters, self.speed = (p := Parts.unpack(theta, structure)), speed
+        self.parameters: Parts = Parts.unpack(theta, structure)
+        p, self.speed = self.parameters, speed
         self._parts: list[_Scaled | _Gneiting] = []
         for part, (rate, power, interaction) in enumerate(p.change):
             if structure.decay and rate:
@@ -27,18 +28,6 @@ class SpaceTimeKernel:
                 self._parts.append(_Gneiting(p.in_space(part), rate / speed, *exponents))
             else:
                 self._parts.append(_Scaled(p.in_space(part), rate / speed))
-
-    def matrix(self, a: Array, b: Array) -> Array:
-        return self._sum(a[None], b[None], lower=False)[0]
-
-    def blocks(self, points: Array) -> Array:
-        return self._sum(points, points, lower=True)
-
-    def variance(self, points: Array) -> Array:
-        return np.full(points.shape[:-1], self.parameters.sill.sum())
-
-    def noise(self, points: Array) -> Array:
-        return np.full(points.shape[:-1], self.parameters.nugget)
 
     def search_space(self, points: Array) -> Array:
         """A forecast has the neighbours of the last time, which tell most of what lasts too."""
