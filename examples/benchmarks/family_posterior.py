@@ -21,6 +21,8 @@ from examples.support.families import binary_sites, read
 from examples.support.report import options, publish
 
 SMOOTHNESS = {"Loa loa": 0.5, "Rongelap": 0.5, "Missouri dioxin": 0.5, "300 binary sites": 1.5}
+# Of each dense chain. Heavy tails need many, and the binary sites can afford the fewest.
+DRAWS = {"Loa loa": 3000, "Rongelap": 8000, "Missouri dioxin": 1500, "300 binary sites": 1500}
 LIMITS = (0.025, 0.975)
 
 
@@ -133,8 +135,8 @@ def compared(name, folder, draws):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, data=True, sets=list(SMOOTHNESS), draws=1500)
+    args = options(__doc__, data=True, sets=list(SMOOTHNESS))
     os.environ["BAYESSPEC_THREADS"] = "1"
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # a fit prints its own
     with one_blas_thread():
-        publish("family posterior", [compared(n, args.data, args.draws) for n in args.sets], 2)
+        publish("family posterior", [compared(n, args.data, DRAWS[n]) for n in args.sets], 2)

@@ -156,3 +156,16 @@ def test_the_potentials_gradient(options):
     u = peak.mode.point + peak.mode.root @ np.random.default_rng(0).normal(size=len(peak.mode.root))
     expected = finite_gradient(lambda v: peak.log_density(v)[0], u, 1e-4)
     np.testing.assert_allclose(peak.log_density(u)[1], expected, rtol=2e-3, atol=2e-3)
+
+
+def test_a_tweedies_dispersion_is_told_from_a_rough_field():
+    """Most rows are zeros that tell nothing, as beyond a species' depths."""
+    rng = np.random.default_rng(6)
+    sites, c = rng.random((400, 2)), rng.random(400)
+    mean = np.exp(3 - 10 * c + gaussian(covariance(sites, sites, length=0.04, nu=0.5), rng))
+    amounts = rng.gamma(rng.poisson(2 * mean**0.5), mean**0.5 / 2)
+    table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "c": c, "z": amounts})
+    fit = bs.MaternField(table, "z", ("x", "y"), covariates=["c"], family="tweedie").map()
+    truth = pd.Series({"sill": 1, "power": 1.5, "dispersion": 1 / amounts.mean() ** 0.5})
+    found = fit.summary().loc[truth.index]
+    assert truth.between(found["lower"], found["upper"]).all() and not fit.warnings

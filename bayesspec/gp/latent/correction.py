@@ -1,9 +1,10 @@
 """The Whittle likelihood of pseudo-data, corrected to have the true gradient at some points.
 
-Pseudo-data move with the parameters, so held fixed they seem to tell more than the data do. Their
-likelihood is first tempered. The rest of the correction is a function of the logs of the bands'
-expectations and of the family's shape: a linear one, plus a Gaussian process. Walls keep it from
-being trusted far from every point.
+Pseudo-data move with the parameters, so held fixed they seem to tell more than the data do. Where
+their noise is very uneven, their bands tell less. So their likelihood is first raised to a power.
+The rest of the correction is a function of the logs of the bands' expectations and of the two
+features of an `OwnTerm`: a linear one, plus a Gaussian process. Walls keep it from being trusted
+far from every point.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,10 @@ from scipy.linalg import cho_factor, cho_solve
 from bayesspec.gp.tiles.bands import band_signal, band_weights, signal_gradient
 from bayesspec.runtime.arrays import Array, kernel
 
+OWN = 2  # the features of an `OwnTerm`
 _FAINT = 0.02  # a direction along which the features change by less, for a unit step, is left out
 _MOST_FEATURES = 16
-_POWERS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05)  # to which the likelihood is raised
+_POWERS = (8.0, 4.0, 2.0, 1.0, 0.7, 0.45, 0.25, 0.12, 0.05)  # to which the likelihood is raised
 _OBSERVED = (1.0, 0.75, 0.5, 0.25, 0.0)  # the share of the squares not replaced by their means
 _POWER_SD = 1.0  # of its log, beforehand
 _TRUSTED = 0.7  # how far a log may pass those of all the points before a wall begins
@@ -30,31 +32,29 @@ _LINEARS = (0.5, 10.0)  # the sd of a slope
 
 
 class Pooled(NamedTuple):
-    """The likelihood that is corrected."""
+    """The likelihood that is corrected. Its "logs" are the bands', and then the own features."""
 
     size: Array  # (bands,) ordinates in each
     squares: Array  # (bands,) sums
-    shape: Array  # the centre and the precision of a Gaussian term in the log of the shape
 
     @property
     def scales(self) -> Array:
         """One over the sds of the logs."""
-        return np.sqrt(np.append(self.size / 2, self.shape[1]))
+        return np.sqrt(np.append(self.size / 2, np.ones(OWN)))
 
     def gradient(self, logs: Array) -> Array:
-        by_band = (self.squares * np.exp(-logs[:-1]) - self.size) / 2
-        return np.append(by_band, self.shape[1] * (self.shape[0] - logs[-1]))
+        by_band = (self.squares * np.exp(-logs[:-OWN]) - self.size) / 2
+        return np.append(by_band, -logs[-OWN:])
 
     def tempered(self, power: float, observed: float, expected: Array) -> "Pooled":
         squares = observed * self.squares + (1 - observed) * self.size * expected
-        return Pooled(power * self.size, power * squares, self.shape)
+        return Pooled(power * self.size, power * squares)
 
 
 class Correction(NamedTuple):
-    size: Array  # with the next two, the tempered `Pooled`
+    size: Array  # with the next, the tempered `Pooled`
     squares: Array
-    shape: Array
-    projection: Array  # (features, bands + 1) from the logs
+    projection: Array  # (features, bands + OWN) from the logs
     origin: Array  # (features,)
     linear: Array  # (features,)
     centres: Array  # (points, features)
@@ -63,7 +63,7 @@ class Correction(NamedTuple):
 
     @classmethod
     def none(cls, pooled: Pooled) -> "Correction":
-        projection, nothing = np.zeros((0, len(pooled.size) + 1)), np.zeros((0, 0))
+        projection, nothing = np.zeros((0, len(pooled.size) + OWN)), np.zeros((0, 0))
         walls = np.outer([-np.inf, np.inf], np.ones(len(pooled.size)))
         return cls(*pooled, projection, np.zeros(0), np.zeros(0), nothing, nothing, walls)
 
@@ -71,8 +71,8 @@ class Correction(NamedTuple):
 class Truth(NamedTuple):
     """At one point, along each of some directions."""
 
-    logs: Array  # (bands + 1,)
-    tangents: Array  # (bands + 1, directions) of those logs
+    logs: Array  # (bands + OWN,)
+    tangents: Array  # (bands + OWN, directions) of those logs
     slopes: Array  # (directions,) of the true log-likelihood
 
 
@@ -85,7 +85,7 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
     axes = axes[:, sizes > _FAINT][:, :_MOST_FEATURES]
     projection, places = axes.T * scales, places @ axes
     temperings = np.array(list(product(_POWERS, _OBSERVED)))
-    typical = np.exp(logs[:, :-1].mean(axis=0))
+    typical = np.exp(logs[:, :-OWN].mean(axis=0))
     bases = [pooled.tempered(power, observed, typical) for power, observed in temperings]
     owner, directions, missed, stretch = _missed_slopes(truths, bases, projection)
     if not len(owner):
@@ -117,7 +117,7 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
         linear**2 * length * pulls.sum(axis=0),
         places / length,
         bend**2 * length**3 * pulls,
-        np.array([logs.min(axis=0) - _TRUSTED, logs.max(axis=0) + _TRUSTED])[:, :-1].copy(),
+        np.array([logs.min(axis=0) - _TRUSTED, logs.max(axis=0) + _TRUSTED])[:, :-OWN].copy(),
     )
 
 
@@ -140,15 +140,14 @@ def _missed_slopes(
 
 @kernel
 def corrected_whittle(
-    expected: Array, shape: float, correction: tuple[Array, ...]
-) -> tuple[float, Array, float]:
-    """With a `Correction`: the value, and its gradients in `expected` and the family's `shape`."""
-    size, squares, shape_term, projection, origin, linear, centres, pulls, walls = correction
-    logs, by_log = np.log(np.append(expected, shape)), np.zeros(len(expected) + 1)
+    expected: Array, own: Array, correction: tuple[Array, ...]
+) -> tuple[float, Array, Array]:
+    """With a `Correction`: the value, and its gradients in `expected` and the `own` features."""
+    size, squares, projection, origin, linear, centres, pulls, walls = correction
+    logs, by_log = np.append(np.log(expected), own), np.append(np.zeros(len(expected)), -own)
     if not np.isfinite(logs.sum()):
-        return -np.inf, np.zeros(len(expected)), 0.0
-    off = logs[-1] - shape_term[0]
-    value, by_log[-1] = -shape_term[1] * off**2 / 2, -shape_term[1] * off
+        return -np.inf, np.zeros(len(expected)), np.zeros(OWN)
+    value = -(own**2).sum() / 2
     for b in range(len(expected)):
         beyond = logs[b] - min(max(logs[b], walls[0, b]), walls[1, b])
         value -= (size[b] * logs[b] + squares[b] / expected[b] + _WALL * beyond**2) / 2
@@ -170,7 +169,7 @@ def corrected_whittle(
     for k in range(len(origin)):
         for b in range(len(logs)):
             by_log[b] += by_feature[k] * projection[k, b]
-    return value, by_log[:-1] / expected, by_log[-1] / shape
+    return value, by_log[:-OWN] / expected, by_log[-OWN:]
 
 
 @kernel
@@ -183,12 +182,12 @@ def corrected_band_kernel(
     known: Array,
     *correction: Array,
 ) -> tuple[float, Array]:
-    """`band_kernel` with a `Correction`. The vector is `theta` and then the family's shape."""
-    theta, gradient = vector[:-1], np.empty(len(vector))
+    """`band_kernel` with a `Correction`. The vector is what an `OwnTerm` has `seen`."""
+    theta, gradient = vector[:-OWN], np.empty(len(vector) - OWN)
     weights, slopes = band_weights(theta, nodes, directions)
     signal = band_signal(response, weights)
     expected = signal + (share * theta[-1] + known)
-    value, cotangent, gradient[-1] = corrected_whittle(expected, vector[-1], correction)
+    value, cotangent, by_own = corrected_whittle(expected, vector[-OWN:], correction)
     signal_gradient(response, slopes, signal, cotangent, gradient)
-    gradient[-2] = (cotangent * share).sum()
-    return value, gradient
+    gradient[-1] = (cotangent * share).sum()
+    return value, np.append(gradient, by_own)

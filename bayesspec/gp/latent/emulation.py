@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from scipy.spatial.distance import pdist
 
 from bayesspec.families.base import Family
+from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.gp.latent.emulator import STEP, Emulator, Point, vectors_of
 from bayesspec.gp.latent.exploration import Effort, least_known, likely_cavity, problems_of
 from bayesspec.gp.latent.layout import Layout
+from bayesspec.gp.latent.own import OwnTerm
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Gaussians, Latent, Model, Propagation, Settled
 from bayesspec.gp.parts import Noise
@@ -25,11 +26,16 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import bar, progress_bars
 
-_ROUNDS, _REMEMBERED = 15, 3  # of the search; and its points that correct a step
+_ROUNDS = 30  # of the search
+_SETBACK = 1.0  # in the log posterior, that a step may be
 _STRIDE = 1.5  # the most that a round moves a coordinate
+_LEAP = 3.0  # likewise, towards a doubtful peak
 _ARRIVED = 1.5  # a step in posterior sds
 _ROUGH_GAIN = 10.0
+_MANY_ROWS, _THINNING = 20_000, 5
+_LEAST_CONTRAST = 100  # of the thinned rows, that differ from the usual value
 _MOVED = 8.0  # how far the mode may lie from where the pseudo-data were reduced, among `places`
+_NEAR = 12.0  # likewise, from the best point, another that corrects a step
 
 
 class Search(NamedTuple):
@@ -66,32 +72,45 @@ class Emulation:
 
     @cached_property
     def search(self) -> Search:
-        """Each round climbs the likelihood of the last pseudo-data, with its gradient put right."""
+        """Each round climbs the likelihood of the best pseudo-data, with its gradient put right.
+
+        A step that went down, by the true gradients at its ends, is tried again shorter.
+        """
         with pm.Model(model=None) as model:
             self.priors.vectors()
-        prior, layout, points = Density(model), self._layout, list[Point]()
-        x, size = climb(prior.log_density(), [prior.start]), len(self.data.x)
-        vector = vectors_of(prior.values(x))
-        sill = layout.kernel(vector[:-1]).variance(layout.points)
+        prior, layout, others = Density(model), self._layout, list[Point]()
+        x, size, reach = self._start(prior), len(self.data.x), _STRIDE
+        sill = layout.kernel(vectors_of(prior.values(x))[:-1]).variance(layout.points)
         cavity = Gaussians(np.full(size, self.data.level), sill)
+        best: Search | None = None
+        best_slope = np.zeros(len(x))
         with bar("Finding the mode", None) as meter, progress_bars(False):
             for _ in range(_ROUNDS):
                 data = self.data._replace(points=layout.points, detail=layout.detail)
-                propagation = Propagation(data, self._model(layout, vector), cavity)
+                typical = self._model(layout, vectors_of(prior.values(x)))
+                propagation = Propagation(data, typical, cavity)
                 point, settled = self._evaluate(propagation, layout, prior, x, cavity, _ROUGH_GAIN)
-                points, cavity = [*points[1 - _REMEMBERED :], point], settled.cavity
-                emulator, suited = self._emulator(layout, point.vector, settled)
-                emulator = emulator.corrected(points)
-                log_density, before = emulator.density().log_density(), x
+                slope = point.slopes + prior.log_density()(x)[1]
+                if best is None or (best_slope + slope) @ (x - best.mode) / 2 > -_SETBACK:
+                    others += best.points if best else []
+                    emulator, suited = self._emulator(layout, point.vector, settled)
+                    best = Search(layout, propagation, emulator, [point], x, settled)
+                    layout, cavity, best_slope = suited, settled.cavity, slope
+                    reach = min(1.5 * reach, _STRIDE)
+                else:
+                    others.append(point)
+                    reach = float(np.abs(x - best.mode).max()) / 2
+                points = [*_nearest(best.emulator, others, best.points[0]), *best.points]
+                emulator = best.emulator.corrected(points)
+                log_density = emulator.density().log_density()
                 with np.errstate(all="ignore"):
-                    x = climb(log_density, [x], rough=True, reach=_STRIDE)
-                    step = matrix_power(curvature_at(log_density, x), 0.5) @ (x - before)
-                found = Search(layout, propagation, emulator, points, x, settled)
+                    x = climb(log_density, [best.mode], rough=True, reach=reach)
+                    step = matrix_power(curvature_at(log_density, x), 0.5) @ (x - best.mode)
                 meter.update()
-                if np.linalg.norm(step) < _ARRIVED and len(points) > 1:
+                if np.linalg.norm(step) < _ARRIVED and others:
                     break
-                layout, vector = suited, vectors_of(prior.values(x))
-        return found
+        assert best is not None
+        return best._replace(emulator=emulator, points=points, mode=x)
 
     @cached_property
     def design(self) -> Design:
@@ -101,9 +120,10 @@ class Emulation:
         effort, rng, reduced_at = Effort.of(len(self.data.x)), np.random.default_rng(0), rough[-1]
         points, surprises, converged = list[Point](), list[float](), list[bool]()
 
-        def visit(peak: Peak, u: Array) -> Settled:
-            near = likely_cavity(emulator, points or rough, vectors_of(peak.density.values(u)))
-            point, settled = self._evaluate(propagation, layout, peak.density, u, near)
+        def visit(peak: Peak, u: Array, density: Density | None = None) -> Settled:
+            density = density or peak.density
+            near = likely_cavity(emulator, points or rough, vectors_of(density.values(u)))
+            point, settled = self._evaluate(propagation, layout, density, u, near)
             points.append(point)
             surprises.append(float(np.linalg.norm(emulator.missed(point) @ peak.mode.root)))
             converged.append(settled.converged)
@@ -113,18 +133,37 @@ class Emulation:
         with bar("Exploring the posterior", None) as meter, progress_bars(False):
             while not effort.suffices(surprises):
                 peak = find_peak(emulator.density(), start=x, straighten=emulator.straighten)
-                x, centre = peak.density.shear(peak.mode.point)[0], peak.mode.point
+                found, centre = peak.density.shear(peak.mode.point)[0], peak.mode.point
                 vector = vectors_of(peak.density.values(centre))
-                if pdist(emulator.places([vector, reduced_at.vector]))[0] > _MOVED:
-                    emulator = self._emulator(layout, vector, visit(peak, centre))[0]
-                    reduced_at = points[-1]
-                else:
+                if _distances(emulator, vector, [reduced_at])[0] <= _MOVED:
+                    x = found
                     if not points:
                         visit(peak, centre)
                     for u in least_known(peak, emulator, points, effort, rng):
                         visit(peak, u)
-                emulator = emulator.corrected(points)
+                else:  # the mode moves there only if the true gradient does not point back
+                    step, plain = np.clip(found - x, -_LEAP, _LEAP), emulator.density()
+                    settled = visit(peak, x + step, plain)
+                    slope = points[-1].slopes + plain.log_density(likelihood=False)(x + step)[1]
+                    if slope @ step / 2 > -_SETBACK:
+                        x, reduced_at = x + step, points[-1]
+                        emulator = self._emulator(layout, reduced_at.vector, settled)[0]
+                    else:
+                        surprises[-1] = np.inf
+                # Too few points for the dimensions would leave false peaks between them.
+                emulator = emulator.corrected(points if len(points) > len(x) else rough + points)
         return Design(emulator, points, x, problems_of(surprises, all(converged)))
+
+    def _start(self, prior: Density) -> Array:
+        """With many rows, the mode of a random few: from far off, their search would overshoot."""
+        data = self.data
+        if len(data.x) > _MANY_ROWS:
+            kept = np.sort(scrambled(len(data.x))[: len(data.x) // _THINNING])
+            rows, layout = data.rows.at(kept), self._layout.at(kept)
+            if (rows.y != np.median(rows.y)).sum() >= _LEAST_CONTRAST:
+                fewer = data._replace(points=layout.points, x=data.x[kept], rows=rows)
+                return Emulation(fewer, self.priors, layout).search.mode
+        return climb(prior.log_density(), [prior.start])
 
     def _model(self, layout: Layout, vector: Array) -> Model:
         return Model(layout.kernel(vector[:-1]), self.family(vector))
@@ -147,8 +186,8 @@ class Emulation:
         """Of these pseudo-data, and the layout that suits them."""
         columns, noise = self.pseudo_data(vector, settled)
         suited = layout.suited(vector[:-1], noise)
-        shape = np.array([np.log(vector[-1]), settled.shape_information])
-        return Emulator.of(self.priors, suited.whittle(columns, noise), shape), suited
+        own = OwnTerm.of(self.family(vector), self.data.rows, settled)
+        return Emulator.of(self.priors, suited.whittle(columns, noise), own), suited
 
     def pseudo_data(self, vector: Array, settled: Settled) -> tuple[Array, Noise]:
         """Residuals as a column, and their noise, for a Whittle likelihood.
@@ -165,6 +204,18 @@ class Emulation:
             noise = np.clip(implied, family.noise / 2, 1e6 * family.noise)
         residuals = values - self.data.x @ settled.coefficients
         return residuals[:, None], split_noise(family, noise)
+
+
+def _distances(emulator: Emulator, vector: Array, points: list[Point]) -> Array:
+    places = emulator.places([vector, *(point.vector for point in points)])
+    return np.linalg.norm(places[1:] - places[0], axis=1)
+
+
+def _nearest(emulator: Emulator, others: list[Point], best: Point) -> list[Point]:
+    """Those that can correct a step from the best. Far ones would only spoil it."""
+    distances = _distances(emulator, best.vector, others)
+    near = distances <= max(_NEAR, distances.min(initial=np.inf))
+    return [point for point, kept in zip(others, near, strict=True) if kept]
 
 
 def split_noise(family: Family, variance: Array) -> Noise:

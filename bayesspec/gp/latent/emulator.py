@@ -8,13 +8,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesspec.gp.latent.correction import Correction, Pooled, Truth, fit_correction
+from bayesspec.gp.latent.correction import OWN, Correction, Pooled, Truth, fit_correction
 from bayesspec.gp.latent.layout import Whittle
+from bayesspec.gp.latent.own import OwnTerm
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Gaussians
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.mode import curvature_at, matrix_power
 from bayesspec.inference.op import log_likelihood
+from bayesspec.inference.priors import as_data
 from bayesspec.runtime.arrays import Array
 
 STEP = 1e-5
@@ -34,20 +36,22 @@ class Point(NamedTuple):
 class Emulator:
     priors: FamilyPriors
     whittle: Whittle
+    own: OwnTerm
     pooled: Pooled
     correction: Correction
 
     @classmethod
-    def of(cls, priors: FamilyPriors, whittle: Whittle, shape: Array) -> "Emulator":
-        """Not yet corrected. `shape` is as in `Pooled`."""
+    def of(cls, priors: FamilyPriors, whittle: Whittle, own: OwnTerm) -> "Emulator":
+        """Not yet corrected."""
         ordinates = whittle.likelihood.ordinates
-        pooled = Pooled(ordinates.count.astype(float), ordinates.gram[:, 0, 0].copy(), shape)
-        return cls(priors, whittle, pooled, Correction.none(pooled))
+        pooled = Pooled(ordinates.count.astype(float), ordinates.gram[:, 0, 0].copy())
+        return cls(priors, whittle, own, pooled, Correction.none(pooled))
 
     def build(self) -> None:
         """Add the priors and the Potential to the model in context."""
         theta, shape = self.priors.vectors()
-        vector, data = pt.concatenate([theta, shape[None]]), (*self.whittle.data, *self.correction)
+        vector = OwnTerm(*map(as_data, self.own)).seen(pt.concatenate([theta, shape[None]]), pt)
+        data = (*self.whittle.data, *self.correction)
         pm.Potential("likelihood", log_likelihood(self.whittle.corrected, vector, *data))
 
     def density(self) -> Density:
@@ -74,16 +78,18 @@ class Emulator:
 
     def missed(self, point: Point) -> Array:
         """The true slopes less its own."""
-        gradient = self.whittle.corrected(point.vector, *self.whittle.data, *self.correction)[1]
-        return point.slopes - (point.nudged - point.vector) @ gradient / STEP
+        seen, *nudged = map(self.own.seen, [point.vector, *point.nudged])
+        gradient = self.whittle.corrected(seen, *self.whittle.data, *self.correction)[1]
+        return point.slopes - (np.array(nudged) - seen) @ gradient / STEP
 
     def places(self, vectors: Sequence[Array] | Array) -> Array:
         """Coordinates in which a distance of one is about the least that the data can tell."""
         return np.array([self.pooled.scales * self._logs(vector) for vector in vectors])
 
     def _logs(self, vector: Array) -> Array:
-        expected = self.whittle.likelihood.expected(vector[:-1])
-        return np.log(np.maximum(np.append(expected, vector[-1]), 1e-300))
+        seen = self.own.seen(vector)
+        expected = self.whittle.likelihood.expected(seen[:-OWN])
+        return np.append(np.log(np.maximum(expected, 1e-300)), seen[-OWN:])
 
 
 def vectors_of(values: dict[str, Array]) -> Array:

@@ -16,7 +16,7 @@ from bayesspec.runtime.arrays import Array
 
 class Whittle(NamedTuple):
     likelihood: PooledLikelihood
-    corrected: ValueAndGradient  # of `theta` and the shape, the `data`, and a `Correction`
+    corrected: ValueAndGradient  # of what an `OwnTerm` has seen, the `data`, and a `Correction`
     data: tuple[Array, ...]
 
 
@@ -29,6 +29,8 @@ class Layout(Protocol):
         """As for `Sites`."""
 
     def kernel(self, theta: Array) -> Kernel: ...
+
+    def at(self, rows: Array) -> "Layout": ...
 
     def suited(self, theta: Array, noise: Noise) -> "Layout":
         """The one in which this covariance is about isotropic."""
@@ -48,6 +50,9 @@ class SpaceLayout:
 
     def kernel(self, theta: Array) -> Kernel:
         return MaternKernel(theta)
+
+    def at(self, rows: Array) -> "SpaceLayout":
+        return replace(self, points=self.points[rows])
 
     def suited(self, theta: Array, noise: Noise) -> "SpaceLayout":
         return self if self.vector is None else replace(self, vector=mean_anisotropy(theta))

@@ -78,7 +78,6 @@ class Settled(NamedTuple):
     field: Array  # its posterior mean at each row
     pull: Array  # at each row's site: the inverse covariance of the field times that mean
     changes: Array  # in the log marginal likelihood, towards each of some nearby models
-    shape_information: float  # the sum of the rows' squared changes, over the shape's squared
     converged: bool
 
 
@@ -139,9 +138,7 @@ class Propagation:
         contrast = np.append(-coefficients, 1)
         pull = solved.weighted @ contrast
         field = sites.columns @ contrast - sites.noise.known * pull
-        by_family, shape_information = _family_changes(
-            data.rows, model.family, nearby, cavity, found
-        )
+        by_family = _family_changes(data.rows, model.family, nearby, cavity, found)
         by_kernel = _kernel_changes(solved, contrast, root)
         coefficients[0] += data.level
         return Settled(
@@ -152,7 +149,6 @@ class Propagation:
             field[sites.place],
             pull[sites.place],
             by_family + by_kernel,
-            shape_information,
             changes[-1] < _UNSETTLED,
         )
 
@@ -199,13 +195,10 @@ def _kernel_changes(solved: Solved, contrast: Array, root: Array) -> Array:
 
 def _family_changes(
     rows: Rows, family: Family, nearby: Sequence[Model], cavity: Gaussians, here: Tilt
-) -> tuple[Array, float]:
+) -> Array:
     """To first order the cavities stay where they are."""
-    changes, information = np.zeros(len(nearby)), 0.0
+    changes = np.zeros(len(nearby))
     for k, (_, other) in enumerate(nearby):
         if other != family:
-            each = tilt(other, rows, cavity).log_mass - here.log_mass
-            changes[k] = each.sum()
-            if other.shape != family.shape:
-                information = each @ each / np.log(other.shape / family.shape) ** 2
-    return changes, float(information)
+            changes[k] = (tilt(other, rows, cavity).log_mass - here.log_mass).sum()
+    return changes

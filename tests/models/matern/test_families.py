@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import expit
 
 import bayesspec as bs
+from bayesspec.gp.latent import emulation
 from tests.reference import covariance, gaussian
 
 XY, N = ("x", "y"), 300
@@ -126,6 +127,15 @@ def test_row_order_and_the_unit_of_amounts_change_nothing():
     np.testing.assert_allclose(found.predict(NEW)["sd"], 1000 * expected.predict(NEW)["sd"], 0.01)
 
 
+def test_a_start_from_some_of_the_rows_ends_at_the_same_mode(monkeypatch):
+    plain = model_of("poisson").map().summary()
+    monkeypatch.setattr(emulation, "_MANY_ROWS", N - 1)
+    monkeypatch.setattr(emulation, "_LEAST_CONTRAST", 10)
+    thinned = model_of("poisson").map().summary()
+    shifts = (thinned["estimate"] - plain["estimate"]).abs() / plain["sd"]
+    assert 0 < shifts.max() < 0.3
+
+
 def test_a_prediction_ignores_its_batch():
     fit = fit_of("poisson")
     xr.testing.assert_allclose(fit.predict(NEW[:3]), fit.predict(NEW).isel(site=slice(3)))
@@ -156,8 +166,9 @@ def test_a_limit_is_scored_as_a_limit_by_every_fit():
 def test_outliers_hardly_move_students_map():
     gross = np.arange(N) % 50 == 0
     tables = DATA.assign(student=DATA["student"] + 40 * gross), DATA[~gross]
-    found, expected = (model_of("student", table).map().predict(NEW) for table in tables)
-    assert abs(found["mean"] - expected["mean"]).mean() < 0.03
+    maps = (model_of("student", table).map().predict(NEW)["mean"].values for table in tables)
+    found, clean = (np.linalg.norm(own - NEW["eta"]) for own in maps)
+    assert found < 1.1 * clean
 
 
 def test_check_names_overdispersion_and_excess_zeros():

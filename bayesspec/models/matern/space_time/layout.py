@@ -26,6 +26,10 @@ class EventLayout:
     def kernel(self, theta: Array) -> SpaceTimeKernel:
         return self.dynamics.kernels(theta[None])[0]
 
+    def at(self, rows: Array) -> "EventLayout":
+        timeline = replace(self.dynamics.timeline, times=self.dynamics.timeline.times[rows])
+        return EventLayout(self.places[rows], replace(self.dynamics, timeline=timeline))
+
     def suited(self, theta: Array, noise: Noise) -> "EventLayout":
         speed = isotropic_speed(self.kernel(theta), self.points, noise)
         return EventLayout(self.places, replace(self.dynamics, speed=speed))

@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 from bayesspec.data.observations import Observations
 from bayesspec.gp.errors import noise_of
-from bayesspec.gp.latent.correction import corrected_whittle
+from bayesspec.gp.latent.correction import OWN, corrected_whittle
 from bayesspec.gp.tiles.bands import band_cotangent, band_signal
 from bayesspec.gp.tiles.likelihood import PooledLikelihood
 from bayesspec.inference.density import Density
@@ -141,18 +141,18 @@ def corrected_event_kernel(
     gaussians: Array,
     *correction: Array,
 ) -> tuple[float, Array]:
-    """With a `Correction`. The vector is `theta` and then the family's shape."""
-    theta = vector[:-1]
+    """With a `Correction`. The vector is what an `OwnTerm` has `seen`."""
+    theta = vector[:-OWN]
     if not _is_valid(theta, structure):
         return -np.inf, np.zeros(len(vector))
     parts = profiles(theta, structure, nodes, gaussians)
     signal = band_signal(response, variogram(theta, parts, structure, squares, lags, nodes))
     expected = signal + (share * theta[-1] + known)
-    value, cotangent, by_shape = corrected_whittle(expected, vector[-1], correction)
+    value, cotangent, by_own = corrected_whittle(expected, vector[-OWN:], correction)
     by_lag = band_cotangent(response, signal, cotangent)
     gradient = pull_back(theta, parts, by_lag, structure, squares, lags, nodes, gaussians)
     gradient[-1] = (cotangent * share).sum()
-    return value, np.append(gradient, by_shape)
+    return value, np.append(gradient, by_own)
 
 
 def exact_event_kernel(
