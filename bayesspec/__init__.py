@@ -32,6 +32,7 @@ from bayesspec.models.wavelet.model import WaveletField
 from bayesspec.models.wavelet.time_likelihood import haar_time_loglik, haar_time_ordinates
 from bayesspec.models.wavelet.time_model import WaveletSpaceTime
 from bayesspec.results.fit import Fit, load
+from bayesspec.results.target_grid import target_grid
 from bayesspec.runtime.messages import BayesspecWarning
 from bayesspec.runtime.version import __version__
 from bayesspec.studies.compare import compare
@@ -79,6 +80,7 @@ __all__ = [
     "same_spectrum_test",
     "simulate",
     "simulate_locally_stationary",
+    "target_grid",
     "tile_loglik",
     "tile_ordinates",
     "whiteness_test",

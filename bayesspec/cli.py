@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bayesspec.commands.demo import run_demo
+from bayesspec.commands.fill import run_fill
 from bayesspec.commands.krige import COVARIANCES, run_krige
 from bayesspec.families.choice import FAMILIES
 from bayesspec.runtime.messages import BayesspecWarning
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", BayesspecWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             arguments.run(arguments)
-    except (MemoryError, OSError, TypeError, ValueError) as error:
+    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         _say("error", str(error) or type(error).__name__)
         return 1
     except KeyboardInterrupt:
@@ -51,29 +52,38 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--force", action="store_true", help="replace earlier results in DIR")
     demo.set_defaults(run=lambda a: run_demo(a.out, a.points, a.seed, a.force))
 
-    krige = commands.add_parser("krige", help="krige a file of scattered values")
+    _add_krige(commands.add_parser("krige", help="krige a file of scattered values"))
+    _add_fill(commands.add_parser("fill", help="fill the gaps of a raster"))
+    return parser
+
+
+def _add_krige(krige: argparse.ArgumentParser) -> None:
     krige.set_defaults(run=run_krige)
     add = krige.add_argument
-    add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx or Parquet, gzipped or not")
+    add("file", type=Path, metavar="FILE", help="CSV, xlsx, Parquet, GeoPackage, GeoJSON or .shp")
     add("--value", required=True, metavar="COL", help="the column to map")
-    add("--coords", required=True, nargs="+", metavar="COL", help="one to three, such as lon lat")
-    add("--covariates", nargs="+", default=[], metavar="COL", help="these need --at")
-    add("--covariance", choices=list(COVARIANCES), default="auto", help="default auto")
+    add("--coords", nargs="+", metavar="COL", help="one to three, such as lon lat; or the geometry")
+    add("--out", type=Path, required=True, metavar="FILE", help=".tif, .gpkg, .nc or .csv")
+    add(
+        "--covariates",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="rasters, as FILE.tif or FILE.tif:BAND; or columns, which need --at",
+    )
     add("--error", metavar="COL", help="each value's measurement sd")
-    add("--transform", choices=["log", "sqrt"])
     add("--family", choices=list(FAMILIES), default="gaussian", help="default gaussian")
     add("--trials", metavar="COL", help="for the binomial family")
     add("--exposure", metavar="COL", help="a factor of the mean, such as a time or an area")
     add("--censored", metavar="COL", help="true for a detection limit; a cell like <0.5 needs none")
     add("--method", choices=["classical", "map", "sample"], default="sample", help="default sample")
-    add("--seed", type=int, metavar="N")
-    add("--out", type=Path, required=True, metavar="FILE", help="the prediction: .nc or .csv")
-    add("--png", type=Path, metavar="FILE", help="a picture of the mean and the sd")
-    add("--save-fit", type=Path, metavar="FILE", help="the fit, for bayesspec.load")
-    add("--force", action="store_true", help="replace outputs that exist")
+    add("--limit", type=float, metavar="X", help="also give the probability of a value above X")
+    _add_shared(krige)
     add = krige.add_mutually_exclusive_group().add_argument
     add("--at", type=Path, metavar="FILE", help="predict at this file's sites, not on a grid")
     add("--grid", type=int, metavar="N", help="cells along the grid's longest side")
+    add("--resolution", type=float, metavar="X", help="a cell's side, in the coordinates' unit")
+    add("--like", type=Path, metavar="RASTER", help="predict on this GeoTIFF's cells, in its CRS")
     add = krige.add_argument_group("where a file is ambiguous").add_argument
     add("--header", type=int, metavar="LINE", help="the line of names in FILE, from 1")
     add("--sheet", metavar="NAME", help="the sheet of FILE")
@@ -82,4 +92,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
     add("--missing", nargs="*", metavar="CELL", help="further cells that mean no value")
-    return parser
+
+
+def _add_fill(fill: argparse.ArgumentParser) -> None:
+    fill.set_defaults(run=run_fill)
+    add = fill.add_argument
+    add("file", type=Path, metavar="FILE", help="a GeoTIFF, as FILE.tif or FILE.tif:BAND")
+    add("--out", type=Path, required=True, metavar="FILE", help=".tif or .nc")
+    add("--method", choices=["map", "sample"], default="sample", help="default sample")
+    _add_shared(fill)
+
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--covariance", choices=list(COVARIANCES), default="auto", help="default auto")
+    add("--transform", choices=["log", "sqrt"])
+    add("--crs", help="the one that FILE is in, if it does not say: such as EPSG:28992")
+    add("--mask", type=Path, metavar="POLYGONS", help="predict only in these, or a raster's cells")
+    add("--seed", type=int, metavar="N")
+    add("--png", type=Path, metavar="FILE", help="a picture of the map and its uncertainty")
+    add("--save-fit", type=Path, metavar="FILE", help="the fit, for bayesspec.load")
+    add("--force", action="store_true", help="replace outputs that exist")

@@ -3,121 +3,100 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
-from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable
+from bayesspec.commands.pictures import write_picture
+from bayesspec.commands.predictions import RESULTS, SUFFIXES, require_format, write_prediction
+from bayesspec.commands.targets import Sites, other_columns, sites_to_predict, target_cells
 from bayesspec.data.files.censoring import flag_name
-from bayesspec.data.files.layout import normal_name
-from bayesspec.data.files.reading import read_as_typed, read_table
-from bayesspec.data.files.writing import write_csv
-from bayesspec.data.geometry import Frame, in_one_piece
-from bayesspec.data.tables import number_matrix
+from bayesspec.data.files.geotiff import is_geotiff, read_geotiff
+from bayesspec.data.files.reading import read_table
+from bayesspec.data.files.vectors import is_vector_file
+from bayesspec.data.targets import read_targets
 from bayesspec.families.choice import FAMILIES
 from bayesspec.gp.covariance.spec import Covariance, Matern
-from bayesspec.models.matern.model import MaternField
-from bayesspec.results.predictive import SUMMARIES
-from bayesspec.results.storage import write_atomically
-from bayesspec.runtime.limits import require_rows
-from bayesspec.runtime.messages import require_count, silenced
+from bayesspec.models.base import source_of
+from bayesspec.models.matern.model import MaternField, observations_of
+from bayesspec.models.sources import TableSource
+from bayesspec.results.predictive import Wanted
+from bayesspec.runtime.messages import require_count, require_positive, silenced
 
 COVARIANCES: dict[str, Covariance | str] = {"auto": "auto", "matern": Matern()}
-_CELLS = {1: 500, 2: 150, 3: 40}  # along the longest side, by the number of coordinates
-_MODELLING = ("covariates", "transform", "error", "family", "trials", "exposure")
+_MODELLING = ("transform", "error", "family", "trials", "exposure", "crs")
 _READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing")
 
 
 def run_krige(a: Namespace) -> None:
-    _require_arguments(a)
+    rasters = [name for name in a.covariates if is_geotiff(name)]
+    columns = [name for name in a.covariates if name not in rasters]
+    _require_arguments(a, columns, rasters)
     reading = {name: getattr(a, name) for name in _READING}
-    data, censored = _read(a, reading)
+    data, censored = _read(a, columns, reading)
     options = {name: getattr(a, name) for name in _MODELLING}
-    options["censored"] = censored
-    model = MaternField(data, a.value, a.coords, covariance=COVARIANCES[a.covariance], **options)
+    options |= {"censored": censored, "covariance": COVARIANCES[a.covariance]}
+    covariates = [read_geotiff(name) if name in rasters else name for name in a.covariates]
+    model = MaternField(data, a.value, a.coords, covariates=covariates, **options)
+
+    o, source = observations_of(model), source_of(model)
+    assert isinstance(source, TableSource)
+    sites = Sites(source.table, o.frame, o.placement)
     sizes = [name for name in (a.trials, a.exposure) if name is not None]
     if a.at is None:
-        targets = _grid(data.dropna(), a.coords, a.grid or _CELLS[len(a.coords)])
-        targets = targets.assign(dict.fromkeys(sizes, 1))
+        targets = target_cells(a, sites, rasters).assign(dict.fromkeys(sizes, 1))
     else:
-        reading |= {"header": None, "sheet": None}
-        targets = read_table(a.at, columns=[*a.coords, *a.covariates, *sizes], **reading)
-        number_matrix(targets, a.coords)  # text there is an error now, not after the fit
+        targets = sites_to_predict(a, sites, [*columns, *sizes], reading)
+    require_format(a.out, targets, o.placement, len(o.frame.names))
+    with silenced():  # an error comes now, not after the fit, and a warning only then
+        read_targets(targets, o.frame.names, o.design.covariates, placement=o.placement)
 
     fit = getattr(model, a.method)(seed=a.seed)
     print(fit, flush=True)
     if a.save_fit:
         fit.save(a.save_fit)
     # A map of single trials or counts would have limits of 0 and 1, so it is of their expectation.
-    found = fit.predict(targets, noise=FAMILIES[a.family].link.name == "identity")
-    if a.out.suffix.lower() == ".csv":
-        table = found.to_dataframe().reset_index()[[*a.coords, *SUMMARIES]]
-        if a.at is not None:
-            table = pd.concat([_other_columns(a), table], axis=1)
-        write_atomically(a.out, lambda partial: write_csv(table, partial))
-    else:
-        named = found.rename({n: n.replace("/", "_") for n in a.coords if "/" in n})
-        write_atomically(a.out, lambda partial: named.to_netcdf(partial, engine="h5netcdf"))
+    found = fit.predict(targets, noise=FAMILIES[a.family].link.name == "identity", limit=a.limit)
+    others = None if a.at is None else other_columns(a)
+    write_prediction(a.out, found, a.coords or o.frame.names, o.placement, others)
     if a.png:
-        figure = Figure(figsize=(11, 4.5), layout="constrained")
-        for name, ax in zip(("mean", "sd"), figure.subplots(1, 2), strict=True):
-            fit.plot_map(found, name, ax=ax).set_title(f"{a.value}: {name}", parse_math=False)
-        write_atomically(a.png, lambda partial: figure.savefig(partial, format="png", dpi=100))
+        write_picture(a.png, fit, found, a.value, a.limit)
     print("Wrote", ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
 
 
-def _read(a: Namespace, reading: dict[str, Any]) -> tuple[pd.DataFrame, str | None]:
+def _read(
+    a: Namespace, covariates: list[str], reading: dict[str, Any]
+) -> tuple[pd.DataFrame, str | None]:
     """The data, and the name of any column that marks detection limits."""
     others = [name for name in (a.error, a.trials, a.exposure, a.censored) if name is not None]
-    columns = [a.value, *a.coords, *a.covariates, *others]
+    columns = [a.value, *(a.coords or ()), *covariates, *others]
     if a.censored is not None:
         return read_table(a.file, columns=columns, **reading), a.censored
     data = read_table(a.file, columns=columns, censored=a.value, **reading)
     return data, flag_name(a.value) if data[flag_name(a.value)].any() else None
 
 
-def _require_arguments(a: Namespace) -> None:
-    if a.out.suffix.lower() not in (".nc", ".csv"):
-        raise ValueError(f"--out must end in .nc or .csv, not {a.out.name!r}.")
-    if a.covariates and a.at is None:
-        raise ValueError("A grid has no covariates. Give --at, a file of sites with their values.")
+def _require_arguments(a: Namespace, columns: list[str], rasters: list[str]) -> None:
+    if a.out.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"--out must end in .tif, .gpkg, .nc or .csv, not {a.out.name!r}.")
+    if a.coords is None and a.file.exists() and not is_vector_file(a.file):
+        raise ValueError(f"Give --coords, since {a.file} has no geometry.")
+    if columns and a.at is None:
+        raise ValueError(
+            f"A grid has no {columns[0]!r}. Give it as a raster, such as --covariates "
+            f"{columns[0]}.tif, or give --at, a file of sites with their values."
+        )
+    if a.mask and a.at:
+        raise ValueError("--mask is for a grid. Leave it or --at out.")
     if a.grid is not None:
         require_count("--grid", a.grid, 2)
+    if a.resolution is not None:
+        require_positive("--resolution", a.resolution)
     if a.seed is not None:
         require_count("--seed", a.seed, 0)
-    if a.png and len(a.coords) > 2:
+    Wanted.checked(True, 0, a.limit)
+    if a.png and len(a.coords or ()) > 2:
         raise ValueError("--png needs one or two coordinates.")
-    if taken := set(a.coords) & {*SUMMARIES, "site"}:
+    if taken := set(a.coords or ()) & {*RESULTS, "site"}:
         raise ValueError(f"A coordinate cannot be named {taken.pop()!r}, which the output uses.")
-    outputs, inputs = (
-        [p for p in paths if p] for paths in ((a.out, a.png, a.save_fit), (a.file, a.at))
-    )
-    require_writable(outputs, a.force, inputs)
-
-
-def _grid(data: pd.DataFrame, coords: list[str], cells: int) -> xr.Dataset:
-    """Over the sites' bounding box, in cells that are about square."""
-    names, lonlat = Frame.arrange(coords, None, depth=True)
-    raw = number_matrix(data, names)
-    if lonlat:
-        raw[:, 0] = in_one_piece(raw[:, 0])
-    sides = np.ptp(raw, axis=0)
-    if lonlat:
-        sides[0] *= np.cos(np.radians(raw[:, 1].mean()))
-        sides[2:] = sides[:2].max() * (sides[2:] > 0)  # a depth is in no comparable unit
-    counts = np.round((cells - 1) * sides / sides.max()).astype(int) + 1
-    require_rows(int(np.prod(counts.astype(float))), "cells")
-    axes = [
-        (n, np.linspace(c.min(), c.max(), k)) for n, c, k in zip(names, raw.T, counts, strict=True)
-    ]
-    return xr.Dataset(coords=dict(axes[::-1]))
-
-
-def _other_columns(a: Namespace) -> pd.DataFrame:
-    """Of the file of sites, such as their names, as they were typed."""
-    with silenced():  # it has been read once
-        table = read_as_typed(a.at, a.encoding, a.separator)
-    own = set(map(normal_name, a.coords))
-    table = table.loc[:, [normal_name(name) not in own for name in table]]
-    return table.rename(columns={name: f"{name}_given" for name in SUMMARIES})
+    inputs = a.file, a.at, a.like, a.mask, *rasters
+    require_writable((a.out, a.png, a.save_fit), a.force, inputs)

@@ -4,10 +4,16 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from bayesspec.data.files.parts import file_and_part
 from bayesspec.results.storage import checked_target
 
 
-def require_writable(outputs: Sequence[Path], force: bool, inputs: Sequence[Path] = ()) -> None:
+def require_writable(
+    given: Sequence[Path | None], force: bool, sources: Sequence[str | Path | None] = ()
+) -> None:
+    """A source may name a band or a layer. None is for an option that was left out."""
+    outputs = [path for path in given if path]
+    inputs = [file_and_part(source)[0] for source in sources if source]
     for number, path in enumerate(outputs):
         for other in (*inputs, *outputs[:number]):
             both_exist = path.exists() and other.exists()

@@ -65,6 +65,18 @@ class Design:
         raw = _columns(table, self.covariates, self.levels)
         return np.column_stack([np.ones(len(table)), (raw - self.centre) / self.spread])
 
+    def covariates_of(self, x: Array) -> dict[Any, Array]:
+        """The inverse of `matrix`, for rows without a gap."""
+        raw, found = np.column_stack([x[:, 0], x[:, 1:] * self.spread + self.centre]), {}
+        for name, levels in zip(self.covariates, self.levels, strict=True):
+            own = raw[:, self.columns_of([name])]
+            if levels is None:
+                found[name] = own[:, 0]
+            else:
+                number = np.rint(own @ np.arange(1, len(levels))).astype(np.int64)
+                found[name] = np.array(levels, dtype=object)[number]
+        return found
+
     def screen(self, table: pd.DataFrame) -> None:
         """Warn of codes and of gross outliers in the numeric covariates that are being fitted."""
         for name, levels in zip(self.covariates, self.levels, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesspec.data import scales
 from bayesspec.data.copies import announce_copies, find_copies, group_numbers
 from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites, in_one_piece
 from bayesspec.data.missing import name_rows, screen, screen_codes
 from bayesspec.data.responses import Response, read_response, response_columns
@@ -49,6 +50,11 @@ class Observations:
     copies: int = 0
     latitude_first: bool = False  # in the user's coords
     response: Response | None = None  # unless the values are plainly Gaussian
+    georeference: Georeference = NO_GEOREFERENCE
+
+    @property
+    def placement(self) -> Placement:
+        return Placement.of(self.frame, self.value, self.georeference)
 
     @property
     def several(self) -> bool:
@@ -125,6 +131,7 @@ def read_observations(
     error: Any = None,
     occasion: Array | None = None,
     request: Request | None = None,
+    georeference: Georeference = NO_GEOREFERENCE,
 ) -> Observations:
     """Check everything that can be checked before the long work starts.
 
@@ -217,6 +224,7 @@ def read_observations(
         copies=int(copies.sum()),
         latitude_first=lonlat and names != as_names(coords),
         response=response and response.at(order),
+        georeference=georeference,
     )
 
 

@@ -2,21 +2,40 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesspec.data.geo.cf import (
+    MASK,
+    Labelled,
+    Legend,
+    declared_crs,
+    horizontal_axes,
+    is_masked,
+)
+from bayesspec.data.geo.extra import has_geometry
+from bayesspec.data.geo.layers import without_band
+from bayesspec.data.geo.placement import NOWHERE, Placement, with_columns
 from bayesspec.data.geometry import Frame, diameter
-from bayesspec.data.tables import array_table, as_table, cell_column, in_pandas, require_columns
+from bayesspec.data.tables import (
+    array_table,
+    as_table,
+    cell_column,
+    in_pandas,
+    number_matrix,
+    require_columns,
+)
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import listing, warn
 
 _BYTES_A_TARGET = 100
 _NEAR, _FAR = 0.05, 1.0  # from the sites' bounding box, in its diagonals
+_NO_LEGEND = Legend()
 
 
 @dataclass(frozen=True)
@@ -25,6 +44,7 @@ class Targets:
     complete: Array  # over all the requested rows or cells
     sizes: dict[Hashable, int]
     coords: Mapping[Hashable, Any]
+    legend: Legend = _NO_LEGEND
 
     def dataset(self, variables: Mapping[str, Array], leading: str = "draw") -> xr.Dataset:
         """Label arrays of shape (rows,) or (leading, rows). Incomplete rows get NaN."""
@@ -37,43 +57,55 @@ class Targets:
             dims = [leading][: values.ndim - 1] + list(self.sizes)
             labelled[name] = (dims, values.reshape(*values.shape[:-1], *self.sizes.values()))
         clashes = {name: f"{name}_given" for name in self.coords if name in labelled}
-        return xr.Dataset(coords=self.coords).rename(clashes).assign(labelled)
+        return self.legend.added_to(xr.Dataset(coords=self.coords).rename(clashes).assign(labelled))
 
 
 def read_targets(
-    new: Any, coords: Sequence[Any], others: Sequence[Any] = (), *, required: Sequence[Any] = ()
+    new: Any,
+    coords: Sequence[Any],
+    others: Sequence[Any] = (),
+    *,
+    required: Sequence[Any] = (),
+    placement: Placement = NOWHERE,
 ) -> Targets:
     """Read a table, an xarray grid, or an array with a column for each of `coords`.
 
     A missing value is an error in the `required` columns, and elsewhere gives a missing result.
+    Targets are reprojected to the `placement`, whose rasters give any of `others` that they lack.
     """
-    needed = list(dict.fromkeys([*coords, *others]))
-    labels: dict[Hashable, Any]
-    new = in_pandas(new)
+    new, needed = without_band(in_pandas(new)), list(dict.fromkeys([*coords, *others]))
+    if not set(placement.axes) <= set(coords):
+        placement = placement._replace(axes=())
+    if placement.axes and has_geometry(new):
+        new = placement.table_of(new)
+    layers = [own for own in placement.given.layers if placement.axes and own.name in others]
+    layers = [own for own in layers if not has_column(new, own.name)]
+    needed = [name for name in needed if name not in [own.name for own in layers]]
     if isinstance(new, xr.DataArray | xr.Dataset):
-        table, sizes, labels = _grid(new, needed)
+        found = _grid_targets(new, needed, placement)
     else:
-        if isinstance(new, np.ndarray | list | tuple):
-            new = array_table(new, coords, "new")
-        table = as_table(new, "new")
-        require_columns(table, needed, "new")
-        table, sizes = table[needed], {"site": len(table)}
-        labels = {str(name): ("site", table[name].to_numpy(copy=True)) for name in coords}
-        if not isinstance(table.index, pd.MultiIndex):
-            labels["site"] = table.index.copy().rename("site")
-    for name in required:
+        found = _table_targets(new, coords, needed, placement)
+    table = found.table
+    for name in set(required) & set(needed):
         if gaps := int(table[name].isna().sum()):
             raise ValueError(
                 f"{name!r} is missing for {gaps} of the targets. A prediction needs it: give "
                 "forecast or typical values, or fit without it."
             )
-    complete = table.notna().all(axis=1).to_numpy()
-    if not complete.all():
+    for layer in layers:
+        sampled = layer.at(number_matrix(table, placement.axes), placement.crs)
+        if len(table) and np.isnan(sampled).all():
+            raise ValueError(
+                f"The raster for {layer.name!r} has no value at any target. Check where they lie, "
+                "or give them that covariate."
+            )
+        table = with_columns(table, [layer.name], sampled[:, None])
+    whole, complete = table.notna().all(axis=1).to_numpy(), found.complete.copy()
+    if not whole.all():
         columns = listing(table.columns[table.isna().any().to_numpy()].tolist())
-        warn(
-            f"{(~complete).sum()} targets have missing values in {columns}: their results are NaN."
-        )
-    return Targets(table[complete], complete, sizes, labels)
+        warn(f"{(~whole).sum()} targets have missing values in {columns}: their results are NaN.")
+    complete[found.complete] = whole
+    return replace(found, table=table[whole], complete=complete)
 
 
 def locate(frame: Frame, sites: Array, raw: Array, doubtful_order: bool = False) -> Array:
@@ -118,13 +150,51 @@ def has_column(new: Any, name: Any) -> bool:
     """Whether `read_targets` would find it."""
     if isinstance(new, xr.DataArray):
         return name in new.coords or name == new.name
-    if isinstance(new, np.ndarray | list | tuple):
+    if isinstance(new, np.ndarray | list | tuple | pd.Series):
         return False
     return name in (new.variables if isinstance(new, xr.Dataset) else as_table(new, "new"))
 
 
-def _grid(
-    new: xr.DataArray | xr.Dataset, needed: Sequence[Any]
+def _table_targets(
+    new: Any, coords: Sequence[Any], needed: Sequence[Any], placement: Placement
+) -> Targets:
+    if isinstance(new, np.ndarray | list | tuple):
+        new = array_table(new, coords, "new")
+    table = as_table(new, "new")
+    require_columns(table, needed, "new")
+    labels: dict[Hashable, Any]
+    labels = {str(name): ("site", table[name].to_numpy(copy=True)) for name in coords}
+    if not isinstance(table.index, pd.MultiIndex):
+        labels["site"] = table.index.copy().rename("site")
+    crs = placement.given.crs if placement.axes else None
+    legend = placement.legend(() if crs is None else tuple(map(str, placement.axes)), crs)
+    everywhere = np.ones(len(table), dtype=bool)
+    return Targets(
+        pd.DataFrame(table[list(needed)]), everywhere, {"site": len(table)}, labels, legend
+    )
+
+
+def _grid_targets(new: Labelled, needed: Sequence[Any], placement: Placement) -> Targets:
+    """The cells within any mask. The result keeps the grid's own axes and CRS."""
+    axes, crs = placement.axes_in(new)
+    own_name = dict(zip(placement.axes, axes, strict=True))
+    masks = [MASK] if is_masked(new) else []
+    table, sizes, labels = _cells(new, [*(own_name.get(name, name) for name in needed), *masks])
+    inside = np.ones(len(table), dtype=bool)
+    if masks:
+        inside = table[MASK].to_numpy(dtype=bool)
+        table = table[inside]
+        del labels[MASK]
+    if (axes, crs) != (placement.axes, placement.crs):
+        table = placement.with_places(table, number_matrix(table, axes), crs)
+    if (declared := declared_crs(new)) is not None:
+        axes, crs = horizontal_axes(new), declared
+    legend = placement.legend(axes, crs if axes else None)
+    return Targets(table[list(needed)], inside, sizes, labels, legend)
+
+
+def _cells(
+    new: Labelled, needed: Sequence[Any]
 ) -> tuple[pd.DataFrame, dict[Hashable, int], dict[Hashable, Any]]:
     available = dict(new.coords)
     if isinstance(new, xr.Dataset):

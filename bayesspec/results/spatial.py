@@ -10,9 +10,10 @@ from bayesspec.data import scales
 from bayesspec.data.observations import Observations
 from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import Targets, locate, read_targets
-from bayesspec.results import plots
+from bayesspec.results.averages import Averager
 from bayesspec.results.check import row_labels, worst_of, worst_table
-from bayesspec.results.fit import Fit
+from bayesspec.results.geography import Geography
+from bayesspec.results.map_fit import MapFit, is_prediction
 from bayesspec.results.observed import Observed
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
@@ -22,18 +23,43 @@ _MOST_DOTS = 20_000
 
 
 @record("spatial_fit")
-class SpatialFit(Fit):
+class SpatialFit(MapFit):
     _observations: Observations
 
-    def plot_map(self, new: Any, variable: str = "mean", *, ax: Any = None) -> Any:
-        """Map the predictive "mean", "sd", "lower" or "upper".
+    def plot_map(
+        self, new: Any, variable: str | None = None, *, plain: bool = False, ax: Any = None
+    ) -> Any:
+        """Map a prediction, with the sites, and with the places far from any site faded.
 
-        `new` is a result of `predict`, or anything that `predict` takes.
+        Parameters
+        ----------
+        new
+            A result of `predict`, or anything that `predict` takes. A grid has one time.
+        variable
+            One of the prediction's, or "spread". By default it is the mean, and the spread is the
+            sd. After a log they are the median, and the factor between it and the 95% limits.
+        plain
+            Leave out the sites and the fading, and let the colours span all the values.
         """
-        if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
-            new = self.predict(new)
-        frame = self._observations.frame
-        return plots.surface(new, variable, frame.names, frame.lonlat, ax)
+        found = new if is_prediction(new) else self.predict(new)
+        return self._map(self._at_one_time(found), variable, plain, ax)
+
+    def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
+        return prediction
+
+    def _geography(self) -> Geography:
+        o = self._observations
+        link = o.transform or (o.response.family.link.name if o.response else "identity")
+        return Geography.of(o.frame, o.points, o.placement, link)
+
+    def _averager(self) -> Averager:
+        o = self._observations
+        variables = tuple(map(str, o.value)) if o.several else ()
+        return Averager(self.predict, self._geography(), self._needs(), variables)
+
+    def _needs(self) -> tuple[Any, ...]:
+        """The columns of a target."""
+        return *self._observations.frame.names, *self._observations.design.covariates
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         return predict_rows(
@@ -54,7 +80,7 @@ class SpatialFit(Fit):
         self, new: Any, others: tuple[Any, ...], times: tuple[Any, ...] = ()
     ) -> tuple[Targets, Array]:
         o = self._observations
-        targets = read_targets(new, (*o.frame.names, *times), others)
+        targets = read_targets(new, (*o.frame.names, *times), others, placement=o.placement)
         doubtful = o.latitude_first and isinstance(new, np.ndarray | list | tuple)
         raw = number_matrix(targets.table, o.frame.names)
         return targets, locate(o.frame, o.points, raw, doubtful)
@@ -92,4 +118,4 @@ class VaryingFit(SpatialFit):
         if new is None:
             shown = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
             new = dict(zip(frame.names, shown.T, strict=True))
-        return plots.surface(self.parameter_maps(new), name, frame.names, frame.lonlat, ax)
+        return self._map(self.parameter_maps(new), name, True, ax)

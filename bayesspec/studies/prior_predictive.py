@@ -12,10 +12,10 @@ from pytensor.graph import graph_replace
 
 from bayesspec.inference.density import each_draw
 from bayesspec.models.base import form_of, source_of
-from bayesspec.results import plots
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import require_choice, require_count
 from bayesspec.runtime.progress import bar, progress_bars
@@ -50,7 +50,7 @@ class PriorPredictive(Report):
         if variable is not None:
             require_choice("variable", variable, known)
         observed, draws = known[list(known)[-1] if variable is None else variable]
-        ax, shares = plots.axes(ax), np.linspace(0.005, 0.995, 100)
+        ax, shares = axes(ax), np.linspace(0.005, 0.995, 100)
         lines = ax.plot(
             shares, np.quantile(draws[:_MOST_LINES], shares, axis=1), color="C0", alpha=0.25
         )

@@ -11,6 +11,11 @@ from tests.released.surface import RELEASED, public_names, saved_records
 PINNED = json.loads(RELEASED.read_text())
 # Uncoupled regions gave intervals that were too narrow. True and False mean what they did.
 CORRECTED_DEFAULTS = {"StationPanel": ("coupled=False", "coupled=None")}
+# After a log the mean makes a useless picture, so None draws the median. "mean" still draws it.
+CORRECTED_DEFAULTS |= {
+    f"{fit}.plot_map": ("variable='mean'", "variable=None")
+    for fit in ("MaternFit", "LatticeFit", "WaveletFit", "WaveletTimeFit")
+}
 FLAGS = {
     "demo": "--out --points --seed --force",
     "krige": "--value --coords --covariates --transform --method --seed --out --png --save-fit "
@@ -19,9 +24,13 @@ FLAGS = {
 
 
 def accepts_every_call(now, before):
-    """Old parameters keep their places and defaults, and new ones are optional."""
+    """Old parameters keep their places and defaults, and new ones are optional.
+
+    One that had no default may gain one.
+    """
     if now is None or before is None:
         return now == before
+    now = [p.partition("=")[0] if p.partition("=")[0] in before else p for p in now]
     positional = before[: before.index("*")] if "*" in before else before
     positional = [p for p in positional if not p.startswith("**")]
     added = [p for p in now if p not in before and not p.startswith("*")]
@@ -34,6 +43,7 @@ def accepts_every_call(now, before):
     [
         ("a, b=1, *, c=2", True),
         ("a, b=1, *, d=0, c=2", True),
+        ("a=None, b=1, *, c=2", True),
         ("b=1, a, *, c=2", False),
         ("a, b=2, *, c=2", False),
         ("a, *, b=1, c=2", False),

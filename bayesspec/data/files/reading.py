@@ -16,6 +16,8 @@ from bayesspec.data.files.sizes import IN_PARTS
 from bayesspec.data.files.text import decode, split_cells
 from bayesspec.data.files.typed import clean_column
 from bayesspec.data.files.unpacking import PARQUET, Contents, read_contents
+from bayesspec.data.files.vectors import is_vector_file, read_vector
+from bayesspec.data.geo.placement import attribute_table
 from bayesspec.data.tables import as_names, require_columns
 from bayesspec.runtime.messages import require_choice, require_count
 
@@ -37,6 +39,7 @@ def read_table(
     """Read a CSV, TSV, xlsx or Parquet file, gzipped or not, as people really save them.
 
     What the file leaves ambiguous is an error that names the option to give. A guess is a warning.
+    A GeoPackage, GeoJSON or shapefile gives a GeoDataFrame. `wells.gpkg:deep` names a layer.
 
     Parameters
     ----------
@@ -66,22 +69,30 @@ def read_table(
         require_count("header", header, 1)
     wanted = None if columns is None else as_names(columns)
     codes = MissingCodes.of(missing)
+
+    def typed_table(cells: pd.DataFrame) -> pd.DataFrame:
+        given = Conventions.of([], decimal, dayfirst, None)
+        places = _places(list(map(str, cells.columns)), wanted, names)
+        chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
+        flags = {}
+        for name in _censored_among(places, censored):
+            chosen[name], flags[flag_name(name)] = split_typed(chosen[name])
+        cleaned = {
+            name: clean_column(c, codes, given, encoding, flag_name(name) in flags)
+            for name, c in chosen.items()
+        }
+        return pd.DataFrame(cleaned | flags, cells.index if not places else None, copy=False)
+
+    shapes = read_vector(path) if is_vector_file(path) else None
     try:
+        if shapes is not None:
+            if header is not None or sheet is not None:
+                raise ValueError("It has no header and no sheets. Name any layer after a colon.")
+            return type(shapes)(typed_table(attribute_table(shapes)), geometry=shapes.geometry)
         contents = read_contents(Path(path).expanduser())
         cells, separator = _cells(contents, header, sheet, encoding, separator, wanted)
         if isinstance(cells, pd.DataFrame):
-            given = Conventions.of([], decimal, dayfirst, None)
-            header_names = list(map(str, cells.columns))
-            places = _places(header_names, wanted, names)
-            chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
-            flags = {}
-            for name in _censored_among(places, censored):
-                chosen[name], flags[flag_name(name)] = split_typed(chosen[name])
-            cleaned = {
-                name: clean_column(c, codes, given, encoding, flag_name(name) in flags)
-                for name, c in chosen.items()
-            }
-            return pd.DataFrame(cleaned | flags, copy=False)
+            return typed_table(cells)
         places, typed, flags = _places(cells.names, wanted, names), list(cells.columns), {}
         for name in _censored_among(places, censored):
             typed[places[name]], flags[flag_name(name)] = split_limits(typed[places[name]])

@@ -8,7 +8,7 @@ import numpy as np
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.simulation import Simulator
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.solver import Kriged, solver_for
+from bayesspec.gp.kriging.solver import Conditioner, Kriged, solver_for
 from bayesspec.runtime.arrays import Array
 
 _DENSE_DRAWS = 1500
@@ -39,11 +39,11 @@ class Kriging:
         dense: bool,
         values: Array | None = None,
     ) -> None:
-        self._sites, self._kernels = sites, kernels
+        self.sites, self.kernels = sites, kernels
         self._columns = [sites.columns] * len(kernels)
         if values is not None:
             self._columns = [np.column_stack([sites.columns[:, :-1], own]) for own in values]
-        self._coefficients, self._roots = coefficients, roots
+        self.coefficients, self.roots = coefficients, roots
         self._noises = [sites.noise_variance(kernel) for kernel in kernels]
         self._solver = solver_for(sites, kernels, dense)
 
@@ -62,7 +62,7 @@ class Kriging:
         A draw is the kriging mean plus the error of kriging a simulated field, so its margins match
         the moments. It has the nugget if `noise`.
         """
-        lanes, p = len(self._kernels), self._coefficients.shape[1]
+        lanes, p = len(self.kernels), self.coefficients.shape[1]
         lane_of = rng.permutation(lanes)[np.arange(draws) % lanes]
         columns, simulated = list(self._columns), np.empty((0, len(points)))
         if draws:
@@ -74,14 +74,18 @@ class Kriging:
             means, variances = np.empty((2, lanes, len(rows)))
             for k, (kriged, variance) in enumerate(found):
                 unexplained, own = x - kriged[:, :p], lane_of == k
-                spread = unexplained @ self._roots[k]
-                means[k] = kriged[:, p] + unexplained @ self._coefficients[k]
+                spread = unexplained @ self.roots[k]
+                means[k] = kriged[:, p] + unexplained @ self.coefficients[k]
                 variances[k] = variance + (spread**2).sum(axis=1)
                 paths[own] += means[k] + shocks[own] @ spread.T - kriged[:, p + 1 :].T
-            nuggets = np.array([kernel.noise(points[rows]) for kernel in self._kernels])
-            use(rows, Moments(means, variances, nuggets, x @ self._coefficients[0], paths))
+            nuggets = np.array([kernel.noise(points[rows]) for kernel in self.kernels])
+            use(rows, Moments(means, variances, nuggets, x @ self.coefficients[0], paths))
 
         self._solver.krige(points, columns, work)
+
+    def conditioner(self) -> Conditioner:
+        """For a whole region at once, where `predict` takes its points one by one."""
+        return self._solver.conditioner(self._columns)
 
     def _simulate(
         self,
@@ -92,13 +96,11 @@ class Kriging:
         rng: np.random.Generator,
     ) -> Array:
         """Unconditional fields at `points`. Their noisy values at the sites join `columns`."""
-        known = len(self._sites.points)
-        simulator = Simulator(
-            np.vstack([self._sites.points, points]), self._kernels[0], _DENSE_DRAWS
-        )
+        known = len(self.sites.points)
+        simulator = Simulator(np.vstack([self.sites.points, points]), self.kernels[0], _DENSE_DRAWS)
         fields = np.empty((len(lane_of), len(points)))
         for k in np.unique(lane_of):
-            kernel, own = self._kernels[k], lane_of == k
+            kernel, own = self.kernels[k], lane_of == k
             field = simulator.draw(kernel, int(own.sum()), rng)
             variance = np.concatenate([self._noises[k], noise * kernel.noise(points)])
             field += np.sqrt(variance)[:, None] * rng.standard_normal(field.shape)

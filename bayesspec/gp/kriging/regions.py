@@ -28,6 +28,13 @@ class Region:
         solve_lower(factor, columns, 0)
         return factor, columns
 
+    def whiten(self, upper: Array, cross: Array) -> Array:
+        """Covariances with its points, a row for each, as those with its whitened terms."""
+        starts = np.flatnonzero(np.diff(self._owner.astype(np.int64), prepend=-1))
+        rows = np.add.reduceat(cross * self._weights[:, None], starts)
+        solve_lower(upper, rows, 0)
+        return rows
+
     def krige(self, covariance: Kernel, k: int, targets: Array) -> tuple[Array, Array]:
         """The columns kriged to the targets, and the variance that the data explain there."""
         factor, columns = self.factor(covariance, k)

@@ -1,8 +1,11 @@
 """Simple kriging of the sites' columns under several kernels: densely, or region by region."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.covers import target_boxes
@@ -24,6 +27,21 @@ DENSE_SITES = 500
 _SPLITS = 64
 _TARGETS_A_TASK = 4096
 _BOXES_A_TASK = 96
+_REGION_SPLITS = 160  # a region has a longer rim than a box of targets
+_FEW_SITES = 4000  # can afford twice as many
+
+
+class Conditioning(NamedTuple):
+    """What a region is kriged from, under one kernel."""
+
+    points: Array
+    # It takes covariances with the points, a row for each, to those with independent unit terms.
+    whiten: Callable[[Array], Array]
+    columns: Array  # the sites' columns, as those terms
+
+
+# It takes the points of a region, and gives a `Conditioning` for each kernel.
+Conditioner = Callable[[Array], list[Conditioning]]
 
 
 class DenseSolver:
@@ -42,18 +60,23 @@ class DenseSolver:
 
         list(parallel_map(work, chunks(len(points), _TARGETS_A_TASK // 4), "Kriging"))
 
+    def conditioner(self, columns: Sequence[Array]) -> Conditioner:
+        found = []
+        for factor, own in zip(self._factors, columns, strict=True):
+            whiten = partial(solve_triangular, factor, lower=True, check_finite=False)
+            found.append(Conditioning(self._sites.points, whiten, whiten(own)))
+        return lambda points: found
+
 
 class GroupSolver:
     """The targets in a small box share their terms, which hold every site, singly or in a mean."""
 
     def __init__(self, sites: Sites, kernels: Sequence[Kernel]) -> None:
         self._kernels, self._groups = kernels, Groups(sites, kernels[0])
-        self._splits = _SPLITS * sites.detail
+        self._detail = sites.detail
 
     def krige(self, points: Array, columns: Sequence[Array], use: Use) -> None:
-        groups, tree = self._groups, self._groups.tree
-        means = {id(own): tree.means(own) for own in {id(own): own for own in columns}.values()}
-        both = [(own, means[id(own)]) for own in columns]
+        groups, tree, both = self._groups, self._groups.tree, self._with_means(columns)
         order, starts, corners = target_boxes(tree, self._kernels[0].search_space(points))
         # A crowded box is cut into runs of targets, so that every task is small.
         runs = np.union1d(starts, np.arange(0, len(points), _TARGETS_A_TASK))
@@ -62,7 +85,7 @@ class GroupSolver:
 
         def work(own: Array) -> None:
             terms = groups.terms(
-                groups.covers(corners[box[own]], self._splits), self._kernels, both
+                groups.covers(corners[box[own]], _SPLITS * self._detail), self._kernels, both
             )
             ends = runs[own[0] : own[-1] + 2]
             rows = order[ends[0] : ends[-1]]
@@ -70,6 +93,27 @@ class GroupSolver:
 
         tasks = np.split(np.arange(len(box)), np.flatnonzero(np.diff(task)) + 1)
         list(offloading_map(work, tasks if len(points) else [], "Kriging"))
+
+    def conditioner(self, columns: Sequence[Array]) -> Conditioner:
+        groups, both = self._groups, self._with_means(columns)
+        splits = _REGION_SPLITS * max(self._detail, 1 + (len(groups.tree.order) <= _FEW_SITES))
+
+        def around(points: Array) -> list[Conditioning]:
+            space = self._kernels[0].search_space(points)
+            corners = np.array([[space.min(axis=0), space.max(axis=0)]])
+            cover = groups.covers(corners, splits)
+            region, found = Region(groups.terms(cover, self._kernels, both), 0), []
+            for k, kernel in enumerate(self._kernels):
+                upper, white = region.factor(kernel, k)
+                found.append(Conditioning(region.points, partial(region.whiten, upper), white))
+            return found
+
+        return around
+
+    def _with_means(self, columns: Sequence[Array]) -> list[tuple[Array, Array]]:
+        distinct = {id(own): own for own in columns}
+        means = {key: self._groups.tree.means(own) for key, own in distinct.items()}
+        return [(own, means[id(own)]) for own in columns]
 
 
 def solver_for(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> DenseSolver | GroupSolver:

@@ -24,6 +24,7 @@ from bayesspec.results.predictive import summarise
 from bayesspec.results.residuals import shape_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_count, silenced
 from bayesspec.runtime.records import record
 
@@ -182,7 +183,7 @@ class AsyncFit(Fit):
 
     def plot_counts(self, *, ax: Any = None) -> Any:
         """The cumulative number of readings of each series: straight if they came steadily."""
-        ax = plots.axes(ax)
+        ax = axes(ax)
         for s in (self._x, self._y):
             ax.step(s.axis.drawable(s.time), np.arange(len(s.time)) + 1, where="post", label=s.name)
         ax.set(xlabel="time", ylabel="readings so far")
@@ -191,7 +192,7 @@ class AsyncFit(Fit):
 
     def plot_timing(self, *, ax: Any = None) -> Any:
         """For each reading of x, the times of the nearest readings of y, relative to it."""
-        ax, x, y = plots.axes(ax), self._x.time, self._y.time
+        ax, x, y = axes(ax), self._x.time, self._y.time
         near = np.searchsorted(y, x)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
         lags = y[np.clip(near, 0, len(y) - 1)] - x[:, None]
         ax.plot(lags, np.arange(len(x)), "|", color="C0", markersize=3, rasterized=True)
@@ -206,7 +207,7 @@ class AsyncFit(Fit):
 
     def plot_series(self, *, ax: Any = None) -> Any:
         """The readings of y, and their linear interpolation to the times of x plus the delay."""
-        ax, y, at = plots.axes(ax), self._y, self._x.time + self._delay
+        ax, y, at = axes(ax), self._y, self._x.time + self._delay
         reached, weights = interpolation(y.time, at, getattr(self._curve, "max_gap", np.inf))
         line = np.full(len(at), np.nan)
         line[reached] = weights @ y.value
@@ -218,7 +219,7 @@ class AsyncFit(Fit):
 
     def plot_relation(self, *, ax: Any = None) -> Any:
         """g with its pointwise 95% band, over the pairs that interpolation makes."""
-        ax, x, y, c = plots.axes(ax), self._x, self._y, self._curve
+        ax, x, y, c = axes(ax), self._x, self._y, self._curve
         pairs = c.pairs if isinstance(c, KernelCurve) else (self._x_there, y.value)
         dots = scales.backward(pairs[0], x.transform), scales.backward(pairs[1], y.transform)
         ax.plot(*dots, "k.", markersize=3, alpha=0.5, rasterized=True)
@@ -234,7 +235,7 @@ class AsyncFit(Fit):
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
         """The residuals against x."""
-        ax = plots.axes(ax)
+        ax = axes(ax)
         ax.plot(self._x_there, self._residuals, ".", markersize=4, rasterized=True)
         ax.axhline(0, color="k", linewidth=0.8)
         ax.set(xlabel=self._x.label, ylabel="residual")
@@ -248,7 +249,7 @@ class AsyncFit(Fit):
         """The delay's posterior over its range or, after `classical`, the variance explained."""
         if self._scan is None:
             raise ValueError("The delay was not estimated. Give the model delay=(low, high).")
-        ax, scan = plots.axes(ax), self._scan
+        ax, scan = axes(ax), self._scan
         if isinstance(self._curve, KernelCurve):
             ax.plot(scan.delay, scan.score)
             ax.set(ylabel="share of variance explained")

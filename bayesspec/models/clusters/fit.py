@@ -19,6 +19,7 @@ from bayesspec.results.fit import Fit
 from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.progress import progress_bars
@@ -200,7 +201,7 @@ class ClusterFit(Fit):
 
     def plot_spectra(self, *, ax: Any = None) -> Any:
         """The spectra of the ten largest clusters, with 95% bands."""
-        ax = plots.axes(ax)
+        ax = axes(ax)
         for k, size in enumerate(self.clusters["size"][:_MOST_SHOWN]):
             plots.interval(ax, self._frequency, self._spectra[:, k], f"cluster {k} ({size})")
         ax.set(yscale="log", xlabel="frequency (cycles per step)", ylabel="spectral density")
@@ -209,7 +210,7 @@ class ClusterFit(Fit):
 
     def plot_co_clustering(self, *, ax: Any = None) -> Any:
         """The probability that two series belong together, in order of cluster."""
-        ax, membership = plots.axes(ax), self._membership.mean(axis=0)
+        ax, membership = axes(ax), self._membership.mean(axis=0)
         order = np.lexsort([-membership.max(axis=1), membership.argmax(axis=1)])
         order = order[:: len(order) // 1000 + 1]
         image = ax.imshow(self._together(order), vmin=0, vmax=1, cmap="Blues", interpolation="none")

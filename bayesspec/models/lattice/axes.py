@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data.calendar import Calendar, step_words
+from bayesspec.data.geo.cf import horizontal_axes
 from bayesspec.data.geometry import EARTH_RADIUS_KM
 from bayesspec.data.steps import MONTH_DAYS
 from bayesspec.data.tables import numbers
@@ -39,6 +40,13 @@ class Axes:
     @property
     def spacing(self) -> Array:
         return np.abs(self.basis).sum(axis=1)
+
+    def horizontal(self) -> tuple[str, ...]:
+        """The axes that run across and up a map, if it is known which they are."""
+        if self.lonlat:
+            return tuple(self.names[i] for i in np.abs(self.basis).argmax(axis=0)[:2])
+        found = tuple(map(str, horizontal_axes(self.labels)))
+        return found if set(found) <= set(self.names) else ()
 
     def coords(self) -> xr.Coordinates:
         """A copy of the input's coordinates, with its zones, periods and calendars."""
@@ -174,7 +182,7 @@ def _storable_coords(array: xr.DataArray, calendars: dict[str, Calendar | None])
         elif calendar is None and values.dtype.kind not in "iufmM":
             continue
         texts = {key: value for key, value in coord.attrs.items() if isinstance(value, str)}
-        attributes = texts if coord.dtype.kind == "f" else {}
+        attributes = texts if coord.ndim and (coord.dtype.kind == "f" or "axis" in texts) else {}
         found[str(name)] = tuple(map(str, coord.dims)), values, attributes
     return found
 

@@ -1,6 +1,7 @@
 """A user's grid, with its covariates, as checked arrays."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -9,8 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesspec.data import scales
 from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.geo.cf import declared_crs, horizontal_axes, value_attributes
+from bayesspec.data.geo.crs import Crs, differ
+from bayesspec.data.geo.layers import Layer, without_band
+from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
+from bayesspec.data.geo.sources import agreed_crs, degrees_in, require_plausible
 from bayesspec.data.missing import RowNames, screen, without_declared
 from bayesspec.data.observations import MIN_ROWS
 from bayesspec.data.responses import Response, read_response
@@ -27,11 +34,17 @@ from bayesspec.runtime.records import record
 class Grid:
     name: str
     axes: Axes
-    values: Array  # in the input's own layout, with NaN for gaps
+    values: Array  # transformed, in the input's own layout, with NaN for gaps
     design: Design
     trend: bool
     regressors: Array  # (*shape, p - 1), standardised, without the intercept
     response: Response | None = None  # over all the cells in C order, with NaN for unknown sizes
+    transform: str | None = None
+    georeference: Georeference = NO_GEOREFERENCE
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.axes.horizontal(), self.axes.lonlat, self.name, self.georeference)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,7 +68,12 @@ class Grid:
         unit = ", lengths in km" if self.axes.lonlat else ""
         if self.response is not None:
             unit += f", {self.response.describe()}"
-        return f"{self.name}, {size} cells with {gaps:,} gaps{self.axes.describe_steps()}{unit}"
+        value = f"{self.transform}({self.name})" if self.transform else self.name
+        return f"{value}, {size} cells with {gaps:,} gaps{self.axes.describe_steps()}{unit}"
+
+    def readings(self) -> Array:
+        """The observed values, on the data's scale."""
+        return scales.backward(self.values[self.mask], self.transform)
 
     def rows(self) -> Rows:
         """The observed cells, for a family."""
@@ -96,16 +114,22 @@ def read_grid(
     spacing: Any = None,
     lonlat: bool | None = None,
     request: Request | None = None,
+    transform: str | None = None,
+    crs: Any = None,
 ) -> Grid:
     """Check everything that can be checked before the long work starts."""
-    array = _as_data_array(grid)
+    array = _as_data_array(without_band(grid))
+    name = "the grid" if array.name is None else str(array.name)
+    georeference = Georeference(
+        _crs_of(array, crs), value_attributes(getattr(grid, "attrs", {}), name)
+    )
     if not isinstance(trend, bool | np.bool_):
         raise ValueError(f"trend must be True, for a linear trend, or False, not {trend!r}.")
     values = array.to_numpy().copy(order="C")
     if np.isinf(values).any():
         raise ValueError(f"The grid has {np.isinf(values).sum()} infinite values. Set them to NaN.")
-    axes = read_axes(array, spacing, lonlat)
-    table = _covariate_table(array, covariates)
+    axes = read_axes(array, spacing, degrees_in(georeference.crs, lonlat))
+    table = _covariate_table(array, covariates, georeference.crs)
     given = list(table.columns)
     if trend:
         if clash := [name for name in axes.names if name in table]:
@@ -116,7 +140,7 @@ def read_grid(
         warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")
         values[incomplete] = np.nan
     cells = partial(_cell_names, array)
-    name = "the grid" if array.name is None else str(array.name)
+    readings, values = values.ravel(), scales.forward(values, transform, name)
     response = request and _read_response(request, array, values, name, cells)
     seen = ~np.isnan(values).ravel()
     y = values.ravel()[seen]
@@ -130,18 +154,37 @@ def read_grid(
     design = Design.learn(table[seen], list(table.columns))
     x = design.matrix(table)
     require_full_rank(x[seen], design.names)
-    (screen if response is None else response.screen)(values.ravel(), name, cells)
+    if response is None:
+        screen(readings, name, cells, values.ravel())
+        scales.warn_of_stand_ins(readings, transform, name)
+    else:
+        response.screen(readings, name, cells)
     for covariate, levels in zip(given, design.levels, strict=False):
         if levels is None:
             screen(numbers(table[covariate]), covariate, cells)
     regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
-    found = Grid(name, axes, values, design, bool(trend), regressors, response)
+    found = Grid(
+        name, axes, values, design, bool(trend), regressors, response, transform, georeference
+    )
     if not (response and response.family.discrete) and found.residuals().std() <= 1e-10 * y.std():
         raise ValueError(
             "The covariates or the trend reproduce the grid exactly, which leaves no variation to "
             "model. Leave out the one that is derived from it."
         )
     return found
+
+
+def _crs_of(array: xr.DataArray, typed: Any) -> Crs | None:
+    """None for a slice of a raster that has only one of the map's axes."""
+    axes = [name for name in horizontal_axes(array) if name in array.dims]
+    own = declared_crs(array) if len(axes) == 2 else None
+    crs = agreed_crs(None if typed is None else Crs.parse(typed), own)
+    if crs is not None:
+        if len(axes) < 2:
+            raise ValueError("A CRS needs a grid with two coordinates named like x and y.")
+        corners = np.column_stack([array[name].to_numpy()[[0, -1]] for name in axes])
+        require_plausible(corners.astype(float), crs, tuple(axes), typed is not None)
+    return crs
 
 
 def _read_response(
@@ -210,14 +253,18 @@ def _as_data_array(grid: Any) -> xr.DataArray:
     return xr.DataArray(values)
 
 
-def _covariate_table(array: xr.DataArray, covariates: Any) -> pd.DataFrame:
+def _covariate_table(array: xr.DataArray, covariates: Any, crs: Crs | None = None) -> pd.DataFrame:
     """A row for each cell, in C order."""
     covariates = {} if covariates is None else covariates
     if not isinstance(covariates, Mapping):
         raise TypeError('covariates must be a dict of grids, such as {"height": heights}.')
     columns = {}
     for name, given in covariates.items():
-        given = without_declared(in_pandas(given))
+        given = without_declared(without_band(in_pandas(given)))
+        if crs is not None and _lies_otherwise(given, array, crs):
+            x, y = xr.broadcast(*(array[axis] for axis in horizontal_axes(array)))
+            places = np.column_stack([x.to_numpy().ravel(), y.to_numpy().ravel()])
+            given = x.copy(data=Layer.of(name, given).at(places, crs).reshape(x.shape))
         try:
             if isinstance(given, xr.DataArray):
                 shared = [
@@ -237,3 +284,16 @@ def _covariate_table(array: xr.DataArray, covariates: Any) -> pd.DataFrame:
             ) from None
         columns[str(name)] = column.mask(hidden)
     return pd.DataFrame(columns, index=pd.RangeIndex(array.size))
+
+
+def _lies_otherwise(given: Any, array: xr.DataArray, crs: Crs) -> bool:
+    """Whether it is a raster with other cells or another CRS, and so must be sampled."""
+    if not isinstance(given, xr.DataArray) or given.ndim != 2:
+        return isinstance(given, str | os.PathLike)
+    if (own := declared_crs(given)) is None:
+        return False
+    lined_up = all(
+        axis in given.dims and array.indexes[axis].isin(given.get_index(axis)).all()
+        for axis in horizontal_axes(array)
+    )
+    return not lined_up or differ(own, crs)

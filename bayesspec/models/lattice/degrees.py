@@ -1,18 +1,14 @@
 """Which axes of a grid are longitude and latitude, by their CF attributes and their names."""
 
-import re
-
 import numpy as np
 import xarray as xr
 
+from bayesspec.data.geo.cf import declared_heading, declared_kind
 from bayesspec.data.geometry import heading, named_kind
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
 
 _MOST_DISTORTION = 1.25
-_UNITS = {"lon": r"degrees?_?e(ast)?", "lat": r"degrees?_?n(orth)?", "length": r"k?m|met(re|er)s?"}
-_STANDARD_NAMES = {"longitude": "lon", "latitude": "lat"}
-_CF_AXES = {"x": "lon", "y": "lat"}
 
 
 def longitude_and_latitude(array: xr.DataArray, lonlat: bool | None) -> tuple[str, ...]:
@@ -20,13 +16,13 @@ def longitude_and_latitude(array: xr.DataArray, lonlat: bool | None) -> tuple[st
     if lonlat is not None and not lonlat:
         return ()
     coords = {str(dim): array[dim] for dim in array.dims if dim in array.coords}
-    kinds = {name: _declared_kind(coord) or named_kind(name) for name, coord in coords.items()}
+    kinds = {name: declared_kind(coord) or named_kind(name) for name, coord in coords.items()}
     if not lonlat:
         return _pair(kinds)
     numeric = {name: c for name, c in coords.items() if c.dtype.kind in "iuf"}
     for name, coord in numeric.items():
         if kinds[name] not in ("lon", "lat"):
-            kinds[name] = _CF_AXES.get(str(coord.attrs.get("axis")).lower()) or heading(name)
+            kinds[name] = declared_heading(coord) or heading(name)
     if pair := _pair(kinds):
         return pair
     if len(numeric) != 2:
@@ -42,12 +38,6 @@ def longitude_and_latitude(array: xr.DataArray, lonlat: bool | None) -> tuple[st
             f"to be {first!r}. Name them lon and lat."
         )
     return first, second
-
-
-def _declared_kind(coord: xr.DataArray) -> str | None:
-    units = str(coord.attrs.get("units")).lower().replace(" ", "_")
-    found = [kind for kind, pattern in _UNITS.items() if re.fullmatch(pattern, units)]
-    return found[0] if found else _STANDARD_NAMES.get(str(coord.attrs.get("standard_name")))
 
 
 def _pair(kinds: dict[str, str | None]) -> tuple[str, ...]:

@@ -4,11 +4,13 @@ from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesspec.data.responses import Response, read_sizes, require_possible
 from bayesspec.data.targets import Targets
 from bayesspec.families.base import Rows
+from bayesspec.gp.areas import Latent
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.solver import DENSE_SITES
 from bayesspec.gp.latent.checks import family_findings
@@ -73,6 +75,13 @@ class FamilyLatticeFit(LatticeFit):
         kept = known[targets.complete]
         targets = replace(targets, complete=targets.complete & known)
         return targets, cells[kept], x[kept], response.size[targets.complete]
+
+    def _latent_field(self) -> Latent:
+        def locate(table: pd.DataFrame) -> tuple[Array, Array]:
+            _, cells, x = self._targets(table)
+            return cell_points(self._grid, cells), x
+
+        return Latent(self._latent_kriging, locate, None, self._latent.family, self._response)
 
     @property
     def _response(self) -> Response:

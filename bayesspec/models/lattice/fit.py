@@ -1,5 +1,6 @@
 """The fit of a `LatticeField`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,19 @@ import pandas as pd
 import xarray as xr
 from scipy import fft
 
+from bayesspec.data import scales
+from bayesspec.data.geo.layers import without_band
 from bayesspec.data.missing import without_declared
 from bayesspec.data.tables import in_pandas, numbers
 from bayesspec.data.targets import Targets, read_targets, warn_if_far
+from bayesspec.gp.areas import KrigedAverager, Latent
 from bayesspec.gp.checks import direction_findings, error_findings, row_errors
 from bayesspec.gp.kriging.solver import DENSE_SITES
 from bayesspec.gp.outputs import Outputs, ScaleField, scale_maps
 from bayesspec.gp.plots import plot_scales
 from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
+from bayesspec.models.lattice.areas import cell_covariates, grid_geography
 from bayesspec.models.lattice.covariance import LatticeCovariance, fold
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.lattice.lag_window import on_frequencies
@@ -25,23 +30,26 @@ from bayesspec.models.lattice.periodogram import (
 )
 from bayesspec.models.lattice.predict import GridKriging
 from bayesspec.models.lattice.rings import grid_spectrum
-from bayesspec.results import plots
+from bayesspec.results.area_nodes import OwnCovariates
+from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, worst_of, worst_table
-from bayesspec.results.fit import Fit
+from bayesspec.results.geography import Geography
+from bayesspec.results.map_fit import MapFit, is_prediction
+from bayesspec.results.maps import shown_variable, surface
 from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import Wanted
 from bayesspec.results.residuals import other_family_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import one_blas_thread
 
 
 @record("lattice_fit")
-class LatticeFit(Fit):
+class LatticeFit(MapFit):
     """The result of fitting a `LatticeField`."""
 
     _grid: Grid
@@ -150,17 +158,26 @@ class LatticeFit(Fit):
         unit = "km" if axes.lonlat else "day" if dated else "unit of length"
         return plot_spectrum(self._spectrum, unit, ax)
 
-    def plot_map(self, new: Any = None, variable: str = "mean", *, ax: Any = None) -> Any:
-        """Draw the filled grid's "mean", "sd", "lower" or "upper". A series gets its 95% band.
+    def plot_map(
+        self, new: Any = None, variable: str | None = None, *, plain: bool = False, ax: Any = None
+    ) -> Any:
+        """Draw the filled grid. A series gets its 95% band.
 
-        `new` is a result of `predict` or a slice of one, or anything that `predict` takes.
+        Parameters
+        ----------
+        new
+            A result of `predict` or a slice of one, or anything that `predict` takes.
+        variable, plain
+            As for a `MaternFit`.
         """
-        require_choice("variable", variable, ("mean", "sd", "lower", "upper"))
         grid = self._grid
         if new is None and len(grid.shape) == 3:
             raise ValueError("A map needs one or two axes. Pass a slice of predict()'s result.")
-        if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
-            new = self.predict(new)
+        new = new if is_prediction(new) else self.predict(new)
+        placed = grid.placement.axes_in(new)[0]
+        if placed and set(new["mean"].dims) == set(placed):
+            return self._map(new, variable, plain, ax)
+        new, variable = shown_variable(new, variable, grid.transform == "log")
         new = grid.axes.drawable(new)
         across_first = np.argsort(np.abs(grid.axes.basis).argmax(axis=1))
         ordered_names = [grid.axes.names[i] for i in across_first]
@@ -168,14 +185,14 @@ class LatticeFit(Fit):
         if all(name.startswith("dim_") for name in names):  # an array's rows run up the page
             names.reverse()
         if len(names) == 2 and any(new[name].dtype.kind in "mM" for name in names):
-            return new[variable].plot(x=names[0], y=names[1], ax=plots.axes(ax)).axes
+            return new[variable].plot(x=names[0], y=names[1], ax=axes(ax)).axes
         lonlat = grid.axes.lonlat and names == ordered_names[:2]
-        ax = plots.surface(new, variable, names, lonlat, ax)
-        if len(grid.shape) == 1 and variable == "mean":
+        ax = surface(new, variable, names, lonlat, ax)
+        if len(grid.shape) == 1 and variable in ("mean", "median"):
             ordered = new.sortby(names[0])
             ax.fill_between(ordered[names[0]], ordered["lower"], ordered["upper"], alpha=0.25, lw=0)
             own = grid.axes.drawable(xr.Dataset(coords=grid.axes.coords()))
-            ax.plot(own[names[0]], grid.values, "k.", ms=2)
+            ax.plot(own[names[0]], scales.backward(grid.values, grid.transform), "k.", ms=2)
         return ax
 
     def _predict(
@@ -187,11 +204,13 @@ class LatticeFit(Fit):
     ) -> xr.Dataset:
         """`observed` has a value to score, or NaN, for each row or cell of `new`."""
         targets, cells, x = self._targets(new)
-        outputs = Outputs(self._covariances[0].points(cells), self._scale_field, None, wanted, rng)
+        points, transform = self._covariances[0].points(cells), self._grid.transform
+        outputs = Outputs(points, self._scale_field, transform, wanted, rng)
         if observed is not None:
             outputs.score(observed.ravel()[targets.complete])
         with one_blas_thread():
             self._kriging.predict(cells, x, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
+        scales.warn_of_inflated(outputs.found["mean"], self._grid.values, transform)
         return targets.dataset(outputs.found)
 
     def _scored(self, new: Any, observed: Array) -> xr.Dataset:
@@ -200,15 +219,16 @@ class LatticeFit(Fit):
 
     def _targets(self, new: Any, others: tuple[Any, ...] = ()) -> tuple[Targets, Array, Array]:
         """With their cell numbers and their design matrix."""
-        grid, axes = self._grid, self._grid.axes
+        grid, axes, placement = self._grid, self._grid.axes, self._grid.placement
         if new is None:
             known = ~np.isnan(grid.regressors).any(axis=-1)
             sizes: dict[Any, int] = dict(zip(axes.names, grid.shape, strict=True))
-            targets = Targets(pd.DataFrame(), known.ravel(), sizes, axes.coords())
+            legend = placement.legend(placement.axes, placement.crs)
+            targets = Targets(pd.DataFrame(), known.ravel(), sizes, axes.coords(), legend)
             return targets, np.argwhere(known).astype(float), grid.x(known)
         if isinstance(new, np.ndarray | pd.Index) and new.ndim == 1 and len(axes.names) == 1:
             new = {axes.names[0]: new}
-        targets = read_targets(new, axes.names, (*grid.covariates, *others))
+        targets = read_targets(new, axes.names, (*grid.covariates, *others), placement=placement)
         cells = axes.cells(targets.table)
         if len(axes.names) > 1 and (spatial := np.isin(axes.kinds, ("number", "longitude"))).any():
             corners = np.array([np.zeros(len(grid.shape)), grid.shape]) * axes.spacing
@@ -221,6 +241,27 @@ class LatticeFit(Fit):
         table = targets.table.assign(**axes.trend(cells)) if grid.trend else targets.table
         return targets, cells, grid.design.at_targets(table)
 
+    def _geography(self) -> Geography:
+        return grid_geography(self._grid)
+
+    def _averager(self) -> Averager:
+        grid = self._grid
+        own = OwnCovariates(grid.covariates, partial(cell_covariates, grid))
+        return KrigedAverager(
+            self.predict,
+            self._geography(),
+            grid.axes.names,
+            own_covariates=own,
+            latent=self._latent_field(),
+        )
+
+    def _latent_field(self) -> Latent:
+        def locate(table: pd.DataFrame) -> tuple[Array, Array]:
+            _, cells, x = self._targets(table)
+            return self._covariances[0].points(cells), x
+
+        return Latent(self._kriging.scattered, locate, self._scale_field)
+
     def _worst(self, errors: Array) -> pd.DataFrame:
         """`errors` has an entry for each observed cell."""
         grid, rows, coords = self._grid, worst_of(errors), self._grid.axes.coords()
@@ -228,7 +269,7 @@ class LatticeFit(Fit):
         columns = {
             n: coords[n].to_index()[own] for n, own in zip(grid.axes.names, cells, strict=True)
         }
-        return worst_table(columns | {grid.name: grid.values[cells]}, errors[rows])
+        return worst_table(columns | {grid.name: grid.readings()[rows]}, errors[rows])
 
     def _covariance(self, row: Array) -> LatticeCovariance:
         grid = self._grid
@@ -257,7 +298,7 @@ class LatticeFit(Fit):
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         """An array, or a grid on the fit's coordinates, goes by position. The rest are tables."""
         grid, names = self._grid, list(self._grid.axes.names)
-        test = in_pandas(test)
+        test = without_band(in_pandas(test))
         if isinstance(test, xr.Dataset):
             test = (
                 test[grid.name]
@@ -277,15 +318,18 @@ class LatticeFit(Fit):
                 test = test.to_dataframe(grid.name).reset_index().dropna(subset=grid.name)
         if isinstance(test, pd.DataFrame):
             return predict_rows(
-                lambda rows: self._scored(rows, numbers(rows[grid.name])), test, grid.name, None
+                lambda rows: self._scored(rows, numbers(rows[grid.name])),
+                test,
+                grid.name,
+                grid.transform,
             )
         values = np.ma.filled(np.ma.asarray(test, dtype=float), np.nan)
         if values.shape != grid.shape:
             raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
-        return {grid.name: HeldOut.of(self._scored(None, values), values, None)}
+        return {grid.name: HeldOut.of(self._scored(None, values), values, grid.transform)}
 
     def _observed(self) -> Observed:
-        return Observed(self._grid.values[self._grid.mask], {self._grid.name: np.s_[:]})
+        return Observed(self._grid.readings(), {self._grid.name: np.s_[:]})
 
     def _describe(self) -> str:
         return f"LatticeField of {self._grid.describe()}: {self._model}"

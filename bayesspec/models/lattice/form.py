@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesspec.data import scales
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.models import covariance_model
 from bayesspec.gp.covariance.priors import MaternPriors
@@ -111,7 +112,8 @@ class LatticeForm(StationaryForm[LatticeFit]):
         field = next(simulate_noisy(self.likelihood.covariance(values["theta"]), 1, rng))
         beta = np.linalg.lstsq(grid.x(grid.mask), grid.values[grid.mask])[0]
         truth = zip(grid.design.names, grid.design.coefficients(beta), strict=True)
-        return grid.x(grid.mask) @ beta + field[grid.mask], {f"beta[{k}]": v for k, v in truth}
+        found = scales.backward(grid.x(grid.mask) @ beta + field[grid.mask], grid.transform)
+        return found, {f"beta[{k}]": v for k, v in truth}
 
     def _parts(self) -> tuple[CovarianceModel, Whittle]:
         grid, spec, adjusted = self.grid, self.spec, self.name != "plain"

@@ -51,7 +51,10 @@ class LatticeField(Model[LatticeFit]):
         "auto" is "tiles" for a Matérn, "pooled" for an isotropic one with over 250,000 observed
         cells, and otherwise "adjusted".
     covariates
-        A dict of grids for the mean, besides the intercept. Text is dummy-coded.
+        A dict of grids for the mean, besides the intercept. Text is dummy-coded. A raster with
+        other cells or another CRS is sampled at the grid's cells.
+    transform
+        "log" or "sqrt". Predictions come back on the data's own scale.
     trend
         Whether the mean is also linear in each coordinate.
     spacing
@@ -59,7 +62,9 @@ class LatticeField(Model[LatticeFit]):
         axis, or a dict by axis. Dates otherwise count in days.
     lonlat
         Whether two axes are degrees of longitude and latitude, so that lengths are in km at the
-        middle latitude. By default their CF attributes and their names decide.
+        middle latitude. By default the CRS decides, or else their CF attributes and their names.
+    crs
+        As for `MaternField`. A raster has its own.
     family
         As for `MaternField`. It needs a Matérn or a learned spectrum.
     trials, exposure
@@ -83,6 +88,8 @@ class LatticeField(Model[LatticeFit]):
         family: str = "gaussian",
         trials: Any = None,
         exposure: Any = None,
+        transform: str | None = None,
+        crs: Any = None,
     ) -> None:
         if not (
             is_auto(covariance) or isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity)
@@ -95,8 +102,8 @@ class LatticeField(Model[LatticeFit]):
         if likelihood == "published":
             likelihood = "adjusted"
         if not isinstance(grid, Grid):  # a study passes one that is checked already
-            request = requested(family, trials, exposure)
-            grid = read_grid(grid, covariates, trend, spacing, lonlat, request)
+            request = requested(family, trials, exposure, transform=transform)
+            grid = read_grid(grid, covariates, trend, spacing, lonlat, request, transform, crs)
         self._grid = grid
         self._arguments = snapshot(covariance=covariance, likelihood=likelihood, priors=priors)
         spec, automatic = covariance, is_auto(covariance)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesspec.data import scales
 from bayesspec.data.tables import cell_column
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.sources import Source
@@ -22,9 +23,10 @@ class GridSource(Source):
             name: ("site", cell_column(coord, whole.sizes)[self.grid.mask.ravel()].to_numpy())
             for name, coord in whole.coords.items()
         }
-        return xr.DataArray(self.grid.values[self.grid.mask], coords, "site")
+        return xr.DataArray(self.grid.readings(), coords, "site")
 
     def build(self, values: Array) -> Any:
+        values = scales.forward(values, self.grid.transform, self.grid.name)
         return self.model(replace(self.grid, values=self._spread(values)), **self.arguments)
 
     def points(self) -> Array:
@@ -44,7 +46,7 @@ class GridSource(Source):
         return rank[np.argwhere(self.grid.mask)[:, axes.names.index(name)]]
 
     def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
-        return test, self._spread(np.where(test, self.grid.values[self.grid.mask], np.nan))
+        return test, self._spread(np.where(test, self.grid.readings(), np.nan))
 
     def _spread(self, values: Array) -> Array:
         return np.where(self.grid.mask, self.grid.spread(values), np.nan)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesspec.data.responses import Response, read_flags, read_sizes, require_possible
 from bayesspec.data.tables import as_table, numbers, require_columns
-from bayesspec.families.base import Rows
+from bayesspec.families.base import Family, Rows
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.latent.checks import family_findings
@@ -62,6 +62,9 @@ class FamilyFit(MaternFit):
         table = as_table(test, "test")
         require_columns(table, [name], "test")
         return {key: held.censored(read_flags(table, name)) for key, held in found.items()}
+
+    def _family(self) -> Family | None:
+        return self._latent.family
 
     @property
     def _response(self) -> Response:

@@ -4,12 +4,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesspec.data import scales
 from bayesspec.data.observations import measurement_sds
 from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import has_column
+from bayesspec.families.base import Family
+from bayesspec.gp.areas import KrigedAverager, Latent
 from bayesspec.gp.checks import direction_findings, error_findings, row_errors
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.covariance.spec import Covariance, Multiscale
@@ -25,6 +28,7 @@ from bayesspec.models.matern.several.kernel import LATENT, label_points
 from bayesspec.models.matern.several.variables import block_design, target_samples
 from bayesspec.models.matern.varying.surfaces import Surfaces
 from bayesspec.models.matern.varying.variation import Nonstationarity, Variation
+from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding
 from bayesspec.results.predictive import Wanted
 from bayesspec.results.residuals import other_family_findings
@@ -78,8 +82,8 @@ class MaternFit(VaryingFit):
         Parameters
         ----------
         new
-            A data frame or an xarray object with the coordinates, any time and the covariates, or
-            an array of coordinates. The result has its order, or its grid.
+            A data frame, a GeoDataFrame or an xarray object with the coordinates, any time and the
+            covariates, or an array of coordinates. The result has its order, or its grid and CRS.
         noise
             True predicts a new observation, with its known error if `new` has the model's `error`
             column. False predicts the latent field, without the nugget, or with a family the
@@ -209,6 +213,21 @@ class MaternFit(VaryingFit):
         return xr.concat(
             each, names, coords="minimal", compat="override", data_vars="all"
         ).transpose("draw", "variable", ..., missing_dims="ignore")
+
+    def _averager(self) -> Averager:
+        o, surfaces = self._observations, self._surfaces
+        if o.several:
+            return super()._averager()
+
+        def locate(table: pd.DataFrame) -> tuple[Array, Array]:
+            points, x = self._targets(table, ())[1], o.design.matrix(table)
+            return points, surfaces.design(x, points) if surfaces else x
+
+        latent = Latent(self._kriging, locate, self._scale_field, self._family(), o.response)
+        return KrigedAverager(self.predict, self._geography(), self._needs(), latent=latent)
+
+    def _family(self) -> Family | None:
+        return None
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         o, rng = self._observations, np.random.default_rng(0)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesspec.data.observations import read_observations
+from bayesspec.data.geo.sources import read_places
+from bayesspec.data.observations import Observations, read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import locate, read_targets
 from bayesspec.families.choice import requested
@@ -54,13 +55,13 @@ class MaternField(Model[MaternFit]):
     Parameters
     ----------
     data
-        A data frame of pandas, polars or pyarrow. Rows with a missing value in a column that is
-        used are dropped, and exact copies count once.
+        A data frame of pandas, polars or pyarrow, a GeoDataFrame of points, or a raster. Rows with
+        a missing value in a column that is used are dropped, and exact copies count once.
     value
         The name of the response. With a list of names the variables are modelled jointly, and a
         row may lack some of them.
     coords
-        The names of one to three coordinates.
+        The names of one to three coordinates. A GeoDataFrame or a raster has its own.
     time
         The name of a column of dates or numbers, for a field that changes. Sites and times may
         all differ. A part of the field lasts, and the rest has a `time_range`, in days for dates.
@@ -80,12 +81,16 @@ class MaternField(Model[MaternFit]):
         "tiles" is a Whittle likelihood for any size. "exact" is dense, for one stationary
         variable and up to 3,000 rows. "published", or "windows", is that of Matsuda (2013, eq. 8).
     covariates
-        Columns of the mean, besides the intercept. Text and categories are dummy-coded.
+        Columns of the mean, besides the intercept. Text and categories are dummy-coded. Rasters,
+        as in `{"height": raster}`, are sampled at the sites, and kept for the targets.
     transform
         "log" or "sqrt". Predictions come back on the data's own scale.
     lonlat
         Whether the coordinates are degrees of longitude and latitude, so that lengths are in
-        km. By default their names decide.
+        km. By default the CRS decides, or else their names.
+    crs
+        The CRS that the coordinates are in, such as "EPSG:28992". A GeoDataFrame or a raster has
+        its own. Results carry it, and targets in another are reprojected.
     error
         A column with each row's measurement sd, on the data's scale. It adds to the nugget.
     family
@@ -114,13 +119,13 @@ class MaternField(Model[MaternFit]):
         self,
         data: Any,
         value: Any,
-        coords: Sequence[Any],
+        coords: Sequence[Any] | None = None,
         *,
         covariance: Covariance | str = _DEFAULT_COVARIANCE,
         varying: Sequence[str] = (),
         varying_coefs: Sequence[Any] = (),
         likelihood: str = "tiles",
-        covariates: Sequence[Any] = (),
+        covariates: Sequence[Any] | Mapping[Any, Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         error: Any = None,
@@ -133,11 +138,11 @@ class MaternField(Model[MaternFit]):
         trials: Any = None,
         exposure: Any = None,
         censored: Any = None,
+        crs: Any = None,
     ) -> None:
-        reading = snapshot(
-            data=data, value=value, coords=coords, transform=transform, lonlat=lonlat
-        )
-        self._arguments = reading | snapshot(covariates=covariates, varying_coefs=varying_coefs)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        reading = snapshot(**plain, transform=transform)
+        self._arguments = reading | snapshot(varying_coefs=varying_coefs)
         self._arguments |= snapshot(covariance=covariance, varying=varying, knots=knots)
         self._arguments |= snapshot(
             likelihood=likelihood, windows=windows, priors=priors, error=error
@@ -167,12 +172,13 @@ class MaternField(Model[MaternFit]):
         self._settings, learned = read_settings(windows), isinstance(spec, Multiscale)
         spec = spec if learned else _with_anisotropy(spec, entries)
 
-        covariates = as_names(covariates)
-        covariates += tuple(name for name in dict.fromkeys(coefs) if name not in covariates)
+        linear = plain["covariates"]
+        linear += tuple(name for name in dict.fromkeys(coefs) if name not in linear)
         planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
         if request is not None:
             require_family_options(value, planar, error)
-        reading |= {"covariates": covariates, "error": error, "request": request}
+        reading |= {"covariates": linear, "error": error, "request": request}
+        reading["georeference"] = georeference
         if time is not None:
             require_space_time_options(planar, directed, space_time)
             o, timeline = read_events(**reading, time=time)
@@ -260,7 +266,7 @@ class MaternField(Model[MaternFit]):
         It warns of estimates that lie on a bound of the search.
         """
         o = self._problem.observations
-        targets = read_targets(new, o.frame.names)
+        targets = read_targets(new, o.frame.names, placement=o.placement)
         mesh = number_matrix(targets.table, o.frame.names)
         locate(o.frame, o.points, mesh)
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
@@ -313,6 +319,10 @@ class MaternField(Model[MaternFit]):
     def _source(self) -> TableSource:
         o = self._problem.observations
         return TableSource.of(type(self), self._arguments, o, o.rows)
+
+
+def observations_of(model: MaternField) -> Observations:
+    return model._problem.observations
 
 
 def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:

@@ -11,6 +11,7 @@ from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar, step_words
 from bayesspec.data.copies import announce_copies
 from bayesspec.data.design import Design, labels, levels_of
+from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import Frame, diameter
 from bayesspec.data.missing import screen, screen_codes
 from bayesspec.data.observations import (
@@ -69,6 +70,11 @@ class Panel:
     copies: int = 0
     error: Any = None  # the name of a column of measurement sds
     known: Array | None = None  # their variances, on the model's scale
+    georeference: Georeference = NO_GEOREFERENCE
+
+    @property
+    def placement(self) -> Placement:
+        return Placement.of(self.frame, self.value, self.georeference)
 
     def known_variances(self) -> Array:
         return np.zeros(len(self.y)) if self.known is None else self.known
@@ -135,6 +141,7 @@ def read_panel(
     seasons: Any,
     regions: Any,
     error: Any,
+    georeference: Georeference = NO_GEOREFERENCE,
 ) -> tuple[Panel, pd.DataFrame]:
     """Also its rows as a table, complete and aggregated, in the panel's order."""
     covariates, data = as_names(covariates), as_table(data)
@@ -233,6 +240,7 @@ def read_panel(
         copies=int(copies.sum()),
         error=errors[0] if errors else None,
         known=known,
+        georeference=georeference,
     )
     if period is not None:
         table = table.copy()

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayesspec.data import scales
 from bayesspec.data.design import labels
-from bayesspec.data.tables import as_table
+from bayesspec.data.tables import as_names, as_table
 from bayesspec.models.panel.complete import complete_errors, suits_grid
 from bayesspec.models.panel.covariance import NU, NUGGETS
 from bayesspec.models.panel.effects import Effects
@@ -17,15 +17,18 @@ from bayesspec.models.panel.filtered import filtered_errors
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction
 from bayesspec.models.panel.targets import at_time, names_in, one_time, read_request
-from bayesspec.results import plots
+from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.estimates import Estimates
-from bayesspec.results.fit import Fit
+from bayesspec.results.geography import Geography
+from bayesspec.results.map_fit import MapFit, is_prediction
+from bayesspec.results.maps import surface
 from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import Wanted, summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
@@ -33,10 +36,11 @@ from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import parallel_map
 
 _LAGS = 25
+_NODES_A_BATCH = 400  # of polygons: joint draws are dense between new stations
 
 
 @record("panel_fit")
-class PanelFit(Fit):
+class PanelFit(MapFit):
     """The result of fitting a `StationPanel`."""
 
     _mean: PanelMean
@@ -150,20 +154,27 @@ class PanelFit(Fit):
         return Check(tuple(findings), self._worst())
 
     def plot_map(
-        self, new: Any, variable: str = "mean", *, time: Any = None, ax: Any = None
+        self,
+        new: Any,
+        variable: str | None = None,
+        *,
+        time: Any = None,
+        plain: bool = False,
+        ax: Any = None,
     ) -> Any:
-        """Map the predictive "mean", "sd", "lower" or "upper" at one time.
+        """Map a prediction at one time, with the stations.
 
         Parameters
         ----------
         new
-            A result of `predict`, which may also have "exceedance", or anything that `predict`
-            takes. It needs the coordinates.
+            A result of `predict`, or anything that `predict` takes. It needs the coordinates.
+        variable, plain
+            As for a `MaternFit`.
         time
             The time to predict at, where `new` has none.
         """
         p = self._mean.panel
-        predicted = isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)
+        predicted = is_prediction(new)
         if time is not None:
             if predicted or p.clock.name in names_in(new):
                 raise ValueError(
@@ -171,7 +182,7 @@ class PanelFit(Fit):
                 )
             new = at_time(new, p.clock.name, time)
         found = new if predicted else self.predict(new)
-        return plots.surface(one_time(found, p), variable, p.frame.names, p.frame.lonlat, ax)
+        return self._map(one_time(found, p), variable, plain, ax)
 
     def plot_trends(self, *, ax: Any = None) -> Any:
         """Each station at its position, coloured by its region's trend."""
@@ -181,11 +192,11 @@ class PanelFit(Fit):
         trends = [estimates.get(f"trend[{name}]", estimates.get("trend")) for name in self.regions]
         coords = zip(map(str, p.frame.names), p.frame.coordinates(p.points).T, strict=True)
         found = xr.Dataset({"trend": ("site", trends)}, {name: ("site", v) for name, v in coords})
-        return plots.surface(found, "trend", p.frame.names, p.frame.lonlat, ax)
+        return surface(found, "trend", p.frame.names, p.frame.lonlat, ax)
 
     def plot_variances(self, *, ax: Any = None) -> Any:
         """Each season's nugget with its 95% interval, against the sill."""
-        ax, posterior = plots.axes(ax), self._estimates.posterior
+        ax, posterior = axes(ax), self._estimates.posterior
         draws = posterior["nugget"].to_numpy().reshape(-1, len(self._mean.panel.seasons))
         lower, middle, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
         ax.errorbar(
@@ -203,7 +214,7 @@ class PanelFit(Fit):
     def plot_residuals(self, by: str = "fitted", *, ax: Any = None) -> Any:
         """The standardised one-step errors against the "fitted" mean, or by "season"."""
         require_choice("by", by, ("fitted", "season"))
-        ax, p = plots.axes(ax), self._mean.panel
+        ax, p = axes(ax), self._mean.panel
         if by == "season":
             groups = [self._errors[p.season == j] for j in range(len(p.seasons))]
             ax.boxplot(groups, tick_labels=p.seasons, flierprops={"markersize": 2})
@@ -215,7 +226,7 @@ class PanelFit(Fit):
 
     def plot_qq(self, *, ax: Any = None) -> Any:
         """The standardised one-step errors against normal quantiles."""
-        ax, count = plots.axes(ax), len(self._errors)
+        ax, count = axes(ax), len(self._errors)
         normal = stats.norm.ppf((np.arange(count) + 0.5) / count)
         ax.plot(normal, np.sort(self._errors), ".", markersize=3, rasterized=True)
         ax.axline((0, 0), slope=1, color="k", linewidth=0.8)
@@ -229,12 +240,21 @@ class PanelFit(Fit):
             name = labels(pd.Series([station]))[0]
             require_choice("station", name, self._mean.panel.stations)
             table = table[[self._mean.panel.stations.index(name)]]
-        ax, (correlations, counts) = plots.axes(ax), _autocorrelations(table.to_numpy())
+        ax, (correlations, counts) = axes(ax), _autocorrelations(table.to_numpy())
         lags, bound = np.arange(1, len(counts) + 1), 1.96 / np.sqrt(np.maximum(counts, 1))
         ax.fill_between(lags, -bound, bound, alpha=0.25, linewidth=0)
         ax.bar(lags, correlations, width=0.3, color="k")
         ax.set(xlabel="lag", ylabel="autocorrelation")
         return ax
+
+    def _geography(self) -> Geography:
+        p = self._mean.panel
+        return Geography.of(p.frame, p.points, p.placement, p.transform or "identity")
+
+    def _averager(self) -> Averager:
+        p = self._mean.panel
+        needs = *p.frame.names, p.clock.name, *p.design.covariates, *as_names(p.clock.season_column)
+        return Averager(self.predict, self._geography(), needs, batch=_NODES_A_BATCH)
 
     @cached_property
     def _thetas(self) -> Array:
@@ -269,12 +289,13 @@ class PanelFit(Fit):
                 raise ValueError(
                     f"The fit predicts periods of {p.clock.period!r}. Aggregate test to them."
                 )
+        sampled = [layer.name for layer in p.georeference.layers]
         return predict_rows(
             quietly(self),
             table,
             p.value,
             p.transform,
-            p.design.covariates,
+            [name for name in p.design.covariates if name not in sampled],
         )
 
     def _observed(self) -> Observed:

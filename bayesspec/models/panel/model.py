@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesspec.data.design import require_full_rank
+from bayesspec.data.geo.sources import read_places
+from bayesspec.data.tables import require_named
 from bayesspec.gp.covariance.spec import MAX_NU, Matern
 from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model, announce
@@ -42,8 +44,8 @@ class StationPanel(Model[PanelFit]):
     data
         A long data frame, with a row for each station and time. It may have holes.
     value, coords, time, station
-        Column names. Times are dates or numbers.
-    covariates, transform, lonlat, priors, error
+        Column names. Times are dates or numbers. A GeoDataFrame needs no `coords`.
+    covariates, transform, lonlat, crs, priors, error
         As for `MaternField`.
     covariance
         `Matern()` makes the field a Matérn in space. By default it is exponential.
@@ -83,11 +85,11 @@ class StationPanel(Model[PanelFit]):
         self,
         data: Any,
         value: Any,
-        coords: Sequence[Any],
-        time: Any,
-        station: Any,
+        coords: Sequence[Any] | None = None,
+        time: Any = None,
+        station: Any = None,
         *,
-        covariates: Sequence[Any] = (),
+        covariates: Sequence[Any] | Mapping[Any, Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -104,7 +106,9 @@ class StationPanel(Model[PanelFit]):
         drift: bool | None = None,
         likelihood: str = "auto",
         threshold: float | None = PM25_LIMIT,
+        crs: Any = None,
     ) -> None:
+        require_named(time=time, station=station)
         require_choice("trends", trends, ("regional", "common", None))
         require_choice("intercepts", intercepts, ("spatial", "centred"))
         require_choice("drift", drift, (True, False, None))
@@ -122,11 +126,12 @@ class StationPanel(Model[PanelFit]):
                 'This likelihood has no weights. Pass likelihood="published" too, or give '
                 "threshold to classical()."
             )
-        reading = snapshot(value=value, coords=coords, time=time, station=station)
-        reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        data = plain.pop("data")
+        reading = snapshot(**plain, time=time, station=station, transform=transform)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
         reading["error"] = error
-        panel, table = read_panel(data, **reading, min_share=min_share)
+        panel, table = read_panel(data, **reading, min_share=min_share, georeference=georeference)
         reading["min_share"] = None if period is None else 0  # studies refit the whole periods
         self._arguments = reading | snapshot(data=table, trends=trends, intercepts=intercepts)
         self._arguments |= snapshot(

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from bayesspec.data.design import labels
+from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import measurement_sds
 from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
@@ -17,6 +18,8 @@ from bayesspec.models.panel.predict import Request
 
 
 def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
+    if has_geometry(new):
+        new = p.placement.table_of(new)
     if not isinstance(new, xr.Dataset | xr.DataArray):
         new = as_table(new, "new")
     present = names_in(new)
@@ -26,7 +29,9 @@ def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
     has_errors = noise and p.error is not None and p.error in present
     others = [*p.design.covariates, *as_names(p.clock.season_column)]
     errors = [p.error] if has_errors else []
-    targets = read_targets(new, [*where, p.clock.name], [*others, *errors], required=others)
+    targets = read_targets(
+        new, [*where, p.clock.name], [*others, *errors], required=others, placement=p.placement
+    )
     table = targets.table
 
     site = np.full(len(table), -1)
@@ -67,9 +72,8 @@ def at_time(new: Any, name: Any, time: Any) -> Any:
 
 def one_time(prediction: xr.Dataset, p: Panel) -> xr.Dataset:
     """A prediction that can be mapped, without any axis of time."""
-    time, *coords = (
-        n if n in prediction.coords else str(n) for n in (p.clock.name, *p.frame.names)
-    )
+    axes = p.placement.axes_in(prediction)[0] or p.frame.names
+    time, *coords = (n if n in prediction.coords else str(n) for n in (p.clock.name, *axes))
     if any(name not in prediction.coords for name in coords):
         raise ValueError(f"A map needs the coordinates {p.frame.names} in new.")
     if time in prediction.coords and len(pd.unique(prediction[time].to_numpy().ravel())) > 1:

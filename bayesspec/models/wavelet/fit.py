@@ -29,6 +29,7 @@ from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import SpatialFit, VaryingFit
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
@@ -108,7 +109,7 @@ class WaveletFit(SpatialFit):
             rho, innovation = p.variances(theta, free, t.block, level)
             signal = t.gain * innovation * law.variance_ratio(theta, rho, p.steps[t.when])
             curves.append(np.bincount(place, signal) / count + theta[law.NUGGET])
-        ax = plots.band(plots.axes(ax), levels, np.array(curves), "model, 95% band")
+        ax = plots.band(axes(ax), levels, np.array(curves), "model, 95% band")
         lower, upper = observed * count / stats.chi2.ppf([[1 - TAIL], [TAIL]], count)
         bars = [observed - lower, upper - observed]
         ax.errorbar(levels, observed, bars, fmt="o", color="k", ms=3, lw=0.8, label="observed")
@@ -235,17 +236,14 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         """`plot_parameter`, with the arguments the other way round."""
         return self.plot_parameter(name, new, ax=ax)
 
-    def plot_map(self, new: Any, variable: str = "mean", *, ax: Any = None) -> Any:
-        """Map the predictive "mean", "sd", "lower" or "upper" at one time.
-
-        `new` is a result of `predict`, or anything that `predict` takes.
-        """
-        if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
-            new = self.predict(new)
+    def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
         time = str(self._calendar.name)
-        if time in new.coords and len(np.unique(new[time])) > 1:
+        if time in prediction.coords and len(np.unique(prediction[time])) > 1:
             raise ValueError(f"A map shows one time. Select one value of {time!r}.")
-        return super().plot_map(new.squeeze(time) if time in new.dims else new, variable, ax=ax)
+        return prediction.squeeze(time) if time in prediction.dims else prediction
+
+    def _needs(self) -> tuple[Any, ...]:
+        return *super()._needs(), self._calendar.name
 
     def _findings(self, rows: Array, errors: Array) -> list[Finding]:
         t = self._partition.transform

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesspec.data.geo.sources import read_places
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations, read_observations
 from bayesspec.inference.priors import Priors, normal
@@ -29,9 +30,10 @@ class WaveletField(Model[WaveletFit]):
     Parameters
     ----------
     data
-        A data frame. Rows with a missing value in a column that is used are dropped.
+        A data frame, a GeoDataFrame of points, or a raster. Rows with a missing value in a column
+        that is used are dropped.
     value, coords
-        The names of the response, and of one or two coordinates.
+        The names of the response, and of one or two coordinates unless the data have their own.
     law
         "power", or "free" to let each level's variance depart from the power law.
     likelihood
@@ -44,13 +46,8 @@ class WaveletField(Model[WaveletFit]):
     local_scale
         Whether the errors of predictions get a local scale, skew and heavy tails, which are
         learned by holding out sites. They do by default, but never if published.
-    covariates
-        Columns of the mean, besides the intercept. Text and categories are dummy-coded.
-    transform
-        "log" or "sqrt". Predictions come back on the data's own scale.
-    lonlat
-        Whether the coordinates are degrees of longitude and latitude. By default their names
-        decide.
+    covariates, transform, lonlat, crs
+        As for `MaternField`.
     priors
         For "scale", "decay", "nugget" or the free law's "departure_step": a number that fixes
         it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
@@ -62,20 +59,21 @@ class WaveletField(Model[WaveletFit]):
         self,
         data: Any,
         value: Any,
-        coords: Sequence[Any],
+        coords: Sequence[Any] | None = None,
         *,
         law: str = "power",
         likelihood: str = "exact",
         levels: tuple[int, int] | None = None,
         shifts: int | None = None,
         local_scale: bool | None = None,
-        covariates: Sequence[Any] = (),
+        covariates: Sequence[Any] | Mapping[Any, Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
+        crs: Any = None,
     ) -> None:
-        reading = snapshot(data=data, value=value, coords=coords, covariates=covariates)
-        reading |= snapshot(transform=transform, lonlat=lonlat)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        reading = snapshot(**plain, transform=transform)
         self._arguments = reading | snapshot(law=law, likelihood=likelihood, levels=levels)
         self._arguments |= snapshot(shifts=shifts, local_scale=local_scale, priors=priors)
         require_choice("law", law, ("power", "free"))
@@ -83,7 +81,7 @@ class WaveletField(Model[WaveletFit]):
         local_scale = read_local_scale(local_scale, published)
         if levels is not None:
             haar.require_levels(levels)
-        self._observations = o = read_observations(**reading, flat=True)
+        self._observations = o = read_observations(**reading, flat=True, georeference=georeference)
         Square.about(o.points)
         self._levels = levels
         defaults = level_priors(float(o.residuals().var()), published)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from bayesspec.data.tables import as_names
+from bayesspec.data.geo.sources import read_places
+from bayesspec.data.tables import as_names, require_named
 from bayesspec.inference.priors import Prior
 from bayesspec.models.base import Model, announce
 from bayesspec.models.sources import TableSource, snapshot
@@ -40,7 +41,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         A data frame. The sites may differ from time to time, and times may be skipped.
     value, coords, time
         The names of the response, of one or two coordinates, and of the time: numbers or dates,
-        at multiples of one step.
+        at multiples of one step. A GeoDataFrame or a raster needs no `coords`.
     varying
         Which of "scale", "decay" and "persistence" vary over space, by eqs. (13) to (15).
     harmonics
@@ -57,7 +58,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         The finest level p of the published likelihood.
     shifts
         How many shifted partitions predictions average over: 32, or 1 if published.
-    local_scale, covariates, transform, lonlat
+    local_scale, covariates, transform, lonlat, crs
         As for `WaveletField`.
     priors
         For a row of the summary but beta, such as "persistence" or "lasting_scale", or for the
@@ -71,8 +72,8 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         self,
         data: Any,
         value: Any,
-        coords: Sequence[Any],
-        time: Any,
+        coords: Sequence[Any] | None = None,
+        time: Any = None,
         *,
         varying: Sequence[str] = (),
         harmonics: int | None = None,
@@ -82,13 +83,15 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         levels: int | None = None,
         shifts: int | None = None,
         local_scale: bool | None = None,
-        covariates: Sequence[Any] = (),
+        covariates: Sequence[Any] | Mapping[Any, Any] = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
+        crs: Any = None,
     ) -> None:
-        reading = snapshot(data=data, value=value, coords=coords, time=time)
-        reading |= snapshot(covariates=covariates, transform=transform, lonlat=lonlat)
+        require_named(time=time)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        reading = snapshot(**plain, time=time, transform=transform)
         self._arguments = reading | snapshot(
             varying=varying, harmonics=harmonics, dynamics=dynamics, lasting=lasting
         )
@@ -111,7 +114,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         local_scale = read_local_scale(local_scale, published)
         if levels is not None:
             require_count("The level p", levels, 1)
-        o, surveys, calendar = read_surveys(**reading)
+        o, surveys, calendar = read_surveys(**reading, georeference=georeference)
         overrides = _with_bounded_priors(self._arguments["priors"])
         obstacle = obstacle_to_lasting(o, surveys, published, bool(varying))
         if read_switch("lasting", lasting, obstacle is None):

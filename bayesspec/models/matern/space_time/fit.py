@@ -52,20 +52,6 @@ class MaternTimeFit(MaternFit):
 
     _dynamics: Dynamics = field(kw_only=True)
 
-    def plot_map(self, new: Any, variable: str = "mean", *, ax: Any = None) -> Any:
-        """Map the predictive "mean", "sd", "lower" or "upper".
-
-        `new` is a result of `predict`, or anything that `predict` takes. A grid has one time.
-        """
-        if not (isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars)):
-            new = self.predict(new)
-        name = self._dynamics.timeline.name
-        if name in new.dims:
-            if new.sizes[name] > 1:
-                raise ValueError(f"Choose one time to map: fit.predict(new).sel({name}=...).")
-            new = new.squeeze(name)
-        return super().plot_map(new, variable, ax=ax)
-
     def plot_covariance(self, *, ax: Any = None) -> Any:
         """The latent field's covariance with 95% bands: at one time, later, and what lasts."""
         o, dynamics = self._observations, self._dynamics
@@ -103,6 +89,15 @@ class MaternTimeFit(MaternFit):
         when = timeline.axis.values(targets.table[timeline.name])
         timeline.warn_if_far(when)
         return targets, timeline.events(points, self._dynamics.speed, when)
+
+    def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
+        name = self._dynamics.timeline.name
+        if prediction.sizes.get(name, 1) > 1:
+            raise ValueError(f"Choose one time to map: fit.predict(new).sel({name}=...).")
+        return prediction.squeeze(name) if name in prediction.dims else prediction
+
+    def _needs(self) -> tuple[Any, ...]:
+        return *super()._needs(), self._dynamics.timeline.name
 
     def _direction_findings(self) -> list[Finding]:
         return []

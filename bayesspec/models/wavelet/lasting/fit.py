@@ -14,6 +14,7 @@ from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.results import plots
 from bayesspec.results.check import Check
 from bayesspec.results.residuals import shape_findings, spread_findings
+from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
 
@@ -41,7 +42,7 @@ class LastingFit(WaveletTimeFit):
 
     def plot_levels(self, *, ax: Any = None) -> Any:
         """The variance at each level of what lasts, and of what is new in a step."""
-        curves, ax = [Laws.unpack(theta) for theta in self._curves], plots.axes(ax)
+        curves, ax = [Laws.unpack(theta) for theta in self._curves], axes(ax)
         levels = np.arange(curves[0].levels + 1)
         plots.band(ax, levels, np.array([laws.lasting[1:] for laws in curves]), "lasting")
         plots.band(ax, levels, np.array([laws.innovation[1:] for laws in curves]), "new in a step")

@@ -1,0 +1,134 @@
+"""The posterior of a polygon's mean by block kriging, for fits that have a covariance."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesspec.data import scales
+from bayesspec.data.geometry import EARTH_RADIUS_KM, diameter
+from bayesspec.data.responses import Response, read_sizes
+from bayesspec.families.base import Family
+from bayesspec.gp.kriging.blocks import Blocks, Piece, Sums, Weighted, half_distance, others_around
+from bayesspec.gp.kriging.predictor import Kriging
+from bayesspec.gp.outputs import ScaleField, scale_maps
+from bayesspec.results.area_nodes import Nodes
+from bayesspec.results.averages import Averager
+from bayesspec.results.predictive import Wanted, summarise
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.threads import parallel_map
+
+_DRAWS = 2000
+
+
+class Latent(NamedTuple):
+    """A fit's Gaussian field."""
+
+    kriging: Kriging
+    locate: Callable[[pd.DataFrame], tuple[Array, Array]]  # the targets' points and design matrix
+    scale: ScaleField | None
+    family: Family | None = None
+    response: Response | None = None
+
+
+class _Task(NamedTuple):
+    area: int  # among those of the nodes
+    number: int  # among the area's pieces
+    piece: Piece
+
+
+@dataclass(frozen=True)
+class KrigedAverager(Averager):
+    latent: Latent = field(kw_only=True)
+
+    def defaults(self) -> dict[Any, Any]:
+        response = self.latent.response
+        sized = response is not None and response.size_name is not None
+        return super().defaults() | ({response.size_name: 1} if response and sized else {})
+
+    def spacing(self) -> float:
+        kriging = self.latent.kriging
+        points = kriging.sites.points
+        length = half_distance(kriging.kernels[0], points[0], diameter(points))
+        return (
+            float(np.degrees(length / EARTH_RADIUS_KM))
+            if self.geography.placement.lonlat
+            else length
+        )
+
+    def summaries(self, nodes: Nodes, wanted: Wanted) -> dict[str, Array]:
+        if self.geography.link != "identity":
+            return super().summaries(nodes, wanted._replace(noise=self._has_nugget(wanted)))
+        tasks = list(self._tasks(nodes))
+        each = parallel_map(self._blocks.sums, [task.piece for task in tasks], "Averaging")
+        firsts = np.flatnonzero([task.number == 0 for task in tasks])
+        added = (np.add.reduceat(np.array(part), firsts) for part in zip(*each, strict=True))
+        sums = [Sums(*parts) for parts in zip(*added, strict=True)]
+        means, variances = np.array([(own.means, own.total_variances) for own in sums]).transpose(
+            1, 2, 0
+        )
+        return summarise(means, variances, None, wanted.limit)
+
+    def separate_draws(self, nodes: Nodes, wanted: Wanted) -> tuple[Array, Array]:
+        """The pieces of a polygon are drawn apart, and their sum is widened for what they share."""
+        lanes, coefficients = self.latent.kriging.coefficients.shape
+        shocks = np.random.default_rng(0).standard_normal((lanes, coefficients, _DRAWS // lanes))
+        response, tasks = (
+            partial(self._response, self._has_nugget(wanted)),
+            list(self._tasks(nodes)),
+        )
+
+        def draw(task: _Task) -> tuple[Array, float]:
+            rng = np.random.default_rng(1 + task.number)
+            return self._blocks.draws(task.piece, response, shocks, rng)
+
+        draws, shared = np.zeros((shocks[:, 0].size, len(nodes.areas))), np.zeros(len(nodes.areas))
+        for task, found in zip(tasks, parallel_map(draw, tasks, "Averaging"), strict=True):
+            draws[:, task.area] += found[0]
+            shared[task.area] += found[1]
+        centre, variance = draws.mean(axis=0), draws.var(axis=0) + 1e-300
+        widened = centre + np.sqrt(np.maximum(1 + shared / variance, 0.5)) * (draws - centre)
+        bounded = self.geography.link == "logit"
+        most = nodes.sums(self._sizes(nodes.table)) if bounded else np.inf
+        return np.clip(widened, 0, most), centre
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.latent.kriging)
+
+    def _has_nugget(self, wanted: Wanted) -> bool:
+        """A family's expected response is averaged over any nugget already."""
+        return wanted.noise and not self._is_a_rate
+
+    @property
+    def _is_a_rate(self) -> bool:
+        return self.latent.family is not None and self.latent.family.link.name != "identity"
+
+    def _response(self, noise: bool, latent: Array, nugget: Array) -> Array:
+        if (family := self.latent.family) is not None and self._is_a_rate:
+            return family.link.rate(latent, float(nugget[0, 0]) if family.noise_is_latent else 0.0)
+        return scales.backward_moments(latent, noise * nugget, self.geography.link)[0]
+
+    def _sizes(self, table: pd.DataFrame) -> Array:
+        if (response := self.latent.response) is None:
+            return np.ones(len(table))
+        return read_sizes(response.family, table, response.size_name, table.index)
+
+    def _tasks(self, nodes: Nodes) -> Iterator[_Task]:
+        kriging, (points, x) = self.latent.kriging, self.latent.locate(nodes.table)
+        weights, scale = nodes.weights * self._sizes(nodes.table), np.ones(len(points))
+        if self.latent.scale is not None:
+            scale = scale_maps(kriging, points, self.latent.scale)["scale"]
+        for area in range(len(nodes.areas)):
+            pieces, whole = nodes.pieces(area), slice(*nodes.starts[area : area + 2])
+            within = [slice(own.start - whole.start, own.stop - whole.start) for own in pieces]
+            errors = Weighted(points[whole], weights[whole] * scale[whole])
+            rests = others_around(errors, within, kriging.kernels[0])
+            for number, (own, rest) in enumerate(zip(pieces, rests, strict=True)):
+                yield _Task(
+                    area, number, Piece(points[own], x[own], weights[own], scale[own], rest)
+                )

@@ -1,0 +1,174 @@
+"""The posterior of a polygon's mean, for any fit that predicts and draws.
+
+The mean comes from predictions at fine nodes. The spread comes from joint draws at coarser ones.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data.geo.polygons import read_polygons, require_near
+from bayesspec.data.geo.quadrature import Fineness
+from bayesspec.results.area_nodes import NodeMaker, Nodes, OwnCovariates, read_sources
+from bayesspec.results.geography import Geography
+from bayesspec.results.predictive import SUMMARIES, TAIL, Wanted
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing, silenced, warn
+from bayesspec.runtime.threads import chunks
+
+# With nine nodes to a site, those of a rough field without noise add 1% to the sd.
+_FINE, _COARSE = Fineness(9, 500), Fineness(4, 100)
+_DRAWS = 1000
+_DRAWN_AT_ONCE = 2 * 10**7  # values
+_MOSTLY_COVERED = 0.98
+
+
+@dataclass(frozen=True)
+class Averager:
+    """Results have any variables along their last axis but one, and the polygons along the last."""
+
+    predict: Callable[..., xr.Dataset]
+    geography: Geography
+    needs: tuple[Any, ...]  # the columns of a target
+    variables: tuple[str, ...] = ()  # if there are several
+    own_covariates: OwnCovariates | None = None
+    batch: int = 300_000  # nodes
+
+    def defaults(self) -> dict[Any, Any]:
+        """For the columns that need not be given. None leaves one to `own_covariates`."""
+        return {} if self.own_covariates is None else dict.fromkeys(self.own_covariates.names)
+
+    def spacing(self) -> float:
+        """The most between nodes at which they still follow the field."""
+        return np.inf
+
+    def summaries(self, nodes: Nodes, wanted: Wanted) -> dict[str, Array]:
+        """The `mean`, and the others too if they need no draws."""
+        found = self.predict(nodes.table, noise=wanted.noise, progressbar=False)
+        return {"mean": nodes.sums(found["mean"].to_numpy())}
+
+    def separate_draws(self, nodes: Nodes, wanted: Wanted) -> tuple[Array, Array]:
+        """As `joint_draws`, for summaries: the same each time, and right for each polygon alone."""
+        return self.joint_draws(nodes, _DRAWS, np.random.default_rng(0))
+
+    def joint_draws(
+        self, nodes: Nodes, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Without the nugget, along the first axis. Also their expectation."""
+        size, draws = len(nodes.table) + len(self.geography.sites), []
+        for part in chunks(count, max(_DRAWN_AT_ONCE // size, 16)):
+            with silenced():  # predicting the means has warned already
+                found = self.predict(
+                    nodes.table,
+                    noise=False,
+                    draws=part.stop - part.start,
+                    seed=rng,
+                    progressbar=False,
+                )
+            draws.append(nodes.sums(found["draws"].to_numpy()))
+        return np.concatenate(draws), nodes.sums(found["mean"].to_numpy())
+
+
+def average_over(
+    averager: Averager,
+    areas: Any,
+    at: dict[Any, Any],
+    total: bool,
+    wanted: Wanted,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    maker, link = _node_maker(averager, areas, at, total), averager.geography.link
+    labels, spacing = maker.polygons.table.index, averager.spacing()
+    shape = (len(averager.variables), len(labels)) if averager.variables else (len(labels),)
+    names = [*SUMMARIES, "median", *([] if wanted.limit is None else ["exceedance"])]
+    found = {name: np.full(shape, np.nan) for name in names}
+    extents, shares = np.zeros((2, len(labels)))
+
+    def keep(nodes: Nodes, results: dict[str, Array]) -> None:
+        for name, values in results.items():
+            found[name][..., nodes.areas] = values
+
+    def coarse(size: float) -> Iterator[Nodes]:
+        return maker.batches(_COARSE._replace(spacing=spacing), size)
+
+    fine = _FINE._replace(spacing=min(spacing, maker.finest_raster))
+    for nodes in maker.batches(fine, averager.batch):
+        keep(nodes, averager.summaries(nodes, wanted))
+        extents[nodes.areas], shares[nodes.areas] = nodes.extents, nodes.shares
+    _report_gaps(shares, labels)
+    if np.isnan(found["sd"]).all():
+        for nodes in coarse(averager.batch):
+            draws, centre = averager.separate_draws(nodes, wanted)
+            draws = _recentred(draws, centre, found["mean"][..., nodes.areas], link)
+            keep(nodes, _spread_of(draws, wanted.limit))
+    if wanted.draws:
+        found["draws"] = np.full((wanted.draws, *shape), np.nan)
+        for nodes in coarse(np.inf):
+            draws, centre = averager.joint_draws(nodes, wanted.draws, rng)
+            keep(nodes, {"draws": _recentred(draws, centre, found["mean"][..., nodes.areas], link)})
+    return _labelled(found, extents, labels, averager, total)
+
+
+def _node_maker(averager: Averager, areas: Any, at: dict[Any, Any], total: bool) -> NodeMaker:
+    geography, placement = averager.geography, averager.geography.placement
+    given = read_polygons(areas, "areas")
+    polygons, known = given.reprojected(placement.crs), bool(given.crs and placement.crs)
+    bounds = polygons.part_bounds(placement.lonlat)
+    require_near(bounds, geography.sites, placement.lonlat, "The areas", known)
+    defaults = averager.defaults()
+    needs = [name for name in averager.needs if name not in (*placement.axes, *defaults)]
+    sources = read_sources(at, polygons.table, placement.given.layers, needs, defaults)
+    return NodeMaker(polygons, geography, sources, averager.own_covariates, total)
+
+
+def _report_gaps(shares: Array, labels: pd.Index) -> None:
+    if not shares.any():
+        raise ValueError("No part of any polygon has all the covariates. Check the rasters' CRS.")
+    if (short := shares < _MOSTLY_COVERED).any():
+        warn(
+            f"Covariates are missing in up to {1 - shares.min():.0%} of the polygons "
+            f"{listing(labels[short].tolist(), 5)}. Their results are for the rest, whose area is "
+            "extent."
+        )
+
+
+def _recentred(draws: Array, centre: Array, mean: Array, link: str) -> Array:
+    """From their own expectation to that of the finer nodes, which may have the nugget too."""
+    if link == "log":
+        return draws * (mean / centre)
+    if link == "logit":  # the two differ only by the nodes, and a shift could pass a bound
+        return draws
+    moved = draws + (mean - centre)
+    return np.maximum(moved, 0) if link == "sqrt" else moved
+
+
+def _spread_of(draws: Array, limit: float | None) -> dict[str, Array]:
+    lower, median, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)
+    found = {"sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper, "median": median}
+    return found if limit is None else found | {"exceedance": (draws > limit).mean(axis=0)}
+
+
+def _labelled(
+    found: dict[str, Array], extents: Array, labels: pd.Index, averager: Averager, total: bool
+) -> xr.Dataset:
+    placement, several = averager.geography.placement, ["variable"] if averager.variables else []
+    length = "km" if placement.lonlat else placement.crs and placement.crs.unit
+    coords = {
+        "area": labels.to_flat_index().rename("area"),
+        "extent": ("area", extents, {"units": f"{length}2"} if length else {}),
+    }
+    coords |= {name: list(averager.variables) for name in several}
+    dims = ["draw", *several, "area"]
+    dataset = xr.Dataset({name: (dims[-own.ndim :], own) for name, own in found.items()}, coords)
+    attributes = dict(placement.given.attributes)
+    if total:
+        attributes.pop("standard_name", None)
+        if (unit := attributes.pop("units", None)) and length:
+            attributes["units"] = f"{unit} {length}2"
+    return (
+        placement.legend((), None)._replace(attributes=tuple(attributes.items())).added_to(dataset)
+    )

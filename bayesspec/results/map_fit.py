@@ -1,0 +1,79 @@
+"""What every fit of places can do: draw a map, and average over polygons."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesspec.results.averages import Averager, average_over
+from bayesspec.results.fit import Fit
+from bayesspec.results.geography import Geography
+from bayesspec.results.maps import draw_map
+from bayesspec.results.predictive import Wanted
+from bayesspec.runtime.progress import progress_bars
+from bayesspec.runtime.threads import one_blas_thread
+
+
+class MapFit(Fit):
+    def average(
+        self,
+        areas: Any,
+        *,
+        total: bool = False,
+        at: Mapping[Any, Any] | None = None,
+        noise: bool = True,
+        draws: int = 0,
+        limit: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Block kriging: the `mean`, `median`, `sd`, `lower` and `upper` of each polygon's mean.
+
+        They lie along `area`, on the data's scale. With a family they are of the expected response.
+
+        Parameters
+        ----------
+        areas
+            A GeoDataFrame or its file, or a shapely polygon, or a list or a dict of them. Without a
+            CRS they are in the fit's coordinates.
+        total
+            Multiply by each polygon's `extent`: its area in the coordinates' unit squared, or in
+            km² for longitude and latitude.
+        at
+            The time, covariates or third coordinate, by name: one value or a raster for each. They
+            may also be columns of `areas`. Trials and exposure are 1 unless they are given.
+        noise
+            It matters after a transform. True averages the values that would be measured, as the
+            `mean` of `predict` does. False averages the latent field, transformed back.
+        draws
+            How many joint draws to add, as the variable `draws`.
+        limit
+            Adds `exceedance`, the probability that the mean or the total is above it.
+        seed
+            For the draws. The summaries are repeatable without one.
+        """
+        wanted = Wanted.checked(noise, draws, limit)
+        if not isinstance(at, Mapping | None):
+            raise TypeError('at must be a dict, such as {"year": 2020, "depth": raster}.')
+        self._geography().require_plane("average")
+        with progress_bars(progressbar), one_blas_thread():
+            rng = np.random.default_rng(seed)
+            return average_over(self._averager(), areas, dict(at or {}), bool(total), wanted, rng)
+
+    def _map(self, dataset: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
+        return draw_map(dataset, variable, self._geography(), plain, ax)
+
+    def _geography(self) -> Geography:
+        raise NotImplementedError
+
+    def _averager(self) -> Averager:
+        raise NotImplementedError
+
+
+def geography_of(fit: MapFit) -> Geography:
+    return fit._geography()
+
+
+def is_prediction(given: Any) -> bool:
+    return isinstance(given, xr.Dataset) and {"mean", "sd"} <= set(given.data_vars)

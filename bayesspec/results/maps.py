@@ -1,0 +1,164 @@
+"""Pictures of predictions. Each function draws on `ax`, or on new axes, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from scipy.spatial import cKDTree
+
+from bayesspec.data.geo.crs import near_longitude, reproject
+from bayesspec.data.geometry import Frame, diameter, in_one_piece
+from bayesspec.results.geography import Geography
+from bayesspec.results.plots import colour_bar
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.messages import require_choice
+
+_LEVELS = ("mean", "median", "lower", "upper")
+_COLOURS = {"sd": "magma", "spread": "magma", "exceedance": "coolwarm"}
+_MOST_DOTS = 40_000
+_NEIGHBOURS = 4  # a place is near if it is no further from a site than most sites are from so many
+_LEAST_REACH = 0.02  # of the sites' diagonal
+_FAINTEST = 0.25
+
+
+class Backdrop(NamedTuple):
+    """What a map shows of the data."""
+
+    sites: Array  # in the map's coordinates
+    dots: bool
+    logged: bool
+
+
+def shown_variable(dataset: xr.Dataset, name: str | None, logged: bool) -> tuple[xr.Dataset, str]:
+    """With the default and "spread" resolved. A count's lower limit of zero has no log."""
+    logged = logged and "median" in dataset and not (dataset["lower"] <= 0).any()
+    if name is None:
+        return dataset, "median" if logged else "mean"
+    if name != "spread" or "sd" not in dataset:
+        return dataset, name
+    if not logged:
+        return dataset, "sd"
+    factor = (dataset["upper"] / dataset["lower"]) ** 0.5
+    return dataset.assign(spread=factor.drop_attrs(deep=False)), name
+
+
+def draw_map(
+    dataset: xr.Dataset, variable: str | None, geography: Geography, plain: bool, ax: Any
+) -> Any:
+    """In the dataset's own coordinates, which may be in another CRS than the fit's."""
+    placement, logged = geography.placement, geography.link == "log"
+    dataset, variable = shown_variable(dataset, variable, logged)
+    if len(geography.names) != 2:
+        return surface(dataset, variable, geography.names, False, ax)
+    names, crs = placement.axes_in(dataset)
+    lonlat = placement.lonlat if crs is None or crs == placement.crs else crs.geographic
+    if plain:
+        return surface(dataset, variable, names, lonlat, ax)
+    sites = reproject(geography.sites, placement.crs, crs)
+    backdrop = Backdrop(sites[~np.isnan(sites[:, 0])], geography.cells is None, logged)
+    return surface(dataset, variable, names, lonlat, ax, backdrop)
+
+
+def surface(
+    dataset: xr.Dataset,
+    variable: str,
+    coords: Sequence[Any],
+    lonlat: bool,
+    ax: Any = None,
+    backdrop: Backdrop | None = None,
+) -> Any:
+    """One variable of a prediction: an image on a grid, dots at sites, or a curve on a line."""
+    require_choice("variable", variable, [name for name in dataset if name != "draws"])
+    if "variable" in dataset.dims:
+        raise ValueError('Choose one variable to map: fit.predict(new).sel(variable="name").')
+    if len(coords) > 2:
+        raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
+    names = [name if name in dataset.coords else str(name) for name in coords]
+    values, *positions = (
+        array.to_numpy() for array in xr.broadcast(dataset[variable], *(dataset[n] for n in names))
+    )
+    ax, label = axes(ax), _label(dataset[variable])
+    if len(coords) == 1:
+        order = np.argsort(positions[0].ravel())
+        ax.plot(positions[0].ravel()[order], values.ravel()[order])
+        ax.set(xlabel=names[0], ylabel=label)
+        return ax
+    x, y = (position.astype(float) for position in positions)
+    x = in_one_piece(x) if lonlat else x
+    style, extend = {"cmap": _COLOURS.get(variable, "viridis")}, "neither"
+    opacity = np.ones(values.shape)
+    if backdrop is not None:
+        opacity = _opacity(np.column_stack([x.ravel(), y.ravel()]), backdrop.sites, lonlat)
+        opacity = opacity.reshape(values.shape)
+        style["norm"], extend = _colour_scale(values, opacity == 1, variable, backdrop.logged)
+    if values.ndim == 2 and min(values.shape) > 1:
+        drawn = ax.pcolormesh(x, y, values, alpha=opacity, shading="nearest", **style)
+        drawn.set_rasterized(True)
+        if backdrop is not None and backdrop.dots:
+            _draw_sites(ax, backdrop.sites, (x.min() + x.max()) / 2 if lonlat else None)
+    else:
+        size = np.clip(3e4 / max(values.size, 1), 1, 36)
+        drawn = ax.scatter(x, y, c=values.ravel(), s=size, linewidths=0, **style)
+    middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
+    squeeze = max(np.cos(np.radians(middle)), 0.1) if lonlat else 1
+    ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
+    ax.locator_params(axis="x", nbins=4)
+    colour_bar(ax, drawn, label, extend)
+    if isinstance(drawn.norm, LogNorm):
+        _plain_ticks(drawn.colorbar)
+    return ax
+
+
+def _label(values: xr.DataArray) -> str:
+    if values.name == "spread":
+        return "95% limits: the median times or over"
+    unit = str(values.attrs.get("units", "1")).replace("$", r"\$")
+    return str(values.name) if unit == "1" else f"{values.name} ({unit})"
+
+
+def _opacity(places: Array, sites: Array, lonlat: bool) -> Array:
+    """One near the sites, and falling to the faintest at twice that distance."""
+    opacity, known = np.ones(len(places)), ~np.isnan(places).any(axis=1)
+    if len(sites) < 2:
+        return opacity
+    frame = Frame.learn(("x", "y"), sites, lonlat)
+    tree = cKDTree(frame.points(sites), balanced_tree=False)
+    some = tree.data[:: len(sites) // _MOST_DOTS + 1]
+    apart = tree.query(some, [min(_NEIGHBOURS + 1, len(sites))])[0]
+    reach = max(np.quantile(apart, 0.9), _LEAST_REACH * diameter(tree.data))
+    distance = tree.query(frame.points(places[known]), distance_upper_bound=2 * reach)[0]
+    opacity[known] = np.interp(distance, [reach, 2 * reach], [1, _FAINTEST])
+    return opacity
+
+
+def _colour_scale(values: Array, near: Array, variable: str, logged: bool) -> tuple[Any, str]:
+    """From the values near the sites. Also the ends that other values pass."""
+    known = np.isfinite(values)
+    if variable == "exceedance" or not known.any():
+        return Normalize(0, 1), "neither"
+    low, high = np.quantile(values[known & near if (known & near).any() else known], [0.005, 0.995])
+    below, above = (values[known] < low).any(), (values[known] > high).any()
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    by_ratio = logged and variable in _LEVELS and low > 0 and high > 3 * low
+    return (LogNorm if by_ratio else Normalize)(low, high), extend
+
+
+def _draw_sites(ax: Any, sites: Array, middle_longitude: float | None) -> None:
+    x, y = sites[:: len(sites) // _MOST_DOTS + 1].T
+    x = x if middle_longitude is None else near_longitude(x, middle_longitude)
+    size, limits = np.clip(40 / np.sqrt(len(x)), 0.4, 4), ax.axis()
+    edge = {"mec": "w", "mew": 0.4} if size > 2 else {"mew": 0, "alpha": min(size, 1) * 0.7}
+    ax.plot(x, y, "o", color="k", ms=size, rasterized=len(x) > 2000, **edge)
+    ax.axis(limits)
+
+
+def _plain_ticks(bar: Any) -> None:
+    """Such as 200, 500 and 1000, on a logarithmic scale."""
+    decades = np.log10(bar.vmax / bar.vmin)
+    steps = (1, 2, 5) if decades < 3 else (1,)
+    bar.locator = LogLocator(subs=steps) if decades > 0.8 else MaxNLocator(5)
+    bar.minorlocator, bar.formatter = NullLocator(), FuncFormatter(lambda value, _: f"{value:g}")
