@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -224,6 +225,15 @@ def test_doubtful_crss_warn(fit):
     no_datum = "+proj=sterea +lat_0=52.15616 +lon_0=5.38764 +k=0.9999079 +x_0=155000 +y_0=463000"
     with pytest.warns(bs.BayesspecWarning, match="another datum"):
         fit.predict(points(TABLE[:2], f"{no_datum} +datum=WGS84"))
+
+
+def test_a_released_fit_keeps_its_crs_its_unit_and_its_raster():
+    saved = bs.load(Path(__file__).parents[1] / "fixtures" / "matern-gis-v2.nc")
+    found = saved.predict(bs.target_grid(1000, saved))
+    assert found.rio.crs.to_epsg() == 28992
+    assert found["mean"].attrs["units"] == "mg/l"
+    assert "beta[height]" in saved.summary().index
+    assert found["mean"].notnull().all()
 
 
 def test_without_the_extra_cf_attributes_work_and_the_rest_says_what_to_install(tmp_path):
