@@ -7,21 +7,31 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bayesspec.commands.demo import run_demo
-from bayesspec.commands.fill import run_fill
-from bayesspec.commands.krige import COVARIANCES, run_krige
-from bayesspec.families.choice import FAMILIES
-from bayesspec.runtime.messages import BayesspecWarning
-from bayesspec.runtime.version import __version__
+import bayesspec
+from bayesspec.runtime.importing import imported
+
+# Spelt out, since --help should not wait for the models to be imported.
+COVARIANCES = ("auto", "matern")
+FAMILIES = (
+    "gaussian",
+    "student",
+    "bernoulli",
+    "binomial",
+    "poisson",
+    "negative_binomial",
+    "gamma",
+    "tweedie",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
+        command = imported(f"commands.{arguments.command}")
         with warnings.catch_warnings():
-            warnings.simplefilter("always", BayesspecWarning)
+            warnings.simplefilter("always", bayesspec.BayesspecWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            arguments.run(arguments)
+            command.run(arguments)
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         _say("error", str(error) or type(error).__name__)
         return 1
@@ -42,15 +52,14 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="bayesspec", description="Fast Bayesian kriging.")
-    parser.add_argument("--version", action="version", version=f"bayesspec {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    parser.add_argument("--version", action="version", version=f"bayesspec {bayesspec.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     demo = commands.add_parser("demo", help="krige an elevation grid from scattered points")
     demo.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for results")
     demo.add_argument("--points", type=int, default=20_000, help="sample size (default 20000)")
     demo.add_argument("--seed", type=int, default=1)
     demo.add_argument("--force", action="store_true", help="replace earlier results in DIR")
-    demo.set_defaults(run=lambda a: run_demo(a.out, a.points, a.seed, a.force))
 
     _add_krige(commands.add_parser("krige", help="krige a file of scattered values"))
     _add_fill(commands.add_parser("fill", help="fill the gaps of a raster"))
@@ -58,7 +67,6 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_krige(krige: argparse.ArgumentParser) -> None:
-    krige.set_defaults(run=run_krige)
     add = krige.add_argument
     add("file", type=Path, metavar="FILE", help="CSV, xlsx, Parquet, GeoPackage, GeoJSON or .shp")
     add("--value", required=True, metavar="COL", help="the column to map")
@@ -72,7 +80,7 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
         help="rasters, as FILE.tif or FILE.tif:BAND; or columns, which need --at",
     )
     add("--error", metavar="COL", help="each value's measurement sd")
-    add("--family", choices=list(FAMILIES), default="gaussian", help="default gaussian")
+    add("--family", choices=FAMILIES, default="gaussian", help="default gaussian")
     add("--trials", metavar="COL", help="for the binomial family")
     add("--exposure", metavar="COL", help="a factor of the mean, such as a time or an area")
     add("--censored", metavar="COL", help="true for a detection limit; a cell like <0.5 needs none")
@@ -95,7 +103,6 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
 
 
 def _add_fill(fill: argparse.ArgumentParser) -> None:
-    fill.set_defaults(run=run_fill)
     add = fill.add_argument
     add("file", type=Path, metavar="FILE", help="a GeoTIFF, as FILE.tif or FILE.tif:BAND")
     add("--out", type=Path, required=True, metavar="FILE", help=".tif or .nc")
@@ -105,7 +112,7 @@ def _add_fill(fill: argparse.ArgumentParser) -> None:
 
 def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--covariance", choices=list(COVARIANCES), default="auto", help="default auto")
+    add("--covariance", choices=COVARIANCES, default="auto", help="default auto")
     add("--transform", choices=["log", "sqrt"])
     add("--crs", help="the one that FILE is in, if it does not say: such as EPSG:28992")
     add("--mask", type=Path, metavar="POLYGONS", help="predict only in these, or a raster's cells")

@@ -1,7 +1,7 @@
 """The whole job on real data: the Jacksboro fault elevation grid that matplotlib ships."""
 
 import time
-from pathlib import Path
+from argparse import Namespace
 
 import numpy as np
 import xarray as xr
@@ -29,13 +29,13 @@ def elevation_grid() -> xr.DataArray:
     return xr.DataArray(dem["elevation"], coords, ("lat", "lon"), name="elevation_m")
 
 
-def run_demo(out: Path, points: int, seed: int, force: bool) -> None:
-    grid = elevation_grid()
+def run(a: Namespace) -> None:
+    grid, points, seed = elevation_grid(), a.points, a.seed
     if not _LEAST_POINTS <= points < grid.size:
         raise ValueError(f"--points must be from {_LEAST_POINTS} to {grid.size - 1}.")
-    picture, saved = out / "demo.png", out / "fit.nc"
-    out.mkdir(parents=True, exist_ok=True)
-    require_writable([picture, saved], force)
+    picture, saved = a.out / "demo.png", a.out / "fit.nc"
+    a.out.mkdir(parents=True, exist_ok=True)
+    require_writable([picture, saved], a.force)
 
     cells = grid.to_dataframe().reset_index()
     seen = np.zeros(len(cells), dtype=bool)

@@ -19,7 +19,7 @@ from bayesspec.results.target_grid import masked, read_region
 from bayesspec.runtime.messages import listing, require_count, warn
 
 
-def run_fill(a: Namespace) -> None:
+def run(a: Namespace) -> None:
     if a.out.suffix.lower() not in (*geotiff.SUFFIXES, ".nc"):
         raise ValueError(f"--out must end in .tif or .nc, not {a.out.name!r}.")
     if a.seed is not None:

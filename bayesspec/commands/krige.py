@@ -27,7 +27,7 @@ _MODELLING = ("transform", "error", "family", "trials", "exposure", "crs")
 _READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing")
 
 
-def run_krige(a: Namespace) -> None:
+def run(a: Namespace) -> None:
     rasters = [name for name in a.covariates if is_geotiff(name)]
     columns = [name for name in a.covariates if name not in rasters]
     _require_arguments(a, columns, rasters)

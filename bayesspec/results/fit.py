@@ -134,11 +134,3 @@ def with_latent(fit: F, draws: Mapping[str, Array]) -> F:
     """With more variables in the posterior, but not in the summary."""
     posterior = fit._estimates.posterior.assign(as_dataset(draws))
     return replace(fit, _estimates=replace(fit._estimates, posterior=posterior))
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. No code in the file is ever run."""
-    fit = storage.read(path)
-    if not isinstance(fit, Fit):
-        raise ValueError(f"{path} is not a bayesspec fit.")
-    return fit

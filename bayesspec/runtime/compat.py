@@ -15,7 +15,6 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces ArviZ 1 on import
     import arviz
 
-take_turns(warnings.catch_warnings)
 take_turns(type(pytensor.config.change_flags()))
 
 _shared_numbers = itertools.count()

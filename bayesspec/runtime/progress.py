@@ -1,5 +1,6 @@
 """Progress bars, which appear only once the work has proved to be long."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,6 +8,7 @@ from contextvars import ContextVar
 from tqdm import tqdm
 
 _DELAY_SECONDS = 1.0
+_LOG_SECONDS = 60.0  # between the lines in a log, where nothing can be redrawn
 _enabled = ContextVar("progressbar", default=False)
 
 
@@ -23,4 +25,20 @@ def progress_bars(enabled: bool) -> Iterator[None]:
 def bar(label: str | None, total: int | None) -> tqdm:
     """A text bar: unlike a widget it needs no notebook extension. No label, no bar."""
     hidden = label is None or not _enabled.get()
-    return tqdm(desc=label, total=total, delay=_DELAY_SECONDS, leave=False, disable=hidden)
+    delay, interval = (_DELAY_SECONDS, 0.1) if _is_watched() else (_LOG_SECONDS, _LOG_SECONDS)
+    return tqdm(
+        desc=label,
+        total=total,
+        delay=delay,
+        mininterval=interval,
+        maxinterval=max(interval, 10),
+        leave=False,
+        disable=hidden or sys.stderr is None,
+    )
+
+
+def _is_watched() -> bool:
+    """Whether a bar goes to a terminal or a notebook."""
+    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
+        return True
+    return bool(getattr(sys.stderr, "isatty", bool)())

@@ -10,6 +10,7 @@ only when this package's code led to them.
 import inspect
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -96,4 +97,5 @@ def keep_free_across_fork(lock: Any) -> None:
         )
 
 
+take_turns(warnings.catch_warnings)
 keep_free_across_fork(global_compiler_lock)

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import bayesspec as bs
+import bayesspec.loading  # it registers every record
 from bayesspec.runtime.records import RECORDS
 
 RELEASED = Path(__file__).with_name("surface.json")

@@ -58,10 +58,6 @@ class Install:
         (self.package / "callee.py").write_text(CALLEE)
         (self.package / "caller.py").write_text(CALLER)
 
-    def import_only_what_is_used(self):
-        """Which saves the seconds that PyMC takes."""
-        (self.package / "__init__.py").write_text("import bayesspec.runtime.startup\n")
-
     def set_height(self, height):
         """The file keeps its size and its time."""
         path = self.package / "callee.py"
@@ -96,7 +92,6 @@ def install(tmp_path):
 
 
 def test_a_changed_callee_voids_the_cache_and_old_versions_go(install, tmp_path):
-    install.import_only_what_is_used()
     cache = tmp_path / "cache"
     assert install.run(KERNEL, NUMBA_CACHE_DIR=cache) == "1.0 0"
     assert install.run(KERNEL, NUMBA_CACHE_DIR=cache) == "1.0 1"
@@ -110,7 +105,6 @@ def test_a_changed_callee_voids_the_cache_and_old_versions_go(install, tmp_path)
 
 
 def test_other_packages_cache_as_usual(install):
-    install.import_only_what_is_used()
     other = install.package.with_name("other.py")
     other.write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1\n")
     found = install.run("import bayesspec.caller, other; print(other.one.stats.cache_path)")
@@ -118,7 +112,6 @@ def test_other_packages_cache_as_usual(install):
 
 
 def test_nothing_is_cached_if_numba_would_choose_the_folder(install):
-    install.import_only_what_is_used()
     setting = {"NUMBA_CACHE_LOCATOR_CLASSES": "InTreeCacheLocator"}
     assert install.run(KERNEL, **setting) == "1.0 0"
     install.set_height(2)
@@ -142,7 +135,6 @@ def test_graphs_follow_the_source_where_only_the_temp_folder_can_be_written(inst
 
 @posix_only
 def test_the_users_pytensor_settings_stay(install, tmp_path):
-    install.import_only_what_is_used()
     install.make_unwritable()
     script = "import bayesspec, os; print(os.environ.get('PYTENSOR_FLAGS'))"
     chosen = f"base_compiledir={tmp_path}"

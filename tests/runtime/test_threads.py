@@ -1,3 +1,4 @@
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -65,8 +66,16 @@ def test_the_number_of_threads_changes_nothing(table, mode_fit, monkeypatch):
     pd.testing.assert_frame_equal(fit.summary(), mode_fit.summary(), check_exact=True)
 
 
-@pytest.mark.parametrize("shown", [True, False])
-def test_progress_bars(table, mode_fit, monkeypatch, capsys, shown):
+@pytest.mark.parametrize("terminal", [True, False])
+@pytest.mark.parametrize("asked", [True, False])
+def test_progress_bars(table, mode_fit, monkeypatch, capsys, asked, terminal):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
-    mode_fit.predict(table, progressbar=shown)
-    assert ("Kriging" in capsys.readouterr().err) == shown
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    mode_fit.predict(table, progressbar=asked)
+    assert ("Kriging" in capsys.readouterr().err) == (asked and terminal)
+
+
+def test_a_log_hears_of_long_work(table, mode_fit, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
+    mode_fit.predict(table)
+    assert "Kriging" in capsys.readouterr().err

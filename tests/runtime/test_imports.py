@@ -1,0 +1,78 @@
+"""Names are imported when they are first used, so these run in new processes."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bayesspec as bs
+from bayesspec import cli
+from bayesspec.commands.krige import COVARIANCES
+from bayesspec.families.choice import FAMILIES
+
+HEAVY = {"numpy", "pandas", "numba", "pymc", "arviz", "matplotlib"}
+
+
+def run(script):
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()[-1].split()
+
+
+def test_help_imports_no_library():
+    loaded = run(
+        "import contextlib, sys; from bayesspec.cli import main\n"
+        "with contextlib.suppress(SystemExit): main(['krige', '--help'])\n"
+        "print(*sys.modules)"
+    )
+    assert "bayesspec.cli" in loaded and not HEAVY & set(loaded)
+
+
+def test_the_commands_choices_are_the_packages():
+    assert (tuple(FAMILIES), tuple(COVARIANCES)) == (cli.FAMILIES, cli.COVARIANCES)
+
+
+def test_a_type_checker_sees_the_names_that_a_program_gets():
+    nodes = ast.walk(ast.parse(Path(bs.__file__).read_text()))
+    homes = {a.name: n.module for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
+    assert set(homes) == {*bs.__all__, "imported"}
+    del homes["imported"]
+    for name, home in homes.items():
+        assert getattr(bs, name) is getattr(sys.modules[home], name)
+
+
+def test_names_are_listed_and_others_refused():
+    assert set(bs.__all__) <= set(dir(bs))
+    with pytest.raises(AttributeError, match="no attribute 'MaternFeld'"):
+        _ = bs.MaternFeld
+
+
+def test_load_alone_knows_every_record():
+    missing = run(
+        "import importlib, pkgutil, bayesspec as bs; bs.load\n"
+        "from bayesspec.runtime.records import RECORDS; known = set(RECORDS)\n"
+        "for module in pkgutil.walk_packages(bs.__path__, 'bayesspec.'):\n"
+        "    if not module.name.endswith('__main__'): importlib.import_module(module.name)\n"
+        "print(len(known) > 20, *set(RECORDS) - known)"
+    )
+    assert missing == ["True"]
+
+
+def test_the_first_use_neither_warns_nor_silences(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))  # where ArviZ notes that it has warned
+    raised = run(
+        "import warnings, bayesspec as bs; warnings.simplefilter('error'); bs.MaternField\n"
+        "try: warnings.warn('later', FutureWarning)\n"
+        "except FutureWarning as error: print(error)"
+    )
+    assert raised == ["later"]
+
+
+def test_threads_may_all_be_the_first_to_ask():
+    count = run(
+        "import bayesspec as bs; from concurrent.futures import ThreadPoolExecutor\n"
+        "print(len(list(ThreadPoolExecutor(8).map(lambda name: getattr(bs, name), bs.__all__))))"
+    )
+    assert count == [str(len(bs.__all__))]
