@@ -10,12 +10,14 @@ from scipy.special import ndtri
 from bayesspec.inference.posterior import Solution
 from bayesspec.inference.rows import SAMPLE, rows_of
 from bayesspec.results.predictive import TAIL
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import convergence
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.records import record
 
 _HIGH_R_HAT = 1.02  # 1.01 is exceeded by chance too often when a model has dozens of rows
 _LOW_ESS = 100
+_SWAMPED = 2.0  # an sd over the width of the interval
 _HUGE = 1e150  # Laplace draws about a flat mode on a bound can overflow
 
 
@@ -52,11 +54,12 @@ def estimates_of(
     names, draws = rows_of(shown)
     draws = np.clip(draws.reshape(len(names), -1), -_HUGE, _HUGE)
     sampled = solution.method == "sample"
+    lower, upper = np.quantile(draws, [TAIL, 1 - TAIL], axis=1)
     columns = {
         "estimate": draws.mean(axis=1) if sampled else rows_of(mode[list(shown)])[1],
-        "sd": draws.std(axis=1, ddof=1),
-        "lower": np.quantile(draws, TAIL, axis=1),
-        "upper": np.quantile(draws, 1 - TAIL, axis=1),
+        "sd": draws.std(axis=1, ddof=1) if sampled else laplace_sd(draws, lower, upper),
+        "lower": lower,
+        "upper": upper,
     }
     if sampled:
         ess, r_hat = convergence(shown)
@@ -70,6 +73,16 @@ def estimates_of(
         problems += _sampling_problems(table, stats)
     calibrated = solution.peak.calibrated
     return Estimates(solution.method, calibrated, as_summary(table), posterior, stats, problems)
+
+
+def laplace_sd(draws: Array, lower: Array, upper: Array) -> Array:
+    """Of each row. Laplace's approximation does not hold far out, where a few draws can be huge.
+
+    If they swamp the sd, they count as lying one width of the interval beyond it.
+    """
+    sd, width = draws.std(axis=1, ddof=1), upper - lower
+    tamed = np.clip(draws, (lower - width)[:, None], (upper + width)[:, None]).std(axis=1, ddof=1)
+    return np.where((sd > _SWAMPED * width) & (width > 0), tamed, sd)
 
 
 def classical_estimates(

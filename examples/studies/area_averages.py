@@ -151,8 +151,7 @@ def cod(args):
     )
     x, y = cells["x_km"], cells["y_km"]
     stock = shapely.union_all(shapely.box(x - 1, y - 1, x + 1, y + 1))
-    table = trawls.table.assign(survey=trawls.table["year"].astype(str))
-    settings = trawls.options | {"covariates": [*rasters, "survey"], "time": "year"}
+    table, settings = trawls.table, trawls.options | {"time": "year"}
     left_out = np.arange(len(table)) % 3 == 0
     whole, partial = (
         bs.MaternField(own, *trawls[1:3], **settings).sample(seed=1, progressbar=False)
@@ -161,7 +160,7 @@ def cod(args):
     print(whole, partial, sep="\n", flush=True)
     rows = []
     for year, own in table.groupby("year"):
-        at, catch = {"year": year, "survey": str(year), **rasters}, own[trawls.value]
+        at, catch = {"year": year, **rasters}, own[trawls.value]
         found = whole.average(stock, total=True, at=at, progressbar=False)
         plain = stock.area * (catch.mean() + catch.sem() * np.array([0, -1.96, 1.96])) / 1000
         unseen = own[left_out[own.index]]
