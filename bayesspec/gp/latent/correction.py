@@ -29,6 +29,8 @@ _LENGTHS = (2.0, 5.0)  # of the process, over the points' spread
 _BENDS = (0.02, 0.07, 0.2, 0.6)  # the sd of its curvature, where the untempered likelihood has one
 _ERRORS = (0.02, 0.1, 0.4)  # of a slope
 _LINEARS = (0.5, 10.0)  # the sd of a slope
+_ORDINARY = 1.5  # the steepness of a point, over the median one, that adds no error
+_CLIFF_ERROR = 0.1  # of a slope, over its point's further steepness
 
 
 class Pooled(NamedTuple):
@@ -95,13 +97,14 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
     along = np.einsum("ik,ijk->ij", directions, apart)
     squares, crossed = (apart**2).sum(axis=-1), along * along.T
     unlikely = (np.log(temperings[:, 0]) / _POWER_SD) ** 2 / 2
+    doubts = (_FAINT / stretch) ** 2 + _cliff_errors(pooled, truths, projection) ** 2
 
     def fitted(*process: float) -> tuple[float, int, Array, tuple[float, ...]]:
         """The cost of the best base, which one that is, and the weights of its missed slopes."""
         length, bend, error, linear = process
         bumps = np.exp(-squares / length**2 / 2) * (aligned + crossed / length**2)
         covariance = linear**2 * aligned + (bend * length) ** 2 * bumps
-        errors = error**2 + (_FAINT / stretch) ** 2 + 1e-8 * np.diag(covariance)
+        errors = error**2 + doubts + 1e-8 * np.diag(covariance)
         factor = cho_factor(covariance + np.diag(errors))
         weights = cho_solve(factor, missed)
         costs = (missed * weights).sum(axis=0) / 2 + np.log(np.diag(factor[0])).sum() + unlikely
@@ -119,6 +122,16 @@ def fit_correction(pooled: Pooled, truths: Sequence[Truth]) -> Correction:
         bend**2 * length**3 * pulls,
         np.array([logs.min(axis=0) - _TRUSTED, logs.max(axis=0) + _TRUSTED])[:, :-OWN].copy(),
     )
+
+
+def _cliff_errors(pooled: Pooled, truths: Sequence[Truth], projection: Array) -> Array:
+    """Of each slope. The true likelihood has cliffs that the bands do not show.
+
+    A smooth process that followed one closely would swing, and raise false peaks elsewhere.
+    """
+    owner, _, missed, _ = _missed_slopes(truths, [pooled], projection)
+    steepness = np.sqrt(np.bincount(owner, missed[:, 0] ** 2))
+    return _CLIFF_ERROR * np.maximum(steepness - _ORDINARY * np.median(steepness), 0)[owner]
 
 
 def _missed_slopes(

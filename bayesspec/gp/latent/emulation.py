@@ -114,6 +114,7 @@ class Emulation:
 
     @cached_property
     def design(self) -> Design:
+        """If the points run out while the peak is astray, an earlier emulator serves, and warns."""
         layout, propagation, emulator, rough, x, _ = self.search
         if not len(x):
             return Design(emulator, rough, x, ())
@@ -130,13 +131,15 @@ class Emulation:
             meter.update()
             return settled
 
+        sound = emulator  # the last whose peak lay near `reduced_at`
         with bar("Exploring the posterior", None) as meter, progress_bars(False):
             while not effort.suffices(surprises):
-                peak = find_peak(emulator.density(), start=x, straighten=emulator.straighten)
+                peak, moved = _peak_from(emulator, x, reduced_at)
                 found, centre = peak.density.shear(peak.mode.point)[0], peak.mode.point
-                vector = vectors_of(peak.density.values(centre))
-                if _distances(emulator, vector, [reduced_at])[0] <= _MOVED:
-                    x = found
+                if not np.isfinite(moved):
+                    break
+                if moved <= _MOVED:
+                    x, sound = found, emulator
                     if not points:
                         visit(peak, centre)
                     for u in least_known(peak, emulator, points, effort, rng):
@@ -148,11 +151,14 @@ class Emulation:
                     if slope @ step / 2 > -_SETBACK:
                         x, reduced_at = x + step, points[-1]
                         emulator = self._emulator(layout, reduced_at.vector, settled)[0]
+                        sound = emulator.corrected([reduced_at])
                     else:
                         surprises[-1] = np.inf
                 # Too few points for the dimensions would leave false peaks between them.
                 emulator = emulator.corrected(points if len(points) > len(x) else rough + points)
-        return Design(emulator, points, x, problems_of(surprises, all(converged)))
+            if effort.is_calm(surprises) or _peak_from(emulator, x, reduced_at)[1] <= _MOVED:
+                return Design(emulator, points, x, problems_of(surprises, all(converged)))
+        return Design(sound, points or rough, x, problems_of([np.inf], all(converged)))
 
     def _start(self, prior: Density) -> Array:
         """With many rows, the mode of a random few: from far off, their search would overshoot."""
@@ -209,6 +215,13 @@ class Emulation:
 def _distances(emulator: Emulator, vector: Array, points: list[Point]) -> Array:
     places = emulator.places([vector, *(point.vector for point in points)])
     return np.linalg.norm(places[1:] - places[0], axis=1)
+
+
+def _peak_from(emulator: Emulator, start: Array, point: Point) -> tuple[Peak, float]:
+    """With its distance from `point`."""
+    peak = find_peak(emulator.density(), start=start, straighten=emulator.straighten)
+    vector = vectors_of(peak.density.values(peak.mode.point))
+    return peak, float(_distances(emulator, vector, [point])[0])
 
 
 def _nearest(emulator: Emulator, others: list[Point], best: Point) -> list[Point]:

@@ -37,9 +37,12 @@ class Effort(NamedTuple):
             return cls(6, 48, 0.5)
         return cls(3, 30, 0.5) if rows <= 8000 else cls(1, 16, 1.2)
 
-    def suffices(self, surprises: Sequence[float]) -> bool:
+    def is_calm(self, surprises: Sequence[float]) -> bool:
         recent = np.sqrt(np.mean(np.square(surprises[-max(self.batch, 2) :] or [0])))
-        return len(surprises) >= self.most or (len(surprises) > 3 and recent < self.surprise)
+        return len(surprises) > 3 and recent < self.surprise
+
+    def suffices(self, surprises: Sequence[float]) -> bool:
+        return len(surprises) >= self.most or self.is_calm(surprises)
 
 
 def likely_cavity(emulator: Emulator, points: Sequence[Point], vector: Array) -> Gaussians:
