@@ -1,8 +1,9 @@
 """Other modes of a posterior, which its intervals leave out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from bayesspec.inference.density import Density, LogDensity
 from bayesspec.runtime.arrays import Array
@@ -33,3 +34,16 @@ def rival_modes(
                 "intervals do not weigh the two. Choose between them with priors=, and compare.",
             )
     return ()
+
+
+def along_line(gradient: Callable[[Array], Array], start: Array, end: Array) -> LogDensity:
+    """A log density between two points, up to a constant, from a few of its gradients."""
+    step, shares = end - start, np.linspace(0, 1, 9)
+    slope = CubicSpline(shares, [gradient(start + share * step) @ step for share in shares])
+    height, per_share = slope.antiderivative(), step / (step @ step)
+
+    def log_density(x: Array) -> tuple[float, Array]:
+        share = (x - start) @ per_share
+        return float(height(share)), slope(share) * per_share
+
+    return log_density

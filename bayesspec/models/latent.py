@@ -139,7 +139,7 @@ class LatentForm(Form[F]):
             named(draws, beta),
             named(mode, self._design.coefficients(coefficients[0])),
             emulation.priors.covariance.hidden,
-            (*emulation.design.problems, *self._separation(roots[0])),
+            (*emulation.search.problems, *emulation.design.problems, *self._separation(roots[0])),
         )
         curves, whittle = solution.thinned(_CURVES)["theta"], emulation.design.emulator.whittle
         expected = np.array([whittle.likelihood.expected(theta) for theta in curves])

@@ -30,6 +30,7 @@ _BENDS = (0.02, 0.07, 0.2, 0.6)  # the sd of its curvature, where the untempered
 _ERRORS = (0.02, 0.1, 0.4)  # of a slope
 _LINEARS = (0.5, 10.0)  # the sd of a slope
 _ORDINARY = 1.5  # the steepness of a point, over the median one, that adds no error
+_GENTLE = 10.0  # nor does this steepness, in sds
 _CLIFF_ERROR = 0.1  # of a slope, over its point's further steepness
 
 
@@ -131,7 +132,8 @@ def _cliff_errors(pooled: Pooled, truths: Sequence[Truth], projection: Array) ->
     """
     owner, _, missed, _ = _missed_slopes(truths, [pooled], projection)
     steepness = np.sqrt(np.bincount(owner, missed[:, 0] ** 2))
-    return _CLIFF_ERROR * np.maximum(steepness - _ORDINARY * np.median(steepness), 0)[owner]
+    ordinary = max(_ORDINARY * np.median(steepness), _GENTLE)
+    return _CLIFF_ERROR * np.maximum(steepness - ordinary, 0)[owner]
 
 
 def _missed_slopes(

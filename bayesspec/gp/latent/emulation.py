@@ -8,7 +8,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 
 from bayesspec.families.base import Family
 from bayesspec.gp.kriging.neighbours import scrambled
@@ -22,6 +21,7 @@ from bayesspec.gp.parts import Noise
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import climb, curvature_at, matrix_power
 from bayesspec.inference.posterior import Peak, find_peak
+from bayesspec.inference.rivals import along_line, rival_modes
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import bar, progress_bars
@@ -32,6 +32,7 @@ _STRIDE = 1.5  # the most that a round moves a coordinate
 _LEAP = 3.0  # likewise, towards a doubtful peak
 _ARRIVED = 1.5  # a step in posterior sds
 _ROUGH_GAIN = 10.0
+_SAME_MODE = 1.0  # the most by which a coordinate differs between two searches that end alike
 _MANY_ROWS, _THINNING = 20_000, 5
 _LEAST_CONTRAST = 100  # of the thinned rows, that differ from the usual value
 _MOVED = 8.0  # how far the mode may lie from where the pseudo-data were reduced, among `places`
@@ -47,6 +48,7 @@ class Search(NamedTuple):
     points: list[Point]
     mode: Array  # unconstrained
     settled: Settled  # at the last point
+    problems: tuple[str, ...] = ()
 
 
 class Design(NamedTuple):
@@ -72,14 +74,23 @@ class Emulation:
 
     @cached_property
     def search(self) -> Search:
+        """With many rows it starts at the mode of a random few: from far off it would overshoot."""
+        prior = self.priors.density()
+        if (fewer := self._thinned()) is not None:
+            return self._search_from(prior, fewer.search.mode)
+        start, steps = climb(prior.log_density(), [prior.start]), self._layout.second_start
+        first = self._search_from(prior, start)
+        if not steps or not set(steps) <= set(prior.labels):
+            return first
+        shift = np.array([steps.get(label, 0.0) for label in prior.labels])
+        return self._higher(prior, first, self._search_from(prior, start + shift))
+
+    def _search_from(self, prior: Density, x: Array) -> Search:
         """Each round climbs the likelihood of the best pseudo-data, with its gradient put right.
 
         A step that went down, by the true gradients at its ends, is tried again shorter.
         """
-        with pm.Model(model=None) as model:
-            self.priors.vectors()
-        prior, layout, others = Density(model), self._layout, list[Point]()
-        x, size, reach = self._start(prior), len(self.data.x), _STRIDE
+        layout, others, size, reach = self._layout, list[Point](), len(self.data.x), _STRIDE
         sill = layout.kernel(vectors_of(prior.values(x))[:-1]).variance(layout.points)
         cavity = Gaussians(np.full(size, self.data.level), sill)
         best: Search | None = None
@@ -115,7 +126,7 @@ class Emulation:
     @cached_property
     def design(self) -> Design:
         """If the points run out while the peak is astray, an earlier emulator serves, and warns."""
-        layout, propagation, emulator, rough, x, _ = self.search
+        layout, propagation, emulator, rough, x, *_ = self.search
         if not len(x):
             return Design(emulator, rough, x, ())
         effort, rng, reduced_at = Effort.of(len(self.data.x)), np.random.default_rng(0), rough[-1]
@@ -160,16 +171,33 @@ class Emulation:
                 return Design(emulator, points, x, problems_of(surprises, all(converged)))
         return Design(sound, points or rough, x, problems_of([np.inf], all(converged)))
 
-    def _start(self, prior: Density) -> Array:
-        """With many rows, the mode of a random few: from far off, their search would overshoot."""
+    def _thinned(self) -> "Emulation | None":
+        """Of a random few rows, if there are many and those still tell enough."""
         data = self.data
-        if len(data.x) > _MANY_ROWS:
-            kept = np.sort(scrambled(len(data.x))[: len(data.x) // _THINNING])
-            rows, layout = data.rows.at(kept), self._layout.at(kept)
-            if (rows.y != np.median(rows.y)).sum() >= _LEAST_CONTRAST:
-                fewer = data._replace(points=layout.points, x=data.x[kept], rows=rows)
-                return Emulation(fewer, self.priors, layout).search.mode
-        return climb(prior.log_density(), [prior.start])
+        if len(data.x) <= _MANY_ROWS:
+            return None
+        kept = np.sort(scrambled(len(data.x))[: len(data.x) // _THINNING])
+        rows, layout = data.rows.at(kept), self._layout.at(kept)
+        if (rows.y != np.median(rows.y)).sum() < _LEAST_CONTRAST:
+            return None
+        fewer = data._replace(points=layout.points, x=data.x[kept], rows=rows)
+        return Emulation(fewer, self.priors, layout)
+
+    def _higher(self, prior: Density, first: Search, second: Search) -> Search:
+        """By the true gradients between their modes. It warns if the other is a rival."""
+        cavity = first.settled.cavity
+
+        def gradient(x: Array) -> Array:
+            nonlocal cavity
+            point, _ = self._evaluate(first.propagation, first.layout, prior, x, cavity)
+            cavity = point.cavity
+            return point.slopes + prior.log_density()(x)[1]
+
+        if np.abs(second.mode - first.mode).max() < _SAME_MODE:
+            return first
+        line = along_line(gradient, first.mode, second.mode)
+        lower, higher = sorted([first, second], key=lambda search: line(search.mode)[0])
+        return higher._replace(problems=rival_modes(prior, line, higher.mode, [lower.mode]))
 
     def _model(self, layout: Layout, vector: Array) -> Model:
         return Model(layout.kernel(vector[:-1]), self.family(vector))

@@ -1,7 +1,8 @@
 """Where a latent field's rows lie, and how their pseudo-data are cut into tiles."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class Layout(Protocol):
     def detail(self) -> int:
         """As for `Sites`."""
 
+    @property
+    def second_start(self) -> Mapping[str, float]:
+        """Steps in some parameters' logs, from the prior's mode towards another likely one."""
+
     def kernel(self, theta: Array) -> Kernel: ...
 
     def at(self, rows: Array) -> "Layout": ...
@@ -43,6 +48,7 @@ class SpaceLayout:
     points: Array
     vector: Array | None = None  # the anisotropy, if the bands resolve direction
     detail = 1
+    second_start: ClassVar[Mapping[str, float]] = {}
 
     @classmethod
     def of(cls, points: Array, anisotropic: bool) -> "SpaceLayout":

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesspec.families.base import Family, Rows
 from bayesspec.gp.parts import CovarianceModel
+from bayesspec.inference.density import Density
 from bayesspec.inference.priors import Prior, as_data, exponential, log_normal
 from bayesspec.runtime.arrays import Array
 
@@ -59,6 +60,11 @@ class FamilyPriors:
         parameter = self.family.shape_parameter
         shape = as_data(1.0) if parameter is None else variable(parameter.name)
         return pm.Deterministic("theta", theta), pm.Deterministic("shape", 1.0 * shape)
+
+    def density(self) -> Density:
+        with pm.Model(model=None) as model:
+            self.vectors()
+        return Density(model)
 
     def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
         found = self.covariance.dataset(values, mode).rename(nugget=self.family.noise_name)

@@ -1,7 +1,9 @@
 """The `Layout` of a latent field that has a time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 from bayesspec.gp.latent.layout import Whittle
 from bayesspec.gp.parts import Noise
@@ -18,6 +20,8 @@ class EventLayout:
     places: Array
     dynamics: Dynamics
     detail = DETAIL
+    # A lasting pattern with quick changes looks much like one pattern that changes slowly.
+    second_start: ClassVar[Mapping[str, float]] = {"lasting_sill": 2.5, "time_range": -2.0}
 
     @property
     def points(self) -> Array:

@@ -1,0 +1,74 @@
+"""The search and the emulator of a latent field, where its likelihood has cliffs or two modes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesspec as bs
+from bayesspec.gp.latent import emulation, exploration
+from bayesspec.gp.latent.correction import Pooled, Truth, corrected_whittle, fit_correction
+from bayesspec.inference.rivals import along_line
+from bayesspec.models.base import form_of
+from tests.reference import covariance, gaussian
+
+XY = ("x", "y")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_one_point_on_a_cliff_leaves_the_gradient_elsewhere(seed):
+    rng, pooled = np.random.default_rng(seed), Pooled(np.full(4, 50.0), np.full(4, 50.0))
+    logs = rng.normal(size=(13, 6)) / pooled.scales
+    truths = [Truth(own, np.eye(6), pooled.gradient(own)) for own in logs]
+    far = 3 * logs[0]
+    truths[0] = Truth(far, np.eye(6), 200 * pooled.gradient(far))
+    correction = fit_correction(pooled, truths)
+    _, by_band, by_own = corrected_whittle(np.ones(4), np.zeros(2), tuple(correction))
+    assert np.linalg.norm(np.append(by_band, by_own) / pooled.scales) < 0.5  # the mode, in sds
+
+
+def test_heights_along_a_line_follow_from_gradients():
+    def two_wells(x):
+        return -10 * (x[0] ** 2 - 1) ** 2 + 2 * x[0] - x[1] ** 2
+
+    def gradient(x):
+        return np.array([-40 * x[0] * (x[0] ** 2 - 1) + 2, -2 * x[1]])
+
+    points = np.linspace([-1, 0.5], [1, -0.2], 6)
+    line = along_line(gradient, points[0], points[-1])
+    expected = [two_wells(x) - two_wells(points[0]) for x in points]
+    np.testing.assert_allclose([line(x)[0] for x in points], expected, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def counts():
+    """A lasting pattern, and a weaker one that is new each year."""
+    rng = np.random.default_rng(3)
+    sites, year = rng.random((300, 2)), np.arange(300) % 5
+    yearly = covariance(sites, sites, length=0.2) * (year[:, None] == year)
+    field = gaussian(2 * covariance(sites, sites, length=0.3) + 0.5 * yearly, rng)
+    return pd.DataFrame(sites, columns=XY).assign(year=year, z=rng.poisson(np.exp(1 + field)))
+
+
+def test_the_higher_of_two_searches_is_kept_in_either_order(counts):
+    made = form_of(bs.MaternField(counts, "z", XY, family="poisson", time="year"))._emulation
+    best, prior = made.search, made.priors.density()
+    lower = best._replace(mode=best.mode - 3 * (np.array(prior.labels) == "lasting_sill"))
+    for searches in ((best, lower), (lower, best)):
+        assert made._higher(prior, *searches).mode is best.mode
+
+
+def test_a_peak_that_ends_astray_gives_way_to_a_sound_one(counts, monkeypatch):
+    def fitted():
+        return bs.MaternField(counts, "z", XY, family="poisson").map()
+
+    def astray(emulator, start, point):
+        peak, distance = peak_from(emulator, start, point)
+        seen.append(emulator)
+        return peak, distance if len(seen) < 3 else np.nan
+
+    usual, peak_from, seen = fitted().summary(), emulation._peak_from, []
+    monkeypatch.setattr(emulation, "_peak_from", astray)
+    monkeypatch.setattr(exploration.Effort, "is_calm", lambda *_: False)
+    with pytest.warns(bs.BayesspecWarning, match="too irregular"):
+        found = fitted().summary()
+    assert found["estimate"].between(usual["lower"], usual["upper"]).all()
