@@ -123,6 +123,11 @@ class Propagation:
             given, pseudo = cavity, tilt(model.family, data.rows, cavity).pseudo
             sites = data.sites(pseudo)
             solved = self._precision.solve(sites, model.kernel, kernels)
+            if not np.isfinite(solved.gram).all():
+                raise ValueError(
+                    "Expectation propagation overflowed at parameters that the fit tried. Fix a "
+                    "parameter, or give tighter priors."
+                )
             cavity, coefficients, root = _cavities(data, sites, solved, pseudo)
             found = tilt(model.family, data.rows, cavity)
             changes.append(_change(cavity, pseudo, found))

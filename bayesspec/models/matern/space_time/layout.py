@@ -14,6 +14,8 @@ from bayesspec.models.matern.space_time.speed import isotropic_speed
 from bayesspec.models.matern.space_time.tiling import Tiling
 from bayesspec.runtime.arrays import Array
 
+_LEAST_SPEED = 0.5  # of the tiles, over the even one
+
 
 @dataclass(frozen=True, eq=False)
 class EventLayout:
@@ -39,7 +41,9 @@ class EventLayout:
         return EventLayout(self.places, replace(self.dynamics, speed=speed))
 
     def whittle(self, columns: Array, noise: Noise) -> Whittle:
-        speed = partial(float, self.dynamics.speed)
+        """At a low speed the tiles are narrow columns, which show no range of what changes."""
+        least = _LEAST_SPEED * self.dynamics.timeline.even_speed(self.places)
+        speed = partial(max, self.dynamics.speed, least)
         tiling = Tiling(self.places, self.dynamics.timeline, columns, noise, speed)
         likelihood = EventLikelihood(tiling, self.dynamics.structure)
         response, _, _, *others = likelihood.data
