@@ -77,8 +77,8 @@ def show(rows, digits=3):
 def publish(name, rows, digits=3):
     """Show the table, and write it into the docs below the line `<!-- table: name -->`."""
     show(rows, digits)
-    marker = f"<!-- table: {name} -->\n\n"
+    marker = f"<!-- table: {name} -->\n"
     (page,) = (path for path in DOCS.glob("*.md") if marker in path.read_text())
     before, after = page.read_text().split(marker)
-    after = re.sub(r"\A(\|.*\n)*\n?", "", after)
-    page.write_text(f"{before}{marker}{markdown(rows, digits)}\n\n{after}".rstrip() + "\n")
+    after = re.sub(r"\A\n?(\|.*\n)*\n?", "", after)
+    page.write_text(f"{before}{marker}\n{markdown(rows, digits)}\n\n{after}".rstrip() + "\n")
