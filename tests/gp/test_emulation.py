@@ -72,3 +72,10 @@ def test_a_peak_that_ends_astray_gives_way_to_a_sound_one(counts, monkeypatch):
     with pytest.warns(bs.BayesspecWarning, match="too irregular"):
         found = fitted().summary()
     assert found["estimate"].between(usual["lower"], usual["upper"]).all()
+
+
+def test_exploring_goes_on_while_stopping_would_warn():
+    effort, surprises = exploration.Effort.of(20_000), [1.6, 5.3, 5.3, 0.6, 1.4]
+    assert exploration.problems_of(surprises, True) and not effort.suffices(surprises)
+    surprises.append(0.7)
+    assert effort.suffices(surprises) and not exploration.problems_of(surprises, True)

@@ -39,7 +39,7 @@ class Effort(NamedTuple):
 
     def is_calm(self, surprises: Sequence[float]) -> bool:
         recent = np.sqrt(np.mean(np.square(surprises[-max(self.batch, 2) :] or [0])))
-        return len(surprises) > 3 and recent < self.surprise
+        return len(surprises) > 3 and recent < self.surprise and not _is_irregular(surprises)
 
     def suffices(self, surprises: Sequence[float]) -> bool:
         return len(surprises) >= self.most or self.is_calm(surprises)
@@ -88,9 +88,13 @@ def problems_of(surprises: Sequence[float], converged: bool) -> tuple[str, ...]:
             "Expectation propagation did not settle for some plausible parameters, so their "
             "intervals are unreliable. Fix a parameter, or give tighter priors."
         )
-    if np.median(surprises[-4:]) > _TOO_SURPRISING:
+    if _is_irregular(surprises):
         problems.append(
             "The likelihood is too irregular to interpolate well, so the parameters' intervals are "
             "rough. Fix a parameter, or give tighter priors."
         )
     return tuple(problems)
+
+
+def _is_irregular(surprises: Sequence[float]) -> bool:
+    return bool(np.median(surprises[-4:]) > _TOO_SURPRISING)
