@@ -142,7 +142,7 @@ class MaternField(Model[MaternFit]):
     ) -> None:
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
         reading = snapshot(**plain, transform=transform)
-        self._arguments = reading | snapshot(varying_coefs=varying_coefs)
+        self._arguments = reading | snapshot(varying_coefs=varying_coefs, crs=crs)
         self._arguments |= snapshot(covariance=covariance, varying=varying, knots=knots)
         self._arguments |= snapshot(
             likelihood=likelihood, windows=windows, priors=priors, error=error

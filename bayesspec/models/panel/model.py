@@ -137,7 +137,7 @@ class StationPanel(Model[PanelFit]):
         self._arguments |= snapshot(
             coupled=coupled, drift=drift, priors=priors, covariance=covariance
         )
-        self._arguments |= snapshot(likelihood=likelihood, threshold=threshold)
+        self._arguments |= snapshot(likelihood=likelihood, threshold=threshold, crs=crs)
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))
         likelihood = choose_likelihood(panel, likelihood)
         if coupled is None:

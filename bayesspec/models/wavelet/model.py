@@ -75,7 +75,7 @@ class WaveletField(Model[WaveletFit]):
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
         reading = snapshot(**plain, transform=transform)
         self._arguments = reading | snapshot(law=law, likelihood=likelihood, levels=levels)
-        self._arguments |= snapshot(shifts=shifts, local_scale=local_scale, priors=priors)
+        self._arguments |= snapshot(shifts=shifts, local_scale=local_scale, priors=priors, crs=crs)
         require_choice("law", law, ("power", "free"))
         published, shifts = read_options(likelihood, levels, shifts)
         local_scale = read_local_scale(local_scale, published)

@@ -101,6 +101,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
             shifts=shifts,
             local_scale=local_scale,
             priors=priors,
+            crs=crs,
         )
         require_choice("dynamics", dynamics, ("autoregressive", "random_walk"))
         walk, varying = dynamics == "random_walk", as_names(varying)
