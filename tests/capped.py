@@ -12,6 +12,7 @@ _SCRIPT = f"""
 import json, resource, sys
 import numpy as np, openpyxl, psutil, pyarrow.parquet
 import bayesspec as bs
+from bayesspec import *  # the libraries load on first use, and are not what the cap measures
 from bayesspec.runtime.limits import require_memory
 
 cap = psutil.Process().memory_info().vms + {SPARE}

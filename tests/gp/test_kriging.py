@@ -109,7 +109,7 @@ def test_summaries_of_a_mixture_match_simulation(transform):
     y = {None: z, "log": np.exp(z), "sqrt": np.maximum(z, 0) ** 2}[transform]
     found = np.ravel(list(summarise(means, sds**2, transform).values()))
     assert_allclose(
-        found, [y.mean(), y.std(), *np.quantile(y, [0.025, 0.975])], rtol=1e-3, atol=1e-4
+        found, [y.mean(), y.std(), *np.quantile(y, [0.025, 0.975, 0.5])], rtol=1e-3, atol=1e-4
     )
 
 
