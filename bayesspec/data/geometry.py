@@ -12,6 +12,7 @@ from bayesspec.runtime.records import record
 
 EARTH_RADIUS_KM = 6371.0088
 MAX_FLAT_DEGREES = 30.0  # the stereographic scale is 7% too large this far from the centre
+ROW_BITS = 28  # which fit beside the 35 of a position's key
 _LONGITUDE = {"lon", "long", "lng", "longitude"}
 _LATITUDE = {"lat", "latitude"}
 _ACROSS = {"x", "east", "easting", "col", "column", "columns"}
@@ -66,7 +67,7 @@ class Frame:
     @classmethod
     def learn(cls, names: Sequence[Any], raw: Array, lonlat: bool, flat: bool = False) -> "Frame":
         if not lonlat:
-            return cls(tuple(names), False, False, (raw.min(axis=0) + raw.max(axis=0)) / 2)
+            return cls(tuple(names), False, False, np.mean(bounds(raw), axis=0))
         unit = _unit_vectors(raw, names)
         x, y, z = np.sort(unit, axis=0).mean(axis=0)
         origin = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
@@ -115,9 +116,15 @@ class Frame:
         return np.array([east, np.cross(up, east), up])
 
 
+def bounds(points: Array) -> tuple[Array, Array]:
+    """The bounding box's corners. NumPy is several times slower along the first of two axes."""
+    return np.array([axis.min() for axis in points.T]), np.array([axis.max() for axis in points.T])
+
+
 def diameter(points: Array) -> float:
     """The diagonal of the bounding box."""
-    return float(np.linalg.norm(np.ptp(points, axis=0)))
+    low, high = bounds(points)
+    return float(np.linalg.norm(high - low))
 
 
 def in_one_piece(longitude: Array) -> Array:
@@ -128,15 +135,23 @@ def in_one_piece(longitude: Array) -> Array:
 
 def position_keys(points: Array) -> Array:
     """Integer coordinates, so that ties and order do not depend on rounding or on units."""
-    scaled = (points - points.min(axis=0)) / (diameter(points) or 1.0)
+    scaled = (points - bounds(points)[0]) / (diameter(points) or 1.0)
     return np.floor(scaled * 2.0**34 + 1 / np.pi).astype(np.int64)
+
+
+def with_row_numbers(keys: Array) -> Array:
+    """`position_keys` that end in their row's number, so that no two are equal."""
+    return np.ascontiguousarray(keys << ROW_BITS | np.arange(len(keys))[:, None])
 
 
 def distinct_sites(points: Array) -> tuple[Array, Array]:
     """One row for each distinct position, in sorted order, and each row's place among them."""
     keys = position_keys(points)
-    order = np.lexsort(keys.T[::-1])
-    first = np.concatenate([[True], (np.diff(keys[order], axis=0) != 0).any(axis=1)])
+    order = np.sort(with_row_numbers(keys[:, :1])[:, 0]) % 2**ROW_BITS
+    first = np.append(True, np.diff(keys[order, 0]) != 0)
+    tied = np.flatnonzero(~first | np.append(~first[1:], False))  # these need their other keys
+    order[tied] = order[tied][np.lexsort(keys[order[tied]].T[::-1])]
+    first[tied[1:]] = (np.diff(keys[order[tied]], axis=0) != 0).any(axis=1)
     place = np.empty(len(points), dtype=np.int64)
     place[order] = np.cumsum(first) - 1
     return order[first], place

@@ -185,7 +185,9 @@ def read_observations(
         frame = Frame.learn(names, raw[~copies], lonlat, flat)
         x, points = design.matrix(table), frame.points(raw)
         place = distinct_sites(points)[1]
-    order = np.lexsort([*marks, *known, *x.T[1:], *y.T, *times, place])
+    order = sites
+    if len(sites) < len(y):
+        order = np.lexsort([*marks, *known, *x.T[1:], *y.T, *times, place])
     order = order[~copies[order]]
     for name, column in zip(values, y[order].T, strict=True):
         seen = np.isfinite(column)

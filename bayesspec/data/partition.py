@@ -1,14 +1,16 @@
 """Disjoint tiles of sites, at the full resolution and at coarser levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesspec.data.geometry import position_keys
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.data.geometry import ROW_BITS, position_keys, with_row_numbers
+from bayesspec.runtime.arrays import Array, inlined, kernel
 
 TILE_SIZE = 128
+_SMALL_TILE, _MANY_SITES = 48, 20_000
 SINGLE_TILE = 320  # up to this many sites, one tile is cheap and loses least
 THINNING = 8
 _TOP_CLUMPS = 160  # in the one tile of the last level
@@ -20,8 +22,7 @@ _MANY_TILES = 32
 _SMALLEST_TILE = 30
 
 
-@dataclass(frozen=True)
-class Tile:
+class Tile(NamedTuple):
     rows: Array
     unit: Array  # of each row. A wave is constant on a unit, whose rows are thereby averaged.
     level: int
@@ -30,25 +31,76 @@ class Tile:
     group: int  # tiles of one group are taken to have the same parameters
 
 
+class Plan(NamedTuple):
+    """What the tiles are for."""
+
+    # A power of two. The finest tiles form up to so many groups, and each coarser level a few more.
+    regions: int = 1
+    solid: bool = False  # whether the sites fill three dimensions, where a small tile is all edge
+    rough: bool = False  # whether speed matters more than the long waves do
+
+
+_USUAL = Plan()
+
+
 def split(points: Array, parts: int) -> list[Array]:
     """The row numbers of `parts` k-d cells of nearly equal counts, with neighbours adjacent."""
-    keys = position_keys(points)
-    tie_break = 1 - 1e-6 * np.arange(points.shape[1])
+    if parts == 1:
+        return [np.arange(len(points))]
+    ends, last = np.full(parts + 1, len(points)), np.empty(len(points), np.int64)
+    _cut(with_row_numbers(position_keys(points)), ends, last)
+    return [np.sort(last[start:stop]) % 2**ROW_BITS for start, stop in pairwise(ends.tolist())]
 
-    def cut(rows: Array, parts: int) -> list[Array]:
+
+@kernel
+def _cut(keys: Array, ends: Array, last: Array) -> None:
+    """Rearrange the `keys`, which end in their row's number, into cells.
+
+    Fills `ends` with each cell's start, and `last` with the keys along its last cut.
+    """
+    waiting = [(0, len(keys), 0, len(ends) - 1, 0)]
+    while waiting:
+        start, stop, cell, parts, axis = waiting.pop()
         if parts == 1:
-            return [rows]
-        here = keys[rows].T
-        axis = np.argmax([np.ptp(values) for values in here] * tie_break)
-        rows = rows[np.argsort(here[axis], kind="stable")]
+            ends[cell] = start
+            for i in range(start, stop):
+                last[i] = keys[i, axis]
+            continue
+        longest = -1.0
+        for d in range(keys.shape[1]):
+            low, high = 2**62, 0
+            for i in range(start, stop):
+                low, high = min(low, keys[i, d] >> ROW_BITS), max(high, keys[i, d] >> ROW_BITS)
+            if (high - low) * (1 - 1e-6 * d) > longest:
+                longest, axis = (high - low) * (1 - 1e-6 * d), d
         left = parts // 2
-        middle = len(rows) * left // parts
-        return cut(rows[:middle], left) + cut(rows[middle:], parts - left)
+        middle = start + (stop - start) * left // parts
+        _select(keys, axis, start, stop - 1, middle)
+        waiting.append((middle, stop, cell + left, parts - left, axis))
+        waiting.append((start, middle, cell, left, axis))
 
-    return cut(np.arange(len(points)), parts)
+
+@inlined
+def _select(keys: Array, axis: int, low: int, high: int, rank: int) -> None:
+    """Hoare's selection: the rows before `rank` come to have the least keys along the `axis`."""
+    while low < high:
+        pivot, i, j = keys[rank, axis], low, high
+        while i <= j:
+            while keys[i, axis] < pivot:
+                i += 1
+            while keys[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                for d in range(keys.shape[1]):
+                    keys[i, d], keys[j, d] = keys[j, d], keys[i, d]
+                i, j = i + 1, j - 1
+        if j < rank:
+            low = i
+        if rank < i:
+            high = j
 
 
-def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
+def make_tiles(points: Array, plan: Plan = _USUAL) -> list[Tile]:
     """Tiles of all the sites, then of the means of ever larger clumps, until one spans them all.
 
     A coarse tile keeps as many ordinates as the tiles below it gave up, which are the
@@ -56,21 +108,24 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
     means: a smooth field has nearly the same slope in all of them, and it would count many times.
     The last tile keeps more, since tiles among clustered sites can miss the waves between them.
 
-    With several `regions`, a power of two, the finest tiles form up to that many groups, and
-    each coarser level a few more.
+    A tile costs the cube of its size, so many sites get small ones at their finer levels. That
+    widens the posterior by 4% to 15%.
     """
+    regions, solid, rough = plan
     tiles: list[Tile] = []
     centres, members = points, np.arange(len(points))[:, None]
     level, owed, groups = 0, len(points), 0
+    small = len(points) > _MANY_SITES and not solid
     while True:
         size = len(centres)
-        parts = 1 if size <= SINGLE_TILE else -(-size // TILE_SIZE)
+        most_units = _SMALL_TILE if small and size > _MANY_TILES * TILE_SIZE else TILE_SIZE
+        parts = 1 if size <= SINGLE_TILE else -(-size // most_units)
         here = max(regions // THINNING**level, 1)
         if level == 0 and regions > 1:  # smaller tiles, if need be, to fill the regions
             parts = max(parts, min(regions, size // _SMALLEST_TILE))
         here = min(here, parts)
         parts = round(parts / here) * here  # so that each group is one k-d cell
-        linear = parts > _MANY_TILES and size / parts > 0.6 * TILE_SIZE
+        linear = parts > _MANY_TILES and size / parts > 0.6 * most_units
         removed = 3 if linear else 1
         keep = size if level == 0 else max(round(owed / parts) - removed, 2)
         if parts == 1:
@@ -87,21 +142,21 @@ def make_tiles(points: Array, regions: int = 1) -> list[Tile]:
         most = _AVERAGED_OF_MANY if clumps > _MANY_TILES * TILE_SIZE else _AVERAGED
         if clumps <= SINGLE_TILE:
             clumps, most = min(_TOP_CLUMPS, size), _AVERAGED_AT_TOP
-        each = max(clumps // parts, 2)
+        each, most = max(clumps // parts, 2), _AVERAGED_OF_MANY if rough else most
         found = [_clumps(centres[cell], members[cell], each, most) for cell in cells]
         members = np.vstack(found)
         used = members >= 0
         centres = (points[members] * used[..., None]).sum(axis=1) / used.sum(axis=1, keepdims=True)
 
 
-def tile_sets(points: Array, sets: Sequence[Array], regions: int) -> list[Tile]:
+def tile_sets(points: Array, sets: Sequence[Array], plan: Plan) -> list[Tile]:
     """Tile each set of rows by itself, with levels and groups of its own."""
     tiles: list[Tile] = []
     for rows in sets:
         level, group = (tiles[-1].level + 1, tiles[-1].group + 1) if tiles else (0, 0)
         tiles += [
-            replace(t, rows=rows[t.rows], level=t.level + level, group=t.group + group)
-            for t in make_tiles(points[rows], regions)
+            t._replace(rows=rows[t.rows], level=t.level + level, group=t.group + group)
+            for t in make_tiles(points[rows], plan)
         ]
     return tiles
 
@@ -124,11 +179,20 @@ def _clumps(centres: Array, members: Array, count: int, most: int) -> Array:
             if squared < nearest[i]:
                 clump[i], nearest[i] = c, squared
         seed = int(nearest.argmax())
-    out = np.full((clump.max() + 1, most), -1)
-    for c in range(len(out)):
-        rows = members[clump == c].ravel()
-        rows = rows[rows >= 0]
-        taken = min(most, len(rows))
-        for k in range(taken):
-            out[c, k] = rows[(2 * k + 1) * len(rows) // (2 * taken)]
-    return out
+    held, seen, out = (
+        np.zeros(count, np.int64),
+        np.zeros(count, np.int64),
+        np.full((count, most), -1),
+    )
+    for i in range(size):
+        for row in members[i]:
+            held[clump[i]] += row >= 0
+    for i in range(size):
+        c = clump[i]
+        taken = min(most, held[c])
+        for row in members[i]:
+            for k in range(taken):  # they are spread evenly among the clump's members
+                if row >= 0 and seen[c] == (2 * k + 1) * held[c] // (2 * taken):
+                    out[c, k] = row
+            seen[c] += row >= 0
+    return out[: clump.max() + 1]

@@ -7,7 +7,7 @@ import itertools
 import math
 import warnings
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,16 @@ _REWRITES = ("canonicalize", "stabilize", "local_remove_check_parameter")
 _cache: OrderedDict[Hashable, "Compiled"] = OrderedDict()
 
 
-def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
-    """The compiled functions, and the arguments that stand for this model's data and shapes."""
-    key, shared = _structure(model)
+def compile_model(model: pm.Model, brief: bool = False) -> tuple["Compiled", list[Array]]:
+    """The compiled functions, and the arguments that stand for this model's data and shapes.
+
+    A `brief` use, of some hundred gradients, does not repay numba, and is interpreted.
+    """
+    structure, shared = _structure(model)
+    key = structure, brief
     data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
     with one_at_a_time():
-        compiled = _cache.get(key) or Compiled(model, shared)
+        compiled = _cache.get(key) or Compiled(model, shared, brief)
         starts = compiled.starts(*data)
         data.append(np.array([length for start in starts for length in start.shape], np.int64))
         if key not in _cache:
@@ -64,7 +68,7 @@ class Compiled:
     whose shape comes from shared data may so change its size without a new compilation.
     """
 
-    def __init__(self, model: pm.Model, shared: list[SharedVariable]) -> None:
+    def __init__(self, model: pm.Model, shared: list[SharedVariable], brief: bool) -> None:
         data, lengths = [variable.type() for variable in shared], pt.lvector()
         as_inputs = dict(zip(shared, data, strict=True))
 
@@ -93,9 +97,7 @@ class Compiled:
             inputs.append(x)
             outputs += pair
         inputs += [*data, lengths]
-        self.function = jitted(
-            pytensor.function(inputs, of_data(outputs), get_mode("NUMBA"), on_unused_input="ignore")
-        )
+        self.function = (interpreted if brief else _by_numba)(inputs, of_data(outputs))
 
         named = [*model.free_RVs, *model.deterministics]
         self.names = [variable.name for variable in named]
@@ -106,6 +108,13 @@ class Compiled:
             for one, many in zip(found, vectorize_graph(found, {x: rows}), strict=True)
         ]
         self.values = interpreted([rows, *data, lengths], of_data(batched))
+
+
+def _by_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    with warnings.catch_warnings():  # numba has a BLAS of its own
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        function = pytensor.function(inputs, outputs, get_mode("NUMBA"), on_unused_input="ignore")
+    return jitted(function)
 
 
 def _starts(model: pm.Model) -> list[Any]:

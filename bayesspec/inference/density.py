@@ -36,9 +36,10 @@ def unsheared(u: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 class Density:
-    def __init__(self, model: pm.Model, shear: Shear = unsheared) -> None:
+    def __init__(self, model: pm.Model, shear: Shear = unsheared, brief: bool = False) -> None:
+        """`brief` is as for `compile_model`."""
         self.model, self.shear = model, shear
-        self._compiled, self._data = compile_model(model)
+        self._compiled, self._data = compile_model(model, brief)
         starts = self._compiled.starts(*self._data[:-1])
         self.start = np.concatenate([[], *map(np.ravel, starts)])
         self.shapes = [start.shape for start in starts]  # of the free variables

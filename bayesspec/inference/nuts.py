@@ -1,7 +1,10 @@
 """NUTS by nutpie, in coordinates whitened at the mode."""
 
+import ctypes
 import time
 from collections.abc import Callable
+from contextvars import Context
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +20,7 @@ from bayesspec.runtime.threads import thread_count
 
 _STATS = ("diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept")
 _ARVIZ_NAMES = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
-_WORTH_THREADS = 1e-3  # seconds a gradient; below this, passing the GIL costs more than it gains
+_WORTH_THREADS = 1.5e-4  # seconds a gradient; below this, passing the GIL costs more than it gains
 
 
 def run_nuts(
@@ -52,12 +55,8 @@ def run_nuts(
 
     with bar("Sampling", chains * (tune + draws)) as meter:
 
-        def keep(z: Array) -> dict[str, Array]:
-            meter.update()
-            return {"z": z}
-
         def make_keep(*_: Any) -> Callable[[Array], dict[str, Array]]:
-            return keep
+            return _Chain(tune + draws, meter.update).keep
 
         compiled = from_pyfunc(
             size,
@@ -91,6 +90,33 @@ def run_nuts(
     return centre + z[:, ::every] @ root, kept
 
 
+class _Chain:
+    """One chain's iterations, during which its thread keeps its Python state.
+
+    nutpie calls from threads of its own. Python would make and destroy a state for each call, which
+    takes longer than most gradients. A state that is held once more outlives the calls.
+    """
+
+    def __init__(self, iterations: int, advance: Callable[[], Any]) -> None:
+        self._left, self._advance = iterations, advance
+        self._held: int | None = None
+
+    def keep(self, z: Array) -> dict[str, Array]:
+        """nutpie calls it after each iteration, from one thread."""
+        self._advance()
+        self._left -= 1
+        if self._held is None and self._left > 0:
+            self._held = ctypes.pythonapi.PyGILState_Ensure()
+        elif self._held is not None and self._left == 0:
+            ctypes.pythonapi.PyGILState_Release(self._held)
+        return {"z": z}
+
+
 def _quietly(log_density: LogDensity) -> LogDensity:
-    """A divergent trajectory may overflow, which NUTS deals with itself."""
-    return np.errstate(all="ignore")(log_density)
+    """A divergent trajectory may overflow, which NUTS deals with itself.
+
+    NumPy keeps that setting in a context, which is quicker to enter than a `with` block.
+    """
+    context = Context()
+    context.run(np.seterr, all="ignore")
+    return partial(context.run, log_density)

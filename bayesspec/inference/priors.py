@@ -27,6 +27,7 @@ class Prior:
     parameters: dict[str, float]
     positive: bool = True
     shape: tuple[int, ...] = ()
+    varies_in_length: bool = False  # with the data, which must not call for a new compilation
 
 
 def log_normal(median: float, sigma: float) -> Prior:
@@ -92,6 +93,8 @@ class Priors:
             return as_data(np.full(shape, chosen))
         if isinstance(chosen, Prior):
             parameters = {key: as_data(value) for key, value in chosen.parameters.items()}
+            if self._defaults[name].varies_in_length:
+                shape = as_data(np.zeros(shape)).shape
             return getattr(pm, chosen.family)(name, **parameters, shape=shape)
         fresh = pm.distributions.shape_utils.change_dist_size(chosen, shape)
         positive = self._defaults[name].positive

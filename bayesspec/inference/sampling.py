@@ -17,6 +17,7 @@ from bayesspec.runtime.compat import convergence
 _USUAL_ACCEPT, _FIRM_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.97, 0.99
 _POOR_SHARE, _ENOUGH = 0.1, 400  # the ESS over the draws; and an ESS that makes up for that
 _MOST_THINNING = 4
+_SUSPECTS = 24  # coordinates, whose mixing is measured
 _APART = 1.05  # an R-hat at which chains may lie in different modes
 _STUCK = 0.02  # the share of divergences from which a chain's draws mislead
 _STRAYED = 10.0  # how far a chain's mean log density lies below the best, if it is of no account
@@ -56,6 +57,11 @@ def sample_posterior(
 
 def _mixing(points: Array) -> tuple[float, float]:
     """The least ESS and the highest R-hat of any coordinate. One that never moved has the worst."""
+    if points.shape[-1] > _SUSPECTS:  # those whose means differ most between parts of the chains
+        means = [part.mean(axis=1) for part in np.array_split(points, 8, axis=1)]
+        with np.errstate(invalid="ignore"):
+            wandering = np.concatenate(means).var(axis=0) / points.var(axis=(0, 1))
+        points = points[..., np.argsort(wandering)[-_SUSPECTS:]]
     ess, r_hat = (found["u"].to_numpy() for found in convergence(as_dataset({"u": points})))
     return float(np.nan_to_num(ess, nan=1).min()), float(np.nan_to_num(r_hat, nan=np.inf).max())
 

@@ -108,7 +108,10 @@ class Mixture(NamedTuple):
         )
 
     def _quantile(self, means: Array, share: float) -> Array:
-        """Newton's method inside a bracket. Each target stops by itself, whatever its batch."""
+        """Newton's method inside a bracket. Each target stops by itself, whatever its batch.
+
+        The steps are taken on the cdf's normal score, which is nearly straight.
+        """
         sds = np.sqrt(self.variances)
         each = means + ndtri(share) * sds
         low, high, x = each.min(axis=0), each.max(axis=0), self._average(each)
@@ -118,15 +121,17 @@ class Mixture(NamedTuple):
                 break
             sd = np.maximum(sds[:, active], 1e-12 * (high - low)[active] + 1e-300)
             z = np.clip((x[active] - means[:, active]) / sd, -30, 30)
-            excess = self._average(ndtr(z)) - share
-            density = self._average(np.exp(-z * z / 2) / sd) / np.sqrt(2 * np.pi)
+            below = self._average(ndtr(z))
+            excess, score = below - share, ndtri(below)
+            density = self._average(np.exp(-z * z / 2) / sd)
             high[active] = np.where(excess > 0, x[active], high[active])
             low[active] = np.where(excess > 0, low[active], x[active])
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                step = x[active] - excess / density
+                step = x[active] - (score - ndtri(share)) * np.exp(-(score**2) / 2) / density
             inside = (step >= low[active]) & (step <= high[active])
             x[active] = np.where(inside, step, (low[active] + high[active]) / 2)
-            active = active[np.abs(excess) > 1e-6]
+            # A step from this near leaves an error of about the square.
+            active = active[np.abs(excess) > np.where(inside, 2e-4, 1e-6)]
         return x
 
 

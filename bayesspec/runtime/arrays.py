@@ -20,6 +20,11 @@ def kernel(function: F) -> F:
     return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
 
 
+def bare_kernel(function: F) -> F:
+    """A `kernel` that makes no array, and so need not count references to its views of rows."""
+    return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)
+
+
 def inlined(function: F) -> F:
     """Compile into the kernels that call it, which saves counting references to its arrays."""
     return numba.njit(inline="always")(function)

@@ -2,7 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pytensor
@@ -49,9 +50,22 @@ def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         posterior = xr.concat(
             [h.drop_vars(["chain", "draw"], errors="ignore") for h in halves], "chain"
         )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _arviz_without_numba():
         warnings.simplefilter("ignore")  # a constant has no R-hat
         return arviz.ess(posterior), arviz.rhat(posterior)
+
+
+@contextmanager
+def _arviz_without_numba() -> Iterator[None]:
+    """ArviZ 0 would compile a variance in every process, which takes longer than it saves."""
+    if not arviz.__version__.startswith("0."):
+        yield
+        return
+    usual, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
+    try:
+        yield
+    finally:
+        arviz.Numba.numba_flag = usual
 
 
 def jitted(function: Any) -> Callable[..., Any]:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from bayesspec.data.geometry import Frame
+from bayesspec.data.geometry import Frame, distinct_sites
 from tests.reference import haversine
 
 
@@ -35,3 +35,10 @@ def test_the_globe_cannot_be_flattened():
     raw = np.array([[0.0, 0], [100, 0], [200, 0]])
     with pytest.raises(ValueError, match="one map plane"):
         Frame.learn(("lon", "lat"), raw, True, flat=True)
+
+
+@given(st.integers(0, 99), st.integers(1, 3), st.sampled_from([2, 30, 10**6]))
+def test_distinct_sites_are_numpys_unique_rows(seed, dimensions, levels):
+    points = np.random.default_rng(seed).integers(levels, size=(200, dimensions)).astype(float)
+    _, first, place = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    assert [list(part) for part in distinct_sites(points)] == [list(first), list(place)]

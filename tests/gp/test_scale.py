@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 from bayesspec.data import scales
 from bayesspec.gp.scale.averages import LocalAverages
@@ -57,3 +58,21 @@ def test_a_mixtures_scores_match_simulation(transform):
     expected = np.abs(a - observed[:, None]).mean(axis=1) - np.abs(a - b).mean() / 2
     assert_allclose(found["crps"], expected, rtol=0.02)
     assert_allclose(found["pit"], (a <= observed[:, None]).mean(axis=1), atol=0.003)
+
+
+def test_a_local_average_does_not_depend_on_the_targets_beside_it():
+    rng = np.random.default_rng(0)
+    averages = LocalAverages(
+        rng.random((900, 2)) ** 3, rng.normal(size=(900, 2)), np.array([1.0, 4])
+    )
+    targets = rng.random((70, 2))
+    assert_allclose(averages(targets), [averages(target[None])[0] for target in targets], 1e-12)
+
+
+@given(st.integers(0, 99), st.sampled_from([0.01, 1.0, 20.0]))
+def test_a_mixtures_quantiles_have_their_probabilities(seed, apart):
+    rng = np.random.default_rng(seed)
+    means, sds = apart * rng.normal(size=(5, 40)), np.exp(rng.normal(size=(5, 40)))
+    found = Mixture.equal(means, sds**2).summaries(None)
+    for name, share in (("lower", 0.025), ("median", 0.5), ("upper", 0.975)):
+        assert_allclose(ndtr((found[name] - means) / sds).mean(axis=0), share, atol=2e-5)

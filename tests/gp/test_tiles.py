@@ -4,11 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bayesspec.data.partition import make_tiles
+from bayesspec.data import partition
+from bayesspec.data.geometry import position_keys
+from bayesspec.data.partition import make_tiles, split
 from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.tiles import dependence
-from bayesspec.gp.tiles.basis import tile_basis
+from bayesspec.gp.tiles.basis import TileSites, tile_bases
+from bayesspec.gp.tiles.eigen import block_eigh
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
 from tests import reference
 
@@ -27,6 +30,12 @@ def sites(pattern, n, seed=0):
     return np.column_stack(divmod(np.arange(n), 25)) / 25 if pattern == "grid" else points
 
 
+def waves_of(tile, directional):
+    """As the first of a stack, whose other tiles span the plane and repeat no site."""
+    others = [tile._replace(points=sites("uniform", len(tile.unit), seed)) for seed in range(1, 5)]
+    return tile_bases([tile, *others], directional)[0].waves
+
+
 def all_waves(ordinates, points):
     """Every wave as a column over all the sites, and its band. Sites must be distinct."""
     row = {tuple(point): i for i, point in enumerate(points)}
@@ -40,7 +49,9 @@ def all_waves(ordinates, points):
 
 @given(st.sampled_from(PATTERNS), st.integers(5, 130), st.booleans(), st.booleans())
 def test_waves_are_orthonormal_contrasts(pattern, n, linear, directional):
-    waves = tile_basis(sites(pattern, n), np.ones(n), np.arange(n), 500, linear, directional).waves
+    waves = waves_of(
+        TileSites(sites(pattern, n), np.ones(n), np.arange(n), 500, linear), directional
+    )
     assert waves.shape[1] >= n - 3
     assert_allclose(waves.T @ waves, np.eye(waves.shape[1]), atol=1e-9)
     assert_allclose(waves.sum(axis=0), 0, atol=1e-9)
@@ -49,7 +60,7 @@ def test_waves_are_orthonormal_contrasts(pattern, n, linear, directional):
 @given(st.sampled_from(PATTERNS), st.booleans())
 def test_weighted_waves_are_constant_means_of_units_and_whiten_their_noise(pattern, directional):
     weights, unit = np.random.default_rng(0).uniform(0.01, 5, 90), np.arange(90) // 3
-    waves = tile_basis(sites(pattern, 90), weights, unit, 20, True, directional).waves
+    waves = waves_of(TileSites(sites(pattern, 90), weights, unit, 20, True), directional)
     assert_allclose(waves.T / weights @ waves, np.eye(20), atol=1e-9)
     assert_allclose(waves.sum(axis=0), 0, atol=1e-9)
     assert_allclose(np.ptp((waves / weights[:, None]).reshape(30, 3, 20), axis=1), 0, atol=1e-9)
@@ -118,3 +129,50 @@ def test_sampled_pairs_estimate_the_sum_over_all_pairs(monkeypatch):
     monkeypatch.setattr(dependence, "_NEAREST", 1000)
     assert sampled > 1.05
     assert sampled == pytest.approx(inflation(), rel=0.03)
+
+
+@given(st.integers(1, 50), st.integers(0, 99), st.sampled_from([1e-150, 1.0, 1e150]))
+def test_the_blocks_eigenvectors_are_those_of_lapack(size, seed, unit):
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(size=(6, size, size))
+    roots[0], roots[1], roots[2, :, 2:] = 0, np.eye(size), 0  # repeated eigenvalues
+    matrices = roots @ roots.mT - rng.random((6, 1, 1))
+    blocks = np.sort(rng.integers(3, size=(6, size)))
+    values, vectors = block_eigh(unit * matrices, blocks)
+    within = matrices * (blocks[:, None] == blocks[..., None])
+    by_lapack = [block_eigh(matrices[[m]], blocks[[m]])[0][0] for m in range(6)]
+    assert_allclose(values / unit, by_lapack, atol=1e-11)
+    assert_allclose(vectors.mT * values[:, None] / unit @ vectors, within, atol=1e-11)
+    assert_allclose(vectors @ vectors.mT - np.eye(size), 0, atol=1e-13)
+
+
+@given(st.sampled_from(PATTERNS), st.integers(5, 400), st.integers(2, 9))
+def test_split_halves_each_cell_at_the_median_of_its_longest_side(pattern, n, parts):
+    points, parts = np.unique(sites(pattern, n), axis=0), min(parts, max(n // 8, 1))
+    keys = position_keys(points)
+
+    def by_sorting(rows, parts):
+        if parts == 1:
+            return [rows]
+        axis = np.argmax(np.ptp(keys[rows], axis=0) * [1, 1 - 1e-6])
+        rows = rows[np.lexsort([rows, keys[rows, axis]])]
+        middle = len(rows) * (parts // 2) // parts
+        return by_sorting(rows[:middle], parts // 2) + by_sorting(rows[middle:], -(-parts // 2))
+
+    expected = by_sorting(np.arange(len(points)), parts)
+    assert [list(rows) for rows in split(points, parts)] == [list(rows) for rows in expected]
+
+
+@pytest.mark.parametrize("pattern", ["uniform", "repeated"])
+def test_the_small_tiles_of_many_sites_have_exact_expectations(pattern, monkeypatch):
+    monkeypatch.setattr(partition, "_MANY_SITES", 4000)
+    monkeypatch.setattr(dependence, "_PROBES_PER_LEVEL", 1000)
+    points = sites(pattern, 4200)
+    ordinates = reduce_to_bands(points, points[:, :1])
+    probes, totals = ordinates.dependence.probes.values(), np.zeros(len(ordinates.count))
+    assert {len(probe.rows) for probe in probes if probe.level == 0} == {47, 48}
+    for probe in probes:
+        matrix = reference.covariance(probe.points, probe.points, 2, 0.05, 1.0)
+        np.add.at(totals, probe.bands, np.diag(probe.waves.T @ matrix @ probe.waves) + 1e-3)
+    expected = ordinates.bands.expected(np.array([2, 0.05, 1.0, 0, 0, 1e-3]))
+    assert_allclose(expected, totals / ordinates.count, 1e-4)

@@ -1,3 +1,6 @@
+import threading
+import weakref
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,7 +10,7 @@ from scipy import stats
 import bayesspec as bs
 from bayesspec.inference import compiler
 from bayesspec.inference.density import Density
-from bayesspec.inference.mode import polish
+from bayesspec.inference.mode import Mode, polish
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import find_peak
 from bayesspec.inference.priors import as_data
@@ -62,3 +65,43 @@ def test_the_shear_keeps_volume(table):
 
 def test_a_slope_without_a_top_is_not_a_mode():
     assert not polish(lambda x: (float(x.sum()), np.ones(1)), np.zeros(1)).converged
+
+
+def test_a_ladder_of_another_length_does_not_compile(monkeypatch):
+    def rungs(sites):
+        table = reference.survey(len(sites), seed=1, sites=sites)
+        model = bs.MaternField(table, "z", ("x", "y"), covariance=bs.Multiscale())
+        return len(Density(model.pymc).start)
+
+    sites = np.random.default_rng(0).random((100, 2))
+    few = rungs(sites)
+    monkeypatch.setattr(compiler, "Compiled", None)
+    assert rungs(np.vstack([sites[:50], sites[:50] + 1e-4 * sites[50:]])) > few
+
+
+def test_an_interpreted_density_is_the_compiled_one(table):
+    model = bs.MaternField(table, "z", ("x", "y")).pymc
+    brief, compiled = Density(model, brief=True), Density(model)
+    point = compiled.start + 0.3
+    for found, expected in zip(
+        brief.log_density()(point), compiled.log_density()(point), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_chain_keeps_one_python_state_and_frees_it_at_its_end():
+    class Marker:
+        pass
+
+    local, markers = threading.local(), []
+
+    def log_density(x):
+        if threading.current_thread() is not threading.main_thread() and not vars(local):
+            local.marker = Marker()
+            markers.append(weakref.ref(local.marker))
+        return -x @ x / 2, -x
+
+    mode, rng = Mode(np.zeros(2), np.eye(2), True), np.random.default_rng(0)
+    run_nuts(log_density, mode, draws=300, tune=100, chains=2, target_accept=0.8, rng=rng)
+    assert 2 <= len(markers) < 200  # and not one for each of some 2,500 gradients
+    assert not any(marker() for marker in markers)

@@ -54,7 +54,7 @@ def test_a_relations_terms_are_dense_conditional_densities():
     precision = np.linalg.inv(dense(theta, data)[0])
     variance = 1 / np.diag(precision)
     expected = norm.logpdf(precision @ data.value * variance, scale=np.sqrt(variance))
-    assert_allclose(relation.reading_terms(theta, data), expected[14:], rtol=1e-5)
+    assert_allclose(relation.reading_terms(theta, data), expected[-len(data.bend) :], rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz")

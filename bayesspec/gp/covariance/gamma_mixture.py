@@ -5,10 +5,10 @@ The correlation at lag r is E exp(-r^2 / 4v), where v ~ Gamma(shape nu, rate 4 n
 
 import numpy as np
 
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, bare_kernel, inlined
 
 
-@kernel
+@bare_kernel
 def mixture_weights(nodes: Array, nu: float, rate: float, out: Array) -> None:
     """Trapezoid weights on geometrically spaced `nodes` of v.
 
@@ -18,23 +18,40 @@ def mixture_weights(nodes: Array, nu: float, rate: float, out: Array) -> None:
     """
     size = len(nodes)
     step = np.log(nodes[1] / nodes[0])
-    top = -np.inf
+    weights, by_nu, by_rate = out[0], out[1], out[2]
+    # The exponent is highest at the last node below nu / rate, or at the next.
+    peak = min(max(np.log(nu / (rate * nodes[0])) / step, 0.0), size - 1.0)
+    below = int(peak) if peak > 0 else 0
+    above = min(below + 1, size - 1)
+    top = max(nu * step * below - rate * nodes[below], nu * step * above - rate * nodes[above])
     for j in range(size):
-        out[0, j] = nu * step * j - rate * nodes[j]
-        top = max(top, out[0, j])
+        weights[j] = _exp(nu * step * np.int32(j) - rate * nodes[j] - top)
+    weights[0] /= -np.expm1(-nu * step)
+    first_by_nu = -step / np.expm1(nu * step)
+    total = mean_place = mean_node = 0.0
     for j in range(size):
-        exponent = out[0, j] - top
-        out[0, j] = np.exp(exponent) if exponent > -80.0 else 0.0
-        out[1, j] = step * j
-        out[2, j] = -rate * nodes[j]
-    out[0, 0] /= -np.expm1(-nu * step)
-    out[1, 0] -= step / np.expm1(nu * step)
-    total = by_nu = by_rate = 0.0
+        total += weights[j]
+        mean_place += weights[j] * np.int32(j)
+        mean_node += weights[j] * nodes[j]
+    mean_by_nu, mean_node = (
+        (step * mean_place + weights[0] * first_by_nu) / total,
+        mean_node / total,
+    )
     for j in range(size):
-        total += out[0, j]
-        by_nu += out[0, j] * out[1, j]
-        by_rate += out[0, j] * out[2, j]
+        weights[j] /= total
     for j in range(size):
-        out[0, j] /= total
-        out[1, j] = out[0, j] * (out[1, j] - by_nu / total)
-        out[2, j] = out[0, j] * (out[2, j] - by_rate / total)
+        by_nu[j] = weights[j] * (step * np.int32(j) - mean_by_nu)
+    by_nu[0] += weights[0] * first_by_nu
+    for j in range(size):
+        by_rate[j] = weights[j] * rate * (mean_node - nodes[j])
+
+
+@inlined
+def _exp(x: float) -> float:
+    """For x up to 0: good to 1e-12, and zero below -80. Unlike `np.exp`, it can be vectorised."""
+    small, value = max(x, -80.0) / 256, 1.0
+    for k in range(11, 0, -1):
+        value = 1 + value * small * (1 / k)
+    for _ in range(8):
+        value *= value
+    return value if x > -80.0 else 0.0

@@ -3,6 +3,7 @@
 The log sills depart smoothly from those with which the ladder resembles a central Matérn.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Ladder:
     def priors(self, variance: float) -> dict[str, Prior]:
         """Those that differ from a plain Matérn's."""
         return {
-            "departure": normal(0, 1, self.ranges.shape),
+            "departure": replace(normal(0, 1, self.ranges.shape), varies_in_length=True),
             "nugget": log_normal(variance / 20, 2.0),
             "nu": log_normal(1.0, 0.5),  # the departures reach rougher and smoother fields
         }
@@ -52,12 +53,24 @@ class Ladder:
 @kernel
 def central_log_sills(central: Array, log_ranges: Array) -> tuple[Array, Array]:
     """Those with which the ladder resembles a Matérn, and their slopes in its three logs."""
-    nu, log_odds = np.exp(central[2]), central[2] + 2 * (log_ranges - central[1])
-    soft = np.logaddexp(0, log_odds)
-    logs, by_odds = nu * log_odds - (nu + 1) * soft, nu - (nu + 1) * np.exp(log_odds - soft)
-    by_nu, weights = by_odds + nu * (log_odds - soft), np.exp(logs - logs.max())
-    total, slopes = weights.sum(), np.ones((len(logs), 3))
-    mean_by_odds, mean_by_nu = weights.dot(by_odds) / total, weights.dot(by_nu) / total
-    for k in range(len(logs)):
-        slopes[k, 1], slopes[k, 2] = -2 * (by_odds[k] - mean_by_odds), by_nu[k] - mean_by_nu
-    return central[0] + logs - logs.max() - np.log(total), slopes
+    nu, size = np.exp(central[2]), len(log_ranges)
+    logs, slopes, top = np.empty(size), np.empty((size, 3)), -np.inf
+    for k in range(size):
+        log_odds = central[2] + 2 * (log_ranges[k] - central[1])
+        soft = max(log_odds, 0.0) + np.log1p(np.exp(-abs(log_odds)))
+        by_odds = nu - (nu + 1) * np.exp(log_odds - soft)
+        logs[k] = nu * log_odds - (nu + 1) * soft
+        slopes[k, 0], slopes[k, 1], slopes[k, 2] = 1, -2 * by_odds, by_odds + nu * (log_odds - soft)
+        top = max(top, logs[k])
+    total = by_range = by_nu = 0.0
+    for k in range(size):
+        weight = np.exp(logs[k] - top)
+        total += weight
+        by_range += weight * slopes[k, 1]
+        by_nu += weight * slopes[k, 2]
+    level = central[0] - top - np.log(total)
+    for k in range(size):
+        logs[k] += level
+        slopes[k, 1] -= by_range / total
+        slopes[k, 2] -= by_nu / total
+    return logs, slopes

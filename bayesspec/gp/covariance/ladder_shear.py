@@ -15,19 +15,24 @@ from bayesspec.gp.covariance.ladder import Ladder, central_log_sills
 from bayesspec.inference.density import Density
 from bayesspec.runtime.arrays import Array, kernel
 
-_RINGS = 48
+_RINGS = 32
 _WELL_KNOWN = 30.0  # the data's information on a direction, over the prior's
 
 
 class _Matrices(NamedTuple):
-    """With the log nugget, the departures make `inner` and the log sills make `logs`."""
+    """The departures and the log nugget make `inner`. The log sills and that nugget make `logs`.
 
-    central_slopes: Array  # of the central log sills in the central Matérn's three logs
-    centring: Array  # from a change in the central log sills to the one in `inner` that undoes it
-    root: Array  # from `inner` to `logs`
-    weak: Array  # projects `logs` on their poorly known directions
+    A `bend` is a change less its linear part.
+    """
+
+    rungs: Array  # (rungs, 5) the log range, the central log sill, and its three slopes
+    # (logs, places + rungs) from the moves and the central log sills' bend, to the part of the
+    # change in `logs` that is poorly known.
+    to_poorly: Array
     shares: Array  # (rings, logs) of each ring's expectation, at the mode
-    making_room: Array  # from a change in the rings' log expectations to the one that undoes it
+    # (inner, rungs + rings) from the bends of the central log sills and of the rings' log
+    # expectations, to the change that undoes them.
+    undoing: Array
 
 
 class Rungs(NamedTuple):
@@ -53,8 +58,8 @@ class LadderShear:
         departures = [i for i in free if density.labels[i] == rungs.names[3] and i >= 0]
         places = [*(found.get(name, -1) for name in rungs.names[:3]), *departures]
         self._places, self._centre = np.array([*places, found.get("nugget", -1)]), centre.copy()
-        self._central, self._logs = np.log(rungs.central), np.log(rungs.ladder.ranges)
-        self._sills, slopes = central_log_sills(self._central, self._logs)
+        self._central, log_ranges = np.log(rungs.central), np.log(rungs.ladder.ranges)
+        sills, slopes = central_log_sills(self._central, log_ranges)
 
         starts = np.unique(np.arange(_RINGS) * len(count) // _RINGS)
         weight = np.add.reduceat(count, starts) / 2
@@ -68,12 +73,22 @@ class LadderShear:
         centring = (axes / (1 + information)) @ axes.T @ pulls @ shares[:, :-1]
         room = (strong / (1 + information[information > _WELL_KNOWN])) @ strong.T @ pulls
         projection = whole @ weak @ weak.T @ np.linalg.inv(whole)
-        self._matrices = _Matrices(slopes, centring, whole, projection, shares, room)
+        of_sills = projection[:, :-1]
+        to_poorly = [
+            of_sills @ slopes,
+            projection @ whole,
+            of_sills - projection @ whole @ centring,
+        ]
+        self._matrices = _Matrices(
+            rungs=np.column_stack([log_ranges, sills, slopes]),
+            to_poorly=np.hstack(to_poorly),
+            shares=shares,
+            undoing=-np.hstack([centring, room]),
+        )
 
     def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
-        fixed = self._central, self._logs, self._sills
-        x, slopes = _shear(u, self._centre, self._places, *fixed, *self._matrices)
-        return x, lambda gradient: gradient + gradient.dot(slopes)
+        x, slopes = _shear(u, self._centre, self._places, self._central, *self._matrices)
+        return x, slopes.dot
 
 
 @kernel
@@ -82,57 +97,53 @@ def _shear(
     centre: Array,
     places: Array,
     central: Array,
-    log_ranges: Array,
-    sills: Array,
-    central_slopes: Array,
-    centring: Array,
-    root: Array,
-    weak: Array,
+    rungs: Array,
+    to_poorly: Array,
     shares: Array,
-    making_room: Array,
+    undoing: Array,
 ) -> tuple[Array, Array]:
-    """The model's coordinates at `u`, and the derivative of their difference from `u`."""
-    size, moved = len(root), np.zeros(len(places))
-    for i, place in enumerate(places):
-        moved[i] = u[place] - centre[place] if place >= 0 else 0.0
-    now, slopes = central_log_sills(central + moved[:3], log_ranges)
-    change = -np.dot(centring, now - sills - np.dot(central_slopes, moved[:3]))
-    by_moved = np.zeros((size, len(places)))
-    _put(by_moved, -np.dot(centring, slopes - central_slopes))
+    """The model's coordinates at `u`, and their derivatives, with a row for each entry of `u`.
 
-    logs, logs_by_moved = np.dot(root, moved[3:] + change), np.dot(root, by_moved)
-    for i in range(size):
-        logs[i] += now[i] - sills[i] if i < size - 1 else 0.0
-        for j in range(len(places)):
-            logs_by_moved[i, j] += (
-                root[i, j - 3] if j >= 3 else slopes[i, j] if i < size - 1 else 0.0
-            )
-    poorly = np.dot(weak, logs)
-    growth, bend, bend_by_poorly = np.exp(poorly), np.empty(len(shares)), np.empty(shares.shape)
+    Up to the end, each matrix has a quantity in its last column and its slopes in the others.
+    """
+    count, size, steps = len(places), len(undoing), len(rungs)
+    inputs, moved = np.zeros((count + steps, count + 1)), central.copy()
+    for i, place in enumerate(places):
+        if place >= 0:
+            inputs[i, i], inputs[i, count] = 1.0, u[place] - centre[place]
+    for j in range(3):
+        moved[j] += inputs[j, count]
+    now, slopes = central_log_sills(moved, rungs[:, 0].copy())
+    bends = np.zeros((steps + len(shares), count + 1))
+    for k in range(steps):
+        bend = now[k] - rungs[k, 1]
+        for j in range(3):
+            bend -= rungs[k, 2 + j] * inputs[j, count]
+            inputs[count + k, j] = bends[k, j] = slopes[k, j] - rungs[k, 2 + j]
+        inputs[count + k, count] = bends[k, count] = bend
+
+    poorly = np.dot(to_poorly, inputs)
+    growth, by_poorly, ring_bends = np.empty(size), np.empty(shares.shape), np.empty(len(shares))
+    for k in range(size):
+        growth[k] = np.exp(poorly[k, count])
     for r in range(len(shares)):
         total, linear = 1.0, 0.0
         for k in range(size):
             total += shares[r, k] * (growth[k] - 1)
-            linear += shares[r, k] * poorly[k]
+            linear += shares[r, k] * poorly[k, count]
         total = max(total, 1e-12)
-        bend[r] = np.log(total) - linear
+        ring_bends[r] = np.log(total) - linear
         for k in range(size):
-            bend_by_poorly[r, k] = shares[r, k] * (growth[k] / total - 1)
-    change -= np.dot(making_room, bend)
-    by_moved -= np.dot(np.dot(np.dot(making_room, bend_by_poorly), weak), logs_by_moved)
+            by_poorly[r, k] = shares[r, k] * (growth[k] / total - 1)
+    np.dot(by_poorly, poorly, bends[steps:])
+    for r in range(len(shares)):
+        bends[steps + r, count] = ring_bends[r]
 
-    x, out = u.copy(), np.zeros((len(u), len(u)))
+    change, x, out = np.dot(undoing, bends), u.copy(), np.eye(len(u))
     for i in range(size):
         if places[3 + i] >= 0:
-            x[places[3 + i]] += change[i]
+            x[places[3 + i]] += change[i, count]
             for j, place in enumerate(places):
                 if place >= 0:
-                    out[places[3 + i], place] = by_moved[i, j]
+                    out[place, places[3 + i]] += change[i, j]
     return x, out
-
-
-@kernel
-def _put(wide: Array, first: Array) -> None:
-    for i in range(len(first)):
-        for j in range(first.shape[1]):
-            wide[i, j] = first[i, j]

@@ -47,6 +47,10 @@ class StationaryKernel(ABC):
     def blocks(self, points: Array) -> Array:
         return self._sum(points, points, lower=True)
 
+    def matrices(self, points: Array) -> Array:
+        """`blocks`, with both triangles."""
+        return self._sum(points, points, lower=False)
+
     def variance(self, points: Array) -> Array:
         return np.full(points.shape[:-1], self.parameters.sill.sum())
 
@@ -60,6 +64,7 @@ class MaternKernel(StationaryKernel):
     def __init__(self, theta: Array) -> None:
         self.parameters: Parameters = Parameters.unpack(theta)
         self._parts = merged_tables(self.parameters)
+        self._scales: dict[int, list[Array]] = {}  # of each part, by the number of dimensions
 
     def search_space(self, points: Array) -> Array:
         return points @ warp(self.parameters.anisotropy[0], points.shape[-1])
@@ -67,8 +72,12 @@ class MaternKernel(StationaryKernel):
     def _sum(self, a: Array, b: Array, lower: bool) -> Array:
         out = np.zeros((len(a), a.shape[1], b.shape[1]))
         a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-        for sill, rate, anisotropy, table in self._parts:
-            add_part(a, b, warp(anisotropy, a.shape[2]) * np.sqrt(rate), sill, table, lower, out)
+        if (axes := a.shape[2]) not in self._scales:
+            self._scales[axes] = [
+                warp(own, axes) * np.sqrt(rate) for _, rate, own, _ in self._parts
+            ]
+        for (sill, _, _, table), scale in zip(self._parts, self._scales[axes], strict=True):
+            add_part(a, b, scale, sill, table, lower, out)
         return out
 
 

@@ -4,6 +4,7 @@ import heapq
 
 import numpy as np
 
+from bayesspec.data.geometry import bounds
 from bayesspec.gp.kriging.tree import Tree
 from bayesspec.runtime.arrays import Array, kernel
 
@@ -19,7 +20,7 @@ def target_boxes(tree: Tree, targets: Array) -> tuple[Array, Array, Array]:
 
     Returns the targets box by box, where each box starts among them, and its two corners.
     """
-    low, high = tree.space.min(axis=0), tree.space.max(axis=0)
+    low, high = bounds(tree.space)
     size = float(np.linalg.norm(high - low))
     centre = (low + high) / 2 + size / np.pi  # off the lines of any grid
     order = np.arange(len(targets))

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.groups import Groups
 from bayesspec.gp.kriging.regions import Region
-from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.sites import MANY_SITES, Sites
 from bayesspec.inference.gaussian import REDUNDANT, dense_factor, solve_gram
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
@@ -16,6 +16,8 @@ from bayesspec.runtime.threads import chunks, parallel_map
 _CELL = 80  # the most sites
 _SPLITS = 28
 _CELLS_A_TASK = 64
+_THINNED = 4000  # sites
+_ALIKE = 3.0  # the most by which the kernels' information may differ, to share that of the rest
 
 
 def site_factor(sites: Sites, kernel: Kernel) -> Array:
@@ -76,12 +78,30 @@ def gls(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> tuple[Array, Ar
 
 def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
     """The Gram matrix of the whitened design and response, for each kernel."""
-    grams = np.asarray(sum(piece.mT @ piece for _, piece in whitened(sites, kernels, dense)))
+    many = not dense and len(kernels) > 1 and len(sites.points) > MANY_SITES
+    grams = _grams_of_many(sites, kernels) if many else _grams(sites, kernels, dense)
     if len(at := sites.repeat_points):
         for gram, kernel in zip(grams, kernels, strict=True):
             noise = sites.repeat_noise.variance(kernel.noise(at)) + REDUNDANT * kernel.variance(at)
             gram += (sites.repeat_columns.T / noise) @ sites.repeat_columns
     return grams
+
+
+def _grams(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
+    return np.asarray(sum(piece.mT @ piece for _, piece in whitened(sites, kernels, dense)))
+
+
+def _grams_of_many(sites: Sites, kernels: Sequence[Kernel]) -> Array:
+    """A thinning of the sites under each kernel, and the rest, given those, under the first.
+
+    The kernels of one posterior differ in the long waves, which the thinning holds. What the rest
+    add lies in short waves, on which they agree.
+    """
+    thinned = _grams(sites.thinned(_THINNED), kernels, False)
+    information = np.diagonal(thinned, axis1=1, axis2=2)[:, :-1]
+    if (information.max(axis=0) > _ALIKE * information.min(axis=0)).any():
+        return _grams(sites, kernels, False)
+    return _grams(sites, kernels[:1], False) + (thinned - thinned[0])
 
 
 def solve_gls(grams: Array) -> tuple[Array, Array]:

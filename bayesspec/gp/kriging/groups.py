@@ -65,8 +65,10 @@ class Groups:
     ) -> tuple[list[Array], list[Array]]:
         """Each cell's sites, and its cover followed by them. `hidden` must span the cell."""
         members = [self.tree.order[start:stop] for start, stop in self.tree.spans(cells)]
-        spaces = [self.tree.space[own] for own in members]
-        corners = np.array([(own.min(axis=0), own.max(axis=0)) for own in spaces])
+        space, starts = self.tree.space[np.concatenate(members)], np.cumsum([0, *map(len, members)])
+        corners = np.stack(
+            [f.reduceat(space, starts[:-1]) for f in (np.minimum, np.maximum)], axis=1
+        )
         found = self.covers(corners, splits, hidden)
         return members, [np.concatenate(pair) for pair in zip(found, members, strict=True)]
 
@@ -99,7 +101,7 @@ class Groups:
     @cached_property
     def _worth(self) -> Array:
         """Each group's radius, shrunk as far as noise drowns the difference between its halves."""
-        radius = np.sqrt(np.trace(self._spreads, axis1=1, axis2=2))
+        radius = np.sqrt(np.einsum("gii->g", self._spreads))
         axes, lags = self.tree.space.shape[1], radius.max() * np.geomspace(1e-6, 2, 60)
         line = _latent(np.repeat(self._sites.points[:1], len(lags) + 1, axis=0), axes)
         line[1:, :axes] += lags[:, None] * self._to_points[0]

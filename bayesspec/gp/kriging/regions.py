@@ -22,9 +22,7 @@ class Region:
 
     def factor(self, covariance: Kernel, k: int) -> tuple[Array, Array]:
         """The upper Cholesky factor under the terms' kernel `k`, and their whitened columns."""
-        between = covariance.blocks(self.points[None])[0]
-        factor = _factor(between, self._weights, self._owner, self._terms.noises[k][self._own])
-        columns = self._terms.columns[k][self._own]
+        factor, columns = self._upper(covariance, k), self._terms.columns[k][self._own]
         solve_lower(factor, columns, 0)
         return factor, columns
 
@@ -35,9 +33,12 @@ class Region:
         solve_lower(upper, rows, 0)
         return rows
 
-    def krige(self, covariance: Kernel, k: int, targets: Array) -> tuple[Array, Array]:
-        """The columns kriged to the targets, and the variance that the data explain there."""
-        factor, columns = self.factor(covariance, k)
+    def krige(
+        self, covariance: Kernel, k: int, columns: Array, targets: Array
+    ) -> tuple[Array, Array]:
+        """`columns` of all the terms kriged to the targets, and the variance that is explained."""
+        factor, columns = self._upper(covariance, k), columns[self._own]
+        solve_lower(factor, columns, 0)
         kriged, explained = np.empty((len(targets), columns.shape[1])), np.empty(len(targets))
         for part in chunks(len(targets), _TARGETS):
             cross = covariance.matrix(self.points, targets[part])
@@ -45,6 +46,10 @@ class Region:
                 factor, columns, cross, self._weights, self._owner
             )
         return kriged, explained
+
+    def _upper(self, covariance: Kernel, k: int) -> Array:
+        between = covariance.blocks(self.points[None])[0]
+        return _factor(between, self._weights, self._owner, self._terms.noises[k][self._own])
 
 
 @kernel

@@ -9,12 +9,16 @@ from bayesspec.gp.parts import Noise
 from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.runtime.arrays import Array
 
+MANY_SITES = 20_000  # beyond which the kernels of one posterior may share work
+
 
 def scrambled_sites(points: Array) -> tuple[Array, Array]:
     """The distinct points in scrambled order, and each row's place among them."""
     first, place = distinct_sites(points)
     order = scrambled(len(first))
-    return points[first[order]], np.argsort(order)[place]
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return points[first[order]], rank[place]
 
 
 class Sites:
@@ -48,6 +52,14 @@ class Sites:
         repeated = np.bincount(place)[place] > 1
         self.repeat_points, self.repeat_noise = points[repeated], noise.at(repeated)
         self.repeat_columns = columns[repeated] - self.columns[place[repeated]]
+
+    def thinned(self, count: int) -> "Sites":
+        """So many of them, spread as all are."""
+        x, y = self.columns[:count, :-1], self.columns[:count, -1]
+        noise, kinds = self.noise.at(np.arange(len(y))), self.kinds
+        return Sites(
+            self.points[:count], x, y, noise, kinds=kinds if kinds is None else kinds[:count]
+        )
 
     def noise_variance(self, kernel: Kernel) -> Array:
         return self.noise.variance(kernel.noise(self.points))

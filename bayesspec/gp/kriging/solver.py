@@ -12,10 +12,11 @@ from bayesspec.gp.kriging.covers import target_boxes
 from bayesspec.gp.kriging.gls import site_factor
 from bayesspec.gp.kriging.groups import Groups, Terms
 from bayesspec.gp.kriging.regions import Region
-from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.sites import MANY_SITES, Sites
 from bayesspec.inference.gaussian import krige_dense
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import offload, offloading_map
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import chunks, parallel_map
 
 # For each kernel: the columns kriged to some targets, and the kriging variance.
@@ -29,6 +30,9 @@ _TARGETS_A_TASK = 4096
 _BOXES_A_TASK = 96
 _REGION_SPLITS = 160  # a region has a longer rim than a box of targets
 _FEW_SITES = 4000  # can afford twice as many
+_TRIALS = 48  # sites at which the kernels are compared
+# How far a kernel's log variance may lie from the first's: on average, and about that average.
+_MOST_OFFSET, _MOST_SCATTER = 0.3, 0.04
 
 
 class Conditioning(NamedTuple):
@@ -42,6 +46,19 @@ class Conditioning(NamedTuple):
 
 # It takes the points of a region, and gives a `Conditioning` for each kernel.
 Conditioner = Callable[[Array], list[Conditioning]]
+
+
+class _Sharing(NamedTuple):
+    """In a box of up to this diagonal, the first kernel's weights serve for every kernel."""
+
+    widest: float
+    factors: Array  # each kernel's kriging variance there, over the first's
+
+
+class _Boxes(NamedTuple):
+    targets: Array  # box by box
+    ends: Array  # where each box starts among them, and where the last stops
+    diagonals: Array
 
 
 class DenseSolver:
@@ -73,7 +90,7 @@ class GroupSolver:
 
     def __init__(self, sites: Sites, kernels: Sequence[Kernel]) -> None:
         self._kernels, self._groups = kernels, Groups(sites, kernels[0])
-        self._detail = sites.detail
+        self._sites, self._detail = sites, sites.detail
 
     def krige(self, points: Array, columns: Sequence[Array], use: Use) -> None:
         groups, tree, both = self._groups, self._groups.tree, self._with_means(columns)
@@ -82,6 +99,7 @@ class GroupSolver:
         runs = np.union1d(starts, np.arange(0, len(points), _TARGETS_A_TASK))
         box = np.searchsorted(starts, runs[:-1], side="right") - 1
         task = np.arange(len(box)) // _BOXES_A_TASK + runs[:-1] // _TARGETS_A_TASK
+        sharing = self._sharing
 
         def work(own: Array) -> None:
             terms = groups.terms(
@@ -89,7 +107,8 @@ class GroupSolver:
             )
             ends = runs[own[0] : own[-1] + 2]
             rows = order[ends[0] : ends[-1]]
-            use(rows, offload(_krige_regions, self._kernels, terms, points[rows], ends - ends[0]))
+            boxes = _Boxes(points[rows], ends - ends[0], _diagonals(corners[box[own]]))
+            use(rows, offload(_krige_boxes, self._kernels, terms, boxes, sharing))
 
         tasks = np.split(np.arange(len(box)), np.flatnonzero(np.diff(task)) + 1)
         list(offloading_map(work, tasks if len(points) else [], "Kriging"))
@@ -110,6 +129,29 @@ class GroupSolver:
 
         return around
 
+    @cached_property
+    def _sharing(self) -> _Sharing:
+        """Among many sites a posterior's kernels krige alike, but for gaps, whose boxes are wide.
+
+        That is tried on some of the sites, each kriged from the others.
+        """
+        sites, groups, kernels = self._sites, self._groups, self._kernels
+        none = _Sharing(0.0, np.ones(len(kernels)))
+        if len(kernels) == 1 or len(sites.points) <= MANY_SITES:
+            return none
+        order, starts, corners = target_boxes(groups.tree, groups.tree.space[:_TRIALS])
+        corners = np.repeat(corners, np.diff(starts), axis=0)
+        sets = groups.covers(corners, _SPLITS * self._detail, groups.tree.spans(order))
+        terms = groups.terms(sets, kernels, self._with_means([sites.columns] * len(kernels)))
+        boxes = _Boxes(sites.points[order], np.arange(_TRIALS + 1), _diagonals(corners))
+        logs = np.log([own + 1e-300 for _, own in _krige_boxes(kernels, terms, boxes, none)])
+        offsets, scatters = (logs - logs[0]).mean(axis=1), (logs - logs[0]).std(axis=1)
+        if np.abs(offsets).max() > _MOST_OFFSET or scatters.max() > _MOST_SCATTER:
+            return none
+        return _Sharing(
+            1.01 * float(np.quantile(boxes.diagonals, 0.9, method="higher")), np.exp(offsets)
+        )
+
     def _with_means(self, columns: Sequence[Array]) -> list[tuple[Array, Array]]:
         distinct = {id(own): own for own in columns}
         means = {key: self._groups.tree.means(own) for key, own in distinct.items()}
@@ -120,14 +162,26 @@ def solver_for(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> DenseSol
     return DenseSolver(sites, kernels) if dense else GroupSolver(sites, kernels)
 
 
-def _krige_regions(kernels: Sequence[Kernel], terms: Terms, targets: Array, ends: Array) -> Kriged:
-    kriged = [np.empty((len(targets), own.shape[1])) for own in terms.columns]
-    explained = np.empty((len(kernels), len(targets)))
-    for number in range(len(terms.sets)):
-        region, rows = Region(terms, number), slice(ends[number], ends[number + 1])
+def _diagonals(corners: Array) -> Array:
+    return np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1)
+
+
+def _krige_boxes(
+    kernels: Sequence[Kernel], terms: Terms, boxes: _Boxes, sharing: _Sharing
+) -> Kriged:
+    # The kernels' columns lie side by side, so that shared weights are applied once.
+    columns, edges = np.hstack(terms.columns), np.cumsum([0, *(c.shape[1] for c in terms.columns)])
+    targets = boxes.targets
+    kriged, left = np.empty((len(targets), edges[-1])), np.empty((len(kernels), len(targets)))
+    prior = [kernel.variance(targets) for kernel in kernels]
+    for number, diagonal in enumerate(boxes.diagonals):
+        region, rows = Region(terms, number), slice(boxes.ends[number], boxes.ends[number + 1])
+        if diagonal < sharing.widest:
+            kriged[rows], explained = region.krige(kernels[0], 0, columns, targets[rows])
+            left[:, rows] = np.outer(sharing.factors, prior[0][rows] - explained)
+            continue
         for k, kernel in enumerate(kernels):
-            kriged[k][rows], explained[k, rows] = region.krige(kernel, k, targets[rows])
-    left = [
-        np.maximum(kernel.variance(targets) - explained[k], 0) for k, kernel in enumerate(kernels)
-    ]
-    return list(zip(kriged, left, strict=True))
+            own = slice(edges[k], edges[k + 1])
+            kriged[rows, own], explained = region.krige(kernel, k, terms.columns[k], targets[rows])
+            left[k, rows] = prior[k][rows] - explained
+    return list(zip(np.hsplit(kriged, edges[1:-1]), np.maximum(left, 0), strict=True))

@@ -9,7 +9,7 @@ from bayesspec.gp.covariance.gamma_mixture import mixture_weights
 from bayesspec.gp.covariance.parameters import A1, A2, NU, RANGE, SILL, WIDTH, Parameters
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.whittle import restricted_whittle
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, bare_kernel, inlined, kernel
 
 
 class Bands(NamedTuple):
@@ -85,10 +85,17 @@ def band_weights(components: Array, nodes: Array, directions: Array) -> tuple[Ar
 
     A nugget after the components is ignored. The shapes are (columns,) and (parameters, columns).
     """
+    weights = np.zeros(len(directions) * len(nodes))
+    slopes = np.zeros((len(components) // WIDTH * WIDTH, len(weights)))
+    _add_weights(components, nodes, directions, np.empty((3, len(nodes))), weights, slopes)
+    return weights, slopes
+
+
+@bare_kernel
+def _add_weights(
+    components: Array, nodes: Array, directions: Array, w: Array, weights: Array, slopes: Array
+) -> None:
     size = len(nodes)
-    weights = np.zeros(len(directions) * size)
-    slopes = np.empty((len(components) // WIDTH * WIDTH, len(weights)))
-    w = np.empty((3, size))
     for c in range(0, len(slopes), WIDTH):
         sill, length, nu = components[c + SILL], components[c + RANGE], components[c + NU]
         m = metric(components[c + A1], components[c + A2])
@@ -98,38 +105,53 @@ def band_weights(components: Array, nodes: Array, directions: Array) -> tuple[Ar
             by_a1 = (m[3] * f0 + m[4] * f1 + m[5] * f2) / stretch
             by_a2 = (m[6] * f0 + m[7] * f1 + m[8] * f2) / stretch
             mixture_weights(nodes, nu, 4 * nu * stretch / length**2, w)
-            for j in range(size):
-                k, by_rate = d * size + j, sill * w[2, j]
-                weights[k] += sill * w[0, j]
-                slopes[c + SILL, k] = w[0, j]
-                slopes[c + RANGE, k] = -2 * by_rate / length
-                slopes[c + NU, k] = sill * w[1, j] + by_rate / nu
-                slopes[c + A1, k] = by_rate * by_a1
-                slopes[c + A2, k] = by_rate * by_a2
-    return weights, slopes
+            first, stop = d * size, (d + 1) * size
+            _add_scaled(weights[first:stop], sill, w[0])
+            _add_scaled(slopes[c + SILL, first:stop], 1.0, w[0])
+            _add_scaled(slopes[c + NU, first:stop], sill, w[1])
+            for row, factor in ((RANGE, -2 / length), (NU, 1 / nu), (A1, by_a1), (A2, by_a2)):
+                _add_scaled(slopes[c + row, first:stop], sill * factor, w[2])
+
+
+@inlined
+def _add_scaled(out: Array, factor: float, values: Array) -> None:
+    for k in range(len(out)):
+        out[k] += factor * values[k]
 
 
 @kernel
 def band_signal(response: Array, weights: Array) -> Array:
     """The field's share of each expectation, which interpolation must not take below zero."""
-    signal = np.empty(len(response))
-    for b in range(len(response)):
-        total = 0.0
+    signal, last = np.empty(len(response)), len(response) - 1
+    for b in range(0, len(response), 4):  # four rows at a time share the loop's overhead
+        q, r, s = min(b + 1, last), min(b + 2, last), min(b + 3, last)
+        first = second = third = fourth = 0.0
         for k in range(len(weights)):
-            total += response[b, k] * weights[k]
-        signal[b] = max(total, 0.0)
+            first, second = (
+                first + response[b, k] * weights[k],
+                second + response[q, k] * weights[k],
+            )
+            third, fourth = (
+                third + response[r, k] * weights[k],
+                fourth + response[s, k] * weights[k],
+            )
+        signal[b], signal[q] = max(first, 0.0), max(second, 0.0)
+        signal[r], signal[s] = max(third, 0.0), max(fourth, 0.0)
     return signal
 
 
 @kernel
 def band_cotangent(response: Array, signal: Array, cotangent: Array) -> Array:
     """Carry a gradient in `band_signal` back to its weights."""
-    pulled = np.zeros(response.shape[1])
-    for b in range(len(response)):
-        if signal[b] > 0:
-            factor = cotangent[b]
-            for k in range(len(pulled)):
-                pulled[k] += factor * response[b, k]
+    pulled, factors, last = np.zeros(response.shape[1]), np.zeros(len(signal) + 3), len(signal) - 1
+    for b in range(len(signal)):
+        factors[b] = cotangent[b] if signal[b] > 0 else 0.0
+    for b in range(0, len(signal), 4):
+        p, q = response[b], response[min(b + 1, last)]
+        r, s = response[min(b + 2, last)], response[min(b + 3, last)]
+        first, second, third, fourth = factors[b], factors[b + 1], factors[b + 2], factors[b + 3]
+        for k in range(len(pulled)):
+            pulled[k] += first * p[k] + second * q[k] + third * r[k] + fourth * s[k]
     return pulled
 
 

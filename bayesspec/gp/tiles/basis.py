@@ -1,31 +1,60 @@
-"""An orthonormal basis of waves on one tile's sites, from the lowest frequency up.
+"""An orthonormal basis of waves on each tile's sites, from the lowest frequency up.
 
 Matsuda (2013, section 3.1) orthogonalises sines and cosines. These waves are the eigenvectors of
 a long-range Matérn with nu = 1 instead. They nearly diagonalise every isotropic Matérn on any
 pattern of sites, and stay well defined for repeated, clustered or collinear sites.
+
+Tiles of one size are worked on as a stack, along the first axis of every array. Within a stack a
+wave is a row.
 """
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import isotropic_vector
+from bayesspec.gp.tiles.eigen import block_eigh
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks
 
 _NEGLIGIBLE = 1e-12
 _RING_WIDTH = 2.4  # in log power
+_STACK_ENTRIES = 70_000  # which stay in the cache
 
 
-@dataclass(frozen=True)
-class TileBasis:
+class TileSites(NamedTuple):
+    points: Array
+    weights: Array  # the inverse variances of the noise, roughly
+    unit: Array  # this and the next two are as in `Tile`
+    keep: int
+    linear: bool
+
+
+class TileBasis(NamedTuple):
     waves: Array  # (sites, k), orthogonal to the constant
     power: Array  # (k,) variance under the covariance r^2 log r; 0 within repeated sites
     frequency: Array  # (k,) radians per unit length; infinite within repeated sites
-    direction: Array | None  # (k,) twice the angle along which the wave varies
+    direction: Array  # (k,) twice the angle along which the wave varies, or 0 if not asked for
+
+
+def tile_bases(tiles: Sequence[TileSites], directional: bool) -> list[TileBasis]:
+    """Waves that are constant on each `unit`, and orthonormal under noise of variance 1 / weight.
+
+    They are found among the units, each scaled by the root of its weight.
+    """
+    alike = defaultdict(list)
+    for number, tile in enumerate(tiles):
+        alike[int(tile.unit[-1]) + 1, tile.keep, tile.linear].append(number)
+    found: dict[int, TileBasis] = {}
+    for (units, _, _), numbers in alike.items():
+        for part in chunks(len(numbers), max(_STACK_ENTRIES // units**2, 1)):
+            stack = [tiles[number] for number in numbers[part]]
+            found.update(zip(numbers[part], _stacked_bases(stack, directional), strict=True))
+    return [found[number] for number in range(len(tiles))]
 
 
 @cache
@@ -34,96 +63,134 @@ def _pilot() -> MaternKernel:
     return MaternKernel(isotropic_vector(sill=1, range=2, nu=1, nugget=0))
 
 
-def tile_basis(
-    points: Array, weights: Array, unit: Array, keep: int, linear: bool, directional: bool
-) -> TileBasis:
-    """Waves that are constant on each `unit`, and orthonormal under noise of variance 1 / weight.
+def _stacked_bases(tiles: list[TileSites], directional: bool) -> list[TileBasis]:
+    centred, root = _units(tiles)
+    lags = np.sqrt(
+        sum((axis[:, None] - axis[..., None]) ** 2 for axis in centred.transpose(2, 0, 1))
+    )
+    size = lags.max(axis=(1, 2), keepdims=True)
+    size[size == 0] = 1
+    centred, scaling = centred / size, root[:, None] * root[..., None]
+    lags /= size
+    pilot = (_pilot().matrices(centred) - 1) * scaling
+    trend = _trend(centred, root, tiles[0].linear)
+    kept = np.minimum(tiles[0].keep, root.shape[1] - trend.any(axis=1).sum(axis=1))
+    power, waves = _leading_waves(pilot, trend, kept.max())
 
-    They are found among the units, each scaled by the root of its weight.
-    """
-    total = np.bincount(unit, weights)
-    centres = np.column_stack([np.bincount(unit, weights * axis) / total for axis in points.T])
-    root, centred = np.sqrt(total), centres - np.average(centres, axis=0, weights=total)
-    lags, scaling = cdist(centred, centred), np.outer(root, root)
-    size = lags.max() or 1.0
-    centred, lags = centred / size, lags / size
-    trend = _trend(centred, root, linear)
-    pilot = (_pilot().matrix(centred, centred) - 1) * scaling
-    half = pilot @ trend - trend @ (trend.T @ pilot @ trend - np.eye(trend.shape[1])) / 2
-    # The trend is projected out and given the eigenvalue -1, which sorts it last.
-    values, vectors = np.linalg.eigh(pilot - half @ trend.T - trend @ half.T)
-    keep = min(keep, len(centres) - trend.shape[1])
-    waves, power = vectors[:, ::-1][:, :keep].copy(), values[::-1][:keep]
-    direction, spatial = None, power > _NEGLIGIBLE
+    size, spatial = size[..., 0], power > _NEGLIGIBLE
     if directional:
-        direction = _separate_directions(
-            waves, centred, np.exp(-5 * lags) * scaling, int(spatial.sum())
+        waves, direction = _separate_directions(
+            waves, centred, np.exp(-5 * lags) * scaling, spatial
         )
-    else:
-        _separate_densities(waves, lags * scaling, power[spatial] * size**2)
+    lags *= scaling
+    if not directional:
+        waves = _separate_densities(waves, lags, np.where(spatial, power * size**2, 1), spatial)
+        direction = np.zeros(power.shape)
     power = _variances(waves, pilot)
     spatial = power > _NEGLIGIBLE
     # In the plane -r has spectrum 2 pi / w^3, and r^2 log r has 8 pi / w^4.
-    frequency = np.full(keep, np.inf)
-    frequency[spatial] = (
-        2 * np.abs(_variances(waves, lags * scaling)[spatial]) / power[spatial] / size
-    )
-    on_rows = waves[unit] * (weights / root[unit])[:, None]
-    return TileBasis(on_rows, np.where(spatial, 2 * power * size**2, 0), frequency, direction)
+    frequency = np.full(power.shape, np.inf)
+    np.divide(2 * np.abs(_variances(waves, lags)), power * size, out=frequency, where=spatial)
+    power = np.where(spatial, 2 * power * size**2, 0)
+
+    on_units = waves.mT / root[..., None]
+    return [
+        TileBasis(
+            on_units[t, tile.unit, :k] * tile.weights[:, None],
+            power[t, :k],
+            frequency[t, :k],
+            direction[t, :k],
+        )
+        for t, (tile, k) in enumerate(zip(tiles, kept.tolist(), strict=True))
+    ]
 
 
-def _variances(waves: Array, covariance: Array) -> Array:
-    return np.einsum("ij,ij->j", waves, covariance @ waves)
+def _units(tiles: list[TileSites]) -> tuple[Array, Array]:
+    """Each unit's centroid, about the tile's, and the root of its weight."""
+    count = int(tiles[0].unit[-1]) + 1
+    unit = np.concatenate([tile.unit + t * count for t, tile in enumerate(tiles)])
+    weights = np.concatenate([tile.weights for tile in tiles])
+    points = np.concatenate([tile.points for tile in tiles])
+    total = np.bincount(unit, weights).reshape(len(tiles), count, 1)
+    sums = np.column_stack([np.bincount(unit, weights * axis) for axis in points.T])
+    sums = sums.reshape(len(tiles), count, -1)
+    middle = sums.sum(axis=1, keepdims=True) / total.sum(axis=1, keepdims=True)
+    return sums / total - middle, np.sqrt(total[..., 0])
 
 
 def _trend(centred: Array, root: Array, linear: bool) -> Array:
-    constant = root[:, None] / np.linalg.norm(root)
+    """Orthonormal columns. That of a slope which the sites do not span is zero."""
+    constant = (root / np.linalg.norm(root, axis=1, keepdims=True))[..., None]
     if not linear:
         return constant
-    slopes, extent, _ = np.linalg.svd(centred * root[:, None], full_matrices=False)
-    return np.hstack([constant, slopes[:, extent > 0.05 * max(extent[0], 1e-6)]])
+    slopes, extent, _ = np.linalg.svd(centred * root[..., None], full_matrices=False)
+    spanned = extent > 0.05 * np.maximum(extent[:, :1], 1e-6)
+    return np.concatenate([constant, slopes * spanned[:, None]], axis=2)
 
 
-def _separate_densities(waves: Array, lags: Array, power: Array) -> None:
-    """Rotate each ring of like power, in place, into waves that have one frequency.
+def _leading_waves(pilot: Array, trend: Array, count: int) -> tuple[Array, Array]:
+    """The trend is projected out and given the eigenvalue -1, which sorts it last."""
+    along = pilot @ trend
+    half = along - trend @ (trend.mT @ along - np.eye(trend.shape[2])) / 2
+    both = np.concatenate([half, trend], axis=2) @ np.concatenate([trend, half], axis=2).mT
+    values, vectors = block_eigh(pilot - both, np.zeros(pilot.shape[:2]))
+    return values[:, ::-1][:, :count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def _variances(waves: Array, covariance: Array) -> Array:
+    return np.einsum("tki,tki->tk", waves, waves @ covariance)
+
+
+def _rotated(waves: Array, operator: Array, rings: Array, spatial: Array) -> Array:
+    """Each ring of the waves, turned to diagonalise the `operator` between them.
+
+    A wave that is not `spatial` stays as it is.
+    """
+    alone = rings.max() + 1 + np.arange(rings.shape[1])
+    return block_eigh(operator, np.where(spatial, rings, alone))[1] @ waves
+
+
+def _separate_densities(waves: Array, lags: Array, power: Array, spatial: Array) -> Array:
+    """Rotate each ring of like power into waves that have one frequency.
 
     A long wave among sparse sites has the power of a short wave among dense ones, so the
     eigenvectors mix them. At one density the variance under -r goes as power^(3/4), so what is
     left of it after that scaling tells them apart.
     """
-    ring = np.floor(np.log(power) / _RING_WIDTH)
-    kept = waves[:, : len(power)]
-    scaled = kept * power**-0.375
-    operator = scaled.T @ lags @ scaled
-    for start, stop in pairwise([0, *np.flatnonzero(np.diff(ring)) + 1, len(power)]):
-        rotation = np.linalg.eigh(operator[start:stop, start:stop])[1]
-        kept[:, start:stop] = kept[:, start:stop] @ rotation
+    scaled = waves * power[..., None] ** -0.375
+    rings = np.floor(np.log(power) / _RING_WIDTH)
+    return _rotated(waves, scaled @ lags @ scaled.mT, rings, spatial)
 
 
-def _separate_directions(waves: Array, centred: Array, nearness: Array, spatial: int) -> Array:
-    """Rotate each ring of like frequencies, in place, into waves that have a direction.
+def _separate_directions(
+    waves: Array, centred: Array, nearness: Array, spatial: Array
+) -> tuple[Array, Array]:
+    """Rotate each ring of like frequencies into waves that have a direction, and give that too.
 
     Beyond two dimensions the direction is a full turn times the slope's vertical share.
     """
-    lags = centred[:, None] - centred
-    across, up = (lags[..., :-1] ** 2).sum(axis=-1) * nearness, lags[..., -1] ** 2 * nearness
-    plane = centred.shape[1] == 2
-    along_axes = across - up if plane else across / 2 - up
-    along_diagonals = 2 * lags[..., 0] * lags[..., 1] * nearness
+    lags = [axis[..., None] - axis[:, None] for axis in centred.transpose(2, 0, 1)]
+    across, up = sum(lag**2 for lag in lags[:-1]) * nearness, lags[-1] ** 2 * nearness
+    rings, halves = np.stack([_rings(waves.shape[1], int(n)) for n in spatial.sum(axis=1)], axis=1)
+    if len(lags) != 2:
+        waves = _rotated(waves, waves @ (across / 2 - up) @ waves.mT, rings, spatial)
+        horizontal, vertical = (
+            np.maximum(-_variances(waves, part), 1e-300) for part in (across, up)
+        )
+        return waves, 2 * np.pi * np.minimum(vertical / (horizontal + vertical), 0.99)
+    along_axes, along_diagonals = across - up, 2 * lags[0] * lags[1] * nearness
+    waves = _rotated(waves, waves @ along_axes @ waves.mT, rings, spatial)
+    waves = _rotated(waves, waves @ along_diagonals @ waves.mT, halves, spatial)
+    return waves, np.arctan2(-_variances(waves, along_diagonals), -_variances(waves, along_axes))
 
-    def diagonalise(ring: Array, operator: Array) -> None:
-        ring[:] = ring @ np.linalg.eigh(ring.T @ operator @ ring)[1]
 
-    start = 0
+@cache
+def _rings(waves: int, spatial: int) -> Array:
+    """For each wave: a number for its ring, and one for its half of that ring."""
+    numbers, start = np.zeros((2, waves)), 0
     while start < spatial:
         stop = min(start + 2 + 2 * int(1.5 * np.sqrt(start)), spatial)
         middle = (start + stop) // 2
-        diagonalise(waves[:, start:stop], along_axes)
-        if plane:
-            diagonalise(waves[:, start:middle], along_diagonals)
-            diagonalise(waves[:, middle:stop], along_diagonals)
+        numbers[:, start:stop], numbers[1, middle:stop] = start, middle
         start = stop
-    if plane:
-        return np.arctan2(-_variances(waves, along_diagonals), -_variances(waves, along_axes))
-    horizontal, vertical = (np.maximum(-_variances(waves, part), 1e-300) for part in (across, up))
-    return 2 * np.pi * np.minimum(vertical / (horizontal + vertical), 0.99)
+    return numbers

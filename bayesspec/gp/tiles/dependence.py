@@ -6,7 +6,7 @@ stratified sample of pairs of tiles, so the cost does not grow with the data.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import accumulate, groupby, product
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from bayesspec.runtime.lazy import cached_property
 
 _PROBES_PER_LEVEL = 20
 _NEAREST = 9
+_ROUGHLY = 4  # one tile in so many
 _STRATUM_GROWTH = 1.6
 
 Partners = list[tuple[int, float]]  # tile numbers, each with the number of pairs it stands for
@@ -41,11 +42,32 @@ class Probe:
         sizes = np.diff(starts, append=len(self.unit))[:, None]
         return np.add.reduceat(self.points, starts) / sizes, np.add.reduceat(self.waves, starts)
 
+    def shared_rows(self, other: "Probe") -> tuple[Array, Array]:
+        """The places, here and in the `other`, of the rows that both have."""
+        order = other._by_row
+        place = order[np.minimum(other.rows.searchsorted(self.rows, sorter=order), len(order) - 1)]
+        ours = np.flatnonzero(other.rows[place] == self.rows)
+        return ours, place[ours]
+
+    @cached_property
+    def _by_row(self) -> Array:
+        return np.argsort(self.rows)
+
 
 @dataclass(frozen=True)
 class Dependence:
     probes: dict[int, Probe]
     pairs: dict[int, Partners]
+
+    def roughly(self) -> "Dependence":
+        """From fewer of the sampled tiles, which is enough for a check's degrees of freedom."""
+        pairs = {}
+        for _, of_level in groupby(self.pairs, lambda tile: self.probes[tile].level):
+            tiles = list(of_level)
+            kept = tiles[_ROUGHLY // 2 :: _ROUGHLY] if len(tiles) >= _PROBES_PER_LEVEL else tiles
+            for tile in kept:
+                pairs[tile] = [(t, count * len(tiles) / len(kept)) for t, count in self.pairs[tile]]
+        return Dependence(self.probes, pairs)
 
     def excess(self, kernel: Kernel, weights: Array) -> Array:
         """What dependence adds to the covariance of sums of squared ordinates.
@@ -76,26 +98,51 @@ def _excess_around(
     """Each partner comes with the number of pairs that it stands for, and whether it is `here`."""
     flat = mixed.reshape(*mixed.shape[:2], -1)
     total = np.zeros((len(mixed), here.waves.shape[1], flat.shape[2]))
+
+    def add(parts: list[Array], weights: Array) -> None:
+        for c, d in product(range(len(parts)), repeat=2):
+            total[c] += (parts[c] * parts[d]) @ weights[d]
+
+    apart = []
     for there, count, same in partners:
-        _, ours, theirs = np.intersect1d(here.rows, there.rows, True, return_indices=True)
-        (a, left), (b, right) = (
-            (p.points, p.waves) if len(ours) else p.from_afar for p in (here, there)
-        )
-        parts = [left.T @ kernel.matrix(a, b) @ right for kernel in kernels]
+        ours, theirs = here.shared_rows(there) if same or there.level != here.level else ((), ())
+        if not len(ours):
+            apart.append((there, count))
+            continue
+        parts = [here.waves.T @ k.matrix(here.points, there.points) @ there.waves for k in kernels]
         if same:
             parts = [part - np.diag(np.diag(part)) for part in parts]
-        elif len(ours):  # tiles of two levels share sites, and so their noise
+        else:  # tiles of two levels share sites, and so their noise
             noise = here.noise.at(ours).variance(kernels[0].noise(here.points[ours]))
             parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
-        for c, d in product(range(len(parts)), repeat=2):
-            total[c] += count * (parts[c] * parts[d]) @ flat[d, there.bands]
+        add(parts, count * flat[:, there.bands])
+    if apart:
+        others = [there for there, _ in apart]
+        counts = np.repeat([count for _, count in apart], [len(there.bands) for there in others])
+        weights = counts[:, None] * flat[:, np.concatenate([there.bands for there in others])]
+        add([_covariances_from_afar(here, others, kernel) for kernel in kernels], weights)
     sums = mixed.shape[-1]
     return mixed[:, here.bands].swapaxes(2, 3).reshape(-1, sums).T @ total.reshape(-1, sums)
 
 
+def _covariances_from_afar(here: Probe, others: list[Probe], kernel: Kernel) -> Array:
+    """Of the ordinates `here` with those of all the `others`, side by side."""
+    (own_points, own_waves), afar = here.from_afar, [there.from_afar for there in others]
+    with_points = (
+        kernel.matrix(np.concatenate([points for points, _ in afar]), own_points) @ own_waves
+    )
+    starts = accumulate((len(points) for points, _ in afar), initial=0)
+    each = zip(afar, starts, strict=False)
+    return np.concatenate(
+        [waves.T @ with_points[at : at + len(waves)] for (_, waves), at in each]
+    ).T
+
+
 def sample_pairs(points: Array, tiles: list[Tile]) -> dict[int, Partners]:
     """For some tiles of each level: all near tiles and a few far ones, at that level and above."""
-    centres = np.array([points[tile.rows].mean(axis=0) for tile in tiles])
+    sizes = np.array([len(tile.rows) for tile in tiles])
+    in_order = points[np.concatenate([tile.rows for tile in tiles])]
+    centres = np.add.reduceat(in_order, np.cumsum(sizes) - sizes) / sizes[:, None]
     level_of = np.array([tile.level for tile in tiles])
     levels = [np.flatnonzero(level_of == level) for level in range(level_of.max() + 1)]
     pairs: dict[int, Partners] = {}

@@ -6,15 +6,16 @@ moments that serve for every covariance. Lags are in units of the region's diame
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from bayesspec.gp.covariance.anisotropy import lag_pair
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, inlined, kernel
 
 OCTAVES = 48  # shorter lags count as zero
 TERMS = 8
-_BATCH = 256
+_BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -34,61 +35,82 @@ COARSE = Resolution(9, 0.5, 30.0, 100.0, 0.5)  # to 1e-2, where each of many reg
 
 
 @kernel
-def lag_moments(points: Array, waves: Array, harmonics: int) -> tuple[int, Array]:
-    """The first octave in use, and the moments, shape (octaves, terms * harmonics, waves)."""
-    size, count = waves.shape
+def add_lag_moments(
+    points: Array, waves: Array, band: Array, moments: Array, in_use: Array
+) -> None:
+    """Add each wave's to its `band` of `moments`, shape (octaves, bands, terms * harmonics).
+
+    The octaves that the tile spans are marked for those bands in `in_use`.
+    """
+    count, width = waves.shape[1], moments.shape[2]
+    left, right, position, ends = _pairs_by_octave(points)
+    features, products = np.empty((_BATCH, width)), np.empty((_BATCH, count))
+    part, angular = np.empty((count, width)), np.empty(width // TERMS)
+    angular[0] = 2.0  # each pair stands for both of its orders
+    for o in range(OCTAVES):
+        for start in range(ends[o], ends[o + 1], _BATCH):
+            batch = min(_BATCH, ends[o + 1] - start)
+            for b in range(batch):
+                i, j, t = left[start + b], right[start + b], position[start + b]
+                product, first, second, feature = products[b], waves[i], waves[j], features[b]
+                for k in range(count):
+                    product[k] = first[k] * second[k]
+                chebyshev, previous = 1.0, t
+                if width == TERMS:
+                    for term in range(TERMS):
+                        feature[term] = 2 * chebyshev
+                        chebyshev, previous = 2 * t * chebyshev - previous, chebyshev
+                    continue
+                dx, dy = lag_pair(points, i, j)
+                _harmonics(dx, dy, angular)
+                for term in range(TERMS):
+                    for h in range(len(angular)):
+                        feature[np.uint64(term * len(angular) + h)] = chebyshev * angular[h]
+                    chebyshev, previous = 2 * t * chebyshev - previous, chebyshev
+            np.dot(products[:batch].T, features[:batch], part)
+            for k in range(count):
+                total, own = moments[o, band[k]], part[k]
+                for f in range(width):
+                    total[f] += own[f]
+                in_use[band[k], o] = 1
+
+
+@inlined
+def _pairs_by_octave(points: Array) -> tuple[Array, Array, Array, Array]:
+    """Each pair's two rows, and its place in its octave from -1 to 1; and the octaves' ends."""
+    size = len(points)
     pairs = size * (size - 1) // 2
-    octave, position = np.empty(pairs, np.int64), np.empty(pairs)
-    left, right = np.empty(pairs, np.int64), np.empty(pairs, np.int64)
-    ends = np.zeros(OCTAVES + 1, np.int64)
-    used = 0
+    squares, ends, p = np.empty(pairs), np.zeros(OCTAVES + 2, np.int64), 0
+    bits = squares.view(np.int64)
     for i in range(size):
         for j in range(i):
             squared = 0.0
             for d in range(points.shape[1]):
                 squared += (points[i, d] - points[j, d]) ** 2
-            bits = np.float64(squared).view(np.int64)
-            o = int(bits >> 52) - 1023 + OCTAVES - 1
-            if o >= 0:
-                octave[used], left[used], right[used] = o, i, j
-                position[used] = (bits & ((1 << 52) - 1)) * 2.0**-51 - 1
-                ends[o + 1] += 1
-                used += 1
-    first, last = OCTAVES, 0
+            squares[p] = squared
+            if _octave(bits[p]) >= 0:
+                ends[_octave(bits[p]) + 2] += 1
+            p += 1
     for o in range(OCTAVES):
-        if ends[o + 1]:
-            first, last = min(first, o), o + 1
-        ends[o + 1] += ends[o]
-    first = min(first, last)
-    order, filled = np.empty(used, np.int64), ends.copy()
-    for p in range(used):
-        order[filled[octave[p]]] = p
-        filled[octave[p]] += 1
+        ends[o + 2] += ends[o + 1]
+    left, right, position = np.empty(pairs, np.uint32), np.empty(pairs, np.uint32), np.empty(pairs)
+    p = 0
+    for i in range(size):
+        for j in range(i):
+            o = _octave(bits[p])
+            if o >= 0:
+                place = np.uint64(ends[o + 1])  # which moves from the octave's start to its end
+                left[place], right[place] = i, j
+                position[place] = (bits[p] & ((1 << 52) - 1)) * 2.0**-51 - 1
+                ends[o + 1] += 1
+            p += 1
+    return left, right, position, ends
 
-    out = np.zeros((last - first, TERMS * harmonics, count))
-    features, products = np.empty((_BATCH, TERMS * harmonics)), np.empty((_BATCH, count))
-    angular = np.full(harmonics, 2.0)  # each pair stands for both of its orders
-    for o in range(first, last):
-        for start in range(ends[o], ends[o + 1], _BATCH):
-            batch = min(_BATCH, ends[o + 1] - start)
-            for b in range(batch):
-                p = order[start + b]
-                i, j = left[p], right[p]
-                for k in range(count):
-                    products[b, k] = waves[i, k] * waves[j, k]
-                if harmonics > 1:
-                    dx, dy = lag_pair(points, i, j)
-                    _harmonics(dx, dy, angular)
-                chebyshev, previous = 1.0, position[p]
-                for term in range(TERMS):
-                    for h in range(harmonics):
-                        features[b, term * harmonics + h] = chebyshev * angular[h]
-                    chebyshev, previous = 2 * position[p] * chebyshev - previous, chebyshev
-            part = np.dot(features[:batch].T, products[:batch])
-            for f in range(TERMS * harmonics):
-                for k in range(count):
-                    out[o - first, f, k] += part[f, k]
-    return first, out
+
+@inlined
+def _octave(bits: int) -> int:
+    """From those of a squared lag. It is negative for one that counts as zero."""
+    return (bits >> 52) - 1023 + OCTAVES - 1
 
 
 @kernel
@@ -114,12 +136,20 @@ def direction_angles(harmonics: int) -> Array:
     return np.pi * np.arange(harmonics) / harmonics
 
 
-def gaussian_response(moments: Array, resolution: Resolution = FINE) -> Array:
-    """From moments (bands, OCTAVES, TERMS, harmonics) to the variance under exp(-r^2 / 4v).
+def gaussian_response(moments: Array, octaves: Array, resolution: Resolution) -> Array:
+    """From the `moments`, in the marked `octaves`, to the variance under exp(-r^2 / 4v).
 
     The result has shape (bands, directions, nodes) for all of `mixture_nodes()`.
     """
-    harmonics = moments.shape[-1]
+    series, to_directions = _expansions(resolution)
+    used = moments[octaves].reshape(-1, moments.shape[1], TERMS, resolution.directions)
+    return to_directions @ np.tensordot(used, series[octaves], ([0, 2], [0, 1]))
+
+
+@cache
+def _expansions(resolution: Resolution) -> tuple[Array, Array]:
+    """Each Gaussian's Chebyshev series on each octave, and the map from harmonics to directions."""
+    harmonics = resolution.directions
     t = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
     squared = 2.0 ** (np.arange(OCTAVES) + 1 - OCTAVES)[:, None] * (t + 3) / 2
     # Waves sum to zero, so 1 can be subtracted, which keeps the precision at long ranges.
@@ -128,5 +158,4 @@ def gaussian_response(moments: Array, resolution: Resolution = FINE) -> Array:
     fourier = np.full((harmonics, harmonics), 2.0)
     for row, angle in zip(fourier, direction_angles(harmonics), strict=True):
         _harmonics(np.cos(angle), np.sin(angle), row)
-    by_harmonic = np.tensordot(moments, series, ([1, 2], [0, 1]))
-    return np.linalg.inv(fourier / 2).T @ by_harmonic
+    return series, np.linalg.inv(fourier / 2).T

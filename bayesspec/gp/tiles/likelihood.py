@@ -93,7 +93,7 @@ class PooledLikelihood(ABC, Generic[Reduced]):
             *self.bands(),
             self.ordinates.gram @ contrast @ contrast,
             np.array([self.expected(row) for row in curves]),
-            lambda weights: self.ordinates.dependence.excess(self.kernel(mode), weights),
+            lambda weights: self.ordinates.dependence.roughly().excess(self.kernel(mode), weights),
         )
 
     def _contrast(self, theta: Array) -> Array:

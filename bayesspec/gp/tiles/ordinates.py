@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesspec.data.geometry import diameter
-from bayesspec.data.partition import tile_sets
+from bayesspec.data.partition import Plan, tile_sets
 from bayesspec.gp.covariance.anisotropy import warp
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles import lags
@@ -61,17 +61,11 @@ class _GaussianLags:
 
     def sums(self, tiles: list[Waves], bands: int) -> Array:
         harmonics = self.resolution.directions
-        moments = np.zeros((bands, lags.OCTAVES, lags.TERMS * harmonics))
+        moments = np.zeros((lags.OCTAVES, bands, lags.TERMS * harmonics))
         in_use = np.zeros((bands, lags.OCTAVES))
         for tile in tiles:
-            first, found = lags.lag_moments(tile.points, tile.values, harmonics)
-            rows, octaves = np.unique(tile.bands), slice(first, first + len(found))
-            member = (rows[:, None] == tile.bands).astype(float)
-            moments[rows, octaves] += np.tensordot(member, found, (1, 2))
-            in_use[rows, octaves] = 1
-        response = lags.gaussian_response(
-            moments.reshape(bands, lags.OCTAVES, lags.TERMS, -1), self.resolution
-        )
+            lags.add_lag_moments(*tile, moments, in_use)
+        response = lags.gaussian_response(moments, in_use.any(axis=0), self.resolution)
         return np.hstack([response.reshape(bands, -1), in_use])
 
 
@@ -84,12 +78,14 @@ def reduce_to_bands(
     regions: int = 1,
     sets: Sequence[Array] | None = None,
     by_tile: bool = False,
+    rough: bool = False,
 ) -> TileOrdinates:
     """Project `columns`, shape (n, k), on each tile's waves and pool those of like variance.
 
     With an `anisotropy` vector the bands resolve direction. They are most accurate and most
     informative for fields near that anisotropy. Bands are not pooled across `regions`, nor across
     `sets` of rows, which are tiled separately. `by_tile` keeps each tile's share of them too.
+    `rough` is as in `Plan`.
     """
     noise = noise or Noise.nugget(len(points))
     directional = anisotropy is not None
@@ -100,7 +96,8 @@ def reduce_to_bands(
     warped = points @ warp(vector, points.shape[1])
     size = diameter(warped)
     unit = warped / size
-    tiles = tile_sets(unit, sets or [np.arange(len(unit))], regions)
+    plan = Plan(regions, solid=directional and points.shape[1] > 2, rough=rough)
+    tiles = tile_sets(unit, sets or [np.arange(len(unit))], plan)
     layout = Layout(tiles, unit, size)
     pooled = pool(points, columns, noise, layout, _GaussianLags(resolution), by_tile)
 

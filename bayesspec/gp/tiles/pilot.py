@@ -66,11 +66,12 @@ class DirectionPilot:
         cells = split(points @ warp(vector, points.shape[1]), max(len(points) // TILE_SIZE, 1))
         rows = np.concatenate(cells[:: max(len(cells) // _TILES, 1)])
         noise, values = self._noise.at(rows), self._residuals[rows, None]
-        bands = reduce_to_bands(points[rows], values, vector, noise=noise).bands
+        is_sample = len(rows) < len(points)  # whose scattered tiles say little of long waves
+        bands = reduce_to_bands(points[rows], values, vector, noise=noise, rough=is_sample).bands
         with pm.Model(model=None) as model:
             theta = pm.Deterministic("theta", self._covariance.vector())
             pm.Potential("likelihood", band_potential(bands, theta))
-        density = Density(model)
+        density = Density(model, brief=True)
         mode = find_peak(density).mode
         slopes = density.slopes(lambda values: mean_anisotropy(values["theta"]), mode.point)
         return mean_anisotropy(density.values(mode.point)["theta"]), slopes @ mode.root

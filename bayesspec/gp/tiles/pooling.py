@@ -1,7 +1,7 @@
 """Projecting data on each tile's waves, and pooling those of like variance in bands."""
 
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,17 +10,16 @@ from scipy import sparse
 from bayesspec.data.partition import Tile
 from bayesspec.gp.errors import row_weights
 from bayesspec.gp.parts import Noise
-from bayesspec.gp.tiles.basis import TileBasis, tile_basis
+from bayesspec.gp.tiles.basis import TileSites, tile_bases
 from bayesspec.gp.tiles.dependence import Dependence, Probe, sample_pairs
 from bayesspec.inference.units import Pieces
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import offload, offloading_map
-from bayesspec.runtime.threads import chunks
 
 _POWER_WIDTH = 0.6  # of a band, in logs
 _SECTORS = 4
 _KEYS_PER_GROUP = 1024 * 1024 * _SECTORS
-_TILES_PER_TASK = 16
+_PAIRS_PER_TASK = 500_000  # of rows, in one tile
 
 
 class Waves(NamedTuple):
@@ -69,10 +68,10 @@ class Pooled:
 
 
 class _Rows(NamedTuple):
-    """A tile with its data, in units of the region's diameter."""
+    """Some tiles, and their rows end to end."""
 
-    tile: Tile
-    points: Array
+    tiles: list[Tile]
+    points: Array  # in units of the region's diameter
     columns: Array
     noise: Noise
     weights: Array
@@ -99,18 +98,14 @@ def pool(
     probed = {tile for partners in pairs.values() for tile, _ in partners}
 
     def task(part: slice) -> _Sums:
-        own = [
-            _Rows(t, unit[t.rows], columns[t.rows], noise.at(t.rows), weights[t.rows])
-            for t in tiles[part]
-        ]
+        rows = np.concatenate([tile.rows for tile in tiles[part]])
+        own = _Rows(tiles[part], unit[rows], columns[rows], noise.at(rows), weights[rows])
         wanted = {
             i - part.start: points[tiles[i].rows] for i in probed if part.start <= i < part.stop
         }
         return offload(_reduce, part.start, own, wanted, lags, by_tile)
 
-    # The coarsest tiles cost most, so they go first, and the last of them alone.
-    tasks = [slice(len(tiles) - 1, len(tiles)), *chunks(len(tiles) - 1, _TILES_PER_TASK)[::-1]]
-    parts = offloading_map(task, tasks, "Reducing tiles")
+    parts = offloading_map(task, _tasks(tiles), "Reducing tiles")
     bands = next(parts)
     for part in parts:
         bands = _merge(bands, part)
@@ -140,68 +135,89 @@ def pool(
     )
 
 
-def _keys(tile: Tile, basis: TileBasis, width: float) -> Array:
+def _tasks(tiles: list[Tile]) -> list[slice]:
+    """Runs of tiles of about equal cost. The coarsest cost most each, so they go first."""
+    task = np.cumsum([len(tile.rows) ** 2 for tile in tiles]) // _PAIRS_PER_TASK
+    ends = [0, *(np.flatnonzero(np.diff(task)) + 1).tolist(), len(tiles)]
+    return [slice(start, stop) for start, stop in pairwise(ends)][::-1]
+
+
+def _keys(power: Array, frequency: Array, direction: Array, width: float) -> Array:
     """A number for each wave, equal where their variances are alike under every Matérn."""
-    spatial = basis.power > 0
-    power = np.floor(np.log(np.where(spatial, basis.power, 1)) / _POWER_WIDTH) + 512
-    sector = np.zeros(len(power))
-    if basis.direction is not None:
-        sector = np.floor(basis.direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
-    frequency = np.floor(np.log(np.where(spatial, basis.frequency, 1)) / width) + 512
-    keys = np.where(spatial, (power * 1024 + frequency) * _SECTORS + sector, 0)
-    return tile.group * _KEYS_PER_GROUP + keys.astype(np.int64)
+    spatial = power > 0
+    by_power = np.floor(np.log(np.where(spatial, power, 1)) / _POWER_WIDTH) + 512
+    by_frequency = np.floor(np.log(np.where(spatial, frequency, 1)) / width) + 512
+    sector = np.floor(direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
+    keys = np.where(spatial, (by_power * 1024 + by_frequency) * _SECTORS + sector, 0)
+    return keys.astype(np.int64)
 
 
-def _reduce(
-    start: int, tiles: list[_Rows], probed: dict[int, Array], lags: Lags, by_tile: bool
-) -> _Sums:
+def _reduce(start: int, rows: _Rows, probed: dict[int, Array], lags: Lags, by_tile: bool) -> _Sums:
     """Pool the tiles numbered from `start`."""
-    width = tiles[0].columns.shape[1]
-    bases = [
-        tile_basis(points, weights, tile.unit, tile.keep, tile.linear, lags.directional)
-        for tile, points, _, _, weights in tiles
+    tiles, width = rows.tiles, rows.columns.shape[1]
+    spans = _spans([len(tile.rows) for tile in tiles])
+    sites = [
+        TileSites(rows.points[span], rows.weights[span], tile.unit, tile.keep, tile.linear)
+        for tile, span in zip(tiles, spans, strict=True)
     ]
-    wave_keys = [_keys(t.tile, b, lags.frequency_width) for t, b in zip(tiles, bases, strict=True)]
-    keys, pieces, waves = np.unique(np.concatenate(wave_keys)), [], []
-    totals = np.zeros((len(keys), 4 + width**2))
-    for i, (_, unit, columns, noise, _) in enumerate(tiles):
-        basis, own = bases[i], wave_keys[i]
-        present = np.unique(own)
-        rows, member = np.searchsorted(keys, present), (present[:, None] == own).astype(float)
-        ordinates = basis.waves.T @ columns
-        gram = member @ (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(own), -1)
-        totals[rows, 0] += member.sum(axis=1)
-        totals[rows, 1] += np.bincount(np.searchsorted(present, own), np.log(basis.frequency))
-        totals[rows, 2:4] += member @ (basis.waves**2).T @ np.column_stack(noise)
-        totals[rows, 4:] += gram
-        if by_tile:
-            number = np.full(len(rows), start + i)
-            pieces.append(
-                Pieces(present, number, member.sum(axis=1), gram.reshape(-1, width, width))
-            )
-        waves.append(Waves(unit, basis.waves, np.searchsorted(keys, own)))
+    bases, noise = tile_bases(sites, lags.directional), np.column_stack(rows.noise)
+
+    # From here on a row is a wave.
+    counts = [len(basis.power) for basis in bases]
+    each = list(zip(bases, spans, strict=True))
+    ordinates = np.concatenate([basis.waves.T @ rows.columns[span] for basis, span in each])
+    noises = np.concatenate([(basis.waves**2).T @ noise[span] for basis, span in each])
+    power, frequency, direction = map(np.concatenate, list(zip(*bases, strict=True))[1:])
+    group = np.repeat([tile.group for tile in tiles], counts)
+    wave_keys = _keys(power, frequency, direction, lags.frequency_width) + group * _KEYS_PER_GROUP
+    keys, band = np.unique(wave_keys, return_inverse=True)
+    products = (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(band), width**2)
+    totals = _sum_by(
+        band, np.column_stack([np.ones(len(band)), np.log(frequency), noises, products])
+    )
+
+    pieces = []
+    if by_tile:
+        tile_of = np.repeat(start + np.arange(len(tiles)), counts)
+        present, piece = np.unique(tile_of * len(keys) + band, return_inverse=True)
+        number, own = np.divmod(present, len(keys))
+        grams = _sum_by(piece, products).reshape(-1, width, width)
+        pieces.append(Pieces(keys[own], number, np.bincount(piece).astype(float), grams))
+    waves = [
+        Waves(tile.points, basis.waves, band[own])
+        for tile, basis, own in zip(sites, bases, _spans(counts), strict=True)
+    ]
     probes = {
         start + i: Probe(
-            tiles[i].tile.rows,
+            tiles[i].rows,
             points,
-            tiles[i].noise,
-            bases[i].waves,
-            wave_keys[i],
-            tiles[i].tile.unit,
-            tiles[i].tile.level,
+            Noise(*noise[spans[i]].T.copy()),
+            waves[i].values,
+            keys[waves[i].bands],
+            tiles[i].unit,
+            tiles[i].level,
         )
         for i, points in probed.items()
     }
     return _Sums(keys, totals, lags.sums(waves, len(keys)), probes, pieces)
 
 
+def _spans(lengths: list[int]) -> list[slice]:
+    """Where arrays of these lengths lie, end to end."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
+
+
+def _sum_by(group: Array, rows: Array) -> Array:
+    """The sum of the rows in each group, which are numbered from zero."""
+    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ rows
+
+
 def _merge(a: _Sums, b: _Sums) -> _Sums:
     keys, rows = np.unique(np.concatenate([a.keys, b.keys]), return_inverse=True)
-    add = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
     return _Sums(
         keys,
-        add @ np.vstack([a.totals, b.totals]),
-        add @ np.vstack([a.lag_sums, b.lag_sums]),
+        _sum_by(rows, np.vstack([a.totals, b.totals])),
+        _sum_by(rows, np.vstack([a.lag_sums, b.lag_sums])),
         a.probes | b.probes,
         a.pieces + b.pieces,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesspec.models.asynchronous import likelihood as relation
-from bayesspec.models.asynchronous.kalman import Gains, run_gains, steps_between
+from bayesspec.models.asynchronous.kalman import run_gains, steps_between
 from bayesspec.models.asynchronous.terms import Terms
 from bayesspec.runtime.arrays import Array
 
@@ -30,9 +30,11 @@ def related_pair(
 def _latent_pair(theta: Array, time: Array, rng: np.random.Generator) -> Array:
     """The oscillator, its velocity and the autoregression of a relation, a row for each time."""
     order = np.argsort(time, kind="stable")
-    steps = steps_between(time[order], theta[[relation.X_TIMESCALE, relation.ERROR_TIMESCALE]])
-    blind = np.zeros((len(time), 3)), np.ones(len(time)), np.eye(3)
-    transition = Gains(*run_gains(steps, theta[relation.X_DAMPING], np.ones(3), *blind)).transition
+    steps = steps_between(time[order], theta[relation.X_TIMESCALE], theta[relation.ERROR_TIMESCALE])
+    blind = np.zeros((len(time), 3)), np.ones(len(time))
+    a, b, d, e = run_gains(steps, theta[relation.X_DAMPING], (1.0, 1.0), *blind).transition.T
+    none = np.zeros(len(time))
+    transition = np.array([[a, b, none], [-b, d, none], [none, none, e]]).transpose(2, 0, 1)
     values, vectors = np.linalg.eigh(np.eye(3) - transition @ transition.mT)
     states = (
         vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(values.shape))[..., None]

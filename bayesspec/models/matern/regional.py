@@ -14,6 +14,7 @@ from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.ridge import MaternShear
 from bayesspec.gp.errors import noise_of
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.tiles.dependence import Dependence
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
 from bayesspec.gp.tiles.pilot import mean_anisotropy
 from bayesspec.gp.tiles.spectrum import Spectrum
@@ -213,7 +214,7 @@ class RegionalField(Form[MaternFit]):
 
         def log_expected(step: Array | float) -> Array:
             local = surfaces.apply(theta, heights + step, np.asarray, len(theta))
-            return np.log(region_spectra(local, *self._tile_data[:5])[0].sum(axis=0))
+            return np.log(region_spectra(local, *self._tile_data[:5]).sum(axis=0))
 
         steps = _STEP * np.eye(len(splines))
         slopes = np.array([(log_expected(step) - log_expected(0.0)) / _STEP for step in steps])
@@ -256,15 +257,17 @@ class RegionalField(Form[MaternFit]):
     def _tile_expectation(self, values: dict[str, Array]) -> Array:
         basis = self._tile_basis if self.problem.varying else None
         local, coregion = self._local(values, len(self._tiles.members), basis)
-        spectra, _ = region_spectra(local, *self._tile_data[:5])
+        spectra = region_spectra(local, *self._tile_data[:5])
         return expected_matrices(spectra, coregion, self._tile_data[-1])
 
-    def _tile_excess(self, values: dict[str, Array], weights: Array) -> Array:
+    def _tile_excess(
+        self, dependence: Dependence, values: dict[str, Array], weights: Array
+    ) -> Array:
         observed = self._tile_data[-1]
         weights = weights * (observed[:, :, None] * observed[:, None, :])[..., None]
         _, coregion = self._local(values, 1, None)
         parts = FieldCovariance.of(values, self.surfaces).parts()
-        return self._tiles.dependence.matrix_excess(parts, coregion, weights)
+        return dependence.matrix_excess(parts, coregion, weights)
 
     def straighten(self, density: Density, x: Array) -> Shear:
         return MaternShear.of_components(
@@ -275,7 +278,9 @@ class RegionalField(Form[MaternFit]):
         expected = self._tile_expectation(density.values(x))
         slopes = density.slopes(self._tile_expectation, x)
         curvature, weights = score_weights(expected, slopes, self._tiles.count)
-        covariance = curvature + self._tile_excess(density.values(x), weights)
+        covariance = curvature + self._tile_excess(
+            self._tiles.dependence, density.values(x), weights
+        )
         weight = self._first_fit.weight if self.problem.varying else 1.0
         return weight * curvature, weight**2 * covariance
 
@@ -299,7 +304,9 @@ class RegionalField(Form[MaternFit]):
             tiles.count * size,
             (unit * tiles.gram).sum(axis=(1, 2)),
             np.array([level(self._tile_expectation(values)) for values in each_draw(draws)]),
-            lambda weights: self._tile_excess(mode, unit[..., None] * weights[:, None, None]),
+            lambda weights: self._tile_excess(
+                tiles.dependence.roughly(), mode, unit[..., None] * weights[:, None, None]
+            ),
         )
         surfaces, frequencies = self.surfaces, self._pilots[0].frequencies
         if surfaces is not None and surfaces.grid.complete and self.problem.varying:

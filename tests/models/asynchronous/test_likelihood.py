@@ -11,16 +11,11 @@ from bayesspec.models.asynchronous import likelihood as model
 from tests import reference
 from tests.models.asynchronous.reference import pair
 
-
-@pytest.fixture(autouse=True, scope="module")
-def short_segments():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "_SEGMENT", 11)
-        yield
+SIZE = 37  # readings of x, so that both series fill more than two segments
 
 
 def setting(seed, damping):
-    x, y = pair(14, seed)
+    x, y = pair(SIZE, seed)
     x = x.set_axis(np.append(x.index[1], x.index[1:]))  # a repeat
     relation = bs.AsyncRegression(x, y, y_error=0.05, drift=True, season=300)._form.full
     rng = np.random.default_rng(seed)
@@ -63,6 +58,6 @@ def test_the_filter_gives_the_dense_likelihood_and_its_gradient(seed, damping):
 def test_the_latent_x_is_dense_kriging():
     relation, theta, d = setting(0, 0.6)
     matrix, cross, prior = dense(theta, d)
-    weights = np.linalg.solve(matrix[:14, :14], cross[:, :14].T).T
-    expected = weights @ d.value[:14], np.diag(prior - weights @ cross[:, :14].T)
+    weights = np.linalg.solve(matrix[:SIZE, :SIZE], cross[:, :SIZE].T).T
+    expected = weights @ d.value[:SIZE], np.diag(prior - weights @ cross[:, :SIZE].T)
     assert_allclose(model.smooth_y(theta, relation.x_alone())[-2:], expected, atol=1e-6)

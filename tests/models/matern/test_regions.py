@@ -46,7 +46,7 @@ def test_region_likelihood_is_that_of_independent_vectors_with_exact_expectation
     ordinates = reduce_to_bands(SITES, np.nan_to_num(GAPS), regions=4, sets=patterns(GAPS))
     data = region_data(ordinates, np.isfinite(GAPS))
     local = varied(np.array([1, 0.2, 1.2, 0, 0, 1]), len(ordinates.members))
-    spectra = region_spectra(local, *data[:5])[0]
+    spectra = region_spectra(local, *data[:5])
     dense, expected = np.zeros(len(ordinates.count)), 0
     for probe in ordinates.dependence.probes.values():
         row = local[np.searchsorted(ordinates.starts, probe.bands[0], "right") - 1]

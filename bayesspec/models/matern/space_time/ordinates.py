@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesspec.data.geometry import diameter
-from bayesspec.data.partition import make_tiles
+from bayesspec.data.partition import Plan, make_tiles
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.dependence import Dependence
 from bayesspec.gp.tiles.pooling import Layout, pool
@@ -38,7 +38,8 @@ def reduce_events(
     size = diameter(events)
     unit = events / size
     grid = LagGrid.covering(unit)
-    pooled = pool(events, columns, noise, Layout(make_tiles(unit), unit, size), grid, by_tile)
+    layout = Layout(make_tiles(unit, Plan(solid=True)), unit, size)
+    pooled = pool(events, columns, noise, layout, grid, by_tile)
     time_lags, distances = np.meshgrid(grid.time_lags, grid.distances, indexing="ij")
     used = pooled.lag_sums.any(axis=0)
     used[len(grid.distances) - 1] = True  # the longest distance, so that there is one

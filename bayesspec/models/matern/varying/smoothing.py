@@ -57,7 +57,9 @@ class Smoothing(NamedTuple):
             to_mean += (loadings[:, None, None] * patterns).sum(axis=0)
         raw = pm.Normal("surfaces", to_mean * scale * known / spread, spread, shape=spread.shape)
         weights = first + to_mean / spread**2 + raw * scale / spread
-        own = (as_data(surfaces.root @ axes) * weights[:, None, :]).sum(axis=-1)
+        own = pt.stack(
+            [as_data(surfaces.root @ turn).dot(weights[s]) for s, turn in enumerate(axes)]
+        )
         if not len(self.shared):
             return own
         # The leader's error passes to the others, to first order about the first fit.
