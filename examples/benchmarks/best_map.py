@@ -1,7 +1,7 @@
 """Held-out scores of covariance="auto", with its defaults, beside GPBoost's on twelve real sets.
 
 GPBoost's scores are cached in best_map_peer.csv: delete a row to have it found again. A run of all
-the sets writes the tables of docs/auto.md.
+the sets writes the tables of docs/validation/auto.md.
 """
 
 import multiprocessing

@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bayesspec as bs
 from examples.support.peers import k_shape
-from examples.support.report import options, show, timed
+from examples.support.report import options, publish, timed
 from examples.support.series import ARMA, arma, mixed
 
 
@@ -28,4 +28,5 @@ if __name__ == "__main__":
         labels, seconds = timed(method, data[size][0], count)
         rand = adjusted_rand_score(data[size][1], labels)
         rows.append({"method": name, "series": size, "seconds": seconds, "Rand": rand})
-    show([row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows], digits=2)
+    rows = [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows]
+    publish("clusters speed", rows, 2)

@@ -1,8 +1,8 @@
 """LatticeField against GPBoost and debiased-spatial-whittle, and its own growth with the grid.
 
 Every timing follows a small warm-up fit in the same process, so none includes compilation.
---peer-python is an interpreter that has debiased-spatial-whittle. --stride thins the satellite
-image, for a quick trial.
+--peer-python is an interpreter that has debiased-spatial-whittle. --parts gpboost has the satellite
+image, which --stride thins for a quick trial.
 """
 
 import json
@@ -18,7 +18,7 @@ from bayesspec.results.scores import scores
 from examples.studies.lattice_heaton import held_out
 from examples.support.grids import gaps, heaton, matern_grid
 from examples.support.peers import GPBoost
-from examples.support.report import options, show, timed
+from examples.support.report import options, publish, show, timed
 
 
 def against_gpboost(folder, stride):
@@ -79,15 +79,11 @@ def against_whittle(side, python):
             output = subprocess.check_output([python, script, path], text=True)
         found = json.loads(output.splitlines()[-1])
         rows.append({"method": "debiased-spatial-whittle", "side": side, **found})
-    show(rows)
-    for small, large in (rows[:2], rows[2:4]):
-        print(f"{large['method']}: 10x the cells cost {large['seconds'] / small['seconds']:.1f}x")
+    publish("lattice speed", rows, 2)
 
 
 if __name__ == "__main__":
-    args = options(
-        __doc__, data=True, parts=["whittle", "gpboost"], peer_python="", side=1024, stride=1
-    )
+    args = options(__doc__, data=True, parts=["whittle"], peer_python="", side=1024, stride=1)
     if "whittle" in args.parts:
         against_whittle(args.side, args.peer_python)
     if "gpboost" in args.parts:

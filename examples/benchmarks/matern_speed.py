@@ -1,6 +1,7 @@
 """MaternField against GPBoost and PyMC's HSGP, and its own growth with the data.
 
 Every timing follows a small warm-up fit in the same process, so none includes compilation.
+--parts hsgp is the comparison with HSGP.
 """
 
 import time
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 import bayesspec as bs
+from bayesspec.gp.tiles import likelihood
+from bayesspec.models import base, form
 from examples.support.fields import large_field
 from examples.support.peers import GPBoost
-from examples.support.report import in_new_process, options, publish, timed
+from examples.support.report import clocked, in_new_process, options, publish, timed
 
 COVARIANCES = {"Matern()": bs.Matern(), '"auto"': "auto"}
+WARM_UP = 25_000  # sites, which are enough to take every path that more take
 
 
 def posterior(data, name="Matern()"):
@@ -22,7 +26,7 @@ def posterior(data, name="Matern()"):
 
 
 def warm_up(data, name="Matern()"):
-    posterior(data[:3000], name).predict(data[:10], progressbar=False)
+    posterior(data[:WARM_UP], name).predict(data[:10], progressbar=False)
 
 
 def quality(fit):
@@ -32,22 +36,38 @@ def quality(fit):
     )
 
 
-def run_ours(name, data, targets):
+def least_work(data):
+    """One sort and one pass."""
+    return data.to_numpy()[np.argsort(data["x"].to_numpy())].sum()
+
+
+def run_ours(name, data, grid):
     warm_up(data, name)
-    fit, fitting = timed(posterior, data, name)
-    kriging = timed(fit.predict, targets, progressbar=False)[1] if len(targets) else 0
-    return fitting, kriging, quality(fit)
+    stages = {}
+    with (
+        clocked(bs.MaternField, "__init__", stages, "reading"),
+        clocked(likelihood, "reduce_to_bands", stages, "tiles"),
+        clocked(form, "find_peak", stages, "mode and calibration"),
+        clocked(base, "sample_posterior", stages, "NUTS"),
+    ):
+        fit, fitting = timed(posterior, data, name)
+    stages["the rest"] = fitting - sum(stages.values())
+    stages["a sort and a pass"] = timed(least_work, data)[1]
+    kriging = None if grid is None else timed(fit.predict, grid, progressbar=False)[1]
+    return fitting, kriging, quality(fit), stages
 
 
-def against_gpboost(n):
-    data = large_field(n, seed=1)
-    targets = pd.DataFrame(np.random.default_rng(2).random((10 * n, 2)), columns=["x", "y"])
-    ours = {name: in_new_process(run_ours, name, data, targets)[0] for name in COVARIANCES}
+def against_gpboost(n, larger):
+    data, grid = large_field(n, seed=1), bs.target_grid((10 * n) ** -0.5, (0, 0, 1, 1))
+    runs = {(name, n): in_new_process(run_ours, name, data, grid) for name in COVARIANCES}
     GPBoost(data[:1000], "z", ("x", "y"))
     peer, peer_fitting = timed(GPBoost, data, "z", ("x", "y"))
-    peer_kriging = timed(peer.predict, targets)[1]
-    for name, (fitting, kriging, checks) in ours.items():
-        yield {
+    peer_kriging = timed(
+        peer.predict,
+        pd.MultiIndex.from_product([grid["y"].to_index(), grid["x"].to_index()]).to_frame(),
+    )[1]
+    rows = [
+        {
             "covariance": name,
             "sample(), s": fitting,
             "GPBoost's fit / ours": peer_fitting / fitting,
@@ -55,17 +75,25 @@ def against_gpboost(n):
             "GPBoost's / ours": peer_kriging / kriging,
             "sampler": checks,
         }
+        for (name, _), ((fitting, kriging, checks, _), _) in runs.items()
+    ]
+    publish("speed against GPBoost", rows, 1)
 
-
-def scaling(sizes):
-    fields = [large_field(n, seed=1) for n in sizes]
-    for name in COVARIANCES:
-        first = None
-        for data in fields:
-            (seconds, _, checks), peak = in_new_process(run_ours, name, data, [])
-            first = first or seconds
-            row = {"covariance": name, "sites": f"{len(data):,}", "sample(), s": seconds}
-            yield row | {"growth": seconds / first, "GB": peak, "sampler": checks}
+    for size in larger:
+        data = large_field(size, seed=1)
+        for name in COVARIANCES if size <= 10 * n else ["Matern()"]:
+            runs[name, size] = in_new_process(run_ours, name, data, None)
+    by_size, by_stage = [], []
+    for (name, size), ((seconds, _, checks, stages), peak) in runs.items():
+        row = {"covariance": name, "sites": f"{size:,}"}
+        by_stage.append(row | stages)
+        if size > n:
+            row |= {"sample(), s": seconds, "GPBoost / ours": peer_fitting / seconds}
+            tenth = runs.get((name, size // 10))
+            row["over a tenth of the sites"] = tenth and seconds / tenth[0][0]
+            by_size.append(row | {"peak GB": peak, "sampler": checks})
+    publish("speed by size", by_size, 1)
+    publish("speed by stage", by_stage, 2)
 
 
 def against_hsgp(cap):
@@ -106,16 +134,8 @@ def against_hsgp(cap):
 
 
 if __name__ == "__main__":
-    args = options(
-        __doc__,
-        parts=["gpboost", "scaling", "hsgp"],
-        n=100_000,
-        sizes=[100_000, 1_000_000],
-        cap=120,
-    )
-    if "scaling" in args.parts:
-        publish("speed by size", list(scaling(args.sizes)), 1)
+    args = options(__doc__, parts=["gpboost"], n=100_000, larger=[1_000_000, 10_000_000], cap=120)
     if "gpboost" in args.parts:
-        publish("speed against GPBoost", list(against_gpboost(args.n)), 1)
+        against_gpboost(args.n, args.larger)
     if "hsgp" in args.parts:
         against_hsgp(args.cap)

@@ -8,7 +8,7 @@ from bayesspec.runtime.threads import parallel_map
 from examples.benchmarks.matern_speed import quality
 from examples.support.matsuda import NAMES, SETTINGS, replicates
 from examples.support.peers import GPBoost
-from examples.support.report import options, timed
+from examples.support.report import options, publish, timed
 
 
 def windows_against_qr(table):
@@ -16,7 +16,7 @@ def windows_against_qr(table):
     sites, z = table[["x", "y"]].to_numpy(), table["z"].to_numpy()
     mesh = np.repeat(np.arange(5.0, 26, 4), 2).reshape(-1, 2)
     bs.window_ordinates(sites[:500], z[:500])
-    ours, fast = timed(bs.window_ordinates, sites, z, **{**SETTINGS, "mesh": mesh})
+    ours = bs.window_ordinates(sites, z, **{**SETTINGS, "mesh": mesh})
     _, whole = timed(bs.window_ordinates, sites, z, **SETTINGS)
     angles = (sites - 5) @ ours.omega.T
     basis = np.column_stack(
@@ -30,29 +30,33 @@ def windows_against_qr(table):
         return 400 / (4 * np.pi**2 * weights.sum()) * both.reshape(2, -1, 2).mean(axis=2)
 
     theirs, slow = timed(lambda: np.array(list(parallel_map(plain, mesh))))
-    each = slow / len(mesh)
-    print(f"A window: QR {each:.2f} s, ours {whole / 121:.3f} s, {each * 121 / whole:.1f}x faster")
-    print(f"(On these {len(mesh)} windows alone, set-up included: {slow / fast:.1f} times faster.)")
     ratios = np.stack([ours.periodogram[:, :, 0, 0], ours.nugget_term], axis=1) / theirs
-    print(f"Largest relative difference of an ordinate: {np.abs(ratios - 1).max():.1e}", flush=True)
+    row = {
+        "a window of 121, s": whole / 121,
+        "QR / ours": slow / len(mesh) / (whole / 121),
+        "largest relative difference": f"{np.abs(ratios - 1).max():.0e}",
+    }
+    publish("windows speed", [row], 2)
 
 
 def posterior(table):
     return bs.MaternField(table, "z", ("x", "y"), varying=NAMES).sample(seed=1, progressbar=False)
 
 
-if __name__ == "__main__":
-    args = options(__doc__, n=8000)
-    (table,), (large,) = replicates(args.n, 1, 1, 96), replicates(10 * args.n, 1, 1, 96)
-    windows_against_qr(table)
-    _, peer = timed(GPBoost, table, "z", ("x", "y"), nu=None)
-    print(f"GPBoost, free smoothness: {peer:.1f} s", flush=True)
-    times = []
-    for data in (table, large):
+def surfaces_against_gpboost(tables):
+    peer, rows = timed(GPBoost, tables[0], "z", ("x", "y"), nu=None)[1], []
+    for data in tables:
         bs.MaternField(data, "z", ("x", "y"), varying=NAMES).map(progressbar=False)  # compiles
         fit, seconds = timed(posterior, data)
-        times.append(seconds)
-        print(f"n = {len(data):,}: {seconds:.1f} s ({quality(fit)})", flush=True)
-    print(
-        f"{times[0] / peer:.2f} of GPBoost's time; ten times the data: {times[1] / times[0]:.1f}x"
-    )
+        row = {"sites": f"{len(data):,}", "sample(), s": seconds, "GPBoost / ours": peer / seconds}
+        rows.append(row | {"sampler": quality(fit)})
+    publish("varying speed", rows, 1)
+
+
+if __name__ == "__main__":
+    args = options(__doc__, parts=["surfaces", "windows"], sizes=[8000, 80_000])
+    tables = [replicates(n, 1, 1, 96)[0] for n in args.sizes]
+    if "surfaces" in args.parts:
+        surfaces_against_gpboost(tables)
+    if "windows" in args.parts:
+        windows_against_qr(tables[0])

@@ -12,7 +12,7 @@ from bayesspec.runtime.compat import convergence
 from examples.support import haar_fields
 from examples.support.fields import large_field
 from examples.support.peers import GPBoost
-from examples.support.report import in_new_process, options, show, timed
+from examples.support.report import in_new_process, options, publish, timed
 
 XY = ("x", "y")
 PRESENT = 0.9  # the chance that a site is in a survey
@@ -42,7 +42,7 @@ def run_ours(data, draws):
 
 def ours(label, data, draws):
     row, peak = in_new_process(run_ours, data, draws)
-    return {"fit": label, "n": len(data), **row, "GB": peak}
+    return {"fit": label, "rows": f"{len(data):,}", **row, "GB": peak}
 
 
 def peer(n):
@@ -53,20 +53,16 @@ def peer(n):
 
 def field(n):
     rows = [ours("WaveletField", large_field(size, seed=1), 1000) for size in (n, 10 * n)]
-    show(rows, digits=2)
-    small, large, seconds = rows[0]["seconds"], rows[1]["seconds"], peer(n)
-    print(f"Ten times the sites cost {large / small:.1f} times as much")
-    print(f"GPBoost, n = {n:,}: {seconds:.1f} s, {seconds / small:.1f} times ours", flush=True)
+    rows[0]["GPBoost / ours"] = peer(n) / rows[0]["seconds"]
+    publish("wavelet speed, field", rows, 2)
 
 
 def space_time(n, times, draws):
     sites = np.random.default_rng(1).random((round(n / times[-1] / PRESENT), 2))
     data = haar_fields.surveys(sites, times[-1], np.random.default_rng(2), present=PRESENT)
     rows = [ours(f"WaveletSpaceTime, {t} times", data[data["t"] < t], draws) for t in times]
-    show(rows, digits=2)
-    seconds = peer(len(data))
-    print(f"GPBoost, n = {len(data):,}: {seconds:.1f} s")
-    print(f"Ours takes {rows[-1]['seconds'] / seconds:.2f} times that", flush=True)
+    rows[-1]["GPBoost / ours"] = peer(len(data)) / rows[-1]["seconds"]
+    publish("wavelet speed, time", rows, 2)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ import multiprocessing
 import re
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -61,8 +63,23 @@ def in_new_process(function, *args):
         return pool.submit(_with_peak, function, args).result()
 
 
+@contextmanager
+def clocked(owner, name, seconds, label):
+    """Add the time that the block spends in a function or a method to `seconds[label]`."""
+    function = getattr(owner, name)
+
+    def timed_function(*args, **kwargs):
+        result, own = timed(function, *args, **kwargs)
+        seconds[label] = seconds.get(label, 0.0) + own
+        return result
+
+    with mock.patch.object(owner, name, timed_function):
+        yield
+
+
 def markdown(rows, digits):
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows).astype(object)
+    table = table.where(table.notna(), "")
     lines = [list(table.columns), ["---"] * table.shape[1]]
     for row in table.itertuples(index=False):
         lines.append([f"{v:.{digits}f}" if isinstance(v, float) else v for v in row])
@@ -78,7 +95,7 @@ def publish(name, rows, digits=3):
     """Show the table, and write it into the docs below the line `<!-- table: name -->`."""
     show(rows, digits)
     marker = f"<!-- table: {name} -->\n"
-    (page,) = (path for path in DOCS.glob("*.md") if marker in path.read_text())
+    (page,) = (path for path in DOCS.rglob("*.md") if marker in path.read_text())
     before, after = page.read_text().split(marker)
     after = re.sub(r"\A\n?(\|.*\n)*\n?", "", after)
     page.write_text(f"{before}{marker}\n{markdown(rows, digits)}\n\n{after}".rstrip() + "\n")

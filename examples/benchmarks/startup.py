@@ -1,0 +1,44 @@
+"""The command line's time to a first answer, over the time that importing PyMC takes.
+
+--pythons names the interpreters to try, each of which has bayesspec.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from examples.support.report import options, publish, timed
+
+
+def row(python, meuse):
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+
+        def run(*arguments):
+            settings = {"env": os.environ | caches, "check": True, "capture_output": True}
+            return subprocess.run([python, *arguments], **settings, text=True).stdout
+
+        def seconds(repeats, *arguments):
+            return np.median([timed(run, *arguments)[1] for _ in range(repeats)])
+
+        version = run("-c", "import pymc; print(pymc.__version__)").strip()
+        krige = ["-m", "bayesspec", "krige", meuse, "--value", "zinc", "--coords", "x_m", "y_m"]
+        krige += ["--seed", "1", "--force", "--out", Path(folder, "zinc.nc")]
+        first, unit = seconds(1, *krige), seconds(5, "-c", "import pymc")
+        return {
+            "PyMC": version,
+            "the unit, s": unit,
+            "--help": seconds(5, "-m", "bayesspec", "--help") / unit,
+            "krige, warm": seconds(3, *krige) / unit,
+            "krige, first run": first / unit,
+        }
+
+
+if __name__ == "__main__":
+    args = options(__doc__, data=True, pythons=[sys.executable])
+    meuse = args.data / "meuse_heavy_metals.csv"
+    publish("startup", [row(python, meuse) for python in args.pythons], 2)
