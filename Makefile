@@ -4,7 +4,7 @@ VENV ?= .venv
 OUT ?= demo-output
 PYTEST_ARGS ?=
 SLOW := test_notebooks or test_executors or test_cli or test_simulated or test_results \
-	or test_concurrent_calls or test_code_cache or test_pymc
+	or test_concurrent_calls or test_code_cache or test_pymc or test_manual or test_the_examples
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-quick lint docs

@@ -45,6 +45,7 @@ if _typing.TYPE_CHECKING:
     from bayesspec.studies.compare import compare
     from bayesspec.studies.coverage import coverage_study
     from bayesspec.studies.cross_validation import cross_validate
+    from bayesspec.studies.example_data import example_data
     from bayesspec.studies.prior_predictive import prior_predictive
 
 __all__ = [
@@ -74,6 +75,7 @@ __all__ = [
     "coverage_study",
     "cross_validate",
     "exact_loglik",
+    "example_data",
     "haar_loglik",
     "haar_ordinates",
     "haar_time_loglik",
@@ -139,6 +141,7 @@ _HOMES = {
     "compare": "studies.compare",
     "coverage_study": "studies.coverage",
     "cross_validate": "studies.cross_validation",
+    "example_data": "studies.example_data",
     "prior_predictive": "studies.prior_predictive",
 }
 

@@ -14,7 +14,26 @@ from bayesspec.results.fit import Fit
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. No code in the file is ever run."""
+    """Open a fit that `Fit.save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path
+        A file from this release, or from any earlier one.
+
+    Returns
+    -------
+    Fit
+        Of the class that was saved.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+    >>> fit.save("zinc.nc")
+    >>> bs.load("zinc.nc").summary().equals(fit.summary())
+    True
+    """
     fit = storage.read(path)
     if not isinstance(fit, Fit):
         raise ValueError(f"{path} is not a bayesspec fit.")

@@ -1,10 +1,31 @@
 """Sphinx settings. `make docs` builds the site into build/site, and fails on any warning."""
 
+import shutil
+from pathlib import Path
+
 from bayesspec import __version__
 
-project, release = "bayesspec", __version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme = "furo"
+project, release, copyright = "bayesspec", __version__, "The bayesspec developers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+html_theme, html_title = "furo", "bayesspec"
+html_static_path, html_css_files = ["static"], ["site.css"]
 myst_heading_anchors = 3
-autodoc_typehints = "none"
-autodoc_default_options = {"members": True, "inherited-members": True, "member-order": "groupwise"}
+myst_enable_extensions = ["dollarmath"]
+copybutton_exclude = ".gp, .go"  # prompts and outputs
+
+default_role = "literal"
+autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
+autodoc_preserve_defaults = True
+autodoc_default_options = {"members": True, "member-order": "groupwise"}
+python_use_unqualified_type_names = True
+toc_object_entries_show_parents = "hide"
+
+# The notebooks are kept with their outputs. Sphinx reads only what lies below this folder.
+nb_execution_mode = "off"
+_HERE = Path(__file__).parent
+shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
+shutil.copytree(
+    _HERE.parent / "examples" / "notebooks",
+    _HERE / "notebooks",
+    ignore=shutil.ignore_patterns(".*"),
+)

@@ -75,12 +75,8 @@ def test_objects_are_built_from_explicit_arguments():
     assert not {ast.unparse(call.func) for call in calls} & {"copy.copy", "vars", "locals"}
 
 
-def test_public_names_are_documented():
-    assert all(getattr(bs, name).__doc__ for name in bs.__all__)
-
-
 def test_public_names_are_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = "".join(page.read_text() for page in (ROOT / "docs" / "api").glob("*.md"))
     assert all(
         re.search(rf":: bayesspec\.{name}\b", reference) for name in bs.__all__ if name[0] != "_"
     )

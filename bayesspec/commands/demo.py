@@ -5,7 +5,6 @@ from argparse import Namespace
 
 import numpy as np
 import xarray as xr
-from matplotlib.cbook import get_sample_data
 from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable
@@ -13,20 +12,9 @@ from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.model import MaternField
 from bayesspec.results.scores import scores
 from bayesspec.results.storage import write_atomically
+from bayesspec.studies.example_data import elevation_grid
 
 _LEAST_POINTS = 100
-
-
-def elevation_grid() -> xr.DataArray:
-    dem = get_sample_data("jacksboro_fault_dem.npz")
-    assert isinstance(dem, np.lib.npyio.NpzFile)
-    rows, columns = dem["elevation"].shape
-    # The file's "ymin" is the latitude of its first row, which is the northern edge.
-    coords = {
-        "lat": dem["ymin"] - dem["dy"] * (np.arange(rows) + 0.5),
-        "lon": dem["xmin"] + dem["dx"] * (np.arange(columns) + 0.5),
-    }
-    return xr.DataArray(dem["elevation"], coords, ("lat", "lon"), name="elevation_m")
 
 
 def run(a: Namespace) -> None:

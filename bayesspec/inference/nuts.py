@@ -4,7 +4,6 @@ import ctypes
 import time
 from collections.abc import Callable
 from contextvars import Context
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,4 +118,4 @@ def _quietly(log_density: LogDensity) -> LogDensity:
     """
     context = Context()
     context.run(np.seterr, all="ignore")
-    return partial(context.run, log_density)
+    return lambda z: context.run(log_density, z)

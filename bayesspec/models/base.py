@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from bayesspec.inference.density import Density
 from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
@@ -23,6 +25,9 @@ from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import is_number, listing, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, Draws, TensorLike, TensorVariable, Workers
 
 
 class Model(ABC, Generic[F]):
@@ -43,7 +48,7 @@ class Model(ABC, Generic[F]):
         seed: int | np.random.Generator | None = None,
         log_likelihood: bool = False,
         posterior_predictive: bool | int = False,
-        executor: Any = None,
+        executor: "Workers | None" = None,
         progressbar: bool = True,
     ) -> F:
         """The posterior mode on the unconstrained scale, with Laplace intervals.
@@ -58,6 +63,20 @@ class Model(ABC, Generic[F]):
             For the quasi-random Laplace draws. Without one, the result is still repeatable.
         log_likelihood, posterior_predictive, executor
             As for `sample`.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        Fit
+            Of the model's own class. Its draws are those of the Laplace approximation.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+        >>> list(model.map().summary())
+        ['estimate', 'sd', 'lower', 'upper']
         """
         rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
@@ -77,7 +96,7 @@ class Model(ABC, Generic[F]):
         target_accept: float = 0.9,
         log_likelihood: bool = False,
         posterior_predictive: bool | int = False,
-        executor: Any = None,
+        executor: "Workers | None" = None,
         progressbar: bool = True,
     ) -> F:
         """The posterior, by NUTS in coordinates whitened at the mode.
@@ -98,6 +117,25 @@ class Model(ABC, Generic[F]):
             200 for True, or about as many as a number says.
         executor
             A `concurrent.futures.Executor` or a Dask client, to reduce and calibrate tiles on.
+        chains
+            How many chains to run.
+        seed
+            A number or a generator, for a repeatable result.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        Fit
+            Of the model's own class.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+        >>> fit = model.sample(seed=1)
+        >>> list(fit.summary())
+        ['estimate', 'sd', 'lower', 'upper', 'ess', 'r_hat']
         """
         require_count("draws", draws, 8)
         require_count("tune", tune, 10)
@@ -118,12 +156,29 @@ class Model(ABC, Generic[F]):
 
         Its free variable `whitened` is centred and scaled at the mode. The variables of `pymc` are
         its Deterministics. Give its draws to `from_posterior` for a fit.
+
+        Parameters
+        ----------
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        pymc.Model
+            For any sampler that needs only gradients.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+        >>> [variable.name for variable in model.calibrated().free_RVs]
+        ['whitened']
         """
         peak = self._calibrated_peak(progressbar)
         _require_free(peak.density)
         return calibrated_model(peak)
 
-    def loglik(self, *, calibrate: bool = True, **parameters: Any) -> Any:
+    def loglik(self, *, calibrate: bool = True, **parameters: "TensorLike") -> "TensorVariable":
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Parameters
@@ -132,6 +187,19 @@ class Model(ABC, Generic[F]):
             Widen it as `sample` does, about this model's own mode.
         parameters
             Each free variable of `pymc`. A vector `sill` gives `sill[0]`, `sill[1]` and so on.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            A scalar, with a gradient in the parameters.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+        >>> with pm.Model():
+        ...     sill, length = pm.LogNormal("sill"), pm.LogNormal("range")
+        ...     _ = pm.Potential("zinc", model.loglik(sill=sill, range=length, nu=1.5, nugget=0.02))
         """
         given = _by_free_variable(parameters, [rv.name for rv in self.pymc.free_RVs])
         return likelihood_term(
@@ -140,7 +208,7 @@ class Model(ABC, Generic[F]):
 
     def from_posterior(
         self,
-        idata: Any,
+        idata: "Draws | xr.Dataset | Mapping[str, ArrayLike]",
         *,
         seed: int | np.random.Generator | None = None,
         log_likelihood: bool = False,
@@ -159,6 +227,21 @@ class Model(ABC, Generic[F]):
             For those coefficients. Without one, the result is still repeatable.
         log_likelihood, posterior_predictive
             As for `sample`.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        Fit
+            Of the model's own class.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+        >>> draws = model.map().idata  # or those of pm.sample(model=model.calibrated())
+        >>> list(model.from_posterior(draws).summary().index)
+        ['sill', 'range', 'nu', 'nugget', 'beta[intercept]']
         """
         draws, rng = NamedDraws(idata), np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread():

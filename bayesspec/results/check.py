@@ -32,7 +32,16 @@ class Finding:
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """What `Fit.check` returns. Print it to read it."""
+    """What `Fit.check` returns. Print it to read it.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+    >>> check = fit.check()
+    >>> check.ok, check.messages
+    (True, ())
+    """
 
     _findings: tuple[Finding, ...]
     _worst: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)

@@ -4,7 +4,7 @@ import html
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -22,6 +22,9 @@ from bayesspec.runtime.compat import inference_data
 from bayesspec.runtime.records import record
 from bayesspec.runtime.turns import one_at_a_time
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Draws, TargetsLike
+
 _METHODS = {
     "classical": "classical estimate",
     "map": "posterior mode with Laplace intervals",
@@ -31,7 +34,15 @@ _METHODS = {
 
 @record("fit")
 class Fit:
-    """An immutable result of `classical`, `map` or `sample`. Each model has its own subclass."""
+    """An immutable result of `classical`, `map` or `sample`. Each model has its own subclass.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+    >>> isinstance(fit, bs.Fit), fit.method, fit.warnings
+    (True, 'map', ())
+    """
 
     _estimates: Estimates
 
@@ -46,7 +57,7 @@ class Fit:
         return self._estimates.problems
 
     @property
-    def idata(self) -> Any:
+    def idata(self) -> "Draws":
         """A copy of the draws and the data in ArviZ's container. `map` gives Laplace draws."""
         groups = {
             "posterior": self._estimates.posterior,
@@ -61,19 +72,70 @@ class Fit:
         """A row for each free parameter, with 95% intervals.
 
         `estimate` is the posterior mean after `sample`, and the mode after `map`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `estimate`, `sd`, `lower` and `upper`, and after `sample` with `ess` and `r_hat`.
+
+        Examples
+        --------
+        >>> list(fit.summary())
+        ['estimate', 'sd', 'lower', 'upper']
         """
         return self._estimates.table()
 
-    def predict(self, new: Any, *, noise: bool = True, draws: int = 0) -> xr.Dataset:
-        """The predictive `mean`, `sd`, `lower` and `upper`, on the data's own scale."""
+    def predict(self, new: "TargetsLike", *, noise: bool = True, draws: int = 0) -> xr.Dataset:
+        """The predictive `mean`, `sd`, `lower` and `upper`, on the data's own scale.
+
+        Parameters
+        ----------
+        new
+            The targets. Each model's own `predict` says what they may be.
+        noise
+            True predicts a new observation. False leaves its noise out.
+        draws
+            How many joint draws to add, as the variable `draws`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is.
+
+        Examples
+        --------
+        >>> fit.predict(soil[:3])["sd"].shape
+        (3,)
+        """
         raise NotImplementedError
 
     def check(self) -> Check:
-        """A posterior predictive check: what misfits, and what to try."""
+        """A posterior predictive check: what misfits, and what to try.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> fit.check().ok
+        True
+        """
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file for `bayesspec.load`. A failed save leaves an old file whole."""
+        """Write one netCDF file for `bayesspec.load`. A failed save leaves an old file whole.
+
+        Parameters
+        ----------
+        path
+            Where to write. A file that is there is replaced.
+
+        Examples
+        --------
+        >>> fit.save("zinc.nc")
+        """
         storage.write(self, path)
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:

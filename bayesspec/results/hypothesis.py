@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """`null` says in words what a small `p_value` is evidence against."""
+    """`null` says in words what a small `p_value` is evidence against.
+
+    Examples
+    --------
+    >>> test = bs.same_spectrum_test(bs.example_data("series"), simulations=99)
+    >>> test.p_value
+    0.01
+    """
 
     null: str
     statistic: float

@@ -1,7 +1,7 @@
 """What every fit of places can do: draw a map, and average over polygons."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -14,11 +14,14 @@ from bayesspec.results.predictive import Wanted
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import PolygonsLike
+
 
 class MapFit(Fit):
     def average(
         self,
-        areas: Any,
+        areas: "PolygonsLike",
         *,
         total: bool = False,
         at: Mapping[Any, Any] | None = None,
@@ -52,6 +55,22 @@ class MapFit(Fit):
             Adds `exceedance`, the probability that the mean or the total is above it.
         seed
             For the draws. The summaries are repeatable without one.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along `area`, with `extent`, and with `exceedance` and `draws` if they were asked for.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+        >>> import shapely
+        >>> halves = {"south": shapely.box(0, 0, 10, 5), "north": shapely.box(0, 5, 10, 10)}
+        >>> fit.average(halves)["mean"].round(-2).values
+        array([200., 100.])
         """
         wanted = Wanted.checked(noise, draws, limit)
         if not isinstance(at, Mapping | None):
@@ -75,5 +94,5 @@ def geography_of(fit: MapFit) -> Geography:
     return fit._geography()
 
 
-def is_prediction(given: Any) -> bool:
+def is_prediction(given: Any) -> TypeGuard[xr.Dataset]:
     return isinstance(given, xr.Dataset) and {"mean", "sd"} <= set(given.data_vars)

@@ -1,6 +1,6 @@
 """What fits of scattered sites share, whatever their model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TargetsLike
+
 _MOST_DOTS = 20_000
 
 
@@ -27,8 +30,13 @@ class SpatialFit(MapFit):
     _observations: Observations
 
     def plot_map(
-        self, new: Any, variable: str | None = None, *, plain: bool = False, ax: Any = None
-    ) -> Any:
+        self,
+        new: "TargetsLike",
+        variable: str | None = None,
+        *,
+        plain: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Map a prediction, with the sites, and with the places far from any site faded.
 
         Parameters
@@ -40,6 +48,19 @@ class SpatialFit(MapFit):
             sd. After a log they are the median, and the factor between it and the 95% limits.
         plain
             Leave out the sites and the fading, and let the colours span all the values.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+        >>> ax = fit.plot_map(bs.target_grid(0.5, fit), "spread")
         """
         found = new if is_prediction(new) else self.predict(new)
         return self._map(self._at_one_time(found), variable, plain, ax)
@@ -109,10 +130,32 @@ class VaryingFit(SpatialFit):
     def parameter_maps(self, new: Any) -> xr.Dataset:
         raise NotImplementedError
 
-    def plot_parameter(self, name: str, new: Any = None, *, ax: Any = None) -> Any:
+    def plot_parameter(
+        self, name: str, new: "TargetsLike | None" = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
         """Map a variable of `parameter_maps`, such as "range" or "range_upper".
 
         By default it is drawn at the observed sites.
+
+        Parameters
+        ----------
+        name
+            The variable.
+        new
+            The places, as for `predict`.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", covariance="auto").map()
+        >>> ax = fit.plot_parameter("scale")
         """
         frame, points = self._observations.frame, self._observations.points
         if new is None:

@@ -1,7 +1,8 @@
 """A grid to predict on."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,17 +15,25 @@ from bayesspec.data.geo.layers import Layer
 from bayesspec.data.geo.placement import are_points, geometry_crs, point_places
 from bayesspec.data.geo.polygons import Polygons, read_polygons, require_near
 from bayesspec.data.geometry import in_one_piece
+from bayesspec.results.fit import Fit
 from bayesspec.results.map_fit import MapFit, geography_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_rows
 from bayesspec.runtime.messages import is_number, require_positive
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import CRS, Geometries, PolygonsLike
 
 _STEPS = np.linspace(0, 1, 33)  # points along each side of a box that is reprojected
 Region = Polygons | Layer
 
 
 def target_grid(
-    resolution: float, over: Any = None, *, mask: Any = None, crs: Any = None
+    resolution: float,
+    over: "Fit | Geometries | xr.DataArray | xr.Dataset | Sequence[float] | None" = None,
+    *,
+    mask: "PolygonsLike | xr.DataArray | None" = None,
+    crs: "CRS | None" = None,
 ) -> xr.Dataset:
     """Square cells for `predict`, north up, with their edges at multiples of `resolution`.
 
@@ -40,6 +49,16 @@ def target_grid(
         polygon, or where the raster has a value.
     crs
         The grid's. By default it is that of `over`, or else of `mask`.
+
+    Returns
+    -------
+    xarray.Dataset
+        It has coordinates alone. Add any covariates with `assign`.
+
+    Examples
+    --------
+    >>> dict(bs.target_grid(0.5, (0, 0, 10, 5)).sizes)
+    {'y': 10, 'x': 20}
     """
     require_positive("resolution", resolution)
     if over is None and mask is None:

@@ -17,7 +17,14 @@ _silent = ContextVar("silent", default=False)
 
 
 class BayesspecWarning(UserWarning):
-    """Rows were dropped, or a result should not be trusted as it stands."""
+    """Rows were dropped, or a result should not be trusted as it stands.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=bs.BayesspecWarning):
+    ...     model = bs.MaternField(bs.example_data("soil"), "nickel", ("x", "y"))  # drops rows
+    """
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,26 @@ from bayesspec.results.scores import COMMON_SCORES, HeldOut
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_choice, warn
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TableLike
+
 _MOST_PLOTTED = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Report):
-    """What `compare` returns."""
+    """What `compare` returns.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> train, test = soil[50:], soil[:50]
+    >>> fits = {
+    ...     str(scale): bs.MaternField(train, "zinc", ("x", "y"), transform=scale).map()
+    ...     for scale in ("log", "sqrt")
+    ... }
+    >>> comparison = bs.compare(fits, test)
+    """
 
     estimates: pd.DataFrame
     """A row for each parameter and fit: `estimate`, `sd`, and the 95% `lower` and `upper`."""
@@ -30,10 +44,28 @@ class Comparison(Report):
     Fields have a `log_score` too, and those of 0 and 1 a `brier`.
     """
 
-    def plot_estimates(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def plot_estimates(
+        self, parameters: Sequence[str] | None = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
         """Estimates and 95% intervals. Each parameter has its own scale, whose ends are printed.
 
         By default the first 16 parameters are shown.
+
+        Parameters
+        ----------
+        parameters
+            Which to show.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = comparison.plot_estimates(["range", "nu"])
         """
         known = list(self.estimates.index.unique("parameter"))
         shown = known[:_MOST_PLOTTED] if parameters is None else list(as_names(parameters))
@@ -59,8 +91,23 @@ class Comparison(Report):
         _legend(ax, len(fits))
         return ax
 
-    def plot_scores(self, *, ax: Any = None) -> Any:
-        """Each score over the best fit's, and the coverage over 95%."""
+    def plot_scores(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each score over the best fit's, and the coverage over 95%.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = comparison.plot_scores()
+        """
         if self.scores is None:
             raise ValueError("Scores need held-out data. Give compare() a test.")
         scores = self.scores[list(COMMON_SCORES)]
@@ -81,7 +128,7 @@ class Comparison(Report):
         return {"Estimates and 95% intervals": self.estimates, **scores}
 
 
-def compare(fits: Mapping[str, Fit], test: Any = None) -> Comparison:
+def compare(fits: Mapping[str, Fit], test: "TableLike | None" = None) -> Comparison:
     """Set fits side by side: their estimates and, given `test`, their held-out scores.
 
     Parameters
@@ -91,6 +138,22 @@ def compare(fits: Mapping[str, Fit], test: Any = None) -> Comparison:
     test
         A data frame that `predict` takes, which also holds the observed values. For a
         `LatticeField` it may be a grid with NaN at the cells that are not held out.
+
+    Returns
+    -------
+    Comparison
+        With the tables `estimates` and `scores`, and their plots.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> train, test = soil[50:], soil[:50]
+    >>> fits = {
+    ...     str(scale): bs.MaternField(train, "zinc", ("x", "y"), transform=scale).map()
+    ...     for scale in ("log", "sqrt")
+    ... }
+    >>> list(bs.compare(fits, test).scores)
+    ['rmse', 'mae', 'crps', 'interval_score', 'coverage', 'log_score']
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError('fits must be a dict of fits, such as {"map": model.map()}.')

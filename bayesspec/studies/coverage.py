@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import beta
 
 from bayesspec.inference.posterior import Solution, laplace_points
-from bayesspec.models.base import form_of, source_of
+from bayesspec.models.base import Model, form_of, source_of
 from bayesspec.models.sources import Source
 from bayesspec.results.report import Report
 from bayesspec.runtime.arrays import Array
@@ -17,13 +17,24 @@ from bayesspec.runtime.messages import is_number, require_count, silenced
 from bayesspec.runtime.threads import one_blas_thread
 from bayesspec.studies.refits import refit, require_model, run_all
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Workers
+
 # Rows that a simulation draws afresh or sets by itself, and so knows only if it says so.
 _EFFECTS = ("beta[", "variation[", "x_trend")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CoverageStudy(Report):
-    """What `coverage_study` returns."""
+    """What `coverage_study` returns.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> list(bs.coverage_study(model, replicates=3).table)
+    ['truth', 'coverage', 'least', 'most', 'bias', 'rmse', 'width']
+    """
 
     table: pd.DataFrame
     """A row for each parameter: its mean `truth`; the `coverage` of its 95% intervals, with a 95%
@@ -37,20 +48,24 @@ class CoverageStudy(Report):
 
 
 def coverage_study(
-    model: Any,
+    model: "Model[Any]",
     replicates: int = 100,
     *,
     truth: Mapping[str, float] | None = None,
     method: str = "map",
     options: Mapping[str, Any] | None = None,
     seed: int | np.random.Generator | None = None,
-    executor: Any = None,
+    executor: "Workers | None" = None,
     progressbar: bool = True,
 ) -> CoverageStudy:
     """Simulate data at the model's own sites and times, refit each set, and count the hits.
 
     Parameters
     ----------
+    model
+        Any model but `SeriesClusters`.
+    replicates
+        How many data sets to simulate.
     truth
         Values to simulate with, by the names that `priors` takes. The other parameters are at
         their posterior mode given those, and the mean is the least-squares one.
@@ -60,6 +75,21 @@ def coverage_study(
         One seed gives every method the same data. Without one, the result is still repeatable.
     executor
         A `concurrent.futures.Executor` or a Dask client, for the replicates.
+    progressbar
+        Whether to show progress, for work that lasts over a second.
+
+    Returns
+    -------
+    CoverageStudy
+        With the tables `table` and `replicates`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> study = bs.coverage_study(model, replicates=3, truth={"range": 3})
+    >>> study.table["truth"]["range"].round(6).item()
+    3.0
     """
     require_model(model, method)
     require_count("replicates", replicates, 2)

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.partition import split
-from bayesspec.models.base import source_of
+from bayesspec.models.base import Model, source_of
 from bayesspec.models.sources import Source
 from bayesspec.results.fit import held_out
 from bayesspec.results.report import Report
@@ -18,12 +18,23 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count, silenced, warn
 from bayesspec.studies.refits import refit, require_model, run_all
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Name, Workers
+
 _BLOCKS_A_FOLD = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(Report):
-    """What `cross_validate` returns."""
+    """What `cross_validate` returns.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> len(bs.cross_validate(model, folds=3).predictions)
+    300
+    """
 
     scores: pd.DataFrame
     """Over all the folds, a row for each variable. The columns are those of `compare`."""
@@ -37,22 +48,24 @@ class CrossValidation(Report):
 
 
 def cross_validate(
-    model: Any,
+    model: "Model[Any]",
     scheme: str = "random",
     folds: int = 5,
     *,
     method: str = "map",
     options: Mapping[str, Any] | None = None,
     blocks: int | None = None,
-    time: Any = None,
+    time: "Name | None" = None,
     seed: int | np.random.Generator | None = None,
-    executor: Any = None,
+    executor: "Workers | None" = None,
     progressbar: bool = True,
 ) -> CrossValidation:
     """Refit a model of a table or a grid without each fold, and score its predictions there.
 
     Parameters
     ----------
+    model
+        It is built again, with the same options, for each fold.
     scheme
         "random" holds out single rows. "blocks" holds out compact blocks of sites, with all their
         rows. "forward" cuts the later half of the times into folds, and fits each on all before it.
@@ -67,6 +80,22 @@ def cross_validate(
         still repeatable.
     executor
         A `concurrent.futures.Executor` or a Dask client, for the folds.
+    folds
+        How many.
+    progressbar
+        Whether to show progress, for work that lasts over a second.
+
+    Returns
+    -------
+    CrossValidation
+        With the tables `scores`, `folds` and `predictions`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> len(bs.cross_validate(model, "blocks", folds=3).folds)
+    3
     """
     require_model(model, method)
     require_choice("scheme", scheme, ("random", "blocks", "forward"))

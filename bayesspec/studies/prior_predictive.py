@@ -1,7 +1,7 @@
 """Data simulated from a model's priors, against the data observed."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.graph import graph_replace
 
 from bayesspec.inference.density import each_draw
-from bayesspec.models.base import form_of, source_of
+from bayesspec.models.base import Model, form_of, source_of
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
 from bayesspec.runtime.arrays import Array
@@ -23,12 +23,24 @@ from bayesspec.runtime.threads import one_blas_thread
 from bayesspec.runtime.turns import one_at_a_time
 from bayesspec.studies.refits import require_model
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes
+
 _MOST_LINES = 50
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PriorPredictive(Report):
-    """What `prior_predictive` returns."""
+    """What `prior_predictive` returns.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> check = bs.prior_predictive(model, draws=10, seed=1)
+    >>> list(check.table)
+    ['observed', 'median', 'lower', 'upper']
+    """
 
     dataset: xr.Dataset
     """The simulated `draws` and the `observed` values at each site, and the scalar parameters."""
@@ -43,9 +55,26 @@ class PriorPredictive(Report):
                 rows[f"{name}[{label}]" if label else name] = [statistic(observed), *spread]
         return pd.DataFrame(rows, ["observed", "median", "lower", "upper"]).T
 
-    def plot(self, variable: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, variable: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """The quantiles of each simulated data set and of the observed one. By default they are
-        those of the last variable, if there are several."""
+        those of the last variable, if there are several.
+
+        Parameters
+        ----------
+        variable
+            Which, if the model has several.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = check.plot()
+        """
         known = {label: rest for label, *rest in self._variables()}
         if variable is not None:
             require_choice("variable", variable, known)
@@ -78,7 +107,7 @@ class PriorPredictive(Report):
 
 
 def prior_predictive(
-    model: Any,
+    model: "Model[Any]",
     draws: int = 100,
     *,
     seed: int | np.random.Generator | None = None,
@@ -87,6 +116,29 @@ def prior_predictive(
     """Simulate data at the model's own sites from its priors, on the data's scale.
 
     Coefficients with flat priors stay at their least-squares values.
+
+    Parameters
+    ----------
+    model
+        Its priors, sites and covariates are used.
+    draws
+        How many data sets to simulate.
+    seed
+        A number or a generator, for a repeatable result.
+    progressbar
+        Whether to show progress, for work that lasts over a second.
+
+    Returns
+    -------
+    PriorPredictive
+        With `table`, `plot()` and the `dataset`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> bs.prior_predictive(model, draws=10, seed=1).dataset["draws"].shape
+    (10, 300)
     """
     require_model(model)
     require_count("draws", draws, 2)

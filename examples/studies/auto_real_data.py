@@ -1,6 +1,6 @@
 """covariance="auto" on data with their own test: a cloud gap, known errors, drill holes and more.
 
-Each row is by map(), except the satellite's, which is by sample(). It writes docs/auto.md's table.
+Each row is by map(), except the satellite's, which is by sample(). It writes the docs' table.
 """
 
 import warnings

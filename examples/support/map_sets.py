@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from bayesspec.commands.demo import elevation_grid
+from bayesspec.studies.example_data import elevation_grid
 from examples.support import datasets
 
 MOST_SITES = 30_000

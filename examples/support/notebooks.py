@@ -1,39 +1,48 @@
-"""Run the notebooks, and keep each one's first picture for the docs."""
+"""Run the notebooks, and keep their outputs, which the site shows."""
 
-import base64
+import re
 import tempfile
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
-from examples.support.report import FIGURES, options
+from examples.support.report import options
 
 NOTEBOOKS = {
     path.stem: path for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 }
 
 
-def run(name, scale=1.0):
-    """Every cell's outputs, from a new kernel in an empty folder."""
+def read(name, scale=None):
+    """A `scale` replaces that of the data's size, in a notebook that has one."""
     notebook = nbformat.read(NOTEBOOKS[name], 4)
     for cell in notebook.cells:
-        if "parameters" in cell.metadata.get("tags", ()):
+        if scale is not None and "parameters" in cell.metadata.get("tags", ()):
             cell.source = f"scale = {scale}"
+    return notebook
+
+
+def executed(notebook):
+    """By a new kernel, in an empty folder."""
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=900).execute(cwd=folder)
-    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+        return NotebookClient(notebook, timeout=900, record_timing=False).execute(cwd=folder)
 
 
-def pictures(outputs):
-    return [
-        base64.b64decode(o.data["image/png"]) for o in outputs if "image/png" in o.get("data", ())
-    ]
+def without_noise(outputs):
+    """Of the error stream only the package's warnings are kept: no progress bars, and no paths."""
+    for output in outputs:
+        if output.get("name") == "stderr":
+            output.text = "".join(re.findall(r"BayesspecWarning: .*\n", output.text))
+        if output.get("text") != "":
+            yield output
 
 
 if __name__ == "__main__":
     for name in options(__doc__, names=list(NOTEBOOKS)).names:
-        outputs = run(name)
-        (FIGURES / "notebooks" / f"{name}.png").write_bytes(pictures(outputs)[0])
-        shown = [o for o in outputs if "\r" not in o.get("text", "")]  # not the progress bars
-        print(name, *(o.get("text") or o.data["text/plain"] for o in shown), sep="\n", flush=True)
+        notebook = executed(read(name))
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                cell.outputs = list(without_noise(cell.outputs))
+        nbformat.write(notebook, NOTEBOOKS[name])
+        print(name, flush=True)

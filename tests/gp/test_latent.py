@@ -139,8 +139,8 @@ def presence():
 
 def test_the_potential_follows_the_marginal_likelihood_over_the_posterior(presence):
     model, data = presence
-    draws = model.sample(100, 150, 2, seed=1).idata.posterior
-    drawn = np.array([draws[name].values.ravel()[::20] for name in ("sill", "range", "nu")]).T
+    draws = model.sample(400, 150, 2, seed=1).idata.posterior
+    drawn = np.array([draws[name].values.ravel()[::80] for name in ("sill", "range", "nu")]).T
     emulated = Density(model.pymc).log_density(prior=False)
     errors = [emulated(np.log(own))[0] - twin(Bernoulli, *data, *own, 0)[0] for own in drawn]
     assert np.std(errors) < 0.1

@@ -43,6 +43,8 @@ def read_table(
 
     Parameters
     ----------
+    path
+        The file, whatever it is called.
     columns
         Read only these, matched whatever their case and spaces, and named as given here.
     names
@@ -61,6 +63,17 @@ def read_table(
     censored
         Columns in which a cell such as "<0.5" is a detection limit. It is read as 0.5, and marked
         in a new column named like `zinc_censored`, which is for a model's `censored`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A GeoDataFrame, if the file has geometry.
+
+    Examples
+    --------
+    >>> _ = Path("wells.csv").write_text("Well;Depth (m)\\nA;1,5\\nB;12,25\\n")
+    >>> bs.read_table("wells.csv").iloc[:, 1].tolist()
+    [1.5, 12.25]
     """
     require_choice("names", names, ("normalise", "keep"))
     require_choice("decimal", decimal, (None, ".", ","))

@@ -42,6 +42,16 @@ class Matern(Covariance):
     anisotropic
         Whether the range depends on direction. With three coordinates, whether the third has a
         range of its own.
+
+    References
+    ----------
+    Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> bs.Matern(0.5) + bs.Matern(anisotropic=True)
+    Matern(nu=0.5) + Matern(anisotropic=True)
     """
 
     nu: float | None = None
@@ -91,6 +101,11 @@ class Multiscale(Covariance):
     ----------
     anisotropic
         As for `Matern`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), covariance=bs.Multiscale())
     """
 
     anisotropic: bool = False

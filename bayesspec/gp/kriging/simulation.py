@@ -1,7 +1,7 @@
 """Gaussian fields at any sites: exact for few sites, by a Vecchia factor for many."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,15 @@ from bayesspec.runtime.messages import is_number, require_count, require_positiv
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Name, TargetsLike
+
 DENSE_SITES = 2500
 _NEIGHBOURS = 39
 
 
 def simulate(
-    sites: Any,
+    sites: "TargetsLike",
     *,
     sill: float | Sequence[float] = 1.0,
     range: float | Sequence[float],
@@ -34,7 +37,7 @@ def simulate(
     ratio: float | Sequence[float] = 1.0,
     angle: float | Sequence[float] = 0.0,
     mean: float = 0.0,
-    coords: Sequence[Any] | None = None,
+    coords: "Sequence[Name] | None" = None,
     lonlat: bool | None = None,
     draws: int | None = None,
     seed: int | np.random.Generator | None = None,
@@ -52,6 +55,23 @@ def simulate(
         As for `MaternField`. By default every column of `sites` is a coordinate.
     draws
         None for one field, shape (n,), or a number of fields, shape (draws, n).
+    nugget, mean
+        The noise's variance, and a constant to add.
+    seed
+        A number or a generator, for a repeatable result.
+    progressbar
+        Whether to show progress, for work that lasts over a second.
+
+    Returns
+    -------
+    numpy.ndarray
+        The values at the sites.
+
+    Examples
+    --------
+    >>> sites = np.random.default_rng(0).random((100, 2))
+    >>> bs.simulate(sites, range=0.2, nugget=0.1, draws=3, seed=1).shape
+    (3, 100)
     """
     sites = in_pandas(sites)
     table = sites if isinstance(sites, pd.DataFrame) else array_table(sites, None, "sites")

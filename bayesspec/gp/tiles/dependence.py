@@ -44,6 +44,8 @@ class Probe:
 
     def shared_rows(self, other: "Probe") -> tuple[Array, Array]:
         """The places, here and in the `other`, of the rows that both have."""
+        if other.level == self.level and other.rows[0] != self.rows[0]:  # a level is disjoint
+            return self.rows[:0], other.rows[:0]
         order = other._by_row
         place = order[np.minimum(other.rows.searchsorted(self.rows, sorter=order), len(order) - 1)]
         ours = np.flatnonzero(other.rows[place] == self.rows)
@@ -105,7 +107,7 @@ def _excess_around(
 
     apart = []
     for there, count, same in partners:
-        ours, theirs = here.shared_rows(there) if same or there.level != here.level else ((), ())
+        ours, theirs = here.shared_rows(there)
         if not len(ours):
             apart.append((there, count))
             continue

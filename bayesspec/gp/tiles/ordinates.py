@@ -19,7 +19,16 @@ from bayesspec.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class TileOrdinates:
-    """What the tile likelihood needs of the data. Make one with `tile_ordinates`."""
+    """What the tile likelihood needs of the data. Make one with `tile_ordinates`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.tile_ordinates(sites, values)
+    >>> int(ordinates.count.sum())  # all but the mean
+    299
+    """
 
     count: Array  # this and the next five are as in `Bands`
     gram: Array

@@ -1,6 +1,6 @@
 """The fit of an `AsyncRegression`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesspec.models.asynchronous.classical import KernelCurve, interpolation
 from bayesspec.models.asynchronous.data import Readings
 from bayesspec.models.asynchronous.delay_scan import DelayScan
 from bayesspec.models.asynchronous.terms import Terms
-from bayesspec.models.asynchronous.whiteness import WhitenessTest, whiteness_test
+from bayesspec.models.asynchronous.whiteness import WhitenessOptions, WhitenessTest, whiteness_test
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
@@ -27,6 +27,9 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_count, silenced
 from bayesspec.runtime.records import record
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, Axes, TargetsLike, Time
 
 _NEIGHBOURS = 3  # readings of y on each side, in the plot of timing
 
@@ -54,7 +57,17 @@ class SplineCurve:
 
 @record("async_fit")
 class AsyncFit(Fit):
-    """The result of fitting an `AsyncRegression`."""
+    """The result of fitting an `AsyncRegression`.
+
+    Examples
+    --------
+    >>> gauges = bs.example_data("gauges")
+    >>> x, y = gauges["upstream"].dropna(), gauges["downstream"].dropna()
+    >>> model = bs.AsyncRegression(x, y, delay=(-30, 30), transform="log")
+    >>> fit = model.map()
+    >>> round(fit.delay_modes["delay"].iloc[0])
+    3
+    """
 
     _x: Readings
     _y: Readings
@@ -96,11 +109,11 @@ class AsyncFit(Fit):
 
     def predict(
         self,
-        new: Any,
+        new: "TargetsLike",
         *,
         noise: bool = True,
         draws: int = 0,
-        time: Any = None,
+        time: "Time | ArrayLike | None" = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -120,6 +133,18 @@ class AsyncFit(Fit):
             are averaged out.
         seed
             For the draws. The summaries are not random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            An entry for each value, with `draws` if they were asked for.
+
+        Examples
+        --------
+        >>> fit.predict([100, 200], noise=False)["mean"].round(-1).values
+        array([110., 210.])
         """
         require_count("draws", draws, 0)
         (targets, x), c, rng = self._targets(new), self._curve, np.random.default_rng(seed)
@@ -146,8 +171,29 @@ class AsyncFit(Fit):
             found["draws"] = scales.backward(paths, self._y.transform)
         return targets.dataset(found)
 
-    def local_variance(self, new: Any) -> xr.DataArray:
-        """After `classical`: the variance of y near each x (eq. 3.2), on the transformed scale."""
+    def local_variance(self, new: "TargetsLike") -> xr.DataArray:
+        """After `classical`: the variance of y near each x (eq. 3.2), on the transformed scale.
+
+        Parameters
+        ----------
+        new
+            Values of x, as for `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            An entry for each value.
+
+        References
+        ----------
+        Brillinger, D. R. (2003). An analysis of a bivariate time series in which the components are
+        sampled at different instants. IMS Lecture Notes-Monograph Series 42.
+
+        Examples
+        --------
+        >>> model.classical().local_variance([100, 200]).shape
+        (2,)
+        """
         if not isinstance(self._curve, KernelCurve):
             raise ValueError("The local variance comes from classical().")
         targets, x = self._targets(new)
@@ -155,13 +201,40 @@ class AsyncFit(Fit):
             "variance"
         ]
 
-    def whiteness_test(self, **options: Any) -> WhitenessTest:
-        """`bayesspec.whiteness_test` of the residuals."""
+    def whiteness_test(self, **options: Unpack[WhitenessOptions]) -> WhitenessTest:
+        """`bayesspec.whiteness_test` of the residuals.
+
+        Parameters
+        ----------
+        options
+            The keywords of `bayesspec.whiteness_test`.
+
+        Returns
+        -------
+        WhitenessTest
+            With `statistic`, `p_value` and `periodogram`.
+
+        Examples
+        --------
+        >>> fit.whiteness_test(permutations=199).p_value > 0.01
+        True
+        """
         with silenced():  # what the reader would warn of is about data, not residuals
             return whiteness_test(self.residuals, **options)
 
     def check(self) -> Check:
-        """Test the residuals: their shape, their whiteness, and their spread along x."""
+        """Test the residuals: their shape, their whiteness, and their spread along x.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> fit.check().ok
+        True
+        """
         white = self.whiteness_test(permutations=499)
         words = (
             "The residuals are not white. Try season=, drift=True or another delay, with map() or "
@@ -181,8 +254,23 @@ class AsyncFit(Fit):
             )
         return Check(tuple(findings), self._worst())
 
-    def plot_counts(self, *, ax: Any = None) -> Any:
-        """The cumulative number of readings of each series: straight if they came steadily."""
+    def plot_counts(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The cumulative number of readings of each series: straight if they came steadily.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_counts()
+        """
         ax = axes(ax)
         for s in (self._x, self._y):
             ax.step(s.axis.drawable(s.time), np.arange(len(s.time)) + 1, where="post", label=s.name)
@@ -190,8 +278,23 @@ class AsyncFit(Fit):
         ax.legend()
         return ax
 
-    def plot_timing(self, *, ax: Any = None) -> Any:
-        """For each reading of x, the times of the nearest readings of y, relative to it."""
+    def plot_timing(self, *, ax: "Axes | None" = None) -> "Axes":
+        """For each reading of x, the times of the nearest readings of y, relative to it.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_timing()
+        """
         ax, x, y = axes(ax), self._x.time, self._y.time
         near = np.searchsorted(y, x)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
         lags = y[np.clip(near, 0, len(y) - 1)] - x[:, None]
@@ -205,8 +308,23 @@ class AsyncFit(Fit):
         )
         return ax
 
-    def plot_series(self, *, ax: Any = None) -> Any:
-        """The readings of y, and their linear interpolation to the times of x plus the delay."""
+    def plot_series(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The readings of y, and their linear interpolation to the times of x plus the delay.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_series()
+        """
         ax, y, at = axes(ax), self._y, self._x.time + self._delay
         reached, weights = interpolation(y.time, at, getattr(self._curve, "max_gap", np.inf))
         line = np.full(len(at), np.nan)
@@ -217,8 +335,23 @@ class AsyncFit(Fit):
         ax.legend()
         return ax
 
-    def plot_relation(self, *, ax: Any = None) -> Any:
-        """g with its pointwise 95% band, over the pairs that interpolation makes."""
+    def plot_relation(self, *, ax: "Axes | None" = None) -> "Axes":
+        """g with its pointwise 95% band, over the pairs that interpolation makes.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_relation()
+        """
         ax, x, y, c = axes(ax), self._x, self._y, self._curve
         pairs = c.pairs if isinstance(c, KernelCurve) else (self._x_there, y.value)
         dots = scales.backward(pairs[0], x.transform), scales.backward(pairs[1], y.transform)
@@ -233,20 +366,65 @@ class AsyncFit(Fit):
         ax.legend()
         return ax
 
-    def plot_residuals(self, *, ax: Any = None) -> Any:
-        """The residuals against x."""
+    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The residuals against x.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_residuals()
+        """
         ax = axes(ax)
         ax.plot(self._x_there, self._residuals, ".", markersize=4, rasterized=True)
         ax.axhline(0, color="k", linewidth=0.8)
         ax.set(xlabel=self._x.label, ylabel="residual")
         return ax
 
-    def plot_periodogram(self, *, ax: Any = None) -> Any:
-        """Of the residuals, with the limits for white noise."""
+    def plot_periodogram(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Of the residuals, with the limits for white noise.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_periodogram()
+        """
         return self.whiteness_test(permutations=19).plot(ax=ax)
 
-    def plot_delay(self, *, ax: Any = None) -> Any:
-        """The delay's posterior over its range or, after `classical`, the variance explained."""
+    def plot_delay(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The delay's posterior over its range or, after `classical`, the variance explained.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_delay()
+        """
         if self._scan is None:
             raise ValueError("The delay was not estimated. Give the model delay=(low, high).")
         ax, scan = axes(ax), self._scan

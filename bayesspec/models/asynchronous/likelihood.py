@@ -314,7 +314,7 @@ def relation_kernel(
     if not np.isfinite(s.value):
         return -np.inf, gradient
     line, scale, own_scale = s.line, theta[X_TIMESCALE], theta[ERROR_TIMESCALE]
-    found, by_mean, _ = _adjoints(theta, d, s, np.bool_(False))
+    found, by_mean, _ = _adjoints(theta, d, s, False)
     by_spread = was_y = 0.0
     for t in range(len(time)):
         by_gap, by_own_gap = (

@@ -1,9 +1,10 @@
 """Two series that were read at different instants: their relation and their delay."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesspec.inference.priors import Priors
@@ -22,6 +23,9 @@ from bayesspec.models.sources import snapshot
 from bayesspec.results.estimates import classical_estimates
 from bayesspec.runtime.messages import require_choice, require_count, require_positive
 from bayesspec.runtime.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, Duration, TensorLike, TensorVariable
 
 _YEAR = 365.25
 _TRUE = cast(bool, DefaultFlag(True))
@@ -59,23 +63,36 @@ class AsyncRegression(Model[AsyncFit]):
         "published" is the kernel-weighted criterion whose maximum is `classical()`, for g at the
         knots. It takes x as exact, has no terms in time, and holds the delay and the bandwidth at
         those of `classical()`. Its `priors` can only fix the "bandwidth".
+
+    References
+    ----------
+    Brillinger, D. R. (2003). An analysis of a bivariate time series in which the components are
+    sampled at different instants. IMS Lecture Notes-Monograph Series 42.
+
+    Examples
+    --------
+    >>> gauges = bs.example_data("gauges")
+    >>> x, y = gauges["upstream"].dropna(), gauges["downstream"].dropna()
+    >>> model = bs.AsyncRegression(x, y, delay=(-30, 30), transform="log")
+    >>> round(model.map().summary()["estimate"]["delay"])
+    3
     """
 
     _form: RelationForm | KernelForm
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
+        x: pd.Series,
+        y: pd.Series,
         *,
-        delay: Any = None,
-        x_error: Any = None,
-        y_error: Any = None,
+        delay: "Duration | tuple[Duration, Duration] | None" = None,
+        x_error: "ArrayLike | None" = None,
+        y_error: "ArrayLike | None" = None,
         transform: str | tuple[str | None, str | None] | None = None,
         autocorrelated: bool = _TRUE,
         drift: bool = False,
         spread: bool | None = None,
-        season: Any = None,
+        season: "bool | Duration | None" = None,
         knots: int = 16,
         priors: Mapping[str, Any] | None = None,
         likelihood: str = "kalman",
@@ -130,7 +147,7 @@ class AsyncRegression(Model[AsyncFit]):
         *,
         bandwidth: float | None = None,
         local_linear: bool = False,
-        max_gap: Any = None,
+        max_gap: "Duration | None" = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> AsyncFit:
@@ -149,6 +166,23 @@ class AsyncRegression(Model[AsyncFit]):
             The longest gap between two readings to interpolate across.
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        AsyncFit
+            Its `predict` is the kernel estimate.
+
+        References
+        ----------
+        Brillinger, D. R. (2003). An analysis of a bivariate time series in which the components are
+        sampled at different instants. IMS Lecture Notes-Monograph Series 42.
+
+        Examples
+        --------
+        >>> model.classical(max_gap=30).method
+        'classical'
         """
         x, y = self._x, self._y
         gap = ANY_GAP if max_gap is None else duration(max_gap, x.axis, "max_gap")
@@ -168,7 +202,9 @@ class AsyncRegression(Model[AsyncFit]):
             AsyncFit(estimates, x, y, curve.delay, curve, *curve.x_at_y, curve.residuals, scan)
         )
 
-    def loglik(self, *, slope: Any, calibrate: bool = True, **parameters: Any) -> Any:  # type: ignore[override]
+    def loglik(  # type: ignore[override]
+        self, *, slope: "TensorLike | None", calibrate: bool = True, **parameters: "TensorLike"
+    ) -> "TensorVariable":
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Give the `slope`, every parameter that has a prior, and `delay` if it is estimated. The
@@ -177,6 +213,28 @@ class AsyncRegression(Model[AsyncFit]):
 
         The published criterion has no slope, and is calibrated. Give it `slope=None` and the free
         variables of `pymc`.
+
+        Parameters
+        ----------
+        slope
+            The mean slope of g, on the transformed scales.
+        calibrate
+            Whether to widen the published criterion as `sample` does.
+        parameters
+            The others, by their names in `summary()`.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            A scalar, with a gradient in the parameters.
+
+        Examples
+        --------
+        >>> plain = bs.AsyncRegression(x, y, transform="log", autocorrelated=False)
+        >>> known = {"x_sd": 0.45, "x_timescale": 10, "x_damping": 1, "x_noise": 0.01}
+        >>> with pm.Model():
+        ...     term = plain.loglik(slope=pm.Normal("slope"), noise=0.1, curvature=0.1, **known)
+        ...     _ = pm.Potential("relation", term)
         """
         form = self._form
         if isinstance(form, KernelForm):

@@ -1,7 +1,7 @@
 """Whether an irregular series is white, by its periodogram (Brillinger 2003, section 5)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_count, require_positive
 from bayesspec.runtime.threads import chunks
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes
+
 _MOST_FREQUENCIES = 1_000_000
 _CHUNK_ENTRIES = 2_000_000
 
@@ -22,7 +25,15 @@ _CHUNK_ENTRIES = 2_000_000
 @dataclass(frozen=True, repr=False, eq=False)
 class WhitenessTest(HypothesisTest):
     """`periodogram` has the `power` by frequency, its mean `level`, and that level's marginal 95%
-    `lower` and `upper` limits."""
+    `lower` and `upper` limits.
+
+    Examples
+    --------
+    >>> noise = pd.Series(np.random.default_rng(0).normal(size=80), np.arange(80) ** 1.2)
+    >>> test = bs.whiteness_test(noise)
+    >>> list(test.periodogram)
+    ['power', 'level', 'lower', 'upper']
+    """
 
     periodogram: pd.DataFrame
 
@@ -32,8 +43,23 @@ class WhitenessTest(HypothesisTest):
         table = self.periodogram
         return float(1 - table["power"].between(table["lower"], table["upper"]).mean())
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """The periodogram with its level and limits."""
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The periodogram with its level and limits.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = test.plot()
+        """
         ax, table = axes(ax), self.periodogram
         ax.plot(table["power"], ".", markersize=3, rasterized=True)
         for name, style in (("level", "-"), ("lower", "--"), ("upper", "--")):
@@ -42,8 +68,17 @@ class WhitenessTest(HypothesisTest):
         return ax
 
 
+class WhitenessOptions(TypedDict, total=False):
+    """The keywords of `whiteness_test`."""
+
+    max_frequency: float | None
+    smooth: int | None
+    permutations: int
+    seed: int | np.random.Generator | None
+
+
 def whiteness_test(
-    series: Any,
+    series: pd.Series,
     *,
     max_frequency: float | None = None,
     smooth: int | None = None,
@@ -68,6 +103,24 @@ def whiteness_test(
         It has less power against red noise than the default.
     seed
         Without one, the result is still repeatable.
+    permutations
+        How many shuffles the p-value comes from.
+
+    Returns
+    -------
+    WhitenessTest
+        A small `p_value` is evidence of correlation.
+
+    References
+    ----------
+    Brillinger, D. R. (2003). An analysis of a bivariate time series in which the components are
+    sampled at different instants. IMS Lecture Notes-Monograph Series 42.
+
+    Examples
+    --------
+    >>> noise = pd.Series(np.random.default_rng(0).normal(size=80), np.arange(80) ** 1.2)
+    >>> bs.whiteness_test(noise).p_value > 0.01, bs.whiteness_test(noise.cumsum()).p_value > 0.01
+    (True, False)
     """
     require_count("permutations", permutations, 19)
     if smooth is not None:

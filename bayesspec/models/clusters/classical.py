@@ -1,7 +1,7 @@
 """The two clustering algorithms and the purity index of Deb (2018, sections 4.4 and 4.5)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ import pandas as pd
 from bayesspec.models.clusters.same_spectrum import Outcome
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike
 
 
 def assign_to_farthest(points: Array, count: int, by_total: bool) -> Array:
@@ -47,11 +50,31 @@ def peel(
     return labels, outcomes
 
 
-def purity(labels: Any, truth: Any) -> float:
+def purity(labels: "ArrayLike", truth: "ArrayLike") -> float:
     """The mean, over the clusters in `labels`, of the share of the commonest class of `truth`.
 
     This is eq. (4.10) of Deb (2018). It rewards clusters of one, so report the adjusted Rand index
     beside it. Two pandas Series with the same names are matched by name.
+
+    Parameters
+    ----------
+    labels, truth
+        Each item's cluster, and its true class.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 4. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> bs.purity([0, 0, 1, 1], ["a", "a", "a", "b"])
+    0.75
     """
     if isinstance(labels, pd.Series) and isinstance(truth, pd.Series):
         same = truth.index.is_unique and set(labels.index) == set(truth.index)

@@ -1,6 +1,6 @@
 """The fit of a `SeriesClusters`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from bayesspec.runtime.messages import listing
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import parallel_map
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, ManySeries, Name
 
 _MOST_PAIRED = 10_000
 _MOST_SHOWN = 10  # clusters in a plot
@@ -109,7 +112,15 @@ class CentreRule:
 
 @record("cluster_fit")
 class ClusterFit(Fit):
-    """The result of fitting a `SeriesClusters`. Clusters are numbered from 0, the largest."""
+    """The result of fitting a `SeriesClusters`. Clusters are numbered from 0, the largest.
+
+    Examples
+    --------
+    >>> series = bs.example_data("series")
+    >>> fit = bs.SeriesClusters(series).map()
+    >>> fit.clusters["size"].tolist()
+    [10, 10, 10]
+    """
 
     _series: SeriesSet
     _rule: MixtureRule | CentreRule
@@ -155,6 +166,16 @@ class ClusterFit(Fit):
         """Each cluster's spectral density `estimate`, with pointwise 95% `lower` and `upper`.
 
         `frequency` is in cycles per time step, and white noise has its variance as its density.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along `cluster` and `frequency`.
+
+        Examples
+        --------
+        >>> list(fit.spectra())
+        ['estimate', 'lower', 'upper']
         """
         names, dims = ("estimate", "lower", "upper"), ("cluster", "frequency")
         return xr.Dataset(
@@ -164,17 +185,37 @@ class ClusterFit(Fit):
 
     def predict(  # type: ignore[override]
         self,
-        new: Any,
+        new: "ManySeries",
         *,
-        name: Any = None,
-        time: Any = None,
-        value: Any = None,
+        name: "Name | None" = None,
+        time: "Name | None" = None,
+        value: "Name | None" = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Assign new series, given in any form that the model takes.
 
         The result has each one's `label`, its `membership`, and its `distance` from each cluster:
         the root mean square difference of log spectra. A series unlike all still gets a label.
+
+        Parameters
+        ----------
+        new
+            The series.
+        name, time, value
+            As for `SeriesClusters`.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along the series and the clusters.
+
+        Examples
+        --------
+        >>> found = fit.predict(series.loc[["slow 0", "cycle 0"]])
+        >>> found["membership"].shape
+        (2, 3)
         """
         series = read_series(new, name, time, value, self._series.step)
         with progress_bars(progressbar):
@@ -190,7 +231,18 @@ class ClusterFit(Fit):
         )
 
     def check(self) -> Check:
-        """Look for series that fit no cluster, and for clusters that are not uniform."""
+        """Look for series that fit no cluster, and for clusters that are not uniform.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> fit.check().ok
+        True
+        """
         labels = self.labels.to_numpy()
         distances = self._rule.assign(self._series)[1][np.arange(len(labels)), labels]
         errors = np.maximum(distances - distances.mean(), 0) / (distances.std() or 1)
@@ -199,8 +251,23 @@ class ClusterFit(Fit):
         worst = worst_table(columns, errors[rows], self._series.index[rows])
         return Check(tuple(self._rule.findings(self._series, labels)), worst)
 
-    def plot_spectra(self, *, ax: Any = None) -> Any:
-        """The spectra of the ten largest clusters, with 95% bands."""
+    def plot_spectra(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The spectra of the ten largest clusters, with 95% bands.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_spectra()
+        """
         ax = axes(ax)
         for k, size in enumerate(self.clusters["size"][:_MOST_SHOWN]):
             plots.interval(ax, self._frequency, self._spectra[:, k], f"cluster {k} ({size})")
@@ -208,8 +275,23 @@ class ClusterFit(Fit):
         ax.legend()
         return ax
 
-    def plot_co_clustering(self, *, ax: Any = None) -> Any:
-        """The probability that two series belong together, in order of cluster."""
+    def plot_co_clustering(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The probability that two series belong together, in order of cluster.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_co_clustering()
+        """
         ax, membership = axes(ax), self._membership.mean(axis=0)
         order = np.lexsort([-membership.max(axis=1), membership.argmax(axis=1)])
         order = order[:: len(order) // 1000 + 1]

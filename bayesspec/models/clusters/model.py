@@ -1,7 +1,7 @@
 """Many series, grouped by their spectra."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from bayesspec.results.estimates import classical_estimates
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ManySeries, Name, TensorLike, TensorVariable
 
 _MOST_PAIRED = 20_000
 
@@ -55,19 +58,31 @@ class SeriesClusters(Model[ClusterFit]):
         "published" is eq. (4.6) of Deb (2018) about each cluster's log spectrum, at the edges of
         the bands. It holds the partition of `classical()`, which is also its maximum. Its `priors`
         can only fix the "bandwidth".
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 4. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> series = bs.example_data("series")
+    >>> model = bs.SeriesClusters(series)
+    >>> model.map().n_clusters
+    3
     """
 
     _form: MixtureForm | PartitionForm
 
     def __init__(
         self,
-        series: Any,
+        series: "ManySeries",
         *,
         n_clusters: int | None = None,
         shape_only: bool = False,
-        name: Any = None,
-        time: Any = None,
-        value: Any = None,
+        name: "Name | None" = None,
+        time: "Name | None" = None,
+        value: "Name | None" = None,
         bands: int = 24,
         priors: Mapping[str, Any] | None = None,
         likelihood: str = "mixture",
@@ -98,17 +113,63 @@ class SeriesClusters(Model[ClusterFit]):
         return f"<SeriesClusters of {self._series.describe()}>"
 
     def smoothed_periodogram(self, bandwidth: float | None = None) -> xr.DataArray:
-        """Each series' estimated spectrum. The attribute `bandwidth` is as given, or chosen."""
+        """Each series' estimated spectrum. The attribute `bandwidth` is as given, or chosen.
+
+        Parameters
+        ----------
+        bandwidth
+            d, for a window that reaches length ** d frequencies to each side. By default it is
+            chosen by generalised cross-validation.
+
+        Returns
+        -------
+        xarray.DataArray
+            A row for each series.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 4. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> model.smoothed_periodogram(0.4).dims
+        ('series', 'frequency')
+        """
         smoother, logs = self._smoothed(bandwidth)
         coords = {"series": self._series.index.to_numpy(), "frequency": smoother.frequency}
         return xr.DataArray(
             np.exp(logs), coords, list(coords), attrs={"bandwidth": smoother.bandwidth}
         )
 
-    def distances(self, bandwidth: float | None = None, *, condensed: bool = False) -> Any:
+    def distances(
+        self, bandwidth: float | None = None, *, condensed: bool = False
+    ) -> pd.DataFrame | Array:
         """The distances of Deb (2018, eq. 4.5), as a square data frame.
 
         `condensed=True` gives the vector that `scipy.cluster.hierarchy.linkage` takes.
+
+        Parameters
+        ----------
+        bandwidth
+            As for `smoothed_periodogram`.
+        condensed
+            Whether to give just the upper triangle, as a vector.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+            Labelled by the names of the series, unless it is condensed.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 4. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> model.distances().shape, model.distances(condensed=True).shape
+        ((30, 30), (435,))
         """
         if len(self._series.names) > _MOST_PAIRED:
             raise ValueError(f"Distances between all pairs take up to {_MOST_PAIRED:,} series.")
@@ -143,6 +204,23 @@ class SeriesClusters(Model[ClusterFit]):
             which has almost no power, and so seldom splits anything.
         alpha
             The level of those tests.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        ClusterFit
+            Its memberships are 0 or 1.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 4. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> bs.SeriesClusters(series, n_clusters=3).classical().clusters["size"].tolist()
+        [10, 10, 10]
         """
         require_choice("assign", assign, ("increase", "total"))
         require_choice("order", order, ("values", "input"))
@@ -181,19 +259,41 @@ class SeriesClusters(Model[ClusterFit]):
     def loglik(  # type: ignore[override]
         self,
         *,
-        weights: Any,
-        log_spectra: Any,
-        level_sd: Any,
-        shape_sd: Any,
-        shape_decay: Any = 1.0,
+        weights: "TensorLike",
+        log_spectra: "TensorLike",
+        level_sd: "TensorLike",
+        shape_sd: "TensorLike",
+        shape_decay: "TensorLike" = 1.0,
         calibrate: bool = True,
-    ) -> Any:
+    ) -> "TensorVariable":
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         `log_spectra` has a row for each of the `weights`, and a column for each of `frequencies`.
         The mixture needs no calibration, so `calibrate` changes nothing.
 
         The published criterion is calibrated. It has no departures, so give both sds as 0.
+
+        Parameters
+        ----------
+        weights, log_spectra
+            Each cluster's share, and its log spectral density.
+        level_sd, shape_sd, shape_decay
+            Of each series' departure from its cluster, as in `summary()`.
+        calibrate
+            Whether to widen the published criterion as `sample` does.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            A scalar, with a gradient in the parameters.
+
+        Examples
+        --------
+        >>> with pm.Model():
+        ...     logs = pm.Normal("logs", shape=(3, len(model.frequencies)))
+        ...     known = {"weights": np.ones(3) / 3, "level_sd": 0.1, "shape_sd": 0.1}
+        ...     term = model.loglik(log_spectra=logs, **known)
+        ...     _ = pm.Potential("series", term)
         """
         if isinstance(self._form, PartitionForm):
             if not all(is_number(sd) and sd == 0 for sd in (level_sd, shape_sd)):

@@ -1,7 +1,7 @@
 """The simulation test of Deb (2018, section 4.3) that several series share a spectrum."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import hankel
@@ -14,6 +14,9 @@ from bayesspec.models.clusters.smoothing import Group, Smoother, by_length
 from bayesspec.results.hypothesis import HypothesisTest
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ManySeries, Name
 
 NULLS = ("bootstrap", "paper")
 _BATCH_VALUES = 500_000
@@ -30,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 def same_spectrum_test(
-    series: Any,
+    series: "ManySeries",
     *,
     spectrum: Spectrum | None = None,
     null: str = "bootstrap",
@@ -38,9 +41,9 @@ def same_spectrum_test(
     shape_only: bool = False,
     simulations: int = 2000,
     seed: int | np.random.Generator | None = None,
-    name: Any = None,
-    time: Any = None,
-    value: Any = None,
+    name: "Name | None" = None,
+    time: "Name | None" = None,
+    value: "Name | None" = None,
 ) -> HypothesisTest:
     """Test whether independent series share one spectrum. Gives `statistic` and `p_value`.
 
@@ -63,6 +66,23 @@ def same_spectrum_test(
         The most to run. They stop early once the p-value is sure to exceed 0.05.
     seed
         Without one, the result is still repeatable.
+
+    Returns
+    -------
+    HypothesisTest
+        A small `p_value` is evidence that the spectra differ.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 4. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> series = bs.example_data("series")
+    >>> slow, mixed = series.iloc[:10], series.iloc[5:15]
+    >>> [bs.same_spectrum_test(own, simulations=199).p_value < 0.01 for own in (slow, mixed)]
+    [False, True]
     """
     require_settings(null, simulations)
     rows = read_series(series, name, time, value).rows

@@ -1,7 +1,7 @@
 """The fit of a `LatticeField`."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -47,10 +47,22 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import one_blas_thread
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TargetsLike
+
 
 @record("lattice_fit")
 class LatticeFit(MapFit):
-    """The result of fitting a `LatticeField`."""
+    """The result of fitting a `LatticeField`.
+
+    Examples
+    --------
+    >>> image = bs.example_data("terrain")[:30, :30].astype(float)
+    >>> image[10:14, 10:14] = np.nan
+    >>> fit = bs.LatticeField(image, covariance="auto").map()
+    >>> fit.method
+    'map'
+    """
 
     _grid: Grid
     _model: str  # the spectrum and the likelihood, in words
@@ -65,7 +77,7 @@ class LatticeFit(MapFit):
 
     def predict(
         self,
-        new: Any = None,
+        new: "TargetsLike | None" = None,
         *,
         noise: bool = True,
         draws: int = 0,
@@ -89,15 +101,48 @@ class LatticeFit(MapFit):
             Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is, or as the grid, with `exceedance` and `draws` if they were asked
+            for.
+
+        Examples
+        --------
+        >>> filled = image.fillna(fit.predict()["mean"])
+        >>> int(image.isnull().sum()), int(filled.isnull().sum())
+        (16, 0)
         """
         wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar):
             return self._predict(new, wanted, np.random.default_rng(seed))
 
-    def parameter_maps(self, new: Any = None, *, progressbar: bool = True) -> xr.Dataset:
+    def parameter_maps(
+        self, new: "TargetsLike | None" = None, *, progressbar: bool = True
+    ) -> xr.Dataset:
         """For "auto": `scale`, the factor by which the local errors multiply the predictive sd.
 
         `scale_lower` and `scale_upper` are its 95% range. `new` is as for `predict`.
+
+        Parameters
+        ----------
+        new
+            The places. By default they are the grid's cells.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is, or as the grid.
+
+        Examples
+        --------
+        >>> list(fit.parameter_maps())
+        ['scale', 'scale_lower', 'scale_upper']
         """
         if self._scale_field is None:
             raise ValueError('Nothing varies in this fit. Use covariance="auto" for a local scale.')
@@ -110,6 +155,21 @@ class LatticeFit(MapFit):
         """The fitted `density`, the periodogram's expectation `adjusted`, and their `bias`.
 
         They are f, f_J and f - f_J of Deb (2018, eqs. 2.10 to 2.12), at the Fourier frequencies.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along a frequency for each axis, in cycles per unit length.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> list(fit.spectral_density())
+        ['density', 'adjusted', 'bias']
         """
         grid, covariances = self._grid, self._covariances
         lagged = np.mean([covariance.lagged for covariance in covariances], axis=0)
@@ -126,7 +186,18 @@ class LatticeFit(MapFit):
         )
 
     def check(self) -> Check:
-        """Compare the data with the fitted model: by wavelength, shape, place and direction."""
+        """Compare the data with the fitted model: by wavelength, shape, place and direction.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> list(fit.check().table)
+        ['statistic', 'p_value', 'misfit']
+        """
         sites, kernel, beta = (
             self._kriging.sites,
             self._covariances[0].kernel,
@@ -147,20 +218,55 @@ class LatticeFit(MapFit):
             findings += direction_findings(sites, kernel, beta)
         return Check(tuple(findings), self._worst(row_errors(sites, kernel, beta, dense)))
 
-    def plot_scales(self, *, ax: Any = None) -> Any:
-        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals."""
+    def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_scales()
+        """
         return plot_scales(self._estimates.posterior, "km" if self._grid.axes.lonlat else "", ax)
 
-    def plot_spectrum(self, *, ax: Any = None) -> Any:
-        """The periodogram, in rings of frequency, against its expectation under the fit."""
+    def plot_spectrum(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The periodogram, in rings of frequency, against its expectation under the fit.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_spectrum()
+        """
         axes = self._grid.axes
         dated = set(axes.kinds) <= {"days", "months"}
         unit = "km" if axes.lonlat else "day" if dated else "unit of length"
         return plot_spectrum(self._spectrum, unit, ax)
 
     def plot_map(
-        self, new: Any = None, variable: str | None = None, *, plain: bool = False, ax: Any = None
-    ) -> Any:
+        self,
+        new: "TargetsLike | None" = None,
+        variable: str | None = None,
+        *,
+        plain: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw the filled grid. A series gets its 95% band.
 
         Parameters
@@ -169,27 +275,38 @@ class LatticeFit(MapFit):
             A result of `predict` or a slice of one, or anything that `predict` takes.
         variable, plain
             As for a `MaternFit`.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_map(variable="sd")
         """
         grid = self._grid
         if new is None and len(grid.shape) == 3:
             raise ValueError("A map needs one or two axes. Pass a slice of predict()'s result.")
-        new = new if is_prediction(new) else self.predict(new)
-        placed = grid.placement.axes_in(new)[0]
-        if placed and set(new["mean"].dims) == set(placed):
-            return self._map(new, variable, plain, ax)
-        new, variable = shown_variable(new, variable, grid.transform == "log")
-        new = grid.axes.drawable(new)
+        found = new if is_prediction(new) else self.predict(new)
+        placed = grid.placement.axes_in(found)[0]
+        if placed and set(found["mean"].dims) == set(placed):
+            return self._map(found, variable, plain, ax)
+        found, variable = shown_variable(found, variable, grid.transform == "log")
+        found = grid.axes.drawable(found)
         across_first = np.argsort(np.abs(grid.axes.basis).argmax(axis=1))
         ordered_names = [grid.axes.names[i] for i in across_first]
-        names = [name for name in ordered_names if new[name].ndim]
+        names = [name for name in ordered_names if found[name].ndim]
         if all(name.startswith("dim_") for name in names):  # an array's rows run up the page
             names.reverse()
-        if len(names) == 2 and any(new[name].dtype.kind in "mM" for name in names):
-            return new[variable].plot(x=names[0], y=names[1], ax=axes(ax)).axes
+        if len(names) == 2 and any(found[name].dtype.kind in "mM" for name in names):
+            return found[variable].plot(x=names[0], y=names[1], ax=axes(ax)).axes
         lonlat = grid.axes.lonlat and names == ordered_names[:2]
-        ax = surface(new, variable, names, lonlat, ax)
+        ax = surface(found, variable, names, lonlat, ax)
         if len(grid.shape) == 1 and variable in ("mean", "median"):
-            ordered = new.sortby(names[0])
+            ordered = found.sortby(names[0])
             ax.fill_between(ordered[names[0]], ordered["lower"], ordered["upper"], alpha=0.25, lw=0)
             own = grid.axes.drawable(xr.Dataset(coords=grid.axes.coords()))
             ax.plot(own[names[0]], scales.backward(grid.values, grid.transform), "k.", ms=2)

@@ -1,7 +1,7 @@
 """The plain and the location-adjusted Whittle likelihood (Deb 2018, eqs. 2.13 and 2.14)."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,9 +27,20 @@ from bayesspec.models.lattice.periodogram import Periodogram, transformed
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.lazy import cached_property
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import GridLike, Name, PerAxis, TensorLike, TensorVariable
+
 
 class LatticeOrdinates:
-    """What `lattice_loglik` needs of the data. Make one with `lattice_ordinates`."""
+    """What `lattice_loglik` needs of the data. Make one with `lattice_ordinates`.
+
+    Examples
+    --------
+    >>> image = bs.example_data("terrain")[:30, :30].astype(float)
+    >>> image[10:14, 10:14] = np.nan
+    >>> bs.lattice_ordinates(image).frequencies.shape[1]
+    2
+    """
 
     def __init__(self, periodogram: Periodogram) -> None:
         self._periodogram = periodogram
@@ -44,11 +55,11 @@ class LatticeOrdinates:
 
 
 def lattice_ordinates(
-    grid: Any,
+    grid: "GridLike",
     *,
     covariates: Mapping[str, Any] | None = None,
     trend: bool = False,
-    spacing: Any = None,
+    spacing: "PerAxis | Mapping[Name, float] | None" = None,
     lonlat: bool | None = None,
     adjusted: bool = True,
 ) -> LatticeOrdinates:
@@ -56,6 +67,29 @@ def lattice_ordinates(
 
     The arguments are those of `LatticeField`. A constant mean and the coefficients are
     integrated out. `adjusted=False` gives the plain Whittle likelihood, which ignores the gaps.
+
+    Parameters
+    ----------
+    grid, covariates, trend, spacing, lonlat
+        As for `LatticeField`.
+    adjusted
+        Whether the expectation allows for the gaps and the edges.
+
+    Returns
+    -------
+    LatticeOrdinates
+        The periodogram, and what its expectation needs.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 2. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> image = bs.example_data("terrain")[:30, :30].astype(float)
+    >>> image[10:14, 10:14] = np.nan
+    >>> ordinates = bs.lattice_ordinates(image, trend=True)
     """
     checked = read_grid(grid, covariates, trend, spacing, lonlat)
     return LatticeOrdinates(Periodogram(checked, bool(adjusted)))
@@ -64,29 +98,57 @@ def lattice_ordinates(
 def lattice_loglik(
     ordinates: LatticeOrdinates,
     *,
-    density: Any = None,
-    sill: Any = None,
-    range: Any = None,
-    nu: Any = None,
-    nugget: Any = None,
-    anisotropy: Any = None,
-) -> Any:
+    density: "TensorLike | None" = None,
+    sill: "TensorLike | None" = None,
+    range: "TensorLike | None" = None,
+    nu: "TensorLike | None" = None,
+    nugget: "TensorLike | None" = None,
+    anisotropy: "TensorLike | None" = None,
+) -> "TensorVariable":
     """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
 
     Give either `density`, a vector of the spectral density at `ordinates.frequencies`, or the
     Matérn parameters as for `tile_loglik`. The result is not calibrated.
+
+    Parameters
+    ----------
+    ordinates
+        From `lattice_ordinates`.
+    density
+        Its mean over all the frequencies is the variance.
+    sill, range, nu, nugget, anisotropy
+        The Matérn parameters, as for `tile_loglik`.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A scalar, with a gradient in the parameters.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 2. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> image = bs.example_data("terrain")[:30, :30].astype(float)
+    >>> image[10:14, 10:14] = np.nan
+    >>> ordinates = bs.lattice_ordinates(image)
+    >>> with pm.Model():
+    ...     sill, length = pm.LogNormal("sill", 8), pm.LogNormal("range")
+    ...     term = bs.lattice_loglik(ordinates, sill=sill, range=length, nu=1.5, nugget=1)
+    ...     _ = pm.Potential("image", term)
     """
     if not isinstance(ordinates, LatticeOrdinates):
         raise TypeError("ordinates must come from bayesspec.lattice_ordinates.")
     given = [value is not None for value in (sill, range, nu, nugget)]
     if density is not None and not any(given) and anisotropy is None:
-        density = pt.as_tensor(density)
-        size = len(ordinates.frequencies)
-        if density.ndim != 1 or density.type.shape[0] not in (None, size):
+        vector, size = pt.as_tensor(density), len(ordinates.frequencies)
+        if vector.ndim != 1 or vector.type.shape[0] not in (None, size):
             raise ValueError(
                 f"density must be a vector with one entry for each of {size} frequencies."
             )
-        return density_potential(ordinates._periodogram, density)
+        return density_potential(ordinates._periodogram, vector)
     if density is not None or not all(given):
         raise ValueError("Give either density alone, or all of sill, range, nu and nugget.")
     if anisotropy is not None and len(ordinates._periodogram.shape) != 2:

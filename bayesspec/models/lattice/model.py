@@ -1,7 +1,7 @@
 """A stationary field on a regular grid with gaps."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import CRS, GridLike, Name, PerAxis
 
 _DEFAULT_COVARIANCE = Matern()
 _LIKELIHOODS = ("auto", "tiles", "pooled", "adjusted", "published", "plain")
@@ -72,24 +75,37 @@ class LatticeField(Model[LatticeFit]):
         need a column of that grid's name, or else named "trials" or "exposure".
     priors
         By name: a number that fixes the parameter, a (low, high) 95% interval, or a distribution.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 2. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> image = bs.example_data("terrain")[:30, :30].astype(float)
+    >>> image[10:14, 10:14] = np.nan
+    >>> model = bs.LatticeField(image, covariance=bs.Matern(1.5))
+    >>> model.map().predict()["mean"].shape
+    (30, 30)
     """
 
     def __init__(
         self,
-        grid: Any,
+        grid: "GridLike",
         *,
         covariance: str | Covariance | SAR | ARMA | SpectralDensity = _DEFAULT_COVARIANCE,
         likelihood: str = "auto",
         covariates: Mapping[str, Any] | None = None,
         trend: bool = False,
-        spacing: Any = None,
+        spacing: "PerAxis | Mapping[Name, float] | None" = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
-        trials: Any = None,
-        exposure: Any = None,
+        trials: "GridLike | None" = None,
+        exposure: "GridLike | None" = None,
         transform: str | None = None,
-        crs: Any = None,
+        crs: "CRS | None" = None,
     ) -> None:
         if not (
             is_auto(covariance) or isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity)
@@ -136,13 +152,36 @@ class LatticeField(Model[LatticeFit]):
         """The maximum of eq. 2.14, with the sandwich standard errors of Theorem 2.2.
 
         With `likelihood="plain"` it is that of eq. 2.13. It does not depend on `seed`.
+
+        Parameters
+        ----------
+        seed
+            A number or a generator, for a repeatable result.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        LatticeFit
+            With Wald intervals.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> noise = np.random.default_rng(0).normal(size=(24, 24))
+        >>> list(bs.LatticeField(noise, covariance=bs.SAR()).classical().summary().index)
+        ['c', 'variance', 'beta[intercept]']
         """
         with progress_bars(progressbar), one_blas_thread():
             return announce(self._published(self._grid).classical())
 
     def subsample(
         self,
-        block: Any,
+        block: int | Sequence[int],
         *,
         blocks: int = 200,
         seed: int | np.random.Generator | None = None,
@@ -156,6 +195,27 @@ class LatticeField(Model[LatticeFit]):
             The cells along each side of a block: one number, or one for each axis.
         blocks
             The most blocks to fit. If there are more, `seed` picks them.
+        seed
+            A number or a generator, for a repeatable result.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        ConfidenceSet
+            With `summary()` and `contains`.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> noise = np.random.default_rng(0).normal(size=(24, 24))
+        >>> found = bs.LatticeField(noise, covariance=bs.SAR()).subsample(10, blocks=40, seed=1)
+        >>> found.contains({"c": 0.2})
+        False
         """
         rng = np.random.default_rng(0 if seed is None else seed)
         windows = block_windows(self._grid, block, blocks, rng)
@@ -184,10 +244,28 @@ class LatticeField(Model[LatticeFit]):
         return ConfidenceSet(tuple(np.array(names)[free].tolist()), estimate, errors)
 
     def periodogram(self) -> xr.Dataset:
-        """The `dft` and the `periodogram` (eqs. 2.1 and 2.2), less the least-squares mean."""
+        """The `dft` and the `periodogram` (eqs. 2.1 and 2.2), less the least-squares mean.
+
+        Returns
+        -------
+        xarray.Dataset
+            At the Fourier frequencies.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> model.periodogram()["periodogram"].shape
+        (30, 30)
+        """
         return lag_window.periodogram(self._grid)
 
-    def kernel_spectrum(self, bandwidth: Any = None, *, kernel: str = "parzen") -> xr.Dataset:
+    def kernel_spectrum(
+        self, bandwidth: "PerAxis | None" = None, *, kernel: str = "parzen"
+    ) -> xr.Dataset:
         """The `estimate` of eq. 2.17, with 95% `lower` and `upper` bounds for its expectation.
 
         Parameters
@@ -197,23 +275,82 @@ class LatticeField(Model[LatticeFit]):
             2 n^(1 / (axes + 3)) for n observed cells.
         kernel
             "parzen", "triangular" or "rectangular". The last can give negative estimates.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along a frequency for each axis.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> list(model.kernel_spectrum(5))
+        ['estimate', 'lower', 'upper']
         """
         return lag_window.kernel_spectrum(self._grid, bandwidth, kernel)
 
-    def mean_interval(self, bandwidth: Any = None, *, kernel: str = "parzen") -> pd.Series:
+    def mean_interval(
+        self, bandwidth: "PerAxis | None" = None, *, kernel: str = "parzen"
+    ) -> pd.Series:
         """The mean of the observed cells, with the `sd`, `lower` and `upper` of eq. 2.18.
 
         The arguments are those of `kernel_spectrum`. Choose a bandwidth well past the range.
+
+        Parameters
+        ----------
+        bandwidth, kernel
+            As for `kernel_spectrum`.
+
+        Returns
+        -------
+        pandas.Series
+            The limits are of a 95% interval.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> list(model.mean_interval(10).index)
+        ['estimate', 'sd', 'lower', 'upper']
         """
         return lag_window.mean_interval(self._grid, bandwidth, kernel)
 
     def banded_covariance(
-        self, bandwidth: Any = None, *, kernel: str = "parzen", positive: bool = True
+        self, bandwidth: "PerAxis | None" = None, *, kernel: str = "parzen", positive: bool = True
     ) -> LinearOperator:
         """The covariance of the observed cells, in C order, by eq. 2.20, as a SciPy operator.
 
         With gaps the published estimate, `positive=False`, can be indefinite. The default removes
         the negative part of its spectrum, which makes it positive semi-definite.
+
+        Parameters
+        ----------
+        bandwidth, kernel
+            As for `kernel_spectrum`.
+        positive
+            Whether to make it positive semi-definite.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It multiplies by FFTs, and is never formed.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 2. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> model.banded_covariance(5).shape
+        (884, 884)
         """
         return lag_window.banded_covariance(self._grid, bandwidth, kernel, bool(positive))
 

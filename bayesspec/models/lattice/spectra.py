@@ -19,6 +19,16 @@ class SAR:
 
     Each cell is `c` times the sum of its nearest neighbours, plus white noise of this `variance`.
     On d axes it is stationary for `|c|` < 1 / 2d.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 2. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(24, 24))
+    >>> model = bs.LatticeField(noise, covariance=bs.SAR())
     """
 
 
@@ -27,6 +37,18 @@ class ARMA:
     """A stationary and invertible ARMA(p, q) series, for a `LatticeField` with one axis.
 
     x[t] = ar[1] x[t-1] + ... + e[t] + ma[1] e[t-1] + ..., where e has this `variance`.
+
+    Parameters
+    ----------
+    p, q
+        The orders of the autoregression and of the moving average.
+
+    Examples
+    --------
+    >>> series = bs.example_data("series").loc["slow 0"].to_numpy()
+    >>> fit = bs.LatticeField(series, covariance=bs.ARMA(1, 0)).map()
+    >>> list(fit.summary().index)
+    ['ar[1]', 'variance', 'beta[intercept]']
     """
 
     p: int = 1
@@ -50,6 +72,12 @@ class SpectralDensity:
     parameters
         The prior of each scalar parameter by name: a (low, high) 95% interval, which keeps it
         positive if low is; a distribution such as `pm.Beta.dist(2, 2)`; or a fixed number.
+
+    Examples
+    --------
+    >>> def damped(omega, scale, length):
+    ...     return scale / (1 + length**2 * (omega**2).sum(axis=1))
+    >>> spectrum = bs.SpectralDensity(damped, {"scale": (1, 100), "length": (1, 30)})
     """
 
     function: Callable[..., Any]

@@ -19,14 +19,31 @@ _LEAST_BLOCKS = 20
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ConfidenceSet:
-    """What `LatticeField.subsample` returns."""
+    """What `LatticeField.subsample` returns.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(24, 24))
+    >>> found = bs.LatticeField(noise, covariance=bs.SAR()).subsample(10, blocks=40, seed=1)
+    """
 
     _names: tuple[str, ...]
     _estimate: Array
     _errors: Array  # (blocks, parameters): block less whole, rescaled to the whole's size
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter of the spectrum, with symmetric 95% intervals."""
+        """A row for each parameter of the spectrum, with symmetric 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As that of a fit.
+
+        Examples
+        --------
+        >>> list(found.summary().index)
+        ['c', 'variance']
+        """
         half = np.quantile(np.abs(self._errors), 1 - 2 * TAIL, axis=0)
         columns = {
             "estimate": self._estimate,
@@ -37,7 +54,23 @@ class ConfidenceSet:
         return pd.DataFrame(columns, pd.Index(self._names, name="parameter"))
 
     def contains(self, parameters: Mapping[str, float]) -> bool:
-        """Whether these values lie in the joint 95% ellipsoid of the parameters named."""
+        """Whether these values lie in the joint 95% ellipsoid of the parameters named.
+
+        Parameters
+        ----------
+        parameters
+            Values for some or all of the rows of `summary()`.
+
+        Returns
+        -------
+        bool
+            False rejects those values at the 5% level.
+
+        Examples
+        --------
+        >>> found.contains({"c": 0.2, "variance": 1})
+        False
+        """
         if not len(parameters) or not set(parameters.keys()) <= set(self._names):
             raise ValueError(f"Give values for some of {listing(self._names)}.")
         columns = [self._names.index(name) for name, _ in parameters.items()]

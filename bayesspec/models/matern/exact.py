@@ -1,6 +1,6 @@
 """The dense Gaussian likelihood of a Matérn field: for small data, and as the reference."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -26,24 +26,46 @@ from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
 from bayesspec.runtime.arrays import Array, kernel
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
+
 MAX_EXACT = 3000
 
 
 def exact_loglik(
-    sites: Any,
-    values: Any,
+    sites: "ArrayLike",
+    values: "ArrayLike",
     *,
-    sill: Any,
-    range: Any,
-    nu: Any,
-    nugget: Any,
-    anisotropy: Any = None,
-    covariates: Any = None,
+    sill: "TensorLike",
+    range: "TensorLike",
+    nu: "TensorLike",
+    nugget: "TensorLike",
+    anisotropy: "TensorLike | None" = None,
+    covariates: "ArrayLike | None" = None,
     lonlat: bool = False,
-) -> Any:
-    """The restricted log-likelihood, up to a constant, as a PyTensor scalar.
+) -> "TensorVariable":
+    """The dense restricted log-likelihood of a Matérn field, up to a constant.
 
-    The arguments are those of `tile_ordinates` and `tile_loglik`.
+    Parameters
+    ----------
+    sites, values, covariates, lonlat
+        As for `tile_ordinates`, with one variable and up to 3,000 rows.
+    sill, range, nu, nugget, anisotropy
+        The Matérn parameters, as for `tile_loglik`.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A scalar, with a gradient in the parameters.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> with pm.Model():
+    ...     sill = pm.LogNormal("sill")
+    ...     term = bs.exact_loglik(sites, values, sill=sill, range=2, nu=1.5, nugget=0.1)
+    ...     _ = pm.Potential("zinc", term)
     """
     observations = read_arrays(sites, values, covariates, lonlat, flat=anisotropy is not None)
     if anisotropy is not None and observations.points.shape[1] != 2:

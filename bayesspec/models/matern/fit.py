@@ -1,7 +1,7 @@
 """The fit of a `MaternField`."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,9 @@ from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TargetsLike, Workers
+
 
 @record("ensemble")
 class Ensemble:
@@ -56,7 +59,15 @@ class Ensemble:
 
 @record("matern_fit")
 class MaternFit(VaryingFit):
-    """The result of fitting a `MaternField`."""
+    """The result of fitting a `MaternField`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+    >>> list(fit.summary().index)
+    ['sill', 'range', 'nu', 'nugget', 'beta[intercept]']
+    """
 
     _covariance: Covariance
     _likelihood: str
@@ -68,13 +79,13 @@ class MaternFit(VaryingFit):
 
     def predict(
         self,
-        new: Any,
+        new: "TargetsLike",
         *,
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
         seed: int | np.random.Generator | None = None,
-        executor: Any = None,
+        executor: "Workers | None" = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Krige: the `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
@@ -96,15 +107,46 @@ class MaternFit(VaryingFit):
             For the draws. The summaries are not random.
         executor
             A `concurrent.futures.Executor` or a Dask client, for the chunks of targets.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is, with `exceedance` and `draws` if they were asked for.
+
+        Examples
+        --------
+        >>> surface = fit.predict(bs.target_grid(0.5, fit), limit=400)
+        >>> list(surface)
+        ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
         wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar), using(executor):
             return self._predict(new, wanted, np.random.default_rng(seed))
 
-    def parameter_maps(self, new: Any, *, progressbar: bool = True) -> xr.Dataset:
+    def parameter_maps(self, new: "TargetsLike", *, progressbar: bool = True) -> xr.Dataset:
         """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`.
 
         For "auto" that is `scale`, the factor by which the local errors multiply the predictive sd.
+
+        Parameters
+        ----------
+        new
+            The places, as for `predict`.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", covariance="auto")
+        >>> list(model.map().parameter_maps(soil[:3]))
+        ['scale', 'scale_lower', 'scale_upper']
         """
         targets, points = self._targets(new, ())
         with progress_bars(progressbar):
@@ -119,6 +161,22 @@ class MaternFit(VaryingFit):
 
         `p` and `q` number the splines along the two axes. After `map` or `sample` with the
         published likelihood, these are the coefficients at the mode.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each surface.
+
+        References
+        ----------
+        Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR
+        Discussion Paper 9, Tohoku University.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", varying=["sill"])
+        >>> model.classical().spline_coefficients()["sill"].dims
+        ('p', 'q')
         """
         variation = self._varying()
         if variation.surfaces.grid.complete:
@@ -129,7 +187,19 @@ class MaternFit(VaryingFit):
         return variation.published_coefficients(self._observations.design)
 
     def nonstationarity(self) -> Nonstationarity:
-        """Is the field nonstationary, and in what? Has `varying` and `table`, and a truth value."""
+        """Is the field nonstationary, and in what? Has `varying` and `table`, and a truth value.
+
+        Returns
+        -------
+        Nonstationarity
+            It is true if anything varies.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", varying=["sill"])
+        >>> model.map().nonstationarity().varying
+        ()
+        """
         variation, o = self._varying(), self._observations
         if not variation.surfaces.grid.complete:
             raise ValueError(
@@ -138,7 +208,18 @@ class MaternFit(VaryingFit):
         return variation.verdict(o.points, o.design)
 
     def check(self) -> Check:
-        """Compare the data with the fitted model: by wavelength, shape, place and direction."""
+        """Compare the data with the fitted model: by wavelength, shape, place and direction.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> fit.check().ok
+        True
+        """
         sites, kernel, beta = self._sites, self._kernels[0], self._ensemble.coefficients[0]
         advice = "Try another nested component (Matern() + Matern()), a free nu, or covariates."
         uneven = 'Try covariance="auto", varying=("sill", "nugget"), or a transform.'
@@ -156,18 +237,63 @@ class MaternFit(VaryingFit):
         errors[seen] = row_errors(sites, kernel, beta, self._ensemble.dense)
         return Check(tuple(findings), self._worst(errors))
 
-    def plot_scales(self, *, ax: Any = None) -> Any:
-        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals."""
+    def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", covariance="auto")
+        >>> ax = model.map().plot_scales()
+        """
         return plot_scales(self._estimates.posterior, self._unit(), ax)
 
-    def plot_spectrum(self, *, ax: Any = None) -> Any:
-        """The tiles' periodogram, in rings of frequency, against its posterior expectation."""
+    def plot_spectrum(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The tiles' periodogram, in rings of frequency, against its posterior expectation.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_spectrum()
+        """
         return plot_spectrum(self._spectrum, self._unit(), ax)
 
-    def plot_covariance(self, *, ax: Any = None) -> Any:
+    def plot_covariance(self, *, ax: "Axes | None" = None) -> "Axes":
         """The latent field's covariance with its 95% band, along both axes if anisotropic.
 
         It is that of the central parameters if they vary, and of the first of several variables.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_covariance()
         """
         o, anisotropic = self._observations, self._covariance.any_anisotropic
         return plot_covariance(self._curves, o.points, anisotropic, o.frame.lonlat, ax)

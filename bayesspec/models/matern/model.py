@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -45,6 +45,17 @@ from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import (
+        CRS,
+        ArrayLike,
+        Covariates,
+        Name,
+        Region,
+        TableLike,
+        TargetsLike,
+    )
 
 _DEFAULT_COVARIANCE = Matern()
 
@@ -111,34 +122,47 @@ class MaternField(Model[MaternFit]):
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
         If published, a dict of `classical`'s bandwidth, frequencies, mesh and region.
+
+    References
+    ----------
+    Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log")
+    >>> fit = model.map()
+    >>> list(fit.predict(soil[:3]))
+    ['mean', 'sd', 'lower', 'upper', 'median']
     """
 
     _given_form: Form[MaternFit]
 
     def __init__(
         self,
-        data: Any,
-        value: Any,
-        coords: Sequence[Any] | None = None,
+        data: "TableLike",
+        value: "Name | Sequence[Name]",
+        coords: "Sequence[Name] | None" = None,
         *,
         covariance: Covariance | str = _DEFAULT_COVARIANCE,
         varying: Sequence[str] = (),
-        varying_coefs: Sequence[Any] = (),
+        varying_coefs: "Sequence[Name]" = (),
         likelihood: str = "tiles",
-        covariates: Sequence[Any] | Mapping[Any, Any] = (),
+        covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
-        error: Any = None,
+        error: "Name | None" = None,
         priors: Mapping[str, Any] | None = None,
         knots: int | tuple[int, int] | None = None,
         windows: Mapping[str, Any] | None = None,
-        time: Any = None,
+        time: "Name | None" = None,
         space_time: str | None = None,
         family: str = "gaussian",
-        trials: Any = None,
-        exposure: Any = None,
-        censored: Any = None,
-        crs: Any = None,
+        trials: "Name | None" = None,
+        exposure: "Name | None" = None,
+        censored: "Name | None" = None,
+        crs: "CRS | None" = None,
     ) -> None:
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
         reading = snapshot(**plain, transform=transform)
@@ -224,9 +248,9 @@ class MaternField(Model[MaternFit]):
         *,
         bandwidth: float | None = None,
         frequencies: int | None = None,
-        mesh: Any = None,
+        mesh: "ArrayLike | None" = None,
         knots: int | tuple[int, int] | None = None,
-        region: Any = None,
+        region: "Region | None" = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> MaternFit:
@@ -246,6 +270,23 @@ class MaternField(Model[MaternFit]):
             ((x_low, x_high), (y_low, y_high)), which holds the mesh and sets the frequencies.
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        MaternFit
+            Only its coefficients have standard errors.
+
+        References
+        ----------
+        Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR
+        Discussion Paper 9, Tohoku University.
+
+        Examples
+        --------
+        >>> model.classical().method
+        'classical'
         """
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
@@ -253,17 +294,41 @@ class MaternField(Model[MaternFit]):
 
     def local_estimates(
         self,
-        new: Any,
+        new: "TargetsLike",
         *,
         bandwidth: float | None = None,
         frequencies: int | None = None,
-        region: Any = None,
+        region: "Region | None" = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """The nonparametric `sill`, `range`, `nu` and `nugget` of Matsuda (2013, eq. 7).
 
         `new` holds the points, as for `predict`. The other arguments are those of `classical`.
         It warns of estimates that lie on a bound of the search.
+
+        Parameters
+        ----------
+        new
+            The windows' centres.
+        bandwidth, frequencies, region
+            As for `classical`.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is.
+
+        References
+        ----------
+        Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR
+        Discussion Paper 9, Tohoku University.
+
+        Examples
+        --------
+        >>> list(model.local_estimates(pd.DataFrame({"x": [5], "y": [5]}), bandwidth=16))
+        ['sill', 'range', 'nu', 'nugget']
         """
         o = self._problem.observations
         targets = read_targets(new, o.frame.names, placement=o.placement)

@@ -1,7 +1,7 @@
 """The tile likelihood for a user's own model: stationary or by region, of one variable or more."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,20 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import require_count, require_positive
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable, Workers
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegionOrdinates:
-    """What `tile_ordinates` returns for several regions, or for several variables."""
+    """What `tile_ordinates` returns for several regions, or for several variables.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.tile_ordinates(sites, values, regions=4)
+    """
 
     _tiles: TileOrdinates
     _observed: Array  # (sites, variables)
@@ -35,8 +45,24 @@ class RegionOrdinates:
     def directional(self) -> bool:
         return self._tiles.directional
 
-    def average(self, at_sites: Any) -> Array:
-        """Each region's mean of an array that has a row for each row of the input."""
+    def average(self, at_sites: "ArrayLike") -> Array:
+        """Each region's mean of an array that has a row for each row of the input.
+
+        Parameters
+        ----------
+        at_sites
+            Anything that is known at the sites.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each region, and then for each group of coarser tiles.
+
+        Examples
+        --------
+        >>> ordinates.average(soil["river"]).shape
+        (5,)
+        """
         values = np.asarray(at_sites, dtype=float)
         if values.shape[:1] != (self._length,):
             raise ValueError(f"at_sites must have {self._length} rows, not shape {values.shape}.")
@@ -48,14 +74,14 @@ class RegionOrdinates:
 
 
 def tile_ordinates(
-    sites: Any,
-    values: Any,
+    sites: "ArrayLike",
+    values: "ArrayLike",
     *,
-    covariates: Any = None,
+    covariates: "ArrayLike | None" = None,
     lonlat: bool = False,
     anisotropy: tuple[float, float] | None = None,
     regions: int = 1,
-    executor: Any = None,
+    executor: "Workers | None" = None,
 ) -> TileOrdinates | RegionOrdinates:
     """Reduce scattered data, once, to the input of `tile_loglik`.
 
@@ -77,6 +103,18 @@ def tile_ordinates(
         that is known at the sites, such as a spline basis, to a row for each region.
     executor
         A `concurrent.futures.Executor` or a Dask client, for the tiles.
+
+    Returns
+    -------
+    TileOrdinates or RegionOrdinates
+        The second with `regions`, or for several variables.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> bs.tile_ordinates(sites, values, covariates=soil[["river"]]).directional
+    False
     """
     require_count("regions", regions, 1)
     if regions & (regions - 1):
@@ -96,23 +134,25 @@ def tile_ordinates(
             o.points, np.nan_to_num(residuals), vector, regions=regions, sets=patterns(residuals)
         )
     assert o.rows is not None
-    return RegionOrdinates(tiles, np.isfinite(residuals), o.rows, len(sites), regions > 1)
+    return RegionOrdinates(tiles, np.isfinite(residuals), o.rows, np.shape(sites)[0], regions > 1)
 
 
 def tile_loglik(
     ordinates: TileOrdinates | RegionOrdinates,
     *,
-    sill: Any,
-    range: Any,
-    nu: Any,
-    nugget: Any,
-    anisotropy: Any = None,
-    coregion: Any = None,
-) -> Any:
+    sill: "TensorLike",
+    range: "TensorLike",
+    nu: "TensorLike",
+    nugget: "TensorLike",
+    anisotropy: "TensorLike | None" = None,
+    coregion: "TensorLike | None" = None,
+) -> "TensorVariable":
     """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
 
     Parameters
     ----------
+    ordinates
+        From `tile_ordinates`.
     sill, range, nu, nugget
         Vectors for the first three give nested components. If the ordinates have `regions`, the
         first axis of all four runs over those instead, and a second over the components. A scalar,
@@ -122,6 +162,21 @@ def tile_loglik(
     coregion
         For several variables, shape (components + 1, variables, variables): the covariance
         matrices that each component's `sill`, and last the `nugget`, multiply.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A scalar, with a gradient in the parameters.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.tile_ordinates(sites, values)
+    >>> with pm.Model():
+    ...     sill, length = pm.LogNormal("sill"), pm.LogNormal("range")
+    ...     term = bs.tile_loglik(ordinates, sill=sill, range=length, nu=1.5, nugget=0.02)
+    ...     _ = pm.Potential("zinc", term)
     """
     if not isinstance(ordinates, TileOrdinates | RegionOrdinates):
         raise TypeError("ordinates must come from bayesspec.tile_ordinates.")

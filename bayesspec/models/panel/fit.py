@@ -1,6 +1,6 @@
 """The fit of a `StationPanel`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -35,13 +35,27 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import parallel_map
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, Name, TargetsLike, Time
+
 _LAGS = 25
 _NODES_A_BATCH = 400  # of polygons: joint draws are dense between new stations
 
 
 @record("panel_fit")
 class PanelFit(MapFit):
-    """The result of fitting a `StationPanel`."""
+    """The result of fitting a `StationPanel`.
+
+    Examples
+    --------
+    >>> stations = bs.example_data("stations")
+    >>> model = bs.StationPanel(
+    ...     stations, "pm10", ("x", "y"), "date", "station", transform="sqrt", regions="region"
+    ... )
+    >>> fit = model.map()
+    >>> fit.trends_differ > 0.9
+    True
+    """
 
     _mean: PanelMean
     # A row for each parameter set that predictions average over.
@@ -69,7 +83,7 @@ class PanelFit(MapFit):
 
     def predict(
         self,
-        new: Any,
+        new: "TargetsLike",
         *,
         noise: bool = True,
         draws: int = 0,
@@ -93,6 +107,19 @@ class PanelFit(MapFit):
             Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is, with `exceedance` and `draws` if they were asked for.
+
+        Examples
+        --------
+        >>> ahead = pd.DataFrame({"date": pd.to_datetime(["2024-01-01"]), "station": "A"})
+        >>> list(fit.predict(ahead, limit=50))
+        ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
         Wanted.checked(noise, draws, limit)
         (targets, request), p = read_request(self._mean.panel, new, noise), self._mean.panel
@@ -123,7 +150,18 @@ class PanelFit(MapFit):
         return targets.dataset(found)
 
     def check(self) -> Check:
-        """Test the one-step errors: shape, spread, and correlation in time and between regions."""
+        """Test the one-step errors: shape, spread, and correlation in time and between regions.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> list(fit.check().table)
+        ['statistic', 'p_value', 'misfit']
+        """
         p, errors, table = self._mean.panel, self._errors, self._error_table()
         findings = [
             *shape_findings(errors),
@@ -155,13 +193,13 @@ class PanelFit(MapFit):
 
     def plot_map(
         self,
-        new: Any,
+        new: "TargetsLike",
         variable: str | None = None,
         *,
-        time: Any = None,
+        time: "Time | None" = None,
         plain: bool = False,
-        ax: Any = None,
-    ) -> Any:
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Map a prediction at one time, with the stations.
 
         Parameters
@@ -172,20 +210,45 @@ class PanelFit(MapFit):
             As for a `MaternFit`.
         time
             The time to predict at, where `new` has none.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_map(bs.target_grid(20, fit), time="2023-06-05")
         """
         p = self._mean.panel
-        predicted = is_prediction(new)
         if time is not None:
-            if predicted or p.clock.name in names_in(new):
+            if is_prediction(new) or p.clock.name in names_in(new):
                 raise ValueError(
                     f"new has its own {p.clock.name!r}. Select one, and leave out time."
                 )
             new = at_time(new, p.clock.name, time)
-        found = new if predicted else self.predict(new)
+        found = new if is_prediction(new) else self.predict(new)
         return self._map(one_time(found, p), variable, plain, ax)
 
-    def plot_trends(self, *, ax: Any = None) -> Any:
-        """Each station at its position, coloured by its region's trend."""
+    def plot_trends(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each station at its position, coloured by its region's trend.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_trends()
+        """
         p, estimates = self._mean.panel, self.summary()["estimate"]
         if self._mean.trends is None:
             raise ValueError("This model has no trend.")
@@ -194,8 +257,23 @@ class PanelFit(MapFit):
         found = xr.Dataset({"trend": ("site", trends)}, {name: ("site", v) for name, v in coords})
         return surface(found, "trend", p.frame.names, p.frame.lonlat, ax)
 
-    def plot_variances(self, *, ax: Any = None) -> Any:
-        """Each season's nugget with its 95% interval, against the sill."""
+    def plot_variances(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each season's nugget with its 95% interval, against the sill.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_variances()
+        """
         ax, posterior = axes(ax), self._estimates.posterior
         draws = posterior["nugget"].to_numpy().reshape(-1, len(self._mean.panel.seasons))
         lower, middle, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
@@ -211,8 +289,25 @@ class PanelFit(MapFit):
         ax.legend()
         return ax
 
-    def plot_residuals(self, by: str = "fitted", *, ax: Any = None) -> Any:
-        """The standardised one-step errors against the "fitted" mean, or by "season"."""
+    def plot_residuals(self, by: str = "fitted", *, ax: "Axes | None" = None) -> "Axes":
+        """The standardised one-step errors against the "fitted" mean, or by "season".
+
+        Parameters
+        ----------
+        by
+            "fitted" or "season".
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_residuals("season")
+        """
         require_choice("by", by, ("fitted", "season"))
         ax, p = axes(ax), self._mean.panel
         if by == "season":
@@ -224,8 +319,23 @@ class PanelFit(MapFit):
         ax.set(xlabel=by, ylabel="standardised error")
         return ax
 
-    def plot_qq(self, *, ax: Any = None) -> Any:
-        """The standardised one-step errors against normal quantiles."""
+    def plot_qq(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The standardised one-step errors against normal quantiles.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_qq()
+        """
         ax, count = axes(ax), len(self._errors)
         normal = stats.norm.ppf((np.arange(count) + 0.5) / count)
         ax.plot(normal, np.sort(self._errors), ".", markersize=3, rasterized=True)
@@ -233,8 +343,27 @@ class PanelFit(MapFit):
         ax.set(xlabel="normal quantile", ylabel="standardised error")
         return ax
 
-    def plot_autocorrelation(self, station: Any = None, *, ax: Any = None) -> Any:
-        """Of the one-step errors at one station, or pooled over all, with 95% limits for none."""
+    def plot_autocorrelation(
+        self, station: "Name | None" = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Of the one-step errors at one station, or pooled over all, with 95% limits for none.
+
+        Parameters
+        ----------
+        station
+            Its name, or None for all.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_autocorrelation("A")
+        """
         table = self._error_table()
         if station is not None:
             name = labels(pd.Series([station]))[0]

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayesspec.data.design import require_full_rank
 from bayesspec.data.geo.sources import read_places
@@ -32,6 +33,16 @@ from bayesspec.results.hypothesis import HypothesisTest
 from bayesspec.runtime.messages import require_choice, require_positive
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import (
+        CRS,
+        Covariates,
+        Name,
+        TableLike,
+        TensorLike,
+        TensorVariable,
+    )
 
 _SPATIAL = DefaultChoice("spatial")
 
@@ -77,36 +88,50 @@ class StationPanel(Model[PanelFit]):
         it has no drift and no coupling.
     threshold
         For the published likelihood, as for `classical`.
+
+    References
+    ----------
+    Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time series,
+    chapter 3. PhD thesis, University of Chicago.
+
+    Examples
+    --------
+    >>> stations = bs.example_data("stations")
+    >>> model = bs.StationPanel(
+    ...     stations, "pm10", ("x", "y"), "date", "station", transform="sqrt", regions="region"
+    ... )
+    >>> list(model.map().summary().filter(like="trend[", axis=0).index)
+    ['trend[east]', 'trend[west]']
     """
 
     _form: PanelForm | PublishedForm
 
     def __init__(
         self,
-        data: Any,
-        value: Any,
-        coords: Sequence[Any] | None = None,
-        time: Any = None,
-        station: Any = None,
+        data: "TableLike",
+        value: "Name",
+        coords: "Sequence[Name] | None" = None,
+        time: "Name | None" = None,
+        station: "Name | None" = None,
         *,
-        covariates: Sequence[Any] | Mapping[Any, Any] = (),
+        covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
         covariance: Matern | None = None,
-        error: Any = None,
+        error: "Name | None" = None,
         period: str | float | None = None,
         aggregate: Mapping[Any, str] | None = None,
         min_share: float | None = None,
-        seasons: Any = "auto",
-        regions: Any = None,
+        seasons: "Name | None" = "auto",
+        regions: "int | Name | Mapping[Name, Name] | None" = None,
         trends: str | None = "regional",
         intercepts: str = _SPATIAL,
         coupled: bool | None = None,
         drift: bool | None = None,
         likelihood: str = "auto",
         threshold: float | None = PM25_LIMIT,
-        crs: Any = None,
+        crs: "CRS | None" = None,
     ) -> None:
         require_named(time=time, station=station)
         require_choice("trends", trends, ("regional", "common", None))
@@ -184,6 +209,23 @@ class StationPanel(Model[PanelFit]):
             size, or a value fixed in `priors`.
         seed
             Accepted as by `map` and `sample`. Nothing here is random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        PanelFit
+            Its linear effects have the intervals of Theorem 3.1.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 3. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> model.classical(threshold=None, space_decays=[0.01], time_decays=[0.7]).method
+        'classical'
         """
         form, mean = self._form, replace(self._as_published("classical()"), centred=True)
         _require_identified(mean)
@@ -215,6 +257,21 @@ class StationPanel(Model[PanelFit]):
             The space and time decays, to estimate the null's variances by the paper's steps.
             By default all its variances and decays are at their posterior mode. As in the
             paper, the stations do not drift. The steps couple regions only if `coupled=True`.
+
+        Returns
+        -------
+        HypothesisTest
+            A small `p_value` is evidence against the null.
+
+        References
+        ----------
+        Deb, S. (2018). Irregular spaced data, spatio-temporal modeling and clustering of time
+        series, chapter 3. PhD thesis, University of Chicago.
+
+        Examples
+        --------
+        >>> model.interaction_test("equal", decays=(0.01, 0.7)).p_value < 0.01
+        True
         """
         require_choice("null", null, ("zero", "equal"))
         if null == "equal" and len(self._form.mean.panel.regions) < 2:
@@ -237,7 +294,7 @@ class StationPanel(Model[PanelFit]):
             found = published.estimate(replace(restricted, centred=True), decays, tolerance=1e-2)
             return published.score_test(restricted, found.theta)
 
-    def loglik(self, *, calibrate: bool = True, **parameters: Any) -> Any:
+    def loglik(self, *, calibrate: bool = True, **parameters: "TensorLike") -> "TensorVariable":
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
 
         Give every parameter that has a prior. `nugget` is a scalar, or has an entry a season.
@@ -247,6 +304,25 @@ class StationPanel(Model[PanelFit]):
         the likelihood is exact, and `calibrate` changes nothing.
 
         The published criterion takes the free variables of `pymc` instead, and is calibrated.
+
+        Parameters
+        ----------
+        calibrate
+            Whether to widen it as `sample` does, about this model's own mode.
+        parameters
+            By their names in `summary()`.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            A scalar, with a gradient in the parameters.
+
+        Examples
+        --------
+        >>> known = {"space_decay": 0.01, "time_decay": 0.7, "nugget": 0.1, "trend_sd": 1}
+        >>> known |= {"station_sill": 0.1, "station_decay": 0.01, "station_nugget": 0.1}
+        >>> with pm.Model():
+        ...     _ = pm.Potential("pm10", model.loglik(sill=pm.LogNormal("sill"), **known))
         """
         if isinstance(self._form, PublishedForm):
             return super().loglik(calibrate=calibrate, **parameters)
@@ -255,7 +331,9 @@ class StationPanel(Model[PanelFit]):
             raise TypeError(f"loglik takes {', '.join(names)}.")
         all_free = set(parameters) == names and not self._form.priors.fixed
         if isinstance(self._form, WhittleForm) and all_free:
-            nuggets = parameters["nugget"] * np.ones(len(self._form.mean.panel.seasons))
+            nuggets = pt.as_tensor(parameters["nugget"]) * np.ones(
+                len(self._form.mean.panel.seasons)
+            )
             return super().loglik(calibrate=calibrate, **parameters | {"nugget": nuggets})
         return model.panel_potential(self._form.mean, self._form.vector(parameters))
 

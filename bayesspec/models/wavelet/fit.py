@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,9 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TargetsLike
+
 F = TypeVar("F", bound="WaveletFit")
 
 _MAP_CHUNK = 20_000
@@ -44,7 +47,16 @@ _SUMMARISED = 2**14  # targets at a time
 
 @record("wavelet_fit")
 class WaveletFit(SpatialFit):
-    """The result of fitting a `WaveletField`."""
+    """The result of fitting a `WaveletField`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.WaveletField(soil, "zinc", ("x", "y"), transform="log")
+    >>> fit = model.map()
+    >>> list(fit.summary().index)
+    ['scale', 'decay', 'nugget', 'beta[intercept]']
+    """
 
     _ensemble: haar.HaarEnsemble
     _curves: Array  # draws of the parameter vector, for bands
@@ -53,7 +65,7 @@ class WaveletFit(SpatialFit):
 
     def predict(
         self,
-        new: Any,
+        new: "TargetsLike",
         *,
         noise: bool = True,
         draws: int = 0,
@@ -76,6 +88,18 @@ class WaveletFit(SpatialFit):
             Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is, with `exceedance` and `draws` if they were asked for.
+
+        Examples
+        --------
+        >>> list(fit.predict(soil[:3], draws=10, seed=1))
+        ['mean', 'sd', 'lower', 'upper', 'median', 'draws']
         """
         wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar):
@@ -85,6 +109,21 @@ class WaveletFit(SpatialFit):
         """The field's variance over the nugget, as in Matsuda (2014, Table 2).
 
         The former is the variance that the mean leaves in the data, less the nugget.
+
+        Returns
+        -------
+        float
+            Zero if the nugget explains everything.
+
+        References
+        ----------
+        Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+        extension. DSSR Discussion Paper 30, Tohoku University.
+
+        Examples
+        --------
+        >>> fit.signal_to_noise() > 1
+        True
         """
         o, when, slopes = self._observations, self._when(), self._ensemble.slopes.mean(axis=0)
         residuals = when.less_means((o.y - o.x[:, 1:] @ slopes)[:, None])
@@ -92,13 +131,39 @@ class WaveletFit(SpatialFit):
         return max(float(variance / self._predictor.nuggets.mean()) - 1, 0.0)
 
     def check(self) -> Check:
-        """Compare the standardised ordinates with the model: by level, shape, place and time."""
+        """Compare the standardised ordinates with the model: by level, shape, place and time.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> list(fit.check().table)
+        ['statistic', 'p_value', 'misfit']
+        """
         errors = self._partition.errors()
         rows = np.flatnonzero(np.isfinite(errors))
         return Check(tuple(self._findings(rows, errors[rows])), self._worst_rows())
 
-    def plot_levels(self, *, ax: Any = None) -> Any:
-        """The ordinates' mean square at each level, against the model's."""
+    def plot_levels(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The ordinates' mean square at each level, against the model's.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_levels()
+        """
         p = self._partition
         t, level = p.transform, p.tree.level[p.transform.block]
         levels, place, count = np.unique(level, return_inverse=True, return_counts=True)
@@ -202,16 +267,38 @@ class WaveletFit(SpatialFit):
 
 @record("wavelet_time_fit")
 class WaveletTimeFit(WaveletFit, VaryingFit):
-    """The result of fitting a `WaveletSpaceTime`."""
+    """The result of fitting a `WaveletSpaceTime`.
+
+    Examples
+    --------
+    >>> surveys = bs.example_data("surveys")
+    >>> model = bs.WaveletSpaceTime(surveys, "log_price", ("x", "y"), "year", varying=["scale"])
+    >>> fit = model.map()
+    """
 
     _surveys: Surveys
     _calendar: Calendar
     _varying: tuple[str, ...]
 
-    def parameter_maps(self, new: Any) -> xr.Dataset:
+    def parameter_maps(self, new: "TargetsLike") -> xr.Dataset:
         """Each varying parameter at the sites of `new`, with `<name>_lower` and `<name>_upper`.
 
         Outside the square about the data, a surface keeps its value at the edge.
+
+        Parameters
+        ----------
+        new
+            The places. They need no time.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is.
+
+        Examples
+        --------
+        >>> list(fit.parameter_maps(surveys[:3]))
+        ['scale', 'scale_lower', 'scale_upper']
         """
         if not self._varying:
             raise ValueError('No parameter varies. Fit with one, as in varying=["persistence"].')
@@ -232,8 +319,27 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
                 found[f"{name}_lower"][rows], found[f"{name}_upper"][rows] = bounds
         return targets.dataset(found)
 
-    def plot_parameter_map(self, new: Any, name: str, *, ax: Any = None) -> Any:
-        """`plot_parameter`, with the arguments the other way round."""
+    def plot_parameter_map(
+        self, new: "TargetsLike", name: str, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """`plot_parameter`, with the arguments the other way round.
+
+        Parameters
+        ----------
+        new, name
+            As for `plot_parameter`.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_parameter_map(surveys, "scale")
+        """
         return self.plot_parameter(name, new, ax=ax)
 
     def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,6 +20,9 @@ from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.messages import require_count
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
+
 _MOST_PRODUCTS = 10**8
 
 
@@ -34,7 +37,16 @@ class HaarBands(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class HaarOrdinates:
-    """What `haar_loglik` needs of the data. Make one with `haar_ordinates`."""
+    """What `haar_loglik` needs of the data. Make one with `haar_ordinates`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.haar_ordinates(sites, values)
+    >>> ordinates.coefficients.shape[1]
+    3
+    """
 
     _bands: HaarBands
     _transform: HaarTransform
@@ -51,8 +63,32 @@ class HaarOrdinates:
         """The transform (5) of the least-squares residuals: (blocks, 3), zero where unused."""
         return self._transform.coefficients()
 
-    def inverse(self, coefficients: Any, sites: Any) -> Array:
-        """The sum (4) of the wavelets with these coefficients, at any sites."""
+    def inverse(self, coefficients: "ArrayLike", sites: "ArrayLike") -> Array:
+        """The sum (4) of the wavelets with these coefficients, at any sites.
+
+        Parameters
+        ----------
+        coefficients
+            Of the shape of `coefficients`.
+        sites
+            Shape (n, 1 or 2).
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each site.
+
+        References
+        ----------
+        Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+        extension. DSSR Discussion Paper 30, Tohoku University.
+
+        Examples
+        --------
+        >>> found = ordinates.inverse(ordinates.coefficients, sites)
+        >>> np.allclose(found, values - values.mean())
+        True
+        """
         coefficients, shape = np.asarray(coefficients, dtype=float), (len(self.levels), 3)
         if coefficients.shape != shape:
             raise ValueError(f"coefficients must have shape {shape}, not {coefficients.shape}.")
@@ -64,10 +100,10 @@ class HaarOrdinates:
 
 
 def haar_ordinates(
-    sites: Any,
-    values: Any,
+    sites: "ArrayLike",
+    values: "ArrayLike",
     *,
-    covariates: Any = None,
+    covariates: "ArrayLike | None" = None,
     lonlat: bool = False,
     levels: tuple[int, int] | None = None,
 ) -> HaarOrdinates:
@@ -84,6 +120,24 @@ def haar_ordinates(
     levels
         None gives the exact likelihood. (p, q) gives the published one, eq. (8), of the
         least-squares residuals: levels up to p, and level q as pure noise.
+
+    Returns
+    -------
+    HaarOrdinates
+        The wavelet transform, pooled by level.
+
+    References
+    ----------
+    Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+    extension. DSSR Discussion Paper 30, Tohoku University.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.haar_ordinates(sites, values)
+    >>> int(ordinates.levels.min())
+    0
     """
     o = read_arrays(sites, values, covariates, lonlat, flat=True)
     transform = transform_of(o)
@@ -91,12 +145,46 @@ def haar_ordinates(
 
 
 def haar_loglik(
-    ordinates: HaarOrdinates, *, scale: Any, decay: Any, nugget: Any, departures: Any = None
-) -> Any:
+    ordinates: HaarOrdinates,
+    *,
+    scale: "TensorLike",
+    decay: "TensorLike",
+    nugget: "TensorLike",
+    departures: "TensorLike | None" = None,
+) -> "TensorVariable":
     """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
 
     A coefficient of level k has variance scale * (k + 1)^-decay. The vector `departures` is
     added to the log variances of levels 1, 2, ...; its last entry serves all finer levels.
+
+    Parameters
+    ----------
+    ordinates
+        From `haar_ordinates`.
+    scale, decay, departures
+        Of the coefficients' variances.
+    nugget
+        The noise's variance.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A scalar, with a gradient in the parameters.
+
+    References
+    ----------
+    Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+    extension. DSSR Discussion Paper 30, Tohoku University.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.haar_ordinates(sites, values)
+    >>> with pm.Model():
+    ...     scale, decay = pm.LogNormal("scale"), pm.LogNormal("decay")
+    ...     term = bs.haar_loglik(ordinates, scale=scale, decay=decay, nugget=0.02)
+    ...     _ = pm.Potential("zinc", term)
     """
     if not isinstance(ordinates, HaarOrdinates):
         raise TypeError("ordinates must come from bayesspec.haar_ordinates.")

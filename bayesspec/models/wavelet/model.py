@@ -1,7 +1,7 @@
 """A field on empirical Haar wavelets."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from bayesspec.models.wavelet.form import NAMES, WaveletForm
 from bayesspec.models.wavelet.priors import level_priors
 from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.runtime.messages import is_number, listing, require_choice, require_count
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import CRS, Covariates, Name, TableLike
 
 SHIFTS = 32
 
@@ -51,26 +54,38 @@ class WaveletField(Model[WaveletFit]):
     priors
         For "scale", "decay", "nugget" or the free law's "departure_step": a number that fixes
         it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
+
+    References
+    ----------
+    Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+    extension. DSSR Discussion Paper 30, Tohoku University.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.WaveletField(soil, "zinc", ("x", "y"), transform="log")
+    >>> list(model.map().predict(soil[:3]))
+    ['mean', 'sd', 'lower', 'upper', 'median']
     """
 
     _form: WaveletForm
 
     def __init__(
         self,
-        data: Any,
-        value: Any,
-        coords: Sequence[Any] | None = None,
+        data: "TableLike",
+        value: "Name",
+        coords: "Sequence[Name] | None" = None,
         *,
         law: str = "power",
         likelihood: str = "exact",
         levels: tuple[int, int] | None = None,
         shifts: int | None = None,
         local_scale: bool | None = None,
-        covariates: Sequence[Any] | Mapping[Any, Any] = (),
+        covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
-        crs: Any = None,
+        crs: "CRS | None" = None,
     ) -> None:
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
         reading = snapshot(**plain, transform=transform)
@@ -117,6 +132,21 @@ class WaveletField(Model[WaveletFit]):
             The paper's bound is 1.
         seed, progressbar
             As for `sample`. This procedure is quick and not random.
+
+        Returns
+        -------
+        WaveletFit
+            Its summary has estimates alone.
+
+        References
+        ----------
+        Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+        extension. DSSR Discussion Paper 30, Tohoku University.
+
+        Examples
+        --------
+        >>> model.classical(p=3, q=5).method
+        'classical'
         """
         if not is_number(min_decay) or not abs(min_decay) <= 10:
             raise ValueError(f"min_decay must be a number from -10 to 10, not {min_decay!r}.")

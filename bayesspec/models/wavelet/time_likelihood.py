@@ -1,7 +1,7 @@
 """The likelihood of wavelet coefficients that evolve in time (Matsuda 2014, section 4)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.messages import require_count
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
+
 MOST_HARMONICS = 6
 
 
@@ -51,18 +54,26 @@ class TimeChains(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class HaarTimeOrdinates:
-    """What `haar_time_loglik` needs of the data. Make one with `haar_time_ordinates`."""
+    """What `haar_time_loglik` needs of the data. Make one with `haar_time_ordinates`.
+
+    Examples
+    --------
+    >>> surveys = bs.example_data("surveys")
+    >>> ordinates = bs.haar_time_ordinates(
+    ...     surveys[["x", "y"]].to_numpy(), surveys["log_price"], surveys["year"]
+    ... )
+    """
 
     _chains: TimeChains
     _published: bool = False
 
 
 def haar_time_ordinates(
-    sites: Any,
-    values: Any,
-    times: Any,
+    sites: "ArrayLike",
+    values: "ArrayLike",
+    times: "ArrayLike",
     *,
-    covariates: Any = None,
+    covariates: "ArrayLike | None" = None,
     lonlat: bool = False,
     harmonics: int = 0,
     levels: int | None = None,
@@ -83,6 +94,23 @@ def haar_time_ordinates(
     levels
         None gives the exact likelihood. A level p gives the published one, eq. (18), of the
         least-squares residuals: levels up to p, of the sites that are present at every time.
+
+    Returns
+    -------
+    HaarTimeOrdinates
+        Each block's ordinates, in order of time.
+
+    References
+    ----------
+    Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+    extension. DSSR Discussion Paper 30, Tohoku University.
+
+    Examples
+    --------
+    >>> surveys = bs.example_data("surveys")
+    >>> ordinates = bs.haar_time_ordinates(
+    ...     surveys[["x", "y"]].to_numpy(), surveys["log_price"], surveys["year"]
+    ... )
     """
     require_harmonics(harmonics, 0)
     if levels is not None:
@@ -104,19 +132,21 @@ def haar_time_ordinates(
 def haar_time_loglik(
     ordinates: HaarTimeOrdinates,
     *,
-    scale: Any,
-    decay: Any,
-    nugget: Any,
-    mean_step: Any,
-    persistence: Any = None,
-    initial: Any = None,
-    surfaces: Any = None,
-    beta: Any = None,
-) -> Any:
+    scale: "TensorLike",
+    decay: "TensorLike",
+    nugget: "TensorLike",
+    mean_step: "TensorLike | None",
+    persistence: "TensorLike | None" = None,
+    initial: "TensorLike | None" = None,
+    surfaces: "TensorLike | None" = None,
+    beta: "TensorLike | None" = None,
+) -> "TensorVariable":
     """The log-likelihood, up to a constant, as a PyTensor scalar for a `pm.Potential`.
 
     Parameters
     ----------
+    ordinates
+        From `haar_time_ordinates`.
     scale, decay
         A coefficient of level k has innovations of variance scale * (k + 1)^-decay.
     mean_step
@@ -129,6 +159,29 @@ def haar_time_loglik(
         persistence.
     beta
         The covariates' coefficients, in their own units. Eq. (18) has none.
+    nugget
+        The noise's variance.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A scalar, with a gradient in the parameters.
+
+    References
+    ----------
+    Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+    extension. DSSR Discussion Paper 30, Tohoku University.
+
+    Examples
+    --------
+    >>> surveys = bs.example_data("surveys")
+    >>> ordinates = bs.haar_time_ordinates(
+    ...     surveys[["x", "y"]].to_numpy(), surveys["log_price"], surveys["year"]
+    ... )
+    >>> known = {"scale": 0.01, "decay": 2, "nugget": 0.001, "mean_step": 0.001}
+    >>> with pm.Model():
+    ...     rho = pm.Uniform("persistence", -1, 1)
+    ...     _ = pm.Potential("prices", bs.haar_time_loglik(ordinates, persistence=rho, **known))
     """
     if not isinstance(ordinates, HaarTimeOrdinates):
         raise TypeError("ordinates must come from bayesspec.haar_time_ordinates.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -27,6 +27,9 @@ from bayesspec.models.wavelet.time_form import TimeForm
 from bayesspec.runtime.messages import is_number, require_choice, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import CRS, Covariates, Name, TableLike
 
 
 class WaveletSpaceTime(Model[WaveletTimeFit]):
@@ -64,16 +67,29 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         For a row of the summary but beta, such as "persistence" or "lasting_scale", or for the
         coefficients of a surface such as "scale_surface": a number that fixes it, a (low, high)
         95% interval, or a distribution such as `pm.Beta.dist(2, 2)`.
+
+    References
+    ----------
+    Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+    extension. DSSR Discussion Paper 30, Tohoku University.
+
+    Examples
+    --------
+    >>> surveys = bs.example_data("surveys")
+    >>> model = bs.WaveletSpaceTime(surveys, "log_price", ("x", "y"), "year")
+    >>> forecast = model.map().predict(surveys[:3].assign(year=2024))
+    >>> forecast["mean"].shape
+    (3,)
     """
 
     _form: TimeForm | LastingForm
 
     def __init__(
         self,
-        data: Any,
-        value: Any,
-        coords: Sequence[Any] | None = None,
-        time: Any = None,
+        data: "TableLike",
+        value: "Name",
+        coords: "Sequence[Name] | None" = None,
+        time: "Name | None" = None,
         *,
         varying: Sequence[str] = (),
         harmonics: int | None = None,
@@ -83,11 +99,11 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         levels: int | None = None,
         shifts: int | None = None,
         local_scale: bool | None = None,
-        covariates: Sequence[Any] | Mapping[Any, Any] = (),
+        covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
         priors: Mapping[str, Any] | None = None,
-        crs: Any = None,
+        crs: "CRS | None" = None,
     ) -> None:
         require_named(time=time)
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
@@ -162,6 +178,23 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
             The finest level that is fitted. By default its cells hold about a site each.
         seed
             For the intervals of `parameter_maps`. Without one, the result is still repeatable.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        WaveletTimeFit
+            With Wald intervals.
+
+        References
+        ----------
+        Matsuda, Y. (2014). Wavelet analysis of irregularly spaced data and its spatio-temporal
+        extension. DSSR Discussion Paper 30, Tohoku University.
+
+        Examples
+        --------
+        >>> list(model.classical(p=2).summary().index)
+        ['scale', 'decay', 'persistence', 'nugget']
         """
         form = self._form.as_published() if isinstance(self._form, LastingForm) else self._form
         finest = form.finest or typical_level(form.observations)

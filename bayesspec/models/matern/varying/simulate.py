@@ -1,6 +1,6 @@
 """The locally stationary process of Matsuda (2013, eq. 13)."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,17 +10,20 @@ from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import chunks, parallel_map
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, PerAxis
+
 _CHUNK_ENTRIES = 1_000_000
 
 
 def simulate_locally_stationary(
-    sites: Any,
+    sites: "ArrayLike",
     *,
-    sill: Any = 1.0,
-    range: Any,
-    nu: Any = 1.5,
-    nugget: Any = 0.0,
-    period: Any = None,
+    sill: "ArrayLike" = 1.0,
+    range: "ArrayLike",
+    nu: "ArrayLike" = 1.5,
+    nugget: "ArrayLike" = 0.0,
+    period: "PerAxis | None" = None,
     harmonics: int = 128,
     draws: int | None = None,
     seed: int | np.random.Generator | None = None,
@@ -42,6 +45,26 @@ def simulate_locally_stationary(
         variance beyond the disc is added as independent noise.
     draws
         None for one field, shape (n,), or a number of fields, shape (draws, n).
+    seed
+        A number or a generator, for a repeatable result.
+    progressbar
+        Whether to show progress, for work that lasts over a second.
+
+    Returns
+    -------
+    numpy.ndarray
+        The values at the sites.
+
+    References
+    ----------
+    Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> sites = np.random.default_rng(0).random((100, 2))
+    >>> bs.simulate_locally_stationary(sites, sill=1 + sites[:, 0], range=0.2, seed=1).shape
+    (100,)
     """
     table = array_table(sites, ["x", "y"], "sites")
     points = number_matrix(table, table.columns)
@@ -52,17 +75,16 @@ def simulate_locally_stationary(
     count = 1 if draws is None else draws
     require_count("draws", count, 1)
     require_count("harmonics", harmonics, 1)
-    if period is None:
-        period = np.ptp(points, axis=0) + 3 * length.max()
-    period = _at_sites("period", period, 2)
+    usual = np.ptp(points, axis=0) + 3 * length.max()
+    sides = _at_sites("period", usual if period is None else period, 2)
 
     j, k = (a.ravel() for a in np.mgrid[-harmonics : harmonics + 1, : harmonics + 1])
-    omega = 2 * np.pi * np.column_stack([j, k]) / period
-    highest = 2 * np.pi * harmonics / period.max()
+    omega = 2 * np.pi * np.column_stack([j, k]) / sides
+    highest = 2 * np.pi * harmonics / sides.max()
     squared = (omega**2).sum(axis=1)
     kept = ((k > 0) | (j >= 0)) & (squared <= highest**2)
     omega, squared = omega[kept], squared[kept]
-    cell = 4 * np.pi**2 / period.prod() * np.where(squared > 0, 2, 1)  # each has a mirror image
+    cell = 4 * np.pi**2 / sides.prod() * np.where(squared > 0, 2, 1)  # each has a mirror image
     rng = np.random.default_rng(seed)
     normals = rng.standard_normal((2, len(omega), count))
     scale = length**2 / (4 * nu)

@@ -33,7 +33,16 @@ def _share_above(spreads: Array) -> float:
 
 @dataclass(frozen=True, repr=False)
 class Nonstationarity:
-    """What `nonstationarity()` returns. Print it to read it."""
+    """What `nonstationarity()` returns. Print it to read it.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", varying=["sill"])
+    >>> verdict = model.map().nonstationarity()
+    >>> bool(verdict)
+    False
+    """
 
     table: pd.DataFrame
 

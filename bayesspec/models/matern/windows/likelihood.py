@@ -1,6 +1,6 @@
 """The generalized Whittle likelihood of Matsuda (2013, eq. 8), without its constant factor."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,16 +13,46 @@ from bayesspec.models.matern.windows.ordinates import WindowOrdinates, reduce_to
 from bayesspec.models.matern.windows.settings import choose_windows, read_settings
 from bayesspec.runtime.arrays import Array, kernel
 
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
+
 STATIONARY_MESH = 5
 
 
 def window_ordinates(
-    sites: Any, values: Any, *, covariates: Any = None, lonlat: bool = False, **settings: Any
+    sites: "ArrayLike",
+    values: "ArrayLike",
+    *,
+    covariates: "ArrayLike | None" = None,
+    lonlat: bool = False,
+    **settings: "ArrayLike | None",
 ) -> WindowOrdinates:
     """The local periodograms of Matsuda (2013, eq. 6), for `window_loglik`.
 
-    `settings` are `bandwidth`, `frequencies`, `mesh` and `region`, as in `MaternField.classical`.
-    The result has `periodogram`, `nugget_term`, `mesh` and `omega`.
+    Parameters
+    ----------
+    sites, values, covariates, lonlat
+        As for `tile_ordinates`, on a plane.
+    settings
+        `bandwidth`, `frequencies`, `mesh` and `region`, as for `MaternField.classical`.
+
+    Returns
+    -------
+    WindowOrdinates
+        A periodogram for each window.
+
+    References
+    ----------
+    Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.window_ordinates(sites, values, mesh=2, frequencies=20)
+    >>> ordinates.mesh.shape, ordinates.omega.shape
+    ((4, 2), (20, 2))
     """
     o = read_arrays(sites, values, covariates, lonlat, flat=True)
     o.require_plane("A local periodogram")
@@ -31,11 +61,43 @@ def window_ordinates(
 
 
 def window_loglik(
-    ordinates: WindowOrdinates, *, sill: Any, range: Any, nu: Any, nugget: Any
-) -> Any:
+    ordinates: WindowOrdinates,
+    *,
+    sill: "TensorLike",
+    range: "TensorLike",
+    nu: "TensorLike",
+    nugget: "TensorLike",
+) -> "TensorVariable":
     """Minus the sum in eq. (8), as a PyTensor scalar. Windows overlap, so it is far too sharp.
 
     Each parameter is a scalar, or a vector with an entry for each window.
+
+    Parameters
+    ----------
+    ordinates
+        From `window_ordinates`.
+    sill, range, nu, nugget
+        The Matérn parameters, as in a fit's summary.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A scalar, with a gradient in the parameters.
+
+    References
+    ----------
+    Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.window_ordinates(sites, values, mesh=2, frequencies=20)
+    >>> with pm.Model():
+    ...     sills = pm.LogNormal("sills", shape=len(ordinates.mesh))
+    ...     term = bs.window_loglik(ordinates, sill=sills, range=2, nu=1, nugget=0.1)
+    ...     _ = pm.Potential("zinc", term)
     """
     if not isinstance(ordinates, WindowOrdinates):
         raise TypeError("ordinates must come from bayesspec.window_ordinates.")

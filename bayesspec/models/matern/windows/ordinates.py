@@ -51,7 +51,16 @@ class Windows:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WindowOrdinates:
-    """The local periodograms. Make them with `window_ordinates`."""
+    """The local periodograms. Make them with `window_ordinates`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> sites, values = soil[["x", "y"]].to_numpy(), np.log(soil["zinc"].to_numpy())
+    >>> ordinates = bs.window_ordinates(sites, values, mesh=2, frequencies=20)
+    >>> ordinates.periodogram.shape[:2]
+    (4, 20)
+    """
 
     _windows: Windows
     periodogram: Array  # (windows, frequencies, a, a), the real part of I in eq. (6)

@@ -1,0 +1,163 @@
+"""Small data sets to try the models on. None needs a download."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
+
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import require_choice
+
+
+def example_data(name: str) -> pd.DataFrame | xr.DataArray:
+    """A small data set to try a model on. Each call gives the same values, up to rounding.
+
+    The first two are real: elevations near the Jacksboro fault in Tennessee, which matplotlib
+    ships. The others are simulated.
+
+    Parameters
+    ----------
+    name
+        - "terrain": the whole grid of `elevation_m`, 344 by 403 cells along `lat` and `lon`.
+        - "heights": a table of 1,000 of those cells.
+        - "soil": 300 plots at `x` and `y`, in km. `zinc` falls with the distance from a `river`,
+          and has the sd `zinc_sd`. `nickel` goes with it, and is missing from a third of the rows.
+          There are counts of `plants` in plots of some `area`.
+        - "floats": 800 readings of `temperature`, each at its own `x`, `y` and `date`.
+        - "surveys": `log_price` at `x` and `y`, for six values of `year`. Most sites repeat.
+        - "stations": weekly `pm10` by `station` and `date`, with holes. It falls in the west
+          `region`, and not in the east.
+        - "series": 30 series of three kinds, a row for each.
+        - "gauges": the discharge `upstream` and `downstream`, which are never read on one day. The
+          second follows the first by three days.
+
+    Returns
+    -------
+    pandas.DataFrame or xarray.DataArray
+        A table, except for "terrain".
+
+    Examples
+    --------
+    >>> list(bs.example_data("heights").columns)
+    ['lat', 'lon', 'elevation_m']
+    """
+    require_choice("name", name, ("terrain", *_TABLES))
+    return elevation_grid() if name == "terrain" else _TABLES[name](np.random.default_rng(1))
+
+
+def elevation_grid() -> xr.DataArray:
+    from matplotlib.cbook import get_sample_data  # slow to import
+
+    dem = get_sample_data("jacksboro_fault_dem.npz")
+    assert isinstance(dem, np.lib.npyio.NpzFile)
+    rows, columns = dem["elevation"].shape
+    # The file's "ymin" is the latitude of its first row, which is the northern edge.
+    coords = {
+        "lat": dem["ymin"] - dem["dy"] * (np.arange(rows) + 0.5),
+        "lon": dem["xmin"] + dem["dx"] * (np.arange(columns) + 0.5),
+    }
+    return xr.DataArray(dem["elevation"], coords, ("lat", "lon"), name="elevation_m")
+
+
+def _fields(points: Array, length: float, count: int, rng: np.random.Generator) -> Array:
+    """Rows of independent Matérn fields, with sill 1, nu 1.5 and this range."""
+    scaled = np.sqrt(6) * cdist(points, points) / length
+    root = np.linalg.cholesky((1 + scaled) * np.exp(-scaled) + 1e-9 * np.eye(len(points)))
+    return rng.standard_normal((count, len(points))) @ root.T
+
+
+def _sites(count: int, side: float, rng: np.random.Generator) -> pd.DataFrame:
+    return pd.DataFrame(rng.uniform(0, side, (count, 2)).round(3), columns=["x", "y"])
+
+
+def _persisting(shocks: Array, share: float) -> Array:
+    """Each row keeps this share of the one before it, and the variance stays as it is."""
+    shocks = np.vstack([shocks[:1], np.sqrt(1 - share**2) * shocks[1:]])
+    return np.asarray(lfilter([1], [1, -share], shocks, axis=0))
+
+
+def _heights(rng: np.random.Generator) -> pd.DataFrame:
+    cells = elevation_grid().to_dataframe().reset_index()
+    return cells.iloc[np.sort(rng.choice(len(cells), 1000, replace=False))].reset_index(drop=True)
+
+
+def _soil(rng: np.random.Generator) -> pd.DataFrame:
+    table = _sites(300, 10, rng)
+    shared, own, fertility = _fields(table.to_numpy(), 2.5, 3, rng)
+    noise = rng.standard_normal((2, len(table)))
+    table["river"] = (table["y"] - 2 - np.sin(table["x"] / 2)).abs().round(3)
+    table["zinc"] = np.exp(6 - 0.15 * table["river"] + 0.5 * shared + 0.15 * noise[0]).round(1)
+    table["zinc_sd"] = (0.05 * table["zinc"] + 5).round(1)
+    nickel = np.exp(3 + 0.3 * shared + 0.2 * own + 0.1 * noise[1]).round(2)
+    table["nickel"] = np.where(rng.random(len(table)) < 1 / 3, np.nan, nickel)
+    table["area"] = rng.choice([1.0, 2.0, 4.0], len(table))
+    table["plants"] = rng.poisson(table["area"] * np.exp(0.3 + 0.8 * fertility))
+    return table
+
+
+def _floats(rng: np.random.Generator) -> pd.DataFrame:
+    table, days = _sites(800, 500, rng), np.sort(rng.uniform(0, 60, 800))
+    lasting = _fields(table.to_numpy(), 300, 1, rng)[0]
+    changing = _fields(np.column_stack([table, 6 * days]), 150, 1, rng)[0]
+    table["date"] = pd.Timestamp("2024-03-01") + pd.to_timedelta(days, "D").round("min")
+    table["temperature"] = (12 + lasting + changing + 0.2 * rng.standard_normal(800)).round(3)
+    return table
+
+
+def _surveys(rng: np.random.Generator) -> pd.DataFrame:
+    sites, years = _sites(150, 20, rng), pd.DataFrame({"year": np.arange(2018, 2024)})
+    lasting, *shocks = _fields(sites.to_numpy(), 8, 1 + len(years), rng)
+    pattern = 0.5 * lasting + 0.15 * _persisting(np.array(shocks), 0.8)
+    table = years.merge(sites, how="cross")
+    rise = 0.03 * (table["year"] - 2018) + 0.03 * rng.standard_normal(len(table))
+    table["log_price"] = (12 + pattern.ravel() + rise).round(4)
+    return table[rng.random(len(table)) < 0.9].reset_index(drop=True)
+
+
+def _stations(rng: np.random.Generator) -> pd.DataFrame:
+    sites = _sites(12, 200, rng)
+    weeks = pd.DataFrame({"date": pd.date_range("2022-01-03", periods=104, freq="7D")})
+    weather = 0.6 * _persisting(_fields(sites.to_numpy(), 120, len(weeks), rng), 0.5)
+    sites["station"] = list("ABCDEFGHIJKL")
+    sites["region"] = np.where(sites["x"] < sites["x"].median(), "west", "east")
+    table = weeks.merge(sites, how="cross")
+    fall = 1.5 * (table["region"] == "west") * table.index / len(table)
+    root = 6 + np.cos(table["date"].dt.month * np.pi / 6) - fall + weather.ravel()
+    table["pm10"] = ((root + 0.3 * rng.standard_normal(len(table))) ** 2).round(2)
+    return table[rng.random(len(table)) < 0.85].reset_index(drop=True)
+
+
+def _series(rng: np.random.Generator) -> pd.DataFrame:
+    kinds = {"slow": [1, -0.7], "quick": [1, 0.4], "cycle": [1, -0.7, 0.6]}
+    rows = {
+        f"{kind} {number}": lfilter([1], autoregression, rng.standard_normal(200))[-120:].round(4)
+        for kind, autoregression in kinds.items()
+        for number in range(10)
+    }
+    return pd.DataFrame(rows).T
+
+
+def _gauges(rng: np.random.Generator) -> pd.DataFrame:
+    days = pd.date_range("2020-01-01", periods=1000, name="date")
+    level = 0.45 * _fields(np.arange(len(days) + 3.0)[:, None], 25, 1, rng)[0]
+    earlier, turn = level[:-3], rng.integers(7, size=len(days))
+    follows = earlier + 0.3 * earlier**2 + 0.05 * rng.standard_normal(len(days))
+    readings = {
+        "upstream": np.where(turn == 0, np.exp(5 + level[3:]), np.nan),
+        "downstream": np.where(turn == 1, np.exp(5 + follows), np.nan),
+    }
+    return pd.DataFrame(readings, days).round(1).dropna(how="all")
+
+
+_TABLES: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
+    "heights": _heights,
+    "soil": _soil,
+    "floats": _floats,
+    "surveys": _surveys,
+    "stations": _stations,
+    "series": _series,
+    "gauges": _gauges,
+}

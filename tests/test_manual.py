@@ -1,0 +1,23 @@
+"""Each page's Python blocks run in order, as a reader would type them."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+DOCS = Path(__file__).parents[1] / "docs"
+BLOCKS = {
+    str(page.relative_to(DOCS)): blocks
+    for page in sorted(DOCS.rglob("*.md"))
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+}
+
+
+@pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")  # as published fits give
+@pytest.mark.parametrize("page", BLOCKS)
+def test_a_page_runs_by_itself(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    known = {}
+    for block in BLOCKS[page]:
+        exec(compile(block, page, "exec"), known)
+    assert "bs" in known
