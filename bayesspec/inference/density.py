@@ -56,7 +56,7 @@ class Density:
         size = len(self.start)
         adjustment = adjustment or Adjustment(np.eye(size), np.zeros(size))
         matrix, offset = adjustment.matrix, adjustment.offset
-        function, data, shear = self._compiled.function, self._data, self.shear
+        function, data, shear = self._compiled.function, tuple(self._data), self.shear
 
         def evaluate(u: Array) -> tuple[float, Array]:
             x, pull = shear(u)

@@ -8,6 +8,7 @@ from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.kriging import gls, solver
 from bayesspec.gp.kriging.sites import Sites
 from examples.support.fields import large_field
+from tests import reference
 
 # As a posterior's draws are: far apart in the long waves, and close in the short ones.
 ALIKE = [(1.0, 0.1, 0.1), (1.5, 0.115, 0.102), (0.7, 0.088, 0.099)]
@@ -47,6 +48,23 @@ def test_coefficients_are_those_of_each_kernel_alone(sites, settings, tolerance,
     sds = np.linalg.norm(expected_roots, axis=2)
     assert_allclose((coefficients - expected) / sds, 0, atol=tolerance)
     assert_allclose(np.linalg.norm(roots, axis=2), sds, rtol=tolerance)
+
+
+@pytest.mark.parametrize("setting", [(1.0, 0.1, 0.1), (1.0, 0.4, 9.0), (1.0, 0.01, 0.1)])
+def test_coefficients_from_parts_come_as_close_to_dense_gls_as_cells_do(setting, monkeypatch):
+    """The limits are those of tests/gp/test_kriging.py."""
+    rng, (kernel,) = np.random.default_rng(0), kernels([setting])
+    points = rng.random((3000, 2))
+    x = np.column_stack([np.ones(len(points)), points[:, 0], rng.normal(size=len(points))])
+    covariance = reference.covariance(points, points, 1, setting[1]) + setting[2] * np.eye(len(x))
+    own = Sites(points, x, np.linalg.cholesky(covariance) @ rng.normal(size=len(x)))
+    expected, expected_roots = gls.gls(own, [kernel], True)
+    monkeypatch.setattr(gls, "_THINNED", 400)
+    monkeypatch.setattr(gls, "_PART", 500)
+    coefficients, roots = gls.gls(own, [kernel], False)
+    sds = np.linalg.norm(expected_roots, axis=2)
+    assert_allclose((coefficients - expected) / sds, 0, atol=0.4)
+    assert_allclose(np.linalg.norm(roots, axis=2), sds, rtol=0.1)
 
 
 def test_shared_weights_krige_as_each_kernels_own_and_leave_a_gap_alone(sites, monkeypatch):

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from bayesspec.data.partition import split
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.groups import Groups
 from bayesspec.gp.kriging.regions import Region
-from bayesspec.gp.kriging.sites import MANY_SITES, Sites
+from bayesspec.gp.kriging.sites import MANY_SITES, DistinctSites, Sites
 from bayesspec.inference.gaussian import REDUNDANT, dense_factor, solve_gram
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
@@ -18,9 +19,10 @@ _SPLITS = 28
 _CELLS_A_TASK = 64
 _THINNED = 4000  # sites
 _ALIKE = 3.0  # the most by which the kernels' information may differ, to share that of the rest
+_PART = 1_500_000  # sites, whose tree takes some 400 MB
 
 
-def site_factor(sites: Sites, kernel: Kernel) -> Array:
+def site_factor(sites: DistinctSites, kernel: Kernel) -> Array:
     """The Cholesky factor of the dense covariance of the site means."""
     return noisy_factor(sites.points, sites.noise_variance(kernel), kernel)
 
@@ -29,7 +31,9 @@ def noisy_factor(points: Array, noise: Array, kernel: Kernel) -> Array:
     return dense_factor(kernel.matrix(points, points) + np.diag(noise))
 
 
-def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[tuple[Array, Array]]:
+def whitened(
+    sites: DistinctSites, kernels: Sequence[Kernel], dense: bool
+) -> Iterator[tuple[Array, Array]]:
     """The sites' columns made independent under each kernel, in pieces.
 
     A piece is its sites, and an array of shape (kernels, sites, columns). Unless `dense`, each cell
@@ -45,8 +49,16 @@ def whitened(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Iterator[t
             np.array(list(parallel_map(solve, kernels, "Coefficients"))),
         )
         return
+    yield from _by_cell(sites, kernels)
+
+
+def _by_cell(
+    sites: DistinctSites, kernels: Sequence[Kernel], given: int = 0
+) -> Iterator[tuple[Array, Array]]:
+    """The first `given` sites, in the tree's order, are only conditioned on."""
     groups = Groups(sites, kernels[0])
     cells, columns = groups.tree.cells(_CELL), (sites.columns, groups.tree.means(sites.columns))
+    cells = cells[groups.tree.spans(cells)[:, 0] >= given]
 
     def innovations(part: slice) -> tuple[Array, Array]:
         hidden = groups.tree.spans(cells[part])
@@ -78,8 +90,8 @@ def gls(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> tuple[Array, Ar
 
 def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
     """The Gram matrix of the whitened design and response, for each kernel."""
-    many = not dense and len(kernels) > 1 and len(sites.points) > MANY_SITES
-    grams = _grams_of_many(sites, kernels) if many else _grams(sites, kernels, dense)
+    many = not dense and len(sites.points) > (MANY_SITES if len(kernels) > 1 else _PART)
+    grams = _grams_of_many(sites, kernels) if many else _grams(whitened(sites, kernels, dense))
     if len(at := sites.repeat_points):
         for gram, kernel in zip(grams, kernels, strict=True):
             noise = sites.repeat_noise.variance(kernel.noise(at)) + REDUNDANT * kernel.variance(at)
@@ -87,21 +99,27 @@ def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Ar
     return grams
 
 
-def _grams(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
-    return np.asarray(sum(piece.mT @ piece for _, piece in whitened(sites, kernels, dense)))
+def _grams(pieces: Iterator[tuple[Array, Array]]) -> Array:
+    return np.asarray(sum(piece.mT @ piece for _, piece in pieces))
 
 
 def _grams_of_many(sites: Sites, kernels: Sequence[Kernel]) -> Array:
     """A thinning of the sites under each kernel, and the rest, given those, under the first.
 
     The kernels of one posterior differ in the long waves, which the thinning holds. What the rest
-    add lies in short waves, on which they agree.
+    add lies in short waves, on which they agree. So a very large rest can go in parts, too.
     """
-    thinned = _grams(sites.thinned(_THINNED), kernels, False)
+    thinning = np.arange(_THINNED)  # every prefix of the sites is one
+    thinned = _grams(whitened(sites.subset(thinning), kernels, False))
     information = np.diagonal(thinned, axis1=1, axis2=2)[:, :-1]
-    if (information.max(axis=0) > _ALIKE * information.min(axis=0)).any():
-        return _grams(sites, kernels, False)
-    return _grams(sites, kernels[:1], False) + (thinned - thinned[0])
+    if (information.max(axis=0) <= _ALIKE * information.min(axis=0)).all():
+        kernels = kernels[:1]
+    if len(sites.points) <= _PART:
+        return _grams(whitened(sites, kernels, False)) + (thinned - thinned[: len(kernels)])
+    rest = sites.points[_THINNED:]
+    for part in split(rest, -(-len(rest) // _PART)):
+        thinned += _grams(_by_cell(sites.subset(thinning, _THINNED + part), kernels, _THINNED))
+    return thinned
 
 
 def solve_gls(grams: Array) -> tuple[Array, Array]:

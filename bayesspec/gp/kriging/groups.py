@@ -10,12 +10,11 @@ import numpy as np
 
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.covers import covers
-from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.sites import DistinctSites
 from bayesspec.gp.kriging.tree import Tree, grow
 from bayesspec.gp.parts import Noise
 from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.runtime.arrays import Array, kernel
-from bayesspec.runtime.lazy import cached_property
 
 _POINTS = 4
 _TINY = 2.0**-100  # a search space need be linear only among the sites
@@ -43,7 +42,7 @@ class Terms(NamedTuple):
 class Groups:
     """The tree is laid out under one `typical` kernel, and serves for all that are near it."""
 
-    def __init__(self, sites: Sites, typical: Kernel) -> None:
+    def __init__(self, sites: DistinctSites, typical: Kernel) -> None:
         self._sites, self._typical = sites, typical
         space, dimensions = typical.search_space(sites.points), sites.points.shape[1]
         to_space = typical.search_space(_TINY * np.eye(dimensions)) / _TINY
@@ -55,6 +54,7 @@ class Groups:
         self.tree = grow(space, self._variance.min() / self._variance, sites.kinds)
         self._centres, self._spreads = self.tree.moments()
         self._noise = Noise(*self.tree.means(np.column_stack(sites.noise), power=2).T)
+        self._worth = self._find_worth()
 
     def covers(self, corners: Array, splits: int, hidden: Array | None = None) -> list[Array]:
         hidden = np.zeros((len(corners), 2), np.int64) if hidden is None else hidden
@@ -98,8 +98,7 @@ class Groups:
         ends = np.cumsum([len(own) for own in sets])[:-1]
         return Terms(np.split(numbers, ends), points, weights, noises, gathered)
 
-    @cached_property
-    def _worth(self) -> Array:
+    def _find_worth(self) -> Array:
         """Each group's radius, shrunk as far as noise drowns the difference between its halves."""
         radius = np.sqrt(np.einsum("gii->g", self._spreads))
         axes, lags = self.tree.space.shape[1], radius.max() * np.geomspace(1e-6, 2, 60)

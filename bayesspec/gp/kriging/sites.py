@@ -21,7 +21,18 @@ def scrambled_sites(points: Array) -> tuple[Array, Array]:
     return points[first[order]], rank[place]
 
 
-class Sites:
+class DistinctSites:
+    """Distinct sites, with all that conditioning on them needs."""
+
+    def __init__(self, points: Array, columns: Array, noise: Noise, kinds: Array | None) -> None:
+        """`columns` are the design matrix, then the response."""
+        self.points, self.columns, self.noise, self.kinds = points, columns, noise, kinds
+
+    def noise_variance(self, kernel: Kernel) -> Array:
+        return self.noise.variance(kernel.noise(self.points))
+
+
+class Sites(DistinctSites):
     def __init__(
         self,
         points: Array,
@@ -39,27 +50,26 @@ class Sites:
         the number of terms that a target is kriged from.
         """
         noise = noise or Noise.nugget(len(y))
-        self.points, place = scrambled_sites(points)
+        distinct, place = scrambled_sites(points)
         self.detail = detail
         self.place = place  # each row's site
-        self.kinds = None if kinds is None else kinds[np.unique(place, return_index=True)[1]]
         variance = noise.variance(nugget)
         precision = 1 / (variance + (REDUNDANT * variance.max() or 1))
         weight, columns = precision / np.bincount(place, precision)[place], np.column_stack([x, y])
-        # The design matrix, then the response.
-        self.columns = np.column_stack([np.bincount(place, weight * c) for c in columns.T])
-        self.noise = Noise(*(np.bincount(place, weight**2 * part) for part in noise))
+        super().__init__(
+            distinct,
+            np.column_stack([np.bincount(place, weight * c) for c in columns.T]),
+            Noise(*(np.bincount(place, weight**2 * part) for part in noise)),
+            None if kinds is None else kinds[np.unique(place, return_index=True)[1]],
+        )
         repeated = np.bincount(place)[place] > 1
         self.repeat_points, self.repeat_noise = points[repeated], noise.at(repeated)
         self.repeat_columns = columns[repeated] - self.columns[place[repeated]]
 
-    def thinned(self, count: int) -> "Sites":
-        """So many of them, spread as all are."""
-        x, y = self.columns[:count, :-1], self.columns[:count, -1]
-        noise, kinds = self.noise.at(np.arange(len(y))), self.kinds
-        return Sites(
-            self.points[:count], x, y, noise, kinds=kinds if kinds is None else kinds[:count]
-        )
-
-    def noise_variance(self, kernel: Kernel) -> Array:
-        return self.noise.variance(kernel.noise(self.points))
+    def subset(self, *sets: Array) -> DistinctSites:
+        """These sites, with a kind of their own for each set, so that a tree keeps them apart."""
+        rows = np.concatenate(sets)
+        kinds = np.repeat(np.arange(len(sets)), [len(own) for own in sets])
+        if self.kinds is not None:
+            kinds = kinds * (self.kinds.max() + 1) + self.kinds[rows]
+        return DistinctSites(self.points[rows], self.columns[rows], self.noise.at(rows), kinds)

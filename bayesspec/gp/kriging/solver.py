@@ -49,16 +49,10 @@ Conditioner = Callable[[Array], list[Conditioning]]
 
 
 class _Sharing(NamedTuple):
-    """In a box of up to this diagonal, the first kernel's weights serve for every kernel."""
+    """Up to this kriging variance, the first kernel's weights serve for every kernel."""
 
-    widest: float
+    most_variance: float
     factors: Array  # each kernel's kriging variance there, over the first's
-
-
-class _Boxes(NamedTuple):
-    targets: Array  # box by box
-    ends: Array  # where each box starts among them, and where the last stops
-    diagonals: Array
 
 
 class DenseSolver:
@@ -107,8 +101,8 @@ class GroupSolver:
             )
             ends = runs[own[0] : own[-1] + 2]
             rows = order[ends[0] : ends[-1]]
-            boxes = _Boxes(points[rows], ends - ends[0], _diagonals(corners[box[own]]))
-            use(rows, offload(_krige_boxes, self._kernels, terms, boxes, sharing))
+            arguments = self._kernels, terms, points[rows], ends - ends[0], sharing
+            use(rows, offload(_krige_regions, *arguments))
 
         tasks = np.split(np.arange(len(box)), np.flatnonzero(np.diff(task)) + 1)
         list(offloading_map(work, tasks if len(points) else [], "Kriging"))
@@ -131,26 +125,24 @@ class GroupSolver:
 
     @cached_property
     def _sharing(self) -> _Sharing:
-        """Among many sites a posterior's kernels krige alike, but for gaps, whose boxes are wide.
+        """Among many sites a posterior's kernels krige alike, except in gaps.
 
         That is tried on some of the sites, each kriged from the others.
         """
         sites, groups, kernels = self._sites, self._groups, self._kernels
-        none = _Sharing(0.0, np.ones(len(kernels)))
+        none = _Sharing(-np.inf, np.ones(len(kernels)))
         if len(kernels) == 1 or len(sites.points) <= MANY_SITES:
             return none
         order, starts, corners = target_boxes(groups.tree, groups.tree.space[:_TRIALS])
         corners = np.repeat(corners, np.diff(starts), axis=0)
         sets = groups.covers(corners, _SPLITS * self._detail, groups.tree.spans(order))
         terms = groups.terms(sets, kernels, self._with_means([sites.columns] * len(kernels)))
-        boxes = _Boxes(sites.points[order], np.arange(_TRIALS + 1), _diagonals(corners))
-        logs = np.log([own + 1e-300 for _, own in _krige_boxes(kernels, terms, boxes, none)])
+        found = _krige_regions(kernels, terms, sites.points[order], np.arange(_TRIALS + 1), none)
+        logs = np.log([variance + 1e-300 for _, variance in found])
         offsets, scatters = (logs - logs[0]).mean(axis=1), (logs - logs[0]).std(axis=1)
         if np.abs(offsets).max() > _MOST_OFFSET or scatters.max() > _MOST_SCATTER:
             return none
-        return _Sharing(
-            1.01 * float(np.quantile(boxes.diagonals, 0.9, method="higher")), np.exp(offsets)
-        )
+        return _Sharing(2 * float(np.exp(logs[0].max())), np.exp(offsets))
 
     def _with_means(self, columns: Sequence[Array]) -> list[tuple[Array, Array]]:
         distinct = {id(own): own for own in columns}
@@ -162,26 +154,25 @@ def solver_for(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> DenseSol
     return DenseSolver(sites, kernels) if dense else GroupSolver(sites, kernels)
 
 
-def _diagonals(corners: Array) -> Array:
-    return np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1)
-
-
-def _krige_boxes(
-    kernels: Sequence[Kernel], terms: Terms, boxes: _Boxes, sharing: _Sharing
+def _krige_regions(
+    kernels: Sequence[Kernel], terms: Terms, targets: Array, ends: Array, sharing: _Sharing
 ) -> Kriged:
     # The kernels' columns lie side by side, so that shared weights are applied once.
-    columns, edges = np.hstack(terms.columns), np.cumsum([0, *(c.shape[1] for c in terms.columns)])
-    targets = boxes.targets
+    edges = np.cumsum([0, *(own.shape[1] for own in terms.columns)])
+    first = np.hstack(terms.columns) if sharing.most_variance > 0 else terms.columns[0]
     kriged, left = np.empty((len(targets), edges[-1])), np.empty((len(kernels), len(targets)))
     prior = [kernel.variance(targets) for kernel in kernels]
-    for number, diagonal in enumerate(boxes.diagonals):
-        region, rows = Region(terms, number), slice(boxes.ends[number], boxes.ends[number + 1])
-        if diagonal < sharing.widest:
-            kriged[rows], explained = region.krige(kernels[0], 0, columns, targets[rows])
-            left[:, rows] = np.outer(sharing.factors, prior[0][rows] - explained)
-            continue
-        for k, kernel in enumerate(kernels):
-            own = slice(edges[k], edges[k + 1])
-            kriged[rows, own], explained = region.krige(kernel, k, terms.columns[k], targets[rows])
-            left[k, rows] = prior[k][rows] - explained
+    for number in range(len(terms.sets)):
+        region, rows = Region(terms, number), slice(ends[number], ends[number + 1])
+        kriged[rows, : first.shape[1]], explained = region.krige(
+            kernels[0], 0, first, targets[rows]
+        )
+        left[:, rows] = sharing.factors[:, None] * (prior[0][rows] - explained)
+        apart = rows.start + np.flatnonzero(~(left[0, rows] <= sharing.most_variance))
+        for k in range(1, len(kernels) if len(apart) else 1):
+            found, explained = region.krige(kernels[k], k, terms.columns[k], targets[apart])
+            kriged[apart, edges[k] : edges[k + 1]], left[k, apart] = (
+                found,
+                prior[k][apart] - explained,
+            )
     return list(zip(np.hsplit(kriged, edges[1:-1]), np.maximum(left, 0), strict=True))

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from bayesspec.gp.covariance.anisotropy import lag_pair
-from bayesspec.runtime.arrays import Array, inlined, kernel
+from bayesspec.runtime.arrays import Array, bare_kernel, inlined, kernel
 
 OCTAVES = 48  # shorter lags count as zero
 TERMS = 8
@@ -44,35 +44,48 @@ def add_lag_moments(
     """
     count, width = waves.shape[1], moments.shape[2]
     left, right, position, ends = _pairs_by_octave(points)
-    features, products = np.empty((_BATCH, width)), np.empty((_BATCH, count))
-    part, angular = np.empty((count, width)), np.empty(width // TERMS)
+    features, products = np.zeros((_BATCH, width)), np.zeros((_BATCH, count))
+    part, angular = np.empty((width, count)), np.empty(width // TERMS)
     angular[0] = 2.0  # each pair stands for both of its orders
     for o in range(OCTAVES):
         for start in range(ends[o], ends[o + 1], _BATCH):
-            batch = min(_BATCH, ends[o + 1] - start)
-            for b in range(batch):
-                i, j, t = left[start + b], right[start + b], position[start + b]
-                product, first, second, feature = products[b], waves[i], waves[j], features[b]
-                for k in range(count):
-                    product[k] = first[k] * second[k]
-                chebyshev, previous = 1.0, t
-                if width == TERMS:
-                    for term in range(TERMS):
-                        feature[term] = 2 * chebyshev
-                        chebyshev, previous = 2 * t * chebyshev - previous, chebyshev
-                    continue
-                dx, dy = lag_pair(points, i, j)
-                _harmonics(dx, dy, angular)
-                for term in range(TERMS):
-                    for h in range(len(angular)):
-                        feature[np.uint64(term * len(angular) + h)] = chebyshev * angular[h]
-                    chebyshev, previous = 2 * t * chebyshev - previous, chebyshev
-            np.dot(products[:batch].T, features[:batch], part)
+            own = slice(start, min(start + _BATCH, ends[o + 1]))
+            _fill(points, waves, left[own], right[own], position[own], angular, features, products)
+            np.dot(features[: own.stop - start].T, products[: own.stop - start], part)
             for k in range(count):
-                total, own = moments[o, band[k]], part[k]
                 for f in range(width):
-                    total[f] += own[f]
+                    moments[o, band[k], f] += part[f, k]
                 in_use[band[k], o] = 1
+
+
+@bare_kernel
+def _fill(
+    points: Array,
+    waves: Array,
+    left: Array,
+    right: Array,
+    position: Array,
+    angular: Array,
+    features: Array,
+    products: Array,
+) -> None:
+    """A row for each pair: the terms of the series at its lag, and each wave's product there."""
+    for b, t in enumerate(position):
+        product, first, second, feature = products[b], waves[left[b]], waves[right[b]], features[b]
+        for k in range(len(product)):
+            product[k] = first[k] * second[k]
+        chebyshev, previous = 1.0, t
+        if len(angular) == 1:
+            for term in range(TERMS):
+                feature[term] = 2 * chebyshev
+                chebyshev, previous = 2 * t * chebyshev - previous, chebyshev
+            continue
+        dx, dy = lag_pair(points, left[b], right[b])
+        _harmonics(dx, dy, angular)
+        for term in range(TERMS):
+            for h in range(len(angular)):
+                feature[np.uint64(term * len(angular) + h)] = chebyshev * angular[h]
+            chebyshev, previous = 2 * t * chebyshev - previous, chebyshev
 
 
 @inlined
