@@ -21,3 +21,11 @@ def test_a_page_runs_by_itself(page, tmp_path, monkeypatch):
     for block in BLOCKS[page]:
         exec(compile(block, page, "exec"), known)
     assert "bs" in known
+
+
+@pytest.mark.parametrize("page", sorted(path.name for path in (DOCS / "validation").glob("*.md")))
+def test_a_table_of_figures_is_one_that_a_script_writes(page):
+    text = (DOCS / "validation" / page).read_text()
+    tables = re.findall(r"(<!-- table: .* -->\n\n)?((?:^\|.*\n)+)", text, re.M)
+    assert all(marker for marker, rows in tables if re.search(r"\| -?\d[\d.,%]* \|", rows))
+    assert len(re.findall("<!-- table: ", text)) == sum(bool(marker) for marker, _ in tables)

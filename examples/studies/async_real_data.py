@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 
 import bayesspec as bs
-from examples.support.report import FIGURES, options, show
+from examples.support.report import FIGURES, options, publish
+
+REPORTED = {"NGC 5548": "About 20", "J1001": "119.3 ± 3.3"}
 
 
 def danube(folder):
@@ -18,8 +20,8 @@ def danube(folder):
     settings = {"transform": "log", "delay": pd.Timedelta(days=1)}
     full = bs.AsyncRegression(x, y, **settings)
     wholes = {
-        "default": full.map(progressbar=False).predict(grid, noise=False)["mean"],
-        "kernel": full.classical(local_linear=True).predict(grid, noise=False)["mean"],
+        "Daily, map()": full.map(progressbar=False).predict(grid, noise=False)["mean"],
+        "Daily, local linear": full.classical(local_linear=True).predict(grid, noise=False)["mean"],
     }
     for seed in range(20):
         turn = np.random.default_rng(seed).integers(30, size=len(daily))
@@ -32,8 +34,10 @@ def danube(folder):
             for name, whole in wholes.items():
                 inside = float(((g["lower"] < whole) & (whole < g["upper"])).mean())
                 error = float(np.sqrt((np.log(g["mean"] / whole) ** 2).mean()))
-                rows.append({"thinned": method, "daily": name, "inside": inside, "log RMSE": error})
-    show(pd.DataFrame(rows).groupby(["thinned", "daily"], sort=False).mean().reset_index())
+                rows.append({"Thinned": method, "daily": name, "inside": inside, "log RMSE": error})
+    means = pd.DataFrame(rows).groupby(["Thinned", "daily"], sort=False).mean()
+    cells = means.apply(lambda row: f"{row['inside']:.0%} ({row['log RMSE']:.3f})", axis=1)
+    publish("async danube", cells.unstack(sort=False).reset_index())
 
     fit = model.map(progressbar=False)
     figure, axes = plt.subplots(2, 3, figsize=(13, 7), layout="constrained")
@@ -59,6 +63,11 @@ def light_curves(folder):
     }  # fmt: skip
 
 
+def with_limits(row):
+    limits = "" if np.isnan(row["sd"]) else f" ({row['lower']:.1f} to {row['upper']:.1f})"
+    return f"{row['estimate']:.1f}{limits}"
+
+
 def delays(folder):
     models = light_curves(folder)
     figure, axes = plt.subplots(1, 2, figsize=(10, 3), layout="constrained")
@@ -70,9 +79,10 @@ def delays(folder):
             "sample()": model.sample(500, 150, 2, seed=1, progressbar=False),
         }
         print(fits["sample()"])
-        rows += [{"data": name, "fit": k, **f.summary().loc["delay"][:4]} for k, f in fits.items()]
+        cells = {method: with_limits(fit.summary().loc["delay"]) for method, fit in fits.items()}
+        rows.append({"Delay in days": name, "Reported": REPORTED[name], **cells})
         fits["sample()"].plot_delay(ax=ax).set(title=name)
-    show(rows, digits=1)
+    publish("async delays", rows)
     figure.savefig(FIGURES / "async-delays.png", dpi=75)
 
 

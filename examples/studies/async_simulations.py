@@ -7,14 +7,19 @@ import numpy as np
 import pandas as pd
 
 import bayesspec as bs
-from examples.support.report import options, show
+from examples.support.report import options, publish
 from examples.support.rivers import NOISE, gauges, relation, river
 
 GRID = np.linspace(-1, 1, 9)
 
 
+def sizes(scale):
+    return f"{100 * scale:,} and {90 * scale:,}"
+
+
 def bands(replicates):
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # counted instead
+    table = []
     for scale in (1, 10):
         rng, rows = np.random.default_rng(scale), []
         for replicate in range(replicates):
@@ -38,19 +43,22 @@ def bands(replicates):
                         "warned": bool(fit.warnings),
                     }
                 )
-        means = pd.DataFrame(rows).groupby("fit", sort=False).mean().reset_index()
-        show(means.assign(readings=f"{100 * scale}, {90 * scale}", RMSE=means.pop("square") ** 0.5))
+        for name, mean in pd.DataFrame(rows).groupby("fit", sort=False).mean().iterrows():
+            found = {"Coverage": f"{mean['covered']:.1%}", "RMSE": mean["square"] ** 0.5}
+            table.append({"Readings": sizes(scale), "Fit": name, **found})
+            print(f"{sizes(scale)}, {name}: {mean['warned']:.0%} warned", flush=True)
+    publish("async bands", table)
 
 
 def readings(replicates):
     """New readings of y on 200 random days, against `classical().predict` and against eq. (3.2)."""
     noises = {
-        "0.1": lambda x: NOISE,
+        "Noise sd 0.1": lambda x: NOISE,
         "0.5": lambda x: 0.5,
         "1.5": lambda x: 1.5,
         "0.5 exp(0.6 x)": lambda x: 0.5 * np.exp(0.6 * x),
     }
-    rows = []
+    rows = {scale: {"Readings": sizes(scale)} for scale in (1, 10)}
     for scale, (label, noise) in product((1, 10), noises.items()):
         rng, hits = np.random.default_rng(scale), []
         for _ in range(replicates):
@@ -64,8 +72,8 @@ def readings(replicates):
             errors = np.abs(new - found["mean"])
             hits.append([(errors < 1.96 * sd).mean() for sd in (found["sd"], np.sqrt(paper))])
         ours, theirs = 100 * np.mean(hits, axis=0)
-        rows.append({"scale": scale, "noise": label, "predict": ours, "with eq. (3.2)": theirs})
-    show(rows, digits=1)
+        rows[scale][label] = f"{ours:.1f} ({theirs:.1f})"
+    publish("async readings", list(rows.values()))
 
 
 def published(replicates):
@@ -89,8 +97,8 @@ def published(replicates):
             )
             hits.append([((g["lower"] < truth) & (truth < g["upper"])).mean() for truth in truths])
         true, expected = 100 * np.mean(hits, axis=0)
-        rows.append({"noise": noise, "g": true, "expectation": expected})
-    show(rows, digits=1)
+        rows.append({"Noise sd": noise, "g": true, "Expectation": expected})
+    publish("async published", rows, 1)
 
 
 def variance(replicates):
@@ -112,13 +120,13 @@ def variance(replicates):
         known, fitted = (np.mean(found, axis=0) / observed for found in (formula, estimated))
         rows.append(
             {
-                "scale": scale,
-                "least": known.min(),
-                "most": known.max(),
-                "with the residual variance": fitted.mean(),
+                "Readings": sizes(scale),
+                "True noise: least": known.min(),
+                "True noise: most": known.max(),
+                "Residual variance: mean": fitted.mean(),
             }
         )
-    show(rows, digits=2)
+    publish("async variance", rows, 2)
 
 
 def whiteness(replicates, smooth=None):
@@ -134,13 +142,9 @@ def whiteness(replicates, smooth=None):
                 series = pd.Series(values, times)
                 test = bs.whiteness_test(series, smooth=smooth, permutations=99, seed=rng)
                 rejected[j] += test.p_value <= 0.05
-        rows.append(
-            {
-                "readings": count,
-                **dict(zip(("Gaussian", "t3", "red"), rejected / replicates, strict=True)),
-            }
-        )
-    show(rows)
+        kinds = "Gaussian", "Student's t3", "Red noise"
+        rows.append({"Readings": count, **dict(zip(kinds, rejected / replicates, strict=True))})
+    publish("whiteness" if smooth is None else "whiteness, smoothed", rows)
 
 
 def smoothed(replicates):

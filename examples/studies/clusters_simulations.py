@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
 import bayesspec as bs
-from examples.support.report import options, show
+from examples.support.report import options, publish
 from examples.support.series import ARMA, GARCH, arma, garch, mixed
 
 COUNTS = (2, 6, 10, 20, 50)
@@ -66,17 +66,16 @@ def tests(replicates):
         "size, t5": (ARMA[0], ARMA[0], replicates),
         "power": (GAUSSIAN, OTHER, replicates // 4),
     }
+    rows, most = [], 0.0
     for name, (first, second, times) in settings.items():
-        rows = []
         for length, published in POWER.items():
-            rows.append({"what": name, "n": length})
+            rows.append({"What": name, "n": length})
             for count, paper in zip(COUNTS, published, strict=True):
                 ours = rejections(first, second, count, length, "bootstrap", times)
-                theirs = rejections(first, second, count, length, "paper", replicates // 4)
-                rows[-1][f"m = {count}"] = (
-                    f"{ours:.3f}, {theirs:.2f} ({paper * (name == 'power'):g})"
-                )
-        show(rows)
+                rows[-1][f"m = {count}"] = f"{ours:.3f}" + f" ({paper:g})" * (name == "power")
+                most = max(most, rejections(first, second, count, length, "paper", replicates // 4))
+    publish("same spectrum", rows)
+    print(f"The paper's null rejected at most {most:.1%} in any cell.")
 
 
 def density(model, frequency):
@@ -93,11 +92,11 @@ def given(replicates):
         "size, Gaussian": (GAUSSIAN, GAUSSIAN, "bootstrap"),
         "size, t5": (ARMA[0], ARMA[0], "bootstrap"),
         "power": (near, GAUSSIAN, "bootstrap"),
-        "power, the paper's null": (near, GAUSSIAN, "paper"),
+        'power, `null="paper"`': (near, GAUSSIAN, "paper"),
     }
     rows = []
     for name, (drawn, stated, null) in settings.items():
-        rows.append({"what": name})
+        rows.append({"What": name})
         for count, length in product((1, 10), (100, 500)):
             rng = np.random.default_rng([count, length])
             test = partial(bs.same_spectrum_test, null=null, simulations=99, seed=rng)
@@ -106,7 +105,7 @@ def given(replicates):
                 for _ in range(replicates if name.startswith("size") else replicates // 4)
             ]
             rows[-1][f"m = {count}, n = {length}"] = np.mean(np.array(found) <= 0.05)
-    show(rows)
+    publish("given spectrum", rows)
 
 
 def published(replicates):
@@ -117,8 +116,10 @@ def published(replicates):
     many = [bs.SeriesClusters(arma(model, 4000, 300, rng)) for model in models]
     logs = [np.log(model.smoothed_periodogram(bandwidth)).mean("series") for model in many]
     truths = {
-        "spectrum": np.array([density(model, logs[0]["frequency"].to_numpy()) for model in models]),
-        "expectation": np.exp(logs),
+        "The true spectrum": np.array(
+            [density(model, logs[0]["frequency"].to_numpy()) for model in models]
+        ),
+        "The expected log smoothed periodogram": np.exp(logs),
     }
     rows = []
     for count in (15, 90):
@@ -133,16 +134,16 @@ def published(replicates):
             hits.append(
                 {k: ((lower < v[kinds]) & (v[kinds] < upper)).mean() for k, v in truths.items()}
             )
-        rows.append({"series": count, **(100 * pd.DataFrame(hits).mean())})
-    show(rows, digits=1)
+        rows.append({"Series": count, **pd.DataFrame(hits).mean().map("{:.1%}".format)})
+    publish("published spectra", rows)
 
 
 def purities(replicates):
+    rows = []
     for (family, algorithm), published in PURITY.items():
         simulate, models = (arma, ARMA) if family == "ARMA" else (garch, GARCH)
-        rows = []
         for k, line in enumerate(published, 2):
-            rows.append({"table": f"{family}, Algorithm {algorithm}", "k": k})
+            rows.append({"Models, algorithm": f"{family}, {algorithm}", "k": k})
             rand = []
             for count, paper in zip((20, 50, 100, 200)[-len(line) :], line, strict=True):
                 rng, found = np.random.default_rng([k, count]), []
@@ -158,7 +159,7 @@ def purities(replicates):
                 ours, theirs = np.mean(found, axis=0)
                 rows[-1][f"m = {count}"] = f"{ours:.3f}, {theirs:.2f} ({paper:.3f})"
             rows[-1]["Rand"] = np.mean(rand)
-        show(rows, digits=2)
+    publish("purity", rows, 2)
 
 
 def mixture(replicates):
@@ -167,9 +168,9 @@ def mixture(replicates):
         series, truth = mixed(arma, ARMA, 100, 300, rng)
         fit = bs.SeriesClusters(series).map(progressbar=False)
         found.append(
-            {"Rand": adjusted_rand_score(truth, fit.labels), "right k": fit.n_clusters == 5}
+            {"Found five": fit.n_clusters == 5, "Rand": adjusted_rand_score(truth, fit.labels)}
         )
-    show([pd.DataFrame(found).mean()])
+    publish("mixture", [pd.DataFrame(found).mean()])
 
 
 def calibration(replicates):
@@ -182,9 +183,9 @@ def calibration(replicates):
         order = linear_sum_assignment(true.T @ membership.to_numpy(), maximize=True)[1]
         said.append(membership.to_numpy()[:, order])
         held.append(true)
-    table = pd.DataFrame({"stated": np.ravel(said), "true": np.ravel(held)})
-    bins = table.groupby(pd.cut(table["stated"], [-1, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]))
-    show(bins.mean().assign(pairs=bins.size()))
+    table = pd.DataFrame({"Stated": np.ravel(said), "Held": np.ravel(held)})
+    bins = table.groupby(pd.cut(table["Stated"], [-1, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]))
+    publish("membership", bins.mean())
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 
 import bayesspec as bs
 from examples.support.grids import gaps, matern_grid, sar_grids
-from examples.support.report import options, show
+from examples.support.report import options, publish, show
 
 MATERN = {"sill": 1.0, "range": 5.0, "nu": 1.0, "nugget": 0.1, "beta[intercept]": 0.0}
 SAR = {"c": 0.2, "variance": 2.0, "beta[intercept]": 0.0}
@@ -30,7 +30,7 @@ def row(case, pattern, args):
     rng = np.random.default_rng(args.seed)
     tables = [summary(case, pattern, args.size, args.method, rng) for _ in range(args.fields)]
     truths = SAR if case in ("sar", "subsample") else MATERN
-    found = {"case": case, "gaps": pattern}
+    found = {"gaps": pattern}
     for name in tables[0].index:
         estimate, lower, upper = np.array(
             [table.loc[name, ["estimate", "lower", "upper"]] for table in tables]
@@ -47,10 +47,14 @@ if __name__ == "__main__":
         patterns=["full", "random", "cloud"],
         method="map",
         fields=200,
-        size=48,
+        size=32,
         seed=1,
     )
     warnings.simplefilter("ignore", bs.BayesspecWarning)
-    print("Coverage (root mean squared error)")
     for case in args.cases:
-        show([row(case, pattern, args) for pattern in args.patterns])
+        print(f"{case}: coverage (root mean squared error)")
+        rows = [row(case, pattern, args) for pattern in args.patterns]
+        if (case, args.method) == ("tiles", "map"):
+            publish("lattice coverage", rows)
+        else:
+            show(rows)

@@ -5,7 +5,7 @@ import numpy as np
 import bayesspec as bs
 from bayesspec.results.scores import scores
 from examples.support.grids import exponential_kriging, heaton
-from examples.support.report import FIGURES, options, show
+from examples.support.report import FIGURES, options, publish
 
 
 def held_out(grid):
@@ -41,7 +41,9 @@ def simulated(folder):
     found = score(fit, test)
     best = exponential_kriging(train, mean=44.49105, sill=16.40771, scale=1 / 0.75, nugget=0.05)
     floor = float(np.sqrt(((test - best) ** 2).mean()))
-    return [{**found, "rmse, true covariance": floor, "ratio": found["rmse"] / floor}]
+    return [
+        {"RMSE": found["rmse"], "coverage": found["coverage"], "RMSE with the true model": floor}
+    ]
 
 
 if __name__ == "__main__":
@@ -49,4 +51,4 @@ if __name__ == "__main__":
     if "satellite" in args.parts:
         satellite(args.data)
     if "simulated" in args.parts:
-        show(simulated(args.data), 4)
+        publish("simulated satellite", simulated(args.data), 4)

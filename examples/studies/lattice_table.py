@@ -9,7 +9,7 @@ import bayesspec as bs
 from bayesspec.inference.density import Density
 from bayesspec.inference.posterior import find_peak
 from examples.support.grids import sar_grids
-from examples.support.report import options, show
+from examples.support.report import options, publish
 
 PAPER = {
     100: (0.0004, 0.0015, 0.0239),
@@ -52,6 +52,7 @@ def row(n, fields, rng):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, fields=50, sizes=list(PAPER), seed=1)
+    args = options(__doc__, fields=25, sizes=list(PAPER), seed=1)
     warnings.simplefilter("ignore", bs.BayesspecWarning)
-    show([row(n, args.fields, np.random.default_rng([args.seed, n])) for n in args.sizes], 5)
+    rows = [row(n, args.fields, np.random.default_rng([args.seed, n])) for n in args.sizes]
+    publish("lattice table", rows, 5)

@@ -107,10 +107,8 @@ def prices(folder, name, varying, coefs, peer_nu):
         )
     fit = fits["varying"]
     print(fit, fit.nonstationarity(), sep="\n")
-    show(
-        [{"data": name, "fit": k, **scores(f.predict(test), test[value])} for k, f in fits.items()],
-        4,
-    )
+    rows = [{"fit": label, **scores(own.predict(test), test[value])} for label, own in fits.items()]
+    publish(f"varying, {name}", rows, 4)
     names = [*varying, *(f"beta[{coef}]" for coef in coefs)]
     figure, axes = plt.subplots(
         -(-len(names) // 2), 2, figsize=(10, 1.4 * len(names)), layout="constrained"
@@ -135,7 +133,7 @@ def jura(folder):
         )
         found = found if value == "cd" else found.sel(variable="cd")
         rows.append({"fit": label, **scores(found, test["cd"])})
-    show(rows)
+    publish("cokriging", rows)
 
 
 if __name__ == "__main__":

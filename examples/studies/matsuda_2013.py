@@ -8,7 +8,7 @@ import numpy as np
 import bayesspec as bs
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates, window_transforms
 from examples.support.matsuda import MESH, NAMES, SETTINGS, replicates, truth
-from examples.support.report import FIGURES, options, show
+from examples.support.report import FIGURES, options, publish
 
 # True value, median, 5% and 95% of three spline coefficients, from the paper's Table 1.
 PAPER = {
@@ -90,7 +90,7 @@ def table_one(splines, basis, true):
                 "paper: true": theirs[0],
                 "paper: median (5%, 95%)": "{:.2f} ({:.2f}, {:.2f})".format(*theirs[1:]),
             })  # fmt: skip
-    show(rows, digits=2)
+    publish("matsuda, splines", rows, 2)
     held = (quantiles[1] <= fitted) & (fitted <= quantiles[2])
     print(
         "Of 25 coefficients, the range holds the truth for",
@@ -115,7 +115,7 @@ def posterior(tables, true):
         middle, lower, upper = np.swapaxes(maps, 0, 1)
         coverage = np.mean((lower <= true) & (true <= upper), axis=2)
         print(f"posterior {seed + 1}: coverage {coverage[-1].round(2)}", flush=True)
-    show({
+    publish("matsuda, posterior", {
         "surface": NAMES,
         "RMSE of log": log_error(middle, true),
         "coverage": coverage.mean(axis=0),
@@ -134,6 +134,7 @@ if __name__ == "__main__":
         local, splines, basis = published(tables)
         figure_one(local, true)
         table_one(splines, basis, true)
-        show({"surface": NAMES, "RMSE of log": log_error(splines[:20] @ basis.T, true)})
+        errors = log_error(splines[:20] @ basis.T, true)
+        publish("matsuda, errors", {"surface": NAMES, "RMSE of log": errors})
     if "posterior" in args.parts:
         posterior(tables[: args.posteriors], true)

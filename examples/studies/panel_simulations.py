@@ -65,7 +65,7 @@ def tables(replicates):
             "power, linear (3.1)": f"{linear:.3f} ({paper[1]:.3f})",
             "power, quadratic (3.2)": f"{quadratic:.3f} ({paper[3]:.3f})",
         })  # fmt: skip
-    show(rows)
+    publish("panel tests", rows)
 
 
 def coverage(replicates):
@@ -114,8 +114,8 @@ def published(replicates, cases):
             hits.append((summary["lower"] < truth) & (truth < summary["upper"]))
             warned += bool(fit.warnings)
         rows.append({"decays": decays, "threshold": str(threshold)})
-        rows[-1] |= {**(100 * pd.DataFrame(hits).mean()), "warned": warned}
-    show(rows, digits=0)
+        rows[-1] |= {**(100 * pd.DataFrame(hits).mean()), "fits that warned": warned}
+    publish("panel published", rows, digits=0)
 
 
 if __name__ == "__main__":

@@ -8,10 +8,19 @@ from scipy.spatial.distance import cdist
 
 import bayesspec as bs
 from examples.support.fields import matern
-from examples.support.report import options, show
+from examples.support.report import options, publish
 
 TRUTH = pd.Series({"sill": 1.0, "range": 0.25, "nu": 1.5, "nugget": 0.05})
 TARGETS = 200
+COLUMNS = {
+    "sites": "Sites",
+    "fit": "Fit",
+    "rmse": "RMSE",
+    "crps": "CRPS",
+    "interval_score": "Interval score",
+    "coverage": "Coverage",
+    "latent coverage": "Latent",
+}
 
 
 def replicate(count, rng):
@@ -36,11 +45,13 @@ def replicate(count, rng):
 if __name__ == "__main__":
     args = options(__doc__, sizes=[20, 50, 200, 2000], fields=100)
     warnings.simplefilter("ignore", bs.BayesspecWarning)  # a flat mode is often on a bound
+    tables = []
     for count in args.sizes:
         rng = np.random.default_rng(count)
         found = pd.concat([replicate(count, rng) for _ in range(args.fields)])
         table = found.groupby("fit", sort=False).mean().reset_index()
         gains = found.loc["maximum likelihood", "crps"].to_numpy() - found.loc["sample()", "crps"]
         table.insert(0, "sites", count)
-        show(table)
+        tables.append(table.rename(columns=COLUMNS)[list(COLUMNS.values())])
         print(f"CRPS gained by sample(): {gains.mean():.4f} +/- {gains.sem():.4f}\n", flush=True)
+    publish("posterior or point", pd.concat(tables))

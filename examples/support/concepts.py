@@ -36,7 +36,7 @@ def waves():
 
 def tiles():
     data = large_field(4000, seed=1, length=0.15, cells=1024)
-    sites, figure = data[["x", "y"]].to_numpy(), Figure(figsize=(12, 3.2), layout="constrained")
+    sites, figure = data[["x", "y"]].to_numpy(), Figure(figsize=(12, 3.5), layout="constrained")
     *levels, spectrum = figure.subplots(1, 4, width_ratios=[1, 1, 1, 1.4])
     for number, tile in enumerate(make_tiles(sites)):
         sizes = np.bincount(tile.unit)
@@ -73,4 +73,4 @@ def calibration(fields=60):
 
 if __name__ == "__main__":
     for draw in (waves, tiles, calibration):
-        draw().savefig(FIGURES / f"concepts-{draw.__name__}.png", dpi=90)
+        draw().savefig(FIGURES / f"concepts-{draw.__name__}.png", dpi=90, bbox_inches="tight")
