@@ -1,5 +1,6 @@
 """Sphinx settings. `make docs` builds the site into build/site, and fails on any warning."""
 
+import logging
 import shutil
 from pathlib import Path
 
@@ -13,9 +14,12 @@ myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 copybutton_exclude = ".gp, .go"  # prompts and outputs
 
+for library in ("arviz", "pytensor"):  # they would announce their settings
+    logging.getLogger(library).setLevel(logging.WARNING)
+
 default_role = "literal"
 autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
-autodoc_preserve_defaults = True
+napoleon_use_rtype = False
 autodoc_default_options = {"members": True, "member-order": "groupwise"}
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"

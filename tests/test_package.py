@@ -97,5 +97,8 @@ def test_the_readme_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = {}
     exec((ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0], found)
-    assert found["surface"]["mean"].shape == (101, 101)
-    assert bs.load("fit.nc").summary()["estimate"]["range"] == pytest.approx(10, rel=0.3)
+    assert found["surface"]["mean"].dims == ("lat", "lon")
+    assert float(found["surface"]["mean"].mean()) == pytest.approx(
+        float(bs.example_data("terrain").mean()), rel=0.02
+    )
+    assert bs.load("fit.nc").summary().equals(found["fit"].summary())
