@@ -4,6 +4,8 @@ import logging
 import shutil
 from pathlib import Path
 
+from sphinx.application import Sphinx
+
 from bayesspec import __version__
 
 project, release, copyright = "bayesspec", __version__, "The bayesspec developers"
@@ -33,3 +35,15 @@ shutil.copytree(
     _HERE / "notebooks",
     ignore=shutil.ignore_patterns(".*"),
 )
+
+
+def _keep_colons_in_prose(
+    app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]
+) -> None:
+    """Napoleon takes an attribute's words before a colon for its type. Give it an empty one."""
+    if what in ("attribute", "property") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", _keep_colons_in_prose, priority=400)

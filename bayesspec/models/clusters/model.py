@@ -15,10 +15,10 @@ from bayesspec.models.clusters import likelihood as mixture
 from bayesspec.models.clusters import search
 from bayesspec.models.clusters.bands import Bands
 from bayesspec.models.clusters.data import read_series
-from bayesspec.models.clusters.fit import CentreRule, ClusterFit, mean_densities, mean_spectra
+from bayesspec.models.clusters.fit import ClusterFit, mean_spectra
 from bayesspec.models.clusters.form import MixtureForm, parameter_vector
 from bayesspec.models.clusters.procedure import Settings, run_algorithm
-from bayesspec.models.clusters.published import PartitionForm
+from bayesspec.models.clusters.published import PartitionForm, partition_fit
 from bayesspec.models.clusters.same_spectrum import require_settings
 from bayesspec.models.clusters.smoothing import Smoother, by_length, require_bandwidth
 from bayesspec.models.clusters.source import SeriesSource
@@ -232,22 +232,14 @@ class SeriesClusters(Model[ClusterFit]):
         settings = Settings(bandwidth, assign, order, null, alpha, simulations)
         rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar):
-            smoother, logs, labels, tests = run_algorithm(
+            partition = run_algorithm(
                 self._series.rows, self._count, self._bands.shape_only, settings, rng
             )
-        sizes = np.bincount(labels)
-        spectra = mean_spectra(logs, labels)
-        weights = xr.DataArray(sizes / len(labels), {"cluster": range(len(sizes))})
-        fit = ClusterFit(
-            classical_estimates(xr.Dataset({"weight": weights})),
-            self._series,
-            CentreRule(smoother, spectra[0]),
-            np.eye(len(sizes))[None, labels],
-            smoother.frequency,
-            mean_densities(spectra, smoother),
-            tests,
-        )
-        return announce(fit)
+        sizes = np.bincount(partition.labels)
+        weights = xr.DataArray(sizes / sizes.sum(), {"cluster": range(len(sizes))})
+        estimates = classical_estimates(xr.Dataset({"weight": weights}))
+        spectra = mean_spectra(partition.logs, partition.labels)
+        return announce(partition_fit(estimates, self._series, partition, spectra))
 
     @property
     def frequencies(self) -> Array:

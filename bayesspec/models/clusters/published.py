@@ -21,7 +21,7 @@ from bayesspec.models.clusters.procedure import Partition, Settings, run_algorit
 from bayesspec.models.clusters.simulate import gaussian_series
 from bayesspec.models.clusters.source import SeriesSource
 from bayesspec.models.form import Draw, Form
-from bayesspec.results.estimates import estimates_of
+from bayesspec.results.estimates import Estimates, estimates_of
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -35,6 +35,22 @@ _BIASED = (
     "little low. Their intervals leave that out, and take the partition as known, so they often "
     "miss the true spectra. The default likelihood allows for both."
 )
+
+
+def partition_fit(
+    estimates: Estimates, series: SeriesSet, partition: Partition, spectra: Array
+) -> ClusterFit:
+    """Each series is certainly in its cluster. `spectra` has the log spectra, then their limits."""
+    smoother, _, labels, tests = partition
+    return ClusterFit(
+        estimates,
+        series,
+        CentreRule(smoother, spectra[0]),
+        np.eye(len(spectra[0]))[None, labels],
+        smoother.frequency,
+        mean_densities(spectra, smoother),
+        tests,
+    )
 
 
 @dataclass(eq=False)
@@ -110,25 +126,16 @@ class PartitionForm(Form[ClusterFit]):
         return np.concatenate(found) + 0 * self.series.values, {}
 
     def result(self, solution: Solution, rng: np.random.Generator) -> ClusterFit:
-        smoother, logs, labels, tests = self.partition
         mode, draws = solution.at_mode(), solution.draws()
         drawn = np.concatenate(draws["log_spectra"])
         centre = drawn.mean(axis=0) if solution.method == "sample" else mode["log_spectra"]
-        means = mean_spectra(logs, labels)[0]
+        means = mean_spectra(self.partition.logs, self.partition.labels)[0]
         limits = np.quantile(drawn, [TAIL, 1 - TAIL], axis=0)
         spectra = self._everywhere(np.array([centre, *limits]), means)
         problems = [_BIASED, *self._misplaced(means)]
-        return ClusterFit(
-            estimates_of(
-                solution, self._dataset(draws), self._dataset(mode), ["log_spectra"], problems
-            ),
-            self.series,
-            CentreRule(smoother, spectra[0]),
-            np.eye(len(means))[None, labels],
-            smoother.frequency,
-            mean_densities(spectra, smoother),
-            tests,
-        )
+        named = self._dataset(draws), self._dataset(mode)
+        estimates = estimates_of(solution, *named, ["log_spectra"], problems)
+        return partition_fit(estimates, self.series, self.partition, spectra)
 
     def _everywhere(self, curves: Array, means: Array) -> Array:
         """From the grid to every frequency. Between nodes a curve's distance from its cluster's
