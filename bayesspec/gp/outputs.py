@@ -1,6 +1,6 @@
 """From the moments of kriging to what `predict` returns, with a local scale if there is one."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,6 +15,12 @@ from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture, Wanted
 from bayesspec.runtime.arrays import Array
 
 _SCALE_MAPS = ("scale", "scale_lower", "scale_upper")
+
+
+class ErrorShapes(Protocol):
+    """A local scale of any model: it gives the shape of the error at each target."""
+
+    def shape(self, targets: Array, moments: Moments, /) -> Shape: ...
 
 
 class ScaleField(NamedTuple):
@@ -41,7 +47,7 @@ class Outputs:
     def __init__(
         self,
         points: Array,
-        scale: ScaleField | None,
+        scale: ErrorShapes | None,
         transform: str | None,
         wanted: Wanted,
         rng: np.random.Generator,

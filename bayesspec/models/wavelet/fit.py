@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.tables import number_matrix
 from bayesspec.gp.kriging.predictor import Moments
-from bayesspec.gp.outputs import Outputs, ScaleField
+from bayesspec.gp.outputs import Outputs
 from bayesspec.models.wavelet import covariance as law
 from bayesspec.models.wavelet import predict as haar
 from bayesspec.models.wavelet.classical import thresholded
@@ -188,8 +188,8 @@ class WaveletFit(SpatialFit):
         o, predictor = self._observations, self._predictor
         targets, points = self._targets(new, o.design.covariates, self._time_names())
         x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
-        request, scale = predictor.request(points, x, steps), cast(ScaleField | None, self._scale)
-        outputs = Outputs(np.column_stack([points, steps]), scale, o.transform, wanted, rng)
+        request = predictor.request(points, x, steps)
+        outputs = Outputs(np.column_stack([points, steps]), self._scale, o.transform, wanted, rng)
         if wanted.scored:
             outputs.score(number_matrix(new, [o.value])[targets.complete].ravel())
         moments = predictor.moments(request, wanted.noise, outputs.gaussian_draws, rng)
