@@ -21,8 +21,13 @@ def kernel(function: F) -> F:
 
 
 def bare_kernel(function: F) -> F:
-    """A `kernel` that makes no array, and so need not count references to its views of rows."""
-    return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)
+    """A `kernel` that makes no array, and so need not count references to its views of rows.
+
+    Each caller holds its own copy. Otherwise a process that compiles it and one that reads the
+    cache would run copies that were optimised apart, and round differently.
+    """
+    options = {"_nrt": False, "forceinline": True}
+    return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
 
 
 def inlined(function: F) -> F:
