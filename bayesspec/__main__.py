@@ -1,3 +1,3 @@
-from bayesspec.cli import main
+from bayesspec.cli import program
 
-raise SystemExit(main())
+program()

@@ -1,6 +1,7 @@
 """The `bayesspec` command's arguments, and its errors and warnings as single lines."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -38,6 +39,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def program() -> NoReturn:
+    """`main` as a whole process, in which the garbage collector has little to find.
+
+    Imports and compiling make millions of objects that last, and it would search them many times.
+    """
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    raise SystemExit(status)
 
 
 def _say(kind: str, message: Any) -> None:
