@@ -13,11 +13,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Lets sums vectorise. The flags that assume away NaN and infinity are left out.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 
 def kernel(function: F) -> F:
     """Compile with numba: cached on disk, free of the GIL, and with NumPy's division by zero."""
-    return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    return cached_njit(function, **_OPTIONS)
 
 
 def bare_kernel(function: F) -> F:
@@ -26,8 +27,7 @@ def bare_kernel(function: F) -> F:
     Each caller holds its own copy. Otherwise a process that compiles it and one that reads the
     cache would run copies that were optimised apart, and round differently.
     """
-    options = {"_nrt": False, "forceinline": True}
-    return cached_njit(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
+    return cached_njit(function, **_OPTIONS, _nrt=False, forceinline=True)
 
 
 def inlined(function: F) -> F:

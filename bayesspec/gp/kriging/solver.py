@@ -84,7 +84,7 @@ class GroupSolver:
 
     def __init__(self, sites: Sites, kernels: Sequence[Kernel]) -> None:
         self._kernels, self._groups = kernels, Groups(sites, kernels[0])
-        self._sites, self._detail = sites, sites.detail
+        self._sites = sites
 
     def krige(self, points: Array, columns: Sequence[Array], use: Use) -> None:
         groups, tree, both = self._groups, self._groups.tree, self._with_means(columns)
@@ -97,7 +97,7 @@ class GroupSolver:
 
         def work(own: Array) -> None:
             terms = groups.terms(
-                groups.covers(corners[box[own]], _SPLITS * self._detail), self._kernels, both
+                groups.covers(corners[box[own]], _SPLITS * self._sites.detail), self._kernels, both
             )
             ends = runs[own[0] : own[-1] + 2]
             rows = order[ends[0] : ends[-1]]
@@ -109,7 +109,9 @@ class GroupSolver:
 
     def conditioner(self, columns: Sequence[Array]) -> Conditioner:
         groups, both = self._groups, self._with_means(columns)
-        splits = _REGION_SPLITS * max(self._detail, 1 + (len(groups.tree.order) <= _FEW_SITES))
+        splits = _REGION_SPLITS * max(
+            self._sites.detail, 1 + (len(groups.tree.order) <= _FEW_SITES)
+        )
 
         def around(points: Array) -> list[Conditioning]:
             space = self._kernels[0].search_space(points)
@@ -124,24 +126,23 @@ class GroupSolver:
         return around
 
     @cached_property
-    def _sharing(self) -> _Sharing:
+    def _sharing(self) -> _Sharing | None:
         """Among many sites a posterior's kernels krige alike, except in gaps.
 
         That is tried on some of the sites, each kriged from the others.
         """
         sites, groups, kernels = self._sites, self._groups, self._kernels
-        none = _Sharing(-np.inf, np.ones(len(kernels)))
         if len(kernels) == 1 or len(sites.points) <= MANY_SITES:
-            return none
+            return None
         order, starts, corners = target_boxes(groups.tree, groups.tree.space[:_TRIALS])
         corners = np.repeat(corners, np.diff(starts), axis=0)
-        sets = groups.covers(corners, _SPLITS * self._detail, groups.tree.spans(order))
+        sets = groups.covers(corners, _SPLITS * self._sites.detail, groups.tree.spans(order))
         terms = groups.terms(sets, kernels, self._with_means([sites.columns] * len(kernels)))
-        found = _krige_regions(kernels, terms, sites.points[order], np.arange(_TRIALS + 1), none)
+        found = _krige_regions(kernels, terms, sites.points[order], np.arange(_TRIALS + 1))
         logs = np.log([variance + 1e-300 for _, variance in found])
         offsets, scatters = (logs - logs[0]).mean(axis=1), (logs - logs[0]).std(axis=1)
         if np.abs(offsets).max() > _MOST_OFFSET or scatters.max() > _MOST_SCATTER:
-            return none
+            return None
         return _Sharing(2 * float(np.exp(logs[0].max())), np.exp(offsets))
 
     def _with_means(self, columns: Sequence[Array]) -> list[tuple[Array, Array]]:
@@ -155,24 +156,31 @@ def solver_for(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> DenseSol
 
 
 def _krige_regions(
-    kernels: Sequence[Kernel], terms: Terms, targets: Array, ends: Array, sharing: _Sharing
+    kernels: Sequence[Kernel],
+    terms: Terms,
+    targets: Array,
+    ends: Array,
+    sharing: _Sharing | None = None,
 ) -> Kriged:
+    """Region `i` has the targets from `ends[i]` to `ends[i + 1]`."""
     # The kernels' columns lie side by side, so that shared weights are applied once.
     edges = np.cumsum([0, *(own.shape[1] for own in terms.columns)])
-    first = np.hstack(terms.columns) if sharing.most_variance > 0 else terms.columns[0]
+    first = terms.columns[0] if sharing is None else np.hstack(terms.columns)
     kriged, left = np.empty((len(targets), edges[-1])), np.empty((len(kernels), len(targets)))
-    prior = [kernel.variance(targets) for kernel in kernels]
+    prior = kernels[0].variance(targets)
     for number in range(len(terms.sets)):
         region, rows = Region(terms, number), slice(ends[number], ends[number + 1])
-        kriged[rows, : first.shape[1]], explained = region.krige(
-            kernels[0], 0, first, targets[rows]
-        )
-        left[:, rows] = sharing.factors[:, None] * (prior[0][rows] - explained)
-        apart = rows.start + np.flatnonzero(~(left[0, rows] <= sharing.most_variance))
-        for k in range(1, len(kernels) if len(apart) else 1):
+        found, explained = region.krige(kernels[0], 0, first, targets[rows])
+        kriged[rows, : first.shape[1]] = found
+        left[0, rows] = prior[rows] - explained
+        apart = np.arange(rows.start, rows.stop)  # the targets that each kernel kriges for itself
+        if sharing is not None:
+            left[:, rows] = np.outer(sharing.factors, left[0, rows])
+            apart = apart[left[0, rows] > sharing.most_variance]
+        if len(apart) == 0:
+            continue
+        for k in range(1, len(kernels)):
             found, explained = region.krige(kernels[k], k, terms.columns[k], targets[apart])
-            kriged[apart, edges[k] : edges[k + 1]], left[k, apart] = (
-                found,
-                prior[k][apart] - explained,
-            )
+            kriged[apart, edges[k] : edges[k + 1]] = found
+            left[k, apart] = kernels[k].variance(targets[apart]) - explained
     return list(zip(np.hsplit(kriged, edges[1:-1]), np.maximum(left, 0), strict=True))
