@@ -4,7 +4,7 @@ import pytest
 from examples.support.notebooks import NOTEBOOKS, executed, read
 
 IN_A_KERNEL = "matern-field"  # the others run here, which saves importing and compiling again
-SCALE = 0.15
+EFFORT = 0.15
 
 
 def code_cells(notebook):
@@ -18,7 +18,7 @@ def has_a_picture(notebook):
 
 def test_a_notebook_runs_in_a_kernel(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    assert has_a_picture(executed(read(IN_A_KERNEL, SCALE)))
+    assert has_a_picture(executed(read(IN_A_KERNEL, EFFORT)))
 
 
 @pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")  # as so few data may give
@@ -26,7 +26,7 @@ def test_a_notebook_runs_in_a_kernel(monkeypatch):
 def test_a_notebook_runs_and_draws(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     known = {}
-    for cell in code_cells(read(name, SCALE)):
+    for cell in code_cells(read(name, EFFORT)):
         exec(cell.source, known)
     assert plt.get_fignums()
 

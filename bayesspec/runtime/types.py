@@ -61,4 +61,5 @@ Time: TypeAlias = float | str | date | np.datetime64
 PerAxis: TypeAlias = float | Sequence[float]
 Region: TypeAlias = tuple[tuple[float, float], tuple[float, float]]
 TensorLike: TypeAlias = TensorVariable | ArrayLike
+PriorsLike: TypeAlias = Mapping[str, float | tuple[float, float] | TensorVariable]
 Workers: TypeAlias = Executor | DaskClient

@@ -14,12 +14,12 @@ NOTEBOOKS = {
 }
 
 
-def read(name, scale=None):
-    """A `scale` replaces that of the data's size, in a notebook that has one."""
+def read(name, effort=None):
+    """An `effort` replaces the notebook's own, if it has one. Under 1 it takes fewer data."""
     notebook = nbformat.read(NOTEBOOKS[name], 4)
     for cell in notebook.cells:
-        if scale is not None and "parameters" in cell.metadata.get("tags", ()):
-            cell.source = f"scale = {scale}"
+        if effort is not None and "parameters" in cell.metadata.get("tags", ()):
+            cell.source = f"effort = {effort}"
     return notebook
 
 

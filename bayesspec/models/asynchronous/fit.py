@@ -117,7 +117,7 @@ class AsyncFit(Fit):
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """y at values of x: the `mean`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """y at values of x: `mean`, `median`, `sd` and 95% `lower` and `upper`, on its scale.
 
         Parameters
         ----------
