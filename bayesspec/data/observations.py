@@ -78,6 +78,11 @@ class Observations:
         if self.points.shape[1] != 2:
             raise ValueError(f"{subject} needs two coordinates, not {len(self.frame.names)}.")
 
+    def within(self, data: pd.DataFrame, rows: Array) -> "Observations":
+        """As rows of `data`, if they were read from only these `rows` of it."""
+        dropped, labels = len(data) - len(rows), storable_labels(data.index)
+        return dataclasses.replace(self, dropped=dropped, rows=rows[self.rows], labels=labels)
+
     def flattened(self) -> "Observations":
         """The same data on a map plane, if they are on the globe."""
         if self.frame.flat or not self.frame.lonlat:
@@ -143,7 +148,7 @@ def read_observations(
     require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
-    needed = [*names, *covariates, *_named(error), *response_columns(request)]
+    needed = [*names, *covariates, *error_names(error), *response_columns(request)]
     table, rows = drop_missing(data, needed, any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
@@ -168,7 +173,7 @@ def read_observations(
             f"Too few distinct sites: {len(sites)}, where at least {MIN_SITES} are needed. "
             "Check the coords."
         )
-    known = [_known_variance(table, name, values, transform) for name in _named(error)]
+    known = [_known_variance(table, name, values, transform) for name in error_names(error)]
     marks = [] if response is None else [response.size, response.below]
     times = [] if occasion is None else [occasion[rows]]
 
@@ -208,7 +213,7 @@ def read_observations(
         scales.warn_of_stand_ins(own, transform, name)
     screen_coordinates(raw, frame, table.index)
     design.screen(table)
-    for name in _named(error):
+    for name in error_names(error):
         screen_codes(numbers(table[name]), name, table.index)
     return Observations(
         values if len(values) > 1 else values[0],
@@ -253,7 +258,8 @@ def measurement_sds(table: pd.DataFrame, error: Any) -> Array:
     return sd
 
 
-def _named(error: Any) -> tuple[Any, ...]:
+def error_names(error: Any) -> tuple[Any, ...]:
+    """The name of the column of known errors, or nothing."""
     if not isinstance(error, Hashable) or isinstance(error, float):
         raise TypeError("error must be the name of a column of standard deviations.")
     return () if error is None else as_names([error])
@@ -288,17 +294,26 @@ def read_arrays(
     sites: Any, values: Any, covariates: Any, lonlat: bool, flat: bool = False
 ) -> Observations:
     """`read_observations` for plain arrays."""
-    parts = [array_table(sites, None, "sites"), array_table(values, ["values"], "values")]
+    table, coords, extra = table_of_arrays(sites, values, covariates)
+    return read_observations(table, "values", coords, covariates=extra, lonlat=lonlat, flat=flat)
+
+
+def table_of_arrays(
+    sites: Any, values: Any, covariates: Any, **others: Any
+) -> tuple[pd.DataFrame, pd.Index, pd.Index]:
+    """One table, and the names of its coordinates and of its covariates. `others` are columns."""
+    parts = {"sites": array_table(sites, None, "sites")}
+    parts["values"] = array_table(values, ["values"], "values")
+    for name, column in others.items():
+        parts[name] = pd.Series(column).reset_index(drop=True).to_frame(name)
+    extra = pd.Index([])
     if covariates is not None:
-        parts.append(array_table(covariates, None, "covariates"))
-    if len({len(part) for part in parts}) > 1:
-        lengths = ", ".join(str(len(part)) for part in parts)
-        raise ValueError(f"sites, values and covariates need the same length, not {lengths}.")
-    table = pd.concat(parts, axis=1)
-    extra = [name for part in parts[2:] for name in part.columns]
-    return read_observations(
-        table, "values", parts[0].columns, covariates=extra, lonlat=lonlat, flat=flat
-    )
+        parts["covariates"] = array_table(covariates, None, "covariates")
+        extra = parts["covariates"].columns
+    if len({len(part) for part in parts.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(part)}" for name, part in parts.items())
+        raise ValueError(f"The arrays need the same length, but {lengths}.")
+    return pd.concat(parts.values(), axis=1), parts["sites"].columns, extra
 
 
 def _require_enough(rows: int, least: int, subject: str = "") -> None:

@@ -109,7 +109,7 @@ def make_tiles(points: Array, plan: Plan = _USUAL) -> list[Tile]:
     The last tile keeps more, since tiles among clustered sites can miss the waves between them.
 
     A tile costs the cube of its size, so many sites get small ones at their finer levels. That
-    widens the posterior by 4% to 15%.
+    widens the posterior, most of all in nu.
     """
     regions, solid, rough = plan
     tiles: list[Tile] = []

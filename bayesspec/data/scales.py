@@ -69,6 +69,15 @@ def forward_variance(values: Array, sd: Array, transform: str | None) -> Array:
     return sd**2 / np.maximum(4 * values + 2 * sd, 1e-300)  # the delta method, finite at zero
 
 
+def backward_sd(values: Array, variance: Array, transform: str | None) -> Array:
+    """The inverse of `forward_variance`."""
+    if transform is None:
+        return np.sqrt(variance)
+    if transform == "log":
+        return values * np.sqrt(np.expm1(variance))
+    return variance + np.sqrt(variance**2 + 4 * variance * values)
+
+
 def backward(values: Array, transform: str | None) -> Array:
     """Values on the data's scale. A negative square root counts as zero."""
     if transform is None:

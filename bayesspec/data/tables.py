@@ -37,6 +37,8 @@ def as_table(data: Any, name: str = "data") -> pd.DataFrame:
     data = in_pandas(data)
     if isinstance(data, pd.DataFrame):
         return without_declared(data)
+    if isinstance(data, xr.Dataset) and len(data.dims) == 1:
+        data = {**{key: own for key, own in data.coords.items() if own.ndim}, **data.data_vars}
     if isinstance(data, Mapping):
         try:
             return pd.DataFrame({k: without_declared(in_pandas(v)) for k, v in data.items()})

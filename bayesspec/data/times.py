@@ -170,10 +170,13 @@ def are_times(labels: Any) -> bool:
 
 
 def screen_times(times: Any, name: Any, rows: pd.Index) -> None:
-    """Warn of times that lie far from all the others, as 9999 or 1 January 1970 may,
-    and of dates that were written as numbers."""
+    """Refuse blank times. Warn of those that lie far from all the others, as 9999 or
+    1 January 1970 may, and of dates that were written as numbers."""
     axis = TimeAxis.learn(times)
     values = axis.values(times)
+    if np.isnan(values).any():
+        blank = name_rows(np.isnan(values), rows)
+        raise ValueError(f"Column {name!r} is blank in {blank}. Give those a time, or NaN.")
     if not axis.dates:
         screen_codes(values, name, rows)
     distinct, place = np.unique(values, return_inverse=True)

@@ -69,3 +69,10 @@ class CovarianceModel(Protocol):
 
     def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
         """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""
+
+
+def require_flat_allowed(covariance: CovarianceModel) -> None:
+    if covariance.needs_priors:
+        raise ValueError(
+            "flat=True would remove the prior that identifies a learned spectrum. Use Matern()."
+        )

@@ -18,6 +18,7 @@ from bayesspec.gp.latent.layout import Layout
 from bayesspec.gp.latent.posterior import LatentPosterior, observe
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Latent, Settled
+from bayesspec.gp.parts import require_flat_allowed
 from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Shear
@@ -96,10 +97,8 @@ class LatentForm(Form[F]):
         return self._emulation.design.mode
 
     def peak(self, flat: bool, calibrate: bool) -> Peak:
-        if flat and self._emulation.priors.covariance.needs_priors:
-            raise ValueError(
-                "flat=True would remove the prior that identifies a learned spectrum. Use Matern()."
-            )
+        if flat:
+            require_flat_allowed(self._emulation.priors.covariance)
         return super().peak(flat, calibrate)
 
     def straighten(self, density: Density, x: Array) -> Shear | None:

@@ -2,7 +2,7 @@
 
 import pymc as pm
 
-from bayesspec.gp.parts import CovarianceModel, Likelihood
+from bayesspec.gp.parts import CovarianceModel, Likelihood, require_flat_allowed
 from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Peak
@@ -22,10 +22,8 @@ class StationaryForm(Form[F]):
         pm.Potential("likelihood", self.likelihood.potential(theta, self.covariance.rungs))
 
     def peak(self, flat: bool, calibrate: bool) -> Peak:
-        if flat and self.covariance.needs_priors:
-            raise ValueError(
-                "flat=True would remove the prior that identifies a learned spectrum. Use Matern()."
-            )
+        if flat:
+            require_flat_allowed(self.covariance)
         return super().peak(flat, calibrate)
 
     def straighten(self, density: Density, x: Array) -> Shear | None:

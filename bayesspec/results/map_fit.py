@@ -15,7 +15,7 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import PolygonsLike
+    from bayesspec.runtime.types import Name, PolygonsLike, Raster, Time
 
 
 class MapFit(Fit):
@@ -24,7 +24,7 @@ class MapFit(Fit):
         areas: "PolygonsLike",
         *,
         total: bool = False,
-        at: Mapping[Any, Any] | None = None,
+        at: "Mapping[Name, Time | Raster] | None" = None,
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,

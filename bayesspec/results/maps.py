@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
@@ -162,3 +163,11 @@ def _plain_ticks(bar: Any) -> None:
     steps = (1, 2, 5) if decades < 3 else (1,)
     bar.locator = LogLocator(subs=steps) if decades > 0.8 else MaxNLocator(5)
     bar.minorlocator, bar.formatter = NullLocator(), FuncFormatter(lambda value, _: f"{value:g}")
+
+
+def at_one_time(prediction: xr.Dataset, time: Any) -> xr.Dataset:
+    """A prediction without any axis of this `time`. One with several times cannot be mapped."""
+    time = time if time in prediction.coords else str(time)
+    if time in prediction.coords and len(pd.unique(prediction[time].to_numpy().ravel())) > 1:
+        raise ValueError(f"A map shows one time, but new has several in {time!r}. Select one.")
+    return prediction.isel({time: 0}) if time in prediction.dims else prediction

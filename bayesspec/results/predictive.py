@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from bayesspec.data import scales
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import is_number, require_count
 
 TAIL = 0.025
@@ -28,6 +29,10 @@ class Wanted(NamedTuple):
         if limit is not None and not (is_number(limit) and np.isfinite(limit)):
             raise ValueError(f"limit must be a finite number, not {limit!r}.")
         return cls(bool(noise), int(draws), limit)
+
+    def require_room(self, places: int, copies: int = 2) -> None:
+        """For joint draws at so many `places`, of which the work holds some `copies` at once."""
+        require_memory(8 * copies * self.draws * places, "So many joint draws", "Ask for fewer")
 
 
 class Mixture(NamedTuple):

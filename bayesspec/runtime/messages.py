@@ -8,9 +8,13 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from bayesspec.runtime.turns import one_at_a_time
+
+D = TypeVar("D")
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _silent = ContextVar("silent", default=False)
@@ -59,6 +63,15 @@ def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         value is choice or (isinstance(value, str) and value == choice) for choice in choices
     ):
         raise ValueError(f"{name}={value!r} is not known. Choose from {listing(choices)}.")
+
+
+def read_switch(name: str, given: Any, default: D) -> bool | D:
+    """True or False, in any of their numeric forms. None gives the `default`."""
+    if given is None:
+        return default
+    if not isinstance(given, numbers.Real | np.bool_) or given not in (0, 1):
+        raise ValueError(f"{name} must be True, False or None, not {given!r}.")
+    return bool(given)
 
 
 def require_count(name: str, value: Any, least: int) -> None:

@@ -103,6 +103,15 @@ def test_predict(name, fit):
     assert (latent["sd"] <= found["sd"]).all()
 
 
+@pytest.mark.parametrize("name", [n for n in MODELS if n != "clusters"])
+def test_a_limit_and_too_many_draws(name, recwarn):
+    fit = fit_of(name, "map")
+    upper = predict(name, fit)["upper"][0].item()
+    assert predict(name, fit, limit=upper)["exceedance"][0] == pytest.approx(0.025, abs=1e-3)
+    with pytest.raises(ValueError, match="So many joint draws"):
+        predict(name, fit, draws=10**14)
+
+
 def test_check(fit):
     check = fit.check()
     assert list(check.table) == ["statistic", "p_value", "misfit"] and len(check.table)

@@ -12,7 +12,7 @@ def file_and_part(given: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return path, None
 
 
-def first_bytes(path: Path, count: int = 4096) -> bytes:
+def first_bytes(path: Path) -> bytes:
     """GDAL would follow a file that refers to others, so only formats known by these reach it."""
     with path.open("rb") as file:
-        return file.read(count)
+        return file.read(4096)

@@ -70,14 +70,11 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
     screen_codes(sd, f"{role}_error", rows)
     screen_times(rows, index.name, pd.Index(np.flatnonzero(whole)))
     scales.warn_of_stand_ins(value, transform, role)
-    if transform == "log":
-        sd = sd / value
-    elif transform == "sqrt":
-        sd = np.sqrt(value + sd / 2) - np.sqrt(np.maximum(value - sd / 2, 0))
     order = np.lexsort([sd, value, time])
     order = order[~copies[order]]
     name = role if series.name is None else str(series.name)
-    return Readings(name, transform, axis, time[order], moved[order], sd[order] ** 2)
+    variance = scales.forward_variance(value, sd, transform)
+    return Readings(name, transform, axis, time[order], moved[order], variance[order])
 
 
 def _errors(error: Any, series: pd.Series, name: str) -> Array:

@@ -20,12 +20,12 @@ from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
 from bayesspec.results.observed import Observed
-from bayesspec.results.predictive import summarise
+from bayesspec.results.predictive import Wanted, summarise
 from bayesspec.results.residuals import shape_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes
-from bayesspec.runtime.messages import require_count, silenced
+from bayesspec.runtime.messages import silenced
 from bayesspec.runtime.records import record
 
 if TYPE_CHECKING:
@@ -113,6 +113,7 @@ class AsyncFit(Fit):
         *,
         noise: bool = True,
         draws: int = 0,
+        limit: float | None = None,
         time: "Time | ArrayLike | None" = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
@@ -128,13 +129,15 @@ class AsyncFit(Fit):
             True predicts a new reading of y. False predicts g itself.
         draws
             How many joint draws to add, as the variable `draws`. Their noise is independent.
+        limit
+            Adds `exceedance`, the probability of a greater value.
         time
             One time of y, or one for each value, to add the drift and the season. By default they
             are averaged out.
         seed
             For the draws. The summaries are not random.
         progressbar
-            Whether to show progress, for work that lasts over a second.
+            Accepted as by the other fits. This is too quick to need one.
 
         Returns
         -------
@@ -146,8 +149,9 @@ class AsyncFit(Fit):
         >>> fit.predict([100, 200], noise=False)["mean"].round(-1).values
         array([110., 210.])
         """
-        require_count("draws", draws, 0)
+        wanted = Wanted.checked(noise, draws, limit)
         (targets, x), c, rng = self._targets(new), self._curve, np.random.default_rng(seed)
+        wanted.require_room(len(x))
         when = self._times(time, targets)
         if isinstance(c, KernelCurve):
             mean, variance, errors = c.distribution(x, draws, rng)
@@ -164,7 +168,7 @@ class AsyncFit(Fit):
                 rooted @ rng.standard_normal((len(c.root), draws)),
             )
         spread = spread * bool(noise)
-        found = summarise(mean[None], (variance + spread)[None], self._y.transform)
+        found = summarise(mean[None], (variance + spread)[None], self._y.transform, limit)
         scales.warn_of_inflated(found["mean"], self._y.value, self._y.transform)
         if draws:
             paths = mean + errors.T + np.sqrt(spread) * rng.standard_normal((draws, len(x)))

@@ -1,7 +1,7 @@
 """Two series that were read at different instants: their relation and their delay."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,11 @@ from bayesspec.models.defaults import Default, DefaultFlag
 from bayesspec.models.published import fixed_bandwidth, refuse
 from bayesspec.models.sources import snapshot
 from bayesspec.results.estimates import classical_estimates
-from bayesspec.runtime.messages import require_choice, require_count, require_positive
+from bayesspec.runtime.messages import read_switch, require_choice, require_count, require_positive
 from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import ArrayLike, Duration, TensorLike, TensorVariable
+    from bayesspec.runtime.types import ArrayLike, Duration, PriorsLike, TensorLike, TensorVariable
 
 _YEAR = 365.25
 _TRUE = cast(bool, DefaultFlag(True))
@@ -94,10 +94,13 @@ class AsyncRegression(Model[AsyncFit]):
         spread: bool | None = None,
         season: "bool | Duration | None" = None,
         knots: int = 16,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         likelihood: str = "kalman",
     ) -> None:
         require_choice("likelihood", likelihood, ("kalman", "published"))
+        drift, spread = read_switch("drift", drift, False), read_switch("spread", spread, None)
+        if not isinstance(autocorrelated, Default):
+            autocorrelated = read_switch("autocorrelated", autocorrelated, False)
         self._arguments = snapshot(delay=delay, transform=transform, knots=knots, priors=priors)
         self._arguments |= snapshot(autocorrelated=autocorrelated, drift=drift)
         self._arguments |= snapshot(spread=spread, season=season, likelihood=likelihood)
@@ -108,7 +111,6 @@ class AsyncRegression(Model[AsyncFit]):
         self._x = read_readings(x, "x", x_error, pair[0])
         self._y = read_readings(y, "y", y_error, pair[1])
         self._delays, period = read_delay(delay, self._x, self._y), None
-        require_choice("spread", spread, (True, False, None))
         if likelihood == "published":
             refuse(
                 {
@@ -164,10 +166,8 @@ class AsyncRegression(Model[AsyncFit]):
             Fit a line about each x instead of a level, which removes the bias at the ends.
         max_gap
             The longest gap between two readings to interpolate across.
-        seed
-            Accepted as by `map` and `sample`. Nothing here is random.
-        progressbar
-            Whether to show progress, for work that lasts over a second.
+        seed, progressbar
+            As for `sample`. This procedure is quick and not random.
 
         Returns
         -------

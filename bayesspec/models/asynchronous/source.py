@@ -32,8 +32,7 @@ class PairSource(Source):
         for role, s, own in zip(
             "xy", (self.x, self.y), np.split(values, [len(self.x.time)]), strict=True
         ):
-            moved, sd = scales.forward(own, s.transform, role), np.sqrt(s.variance)
-            slope = {None: 1, "log": own, "sqrt": 2 * moved}[s.transform]
+            sd = scales.backward_sd(own, s.variance, s.transform)
             index = pd.to_timedelta(s.time, "D") if s.axis.durations else s.axis.labels(s.time)
-            given |= {role: pd.Series(own, index), f"{role}_error": sd * slope}
+            given |= {role: pd.Series(own, index), f"{role}_error": sd}
         return self.model(**self.arguments | given)

@@ -10,6 +10,7 @@ from scipy import stats
 from bayesspec.models.asynchronous.data import read_readings
 from bayesspec.models.asynchronous.periodogram import EXACT, OVERSAMPLING, fourier_sums
 from bayesspec.results.hypothesis import HypothesisTest
+from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_count, require_positive
@@ -156,7 +157,7 @@ def whiteness_test(
     power = np.abs(fourier_sums(time / span, values[None], count, EXACT)[0]) ** 2 / (
         2 * np.pi * span
     )
-    lower, upper = power.mean() * stats.chi2.ppf([0.025, 0.975], 2 * run) / (2 * run)
+    lower, upper = power.mean() * stats.chi2.ppf([TAIL, 1 - TAIL], 2 * run) / (2 * run)
     table = pd.DataFrame(
         {"power": _run_means(power, run), "level": power.mean(), "lower": lower, "upper": upper},
         pd.Index(_run_means(np.arange(1, count + 1), run) / span, name="frequency"),

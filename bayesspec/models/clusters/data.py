@@ -9,7 +9,7 @@ from bayesspec.data.calendar import Calendar
 from bayesspec.data.copies import announce_copies
 from bayesspec.data.missing import gross_outliers, screen, suspected_codes, without_declared
 from bayesspec.data.tables import numbers
-from bayesspec.data.times import TimeAxis
+from bayesspec.data.times import TimeAxis, screen_times
 from bayesspec.models.clusters.shapes import Named, split_series
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -122,9 +122,14 @@ def _screen(names: tuple[Any, ...], rows: list[Array]) -> None:
 def _calendar_of(found: Named, gaps: Array) -> Calendar | None:
     """That of the longest series, if its step is the shortest of any. Each has its own origin."""
     longest = pd.Series(max((times for *_, times in found if times is not None), key=len)).dropna()
+    longest = longest[np.isfinite(TimeAxis.learn(longest).values(longest))]  # less blank text
+    screen_times(longest, "time", longest.index)
     calendar = Calendar.find(longest, "time", np.zeros(len(longest), dtype=int))
     short = np.quantile(gaps, 0.05)
-    return calendar if calendar and 0.5 < short / calendar.length < 1.25 else None
+    if calendar is None or not 0.5 < short / calendar.length < 1.25:
+        return None
+    calendar.announce_moves(calendar.axis.values(longest))
+    return calendar
 
 
 def _common_step(gaps: Array) -> float:

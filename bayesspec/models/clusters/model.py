@@ -1,7 +1,6 @@
 """Many series, grouped by their spectra."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,11 +24,11 @@ from bayesspec.models.clusters.source import SeriesSource
 from bayesspec.models.published import fixed_bandwidth
 from bayesspec.results.estimates import classical_estimates
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import is_number, require_choice, require_count
+from bayesspec.runtime.messages import is_number, read_switch, require_choice, require_count
 from bayesspec.runtime.progress import progress_bars
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import ManySeries, Name, TensorLike, TensorVariable
+    from bayesspec.runtime.types import ManySeries, Name, PriorsLike, TensorLike, TensorVariable
 
 _MOST_PAIRED = 20_000
 
@@ -84,11 +83,12 @@ class SeriesClusters(Model[ClusterFit]):
         time: "Name | None" = None,
         value: "Name | None" = None,
         bands: int = 24,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         likelihood: str = "mixture",
     ) -> None:
         require_choice("likelihood", likelihood, ("mixture", "published"))
         require_count("bands", bands, 4)
+        shape_only = read_switch("shape_only", shape_only, False)
         self._series = read_series(series, name, time, value)
         count = len(self._series.names)
         if count < 2:
@@ -98,13 +98,11 @@ class SeriesClusters(Model[ClusterFit]):
             if n_clusters > count:
                 raise ValueError(f"n_clusters is {n_clusters}, but there are only {count} series.")
         self._count = None if n_clusters is None else int(n_clusters)
-        self._bands = Bands.learn(self._series.rows, bands, bool(shape_only))
+        self._bands = Bands.learn(self._series.rows, bands, shape_only)
         if likelihood == "published":
             bandwidth = fixed_bandwidth(priors)
             require_bandwidth(bandwidth)
-            self._form = PartitionForm(
-                self._series, self._count, bool(shape_only), bands, bandwidth
-            )
+            self._form = PartitionForm(self._series, self._count, shape_only, bands, bandwidth)
             return
         chosen = Priors(search.DEFAULTS, priors, may_be_zero=("level_sd", "shape_sd"))
         self._form = MixtureForm(self._series, self._bands, self._count, chosen)

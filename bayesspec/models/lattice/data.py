@@ -231,7 +231,8 @@ def _as_data_array(grid: Any) -> xr.DataArray:
             ).duplicated()
             announce_copies(copies.to_numpy(), grid.index)
             grid = grid[~copies.to_numpy()]
-        grid = grid.astype("Float64").astype(float).to_xarray()
+        column = grid.rename("grid") if grid.name is None else grid
+        grid = pd.Series(numbers(column), grid.index, name=grid.name).to_xarray()
     raw = np.ma.asarray(grid.to_numpy() if isinstance(grid, xr.DataArray) else grid)
     try:
         if raw.dtype.kind not in "biufO":

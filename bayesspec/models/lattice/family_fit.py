@@ -21,7 +21,6 @@ from bayesspec.results.check import Check
 from bayesspec.results.predictive import Wanted
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.records import record
 
 
@@ -54,8 +53,7 @@ class FamilyLatticeFit(LatticeFit):
             observed, rows = observed.ravel()[targets.complete], np.flatnonzero(targets.complete)
             found, name = Rows.of(observed, size), self._grid.name
             require_possible(self._response.family, found, name, lambda bad: rows[bad].tolist())
-        needed = 32 * wanted.draws * (len(x) + self._grid.count)
-        require_memory(needed, "So many joint draws", "Ask for fewer")
+        wanted.require_room(len(x) + self._grid.count, copies=4)
         points = cell_points(self._grid, cells)
         family, kriging = self._latent.family, self._latent_kriging
         return targets.dataset(

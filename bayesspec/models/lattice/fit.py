@@ -322,6 +322,7 @@ class LatticeFit(MapFit):
         """`observed` has a value to score, or NaN, for each row or cell of `new`."""
         targets, cells, x = self._targets(new)
         points, transform = self._covariances[0].points(cells), self._grid.transform
+        wanted.require_room(len(points))
         outputs = Outputs(points, self._scale_field, transform, wanted, rng)
         if observed is not None:
             outputs.score(observed.ravel()[targets.complete])

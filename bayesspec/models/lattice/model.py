@@ -1,7 +1,7 @@
 """A stationary field on a regular grid with gaps."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import CRS, GridLike, Name, PerAxis
+    from bayesspec.runtime.types import CRS, GridLike, Name, PerAxis, PriorsLike, Raster
 
 _DEFAULT_COVARIANCE = Matern()
 _LIKELIHOODS = ("auto", "tiles", "pooled", "adjusted", "published", "plain")
@@ -96,11 +96,11 @@ class LatticeField(Model[LatticeFit]):
         *,
         covariance: str | Covariance | SAR | ARMA | SpectralDensity = _DEFAULT_COVARIANCE,
         likelihood: str = "auto",
-        covariates: Mapping[str, Any] | None = None,
+        covariates: "Mapping[str, GridLike | Raster] | None" = None,
         trend: bool = False,
         spacing: "PerAxis | Mapping[Name, float] | None" = None,
         lonlat: bool | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         family: str = "gaussian",
         trials: "GridLike | None" = None,
         exposure: "GridLike | None" = None,

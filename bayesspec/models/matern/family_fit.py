@@ -19,7 +19,6 @@ from bayesspec.results.check import Check
 from bayesspec.results.predictive import Wanted
 from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.records import record
 
 
@@ -46,9 +45,7 @@ class FamilyFit(MaternFit):
         if wanted.scored:
             observed = numbers(new[o.value])[targets.complete]
             require_possible(response.family, Rows.of(observed, size), o.value, table.index)
-        require_memory(
-            32 * wanted.draws * (len(x) + len(o.y)), "So many joint draws", "Ask for fewer"
-        )
+        wanted.require_room(len(x) + len(o.y), copies=4)
         return targets.dataset(
             predict_response(
                 family, self._kriging, points, x.__getitem__, size, wanted, rng, observed

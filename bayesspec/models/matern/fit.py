@@ -37,7 +37,6 @@ from bayesspec.results.spatial import VaryingFit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.lazy import cached_property
-from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 
@@ -300,7 +299,7 @@ class MaternFit(VaryingFit):
 
     def _predict(self, new: Any, wanted: Wanted, rng: np.random.Generator) -> xr.Dataset:
         """If it is scored, `new` is a table that holds the observed values too."""
-        o, noise, draws = self._observations, wanted.noise, wanted.draws
+        o, noise = self._observations, wanted.noise
         has_errors = noise and o.error is not None and has_column(new, o.error)
         targets, points = self._targets(
             new, (*o.design.covariates, *([o.error] if has_errors else []))
@@ -319,7 +318,7 @@ class MaternFit(VaryingFit):
                 return block_design(x[row[rows]], variable[rows], count)
             return surfaces.design(x[rows], points[rows]) if surfaces else x[rows]
 
-        require_memory(24 * draws * (len(row) + len(o.y)), "So many joint draws", "Ask for fewer")
+        wanted.require_room(len(row) + len(o.y), copies=3)
         outputs = Outputs(labelled, self._scale_field, o.transform, wanted, rng)
         if has_errors:
             outputs.add_errors(measurement_sds(targets.table, o.error))

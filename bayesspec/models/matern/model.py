@@ -52,12 +52,15 @@ if TYPE_CHECKING:
         ArrayLike,
         Covariates,
         Name,
+        PriorsLike,
         Region,
         TableLike,
         TargetsLike,
     )
 
 _DEFAULT_COVARIANCE = Matern()
+
+_IDLE_KNOTS = "knots has no effect without varying or varying_coefs."
 
 
 class MaternField(Model[MaternFit]):
@@ -153,9 +156,9 @@ class MaternField(Model[MaternFit]):
         transform: str | None = None,
         lonlat: bool | None = None,
         error: "Name | None" = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         knots: int | tuple[int, int] | None = None,
-        windows: Mapping[str, Any] | None = None,
+        windows: "Mapping[str, ArrayLike] | None" = None,
         time: "Name | None" = None,
         space_time: str | None = None,
         family: str = "gaussian",
@@ -188,7 +191,7 @@ class MaternField(Model[MaternFit]):
             likelihood = "windows"
         entries, coefs = varying_entries(spec, as_names(varying)), as_names(varying_coefs)
         if knots is not None and not (entries or coefs):
-            raise ValueError("knots has no effect without varying or varying_coefs.")
+            raise ValueError(_IDLE_KNOTS)
         if windows is not None and likelihood != "windows":
             raise ValueError('windows has no effect without likelihood="published".')
         if knots is not None:
@@ -375,6 +378,8 @@ class MaternField(Model[MaternFit]):
         fixed = {
             k: v for k, v in problem.priors.priors.fixed.items() if not k.startswith("variation")
         }
+        if knots is not None and not (problem.varying or problem.varying_columns):
+            warn(_IDLE_KNOTS)
         pair = problem.knots if knots is None else as_pair("knots", knots, 2)
         published = replace(
             problem, observations=o, likelihood="windows", overrides=fixed, knots=pair

@@ -85,6 +85,8 @@ def aggregated(
 
 def _require_options(columns: Sequence[Any], rules: Mapping[Any, str], min_share: Any) -> None:
     known = tuple(_LEAST_SHARES)
+    if not isinstance(rules, Mapping):
+        raise TypeError(f"aggregate must be a dict, such as { {columns[0]: 'max'} }.")
     if bad := [key for key, rule in rules.items() if key not in columns or rule not in known]:
         raise ValueError(
             f"aggregate has a bad entry for {listing(bad)}. Map the value or a covariate to one of "

@@ -1,6 +1,6 @@
 """A long table of stations and times as arrays, sorted by time and then by station."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placemen
 from bayesspec.data.geometry import Frame, diameter
 from bayesspec.data.missing import screen, screen_codes
 from bayesspec.data.observations import (
+    error_names,
     left_out,
     measurement_sds,
     require_variation,
@@ -156,7 +157,10 @@ def read_panel(
     region_column = [regions] if isinstance(regions, str) else []
     season_column = [] if seasons in ("auto", None) else [seasons]
     keys, columns = [*names, time, station, *season_column, *region_column], [value, *covariates]
-    errors = _error_column(data, error, [*keys, *columns])
+    errors = error_names(error)
+    require_columns(data, errors)
+    if set(errors) & {*keys, *columns}:
+        raise ValueError("error needs a column of its own.")
     # Where rows are aggregated, each column uses whatever values it has in the period.
     if period is None:
         table, rows = drop_missing(data, [value, *keys, *covariates, *errors])
@@ -166,6 +170,7 @@ def read_panel(
     dropped, copies = len(data) - len(rows), table.duplicated().to_numpy()
     announce_copies(copies, table.index)
     table, rows = table[~copies], rows[~copies]
+    screen_times(table[time], time, table.index)
     ids = labels(table[station])
     clock = Clock.learn(table[time], time, pd.factorize(ids)[0], period, seasons)
     _require_once(ids, clock.axis.values(table[time]), clock)
@@ -248,21 +253,8 @@ def read_panel(
     return panel, table.iloc[order]
 
 
-def _error_column(data: pd.DataFrame, error: Any, others: Sequence[Any]) -> tuple[Any, ...]:
-    """Its name, or nothing."""
-    if error is None:
-        return ()
-    if not isinstance(error, Hashable) or isinstance(error, float):
-        raise TypeError("error must be the name of a column of standard deviations.")
-    require_columns(data, [error])
-    if error in others:
-        raise ValueError("error needs a column of its own.")
-    return as_names([error])
-
-
 def _screen(table: pd.DataFrame, time: Any, columns: Sequence[Any], transform: str | None) -> None:
     """The readings as they came, before a period's mean hides a code. The value is first."""
-    screen_times(table[time], time, table.index)
     for name in columns:
         if name != time and levels_of(table[name].dropna()) is None:
             given = numbers(table[name])

@@ -10,13 +10,14 @@ from scipy import stats
 from bayesspec.data import scales
 from bayesspec.data.design import labels
 from bayesspec.data.tables import as_names, as_table
+from bayesspec.data.targets import has_column
 from bayesspec.models.panel.complete import complete_errors, suits_grid
 from bayesspec.models.panel.covariance import NU, NUGGETS
 from bayesspec.models.panel.effects import Effects
 from bayesspec.models.panel.filtered import filtered_errors
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction
-from bayesspec.models.panel.targets import at_time, names_in, one_time, read_request
+from bayesspec.models.panel.targets import at_time, one_time, read_request
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.estimates import Estimates
@@ -24,7 +25,7 @@ from bayesspec.results.geography import Geography
 from bayesspec.results.map_fit import MapFit, is_prediction
 from bayesspec.results.maps import surface
 from bayesspec.results.observed import Observed
-from bayesspec.results.predictive import Wanted, summarise
+from bayesspec.results.predictive import TAIL, Wanted, summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
@@ -121,8 +122,9 @@ class PanelFit(MapFit):
         >>> list(fit.predict(ahead, limit=50))
         ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
-        Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit)
         (targets, request), p = read_request(self._mean.panel, new, noise), self._mean.panel
+        wanted.require_room(len(request.site))
         if draws and len(request.points) > len(p.stations) + MOST_NEW_SITES:
             raise ValueError(f"Joint draws take at most {MOST_NEW_SITES:,} new stations at a time.")
         rng, sets = np.random.default_rng(seed), len(self._parameters)
@@ -224,7 +226,7 @@ class PanelFit(MapFit):
         """
         p = self._mean.panel
         if time is not None:
-            if is_prediction(new) or p.clock.name in names_in(new):
+            if is_prediction(new) or has_column(new, p.clock.name):
                 raise ValueError(
                     f"new has its own {p.clock.name!r}. Select one, and leave out time."
                 )
@@ -276,7 +278,7 @@ class PanelFit(MapFit):
         """
         ax, posterior = axes(ax), self._estimates.posterior
         draws = posterior["nugget"].to_numpy().reshape(-1, len(self._mean.panel.seasons))
-        lower, middle, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+        lower, middle, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)
         ax.errorbar(
             self._mean.panel.seasons,
             middle,

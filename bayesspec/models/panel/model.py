@@ -30,7 +30,7 @@ from bayesspec.models.published import refuse
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.results.estimates import classical_estimates
 from bayesspec.results.hypothesis import HypothesisTest
-from bayesspec.runtime.messages import require_choice, require_positive
+from bayesspec.runtime.messages import read_switch, require_choice, require_positive
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         CRS,
         Covariates,
         Name,
+        PriorsLike,
         TableLike,
         TensorLike,
         TensorVariable,
@@ -117,7 +118,7 @@ class StationPanel(Model[PanelFit]):
         covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         covariance: Matern | None = None,
         error: "Name | None" = None,
         period: str | float | None = None,
@@ -136,10 +137,8 @@ class StationPanel(Model[PanelFit]):
         require_named(time=time, station=station)
         require_choice("trends", trends, ("regional", "common", None))
         require_choice("intercepts", intercepts, ("spatial", "centred"))
-        require_choice("drift", drift, (True, False, None))
         require_choice("likelihood", likelihood, ("auto", "whittle", "exact", "published"))
-        if coupled not in (True, False, None):
-            raise ValueError(f"coupled must be True, False or None, not {coupled!r}.")
+        drift, coupled = read_switch("drift", drift, None), read_switch("coupled", coupled, None)
         _require_matern(covariance)
         if likelihood == "published":
             spatial = intercepts == "spatial" and not isinstance(intercepts, Default)

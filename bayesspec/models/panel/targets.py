@@ -1,5 +1,6 @@
 """The stations, places and times that a user asks a panel's fit about."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import measurement_sds
 from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
-from bayesspec.data.targets import Targets, locate, read_targets
+from bayesspec.data.targets import Targets, has_column, locate, read_targets
 from bayesspec.models.panel.data import Panel
 from bayesspec.models.panel.predict import Request
+from bayesspec.results.maps import at_one_time
 
 
 def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
@@ -22,11 +24,11 @@ def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
         new = p.placement.table_of(new)
     if not isinstance(new, xr.Dataset | xr.DataArray):
         new = as_table(new, "new")
-    present = names_in(new)
-    where = [p.station_column] if p.station_column in present else []
-    if not where or present >= set(p.frame.names):
+    present = partial(has_column, new)
+    where = [p.station_column] if present(p.station_column) else []
+    if not where or all(map(present, p.frame.names)):
         where += p.frame.names
-    has_errors = noise and p.error is not None and p.error in present
+    has_errors = noise and p.error is not None and present(p.error)
     others = [*p.design.covariates, *as_names(p.clock.season_column)]
     errors = [p.error] if has_errors else []
     targets = read_targets(
@@ -53,12 +55,6 @@ def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
     return targets, Request(points, region, site, p.positions(times), season, x, sds)
 
 
-def names_in(new: Any) -> set[Any]:
-    if isinstance(new, xr.DataArray):
-        return set(new.coords)
-    return set(new.variables if isinstance(new, xr.Dataset) else as_table(new, "new"))
-
-
 def at_time(new: Any, name: Any, time: Any) -> Any:
     """Targets with one time added to them."""
     if np.ndim(time):
@@ -73,9 +69,6 @@ def at_time(new: Any, name: Any, time: Any) -> Any:
 def one_time(prediction: xr.Dataset, p: Panel) -> xr.Dataset:
     """A prediction that can be mapped, without any axis of time."""
     axes = p.placement.axes_in(prediction)[0] or p.frame.names
-    time, *coords = (n if n in prediction.coords else str(n) for n in (p.clock.name, *axes))
-    if any(name not in prediction.coords for name in coords):
+    if any(name not in prediction.coords and str(name) not in prediction.coords for name in axes):
         raise ValueError(f"A map needs the coordinates {p.frame.names} in new.")
-    if time in prediction.coords and len(pd.unique(prediction[time].to_numpy().ravel())) > 1:
-        raise ValueError(f"A map shows one time, but new has several in {time!r}. Select one.")
-    return prediction.isel({time: 0}) if time in prediction.dims else prediction
+    return at_one_time(prediction, p.clock.name)

@@ -1,6 +1,5 @@
 """Scattered observations at the steps of a regular calendar, some of which may be skipped."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from bayesspec.data.tables import (
     as_table,
     drop_missing,
     number_matrix,
-    storable_labels,
 )
 from bayesspec.data.times import screen_times
 from bayesspec.runtime.arrays import Array
@@ -125,8 +123,4 @@ def read_surveys(
     o = read_observations(
         table, value, coords, covariates=covariates, flat=True, occasion=steps, **options
     )
-    surveys, dropped = Surveys.of(steps[o.rows]), len(data) - len(rows)
-    o = dataclasses.replace(
-        o, dropped=dropped, rows=rows[o.rows], labels=storable_labels(data.index)
-    )
-    return o, surveys, calendar
+    return o.within(data, rows), Surveys.of(steps[o.rows]), calendar

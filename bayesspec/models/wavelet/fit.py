@@ -24,6 +24,7 @@ from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.models.wavelet.scale import SurveyScale, learn_scale
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
+from bayesspec.results.maps import at_one_time
 from bayesspec.results.predictive import TAIL, Wanted
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows
@@ -33,7 +34,7 @@ from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
-from bayesspec.runtime.threads import chunks
+from bayesspec.runtime.threads import chunks, parallel_map
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Axes, TargetsLike
@@ -188,6 +189,7 @@ class WaveletFit(SpatialFit):
         o, predictor = self._observations, self._predictor
         targets, points = self._targets(new, o.design.covariates, self._time_names())
         x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
+        wanted.require_room(len(points))
         request = predictor.request(points, x, steps)
         outputs = Outputs(np.column_stack([points, steps]), self._scale, o.transform, wanted, rng)
         if wanted.scored:
@@ -280,7 +282,7 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
     _calendar: Calendar
     _varying: tuple[str, ...]
 
-    def parameter_maps(self, new: "TargetsLike") -> xr.Dataset:
+    def parameter_maps(self, new: "TargetsLike", *, progressbar: bool = True) -> xr.Dataset:
         """Each varying parameter at the sites of `new`, with `<name>_lower` and `<name>_upper`.
 
         Outside the square about the data, a surface keeps its value at the edge.
@@ -289,6 +291,8 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         ----------
         new
             The places. They need no time.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
 
         Returns
         -------
@@ -307,7 +311,8 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         cycles = law.frequencies(self._ensemble.harmonics, points.shape[1])
         ends = ("", "_lower", "_upper")
         found = {name + end: np.empty(len(unit)) for name in self._varying for end in ends}
-        for rows in chunks(len(unit), _MAP_CHUNK):
+
+        def fill(rows: slice) -> None:
             terms = law.fourier_terms(unit[rows], 0.0, cycles)
             thetas = [self._ensemble.theta[0], *self._curves]
             local = np.array([law.local_parameters(theta, terms) for theta in thetas])
@@ -317,6 +322,9 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
                 found[name][rows] = values[1:].mean(0) if self.method == "sample" else values[0]
                 bounds = np.quantile(values[1:], [TAIL, 1 - TAIL], axis=0)
                 found[f"{name}_lower"][rows], found[f"{name}_upper"][rows] = bounds
+
+        with progress_bars(progressbar):
+            list(parallel_map(fill, chunks(len(unit), _MAP_CHUNK), "Mapping"))
         return targets.dataset(found)
 
     def plot_parameter_map(
@@ -343,10 +351,7 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         return self.plot_parameter(name, new, ax=ax)
 
     def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
-        time = str(self._calendar.name)
-        if time in prediction.coords and len(np.unique(prediction[time])) > 1:
-            raise ValueError(f"A map shows one time. Select one value of {time!r}.")
-        return prediction.squeeze(time) if time in prediction.dims else prediction
+        return at_one_time(prediction, self._calendar.name)
 
     def _needs(self) -> tuple[Any, ...]:
         return *super()._needs(), self._calendar.name

@@ -1,6 +1,6 @@
 """A field on empirical Haar wavelets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +17,16 @@ from bayesspec.models.wavelet.fit import WaveletFit
 from bayesspec.models.wavelet.form import NAMES, WaveletForm
 from bayesspec.models.wavelet.priors import level_priors
 from bayesspec.models.wavelet.quadtree import Square
-from bayesspec.runtime.messages import is_number, listing, require_choice, require_count
+from bayesspec.runtime.messages import (
+    is_number,
+    listing,
+    read_switch,
+    require_choice,
+    require_count,
+)
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import CRS, Covariates, Name, TableLike
+    from bayesspec.runtime.types import CRS, Covariates, Name, PriorsLike, TableLike
 
 SHIFTS = 32
 
@@ -84,7 +90,7 @@ class WaveletField(Model[WaveletFit]):
         covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         crs: "CRS | None" = None,
     ) -> None:
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
@@ -186,12 +192,6 @@ def read_options(likelihood: str, levels: Any, shifts: int | None) -> tuple[bool
         return published, 1 if published else SHIFTS
     require_count("shifts", shifts, 1)
     return published, int(shifts)
-
-
-def read_switch(name: str, given: Any, default: bool) -> bool:
-    if given is not None and not isinstance(given, bool | np.bool_):
-        raise ValueError(f"{name} must be True, False or None, not {given!r}.")
-    return default if given is None else bool(given)
 
 
 def read_local_scale(given: Any, published: bool) -> bool:

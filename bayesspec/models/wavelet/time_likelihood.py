@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
-from bayesspec.data.observations import MIN_ROWS, Observations
-from bayesspec.data.tables import array_table
+from bayesspec.data.observations import MIN_ROWS, Observations, table_of_arrays
 from bayesspec.inference.op import log_likelihood
 from bayesspec.models.wavelet import covariance as law
 from bayesspec.models.wavelet.covariance import (
@@ -115,17 +113,8 @@ def haar_time_ordinates(
     require_harmonics(harmonics, 0)
     if levels is not None:
         require_count("The level p", levels, 1)
-    parts = [array_table(sites, None, "sites"), array_table(values, ["values"], "values")]
-    parts.append(pd.Series(times).reset_index(drop=True).to_frame("times"))
-    if covariates is not None:
-        parts.append(array_table(covariates, None, "covariates"))
-    if len({len(part) for part in parts}) > 1:
-        raise ValueError("sites, values, times and covariates need the same length.")
-    extra = [name for part in parts[3:] for name in part.columns]
-    table = pd.concat(parts, axis=1)
-    o, surveys, _ = read_surveys(
-        table, "values", parts[0].columns, "times", covariates=extra, lonlat=lonlat
-    )
+    table, coords, extra = table_of_arrays(sites, values, covariates, times=times)
+    o, surveys, _ = read_surveys(table, "values", coords, "times", covariates=extra, lonlat=lonlat)
     return HaarTimeOrdinates(ordinates_of(o, surveys, harmonics, levels), levels is not None)
 
 

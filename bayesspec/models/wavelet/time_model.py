@@ -20,16 +20,15 @@ from bayesspec.models.wavelet.lasting.form import LastingForm, obstacle_to_lasti
 from bayesspec.models.wavelet.model import (
     read_local_scale,
     read_options,
-    read_switch,
     typical_level,
 )
 from bayesspec.models.wavelet.time_form import TimeForm
-from bayesspec.runtime.messages import is_number, require_choice, require_count, warn
+from bayesspec.runtime.messages import is_number, read_switch, require_choice, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import CRS, Covariates, Name, TableLike
+    from bayesspec.runtime.types import CRS, Covariates, Name, PriorsLike, TableLike
 
 
 class WaveletSpaceTime(Model[WaveletTimeFit]):
@@ -102,7 +101,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: "PriorsLike | None" = None,
         crs: "CRS | None" = None,
     ) -> None:
         require_named(time=time)

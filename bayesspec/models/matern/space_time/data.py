@@ -1,15 +1,13 @@
 """Scattered observations with a time for each row."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from bayesspec.data.geometry import diameter
-from bayesspec.data.missing import name_rows
 from bayesspec.data.observations import Observations, read_observations
 from bayesspec.data.responses import response_columns
-from bayesspec.data.tables import as_names, as_table, drop_missing, storable_labels
+from bayesspec.data.tables import as_names, as_table, drop_missing
 from bayesspec.data.times import TimeAxis, screen_times
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import warn
@@ -67,9 +65,6 @@ def read_events(
     table, rows = drop_missing(data, used)
     axis = TimeAxis.learn(table[time])
     times = axis.values(table[time])
-    if np.isnan(times).any():
-        blank = name_rows(np.isnan(times), table.index)
-        raise ValueError(f"Column {time!r} is blank in {blank}. Give those a time, or NaN.")
     screen_times(table[time], time, table.index)
     o = read_observations(
         table, values[0], coords, covariates=covariates, error=error, occasion=times, **options
@@ -77,6 +72,4 @@ def read_events(
     assert o.rows is not None
     if np.ptp(times[o.rows]) == 0:
         raise ValueError(f"Column {time!r} holds a single time. Leave time= out.")
-    timeline, dropped = Timeline(time, axis, times[o.rows]), len(data) - len(rows)
-    labels = storable_labels(data.index)
-    return dataclasses.replace(o, dropped=dropped, rows=rows[o.rows], labels=labels), timeline
+    return o.within(data, rows), Timeline(time, axis, times[o.rows])

@@ -1,7 +1,7 @@
 """The fit of a `MaternField` with a time."""
 
 from dataclasses import field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,14 @@ from bayesspec.models.matern.space_time.kernel import SpaceTimeKernel
 from bayesspec.models.matern.space_time.parameters import Parts, Structure
 from bayesspec.results import plots
 from bayesspec.results.check import Finding
+from bayesspec.results.maps import at_one_time
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TargetsLike
 
 DETAIL = 3  # an event has more neighbours than a site, and those at its place matter at any lag
 
@@ -52,7 +56,7 @@ class MaternTimeFit(MaternFit):
 
     _dynamics: Dynamics = field(kw_only=True)
 
-    def plot_covariance(self, *, ax: Any = None) -> Any:
+    def plot_covariance(self, *, ax: "Axes | None" = None) -> "Axes":
         """The latent field's covariance with 95% bands: at one time, later, and what lasts."""
         o, dynamics = self._observations, self._dynamics
         posterior, kernels = self._estimates.posterior, dynamics.kernels(self._curves)
@@ -75,7 +79,9 @@ class MaternTimeFit(MaternFit):
         ax.legend()
         return ax
 
-    def plot_parameter(self, name: str, new: Any = None, *, ax: Any = None) -> Any:
+    def plot_parameter(
+        self, name: str, new: "TargetsLike | None" = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
         """Map a variable of `parameter_maps` at `new`, which has the time column."""
         if new is None:
             raise ValueError("With time=, plot_parameter needs new: the places, and their time.")
@@ -91,10 +97,7 @@ class MaternTimeFit(MaternFit):
         return targets, timeline.events(points, self._dynamics.speed, when)
 
     def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
-        name = self._dynamics.timeline.name
-        if prediction.sizes.get(name, 1) > 1:
-            raise ValueError(f"Choose one time to map: fit.predict(new).sel({name}=...).")
-        return prediction.squeeze(name) if name in prediction.dims else prediction
+        return at_one_time(prediction, self._dynamics.timeline.name)
 
     def _needs(self) -> tuple[Any, ...]:
         return *super()._needs(), self._dynamics.timeline.name

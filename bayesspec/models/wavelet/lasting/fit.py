@@ -1,6 +1,6 @@
 """The fit of a `WaveletSpaceTime` with lasting effects."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.records import record
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes
 
 
 @record("wavelet_lasting_fit")
@@ -40,7 +43,7 @@ class LastingFit(WaveletTimeFit):
         )
         return Check(findings, self._worst_rows())
 
-    def plot_levels(self, *, ax: Any = None) -> Any:
+    def plot_levels(self, *, ax: "Axes | None" = None) -> "Axes":
         """The variance at each level of what lasts, and of what is new in a step."""
         curves, ax = [Laws.unpack(theta) for theta in self._curves], axes(ax)
         levels = np.arange(curves[0].levels + 1)
