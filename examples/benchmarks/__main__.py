@@ -26,6 +26,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m examples.benchmarks", description=__doc__)
     parser.add_argument("--data", type=Path, help="see docs/data.md")
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
+    parser.add_argument("--peer-python", help="as for lattice_speed")
     args, missed = parser.parse_args(), []
     for name in args.only:
         arguments, needs_data = BENCHMARKS[name]
@@ -34,6 +35,8 @@ if __name__ == "__main__":
             continue
         print(f"== {name}", flush=True)
         command = [sys.executable, "-m", f"examples.benchmarks.{name}", *arguments]
+        if name == "lattice_speed" and args.peer_python:
+            command += ["--peer-python", args.peer_python]
         if subprocess.run(command + (["--data", args.data] if needs_data else [])).returncode:
             missed.append(f"{name} failed")
     sys.exit(f"Some tables were not written: {'; '.join(missed)}." if missed else 0)
