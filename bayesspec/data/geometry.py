@@ -135,13 +135,18 @@ def in_one_piece(longitude: Array) -> Array:
 
 def position_keys(points: Array) -> Array:
     """Integer coordinates, so that ties and order do not depend on rounding or on units."""
-    scaled = (points - bounds(points)[0]) / (diameter(points) or 1.0)
-    return np.floor(scaled * 2.0**34 + 1 / np.pi).astype(np.int64)
+    scaled = np.subtract(points, bounds(points)[0], dtype=float)  # then in place, to save memory
+    scaled /= diameter(points) or 1.0
+    scaled *= 2.0**34
+    scaled += 1 / np.pi
+    return np.floor(scaled, out=scaled).astype(np.int64)
 
 
 def with_row_numbers(keys: Array) -> Array:
     """`position_keys` that end in their row's number, so that no two are equal."""
-    return np.ascontiguousarray(keys << ROW_BITS | np.arange(len(keys))[:, None])
+    numbered = np.left_shift(keys, ROW_BITS, order="C")
+    numbered |= np.arange(len(keys))[:, None]
+    return numbered
 
 
 def distinct_sites(points: Array) -> tuple[Array, Array]:

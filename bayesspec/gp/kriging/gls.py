@@ -19,7 +19,7 @@ _SPLITS = 28
 _CELLS_A_TASK = 64
 _THINNED = 4000  # sites
 _ALIKE = 3.0  # the most by which the kernels' information may differ, to share that of the rest
-_PART = 1_500_000  # sites, whose tree takes some 400 MB
+_PART = 1_000_000  # sites, whose tree takes some 270 MB
 
 
 def site_factor(sites: DistinctSites, kernel: Kernel) -> Array:

@@ -53,18 +53,19 @@ class Sites(DistinctSites):
         distinct, place = scrambled_sites(points)
         self.detail = detail
         self.place = place  # each row's site
-        variance = noise.variance(nugget)
-        precision = 1 / (variance + (REDUNDANT * variance.max() or 1))
-        weight, columns = precision / np.bincount(place, precision)[place], np.column_stack([x, y])
+        weight = _shares(noise.variance(nugget), place)
+        means = np.empty((len(distinct), x.shape[1] + 1))
+        for k, column in enumerate([*x.T, y]):
+            means[:, k] = np.bincount(place, weight * column)
         super().__init__(
             distinct,
-            np.column_stack([np.bincount(place, weight * c) for c in columns.T]),
+            means,
             Noise(*(np.bincount(place, weight**2 * part) for part in noise)),
             None if kinds is None else kinds[np.unique(place, return_index=True)[1]],
         )
         repeated = np.bincount(place)[place] > 1
         self.repeat_points, self.repeat_noise = points[repeated], noise.at(repeated)
-        self.repeat_columns = columns[repeated] - self.columns[place[repeated]]
+        self.repeat_columns = np.column_stack([x[repeated], y[repeated]]) - means[place[repeated]]
 
     def subset(self, *sets: Array) -> DistinctSites:
         """These sites, with a kind of their own for each set, so that a tree keeps them apart."""
@@ -73,3 +74,9 @@ class Sites(DistinctSites):
         if self.kinds is not None:
             kinds = kinds * (self.kinds.max() + 1) + self.kinds[rows]
         return DistinctSites(self.points[rows], self.columns[rows], self.noise.at(rows), kinds)
+
+
+def _shares(variance: Array, place: Array) -> Array:
+    """Each row's weight in the mean at its site."""
+    precision = 1 / (variance + (REDUNDANT * variance.max() or 1))
+    return precision / np.bincount(place, precision)[place]
