@@ -32,7 +32,7 @@ def row(python, meuse):
         return {
             "PyMC": version,
             "the unit, s": unit,
-            "--help": seconds(5, "-m", "bayesspec", "--help") / unit,
+            "`--help`": seconds(5, "-m", "bayesspec", "--help") / unit,
             "krige, warm": seconds(3, *krige) / unit,
             "krige, first run": first / unit,
         }
