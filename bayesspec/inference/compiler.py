@@ -18,13 +18,15 @@ from pymc.distributions.distribution import support_point
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant, graph_replace, rewrite_graph, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorType
+from pytensor.tensor.basic import Split
 
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.code_cache import noting_graph_files
-from bayesspec.runtime.compat import jitted
+from bayesspec.runtime.compat import jitted, split_axis
 from bayesspec.runtime.turns import one_at_a_time
 
 _CACHE_SIZE = 64
@@ -110,10 +112,27 @@ class Compiled:
         self.values = interpreted([rows, *data, lengths], of_data(batched))
 
 
+@node_rewriter([Split])
+def _split_by_slices(_: Any, node: Any) -> list[Any]:
+    """The gradient of each concatenation is a split, whose own code takes seconds to compile.
+
+    So does a check of a shape, which a slice would need in order to be known to have length one.
+    """
+    whole, sizes = node.inputs[0], node.inputs[-1]
+    axis, start, parts = split_axis(node) % whole.ndim, 0, []
+    for k, output in enumerate(node.outputs):
+        stop = start + sizes[k]
+        along = (start, None) if output.type.shape[axis] == 1 else (slice(start, stop),)
+        parts.append(whole[(slice(None),) * axis + along])
+        start = stop
+    return parts
+
+
 def _by_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    mode = get_mode("NUMBA").register((in2out(_split_by_slices), 0.5))
     with warnings.catch_warnings():  # numba has a BLAS of its own
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        function = pytensor.function(inputs, outputs, get_mode("NUMBA"), on_unused_input="ignore")
+        function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
     return jitted(function)
 
 

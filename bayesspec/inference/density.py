@@ -1,7 +1,7 @@
 """A `pm.Model` as a function of one unconstrained vector."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -35,6 +35,47 @@ def unsheared(u: Array) -> tuple[Array, Callable[[Array], Array]]:
     return u, np.asarray
 
 
+@dataclass(frozen=True)
+class ModelLogDensity:
+    """The `LogDensity` of a compiled model.
+
+    matrix z + offset holds the point at which the prior is evaluated, and then the likelihood's.
+    """
+
+    function: Callable[..., tuple[Array, Array, Array, Array]]
+    data: tuple[Array, ...]
+    shear: Shear
+    prior: bool
+    likelihood: bool
+    matrix: Array
+    offset: Array
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        size, both = len(z), self.matrix.dot(z) + self.offset
+        x, pull = self.shear(both[:size])
+        adjusted, pull_adjusted = self.shear(both[size:])
+        log_prior, by_prior, value, gradient = self.function(x, adjusted, *self.data)
+        if not self.likelihood:
+            return float(log_prior), pull(by_prior).dot(self.matrix[:size])
+        if not self.prior:
+            return float(value), pull_adjusted(gradient).dot(self.matrix[size:])
+        both[:size], both[size:] = pull(by_prior), pull_adjusted(gradient)
+        return float(log_prior) + float(value), both.dot(self.matrix)
+
+
+def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
+    """As a function of z, at centre + root z. A model's own matrix takes that step in."""
+    if isinstance(log_density, ModelLogDensity):
+        matrix, offset = log_density.matrix, log_density.offset
+        return replace(log_density, matrix=matrix @ root, offset=matrix @ centre + offset)
+
+    def evaluate(z: Array) -> tuple[float, Array]:
+        value, gradient = log_density(centre + root.dot(z))
+        return value, gradient.dot(root)
+
+    return evaluate
+
+
 class Density:
     def __init__(self, model: pm.Model, shear: Shear = unsheared, brief: bool = False) -> None:
         """`brief` is as for `compile_model`."""
@@ -55,21 +96,15 @@ class Density:
         """The value and gradient of the log prior, the log-likelihood, or their sum."""
         size = len(self.start)
         adjustment = adjustment or Adjustment(np.eye(size), np.zeros(size))
-        matrix, offset = adjustment.matrix, adjustment.offset
-        function, data, shear = self._compiled.function, tuple(self._data), self.shear
-
-        def evaluate(u: Array) -> tuple[float, Array]:
-            x, pull = shear(u)
-            adjusted, pull_adjusted = shear(matrix.dot(u) + offset)
-            log_prior, by_prior, value, gradient = function(x, adjusted, *data)
-            if not likelihood:
-                return float(log_prior), pull(by_prior)
-            gradient = pull_adjusted(gradient).dot(matrix)
-            if not prior:
-                return float(value), gradient
-            return float(log_prior) + float(value), pull(by_prior) + gradient
-
-        return evaluate
+        return ModelLogDensity(
+            self._compiled.function,
+            tuple(self._data),
+            self.shear,
+            prior,
+            likelihood,
+            matrix=np.vstack([np.eye(size), adjustment.matrix]),
+            offset=np.concatenate([np.zeros(size), adjustment.offset]),
+        )
 
     def values(self, u: Array) -> dict[str, Array]:
         """Every free and deterministic variable at points `u` of shape (..., size)."""

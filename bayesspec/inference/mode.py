@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesspec.inference.density import LogDensity
+from bayesspec.inference.density import LogDensity, whitened
 from bayesspec.runtime.arrays import Array
 
 _REACH = 30.0  # how far a coordinate may move from its start
@@ -83,14 +83,6 @@ def polish(log_density: LogDensity, x: Array) -> Mode:
         x = x + root @ slope
     is_maximum = np.linalg.eigvalsh(raw).min(initial=0) > -FLATTEST
     return Mode(x, matrix_power(raw, 1), bool(distance < _CONVERGED and is_maximum))
-
-
-def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
-    def evaluate(z: Array) -> tuple[float, Array]:
-        value, gradient = log_density(centre + root.dot(z))
-        return value, gradient.dot(root)
-
-    return evaluate
 
 
 def _climb(

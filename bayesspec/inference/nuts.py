@@ -11,8 +11,8 @@ import nutpie
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayesspec.inference.density import LogDensity
-from bayesspec.inference.mode import Mode, whitened
+from bayesspec.inference.density import LogDensity, whitened
+from bayesspec.inference.mode import Mode
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
 from bayesspec.runtime.threads import thread_count

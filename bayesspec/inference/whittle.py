@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.elementary import log
 
 
 @kernel
@@ -18,9 +19,10 @@ def restricted_whittle(expected: Array, count: Array, gram: Array) -> tuple[floa
     total = np.zeros(size * size)
     value = 0.0
     for b in range(bands):
-        if not 0 < expected[b] < np.inf:
-            return -np.inf, slope
-        value -= 0.5 * count[b] * np.log(expected[b])
+        value -= 0.5 * count[b] * log(expected[b])
+    if not np.isfinite(value):
+        return -np.inf, slope
+    for b in range(bands):
         weight = 1 / expected[b]
         for k in range(size * size):
             total[k] += weight * flat[b, k]

@@ -13,7 +13,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Lets sums vectorise. The flags that assume away NaN and infinity are left out.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # no kernel is passed as a value, so that need not be compiled
+}
 
 
 def kernel(function: F) -> F:

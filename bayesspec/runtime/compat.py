@@ -35,6 +35,11 @@ def shared_array(array: Any) -> Any:
     return pytensor.shared(array, name=f"bayesspec_data_{next(_shared_numbers)}", borrow=True)
 
 
+def split_axis(node: Any) -> int:
+    """That of a `Split`, which PyTensor 2 has as an input."""
+    return int(node.op.axis if hasattr(node.op, "axis") else node.inputs[1].data)
+
+
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """The installed ArviZ's native container."""
     if arviz.__version__.startswith("0."):

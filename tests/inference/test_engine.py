@@ -3,13 +3,14 @@ import weakref
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesspec as bs
 from bayesspec.inference import compiler
-from bayesspec.inference.density import Density
+from bayesspec.inference.density import Density, whitened
 from bayesspec.inference.mode import Mode, polish
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import find_peak
@@ -105,3 +106,26 @@ def test_a_chain_keeps_one_python_state_and_frees_it_at_its_end():
     run_nuts(log_density, mode, draws=300, tune=100, chains=2, target_accept=0.8, rng=rng)
     assert 2 <= len(markers) < 200  # and not one for each of some 2,500 gradients
     assert not any(marker() for marker in markers)
+
+
+@pytest.mark.parametrize("terms", [(True, True), (True, False), (False, True)])
+def test_whitening_a_model_is_whitening_any_function(table, terms):
+    peak = bs.MaternField(table, "z", ("x", "y"))._form.peak(flat=False, calibrate=True)
+    log_density = peak.density.log_density(*terms, peak.adjustment)
+    rng = np.random.default_rng(0)
+    root, z = 0.1 * rng.normal(size=(4, 4)), rng.normal(size=4)
+    value, gradient = whitened(log_density, peak.mode.point, root)(z)
+    plain = whitened(lambda u: log_density(u), peak.mode.point, root)
+    assert value == pytest.approx(plain(z)[0], rel=1e-10)
+    assert_allclose(gradient, reference.finite_gradient(lambda v: plain(v)[0], z, 1e-5), rtol=1e-5)
+
+
+def test_the_gradient_of_concatenations_matches_finite_differences():
+    with pm.Model() as model:
+        a, b, c = pm.Normal("a", shape=3), pm.Normal("b", shape=(3, 2)), pm.Normal("c")
+        wide = pt.concatenate([a[:, None], b, as_data(np.ones((3, 2))) * c], axis=-1)
+        long = pt.concatenate([c[None], wide.ravel(), a])
+        pm.Potential("p", pt.sin(long * as_data(np.arange(19))).sum())
+    log_density, x = Density(model).log_density(), np.random.default_rng(0).normal(size=10)
+    expected = reference.finite_gradient(lambda u: log_density(u)[0], x, 1e-6)
+    assert_allclose(log_density(x)[1], expected, rtol=1e-6)

@@ -15,12 +15,12 @@ def metric(a1: float, a2: float) -> tuple[float, ...]:
 
     Returns m, then its derivatives in a1, then in a2: nine numbers.
     """
-    size = np.hypot(a1, a2)
-    cosh = np.cosh(size)
+    size = np.sqrt(a1 * a1 + a2 * a2)
     if size < 1e-3:
+        cosh = 1 + size * size / 2 * (1 + size * size / 12)
         sinc, bend = 1 + size * size / 6, 1 / 3 + size * size / 30
     else:
-        sinc = np.sinh(size) / size
+        cosh, sinc = np.cosh(size), np.sinh(size) / size
         bend = (cosh - sinc) / (size * size)
     cross = -bend * a1 * a2
     return (

@@ -5,7 +5,8 @@ The correlation at lag r is E exp(-r^2 / 4v), where v ~ Gamma(shape nu, rate 4 n
 
 import numpy as np
 
-from bayesspec.runtime.arrays import Array, bare_kernel, inlined
+from bayesspec.runtime.arrays import Array, bare_kernel
+from bayesspec.runtime.elementary import exp
 
 
 @bare_kernel
@@ -25,7 +26,7 @@ def mixture_weights(nodes: Array, nu: float, rate: float, out: Array) -> None:
     above = min(below + 1, size - 1)
     top = max(nu * step * below - rate * nodes[below], nu * step * above - rate * nodes[above])
     for j in range(size):
-        weights[j] = _exp(nu * step * np.int32(j) - rate * nodes[j] - top)
+        weights[j] = exp(nu * step * np.int32(j) - rate * nodes[j] - top)
     weights[0] /= -np.expm1(-nu * step)
     first_by_nu = -step / np.expm1(nu * step)
     total = mean_place = mean_node = 0.0
@@ -44,14 +45,3 @@ def mixture_weights(nodes: Array, nu: float, rate: float, out: Array) -> None:
     by_nu[0] += weights[0] * first_by_nu
     for j in range(size):
         by_rate[j] = weights[j] * rate * (mean_node - nodes[j])
-
-
-@inlined
-def _exp(x: float) -> float:
-    """For x up to 0: good to 1e-12, and zero below -80. Unlike `np.exp`, it can be vectorised."""
-    small, value = max(x, -80.0) / 256, 1.0
-    for k in range(11, 0, -1):
-        value = 1 + value * small * (1 / k)
-    for _ in range(8):
-        value *= value
-    return value if x > -80.0 else 0.0

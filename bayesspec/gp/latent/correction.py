@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from bayesspec.gp.tiles.bands import band_signal, band_weights, signal_gradient
+from bayesspec.gp.tiles.bands import band_cotangent, band_signal, band_weights, weights_gradient
 from bayesspec.runtime.arrays import Array, kernel
 
 OWN = 2  # the features of an `OwnTerm`
@@ -199,10 +199,11 @@ def corrected_band_kernel(
 ) -> tuple[float, Array]:
     """`band_kernel` with a `Correction`. The vector is what an `OwnTerm` has `seen`."""
     theta, gradient = vector[:-OWN], np.empty(len(vector) - OWN)
-    weights, slopes = band_weights(theta, nodes, directions)
+    weights, mixtures = band_weights(theta, nodes, directions)
     signal = band_signal(response, weights)
     expected = signal + (share * theta[-1] + known)
     value, cotangent, by_own = corrected_whittle(expected, vector[-OWN:], correction)
-    signal_gradient(response, slopes, signal, cotangent, gradient)
+    by_weights = band_cotangent(response, signal, cotangent)
+    weights_gradient(theta, directions, mixtures, by_weights, gradient)
     gradient[-1] = (cotangent * share).sum()
     return value, np.append(gradient, by_own)

@@ -138,7 +138,7 @@ def _leading_waves(pilot: Array, trend: Array, count: int) -> tuple[Array, Array
 
 
 def _variances(waves: Array, covariance: Array) -> Array:
-    return np.einsum("tki,tki->tk", waves, waves @ covariance)
+    return np.vecdot(waves, waves @ covariance)
 
 
 def _rotated(waves: Array, operator: Array, rings: Array, spatial: Array) -> Array:

@@ -7,6 +7,7 @@ matrix of coregionalisation. With one variable every matrix is 1.
 import numpy as np
 
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.elementary import log
 
 
 @kernel
@@ -20,23 +21,10 @@ def matrix_whittle(
     """
     terms, bands = spectra.shape
     size = gram.shape[1]
+    if size == 1:
+        return _scalar_whittle(spectra, coregion, count, gram.reshape(bands))
     by_spectra, by_coregion = np.zeros((terms, bands)), np.zeros((terms, size, size))
     value = 0.0
-    if size == 1:
-        for b in range(bands):
-            expected = 0.0
-            for c in range(terms):
-                expected += spectra[c, b] * coregion[c, 0, 0]
-            if not 0 < expected < np.inf:
-                return -np.inf, by_spectra, by_coregion
-            ratio = gram[b, 0, 0] / expected
-            value -= 0.5 * (count[b] * np.log(expected) + ratio)
-            slope = 0.5 * (ratio - count[b]) / expected
-            for c in range(terms):
-                by_spectra[c, b] = slope * coregion[c, 0, 0]
-                by_coregion[c, 0, 0] += slope * spectra[c, b]
-        return value, by_spectra, by_coregion
-
     inverse, solved = np.empty((size, size)), np.empty((size, size))
     for b in range(bands):
         for i in range(size):
@@ -65,6 +53,34 @@ def matrix_whittle(
                 for c in range(terms):
                     by_spectra[c, b] += slope * coregion[c, i, j]
                     by_coregion[c, i, j] += slope * spectra[c, b]
+    return value, by_spectra, by_coregion
+
+
+@kernel
+def _scalar_whittle(
+    spectra: Array, coregion: Array, count: Array, squares: Array
+) -> tuple[float, Array, Array]:
+    """The same for one variable, in long loops that can be vectorised."""
+    terms, bands = spectra.shape
+    by_spectra, by_coregion = np.zeros((terms, bands)), np.zeros((terms, 1, 1))
+    expected, slopes = np.zeros(bands), np.empty(bands)
+    for c in range(terms):
+        factor, spectrum = coregion[c, 0, 0], spectra[c]
+        for b in range(bands):
+            expected[b] += factor * spectrum[b]
+    value = 0.0
+    for b in range(bands):
+        precision = 1 / expected[b]
+        value -= 0.5 * (count[b] * log(expected[b]) + squares[b] * precision)
+        slopes[b] = 0.5 * (squares[b] * precision - count[b]) * precision
+    if not np.isfinite(value):
+        return -np.inf, by_spectra, by_coregion
+    for c in range(terms):
+        factor, spectrum, out, total = coregion[c, 0, 0], spectra[c], by_spectra[c], 0.0
+        for b in range(bands):
+            out[b] = factor * slopes[b]
+            total += slopes[b] * spectrum[b]
+        by_coregion[c, 0, 0] = total
     return value, by_spectra, by_coregion
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayesspec.gp.covariance.parameters import WIDTH
-from bayesspec.gp.tiles.bands import band_signal, band_weights, signal_gradient
+from bayesspec.gp.tiles.bands import fill_cotangent, fill_signal, fill_weights, weights_gradient
 from bayesspec.gp.tiles.ordinates import TileOrdinates
 from bayesspec.models.matern.matrix_whittle import matrix_whittle
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, bare_kernel, kernel
 
 
 def region_data(ordinates: TileOrdinates, observed: Array) -> tuple[Array, ...]:
@@ -18,35 +18,11 @@ def region_data(ordinates: TileOrdinates, observed: Array) -> tuple[Array, ...]:
     return response, o.nodes, o.directions, o.starts, np.array(o.noise), o.count, o.gram, by_band
 
 
-@kernel
 def region_spectra(
     local: Array, response: Array, nodes: Array, directions: Array, starts: Array, noise: Array
 ) -> Array:
     """Each component's and the nugget's spectrum, shape (terms, bands)."""
-    spectra = np.empty((local.shape[1] // WIDTH + 1, len(response)))
-    for g in range(len(local)):
-        own = slice(starts[g], starts[g + 1])
-        found, _ = _group_spectra(local[g], response[own], nodes, directions, noise[:, own])
-        for c in range(len(found)):
-            for b in range(found.shape[1]):
-                spectra[c, starts[g] + b] = found[c, b]
-    return spectra
-
-
-@kernel
-def _group_spectra(
-    theta: Array, response: Array, nodes: Array, directions: Array, noise: Array
-) -> tuple[Array, list[Array]]:
-    """Those of one group, and the derivatives of each component's weights."""
-    spectra, slopes = np.empty((len(theta) // WIDTH + 1, len(response))), []
-    for c in range(len(spectra) - 1):
-        weights, own = band_weights(theta[c * WIDTH : (c + 1) * WIDTH], nodes, directions)
-        slopes.append(own)
-        for b, signal in enumerate(band_signal(response, weights)):
-            spectra[c, b] = signal
-    for b in range(len(response)):
-        spectra[-1, b] = noise[0, b] * theta[-1] + noise[1, b]
-    return spectra, slopes
+    return _spectra(np.ascontiguousarray(local), response, nodes, directions, starts, noise)[0]
 
 
 @kernel
@@ -67,19 +43,70 @@ def region_kernel(
     cut = groups * (components * WIDTH + 1)
     local = theta[:cut].reshape(groups, components * WIDTH + 1)
     coregion = theta[cut:].reshape(components + 1, size, size)
-    value, gradient = 0.0, np.zeros(len(theta))
-    for g in range(groups):  # one at a time, so that its response is still in the cache
-        own, place = slice(starts[g], starts[g + 1]), g * local.shape[1]
-        spectra, slopes = _group_spectra(local[g], response[own], nodes, directions, noise[:, own])
-        part, by_spectra, by_coregion = matrix_whittle(
-            spectra, coregion, count[own], gram[own], observed[own]
-        )
-        value += part
-        for c in range(components):
-            by_component = gradient[place + c * WIDTH : place + (c + 1) * WIDTH]
-            signal_gradient(response[own], slopes[c], spectra[c], by_spectra[c], by_component)
-        for b in range(spectra.shape[1]):
-            gradient[place + components * WIDTH] += by_spectra[-1, b] * noise[0, starts[g] + b]
-        for k, slope in enumerate(by_coregion.ravel()):
-            gradient[cut + k] += slope
+    spectra, mixtures = _spectra(local, response, nodes, directions, starts, noise)
+    value, by_spectra, by_coregion = matrix_whittle(spectra, coregion, count, gram, observed)
+    gradient, work = np.zeros(len(theta)), np.empty(response.shape[1])
+    by_local = gradient[:cut].reshape(local.shape)
+    _pull(local, response, directions, starts, mixtures, spectra, by_spectra, work, by_local)
+    for g in range(groups):
+        for b in range(starts[g], starts[g + 1]):
+            by_local[g, -1] += by_spectra[-1, b] * noise[0, b]
+    for k, slope in enumerate(by_coregion.ravel()):
+        gradient[cut + k] = slope
     return value, gradient
+
+
+@kernel
+def _spectra(
+    local: Array, response: Array, nodes: Array, directions: Array, starts: Array, noise: Array
+) -> tuple[Array, Array]:
+    """With each group's mixtures, as from `band_weights`."""
+    components = local.shape[1] // WIDTH
+    spectra, work = np.empty((components + 1, len(response))), np.empty(response.shape[1])
+    mixtures = np.empty((len(local), components, len(directions), 3, len(nodes)))
+    _fill_signals(local, response, nodes, directions, starts, mixtures, work, spectra)
+    for g in range(len(local)):
+        for b in range(starts[g], starts[g + 1]):
+            spectra[-1, b] = noise[0, b] * local[g, -1] + noise[1, b]
+    return spectra, mixtures
+
+
+@bare_kernel
+def _fill_signals(
+    local: Array,
+    response: Array,
+    nodes: Array,
+    directions: Array,
+    starts: Array,
+    mixtures: Array,
+    weights: Array,
+    spectra: Array,
+) -> None:
+    """A group is so little work that making or counting arrays for it would take longer."""
+    for g in range(len(local)):
+        first, stop = starts[g], starts[g + 1]
+        for c in range(len(spectra) - 1):
+            fill_weights(local[g][c * WIDTH :], nodes, directions, mixtures[g][c : c + 1], weights)
+            fill_signal(response[first:stop], weights, spectra[c][first:stop])
+
+
+@bare_kernel
+def _pull(
+    local: Array,
+    response: Array,
+    directions: Array,
+    starts: Array,
+    mixtures: Array,
+    spectra: Array,
+    by_spectra: Array,
+    by_weights: Array,
+    by_local: Array,
+) -> None:
+    """The reverse of `_fill_signals`."""
+    for g in range(len(local)):
+        first, stop = starts[g], starts[g + 1]
+        for c in range(len(spectra) - 1):
+            signal, cotangent = spectra[c][first:stop], by_spectra[c][first:stop]
+            fill_cotangent(response[first:stop], signal, cotangent, by_weights)
+            own, out = local[g][c * WIDTH :], by_local[g][c * WIDTH :]
+            weights_gradient(own, directions, mixtures[g][c : c + 1], by_weights, out)

@@ -4,7 +4,6 @@ Near each point it is the Matérn with that point's parameters. Unlike the midpo
 Matsuda (2013, section 3.2) it is valid however they vary.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,10 +11,14 @@ import numpy as np
 from bayesspec.gp.covariance.anisotropy import metric, warp
 from bayesspec.gp.covariance.parameters import A1, A2, NU, RANGE, SILL, WIDTH, Parameters
 from bayesspec.gp.covariance.table import correlation_table, locate, value_at
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array, bare_kernel, kernel
+from bayesspec.runtime.elementary import exp, log, log_gamma
 
 _NU_LIMITS = (0.02, 40.0)
 _NU_STEP = 0.03  # between tables, in log nu
+# The rows of a set of points' features: position, kernel matrix, amplitude, nu and its log Gamma.
+_X, _Y, _XX, _YY, _XY, _AMPLITUDE, _SMOOTHNESS, _LOG_GAMMA = range(8)
+_FEATURES = 8
 
 
 class NonstationaryKernel:
@@ -63,22 +66,6 @@ class NonstationaryKernel:
 
 
 @kernel
-def _features(points: Array, local: Array, first: int, nodes: Array, out: Array) -> None:
-    """Each point's position, kernel matrix, amplitude and nu."""
-    edge = min(1, len(nodes) - 1)
-    low, high = np.exp(nodes[edge]), np.exp(nodes[max(len(nodes) - 3, 0)])
-    for i in range(len(points)):
-        nu = min(max(local[i, first + NU], low), high)
-        square = local[i, first + RANGE] ** 2 / (4 * nu)
-        m = metric(-local[i, first + A1], -local[i, first + A2])
-        out[i, 0], out[i, 1] = points[i, 0], points[i, 1]
-        out[i, 2], out[i, 3] = square * (m[0] + m[1]), square * (m[0] - m[1])
-        out[i, 4] = square * m[2]
-        gamma = math.gamma(nu) if edge else 1.0
-        out[i, 5], out[i, 6] = np.sqrt(local[i, first + SILL] * square / gamma), nu
-
-
-@kernel
 def _add(
     a: Array,
     b: Array,
@@ -90,32 +77,73 @@ def _add(
     lower: bool,
     out: Array,
 ) -> None:
-    u, v, first = np.empty((a.shape[1], 7)), np.empty((b.shape[1], 7)), component * WIDTH
+    u, v = np.empty((_FEATURES, a.shape[1])), np.empty((_FEATURES, b.shape[1]))
+    x, amplitude, place = np.empty(b.shape[1]), np.empty(b.shape[1]), np.empty(b.shape[1])
     for s in range(len(a)):
-        _features(a[s], at_a[s], first, nodes, u)
-        if lower:
-            v = u
-        else:
-            _features(b[s], at_b[s], first, nodes, v)
-        for i in range(len(u)):
-            for j in range(i + 1 if lower else len(v)):
-                dx, dy = u[i, 0] - v[j, 0], u[i, 1] - v[j, 1]
-                xx, yy = (u[i, 2] + v[j, 2]) / 2, (u[i, 3] + v[j, 3]) / 2
-                xy = (u[i, 4] + v[j, 4]) / 2
-                inverse = 1 / (xx * yy - xy * xy)
-                cell, t = locate((yy * dx * dx + xx * dy * dy - 2 * xy * dx * dy) * inverse)
-                amplitude = u[i, 5] * v[j, 5] * np.sqrt(inverse)
-                if len(nodes) == 1:
-                    out[s, i, j] += amplitude * (1 + value_at(tables[0], cell, t))
-                    continue
-                nu = (u[i, 6] + v[j, 6]) / 2
-                place = (np.log(nu) - nodes[0]) / _NU_STEP
-                k = min(max(int(place), 1), len(nodes) - 3)
-                p = place - k
-                cubic = p * (p - 1) / 6 * (
-                    (2 - p) * value_at(tables[k - 1], cell, t)
-                    + (p + 1) * value_at(tables[k + 2], cell, t)
-                ) + (p + 1) * (p - 2) / 2 * (
-                    (p - 1) * value_at(tables[k], cell, t) - p * value_at(tables[k + 1], cell, t)
-                )
-                out[s, i, j] += amplitude * np.exp(math.lgamma(nu)) * (1 + cubic)
+        _features(a[s], at_a[s], component * WIDTH, nodes, u)
+        _features(b[s], at_b[s], component * WIDTH, nodes, v)
+        for i in range(a.shape[1]):
+            count, row = i + 1 if lower else b.shape[1], out[s, i]
+            _mean_kernels(u, i, v, x[:count], amplitude)
+            if len(nodes) == 1:
+                for j in range(count):
+                    cell, t = locate(x[j])
+                    row[j] += amplitude[j] * (1 + value_at(tables[0], cell, t))
+            else:
+                _mean_smoothness(u, i, v, nodes[0], place[:count], amplitude)
+                _add_between_tables(tables, x, place, amplitude, row[:count])
+
+
+@kernel
+def _features(points: Array, local: Array, first: int, nodes: Array, out: Array) -> None:
+    edge = min(1, len(nodes) - 1)
+    low, high = np.exp(nodes[edge]), np.exp(nodes[max(len(nodes) - 3, 0)])
+    for i in range(len(points)):
+        nu = min(max(local[i, first + NU], low), high)
+        square = local[i, first + RANGE] ** 2 / (4 * nu)
+        m = metric(-local[i, first + A1], -local[i, first + A2])
+        out[_X, i], out[_Y, i] = points[i, 0], points[i, 1]
+        out[_XX, i], out[_YY, i] = square * (m[0] + m[1]), square * (m[0] - m[1])
+        out[_XY, i] = square * m[2]
+        out[_AMPLITUDE, i] = np.sqrt(local[i, first + SILL] * square)
+        out[_SMOOTHNESS, i], out[_LOG_GAMMA, i] = nu, log_gamma(nu)
+
+
+@bare_kernel
+def _mean_kernels(u: Array, i: int, v: Array, x: Array, amplitude: Array) -> None:
+    """For point `i` of `u` with each of `v`: the tables' argument, and the amplitude."""
+    own_x, own_y, own_amplitude = u[_X, i], u[_Y, i], u[_AMPLITUDE, i]
+    own_xx, own_yy, own_xy = u[_XX, i], u[_YY, i], u[_XY, i]
+    for j in range(len(x)):
+        dx, dy = own_x - v[_X, j], own_y - v[_Y, j]
+        xx, yy, xy = (own_xx + v[_XX, j]) / 2, (own_yy + v[_YY, j]) / 2, (own_xy + v[_XY, j]) / 2
+        inverse = 1 / (xx * yy - xy * xy)
+        x[j] = (yy * dx * dx + xx * dy * dy - 2 * xy * dx * dy) * inverse
+        amplitude[j] = own_amplitude * v[_AMPLITUDE, j] * np.sqrt(inverse)
+
+
+@bare_kernel
+def _mean_smoothness(
+    u: Array, i: int, v: Array, first_node: float, place: Array, amplitude: Array
+) -> None:
+    """For the same pairs: the `place` of their mean nu among the tables, and Stein's factor."""
+    own_nu, own_log_gamma = u[_SMOOTHNESS, i], u[_LOG_GAMMA, i]
+    for j in range(len(place)):
+        nu = (own_nu + v[_SMOOTHNESS, j]) / 2
+        place[j] = (log(nu) - first_node) / _NU_STEP
+        amplitude[j] *= exp(log_gamma(nu) - (own_log_gamma + v[_LOG_GAMMA, j]) / 2)
+
+
+@bare_kernel
+def _add_between_tables(
+    tables: Array, x: Array, place: Array, amplitude: Array, out: Array
+) -> None:
+    """By the cubic through the four nearest tables."""
+    for j in range(len(out)):
+        cell, t = locate(x[j])
+        k = min(max(int(place[j]), 1), len(tables) - 3)
+        p = place[j] - k
+        outer = (2 - p) * value_at(tables[k - 1], cell, t)
+        outer += (p + 1) * value_at(tables[k + 2], cell, t)
+        inner = (p - 1) * value_at(tables[k], cell, t) - p * value_at(tables[k + 1], cell, t)
+        out[j] += amplitude[j] * (1 + p * (p - 1) / 6 * outer + (p + 1) * (p - 2) / 2 * inner)

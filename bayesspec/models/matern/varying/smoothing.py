@@ -57,16 +57,15 @@ class Smoothing(NamedTuple):
             to_mean += (loadings[:, None, None] * patterns).sum(axis=0)
         raw = pm.Normal("surfaces", to_mean * scale * known / spread, spread, shape=spread.shape)
         weights = first + to_mean / spread**2 + raw * scale / spread
-        own = pt.stack(
-            [as_data(surfaces.root @ turn).dot(weights[s]) for s, turn in enumerate(axes)]
-        )
+        own = pt.stack([as_data(turn).dot(weights[s]) for s, turn in enumerate(axes)])
+        to_splines = as_data(surfaces.root.T)
         if not len(self.shared):
-            return own
+            return own @ to_splines
         # The leader's error passes to the others, to first order about the first fit.
         links = np.zeros((len(self.estimates),) * 2)
         if self.leader is not None:
             links[:, self.leader] = np.insert(self.loadings, self.leader, 0)
-        return own + as_data(links) @ (own - as_data(self.estimates @ surfaces.root.T))
+        return (own + as_data(links) @ (own - as_data(self.estimates))) @ to_splines
 
 
 def generous_start(density: Density) -> Array:
