@@ -17,6 +17,7 @@ from examples.support.report import options, publish, timed
 def row(python, meuse):
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        caches["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
 
         def run(*arguments):
             settings = {"env": os.environ | caches, "check": True, "capture_output": True}
