@@ -139,20 +139,20 @@ def position_keys(points: Array) -> Array:
     scaled /= diameter(points) or 1.0
     scaled *= 2.0**34
     scaled += 1 / np.pi
-    return np.floor(scaled, out=scaled).astype(np.int64)
+    return np.floor(scaled, out=scaled).astype(np.int64, order="C")
 
 
-def with_row_numbers(keys: Array) -> Array:
-    """`position_keys` that end in their row's number, so that no two are equal."""
-    numbered = np.left_shift(keys, ROW_BITS, order="C")
-    numbered |= np.arange(len(keys))[:, None]
-    return numbered
+def add_row_numbers(keys: Array) -> Array:
+    """Make `position_keys` end in their row's number, in place, so that no two are equal."""
+    keys <<= ROW_BITS
+    keys |= np.arange(len(keys))[:, None]
+    return keys
 
 
 def distinct_sites(points: Array) -> tuple[Array, Array]:
     """One row for each distinct position, in sorted order, and each row's place among them."""
     keys = position_keys(points)
-    order = np.sort(with_row_numbers(keys[:, :1])[:, 0]) % 2**ROW_BITS
+    order = np.sort(add_row_numbers(keys[:, :1].copy())[:, 0]) % 2**ROW_BITS
     first = np.append(True, np.diff(keys[order, 0]) != 0)
     tied = np.flatnonzero(~first | np.append(~first[1:], False))  # these need their other keys
     order[tied] = order[tied][np.lexsort(keys[order[tied]].T[::-1])]

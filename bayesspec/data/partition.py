@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesspec.data.geometry import ROW_BITS, position_keys, with_row_numbers
+from bayesspec.data.geometry import ROW_BITS, add_row_numbers, position_keys
 from bayesspec.runtime.arrays import Array, inlined, kernel
 
 TILE_SIZE = 128
@@ -48,8 +48,12 @@ def split(points: Array, parts: int) -> list[Array]:
     if parts == 1:
         return [np.arange(len(points))]
     ends, last = np.full(parts + 1, len(points)), np.empty(len(points), np.int64)
-    _cut(with_row_numbers(position_keys(points)), ends, last)
-    return [np.sort(last[start:stop]) % 2**ROW_BITS for start, stop in pairwise(ends.tolist())]
+    _cut(add_row_numbers(position_keys(points)), ends, last)
+    cells = [last[start:stop] for start, stop in pairwise(ends.tolist())]
+    for cell in cells:
+        cell.sort()
+    last %= 2**ROW_BITS
+    return cells
 
 
 @kernel
@@ -100,7 +104,7 @@ def _select(keys: Array, axis: int, low: int, high: int, rank: int) -> None:
             high = j
 
 
-def make_tiles(points: Array, plan: Plan = _USUAL) -> list[Tile]:
+def make_tiles(points: Array, plan: Plan = _USUAL, numbers: Array | None = None) -> list[Tile]:
     """Tiles of all the sites, then of the means of ever larger clumps, until one spans them all.
 
     A coarse tile keeps as many ordinates as the tiles below it gave up, which are the
@@ -110,6 +114,8 @@ def make_tiles(points: Array, plan: Plan = _USUAL) -> list[Tile]:
 
     A tile costs the cube of its size, so many sites get small ones at their finer levels. That
     widens the posterior, most of all in nu.
+
+    `numbers` has each point's row, if they do not count from zero.
     """
     regions, solid, rough = plan
     tiles: list[Tile] = []
@@ -131,9 +137,7 @@ def make_tiles(points: Array, plan: Plan = _USUAL) -> list[Tile]:
         if parts == 1:
             keep = max(keep, min(_TOP_WAVES, len(points) // _SITES_A_TOP_WAVE))
         cells = split(centres, parts)
-        for i, cell in enumerate(cells):
-            unit, place = np.nonzero(members[cell] >= 0)
-            rows = members[cell[unit], place]
+        for i, (rows, unit) in enumerate(_rows_and_units(members, cells, numbers)):
             tiles.append(Tile(rows, unit, level, linear, keep, groups + i * here // parts))
         if parts == 1:
             return tiles
@@ -149,14 +153,28 @@ def make_tiles(points: Array, plan: Plan = _USUAL) -> list[Tile]:
         centres = (points[members] * used[..., None]).sum(axis=1) / used.sum(axis=1, keepdims=True)
 
 
+def _rows_and_units(
+    members: Array, cells: list[Array], numbers: Array | None
+) -> list[tuple[Array, Array]]:
+    """Each cell's, as views. The memory of very many small arrays would never be handed back."""
+    members = members[np.concatenate(cells)]
+    rows, counts = members[members >= 0], (members >= 0).sum(axis=1)
+    rows = rows if numbers is None else numbers[rows]
+    sizes = np.array([len(cell) for cell in cells])
+    firsts = np.cumsum(sizes) - sizes
+    units = np.repeat(np.arange(len(members)) - np.repeat(firsts, sizes), counts)
+    ends = np.cumsum(np.add.reduceat(counts, firsts)).tolist()
+    return [(rows[start:stop], units[start:stop]) for start, stop in pairwise([0, *ends])]
+
+
 def tile_sets(points: Array, sets: Sequence[Array], plan: Plan) -> list[Tile]:
     """Tile each set of rows by itself, with levels and groups of its own."""
     tiles: list[Tile] = []
     for rows in sets:
         level, group = (tiles[-1].level + 1, tiles[-1].group + 1) if tiles else (0, 0)
         tiles += [
-            t._replace(rows=rows[t.rows], level=t.level + level, group=t.group + group)
-            for t in make_tiles(points[rows], plan)
+            t._replace(level=t.level + level, group=t.group + group)
+            for t in make_tiles(points[rows], plan, rows)
         ]
     return tiles
 

@@ -189,12 +189,12 @@ def _reduce(start: int, rows: _Rows, probed: dict[int, Array], lags: Lags, by_ti
     ]
     probes = {
         start + i: Probe(
-            tiles[i].rows,
+            tiles[i].rows.copy(),  # a view would keep the rows of its whole level
             points,
             Noise(*noise[spans[i]].T.copy()),
             waves[i].values,
             keys[waves[i].bands],
-            tiles[i].unit,
+            tiles[i].unit.copy(),
             tiles[i].level,
         )
         for i, points in probed.items()

@@ -129,10 +129,11 @@ def assemble_from(
         typical, nearest = solution.typical_draws(min(ensemble_size(len(o.y)), _LAPLACE_SETS))
         weighed = {name: np.concatenate([rows, typical[name]]) for name, rows in chosen.items()}
         nearest = nearest + count
+    sd = _residual_sd(problem)  # first, so that its copies of the data are not beside the sites
     sites, kernels = members(weighed)
     most_dense = _DENSE_VALUES if o.several else DENSE_SITES
     dense = problem.likelihood == "exact" or len(sites.points) <= most_dense
-    regression = regress(sites, kernels, dense, surfaces, _residual_sd(problem), rng)
+    regression = regress(sites, kernels, dense, surfaces, sd, rng)
     ensemble = Ensemble(
         parameters=chosen["theta"],
         coefficients=regression.coefficients[:count].copy(),
