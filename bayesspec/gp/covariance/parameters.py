@@ -51,7 +51,7 @@ def isotropic_vector(sill: Any, range: Any, nu: Any, nugget: Any) -> Array:
 
 def is_anisotropy(size: int) -> Array:
     """For each entry of a vector of this size. The others are positive."""
-    return np.isin(np.arange(size), Parameters.unpack(np.arange(size)).anisotropy)
+    return np.arange(size) % WIDTH >= A1
 
 
 def matern_vector(sill: Any, range: Any, nu: Any, nugget: Any, anisotropy: Any = None) -> Any:
