@@ -41,8 +41,7 @@ def least_work(data):
     return data.to_numpy()[np.argsort(data["x"].to_numpy())].sum()
 
 
-def run_ours(name, data, grid):
-    warm_up(data, name)
+def timed_by_stage(name, data):
     stages = {}
     with (
         clocked(bs.MaternField, "__init__", stages, "reading"),
@@ -50,8 +49,17 @@ def run_ours(name, data, grid):
         clocked(form, "find_peak", stages, "mode and calibration"),
         clocked(base, "sample_posterior", stages, "NUTS"),
     ):
-        fit, fitting = timed(posterior, data, name)
-    stages["the rest"] = fitting - sum(stages.values())
+        fit, seconds = timed(posterior, data, name)
+    stages["the rest"] = seconds - sum(stages.values())
+    return fit, seconds, stages
+
+
+def run_ours(name, data, grid):
+    """GPBoost's minutes average over the machine's changes of speed, and a few seconds do not.
+    So a fit that is compared with its own is the middle one of three."""
+    warm_up(data, name)
+    runs = [timed_by_stage(name, data) for _ in range(1 if grid is None else 3)]
+    fit, fitting, stages = sorted(runs, key=lambda run: run[1])[len(runs) // 2]
     stages["a sort and a pass"] = timed(least_work, data)[1]
     kriging = None if grid is None else timed(fit.predict, grid, progressbar=False)[1]
     return fitting, kriging, quality(fit), stages
