@@ -21,7 +21,7 @@ for library in ("arviz", "pytensor"):  # they would announce their settings
 
 default_role = "literal"
 autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
-napoleon_use_rtype = False
+napoleon_google_docstring = False  # a second pass would cut attributes at their colons again
 autodoc_default_options = {"members": True, "member-order": "groupwise"}
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"

@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 
 
 class Model(ABC, Generic[F]):
-    """A model checks its input in `__init__`, and leaves all long work to its form."""
+    """What every model has. Making one checks the input, and no long work starts until a fit."""
 
-    _form: Form[F]
+    _form: Form[F]  # which does that work
 
     @property
     def pymc(self) -> pm.Model:

@@ -4,6 +4,7 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import bayesspec as bs
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates, window_transforms
@@ -64,7 +65,9 @@ def figure_one(local, true):
         ax.fill_between(x, low, high, alpha=0.25, label="5% to 95%")
         ax.plot(x, median, label="median")
         ax.plot(x, true[k, diagonal], "k--", label="truth")
-        ax.set(title=name, xlabel="x, along (x, x)")
+        ax.set(title=name, xlabel="x, along (x, x)", yscale="log")
+        ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
         inside.append(int(((low <= true[k, diagonal]) & (true[k, diagonal] <= high)).sum()))
     axes[0].legend()
     figure.savefig(FIGURES / "matsuda-2013-figure-1.png", dpi=80)
