@@ -19,7 +19,7 @@ from bayesspec.runtime.threads import thread_count
 
 _STATS = ("diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept")
 _ARVIZ_NAMES = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
-_WORTH_THREADS = 1.5e-4  # seconds a gradient; below this, passing the GIL costs more than it gains
+_WORTH_THREADS = 8e-5  # seconds a gradient; below this, passing the GIL costs more than it gains
 
 
 def run_nuts(
