@@ -12,9 +12,9 @@ from bayesspec.data.missing import screen_codes, without_declared
 from bayesspec.data.tables import in_pandas, numbers
 from bayesspec.data.targets import Targets, read_targets
 from bayesspec.models.asynchronous.classical import KernelCurve, interpolation
+from bayesspec.models.asynchronous.curve import SplineCurve
 from bayesspec.models.asynchronous.data import Readings
 from bayesspec.models.asynchronous.delay_scan import DelayScan
-from bayesspec.models.asynchronous.terms import Terms
 from bayesspec.models.asynchronous.whiteness import WhitenessOptions, WhitenessTest, whiteness_test
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, worst_of, worst_table
@@ -32,27 +32,6 @@ if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, Axes, TargetsLike, Time
 
 _NEIGHBOURS = 3  # readings of y on each side, in the plot of timing
-
-
-@record("spline_curve")
-class SplineCurve:
-    """The posterior's mean and covariance for the slope and then the effects of y."""
-
-    terms: Terms
-    drift: bool
-    mean: Array
-    root: Array
-    noise: float  # the variance of a new reading about the curve, on the model's scale
-    answers: Array
-
-    def design(self, x: Array, time: Array | None) -> Array:
-        """With no time, the drift and the season are at their means of zero."""
-        t, z = self.terms, self.terms.standard(x, 0)
-        when = np.zeros(len(z)) if time is None else t.standard(time, 2)
-        one, curves, *timed = t.columns(z, t.curves(z), when, self.drift)
-        return t.scales[1] * np.column_stack(
-            [z, one, curves, *(p * (time is not None) for p in timed)]
-        )
 
 
 @record("async_fit")
@@ -157,16 +136,10 @@ class AsyncFit(Fit):
             mean, variance, errors = c.distribution(x, draws, rng)
             spread = c.noise(x)
         else:
-            design, spread = c.design(x, when), np.full(len(x), c.noise)
+            mean, variance, errors = c.distribution(x, when, draws, rng)
+            spread = np.full(len(x), c.noise)
             if when is None:
-                moments = np.outer(c.mean, c.mean) + c.root @ c.root.T
-                timed = c.design(self._x_there, self._y.time) - c.design(self._x_there, None)
-                spread += np.mean((timed @ moments * timed).sum(axis=1))
-            mean, rooted = c.terms.centres[1] + design @ c.mean, design @ c.root
-            variance, errors = (
-                (rooted**2).sum(axis=1),
-                rooted @ rng.standard_normal((len(c.root), draws)),
-            )
+                spread += c.variance_in_time(self._x_there, self._y.time)
         spread = spread * bool(noise)
         found = summarise(mean[None], (variance + spread)[None], self._y.transform, limit)
         scales.warn_of_inflated(found["mean"], self._y.value, self._y.transform)

@@ -18,8 +18,9 @@ from bayesspec.inference.priors import Priors, as_data
 from bayesspec.inference.units import Units
 from bayesspec.models.asynchronous import likelihood as model
 from bayesspec.models.asynchronous import search
+from bayesspec.models.asynchronous.curve import SplineCurve
 from bayesspec.models.asynchronous.delay_scan import Located, locate
-from bayesspec.models.asynchronous.fit import AsyncFit, SplineCurve
+from bayesspec.models.asynchronous.fit import AsyncFit
 from bayesspec.models.asynchronous.simulate import related_pair
 from bayesspec.models.form import Draw, Form
 from bayesspec.results.estimates import estimates_of
