@@ -23,18 +23,19 @@ def row(python, meuse):
             settings = {"env": os.environ | caches, "check": True, "capture_output": True}
             return subprocess.run([python, *arguments], **settings, text=True).stdout
 
-        def seconds(repeats, *arguments):
-            return np.median([timed(run, *arguments)[1] for _ in range(repeats)])
-
         version = run("-c", "import pymc; print(pymc.__version__)").strip()
         krige = ["-m", "bayesspec", "krige", meuse, "--value", "zinc", "--coords", "x_m", "y_m"]
         krige += ["--seed", "1", "--force", "--out", Path(folder, "zinc.nc")]
-        first, unit = seconds(1, *krige), seconds(5, "-c", "import pymc")
+        first = timed(run, *krige)[1]
+        # In turns, so that a change in the machine's speed reaches all three.
+        commands = ["-c", "import pymc"], ["-m", "bayesspec", "--help"], krige
+        rounds = [[timed(run, *command)[1] for command in commands] for _ in range(5)]
+        unit, for_help, warm = np.median(rounds, axis=0)
         return {
             "PyMC": version,
             "the unit, s": unit,
-            "`--help`": seconds(5, "-m", "bayesspec", "--help") / unit,
-            "krige, warm": seconds(3, *krige) / unit,
+            "`--help`": for_help / unit,
+            "krige, warm": warm / unit,
             "krige, first run": first / unit,
         }
 
