@@ -188,12 +188,15 @@ def _clumps(centres: Array, members: Array, count: int, most: int) -> Array:
     """
     size = len(centres)
     clump, nearest, seed = np.zeros(size, np.int64), np.full(size, np.inf), 0
+    cos, sin = np.cos(np.arange(size)), np.sin(np.arange(size))
     for c in range(count):
+        own_cos, own_sin = np.cos(0.7 * c), np.sin(0.7 * c)
         for i in range(size):
             squared = 0.0
             for d in range(centres.shape[1]):
                 squared += (centres[i, d] - centres[seed, d]) ** 2
-            squared *= 1 + 1e-4 * np.cos(i + 0.7 * c)  # rounding must not decide a grid's ties
+            # By cos(i + 0.7 c), since rounding must not decide a grid's ties.
+            squared *= 1 + 1e-4 * (cos[i] * own_cos - sin[i] * own_sin)
             if squared < nearest[i]:
                 clump[i], nearest[i] = c, squared
         seed = int(nearest.argmax())

@@ -16,7 +16,8 @@ from bayesspec.runtime.threads import chunks, parallel_map
 
 _CELL = 80  # the most sites
 _SPLITS = 28
-_CELLS_A_TASK = 64
+_CELLS_A_TASK = (64, 256)  # more share their far groups, but leave fewer tasks for the cores
+_TASKS = 32
 _THINNED = 4000  # sites
 _ALIKE = 3.0  # the most by which the kernels' information may differ, to share that of the rest
 _PART = 1_000_000  # sites, whose tree takes some 270 MB
@@ -72,7 +73,8 @@ def _by_cell(
             )
         return np.concatenate(members), np.concatenate(found, axis=1)
 
-    yield from parallel_map(innovations, chunks(len(cells), _CELLS_A_TASK), "Coefficients")
+    each = int(np.clip(len(cells) // _TASKS, *_CELLS_A_TASK))
+    yield from parallel_map(innovations, chunks(len(cells), each), "Coefficients")
 
 
 def one_step_errors(sites: Sites, kernel: Kernel, coefficients: Array, dense: bool) -> Array:

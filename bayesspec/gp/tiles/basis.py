@@ -23,7 +23,7 @@ from bayesspec.runtime.threads import chunks
 
 _NEGLIGIBLE = 1e-12
 _RING_WIDTH = 2.4  # in log power
-_STACK_ENTRIES = 70_000  # which stay in the cache
+_STACK_ENTRIES = 140_000  # which stay in the cache
 
 
 class TileSites(NamedTuple):
@@ -93,7 +93,7 @@ def _stacked_bases(tiles: list[TileSites], directional: bool) -> list[TileBasis]
     np.divide(2 * np.abs(_variances(waves, lags)), power * size, out=frequency, where=spatial)
     power = np.where(spatial, 2 * power * size**2, 0)
 
-    on_units = waves.mT / root[..., None]
+    on_units = (waves / root[:, None]).mT
     return [
         TileBasis(
             on_units[t, tile.unit, :k] * tile.weights[:, None],
