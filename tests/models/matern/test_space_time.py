@@ -108,11 +108,9 @@ def test_check_and_save(fit, tmp_path):
     assert repr(loaded) == repr(fit)
 
 
-def test_draws_from_elsewhere(monkeypatch):
-    """Each fit picks its own draws to predict with. Two picks of 16 can differ by 0.2 sd."""
-    monkeypatch.setattr("bayesspec.models.matern.assemble.ensemble_size", lambda rows: 200)
-    fit = model_of().sample(400, 200, 2, seed=1)
+def test_draws_from_elsewhere(fit):
     again = model_of().from_posterior(fit.idata)
+    assert again._dynamics.speed == fit._dynamics.speed
     np.testing.assert_allclose(again.idata.posterior["range"], fit.idata.posterior["range"])
     found, expected = again.predict(AHEAD), fit.predict(AHEAD)
     assert (abs(found["mean"] - expected["mean"]) < 0.15 * expected["sd"]).all()

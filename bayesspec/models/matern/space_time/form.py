@@ -72,7 +72,10 @@ class SpaceTimeField(StationaryForm[MaternFit]):
         o, mode = problem.observations, solution.at_mode()["theta"]
         curves = solution.thinned(CURVES)["theta"]
         events = timeline.events(o.points, self._tiling.speed)
-        speed = isotropic_speed(self.likelihood.kernel(mode), events, self._tiling.noise)
+        # The speed lays out the groups of sites. Draws from elsewhere have no mode, and the same
+        # draws should give the same groups.
+        typical = np.median(curves, axis=0) if solution.method == "sample" else mode
+        speed = isotropic_speed(self.likelihood.kernel(typical), events, self._tiling.noise)
         dynamics = Dynamics(timeline, self.covariance.structure, speed)
 
         def members(chosen: dict[str, Array]) -> Members:
