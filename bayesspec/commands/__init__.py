@@ -1,3 +1,3 @@
 """What the `bayesspec` command runs: thin layers over the library."""
 
-import bayesspec.models  # noqa: F401  (first, for the reason that it gives)
+import bayesspec.runtime.compat  # noqa: F401  (early, as `bayesspec.models` explains)
