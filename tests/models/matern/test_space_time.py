@@ -51,6 +51,18 @@ def test_interpolation_and_forecasts_are_dense_kriging(law, truth, train, tolera
     np.testing.assert_allclose(found["sd"], sd, rtol=tolerance / 4)
 
 
+def test_kriging_reaches_the_history_of_a_local_pattern_that_lasts():
+    truth = TRUTH | {"range": 0.3, "time_range": 8.0, "lasting_range": 0.03}
+    table = survey("moving", 1900, 3, truth)
+    train, new = table[:1600], table[1600:]
+    found = model_of(train, priors=truth).map().predict(new, noise=False)
+    mean, matrix = dense_kriging(train, new, truth)
+    least = np.diag(matrix).mean()
+    excess = np.mean((found["mean"].to_numpy() - mean) ** 2)
+    assert excess < 0.04 * least
+    assert np.mean(found["sd"].to_numpy() ** 2) == pytest.approx(least + excess, rel=0.02)
+
+
 def test_joint_draws_and_known_errors():
     sds = np.linspace(0.05, 1, len(SMALL))
     fitted = model_of(SMALL.assign(e=sds), error="e", priors=TRUTH).map()

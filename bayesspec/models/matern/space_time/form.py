@@ -22,7 +22,7 @@ from bayesspec.models.matern.space_time.kernel import SpaceTimeKernel
 from bayesspec.models.matern.space_time.likelihood import EventLikelihood, ExactEventLikelihood
 from bayesspec.models.matern.space_time.pilot import pilot_speed
 from bayesspec.models.matern.space_time.priors import SpaceTimePriors
-from bayesspec.models.matern.space_time.speed import isotropic_speed
+from bayesspec.models.matern.space_time.speed import KRIGING_NEIGHBOURS, isotropic_speed
 from bayesspec.models.matern.space_time.tiling import Tiling
 from bayesspec.models.sources import TableSource
 from bayesspec.models.stationary import StationaryForm
@@ -75,7 +75,8 @@ class SpaceTimeField(StationaryForm[MaternFit]):
         # The speed lays out the groups of sites. Draws from elsewhere have no mode, and the same
         # draws should give the same groups.
         typical = np.median(curves, axis=0) if solution.method == "sample" else mode
-        speed = isotropic_speed(self.likelihood.kernel(typical), events, self._tiling.noise)
+        kernel = self.likelihood.kernel(typical)
+        speed = isotropic_speed(kernel, events, self._tiling.noise, KRIGING_NEIGHBOURS)
         dynamics = Dynamics(timeline, self.covariance.structure, speed)
 
         def members(chosen: dict[str, Array]) -> Members:

@@ -9,14 +9,20 @@ from bayesspec.gp.parts import Noise
 from bayesspec.models.matern.space_time.kernel import SpaceTimeKernel
 from bayesspec.runtime.arrays import Array
 
-_PROBES, _CANDIDATES, _NEIGHBOURS = 64, 1500, 20
+# Kriging has room for a place's history too. So where a pattern lasts, it does best at a lower
+# speed than the tiles, which more neighbours find.
+KRIGING_NEIGHBOURS = 60
+_TILE_NEIGHBOURS = 20
+_PROBES, _CANDIDATES = 64, 1500
 _FACTORS = 2.0 ** np.arange(-6, 7)
 _ROUNDING = 1 / 16  # of an octave, so that where an optimiser stops does not move the tiles
 _TOLERANCE = 0.05  # of the spread in the losses, within which speeds are about equally good
 
 
-def isotropic_speed(kernel: SpaceTimeKernel, events: Array, noise: Noise) -> float:
-    """That at which an event's nearest neighbours predict it best, within 64 times the kernel's.
+def isotropic_speed(
+    kernel: SpaceTimeKernel, events: Array, noise: Noise, neighbours: int = _TILE_NEIGHBOURS
+) -> float:
+    """That at which an event's nearest `neighbours` predict it best, within 64 times the kernel's.
 
     The `events` are at the kernel's speed.
     """
@@ -27,7 +33,7 @@ def isotropic_speed(kernel: SpaceTimeKernel, events: Array, noise: Noise) -> flo
     across, along = lags[..., :-1].sum(axis=-1), lags[..., -1]
     across[near == probes[:, None]] = np.inf
     ties = 1 + 1e-4 * np.cos(near)  # rounding must not decide a grid's
-    variance, taken = noise.variance(kernel.parameters.nugget), min(_NEIGHBOURS, count // 2)
+    variance, taken = noise.variance(kernel.parameters.nugget), min(neighbours, count // 2)
     chosen, losses = [], []
     for factor in _FACTORS:
         ranks = np.argpartition((across + factor**2 * along) * ties, taken, axis=1)[:, :taken]
