@@ -36,9 +36,11 @@ def rival_modes(
     return ()
 
 
-def along_line(gradient: Callable[[Array], Array], start: Array, end: Array) -> LogDensity:
-    """A log density between two points, up to a constant, from a few of its gradients."""
-    step, shares = end - start, np.linspace(0, 1, 9)
+def along_line(
+    gradient: Callable[[Array], Array], start: Array, end: Array, count: int = 9
+) -> LogDensity:
+    """A log density between two points, up to a constant, from `count` of its gradients."""
+    step, shares = end - start, np.linspace(0, 1, count)
     slope = CubicSpline(shares, [gradient(start + share * step) @ step for share in shares])
     height, per_share = slope.antiderivative(), step / (step @ step)
 

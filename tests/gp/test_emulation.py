@@ -1,15 +1,22 @@
 """The search and the emulator of a latent field, where its likelihood has cliffs or two modes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import bayesspec as bs
 from bayesspec.gp.latent import emulation, exploration
 from bayesspec.gp.latent.correction import Pooled, Truth, corrected_whittle, fit_correction
+from bayesspec.gp.latent.emulator import Emulator
+from bayesspec.gp.latent.fence import Fence
+from bayesspec.inference.mode import climb
 from bayesspec.inference.rivals import along_line
 from bayesspec.models.base import form_of
-from tests.reference import covariance, gaussian
+from tests.reference import covariance, finite_gradient, gaussian
 
 XY = ("x", "y")
 
@@ -72,6 +79,69 @@ def test_a_peak_that_ends_astray_gives_way_to_a_sound_one(counts, monkeypatch):
     with pytest.warns(bs.BayesspecWarning, match="too irregular"):
         found = fitted().summary()
     assert found["estimate"].between(usual["lower"], usual["upper"]).all()
+
+
+def test_a_plane_passes_through_the_valley_unless_that_cuts_off_a_known_vector():
+    def vector(log):
+        return np.array([np.exp(log), 0.0, 3.0])  # with entries that are fixed
+
+    known = np.array([vector(-1), vector(1)])
+    for valley, plane in ((2, 2), (0.5, 1)):
+        fence = Fence.before(vector(5), vector(valley), known)
+        assert fence.penalty(vector(-9)) == fence.penalty(vector(plane - 0.01)) == 0
+        assert 0 < fence.penalty(vector(plane + 0.01)) < 0.01
+        assert fence.penalty(vector(5)) == pytest.approx(300)
+    assert Fence.before(vector(0.9), vector(0.5), known) is None
+
+
+@pytest.fixture
+def with_a_false_peak(counts, monkeypatch):
+    """A model whose emulator, once corrected, gains 60 where the lasting part is faint."""
+    explore, build = emulation.Emulation._explore, Emulator.build
+
+    def build_with_a_bump(emulator):
+        build(emulator)
+        faint = pt.log(pm.modelcontext(None)["lasting_sill"]) + 6
+        pm.Potential("bump", 60 * pt.exp(-(faint**2) / 4))
+
+    def explore_and_spoil(made):
+        design = explore(made)
+        monkeypatch.setattr(Emulator, "build", build_with_a_bump)
+        return design
+
+    monkeypatch.setattr(emulation.Emulation, "_explore", explore_and_spoil)
+    return bs.MaternField(counts, "z", XY, family="poisson", time="year")
+
+
+def test_a_false_peak_is_fenced_off(with_a_false_peak):
+    design = form_of(with_a_false_peak)._emulation.design
+    density = design.emulator.density()
+    fenced, plain = (
+        density.log_density(),
+        replace(design.emulator, fence=None).density().log_density(),
+    )
+    faint = np.where(np.array(density.labels) == "lasting_sill", -6, design.mode)
+    peak = climb(plain, [faint])
+    assert plain(peak)[0] > plain(design.mode)[0] + 10
+    assert fenced(design.mode)[0] == pytest.approx(plain(design.mode)[0])
+    assert fenced(climb(fenced, [peak]))[0] < fenced(design.mode)[0] + 1
+    assert not design.problems
+
+    expected = finite_gradient(lambda u: fenced(u)[0], peak, 1e-5)
+    np.testing.assert_allclose(fenced(peak)[1], expected, rtol=2e-3, atol=2e-3)
+
+
+def test_a_peak_that_the_true_gradients_confirm_gives_a_warning(with_a_false_peak, monkeypatch):
+    made = form_of(with_a_false_peak)._emulation
+    assert not made.search.problems
+
+    def spoiled_gradient(prior, search):
+        log_density = search.emulator.density().log_density()
+        return lambda x: log_density(x)[1]
+
+    monkeypatch.setattr(made, "_true_gradient", spoiled_gradient)
+    with pytest.warns(bs.BayesspecWarning, match="rival mode"):
+        with_a_false_peak.map()
 
 
 def test_exploring_goes_on_while_stopping_would_warn():

@@ -4,6 +4,8 @@ A search finds the mode, and reduces the pseudo-data there to bands. Then the tr
 at points all over the posterior, each correcting the bands' likelihood, until none surprises.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from bayesspec.families.base import Family
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.gp.latent.emulator import STEP, Emulator, Point, vectors_of
 from bayesspec.gp.latent.exploration import Effort, least_known, likely_cavity, problems_of
+from bayesspec.gp.latent.false_peaks import fence_off
 from bayesspec.gp.latent.layout import Layout
 from bayesspec.gp.latent.own import OwnTerm
 from bayesspec.gp.latent.priors import FamilyPriors
@@ -33,6 +36,7 @@ _LEAP = 3.0  # likewise, towards a doubtful peak
 _ARRIVED = 1.5  # a step in posterior sds
 _ROUGH_GAIN = 10.0
 _SAME_MODE = 1.0  # the most by which a coordinate differs between two searches that end alike
+_TO_A_PEAK = 4  # the true gradients on the way to a further peak of the emulator
 _MANY_ROWS, _THINNING = 20_000, 5
 _LEAST_CONTRAST = 100  # of the thinned rows, that differ from the usual value
 _MOVED = 8.0  # how far the mode may lie from where the pseudo-data were reduced, among `places`
@@ -125,6 +129,15 @@ class Emulation:
 
     @cached_property
     def design(self) -> Design:
+        """Where there may be several modes, the emulator may have false ones too."""
+        design = self._explore()
+        if not self._layout.second_start or not len(design.mode):
+            return design
+        emulator, peaks = fence_off(design.emulator, design.mode, design.points)
+        problems = (*design.problems, *self._rival_among(peaks, design.mode))
+        return design._replace(emulator=emulator, problems=problems)
+
+    def _explore(self) -> Design:
         """If the points run out while the peak is astray, an earlier emulator serves, and warns."""
         layout, propagation, emulator, rough, x, *_ = self.search
         if not len(x):
@@ -185,19 +198,35 @@ class Emulation:
 
     def _higher(self, prior: Density, first: Search, second: Search) -> Search:
         """By the true gradients between their modes. It warns if the other is a rival."""
-        cavity = first.settled.cavity
+        if np.abs(second.mode - first.mode).max() < _SAME_MODE:
+            return first
+        line = along_line(self._true_gradient(prior, first), first.mode, second.mode)
+        lower, higher = sorted([first, second], key=lambda search: line(search.mode)[0])
+        return higher._replace(problems=rival_modes(prior, line, higher.mode, [lower.mode]))
+
+    def _rival_among(self, peaks: list[Array], mode: Array) -> tuple[str, ...]:
+        """A warning if one of the emulator's further peaks is a true one, and none was given."""
+        if self.search.problems:
+            return ()
+        prior = self.priors.density()
+        for peak in peaks:
+            with suppress(ValueError):  # propagation overflows only at absurd parameters
+                line = along_line(self._true_gradient(prior, self.search), mode, peak, _TO_A_PEAK)
+                if problems := rival_modes(prior, line, mode, [peak]):
+                    return problems
+        return ()
+
+    def _true_gradient(self, prior: Density, search: Search) -> Callable[[Array], Array]:
+        """Of the log posterior. Each call starts from the cavities of the one before."""
+        cavity = search.settled.cavity
 
         def gradient(x: Array) -> Array:
             nonlocal cavity
-            point, _ = self._evaluate(first.propagation, first.layout, prior, x, cavity)
+            point, _ = self._evaluate(search.propagation, search.layout, prior, x, cavity)
             cavity = point.cavity
             return point.slopes + prior.log_density()(x)[1]
 
-        if np.abs(second.mode - first.mode).max() < _SAME_MODE:
-            return first
-        line = along_line(gradient, first.mode, second.mode)
-        lower, higher = sorted([first, second], key=lambda search: line(search.mode)[0])
-        return higher._replace(problems=rival_modes(prior, line, higher.mode, [lower.mode]))
+        return gradient
 
     def _model(self, layout: Layout, vector: Array) -> Model:
         return Model(layout.kernel(vector[:-1]), self.family(vector))

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesspec.gp.latent.correction import OWN, Correction, Pooled, Truth, fit_correction
+from bayesspec.gp.latent.fence import Fence
 from bayesspec.gp.latent.layout import Whittle
 from bayesspec.gp.latent.own import OwnTerm
 from bayesspec.gp.latent.priors import FamilyPriors
@@ -39,6 +40,7 @@ class Emulator:
     own: OwnTerm
     pooled: Pooled
     correction: Correction
+    fence: Fence | None = None
 
     @classmethod
     def of(cls, priors: FamilyPriors, whittle: Whittle, own: OwnTerm) -> "Emulator":
@@ -50,9 +52,12 @@ class Emulator:
     def build(self) -> None:
         """Add the priors and the Potential to the model in context."""
         theta, shape = self.priors.vectors()
-        vector = OwnTerm(*map(as_data, self.own)).seen(pt.concatenate([theta, shape[None]]), pt)
-        data = (*self.whittle.data, *self.correction)
-        pm.Potential("likelihood", log_likelihood(self.whittle.corrected, vector, *data))
+        vector = pt.concatenate([theta, shape[None]])
+        seen = OwnTerm(*map(as_data, self.own)).seen(vector, pt)
+        value = log_likelihood(self.whittle.corrected, seen, *self.whittle.data, *self.correction)
+        if self.fence is not None:
+            value = value - Fence(*map(as_data, self.fence)).penalty(vector, pt)
+        pm.Potential("likelihood", value)
 
     def density(self) -> Density:
         with pm.Model(model=None) as model:
