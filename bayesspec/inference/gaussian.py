@@ -1,5 +1,6 @@
 """Dense Gaussian algebra that every model uses."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -42,15 +43,22 @@ def krige_dense(factor: Array, cross: Array, prior: Any, columns: Array) -> tupl
 
 
 def coefficient_draws(
-    coefficients: Array, roots: Array, which: Array, rng: np.random.Generator
+    coefficients: Array, roots: Array, weights: Array, rng: np.random.Generator
 ) -> Array:
-    """A Gaussian draw for each entry of `which`, the number of a row of `gls`'s results.
+    """Gaussian draws, each with a weighted sum of the rows of `gls`'s results for mean and root.
 
-    The normals are stratified, so that the summary of a point estimate has little noise.
+    `weights` has shape (..., rows). The roots must be of one kind: all triangular, or all
+    symmetric. The normals are stratified, so that a point estimate's summary has little noise.
     """
-    size = coefficients.shape[1]
-    strata = np.tile(ndtri((np.arange(which.size) + 0.5) / which.size), (size, 1))
-    draws = rng.permuted(strata, axis=1).T.reshape(*which.shape, size)
-    for k, (centre, root) in enumerate(zip(coefficients, roots, strict=True)):
-        draws[which == k] = centre + draws[which == k] @ root.T
+    shape, count = (*weights.shape[:-1], coefficients.shape[1]), weights[..., 0].size
+    strata = np.tile(ndtri((np.arange(count) + 0.5) / count), (shape[-1], 1))
+    normals, draws = rng.permuted(strata, axis=1).T.reshape(shape), weights @ coefficients
+    for own, root in zip(np.moveaxis(weights, -1, 0), roots, strict=True):
+        used = own != 0
+        draws[used] += own[used, None] * (normals[used] @ root.T)
     return draws
+
+
+def in_turn(shape: tuple[int, ...], rows: int) -> Array:
+    """Weights by which the draws take the rows one after another."""
+    return np.eye(rows)[np.arange(prod(shape)).reshape(shape) % rows]

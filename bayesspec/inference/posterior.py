@@ -26,6 +26,7 @@ LAPLACE_DRAWS = 4096
 _UNBOUNDED_SD = 5.0
 _NEAR_BOUND = 4.5  # in log odds: within 1% of an end
 _CANDIDATES = 500
+_RIDGE = 0.1  # for directions in which the sets hardly differ
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,14 @@ class Solution:
         return self.peak.density.values(thin(self.points.reshape(chains * draws, size), count))
 
     def representatives(self, count: int) -> tuple[dict[str, Array], Array]:
-        """A few parameter sets to predict with, and which is nearest to each draw.
+        """A few parameter sets to predict with, and each draw's weights on them.
 
-        After `map` that is the mode alone, and after `sample` they are `typical_draws`.
+        After `map` that is the mode alone, and after `sample` they are `typical_draws`. The weights
+        have shape (chains, draws, sets), and take a quantity at the sets to its value at the draws.
         """
         if self.method != "sample":
             alone = self.peak.density.values(self.peak.mode.point[None])
-            return alone, np.zeros(self.points.shape[:2], dtype=np.int64)
+            return alone, np.ones((*self.points.shape[:2], 1))
         return self.typical_draws(count)
 
     def typical_draws(self, count: int) -> tuple[dict[str, Array], Array]:
@@ -83,9 +85,19 @@ class Solution:
             energy = distance.mean(axis=1) - distance[:, chosen].sum(axis=1) / (taken + 1)
             energy[chosen] = np.inf
             chosen.append(int(energy.argmin()))
-        nearest = cdist(white, white[candidates[chosen]]).argmin(axis=1)
+        weights = interpolation_weights(white, white[candidates[chosen]])
         sets = self.peak.density.values(flat[candidates[chosen]])
-        return sets, nearest.reshape(self.points.shape[:2])
+        return sets, weights.reshape(*self.points.shape[:2], -1)
+
+
+def interpolation_weights(points: Array, known: Array) -> Array:
+    """For each point: the nearest `known` one, plus the linear trend of them all on the way to it.
+
+    The nearest alone would miss the tails of the posterior. Both arrays are in its sds.
+    """
+    nearest, centred = cdist(points, known).argmin(axis=1), known - known.mean(axis=0)
+    slopes = np.linalg.solve(centred @ centred.T + _RIDGE * np.eye(len(known)), centred).T
+    return np.eye(len(known))[nearest] + (points - known[nearest]) @ slopes
 
 
 def thin(rows: Array, count: int) -> Array:

@@ -116,12 +116,13 @@ class LatentForm(Form[F]):
     def result(self, solution: Solution, rng: np.random.Generator) -> F:
         emulation, data = self._emulation, self._emulation.data
         count = ensemble_size(len(data.x))
-        chosen, nearest = solution.representatives(count)
+        chosen, weights = solution.representatives(count)
         vectors = vectors_of(chosen)
         kept = len(vectors)
         if solution.method == "map" and solution.points.size and not solution.peak.problems:
-            typical, nearest = solution.typical_draws(count // 2)  # the coefficients follow them
-            vectors, nearest = np.vstack([vectors, vectors_of(typical)]), nearest + kept
+            typical, weights = solution.typical_draws(count // 2)  # the coefficients follow them
+            vectors = np.vstack([vectors, vectors_of(typical)])
+            weights = np.insert(weights, 0, 0, axis=-1)  # none for the mode
         settled = [emulation.settle(vector) for vector in vectors]
         coefficients = np.array([own.coefficients for own in settled])
         roots = np.array([own.root for own in settled])
@@ -132,7 +133,7 @@ class LatentForm(Form[F]):
             found["beta"] = (("chain", "draw", "covariate")[-beta.ndim :], beta)
             return found.assign_coords(covariate=self._design.names)
 
-        beta = self._design.coefficients(coefficient_draws(coefficients, roots, nearest, rng))
+        beta = self._design.coefficients(coefficient_draws(coefficients, roots, weights, rng))
         estimates = estimates_of(
             solution,
             named(draws, beta),

@@ -13,7 +13,7 @@ from bayesspec.inference import compiler
 from bayesspec.inference.density import Density, whitened
 from bayesspec.inference.mode import Mode, polish
 from bayesspec.inference.nuts import run_nuts
-from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.posterior import find_peak, interpolation_weights
 from bayesspec.inference.priors import as_data
 from tests import reference
 
@@ -62,6 +62,20 @@ def test_the_shear_keeps_volume(table):
     values = peak.density.values(x)
     rows = [peak.density.jacobian(name, x)[0] / values[name] for name in peak.density.labels]
     assert np.linalg.det(rows) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize(("size", "count"), [(0, 3), (1, 1), (3, 16), (40, 4)])
+def test_interpolation_keeps_a_constant_and_the_known_values(size, count):
+    points = np.random.default_rng(size).normal(size=(50, size))
+    weights = interpolation_weights(points, points[:count])
+    assert_allclose(weights.sum(axis=1), 1)
+    assert_allclose(weights[:count] @ points[:count], points[:count], atol=1e-12)
+
+
+def test_interpolation_follows_a_trend_past_the_known_points():
+    points = np.random.default_rng(0).normal(size=(16, 3))
+    weights = interpolation_weights(4 * points, points)
+    assert_allclose(weights @ points, 4 * points, atol=0.15)
 
 
 def test_a_slope_without_a_top_is_not_a_mode():

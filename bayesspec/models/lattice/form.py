@@ -73,11 +73,11 @@ class LatticeForm(StationaryForm[LatticeFit]):
 
     def result(self, solution: Solution, rng: np.random.Generator) -> LatticeFit:
         design, count = self.grid.design, ensemble_size(self.grid.count)
-        chosen, nearest = solution.representatives(count)
+        chosen, weights = solution.representatives(count)
         coefficients, roots = self._regression(chosen["theta"])
         mode, beta = (
             solution.at_mode()["theta"],
-            coefficient_draws(coefficients, roots, nearest, rng),
+            coefficient_draws(coefficients, roots, weights, rng),
         )
         posterior = self.covariance.dataset(solution.draws(), mode)
         posterior["beta"] = self._beta(design.coefficients(beta))

@@ -16,7 +16,7 @@ from bayesspec.gp.scale.learning import learn_scale
 from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import each_draw
-from bayesspec.inference.gaussian import coefficient_draws
+from bayesspec.inference.gaussian import coefficient_draws, in_turn
 from bayesspec.inference.posterior import Solution, ensemble_size
 from bayesspec.models.matern.covariance import FieldCovariance, field_sites
 from bayesspec.models.matern.fit import Ensemble, MaternFit
@@ -122,13 +122,13 @@ def assemble_from(
 ) -> FitParts:
     """`members` takes the graph's variables at a few draws."""
     o = problem.observations
-    chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+    chosen, weights = solution.representatives(ensemble_size(len(o.y)))
     count, weighed = len(chosen["theta"]), chosen
     if _has_laplace_spread(solution) and surfaces is None:
         # A slow covariate's error depends on the long waves, of which the mode is too sure.
-        typical, nearest = solution.typical_draws(min(ensemble_size(len(o.y)), _LAPLACE_SETS))
+        typical, weights = solution.typical_draws(min(ensemble_size(len(o.y)), _LAPLACE_SETS))
         weighed = {name: np.concatenate([rows, typical[name]]) for name, rows in chosen.items()}
-        nearest = nearest + count
+        weights = np.insert(weights, 0, 0, axis=-1)  # none for the mode
     sd = _residual_sd(problem)  # first, so that its copies of the data are not beside the sites
     sites, kernels = members(weighed)
     most_dense = _DENSE_VALUES if o.several else DENSE_SITES
@@ -142,7 +142,7 @@ def assemble_from(
         splines=chosen.get("splines"),
         coregion=chosen.get("coregion"),
     )
-    estimates = _estimates(problem, priors, solution, surfaces, regression, nearest, rng)
+    estimates = _estimates(problem, priors, solution, surfaces, regression, weights, rng)
     scale = (
         learn_scale(sites, kernels[0], regression.coefficients[0]) if problem.automatic else None
     )
@@ -164,27 +164,27 @@ def _estimates(
     solution: Solution,
     surfaces: Surfaces | None,
     regression: Regression,
-    nearest: Array,
+    weights: Array,
     rng: np.random.Generator,
 ) -> Estimates:
-    """`nearest` gives each draw its row of `regression`."""
+    """`weights` are each draw's, on the rows of `regression`."""
     coefficients, roots, scales = regression
     if scales is not None:
-        nearest = np.arange(nearest.size).reshape(nearest.shape) % len(scales)
+        weights = in_turn(weights.shape[:-1], len(scales))
     to_beta, mode = _coefficient_map(problem, surfaces, coefficients.shape[1]), solution.at_mode()
 
-    def named(values: dict[str, Array], beta: Array, rows: Array | int) -> xr.Dataset:
-        own_scales = None if scales is None else scales[rows]
+    def named(values: dict[str, Array], beta: Array, own_weights: Array) -> xr.Dataset:
+        own_scales = None if scales is None else own_weights @ scales
         found = priors.dataset(values, mode["theta"])
         return _dataset(problem, found, values, beta @ to_beta, own_scales)
 
-    at_mode = named(mode, coefficients[0], 0)
+    at_mode = named(mode, coefficients[0], in_turn((), len(roots)))
     if solution.method == "classical":
         errors = np.linalg.norm(roots[0].T @ to_beta, axis=0).reshape(at_mode["beta"].shape)
         sds = at_mode[["beta"]].copy(data={"beta": errors})
         return classical_estimates(at_mode, sds, problems=solution.peak.problems)
-    beta = coefficient_draws(coefficients, roots, nearest, rng)
-    return estimates_of(solution, named(solution.draws(), beta, nearest), at_mode, priors.hidden)
+    beta = coefficient_draws(coefficients, roots, weights, rng)
+    return estimates_of(solution, named(solution.draws(), beta, weights), at_mode, priors.hidden)
 
 
 def _surface_draws(
@@ -197,7 +197,7 @@ def _surface_draws(
     if "splines" in mode:
         splines = np.concatenate([mode["splines"][None], draws["splines"]])
     coefficients, roots, _ = regression
-    slopes = coefficient_draws(coefficients, roots, np.arange(_SURFACE_DRAWS) % len(roots), rng)
+    slopes = coefficient_draws(coefficients, roots, in_turn((_SURFACE_DRAWS,), len(roots)), rng)
     slopes = np.vstack([coefficients[0], slopes])
     return theta, splines, slopes if surfaces.columns else slopes[:, :0]
 

@@ -81,11 +81,11 @@ class PanelForm(Form[PanelFit]):
         mean, mode = self.mean, solution.at_mode()["theta"]
         # The trends' shrinkage depends on trend_sd, so even after map they average over it.
         varied = replace(solution, method="sample") if len(solution.peak.mode.point) else solution
-        chosen, nearest = varied.representatives(ENSEMBLE)
+        chosen, weights = varied.representatives(ENSEMBLE)
         thetas = np.vstack([mode, chosen["theta"]])
         found = self.effects(solution, thetas)
         means, roots = np.array([e.mean for e in found]), np.array([e.root for e in found])
-        draws = coefficient_draws(means[1:], roots[1:], nearest, rng)
+        draws = coefficient_draws(means[1:], roots[1:], weights, rng)
         used = tuple(self.defaults)
         posterior = panel_dataset(mean, used, solution.draws()["theta"], draws)
         at_mode = panel_dataset(mean, used, mode, means[0])

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesspec.data.observations import Observations
 from bayesspec.inference.density import Adjustment, Density, Shear
+from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.posterior import Peak, Solution, ensemble_size, find_peak
@@ -120,14 +121,12 @@ class WaveletForm(Form[WaveletFit]):
 
     def result(self, solution: Solution, rng: np.random.Generator) -> WaveletFit:
         o, intercept = self._observations, self._least_squares[0]
-        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+        chosen, weights = solution.representatives(ensemble_size(len(o.y)))
         slopes, roots = self._slopes(chosen["theta"])
-        theta, z = solution.draws()["theta"], rng.normal(size=(*nearest.shape, o.x.shape[1]))
-        beta = np.empty_like(z)
+        theta = solution.draws()["theta"]
         # The wavelets and the standardised covariates all sum to zero over the sites.
-        beta[..., 0] = intercept + z[..., 0] * np.sqrt(LevelLaw.unpack(theta).nugget / len(o.y))
-        for i, root in enumerate(roots):
-            beta[nearest == i, 1:] = slopes[i] + z[nearest == i, 1:] @ root.T
+        intercepts = rng.normal(intercept, np.sqrt(LevelLaw.unpack(theta).nugget / len(o.y)))
+        beta = np.dstack([intercepts, coefficient_draws(slopes, roots, weights, rng)])
         at_mode = self._dataset(solution.at_mode()["theta"], np.append(intercept, slopes[0]))
         estimates = estimates_of(solution, self._dataset(theta, beta), at_mode)
         members = LevelLaw.unpack(chosen["theta"])

@@ -137,13 +137,13 @@ class TimeForm(Form[WaveletTimeFit]):
 
     def result(self, solution: Solution, rng: np.random.Generator) -> WaveletTimeFit:
         o = self.observations
-        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+        chosen, weights = solution.representatives(ensemble_size(len(o.y)))
         members, theta = chosen["theta"], solution.draws()["theta"]
         slopes, roots = self._slopes(theta), None
         if self._published and slopes.size:
             no_departures = np.zeros((len(members), 0))
             roots = slope_roots(o, self.surveys, members, no_departures, self.harmonics)
-            slopes = coefficient_draws(self._slopes(members), roots, nearest, rng)
+            slopes = coefficient_draws(self._slopes(members), roots, weights, rng)
         posterior, mode = self._dataset(theta, slopes), self._dataset(solution.at_mode()["theta"])
         hidden = [f"{name}_surface" for name in self.varying]
         fit = self._fit(estimates_of(solution, posterior, mode, hidden), members, theta, roots)

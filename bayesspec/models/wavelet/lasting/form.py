@@ -148,7 +148,7 @@ class LastingForm(Form[WaveletTimeFit]):
     def result(self, solution: Solution, rng: np.random.Generator) -> WaveletTimeFit:
         """The slopes are drawn afresh, since the likelihood may not have used all the rows."""
         o = self.observations
-        chosen, nearest = solution.representatives(ensemble_size(len(o.y)))
+        chosen, weights = solution.representatives(ensemble_size(len(o.y)))
         members = chosen["laws"]
         ensemble = HaarEnsemble(
             theta=members,
@@ -162,7 +162,7 @@ class LastingForm(Form[WaveletTimeFit]):
         predictor = CellPredictor(o, self.surveys, ensemble, region=self._square)
         found = [predictor.regression(Laws.unpack(theta)) for theta in members]
         slopes, roots = map(np.array, zip(*found, strict=True))
-        posterior = self._dataset(solution.draws(), coefficient_draws(slopes, roots, nearest, rng))
+        posterior = self._dataset(solution.draws(), coefficient_draws(slopes, roots, weights, rng))
         mode = self._dataset(solution.at_mode(), slopes[0])
         curves = solution.thinned(CURVES)["laws"]
         fit = LastingFit(
