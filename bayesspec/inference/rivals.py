@@ -10,9 +10,8 @@ from bayesspec.runtime.arrays import Array
 
 RIVAL = "The posterior has a rival mode"
 # These are differences of the log density.
-_LOWER = 3.0  # the most by which a mode may be lower, and still matter
+LOWER = 3.0  # the most by which a mode may be lower, and still matter
 _VALLEY = 3.0  # the least dip between two modes that a sampler seldom crosses
-_ON_THE_WAY = np.linspace(0, 1, 9)[1:-1, None]
 
 
 def rival_modes(
@@ -21,10 +20,9 @@ def rival_modes(
     """A warning about the highest of some `others`, all local maxima, that rivals the `mode`."""
     top = log_density(mode)[0]
     for height, other in sorted(((log_density(x)[0], x) for x in others), key=lambda p: -p[0]):
-        if not height > top - _LOWER or np.allclose(other, mode, atol=0.1):
+        if not height > top - LOWER or np.allclose(other, mode, atol=0.1):
             continue
-        lowest = min(log_density(x)[0] for x in mode + _ON_THE_WAY * (other - mode))
-        if lowest < min(height, top) - _VALLEY:
+        if lowest_between(log_density, mode, other)[0] < min(height, top) - _VALLEY:
             name = density.labels[int(np.abs(other - mode).argmax())]
             here, there = (density.values(x)[name].ravel() for x in (mode, other))
             entry = np.abs(here - there).argmax()
@@ -34,6 +32,15 @@ def rival_modes(
                 "intervals do not weigh the two. Choose between them with priors=, and compare.",
             )
     return ()
+
+
+def lowest_between(
+    log_density: LogDensity, start: Array, end: Array, steps: int = 8
+) -> tuple[float, Array]:
+    """The least height on the straight way, and where it is."""
+    way = np.linspace(start, end, steps + 1)[1:-1]
+    heights = np.array([log_density(x)[0] for x in way])
+    return float(heights.min()), way[heights.argmin()]
 
 
 def along_line(

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesspec as bs
-from bayesspec.gp.latent import emulation, exploration
+from bayesspec.gp.latent import emulation, exploration, false_peaks
 from bayesspec.gp.latent.correction import Pooled, Truth, corrected_whittle, fit_correction
 from bayesspec.gp.latent.emulator import Emulator
 from bayesspec.gp.latent.fence import Fence
@@ -142,6 +142,22 @@ def test_a_peak_that_the_true_gradients_confirm_gives_a_warning(with_a_false_pea
     monkeypatch.setattr(made, "_true_gradient", spoiled_gradient)
     with pytest.warns(bs.BayesspecWarning, match="rival mode"):
         with_a_false_peak.map()
+
+
+def test_a_fence_warns_if_it_cuts_a_plateau_or_runs_out_of_planes(counts):
+    model = bs.MaternField(counts, "z", XY, family="poisson", time="year")
+    prior = form_of(model)._emulation.priors.density()
+    mode, peak = prior.start, prior.start - 5 * (np.array(prior.labels) == "lasting_sill")
+
+    def problems(steepness, peaks):
+        def line_to(end):
+            return along_line(lambda x: steepness * (mode - x), mode, end)
+
+        return " ".join(false_peaks.fence_problems(prior, mode, peaks, line_to))
+
+    assert "further in lasting_sill" in problems(0.1, [peak])
+    assert not problems(1, [peak])
+    assert "more false peaks" in problems(1, [peak] * 12)
 
 
 def test_exploring_goes_on_while_stopping_would_warn():

@@ -5,7 +5,6 @@ at points all over the posterior, each correcting the bands' likelihood, until n
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +14,13 @@ from bayesspec.families.base import Family
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.gp.latent.emulator import STEP, Emulator, Point, vectors_of
 from bayesspec.gp.latent.exploration import Effort, least_known, likely_cavity, problems_of
-from bayesspec.gp.latent.false_peaks import fence_off
+from bayesspec.gp.latent.false_peaks import fence_off, fence_problems
 from bayesspec.gp.latent.layout import Layout
 from bayesspec.gp.latent.own import OwnTerm
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Gaussians, Latent, Model, Propagation, Settled
 from bayesspec.gp.parts import Noise
-from bayesspec.inference.density import Density
+from bayesspec.inference.density import Density, LogDensity
 from bayesspec.inference.mode import climb, curvature_at, matrix_power
 from bayesspec.inference.posterior import Peak, find_peak
 from bayesspec.inference.rivals import along_line, rival_modes
@@ -134,7 +133,10 @@ class Emulation:
         if not self._layout.second_start or not len(design.mode):
             return design
         emulator, peaks = fence_off(design.emulator, design.mode, design.points)
-        problems = (*design.problems, *self._rival_among(peaks, design.mode))
+        problems = design.problems
+        if not self.search.problems:  # which would be a rival mode already
+            line_to = partial(self._true_line, design.mode)
+            problems += fence_problems(self.priors.density(), design.mode, peaks, line_to)
         return design._replace(emulator=emulator, problems=problems)
 
     def _explore(self) -> Design:
@@ -204,17 +206,9 @@ class Emulation:
         lower, higher = sorted([first, second], key=lambda search: line(search.mode)[0])
         return higher._replace(problems=rival_modes(prior, line, higher.mode, [lower.mode]))
 
-    def _rival_among(self, peaks: list[Array], mode: Array) -> tuple[str, ...]:
-        """A warning if one of the emulator's further peaks is a true one, and none was given."""
-        if self.search.problems:
-            return ()
-        prior = self.priors.density()
-        for peak in peaks:
-            with suppress(ValueError):  # propagation overflows only at absurd parameters
-                line = along_line(self._true_gradient(prior, self.search), mode, peak, _TO_A_PEAK)
-                if problems := rival_modes(prior, line, mode, [peak]):
-                    return problems
-        return ()
+    def _true_line(self, mode: Array, peak: Array) -> LogDensity:
+        gradient = self._true_gradient(self.priors.density(), self.search)
+        return along_line(gradient, mode, peak, _TO_A_PEAK)
 
     def _true_gradient(self, prior: Density, search: Search) -> Callable[[Array], Array]:
         """Of the log posterior. Each call starts from the cavities of the one before."""
