@@ -8,17 +8,17 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import isotropic_vector
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.solver import GroupSolver
 from bayesspec.results.fit import held_out
 from examples.support.fields import make_sites, matern
 from examples.support.report import options, publish
+from examples.support.weights import grouped_weights, squared_errors
 
 TARGETS = 500
 
@@ -53,23 +53,13 @@ def against_matern(n, nu, fields, rng):
 def against_exact(pattern, n, nuggets, rng):
     """The expected squared error of our weights under the true covariance, with no simulation."""
     sites = Sites(make_sites(pattern, n, rng), np.empty((n, 0)), np.zeros(n))
-    targets, weights, stated = rng.random((300, 2)), np.empty((300, n)), np.empty(300)
+    targets = rng.random((300, 2))
     latent = matern(cdist(sites.points, sites.points), 1.5, 0.25)
     cross = matern(cdist(targets, sites.points), 1.5, 0.25)
-
-    def keep(rows, kriged):
-        ((weights[rows], stated[rows]),) = kriged
-
     for nugget in nuggets:
-        kernel, covariance = (
-            MaternKernel(isotropic_vector(1, 0.25, 1.5, nugget)),
-            latent + nugget * np.eye(n),
-        )
-        GroupSolver(sites, [kernel]).krige(targets, [np.eye(n)], keep)
-        best = 1 - (
-            solve_triangular(cholesky(covariance, lower=True), cross.T, lower=True) ** 2
-        ).sum(axis=0)
-        ours = 1 + ((weights @ covariance - 2 * cross) * weights).sum(axis=1)
+        kernel = MaternKernel(isotropic_vector(1, 0.25, 1.5, nugget))
+        weights, stated = grouped_weights(sites, kernel, targets)
+        ours, best = squared_errors(weights, latent + nugget * np.eye(n), cross, 1)
         yield {
             "sites": pattern,
             "nugget / sill": str(nugget),

@@ -5,12 +5,11 @@ The errors are expected ones, from the weights and a dense covariance by SciPy's
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import cholesky, solve_triangular
 
 import bayesspec as bs
-from bayesspec.gp.kriging.solver import GroupSolver
 from examples.support.events import covariance, make_events
 from examples.support.report import options, publish
+from examples.support.weights import grouped_weights, squared_errors
 
 CHANGING = {"sill": 1.0, "range": 0.3, "nu": 1.0, "time_range": 8.0, "nugget": 0.1}
 LASTING = {
@@ -21,17 +20,11 @@ LASTING = {
 TARGETS = 200  # of each kind
 
 
-def grouped_weights(train, targets, truth):
+def weights_of_rows(train, targets, truth):
     """The weight of each training row for each target, and the variances that bayesspec states."""
     model = bs.MaternField(train, "z", ("x", "y"), time="t", priors=truth)
     fit = model.map(progressbar=False)
-    weights, stated = np.empty((len(targets), len(train))), np.empty(len(targets))
-
-    def keep(rows, kriged):
-        ((weights[rows], stated[rows]),) = kriged
-
-    solver = GroupSolver(fit._sites, fit._kernels[:1])
-    solver.krige(fit._targets(targets, ())[1], [np.eye(len(train))], keep)
+    weights, stated = grouped_weights(fit._sites, fit._kernels[0], fit._targets(targets, ())[1])
     return weights[:, fit._sites.place[np.argsort(fit._observations.rows)]], stated
 
 
@@ -40,14 +33,11 @@ def against_exact(pattern, lasting, n, rng):
     train, gaps = events[:n].assign(z=rng.normal(size=n)), events[n:]
     targets = pd.concat([gaps, gaps.assign(t=events["t"].max() + 4)], ignore_index=True)
     truth = CHANGING | LASTING[lasting]
-    weights, stated = grouped_weights(train, targets, truth)
+    weights, stated = weights_of_rows(train, targets, truth)
 
     matrix = covariance(pd.concat([train, targets]), {"lasting_range": 1.0} | truth)
-    known, cross = matrix[:n, :n], matrix[n:, :n]
     prior = truth["sill"] + truth["lasting_sill"]
-    white = solve_triangular(cholesky(known, lower=True), cross.T, lower=True)
-    best = prior - (white**2).sum(axis=0)
-    ours = prior + ((weights @ known - 2 * cross) * weights).sum(axis=1)
+    ours, best = squared_errors(weights, matrix[:n, :n], matrix[n:, :n], prior)
     among, ahead = np.sqrt(ours.reshape(2, -1).mean(axis=1) / best.reshape(2, -1).mean(axis=1))
     return {
         "events": pattern,
