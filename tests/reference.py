@@ -59,6 +59,21 @@ def universal_kriging(matrix, cross, prior, x, y, new_x):
     return weights[:-p].T @ y, prior - weights.T @ right
 
 
+def coefficient_widths_over_dense(draws, sites, x, y):
+    """Of the 95% intervals, over those of GLS at every draw of an exponential covariance."""
+    rng, dense, names = np.random.default_rng(0), [], ("sill", "range", "nugget")
+    for sill, length, nugget in zip(*(np.ravel(draws[name]) for name in names), strict=True):
+        matrix = covariance(sites, sites, sill, length, 0.5) + nugget * np.eye(len(y))
+        solved = np.linalg.solve(matrix, x)
+        spread = np.linalg.inv(x.T @ solved)
+        dense.append(rng.multivariate_normal(spread @ solved.T @ y, spread, 10))
+    found, expected = (
+        np.ptp(np.quantile(np.reshape(beta, (-1, x.shape[1])), [0.025, 0.975], axis=0), axis=0)
+        for beta in (draws["beta"].to_numpy(), dense)
+    )
+    return found / expected
+
+
 def finite_gradient(function, x, step=1e-6):
     steps = step * np.diag(np.maximum(np.abs(x), 0.1))
     return np.array([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps])

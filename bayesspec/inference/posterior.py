@@ -73,6 +73,20 @@ class Solution:
             return alone, np.ones((*self.points.shape[:2], 1))
         return self.typical_draws(count)
 
+    def regression_sets(self, count: int, laplace: int) -> tuple[dict[str, Array], int, Array]:
+        """Those for which to solve a regression, how many are `representatives`, and the weights.
+
+        A slow covariate's error depends on the long waves, of which the mode is too sure. So after
+        `map`, up to `laplace` draws follow the mode and take all the weight. They do not if the
+        mode is on a bound or was not reached, since they may then lie anywhere.
+        """
+        chosen, weights = self.representatives(count)
+        if self.method != "map" or not laplace or not self.points.size or self.peak.problems:
+            return chosen, weights.shape[-1], weights
+        typical, weights = self.typical_draws(laplace)
+        sets = {name: np.concatenate([rows, typical[name]]) for name, rows in chosen.items()}
+        return sets, 1, np.insert(weights, 0, 0, axis=-1)
+
     def typical_draws(self, count: int) -> tuple[dict[str, Array], Array]:
         """The same for the draws that, taken greedily, minimise the energy distance to all."""
         flat = self.points.reshape(-1, self.points.shape[-1])
@@ -108,6 +122,11 @@ def thin(rows: Array, count: int) -> Array:
 def ensemble_size(rows: int) -> int:
     """How many parameter sets predictions average over: the more data, the less they differ."""
     return 16 if rows <= 2000 else 8 if rows <= 20_000 else 4
+
+
+def laplace_size(rows: int) -> int:
+    """How many Laplace draws the coefficients follow after `map`."""
+    return min(ensemble_size(rows), 8)
 
 
 def find_peak(

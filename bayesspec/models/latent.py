@@ -116,13 +116,8 @@ class LatentForm(Form[F]):
     def result(self, solution: Solution, rng: np.random.Generator) -> F:
         emulation, data = self._emulation, self._emulation.data
         count = ensemble_size(len(data.x))
-        chosen, weights = solution.representatives(count)
-        vectors = vectors_of(chosen)
-        kept = len(vectors)
-        if solution.method == "map" and solution.points.size and not solution.peak.problems:
-            typical, weights = solution.typical_draws(count // 2)  # the coefficients follow them
-            vectors = np.vstack([vectors, vectors_of(typical)])
-            weights = np.insert(weights, 0, 0, axis=-1)  # none for the mode
+        sets, kept, weights = solution.regression_sets(count, laplace=count // 2)  # each is dear
+        vectors = vectors_of(sets)
         settled = [emulation.settle(vector) for vector in vectors]
         coefficients = np.array([own.coefficients for own in settled])
         roots = np.array([own.root for own in settled])

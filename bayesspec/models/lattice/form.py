@@ -19,7 +19,7 @@ from bayesspec.gp.scale.local import described
 from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.gaussian import coefficient_draws
-from bayesspec.inference.posterior import Solution, ensemble_size
+from bayesspec.inference.posterior import Solution, ensemble_size, laplace_size
 from bayesspec.models.form import Draw
 from bayesspec.models.lattice.covariance import LatticeCovariance, frequencies, period_of
 from bayesspec.models.lattice.data import Grid
@@ -73,8 +73,8 @@ class LatticeForm(StationaryForm[LatticeFit]):
 
     def result(self, solution: Solution, rng: np.random.Generator) -> LatticeFit:
         design, count = self.grid.design, ensemble_size(self.grid.count)
-        chosen, weights = solution.representatives(count)
-        coefficients, roots = self._regression(chosen["theta"])
+        sets, kept, weights = solution.regression_sets(count, laplace_size(self.grid.count))
+        coefficients, roots = self._regression(sets["theta"])
         mode, beta = (
             solution.at_mode()["theta"],
             coefficient_draws(coefficients, roots, weights, rng),
@@ -88,7 +88,8 @@ class LatticeForm(StationaryForm[LatticeFit]):
             self.covariance.hidden,
         )
         curves = solution.thinned(_TILE_CURVES if self.name == "tiles" else count)["theta"]
-        return self._fit(estimates, mode, chosen["theta"], curves, (coefficients, roots))
+        regression = coefficients[:kept].copy(), roots[:kept].copy()
+        return self._fit(estimates, mode, sets["theta"][:kept], curves, regression)
 
     def classical(self) -> LatticeFit:
         """The flat mode. Standard errors are by the delta method, along each column of a root."""

@@ -17,7 +17,7 @@ from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import each_draw
 from bayesspec.inference.gaussian import coefficient_draws, in_turn
-from bayesspec.inference.posterior import Solution, ensemble_size
+from bayesspec.inference.posterior import Solution, ensemble_size, laplace_size
 from bayesspec.models.matern.covariance import FieldCovariance, field_sites
 from bayesspec.models.matern.fit import Ensemble, MaternFit
 from bayesspec.models.matern.problem import Problem
@@ -30,7 +30,6 @@ from bayesspec.runtime.arrays import Array
 CURVES = 200  # draws behind a plot's band
 _SURFACE_DRAWS = 1000
 _SCALE_DRAWS = 128
-_LAPLACE_SETS = 8
 _DENSE_VALUES = 1200  # cokriging gains more from distant sites, so it stays dense for longer
 
 
@@ -122,13 +121,9 @@ def assemble_from(
 ) -> FitParts:
     """`members` takes the graph's variables at a few draws."""
     o = problem.observations
-    chosen, weights = solution.representatives(ensemble_size(len(o.y)))
-    count, weighed = len(chosen["theta"]), chosen
-    if _has_laplace_spread(solution) and surfaces is None:
-        # A slow covariate's error depends on the long waves, of which the mode is too sure.
-        typical, weights = solution.typical_draws(min(ensemble_size(len(o.y)), _LAPLACE_SETS))
-        weighed = {name: np.concatenate([rows, typical[name]]) for name, rows in chosen.items()}
-        weights = np.insert(weights, 0, 0, axis=-1)  # none for the mode
+    laplace = laplace_size(len(o.y)) if surfaces is None else 0
+    weighed, count, weights = solution.regression_sets(ensemble_size(len(o.y)), laplace)
+    chosen = {name: rows[:count].copy() for name, rows in weighed.items()}
     sd = _residual_sd(problem)  # first, so that its copies of the data are not beside the sites
     sites, kernels = members(weighed)
     most_dense = _DENSE_VALUES if o.several else DENSE_SITES
@@ -147,11 +142,6 @@ def assemble_from(
         learn_scale(sites, kernels[0], regression.coefficients[0]) if problem.automatic else None
     )
     return FitParts(estimates, ensemble, regression, scale)
-
-
-def _has_laplace_spread(solution: Solution) -> bool:
-    """Draws about a mode that is on a bound, or was not reached, may lie anywhere."""
-    return solution.method == "map" and solution.points.size > 0 and not solution.peak.problems
 
 
 def _residual_sd(problem: Problem) -> float:

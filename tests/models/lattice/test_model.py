@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 import bayesspec as bs
+from tests import reference
 from tests.models.lattice import reference as twin
 from tests.reference import assert_near, gaussian
 
@@ -225,3 +226,17 @@ def test_a_fit_saved_in_format_one_predicts_as_recorded():
     found = bs.load(FIXTURE).predict().isel(y=[2, 7], x=5)
     np.testing.assert_allclose(found["mean"], [1.7594, 1.7968], atol=1e-3)
     np.testing.assert_allclose(found["sd"], [0.4131, 0.4084], atol=1e-3)
+
+
+def test_the_intercept_after_map_follows_the_laplace_draws():
+    sites, ratios = np.indices((10, 10)).reshape(2, -1).T.astype(float), []
+    for seed in range(4):
+        z = (
+            reference.survey(100, seed, sites=sites, length=4.0, nu=0.5)
+            .eval("z - c / 2")
+            .to_numpy()
+        )
+        fit = bs.LatticeField(z.reshape(10, 10), covariance=bs.Matern(0.5)).map(seed=seed)
+        draws = fit.idata.posterior
+        ratios.append(reference.coefficient_widths_over_dense(draws, sites, np.ones((100, 1)), z))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.07)

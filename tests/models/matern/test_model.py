@@ -71,18 +71,7 @@ def test_the_coefficients_follow_every_draw_of_the_covariance():
         model = bs.MaternField(data, "z", ("x", "y"), covariates=["c"], covariance=bs.Matern(0.5))
         draws = model.sample(seed=seed).idata.posterior
         sites, x = data[["x", "y"]].to_numpy(), np.column_stack([np.ones(80), data["c"]])
-        rng, dense = np.random.default_rng(seed), []
-        names = "sill", "range", "nugget"
-        for sill, length, nugget in zip(*(np.ravel(draws[name]) for name in names), strict=True):
-            matrix = reference.covariance(sites, sites, sill, length, 0.5) + nugget * np.eye(80)
-            solved = np.linalg.solve(matrix, x)
-            spread = np.linalg.inv(x.T @ solved)
-            dense.append(rng.multivariate_normal(spread @ solved.T @ data["z"], spread, 10))
-        found, expected = (
-            np.ptp(np.quantile(np.reshape(beta, (-1, 2)), [0.025, 0.975], axis=0), axis=0)
-            for beta in (draws["beta"].to_numpy(), dense)
-        )
-        ratios.append(found / expected)
+        ratios.append(reference.coefficient_widths_over_dense(draws, sites, x, data["z"]))
     assert_allclose(np.mean(ratios, axis=0), 1, atol=0.05)
 
 
