@@ -204,13 +204,20 @@ def test_counts_that_tie_at_one_site_are_kept_but_a_doubled_table_counts_once():
     [
         {"covariance": "auto"},
         {"covariance": bs.Matern(0.5) + bs.Matern(1.5, anisotropic=True)},
-        {"time": "t"},
         {"lonlat": True},
     ],
 )
 def test_every_covariance_maps_counts(options):
+    mapped = model_of("poisson", **options).map().predict(NEW, noise=False)
+    assert np.std(np.log(mapped["median"] / MEAN[N:])) < 0.4
+
+
+def test_counts_that_never_change_are_mapped_in_time_and_their_two_modes_are_named():
+    """Such a field is a lasting pattern, or one that changes very slowly."""
     table = ALL.assign(t=np.arange(len(ALL)) % 5)
-    mapped = model_of("poisson", table[:N], **options).map().predict(table[N:], noise=False)
+    with pytest.warns(bs.BayesspecWarning, match="rival mode.*time_range"):
+        fit = model_of("poisson", table[:N], time="t").map()
+    mapped = fit.predict(table[N:], noise=False)
     assert np.std(np.log(mapped["median"] / MEAN[N:])) < 0.4
 
 
