@@ -51,11 +51,12 @@ def replicate(case, n, rng):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, replicates=100, sites=700)
+    args = options(__doc__, replicates=300, replicates_in_time=100, sites=700)
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     columns = {}
     for number, case in enumerate(INTERCEPTS):
-        streams = np.random.default_rng(number).spawn(args.replicates)
+        replicates = args.replicates_in_time if case == "poisson in time" else args.replicates
+        streams = np.random.default_rng(number).spawn(replicates)
         found = pd.DataFrame([replicate(case, args.sites, rng) for rng in streams])
         columns[case] = (100 * found.mean()).map("{:.0f}".format)
         print(case, columns[case].to_dict(), flush=True)
