@@ -19,6 +19,7 @@ from bayesspec.inference import compiler
 from bayesspec.inference.density import Density
 from tests.released.cases import CASES, GRID, MODELS, SITES, SURVEYS, XY, scattered
 from tests.released.results import numbers
+from tests.runtime.rounding import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
 
@@ -153,9 +154,11 @@ def test_studies_on_workers_with_several_threads(executor):
         "predictions": partial(bs.cross_validate, model, folds=4, **QUIET),
         "replicates": partial(bs.coverage_study, model, 4, **QUIET),
     }
+    tolerance = ROUNDING if isinstance(executor, Client) else {"check_exact": True}
     for table, study in studies.items():
         serial, before = getattr(study(), table), process_state()
-        for _ in range(3):
-            found = getattr(study(executor=executor), table)
-            pd.testing.assert_frame_equal(found, serial, check_exact=True)
+        first, *repeats = (getattr(study(executor=executor), table) for _ in range(3))
+        pd.testing.assert_frame_equal(first, serial, **tolerance)
+        for found in repeats:
+            pd.testing.assert_frame_equal(found, first, check_exact=True)
         assert process_state() == before

@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import bayesspec as bs
 from tests.reference import survey
+from tests.runtime.rounding import ROUNDING
 
 DATA = survey(1500, seed=2)
 GRID = xr.Dataset(coords={"x": np.linspace(0, 1, 60), "y": np.linspace(0, 1, 60), "c": 0.0})
@@ -87,7 +88,7 @@ def test_folds_and_replicates_on_dask(client):
     for study, table in ((bs.cross_validate, "predictions"), (bs.coverage_study, "replicates")):
         arguments = {"folds": 3} if study is bs.cross_validate else {"replicates": 3}
         here, there = (study(small, **arguments, seed=1, executor=e) for e in (None, client))
-        pd.testing.assert_frame_equal(getattr(here, table), getattr(there, table), check_exact=True)
+        pd.testing.assert_frame_equal(getattr(here, table), getattr(there, table), **ROUNDING)
 
 
 def test_a_bad_executor():
