@@ -7,7 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayesspec.inference.density import Density
+from bayesspec.inference.coordinates import invert
+from bayesspec.inference.density import Density, Shear
 from bayesspec.inference.exported import unconstrained
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.inference.mode import Mode, matrix_power
@@ -80,6 +81,18 @@ def _posterior(idata: Any) -> xr.Dataset:
         "idata must have a posterior group, or be a Dataset or a dict of arrays whose first axes "
         "are chain and draw."
     )
+
+
+def straightened(points: Array, shear: Shear) -> Array | None:
+    """What the shear takes to the points, or None if some lie too far from its centre to tell."""
+    flat = points.reshape(-1, points.shape[-1])
+    with np.errstate(all="ignore"):
+        try:
+            found = np.array([invert(shear, point)[0] for point in flat])
+        except np.linalg.LinAlgError:
+            return None
+        undone = np.allclose([shear(point)[0] for point in found], flat)
+    return found.reshape(points.shape) if undone else None
 
 
 def solution_of(

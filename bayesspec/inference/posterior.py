@@ -50,6 +50,7 @@ class Solution:
     peak: Peak
     points: Array  # (chains, draws, size), unconstrained
     stats: xr.Dataset | None = None
+    straightened: Array | None = None  # imported points, in the coordinates that `sample` uses
 
     def at_mode(self) -> dict[str, Array]:
         return self.peak.density.values(self.peak.mode.point)
@@ -90,7 +91,8 @@ class Solution:
     def typical_draws(self, count: int) -> tuple[dict[str, Array], Array]:
         """The same for the draws that, taken greedily, minimise the energy distance to all."""
         flat = self.points.reshape(-1, self.points.shape[-1])
-        centred = flat - flat.mean(axis=0)
+        straight = flat if self.straightened is None else self.straightened.reshape(flat.shape)
+        centred = straight - straight.mean(axis=0)
         white = centred @ matrix_power(centred.T @ centred / len(flat), -0.5, floor=1e-16)
         candidates = thin(np.arange(len(flat)), _CANDIDATES)
         distance = cdist(white[candidates], white[candidates])

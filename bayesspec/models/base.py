@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesspec.inference.density import Density
 from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
-from bayesspec.inference.imported import NamedDraws, solution_of
+from bayesspec.inference.imported import NamedDraws, solution_of, straightened
 from bayesspec.inference.posterior import LAPLACE_DRAWS, Peak, Solution, laplace_points
 from bayesspec.inference.sampling import sample_posterior
 from bayesspec.models.extras import Extras
@@ -251,8 +251,12 @@ class Model(ABC, Generic[F]):
             of_the_graph = "theta" in draws and all(name in draws for name in density.labels)
             free = draws.__getitem__ if of_the_graph else partial(form.free_variable, draws=draws)
             solution = solution_of(density, draws, free)
+            # `sample` picks the draws to predict with in the coordinates of this peak.
+            own = form.peak(False, True)
+            straight = straightened(solution.points, own.density.shear)
+            solution = replace(solution, straightened=straight)
             if WHITENED in draws:  # they come from `calibrated`
-                peak = replace(solution.peak, adjustment=form.peak(False, True).adjustment)
+                peak = replace(solution.peak, adjustment=own.adjustment)
                 solution = replace(solution, peak=peak)
             return self._finish(solution, extras, rng)
 

@@ -11,6 +11,7 @@ from scipy import stats
 import bayesspec as bs
 from bayesspec.inference import compiler
 from bayesspec.inference.density import Density, whitened
+from bayesspec.inference.imported import straightened
 from bayesspec.inference.mode import Mode, polish
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import find_peak, interpolation_weights
@@ -62,6 +63,18 @@ def test_the_shear_keeps_volume(table):
     values = peak.density.values(x)
     rows = [peak.density.jacobian(name, x)[0] / values[name] for name in peak.density.labels]
     assert np.linalg.det(rows) == pytest.approx(1, abs=1e-6)
+
+
+def test_draws_are_straightened_unless_the_shear_cannot_reach_them():
+    def shear(u):
+        x = np.array([u[0], u[1] + np.exp(u[0])])
+        return x, lambda g: np.array([g[0] + g[1] * np.exp(u[0]), g[1]])
+
+    u = np.random.default_rng(0).normal(size=(2, 5, 2))
+    x = np.stack([u[..., 0], u[..., 1] + np.exp(u[..., 0])], axis=-1)
+    assert_allclose(straightened(x, shear), u)
+    x[0, 0, 0] = 1000
+    assert straightened(x, shear) is None
 
 
 @pytest.mark.parametrize(("size", "count"), [(0, 3), (1, 1), (3, 16), (40, 4)])

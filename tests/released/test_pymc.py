@@ -75,6 +75,15 @@ def test_a_fits_own_draws_give_its_parameters_back(name):
         np.testing.assert_allclose(found, given, rtol=1e-6, atol=1e-9, err_msg=variable)
 
 
+@pytest.mark.parametrize("name", ["matern", "matern nested", "matern several"])
+def test_a_samples_own_draws_give_its_predictions_back(name):
+    model, targets = model_of(name), FORMS[name].targets
+    fit = model.sample(100, 100, 2, seed=1)
+    found, expected = model.from_posterior(fit.idata).predict(targets), fit.predict(targets)
+    for column in ("mean", "sd"):
+        np.testing.assert_allclose(found[column], expected[column], rtol=1e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", FORMS)
 def test_the_calibrated_model_has_the_density_that_sample_draws_from(name):
     model = model_of(name)

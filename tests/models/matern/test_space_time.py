@@ -124,8 +124,7 @@ def test_draws_from_elsewhere(fit):
     again = model_of().from_posterior(fit.idata)
     assert again._dynamics.speed == fit._dynamics.speed
     np.testing.assert_allclose(again.idata.posterior["range"], fit.idata.posterior["range"])
-    found, expected = again.predict(AHEAD), fit.predict(AHEAD)
-    assert (abs(found["mean"] - expected["mean"]) < 0.15 * expected["sd"]).all()
+    xr.testing.assert_allclose(again.predict(AHEAD), fit.predict(AHEAD), rtol=1e-6, atol=1e-6)
 
 
 def test_forward_folds_gain_from_the_time():
