@@ -70,12 +70,35 @@ def on_the_globe(table):
     return table.assign(lon=170 + 20 * table["x"], lat=40 + 20 * table["y"])
 
 
+def with_responses(table):
+    """Columns for each family, which follow z. They use no random stream."""
+    level = (table["z"] - table["z"].mean()) / table["z"].std()
+    size = 2 + np.arange(len(table)) % 5
+    return table.assign(
+        size=size,
+        count=np.floor(size * np.exp(level / 2)),
+        successes=np.round(size / (1 + np.exp(-level))),
+        present=level > 0,
+        amount=np.exp(level / 2),
+        catch=np.maximum(level + 0.5, 0),
+        clipped=np.maximum(level, -0.5),
+        below=level < -0.5,
+        sd=size / 10,
+    )
+
+
+def observed_as(value, table=SITES[:200], **options):
+    return scattered(with_responses(table), value, covariance=bs.Matern(1.5), **options)
+
+
 def autoregressive_density(omega, phi, scale):
     return scale / (1 + phi**2 - 2 * phi * pt.cos(omega[:, 0]))
 
 
 WINDOWS = {"frequencies": 30, "mesh": 3}
 LATER, LEVELS, ONE_SERIES = PLACES.assign(t=[1, 3, 7]), np.array([-1.0, 0, 1]), SERIES["0"].values
+SIZED, COUNTED = PLACES.assign(size=4), {"family": "poisson", "exposure": "size"}
+COUNT_GRID = np.floor(3 * np.exp(((GRID - GRID.mean(axis=None)) / GRID.stack().std()) / 2))
 OWN_DENSITY = bs.SpectralDensity(autoregressive_density, {"phi": (0.1, 0.9), "scale": (0.2, 5)})
 
 MODELS = {
@@ -104,9 +127,24 @@ CASES = MODELS | {
     "matern time": Case(scattered(SURVEYS, time="t", covariates=["c"]), LATER),
     "matern varying": Case(scattered(varying=["range", "nugget"], varying_coefs=["c"]), PLACES),
     "matern several": Case(scattered(value=["z", "w"], covariance=bs.Matern(1.5)), PLACES),
-    "matern windows": Case(scattered(likelihood="windows", windows=WINDOWS), PLACES),
+    "matern windows": Case(scattered(likelihood="published", windows=WINDOWS), PLACES),
+    "matern error": Case(scattered(with_responses(SITES), error="sd", covariates=["c"]), PLACES),
+    "matern censored": Case(observed_as("clipped", censored="below"), PLACES),
+    "matern poisson": Case(observed_as("count", **COUNTED), SIZED),
+    "matern poisson time": Case(
+        observed_as("count", SURVEYS[::2], time="t", **COUNTED), LATER.assign(size=4)
+    ),
+    "matern negative binomial": Case(observed_as("count", family="negative_binomial"), PLACES),
+    "matern binomial": Case(observed_as("successes", family="binomial", trials="size"), SIZED),
+    "matern bernoulli": Case(observed_as("present", family="bernoulli", covariates=["c"]), PLACES),
+    "matern gamma": Case(observed_as("amount", family="gamma"), PLACES),
+    "matern tweedie": Case(observed_as("catch", family="tweedie"), PLACES),
+    "matern student": Case(observed_as("z", family="student"), PLACES),
+    "lattice poisson": Case(
+        gridded(COUNT_GRID.to_numpy()[:15, :15], family="poisson", covariance=bs.Matern(1.5)), CELLS
+    ),
     "lattice pooled": Case(gridded(likelihood="pooled"), CELLS + 0.5),
-    "lattice adjusted": Case(gridded(likelihood="adjusted"), CELLS),
+    "lattice adjusted": Case(gridded(likelihood="published"), CELLS),
     "lattice SAR": Case(gridded(covariance=bs.SAR()), CELLS, {}),
     "lattice ARMA": Case(gridded(ONE_SERIES, covariance=bs.ARMA(1)), np.array([5, 96, 99]), {}),
     "lattice density": Case(gridded(ONE_SERIES, covariance=OWN_DENSITY), np.array([5, 96])),
