@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import bayesspec
-from bayesspec.runtime.importing import imported
+from bayesspec.runtime.importing import quiet_import
 
 # Spelt out, since --help should not wait for the models to be imported.
 COVARIANCES = ("auto", "matern")
@@ -28,7 +29,7 @@ FAMILIES = (
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        command = imported(f"commands.{arguments.command}")
+        command = quiet_import(importlib.import_module, f"bayesspec.commands.{arguments.command}")
         with warnings.catch_warnings():
             warnings.simplefilter("always", bayesspec.BayesspecWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

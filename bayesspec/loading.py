@@ -11,8 +11,10 @@ import bayesspec.models.wavelet.model
 import bayesspec.models.wavelet.time_model  # noqa: F401
 from bayesspec.results import storage
 from bayesspec.results.fit import Fit
+from bayesspec.runtime.turns import in_turn
 
 
+@in_turn
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a fit that `Fit.save` wrote. No code in the file is ever run.
 

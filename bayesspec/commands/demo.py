@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesspec.commands.outputs import require_writable
+from bayesspec.commands.outputs import require_writable, say
+from bayesspec.commands.pictures import write_png
 from bayesspec.models.matern.fit import MaternFit
 from bayesspec.models.matern.model import MaternField
 from bayesspec.results.scores import scores
-from bayesspec.results.storage import write_atomically
 from bayesspec.studies.example_data import elevation_grid
 
 _LEAST_POINTS = 100
@@ -23,29 +23,28 @@ def run(a: Namespace) -> None:
         raise ValueError(f"--points must be from {_LEAST_POINTS} to {grid.size - 1}.")
     picture, saved = a.out / "demo.png", a.out / "fit.nc"
     a.out.mkdir(parents=True, exist_ok=True)
-    require_writable([picture, saved], a.force)
+    require_writable([picture], saved, a.force)
 
     cells = grid.to_dataframe().reset_index()
     seen = np.zeros(len(cells), dtype=bool)
     seen[np.random.default_rng(seed).choice(len(cells), points, replace=False)] = True
-    print(f"Fitting {points:,} of {len(cells):,} cells. The first run also compiles.", flush=True)
+    say(f"Fitting {points:,} of {len(cells):,} cells. The first run also compiles.")
     began = time.perf_counter()
     fit = MaternField(cells[seen], "elevation_m", ("lon", "lat"), covariance="auto").sample(
         seed=seed
     )
     fitted = time.perf_counter()
-    print(f"\n{fit}\n", flush=True)
+    say(f"\n{fit}\n")
     surface = fit.predict(grid)
-    print(f"Posterior in {fitted - began:.1f} s, kriging in {time.perf_counter() - fitted:.1f} s.")
+    say(f"Posterior in {fitted - began:.1f} s, kriging in {time.perf_counter() - fitted:.1f} s.")
 
     held_out = surface.stack(cell=grid.dims).isel(cell=~seen)
     score = scores(held_out, cells["elevation_m"].to_numpy()[~seen])
-    print(f"Held-out RMSE: {score['rmse']:.2f} m")
-    print(f"Held-out coverage of 95% intervals: {score['coverage']:.1%}")
+    say(f"Held-out RMSE: {score['rmse']:.2f} m")
+    say(f"Held-out coverage of 95% intervals: {score['coverage']:.1%}")
     fit.save(saved)
-    figure = _figure(fit, surface, grid[::2, ::2])
-    write_atomically(picture, lambda partial: figure.savefig(partial, format="png", dpi=90))
-    print(f"Wrote {picture} and {saved}")
+    write_png(picture, _figure(fit, surface, grid[::2, ::2]), dpi=90)
+    say(f"Wrote {picture} and {saved}")
 
 
 def _figure(fit: MaternFit, surface: xr.Dataset, grid: xr.DataArray) -> Figure:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.commands.krige import COVARIANCES
-from bayesspec.commands.outputs import require_writable
+from bayesspec.commands.outputs import require_writable, say
 from bayesspec.commands.pictures import write_picture
 from bayesspec.commands.predictions import write_prediction
 from bayesspec.data.files import geotiff
@@ -24,7 +24,7 @@ def run(a: Namespace) -> None:
         raise ValueError(f"--out must end in .tif or .nc, not {a.out.name!r}.")
     if a.seed is not None:
         require_count("--seed", a.seed, 0)
-    require_writable((a.out, a.png, a.save_fit), a.force, (a.file, a.mask))
+    require_writable((a.out, a.png), a.save_fit, a.force, (a.file, a.mask))
     raster = _read_band(a)
     wanted = raster.isnull()
     if a.mask is not None:
@@ -34,7 +34,6 @@ def run(a: Namespace) -> None:
         warn(f"{a.file} has no gap to fill. If a number stands for one, declare it as nodata.")
 
     fit = getattr(model, a.method)(seed=a.seed)
-    print(fit, flush=True)
     if a.save_fit:
         fit.save(a.save_fit)
     found = fit.predict()
@@ -44,8 +43,9 @@ def run(a: Namespace) -> None:
     write_prediction(a.out, found, (), NOWHERE)
     if a.png:
         write_picture(a.png, fit, found, str(raster.name), None)
-    print(f"Filled {int(wanted.sum()):,} cells.")
-    print("Wrote", ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
+    say(fit)
+    say(f"Filled {int(wanted.sum()):,} cells.")
+    say("Wrote " + ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
 
 
 def _read_band(a: Namespace) -> xr.DataArray:

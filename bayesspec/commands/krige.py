@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesspec.commands.outputs import require_writable
+from bayesspec.commands.outputs import require_writable, say
 from bayesspec.commands.pictures import write_picture
 from bayesspec.commands.predictions import RESULTS, SUFFIXES, require_format, write_prediction
 from bayesspec.commands.targets import Sites, other_columns, sites_to_predict, target_cells
@@ -51,7 +51,6 @@ def run(a: Namespace) -> None:
         read_targets(targets, o.frame.names, o.design.covariates, placement=o.placement)
 
     fit = getattr(model, a.method)(seed=a.seed)
-    print(fit, flush=True)
     if a.save_fit:
         fit.save(a.save_fit)
     # A map of single trials or counts would have limits of 0 and 1, so it is of their expectation.
@@ -60,7 +59,8 @@ def run(a: Namespace) -> None:
     write_prediction(a.out, found, a.coords or o.frame.names, o.placement, others)
     if a.png:
         write_picture(a.png, fit, found, a.value, a.limit)
-    print("Wrote", ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
+    say(fit)
+    say("Wrote " + ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
 
 
 def _read(
@@ -99,4 +99,4 @@ def _require_arguments(a: Namespace, columns: list[str], rasters: list[str]) -> 
     if taken := set(a.coords or ()) & {*RESULTS, "site"}:
         raise ValueError(f"A coordinate cannot be named {taken.pop()!r}, which the output uses.")
     inputs = a.file, a.at, a.like, a.mask, *rasters
-    require_writable((a.out, a.png, a.save_fit), a.force, inputs)
+    require_writable((a.out, a.png), a.save_fit, a.force, inputs)

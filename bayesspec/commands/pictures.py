@@ -1,5 +1,6 @@
 """The picture that a command draws of its prediction."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesspec.results.storage import write_atomically
+from bayesspec.runtime.writing import write_atomically
 
 _INCHES = 4.6  # of a panel's longer side
 _WIDE = 1.7  # panels that are wider than this, for their height, go one above another
@@ -28,5 +29,9 @@ def write_picture(path: Path, fit: Any, found: xr.Dataset, value: str, limit: fl
     figure = Figure(figsize=tuple(panel * (columns, rows)), layout="constrained")
     for (variable, title), ax in zip(titles.items(), figure.subplots(rows, columns), strict=True):
         fit.plot_map(found, variable, ax=ax).set_title(title, parse_math=False)
-    options: dict[str, Any] = {"format": "png", "dpi": 100, "bbox_inches": "tight"}
-    write_atomically(path, lambda partial: figure.savefig(partial, **options))
+    write_png(path, figure, dpi=100, bbox_inches="tight")
+
+
+def write_png(path: Path, figure: Figure, **options: Any) -> None:
+    figure.savefig(content := io.BytesIO(), format="png", **options)
+    write_atomically(path, content.getvalue())

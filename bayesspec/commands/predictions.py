@@ -10,11 +10,11 @@ import xarray as xr
 from bayesspec.data.files import geotiff
 from bayesspec.data.files.layout import normal_name
 from bayesspec.data.files.vectors import geopackage_bytes
-from bayesspec.data.files.writing import write_csv
+from bayesspec.data.files.writing import csv_bytes
 from bayesspec.data.geo.extra import geo_module, has_geometry
 from bayesspec.data.geo.placement import Placement, attribute_table
 from bayesspec.results.predictive import SUMMARIES
-from bayesspec.results.storage import write_atomically
+from bayesspec.runtime.writing import write_atomically
 
 RESULTS = (*SUMMARIES, "median", "exceedance")  # in the order of bands and columns
 SUFFIXES = (*geotiff.SUFFIXES, ".gpkg", ".nc", ".csv")
@@ -51,11 +51,10 @@ def write_prediction(
     suffix, results = path.suffix.lower(), [name for name in RESULTS if name in found]
     if suffix == ".nc":
         named = found.rename({n: str(n).replace("/", "_") for n in found.coords if "/" in str(n)})
-        write_atomically(path, lambda partial: named.to_netcdf(partial, engine="h5netcdf"))
+        write_atomically(path, named.to_netcdf(engine="h5netcdf"))
         return
     if suffix in geotiff.SUFFIXES:
-        content = geotiff.geotiff_bytes(found[results])
-        write_atomically(path, lambda partial: partial.write_bytes(content))
+        write_atomically(path, geotiff.geotiff_bytes(found[results]))
         return
     axes, crs = placement.axes_in(found)
     own_name = dict(zip(placement.axes, axes, strict=True))
@@ -63,7 +62,7 @@ def write_prediction(
     table = found.to_dataframe().reset_index()[[*coords, *results]]
     table = table.dropna(subset="mean") if others is None else _beside(others, table, coords)
     if suffix == ".csv":
-        write_atomically(path, lambda partial: write_csv(table, partial))
+        write_atomically(path, csv_bytes(table))
         return
     geopandas = geo_module("geopandas", "A GeoPackage")
     if others is not None and has_geometry(others):
@@ -73,7 +72,7 @@ def write_prediction(
         points = geopandas.points_from_xy(*(table[name] for name in axes), crs=crs.for_pyproj())
     table = table.drop(columns=list(axes)).rename(columns={"geometry": "geometry_given"})
     content = geopackage_bytes(geopandas.GeoDataFrame(table, geometry=points), path.stem)
-    write_atomically(path, lambda partial: partial.write_bytes(content))
+    write_atomically(path, content)
 
 
 def _beside(others: pd.DataFrame, table: pd.DataFrame, coords: Sequence[Any]) -> pd.DataFrame:

@@ -20,14 +20,13 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant, graph_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.link.numba.cache import NUMBA_CACHE_PATH
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Split
 
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.code_cache import noting_graph_files
 from bayesspec.runtime.compat import jitted, split_axis
-from bayesspec.runtime.turns import one_at_a_time
 
 _CACHE_SIZE = 64
 _REWRITES = ("canonicalize", "stabilize", "local_remove_check_parameter")
@@ -42,23 +41,22 @@ def compile_model(model: pm.Model, brief: bool = False) -> tuple["Compiled", lis
     structure, shared = _structure(model)
     key = structure, brief
     data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
-    with one_at_a_time():
-        compiled = _cache.get(key) or Compiled(model, shared, brief)
-        starts = compiled.starts(*data)
-        data.append(np.array([length for start in starts for length in start.shape], np.int64))
-        if key not in _cache:
-            start = np.concatenate([[], *map(np.ravel, starts)])
-            _first_call(compiled.function, [start, start, *data])
-            _cache[key] = compiled
-        _cache.move_to_end(key)
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+    compiled = _cache.get(key) or Compiled(model, shared, brief)
+    starts = compiled.starts(*data)
+    data.append(np.array([length for start in starts for length in start.shape], np.int64))
+    if key not in _cache:
+        start = np.concatenate([[], *map(np.ravel, starts)])
+        _first_call(compiled.function, [start, start, *data])
+        _cache[key] = compiled
+    _cache.move_to_end(key)
+    if len(_cache) > _CACHE_SIZE:
+        _cache.popitem(last=False)
     return compiled, data
 
 
 def _first_call(function: Any, arguments: list[Array]) -> None:
     """numba compiles on the first call."""
-    with noting_graph_files(function), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Code running in object mode")
         function(*arguments)
 
@@ -129,6 +127,7 @@ def _split_by_slices(_: Any, node: Any) -> list[Any]:
 
 
 def _by_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    NUMBA_CACHE_PATH.mkdir(parents=True, exist_ok=True)  # PyTensor makes it only on import
     mode = get_mode("NUMBA").register((in2out(_split_by_slices), 0.5))
     with warnings.catch_warnings():  # numba has a BLAS of its own
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")

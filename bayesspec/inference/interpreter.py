@@ -1,5 +1,6 @@
 """Small graphs that are evaluated by NumPy, since compiling them would take longer."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,6 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.scalar.basic import Second
 from pytensor.tensor.elemwise import Elemwise
-
-from bayesspec.runtime.turns import one_at_a_time
 
 
 @node_rewriter([Elemwise])
@@ -30,11 +29,11 @@ _MODE = Mode(linker="py", optimizer="minimum_compile").register((in2out(_fill_by
 
 def interpreted(inputs: list[Any], outputs: Any) -> Callable[..., Any]:
     """A function that threads may share. PyTensor's own keeps its arguments in one set of cells."""
-    with one_at_a_time():
-        function = pytensor.function(inputs, outputs, mode=_MODE, on_unused_input="ignore")
+    function = pytensor.function(inputs, outputs, mode=_MODE, on_unused_input="ignore")
+    lock = threading.Lock()
 
     def evaluate(*arguments: Any) -> Any:
-        with one_at_a_time():
+        with lock:
             return function(*arguments)
 
     return evaluate

@@ -1,10 +1,7 @@
 """NUTS by nutpie, in coordinates whitened at the mode."""
 
-import ctypes
 import time
-from collections.abc import Callable
 from contextvars import Context
-from typing import Any
 
 import numpy as np
 import nutpie
@@ -54,13 +51,14 @@ def run_nuts(
 
     with bar("Sampling", chains * (tune + draws)) as meter:
 
-        def make_keep(*_: Any) -> Callable[[Array], dict[str, Array]]:
-            return _Chain(tune + draws, meter.update).keep
+        def keep(z: Array) -> dict[str, Array]:
+            meter.update()
+            return {"z": z}
 
         compiled = from_pyfunc(
             size,
             lambda: _quietly(in_white),
-            make_keep,
+            lambda *_: keep,
             [np.dtype("float64")],
             [(size,)],
             ["z"],
@@ -87,28 +85,6 @@ def run_nuts(
     kept = xr.Dataset(stats).isel(draw=slice(None, None, every)).copy(deep=True)
     kept["diverging"][:] = stats["diverging"][1].reshape(chains, -1, every).any(axis=-1)
     return centre + z[:, ::every] @ root, kept
-
-
-class _Chain:
-    """One chain's iterations, during which its thread keeps its Python state.
-
-    nutpie calls from threads of its own. Python would make and destroy a state for each call, which
-    takes longer than most gradients. A state that is held once more outlives the calls.
-    """
-
-    def __init__(self, iterations: int, advance: Callable[[], Any]) -> None:
-        self._left, self._advance = iterations, advance
-        self._held: int | None = None
-
-    def keep(self, z: Array) -> dict[str, Array]:
-        """nutpie calls it after each iteration, from one thread."""
-        self._advance()
-        self._left -= 1
-        if self._held is None and self._left > 0:
-            self._held = ctypes.pythonapi.PyGILState_Ensure()
-        elif self._held is not None and self._left == 0:
-            ctypes.pythonapi.PyGILState_Release(self._held)
-        return {"z": z}
 
 
 def _quietly(log_density: LogDensity) -> LogDensity:

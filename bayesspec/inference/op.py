@@ -1,6 +1,5 @@
 """One PyTensor Op for every likelihood whose value and gradient come from a single function."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,8 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.code_cache import digest
 from bayesspec.runtime.compat import PullbackOp, shared_array
-from bayesspec.runtime.source import DIGEST
 
 ValueAndGradient = Callable[..., tuple[float, Array]]
 
@@ -71,19 +70,14 @@ def _to_numba(op: LogLikelihood, node: Apply, **_: Any) -> tuple[Any, str | None
             value, gradient = _call(function, theta, data)
         return np.asarray(value), gradient
 
-    chosen = compiled if is_jitted(function) else interpreted
-    chosen.__name__ = "bayesspec_likelihood"  # PyTensor names its cached files after it
-    return numba_njit(chosen), _cache_key(function)
+    if is_jitted(function):
+        return numba_njit(compiled), digest(compiled)
+    # The graph looks a Python function up by name as it runs, so a change there needs no new key.
+    name = f"{function.__module__}.{function.__qualname__}"
+    key = digest((interpreted.__code__.co_code, _call, name))
+    return numba_njit(interpreted), key if name.startswith("bayesspec.") else None
 
 
 def _call(function: ValueAndGradient, theta: Array, data: tuple[Array, ...]) -> tuple[float, Array]:
     value, gradient = function(theta.copy(), *data)
     return float(value), np.ascontiguousarray(gradient, dtype=np.float64)
-
-
-def _cache_key(function: ValueAndGradient) -> str | None:
-    """None, which stops the graph being cached, for code that the digest does not cover."""
-    if DIGEST is None or not function.__module__.startswith("bayesspec."):
-        return None
-    name = f"{function.__module__}.{function.__qualname__}"
-    return hashlib.sha256(f"{name} {DIGEST}".encode()).hexdigest()

@@ -25,15 +25,21 @@ from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import is_number, listing, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, Draws, TensorLike, TensorVariable, Workers
 
 
+@in_turn
 class Model(ABC, Generic[F]):
     """What every model has. Making one checks the input, and no long work starts until a fit."""
 
     _form: Form[F]  # which does that work
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        in_turn(cls)
 
     @property
     def pymc(self) -> pm.Model:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.turns import in_turn
 
 SIGNIFICANCE = 0.01
 _WORST = 5
@@ -30,6 +30,7 @@ class Finding:
         return bool(self.matters and self.p_value < SIGNIFICANCE)
 
 
+@in_turn
 @dataclass(frozen=True, repr=False)
 class Check:
     """What `Fit.check` returns. Print it to read it.
@@ -75,14 +76,12 @@ class Check:
             "No misfit found: the data look like draws from the fitted model.",
         )
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def __repr__(self) -> str:
         lines = [self.table.to_string(float_format="{:.3g}".format), *self._verdict()]
         if len(self._worst):
             lines += ["", _WORST_TITLE, self._worst.to_string(float_format="{:.6g}".format)]
         return "\n".join(lines)
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def _repr_html_(self) -> str:
         parts = [self.table.to_html(float_format="{:.3g}".format)]
         parts += [f"<p>{html.escape(line)}</p>" for line in self._verdict()]

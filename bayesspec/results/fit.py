@@ -20,7 +20,7 @@ from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import inference_data
 from bayesspec.runtime.records import record
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Draws, TargetsLike
@@ -32,6 +32,7 @@ _METHODS = {
 }
 
 
+@in_turn
 @record("fit")
 class Fit:
     """An immutable result of `classical`, `map` or `sample`. Each model has its own subclass.
@@ -45,6 +46,10 @@ class Fit:
     """
 
     _estimates: Estimates
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        in_turn(cls)
 
     @property
     def method(self) -> str:
@@ -130,7 +135,7 @@ class Fit:
         Parameters
         ----------
         path
-            Where to write. A file that is there is replaced.
+            Where to write. A saved fit that is there is replaced, and any other file is not.
 
         Examples
         --------
@@ -153,12 +158,10 @@ class Fit:
         method = _METHODS[self.method] + (", calibrated" if self._estimates.calibrated else "")
         return [self._describe(), method[0].upper() + method[1:]]
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=number, max_rows=40, index_names=False)
         return "\n".join([*self._heading(), table, *(f"Warning: {w}" for w in self.warnings)])
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def _repr_html_(self) -> str:
         title, method = map(html.escape, self._heading())
         table = self.summary().to_html(float_format=number, max_rows=40, index_names=False)

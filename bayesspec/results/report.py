@@ -4,24 +4,23 @@ import html
 
 import pandas as pd
 
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.turns import in_turn
 
 _MOST_ROWS = 60
 
 
+@in_turn
 class Report:
     def _tables(self) -> dict[str, pd.DataFrame]:
         """By title."""
         raise NotImplementedError
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def __repr__(self) -> str:
         return "\n\n".join(
             f"{title}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS)}"
             for title, table in self._tables().items()
         )
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def _repr_html_(self) -> str:
         return "".join(
             f"<p><b>{html.escape(title)}</b></p>"

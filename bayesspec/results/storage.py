@@ -3,13 +3,12 @@
 import hashlib
 import json
 import os
-import secrets
-import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -18,6 +17,7 @@ from bayesspec.results.description import MOST_DEPTH, UnknownRecord, decode, enc
 from bayesspec.results.migrations import ARRAYS, MIGRATIONS
 from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.version import __version__
+from bayesspec.runtime.writing import checked_target, write_atomically
 
 FORMAT_VERSION = len(MIGRATIONS) + 1
 _ATTRIBUTES = ("bayesspec_format_version", "bayesspec_version", "description", "checksum")
@@ -26,6 +26,7 @@ _COPIES = 2  # the groups, and the arrays of the records
 
 def write(root: Any, path: str | os.PathLike[str]) -> None:
     """Save a tree of records. Until the new file is whole, an old one is left as it is."""
+    require_replaceable(path)
     groups = {ARRAYS: xr.Dataset()}
     description = json.dumps(encode(root, "fit", groups))
     attrs = {
@@ -35,33 +36,18 @@ def write(root: Any, path: str | os.PathLike[str]) -> None:
         "checksum": _checksum(description, groups),
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
-    write_atomically(path, lambda partial: tree.to_netcdf(partial, engine="h5netcdf"))
+    write_atomically(path, tree.to_netcdf(engine="h5netcdf"))
 
 
-def checked_target(path: str | os.PathLike[str]) -> Path:
-    """The file that writing to `path` would make or replace."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    if target.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
-    if not os.access(target.parent, os.W_OK):
-        raise PermissionError(f"Cannot write {path}: its folder is read-only.")
-    return target
-
-
-def write_atomically(path: str | os.PathLike[str], writer: Callable[[Path], Any]) -> None:
+def require_replaceable(path: str | os.PathLike[str]) -> None:
+    """Only a saved fit may be replaced, or an empty file such as `tempfile` makes."""
     target = checked_target(path)
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        writer(partial)
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    if not target.exists() or not target.stat().st_size:
+        return
+    if not h5py.is_hdf5(target) or not netcdf.read_attributes(target, _ATTRIBUTES[:1]):
+        raise FileExistsError(
+            f"{path} exists and is not a saved fit. Choose another name, or delete the file first."
+        )
 
 
 def read(path: str | os.PathLike[str]) -> Any:

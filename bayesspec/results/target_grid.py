@@ -20,6 +20,7 @@ from bayesspec.results.map_fit import MapFit, geography_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_rows
 from bayesspec.runtime.messages import is_number, require_positive
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import CRS, Geometries, PolygonsLike
@@ -28,6 +29,7 @@ _STEPS = np.linspace(0, 1, 33)  # points along each side of a box that is reproj
 Region = Polygons | Layer
 
 
+@in_turn
 def target_grid(
     resolution: float,
     over: "Fit | Geometries | xr.DataArray | xr.Dataset | Sequence[float] | None" = None,

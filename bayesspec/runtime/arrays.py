@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numba
 from numpy.typing import NDArray
 
-from bayesspec.runtime.code_cache import cached_njit
+from bayesspec.runtime.code_cache import KernelCache
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: F) -> F:
     """Compile with numba: cached on disk, free of the GIL, and with NumPy's division by zero."""
-    return cached_njit(function, **_OPTIONS)
+    return _cached(numba.njit(**_OPTIONS)(function))
 
 
 def bare_kernel(function: F) -> F:
@@ -32,9 +32,14 @@ def bare_kernel(function: F) -> F:
     Each caller holds its own copy. Otherwise a process that compiles it and one that reads the
     cache would run copies that were optimised apart, and round differently.
     """
-    return cached_njit(function, **_OPTIONS, _nrt=False, forceinline=True)
+    return _cached(numba.njit(**_OPTIONS, _nrt=False, forceinline=True)(function))
 
 
 def inlined(function: F) -> F:
     """Compile into the kernels that call it, which saves counting references to its arrays."""
     return numba.njit(inline="always")(function)
+
+
+def _cached(compiled: Any) -> Any:
+    compiled._cache = KernelCache(compiled)
+    return compiled

@@ -1,105 +1,114 @@
-"""Compiled code on disk: a folder for each version of the source, of which a few are kept."""
+"""Compiled kernels on disk, each under a digest of all the code that it can reach.
 
-import os
-import re
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+numba's own cache looks at the time of a kernel's file alone. It would run old code after a change
+to a kernel that is called from another file, and compile again after a change to a comment.
+"""
+
+import dis
+import hashlib
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
+import numpy as np
+import platformdirs
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 from numba.extending import is_jitted
 
-from bayesspec.runtime.folders import is_writable, private_folder, user_cache
-from bayesspec.runtime.source import DIGEST, PACKAGE
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.writing import write_atomically
 
-_VERSIONS_KEPT = 4  # several installs may share one cache
-_VERSION = re.compile("source-[0-9a-f]+")
-_GRAPH_FILES = "graph-files.txt"
+_COMPILER = sys.version, numba.__version__, np.__version__
 
 
-def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
-    """`numba.njit`, cached in this version's folder or else not at all."""
-    folder = _version_folder()
-    if folder is not None:
-        # numba raises a RuntimeError if it finds no folder.
-        with suppress(RuntimeError), _numba_caching_in(folder):
-            compiled = numba.njit(cache=True, **options)(function)
-            if is_jitted(compiled) and Path(compiled.stats.cache_path).is_relative_to(folder):
-                return compiled
-    return numba.njit(**options)(function)
+class KernelCache(NullCache):
+    """A file for each signature. Where it cannot be written, each process compiles its own."""
 
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
 
-@contextmanager
-def noting_graph_files(graph: Any) -> Iterator[None]:
-    """Note the files that PyTensor caches while `graph` compiles, to go when this version does.
-
-    They lie in a folder of PyTensor's, under names that do not show which version made them.
-    """
-    folder = _version_folder()
-    theirs = graph.stats.cache_path if is_jitted(graph) else None
-    before = _names_in(theirs)
-    yield
-    new = _names_in(theirs) - before
-    ours = [name for name in new if graph.__name__ in name or "bayesspec" in name]
-    if folder is not None and theirs is not None and ours:
-        with suppress(OSError), (folder / _GRAPH_FILES).open("ab") as notes:
-            notes.write(b"".join(os.fsencode(Path(theirs, name)) + b"\n" for name in ours))
-
-
-def _names_in(folder: str | Path | None) -> set[str]:
-    try:
-        return set() if folder is None else set(os.listdir(folder))
-    except OSError:
-        return set()
-
-
-@contextmanager
-def _numba_caching_in(folder: Path) -> Iterator[None]:
-    """numba reads this setting once for each function, when it is decorated."""
-    with one_at_a_time():
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
         try:
-            yield
-        finally:
-            numba.config.CACHE_DIR = usual
+            parts = pickle.loads(self._file(signature).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+        return CompileResult._rebuild(context, *parts)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # addresses, which hold in this process only
+            return
+        file = self._file(signature)
+        with suppress(OSError):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(file, dumps(compiled._reduce()))
+
+    def _file(self, signature: Any) -> Path:
+        processor = self._kernel.targetctx.codegen().magic_tuple()
+        key = digest((self._kernel, tuple(signature), processor, _COMPILER))
+        return folder() / f"{self._kernel.__name__}-{key}.nbc"
+
+
+def folder() -> Path:
+    if numba.config.CACHE_DIR:
+        return Path(numba.config.CACHE_DIR, "bayesspec")
+    return platformdirs.user_cache_path("bayesspec", appauthor=False)
+
+
+def digest(thing: Any) -> str:
+    """It follows the code that is loaded, not its file, and ignores docstrings and line numbers."""
+    return hashlib.sha256(repr(_contents(thing)).encode()).hexdigest()[:32]
+
+
+def _contents(thing: Any) -> Any:
+    """What numba would compile in for it, as nested lists of text."""
+    if is_jitted(thing):
+        return _kernel_digest(thing)
+    if isinstance(thing, FunctionType):
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        code = list(_instructions(thing.__code__, thing.__globals__))
+        return [thing.__module__, thing.__qualname__, code, _contents([thing.__defaults__, cells])]
+    if isinstance(thing, np.ndarray):
+        return [thing.dtype.str, thing.shape, thing.tobytes()]
+    if isinstance(thing, set | frozenset):
+        return sorted(map(repr, thing))
+    if isinstance(thing, dict):
+        return _contents(sorted(thing.items()))
+    if isinstance(thing, tuple | list | numba.types.BaseTuple):
+        names = getattr(thing, "_fields", None) or getattr(thing, "fields", None)
+        return [names, *map(_contents, thing)]
+    if isinstance(thing, ModuleType | type):
+        return [thing.__name__, getattr(thing, "_fields", None)]
+    return repr(thing)
 
 
 @cache
-def _version_folder() -> Path | None:
-    if DIGEST is None:
-        return None
-    with suppress(OSError):
-        for root in filter(is_writable, _roots()):
-            folder = root / f"source-{DIGEST}"
-            if is_writable(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-                with suppress(OSError):  # another process may be doing the same
-                    folder.touch()
-                    _remove_old_versions(folder)
-                return folder
-    return None
+def _kernel_digest(kernel: Any) -> str:
+    return digest((kernel.py_func, kernel.targetoptions))
 
 
-def _roots() -> Iterator[Path]:
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR, "bayesspec").absolute()
-    yield PACKAGE / "__pycache__"
-    yield user_cache() / "bayesspec"
-    yield private_folder() / "numba"
+def _instructions(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:
+    yield code.co_varnames, code.co_argcount, code.co_exceptiontable
+    found = None
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, CodeType):
+            yield from _instructions(step.argval, scope)
+            continue
+        if step.opname == "LOAD_GLOBAL":
+            found = scope.get(step.argval)
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and _is_our_module(found):
+            found = getattr(found, step.argval)
+        else:
+            found = None
+        yield step.opname, _contents(step.argval), _contents(found)
 
 
-def _remove_old_versions(current: Path) -> None:
-    """Those that were imported longest ago."""
-    versions = [path for path in current.parent.iterdir() if _VERSION.fullmatch(path.name)]
-    versions.remove(current)
-    versions.sort(key=os.path.getmtime, reverse=True)
-    for old in versions[_VERSIONS_KEPT - 1 :]:
-        with suppress(OSError):
-            for line in (old / _GRAPH_FILES).read_bytes().splitlines():
-                if line.endswith((b".nbi", b".nbc")):
-                    Path(os.fsdecode(line)).unlink(missing_ok=True)
-        shutil.rmtree(old, ignore_errors=True)
+def _is_our_module(thing: Any) -> bool:
+    return isinstance(thing, ModuleType) and thing.__name__.startswith("bayesspec")

@@ -10,13 +10,9 @@ import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
 
-from bayesspec.runtime.turns import take_turns
-
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces ArviZ 1 on import
     import arviz
-
-take_turns(type(pytensor.config.change_flags()))
 
 _shared_numbers = itertools.count()
 

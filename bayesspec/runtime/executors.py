@@ -4,13 +4,14 @@ A local thread gathers what a piece needs, hands it to `offload`, and waits. Pie
 their results are combined in a fixed order, so no result depends on where a piece ran.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import Context, ContextVar
 from typing import Any, TypeVar
 
 from bayesspec.runtime.threads import one_blas_thread, parallel_map
+from bayesspec.runtime.turns import turn_given_up
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -50,9 +51,12 @@ def is_offloading() -> bool:
 
 def offloading_map(
     function: Callable[[T], R], items: Sequence[T], label: str, local: int | None = None
-) -> Iterator[R]:
+) -> Iterable[R]:
     """`parallel_map` for a function that calls `offload`. It has `local` threads if alone."""
-    return parallel_map(function, items, label, _IN_FLIGHT if is_offloading() else local)
+    if not is_offloading():
+        return parallel_map(function, items, label, local)
+    with turn_given_up():
+        return list(parallel_map(function, items, label, _IN_FLIGHT))
 
 
 def _isolated(function: Callable[..., R], *arguments: Any) -> R:

@@ -2,14 +2,17 @@
 
 import sys
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
 MOST_ROWS = 50_000_000
 _BYTES_A_ROW = 300  # the least that any model needs
-_OWN_PROCESS = Path("/proc/self")
-_LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}  # by file system
+_CONTAINER_LIMITS = (
+    Path("/sys/fs/cgroup/memory.max"),
+    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
 
 
 def require_memory(needed: float, subject: str, mend: str) -> None:
@@ -64,43 +67,6 @@ def _process_limits() -> Iterator[tuple[int, str]]:
 
 
 def _container_limits() -> Iterator[tuple[int, str]]:
-    for file in _cgroup_limit_files():
-        text = _system_text(file).strip()
-        if text.isdigit():  # it is "max" where there is no limit
-            yield int(text), "the memory limit of this container or job is"
-
-
-def _cgroup_limit_files() -> Iterator[Path]:
-    """Of this process's control group and of each one above it, since any of them may bind."""
-    groups = _own_cgroups()
-    for line in _system_text(_OWN_PROCESS / "mountinfo").splitlines():
-        mount, _, file_system = line.partition(" - ")
-        kind = file_system.partition(" ")[0]
-        if kind not in groups or (kind == "cgroup" and "memory" not in file_system):
-            continue
-        mounted_group, folder = mount.split()[3:5]
-        below = PurePosixPath()
-        if groups[kind].is_relative_to(mounted_group):
-            below = groups[kind].relative_to(mounted_group)
-        for group in (below, *below.parents):
-            yield Path(folder, group, _LIMIT_FILES[kind])
-
-
-def _own_cgroups() -> dict[str, PurePosixPath]:
-    """The groups that account for this process's memory, by their file system."""
-    groups = {}
-    for line in _system_text(_OWN_PROCESS / "cgroup").splitlines():
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            groups["cgroup2"] = PurePosixPath(group)
-        elif "memory" in controllers.split(","):
-            groups["cgroup"] = PurePosixPath(group)
-    return groups
-
-
-def _system_text(file: Path) -> str:
-    """Empty where the platform has no such file."""
-    try:
-        return file.read_text(encoding="utf-8", errors="replace")
-    except OSError:
-        return ""
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or "max" in it
+            yield int(file.read_bytes()), "the memory limit of this container is"

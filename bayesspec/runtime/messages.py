@@ -12,8 +12,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bayesspec.runtime.turns import one_at_a_time
-
 D = TypeVar("D")
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -48,8 +46,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    with one_at_a_time():  # or another thread's passing filter could swallow it
-        warnings.warn(message, BayesspecWarning, stacklevel=level)
+    warnings.warn(message, BayesspecWarning, stacklevel=level)
 
 
 def listing(items: Collection[Any], most: int = 12) -> str:

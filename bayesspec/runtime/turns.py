@@ -1,101 +1,83 @@
-"""One lock for all the work that changes the state of the whole process.
+"""Public calls from several threads take turns.
 
-`warnings.catch_warnings` and PyTensor's `change_flags` save a global setting and restore it later.
-If two such blocks overlap in two threads, the last to end restores the other's temporary setting,
-which then stays. pandas, xarray, numba and PyMC open such blocks in calls as plain as making an
-index, so no list of call sites could be complete. The blocks themselves take the lock instead, but
-only when this package's code led to them.
+pandas, xarray and PyMC save a setting of the whole process, such as the warning filters, change it
+and restore it, in calls as plain as making an index. If two threads overlap there, the temporary
+setting stays. Little is lost by waiting, since a call has worker threads of its own. They share its
+turn, and so do only numerical work.
 """
 
-import inspect
+import functools
 import os
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import wraps
-from typing import Any
+from contextvars import ContextVar
+from types import FunctionType
+from typing import Any, TypeVar
 
-from numba.core.compiler_lock import global_compiler_lock
+T = TypeVar("T")
 
-# The command line opens a block around a whole command, whose worker threads need their turns.
-_ENTRY_POINT = "bayesspec.cli"
+_locks: dict[tuple[int, str], threading.Lock] = {}
+_caller: ContextVar[int | None] = ContextVar("caller", default=None)  # the thread with the turn
+_SPECIAL_METHODS = ("__init__", "__repr__", "_repr_html_")
+
+
+def process_lock(name: str) -> threading.Lock:
+    """A forked child has its own, since none of its threads could release the parent's."""
+    return _locks.setdefault((os.getpid(), name), threading.Lock())
+
+
+def in_turn(public: T) -> T:
+    """Make a function, or each public method and property of a class, wait for its turn."""
+    if not isinstance(public, type):
+        return _waiting(public)
+    for name, member in list(public.__dict__.items()):
+        if name.startswith("_") and name not in _SPECIAL_METHODS:
+            continue
+        if isinstance(member, FunctionType):
+            setattr(public, name, _waiting(member))
+        elif isinstance(member, property):
+            setattr(public, name, member.getter(_waiting(member.fget)))
+    return public
+
+
+def _waiting(function: Any) -> Any:
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if _caller.get() is not None:
+            return function(*arguments, **options)
+        with process_lock("turn"), _plain_interrupts():
+            token = _caller.set(threading.get_ident())
+            try:
+                return function(*arguments, **options)
+            finally:
+                _caller.reset(token)
+
+    return call
 
 
 @contextmanager
-def one_at_a_time() -> Iterator[None]:
-    """Hold the lock for a block or, as a decorator, for a call. Never wait for a thread in it.
-
-    The lock is re-entrant. It is numba's own, since numba opens blocks while it compiles and
-    blocks may call numba. Two locks would be taken in both orders.
-    """
-    with global_compiler_lock:
+def turn_given_up() -> Iterator[None]:
+    """While a call waits for a user's executor, whose threads may be waiting for the turn."""
+    if _caller.get() != threading.get_ident():
         yield
+        return
+    process_lock("turn").release()
+    try:
+        yield
+    finally:
+        process_lock("turn").acquire()
 
 
-def has_the_turn() -> bool:
-    """Whether this thread holds the lock."""
-    return global_compiler_lock.is_locked()
-
-
-class _OpenBlocks(threading.local):
-    def __init__(self) -> None:
-        self.holding_the_lock: list[Any] = []
-
-
-_open = _OpenBlocks()
-
-
-def take_turns(manager: type[Any]) -> None:
-    """Make the blocks of a class of context manager hold the lock, where this package is the
-    caller. For any other caller they work as before."""
-    enter, leave = manager.__enter__, manager.__exit__
-
-    @wraps(enter)
-    def enter_in_turn(block: Any) -> Any:
-        if not _called_by_the_package():
-            return enter(block)
-        global_compiler_lock.acquire()
-        try:
-            entered = enter(block)
-        except BaseException:
-            global_compiler_lock.release()
-            raise
-        _open.holding_the_lock.append(block)
-        return entered
-
-    @wraps(leave)
-    def leave_in_turn(block: Any, *error: Any) -> Any:
-        try:
-            return leave(block, *error)
-        finally:
-            if _open.holding_the_lock and _open.holding_the_lock[-1] is block:
-                _open.holding_the_lock.pop()
-                global_compiler_lock.release()
-
-    manager.__enter__, manager.__exit__ = enter_in_turn, leave_in_turn
-
-
-def _called_by_the_package() -> bool:
-    """An import in between does not count: the lock's holder may be waiting for that module."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        module = str(frame.f_globals.get("__name__"))
-        if module == "importlib._bootstrap":
-            return False
-        if module.startswith("bayesspec.") and module not in (__name__, _ENTRY_POINT):
-            return True
-        frame = frame.f_back
-    return False
-
-
-def keep_free_across_fork(lock: Any) -> None:
-    """A fork waits for `lock`. The child has no other thread that could ever release it."""
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(
-            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-        )
-
-
-take_turns(warnings.catch_warnings)
-keep_free_across_fork(global_compiler_lock)
+@contextmanager
+def _plain_interrupts() -> Iterator[None]:
+    """numba reports Ctrl-C as a SystemError if it comes while a kernel returns its arrays."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise

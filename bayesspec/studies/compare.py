@@ -14,6 +14,7 @@ from bayesspec.results.report import Report
 from bayesspec.results.scores import COMMON_SCORES, HeldOut
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_choice, warn
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Axes, TableLike
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_PLOTTED = 16
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Report):
     """What `compare` returns.
@@ -128,6 +130,7 @@ class Comparison(Report):
         return {"Estimates and 95% intervals": self.estimates, **scores}
 
 
+@in_turn
 def compare(fits: Mapping[str, Fit], test: "TableLike | None" = None) -> Comparison:
     """Set fits side by side: their estimates and, given `test`, their held-out scores.
 

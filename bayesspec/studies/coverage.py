@@ -15,6 +15,7 @@ from bayesspec.results.report import Report
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_count, silenced
 from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.runtime.turns import in_turn
 from bayesspec.studies.refits import refit, require_model, run_all
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _EFFECTS = ("beta[", "variation[", "x_trend")
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class CoverageStudy(Report):
     """What `coverage_study` returns.
@@ -47,6 +49,7 @@ class CoverageStudy(Report):
         return {f"Coverage of 95% intervals in {count} replicates": self.table}
 
 
+@in_turn
 def coverage_study(
     model: "Model[Any]",
     replicates: int = 100,

@@ -16,6 +16,7 @@ from bayesspec.results.report import Report
 from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count, silenced, warn
+from bayesspec.runtime.turns import in_turn
 from bayesspec.studies.refits import refit, require_model, run_all
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _BLOCKS_A_FOLD = 4
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(Report):
     """What `cross_validate` returns.
@@ -47,6 +49,7 @@ class CrossValidation(Report):
         return {"Held-out scores": self.scores, "By fold": self.folds}
 
 
+@in_turn
 def cross_validate(
     model: "Model[Any]",
     scheme: str = "random",

@@ -10,8 +10,10 @@ from scipy.spatial.distance import cdist
 
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice
+from bayesspec.runtime.turns import in_turn
 
 
+@in_turn
 def example_data(name: str) -> pd.DataFrame | xr.DataArray:
     """A small data set to try a model on. Each call gives the same values, up to rounding.
 

@@ -20,7 +20,7 @@ from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import require_choice, require_count
 from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import one_blas_thread
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.turns import in_turn
 from bayesspec.studies.refits import require_model
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _MOST_LINES = 50
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class PriorPredictive(Report):
     """What `prior_predictive` returns.
@@ -106,6 +107,7 @@ class PriorPredictive(Report):
         return {f"The data against {self.dataset.sizes['draw']} sets from the priors": self.table}
 
 
+@in_turn
 def prior_predictive(
     model: "Model[Any]",
     draws: int = 100,
@@ -169,6 +171,5 @@ def _prior_draws(graph: pm.Model, draws: int, rng: np.random.Generator) -> dict[
     }
     named = [variable for variable in named if variable not in flat]
     outputs = graph_replace(named, flat, strict=False)
-    with one_at_a_time():  # it seeds the generators that the model's graph holds
-        found = pm.draw(outputs, draws, rng, mode="FAST_COMPILE")
+    found = pm.draw(outputs, draws, rng, mode="FAST_COMPILE")
     return {variable.name: values for variable, values in zip(named, found, strict=True)}

@@ -9,9 +9,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from bayesspec.runtime.source import PACKAGE
 
 from bayesspec.runtime import folders
-from bayesspec.runtime.source import PACKAGE
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs HOME and POSIX permissions")
 

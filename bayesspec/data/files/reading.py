@@ -20,8 +20,10 @@ from bayesspec.data.files.vectors import is_vector_file, read_vector
 from bayesspec.data.geo.placement import attribute_table
 from bayesspec.data.tables import as_names, require_columns
 from bayesspec.runtime.messages import require_choice, require_count
+from bayesspec.runtime.turns import in_turn
 
 
+@in_turn
 def read_table(
     path: str | os.PathLike[str],
     *,

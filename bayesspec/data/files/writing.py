@@ -1,6 +1,5 @@
 """CSV that is safe to open in a spreadsheet."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -8,10 +7,10 @@ import pandas as pd
 from bayesspec.data.files.spellings import NUMBER
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def csv_bytes(table: pd.DataFrame) -> bytes:
     """Text that could start a formula gets an apostrophe before it. Numbers stay as they are."""
     safe = table.apply(lambda c: c if c.dtype.kind in "biufmM" else c.astype(object).map(_inert))
-    safe.rename(columns=_inert).to_csv(path, index=False, encoding="utf-8", compression=None)
+    return safe.rename(columns=_inert).to_csv(index=False).encode()
 
 
 def _inert(cell: Any) -> Any:

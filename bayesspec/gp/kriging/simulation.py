@@ -19,6 +19,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_count, require_positive
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Name, TargetsLike
@@ -27,6 +28,7 @@ DENSE_SITES = 2500
 _NEIGHBOURS = 39
 
 
+@in_turn
 def simulate(
     sites: "TargetsLike",
     *,

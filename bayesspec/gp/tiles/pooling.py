@@ -1,6 +1,7 @@
 """Projecting data on each tile's waves, and pooling those of like variance in bands."""
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple, Protocol
 
@@ -105,10 +106,7 @@ def pool(
         }
         return offload(_reduce, part.start, own, wanted, lags, by_tile)
 
-    parts = offloading_map(task, _tasks(tiles), "Reducing tiles")
-    bands = next(parts)
-    for part in parts:
-        bands = _merge(bands, part)
+    bands = reduce(_merge, offloading_map(task, _tasks(tiles), "Reducing tiles"))
 
     count = bands.totals[:, 0]
     probes = {

@@ -15,6 +15,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes
 from bayesspec.runtime.messages import require_count, require_positive
 from bayesspec.runtime.threads import chunks
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Axes
@@ -23,6 +24,7 @@ _MOST_FREQUENCIES = 1_000_000
 _CHUNK_ENTRIES = 2_000_000
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class WhitenessTest(HypothesisTest):
     """`periodogram` has the `power` by frequency, its mean `level`, and that level's marginal 95%
@@ -78,6 +80,7 @@ class WhitenessOptions(TypedDict, total=False):
     seed: int | np.random.Generator | None
 
 
+@in_turn
 def whiteness_test(
     series: pd.Series,
     *,

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesspec.models.clusters.same_spectrum import Outcome
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike
@@ -50,6 +51,7 @@ def peel(
     return labels, outcomes
 
 
+@in_turn
 def purity(labels: "ArrayLike", truth: "ArrayLike") -> float:
     """The mean, over the clusters in `labels`, of the share of the commonest class of `truth`.
 

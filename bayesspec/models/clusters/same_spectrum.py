@@ -14,6 +14,7 @@ from bayesspec.models.clusters.smoothing import Group, Smoother, by_length
 from bayesspec.results.hypothesis import HypothesisTest
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ManySeries, Name
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     p_value: float
 
 
+@in_turn
 def same_spectrum_test(
     series: "ManySeries",
     *,

@@ -26,6 +26,7 @@ from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.lattice.periodogram import Periodogram, transformed
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import GridLike, Name, PerAxis, TensorLike, TensorVariable
@@ -54,6 +55,7 @@ class LatticeOrdinates:
         return f"<LatticeOrdinates of {self._periodogram.grid.describe()}>"
 
 
+@in_turn
 def lattice_ordinates(
     grid: "GridLike",
     *,
@@ -95,6 +97,7 @@ def lattice_ordinates(
     return LatticeOrdinates(Periodogram(checked, bool(adjusted)))
 
 
+@in_turn
 def lattice_loglik(
     ordinates: LatticeOrdinates,
     *,

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import shared_array
 from bayesspec.runtime.messages import listing, require_count
+from bayesspec.runtime.turns import in_turn
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class ARMA:
         require_count("q", self.q, 0)
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class SpectralDensity:
     """Your own spectral density, for a `LatticeField`.

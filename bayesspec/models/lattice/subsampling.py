@@ -12,11 +12,12 @@ from bayesspec.models.lattice.data import Grid
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, require_count
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.turns import in_turn
 
 _LEAST_BLOCKS = 20
 
 
+@in_turn
 @dataclass(frozen=True, repr=False, eq=False)
 class ConfidenceSet:
     """What `LatticeField.subsample` returns.
@@ -81,7 +82,6 @@ class ConfidenceSet:
         distance = np.sum(scaled @ precision * scaled, axis=1)
         return bool(distance[0] <= np.quantile(distance[1:], 1 - 2 * TAIL))
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, index_names=False)
         return f"Subsampling on {len(self._errors)} blocks\n{table}"

@@ -25,6 +25,7 @@ from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 MAX_EXACT = 3000
 
 
+@in_turn
 def exact_loglik(
     sites: "ArrayLike",
     values: "ArrayLike",

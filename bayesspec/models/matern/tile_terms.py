@@ -19,6 +19,7 @@ from bayesspec.models.matern.several.variables import one_variable, patterns
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import require_count, require_positive
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable, Workers
@@ -73,6 +74,7 @@ class RegionOrdinates:
         return f"<RegionOrdinates: {regions} regions, {variables} variables>"
 
 
+@in_turn
 def tile_ordinates(
     sites: "ArrayLike",
     values: "ArrayLike",
@@ -137,6 +139,7 @@ def tile_ordinates(
     return RegionOrdinates(tiles, np.isfinite(residuals), o.rows, np.shape(sites)[0], regions > 1)
 
 
+@in_turn
 def tile_loglik(
     ordinates: TileOrdinates | RegionOrdinates,
     *,

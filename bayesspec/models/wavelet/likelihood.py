@@ -19,6 +19,7 @@ from bayesspec.models.wavelet.haar import HaarTransform
 from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.messages import require_count
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
@@ -99,6 +100,7 @@ class HaarOrdinates:
         return self._transform.inverse(coefficients, self._square.unit(self._frame.points(raw)))
 
 
+@in_turn
 def haar_ordinates(
     sites: "ArrayLike",
     values: "ArrayLike",
@@ -144,6 +146,7 @@ def haar_ordinates(
     return HaarOrdinates(pool(transform, levels), transform, o.frame, Square.about(o.points))
 
 
+@in_turn
 def haar_loglik(
     ordinates: HaarOrdinates,
     *,

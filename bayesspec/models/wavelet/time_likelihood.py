@@ -26,6 +26,7 @@ from bayesspec.models.wavelet.likelihood import scalar_vector
 from bayesspec.models.wavelet.quadtree import DEPTH, Square
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.messages import require_count
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
@@ -66,6 +67,7 @@ class HaarTimeOrdinates:
     _published: bool = False
 
 
+@in_turn
 def haar_time_ordinates(
     sites: "ArrayLike",
     values: "ArrayLike",
@@ -118,6 +120,7 @@ def haar_time_ordinates(
     return HaarTimeOrdinates(ordinates_of(o, surveys, harmonics, levels), levels is not None)
 
 
+@in_turn
 def haar_time_loglik(
     ordinates: HaarTimeOrdinates,
     *,

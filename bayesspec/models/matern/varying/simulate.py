@@ -9,6 +9,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_count
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import chunks, parallel_map
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, PerAxis
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _CHUNK_ENTRIES = 1_000_000
 
 
+@in_turn
 def simulate_locally_stationary(
     sites: "ArrayLike",
     *,

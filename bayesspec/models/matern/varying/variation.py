@@ -18,7 +18,7 @@ from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks, parallel_map
-from bayesspec.runtime.turns import one_at_a_time
+from bayesspec.runtime.turns import in_turn
 
 _NEGLIGIBLE = 0.1  # an sd over the sites, of a log parameter or in residual sds
 _PROBABILITY, _BAYES_FACTOR = 0.95, 10.0
@@ -31,6 +31,7 @@ def _share_above(spreads: Array) -> float:
     return float((spreads > _NEGLIGIBLE).sum() + 0.5) / (len(spreads) + 1)
 
 
+@in_turn
 @dataclass(frozen=True, repr=False)
 class Nonstationarity:
     """What `nonstationarity()` returns. Print it to read it.
@@ -59,11 +60,9 @@ class Nonstationarity:
             return "No evidence that the field is nonstationary."
         return f"The field is nonstationary in: {', '.join(self.varying)}."
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def __repr__(self) -> str:
         return f"{self._verdict()}\n{self.table.to_string(float_format='{:.3g}'.format)}"
 
-    @one_at_a_time()  # pandas changes a display option meanwhile
     def _repr_html_(self) -> str:
         table = self.table.to_html(float_format="{:.3g}".format)
         return f"<div><p><b>{html.escape(self._verdict())}</b></p>{table}</div>"

@@ -12,6 +12,7 @@ from bayesspec.models.matern.matrix_whittle import matrix_whittle
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates, reduce_to_windows
 from bayesspec.models.matern.windows.settings import choose_windows, read_settings
 from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, TensorLike, TensorVariable
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 STATIONARY_MESH = 5
 
 
+@in_turn
 def window_ordinates(
     sites: "ArrayLike",
     values: "ArrayLike",
@@ -60,6 +62,7 @@ def window_ordinates(
     return reduce_to_windows(o.points, o.x, o.residuals()[:, None], windows)
 
 
+@in_turn
 def window_loglik(
     ordinates: WindowOrdinates,
     *,
