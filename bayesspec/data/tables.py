@@ -72,13 +72,6 @@ def as_names(names: Any) -> tuple[Any, ...]:
     )
 
 
-def require_named(**columns: Any) -> None:
-    """Arguments that have a default only because `coords`, before them, has one."""
-    for argument, name in columns.items():
-        if name is None:
-            raise TypeError(f"Give {argument}, the name of a column.")
-
-
 def require_columns(table: pd.DataFrame, names: Sequence[Any], name: str = "data") -> None:
     for column in names:
         if not isinstance(column, Hashable):

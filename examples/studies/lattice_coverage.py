@@ -43,7 +43,7 @@ def row(case, pattern, args):
 if __name__ == "__main__":
     args = options(
         __doc__,
-        cases=["tiles"],  # or pooled, adjusted, sar, subsample
+        cases=["tiles"],  # or pooled, published, sar, subsample
         patterns=["full", "random", "cloud"],
         method="map",
         fields=200,

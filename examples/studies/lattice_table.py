@@ -34,12 +34,12 @@ def row(n, fields, rng):
     corner = (75 - side) // 2
     for field, _ in zip(sar_grids(75, 0.2, rng), range(fields), strict=False):
         sparse = np.where(rng.permutation(75**2).reshape(75, 75) < n, field, np.nan)
-        free = estimate(sparse, "adjusted")
+        free = estimate(sparse, "published")
         positive = (
-            free if free >= 0 else estimate(sparse, "adjusted", {"c": pm.Uniform.dist(0, 0.25)})
+            free if free >= 0 else estimate(sparse, "published", {"c": pm.Uniform.dist(0, 0.25)})
         )
         square = field[corner : corner + side, corner : corner + side]
-        found.append([estimate(square, "adjusted"), free, positive, estimate(sparse, "plain")])
+        found.append([estimate(square, "published"), free, positive, estimate(sparse, "plain")])
     regular, adjusted, positive, plain = np.mean((np.array(found) - 0.2) ** 2, axis=0)
     cells = [f"{a:.5f} ({b})" for a, b in zip((regular, adjusted, plain), PAPER[n], strict=True)]
     return {

@@ -29,7 +29,7 @@ def published(tables):
     """What classical() computes, with one set of windows serving every replicate."""
     models = [
         bs.MaternField(
-            table, "z", ("x", "y"), varying=NAMES, likelihood="windows", windows=SETTINGS
+            table, "z", ("x", "y"), varying=NAMES, likelihood="published", windows=SETTINGS
         )._form
         for table in tables
     ]

@@ -1,7 +1,9 @@
 """Small files that ask for much, read in a process with little memory to spare."""
 
+import bz2
 import gzip
 import io
+import lzma
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +12,7 @@ import pytest
 from openpyxl.utils import get_column_letter
 
 from tests.capped import outcomes_under_cap
-from tests.data.workbooks import edited, workbook
+from tests.data.workbooks import edited, workbook, zipped
 
 ROWS = [["x", "z"], [1, 2], [3, 4]]
 TEXT = b"x,z\n1,2\n3,4\n"
@@ -44,19 +46,17 @@ CASES = {
     ),
     "entities": (
         lambda: edited(workbook(ROWS), "<worksheet", '<!DOCTYPE a [<!ENTITY b "c">]><worksheet'),
-        "declares a document type",
+        "EntitiesForbidden",
     ),
     "deep XML": (
-        lambda: edited(workbook(ROWS), "<sheetData>", "<a>" * 10**6),
-        "limit of 100 levels",
+        lambda: edited(workbook(ROWS), "<sheetData>", "<a>" * 10**5),
+        "damaged xlsx",
     ),
     "gzip bomb": (lambda: gzip.compress(b"1,2\n" * 10**6) * 750, "limit of 200 times its size"),
-    "gzip bomb in gzip": (
-        lambda: gzip.compress(gzip.compress(b"1,2\n" * 10**6) * 750),
-        "limit of 200 times its size",
-    ),
-    "gzip twice": (lambda: gzip.compress(gzip.compress(TEXT)), READ),
-    "gzip thrice": (lambda: gzip.compress(gzip.compress(gzip.compress(TEXT))), "limit of 2 times"),
+    "bzip2 bomb": (lambda: bz2.compress(b"1,2\n" * 10**6) * 750, "limit of 200 times its size"),
+    "xz bomb": (lambda: lzma.compress(b"1,2\n" * 10**6) * 750, "limit of 200 times its size"),
+    "table bomb in zip": (lambda: zipped({"a": b"1,2\n" * 10**7}), "limit of 200 times its size"),
+    "gzip twice": (lambda: gzip.compress(gzip.compress(TEXT)), "compressed more than once"),
     "long line": (lambda: TEXT + b"1," * 10**7, "Line 4 is longer than the limit of 10,000,000"),
     "long cell": (lambda: TEXT + b"a" * 10**6, "line 4 is longer than the limit of 131,072"),
     "wide row": (lambda: TEXT + b"1," * 10**6, "limit of 100,000 columns"),

@@ -1,4 +1,6 @@
+import bz2
 import gzip
+import lzma
 import warnings
 
 import numpy as np
@@ -8,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesspec as bs
-from bayesspec.data.files.writing import write_csv
+from bayesspec.data.files.writing import csv_bytes
+from tests.data.workbooks import zipped
 
 CLEAN = pd.DataFrame({
     "site_name": ["Zürich", "São Paulo", "Paris, Nord", "Malmö"],
@@ -37,6 +40,9 @@ def text(table=CLEAN, **options):
             for f in ("%d.%m.%Y", "%m/%d/%Y", "%Y/%m/%d", "%d-%b-%Y", "%B %d, %Y")
         ),
         gzip.compress(text(sep=";", decimal=",").encode("utf-16"), mtime=0),
+        bz2.compress(text().encode()),
+        lzma.compress(text().encode()),
+        zipped({"air/": "", "air/2024.csv": text(), "__MACOSX/air/._2024.csv": "\0"}),
         text(decimal=","),
         text(quoting=1),
         "sep=;\n" + text(sep=";"),
@@ -82,6 +88,13 @@ def test_other_code_pages(read, names, encoding):
     with pytest.warns(bs.BayesspecWarning, match=encoding):
         assert read(content)["city"].tolist() == names
     assert read(content, encoding=encoding)["city"].tolist() == names
+
+
+@pytest.mark.parametrize("word", ["µg/m³", "Ñuñoa", "temp °C", "5 €", "São João", "Tromsø"])
+def test_one_western_word_among_numbers(read, word):
+    content = text(pd.DataFrame({"note": ["a"] * 500 + [word], "x": 1.5})).encode("cp1252")
+    with pytest.warns(bs.BayesspecWarning, match="cp1252"):
+        assert read(content)["note"].iloc[-1] == word
 
 
 def test_workbooks_and_parquet(tmp_path):
@@ -137,6 +150,9 @@ def test_ambiguity_is_an_error_that_an_option_settles(read, content, words, opti
         ('x,y\n1,"2\n3,4\n', "unclosed quote"),
         ("d,x\n13/01/2024,1\n01/13/2024,2\n", "mixes dates"),
         ("x,y\nZürich,1\nMalmö,2\n".encode() + b"\xe9,3\n", "first on line 4"),
+        (b"\xef\xbb\xbfx,y\n\xe9,3\n", "first on line 2"),
+        (zipped({"a.csv": text(), "b.csv": text()}), "zip of the files 'a.csv', 'b.csv'"),
+        (lzma.compress(text().encode())[:-40], "damaged"),
         (gzip.compress(text().encode(), mtime=0)[:-9], "damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(200)), "not text|UTF-8"),
     ],
@@ -205,11 +221,9 @@ def test_numbers_survive_to_the_last_bit(tmp_path_factory, values, marks):
     assert bs.read_table(path)["a"].tolist() == values
 
 
-def test_written_text_cannot_become_a_formula(tmp_path):
-    write_csv(
-        pd.DataFrame({"=a": ["=1+1", " @x", "-b", "c"], "n": [-1.5, 2, 3, 4]}), tmp_path / "a"
-    )
-    lines = (tmp_path / "a").read_text().splitlines()
+def test_written_text_cannot_become_a_formula():
+    table = pd.DataFrame({"=a": ["=1+1", " @x", "-b", "c"], "n": [-1.5, 2, 3, 4]})
+    lines = csv_bytes(table).decode().splitlines()
     assert lines == ["'=a,n", "'=1+1,-1.5", "' @x,2.0", "'-b,3.0", "c,4.0"]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.xml.constants import REL_NS, SHARED_STRINGS, SHEET_MAIN_NS
 
 import bayesspec as bs
 from tests.data.workbooks import SHEET, edited, parts_of, workbook, zipped
@@ -48,10 +49,11 @@ def test_tall_rows_count_once(read):
 
 
 def test_shared_strings_as_excel_saves_them(read):
-    link = '<Relationship Id="s" Type="a/sharedStrings" Target="Words.xml"/></Relationships>'
+    kind = f'<Override PartName="/xl/words.xml" ContentType="{SHARED_STRINGS}"/></Types>'
     content = with_formula('<c r="C3"><v>6</v></c><c r="A3" t="s"><v>1</v></c>')
-    parts = parts_of(edited(content, "</Relationships>", link, "xl/_rels/workbook.xml.rels"))
-    words = "<sst><si><t/></si><si><r><t>R&amp;</t></r><r><t>D_x000D_</t></r></si></sst>"
+    parts = parts_of(edited(content, "</Types>", kind, "[Content_Types].xml"))
+    words = "<si><t/></si><si><r><t>R&amp;</t></r><r><t>D_x000D_</t></r></si>"
+    words = f'<sst xmlns="{SHEET_MAIN_NS}">{words}</sst>'
     assert read(zipped(parts | {"xl/words.xml": words}))["site"].tolist() == ["A", "R&D", "C"]
 
 
@@ -139,10 +141,13 @@ def test_prefixes_rich_text_and_cells_without_references(read):
     def word(inner):
         return f'<x:c t="inlineStr"><x:is>{inner}</x:is></x:c>'
 
-    rich = "<x:r><x:t>To</x:t></x:r><x:r><x:t>kyo</x:t></x:r><x:rPh><x:t>no</x:t></x:rPh>"
+    rich = "<x:r><x:t>To</x:t></x:r><x:r><x:t>kyo</x:t></x:r>"
+    rich += "<x:rPh sb='0' eb='2'><x:t>no</x:t></x:rPh>"
     rows = row(word("<x:t>site</x:t>"), word("<x:t>z</x:t>"))
     rows += row(word(rich), "<x:c><x:v>1E-3</x:v></x:c>")
-    sheet = f'<x:worksheet xmlns:x="main"><x:sheetData>{rows}</x:sheetData></x:worksheet>'
+    sheet = (
+        f'<x:worksheet xmlns:x="{SHEET_MAIN_NS}"><x:sheetData>{rows}</x:sheetData></x:worksheet>'
+    )
     content = zipped(parts_of(workbook([])) | {SHEET: sheet})
     assert read(content).to_dict("list") == {"site": ["Tokyo"], "z": [0.001]}
 
@@ -152,3 +157,32 @@ def test_styles_and_extensions_give_no_warning(read):
     extension = '<extLst><ext uri="{78C0D931-6437-407d-A8EE-F0AAD7539E65}"/></extLst></worksheet>'
     parts = parts_of(edited(workbook([HEADER, *DATA]), "</worksheet>", extension))
     assert read(zipped(parts | {"xl/styles.xml": "<styleSheet/>"})).to_dict("list") == PLAIN
+
+
+def test_fills_and_filters_that_openpyxl_refuses(read):
+    test = '<customFilters><customFilter val="B"/></customFilters>'
+    content = edited(
+        workbook([HEADER, *DATA]),
+        "</sheetData>",
+        f'</sheetData><autoFilter><filterColumn colId="0">{test}</filterColumn></autoFilter>',
+    )
+    content = edited(content, "</fills>", "<fill/></fills>", "xl/styles.xml")
+    assert read(content).to_dict("list") == PLAIN
+
+
+def test_strict_open_xml(read):
+    strict = {SHEET_MAIN_NS: "spreadsheetml/main", REL_NS: "officeDocument/relationships"}
+    parts = parts_of(workbook([HEADER, *DATA]))
+    for usual, name in strict.items():
+        name = f"http://purl.oclc.org/ooxml/{name}".encode()
+        parts = {part: xml.replace(usual.encode(), name) for part, xml in parts.items()}
+    assert read(zipped(parts)).to_dict("list") == PLAIN
+
+
+def test_a_number_that_is_no_date_whatever_its_format(read):
+    book = openpyxl.Workbook()
+    for row in [("x", "z"), (1, 5_000_000), (2, 6)]:
+        book.active.append(row)
+    book.active["B2"].number_format = "yyyy-mm-dd"
+    book.save(saved := io.BytesIO())
+    assert read(saved.getvalue())["z"].tolist() == [5_000_000, 6]

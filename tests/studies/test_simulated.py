@@ -45,7 +45,7 @@ def test_intervals_cover_only_when_they_are_calibrated():
     """Gaps make a periodogram's ordinates strongly dependent."""
     grid = np.where(np.random.default_rng(1).random((40, 40)) < 0.8, np.nan, np.tile(GRID, (2, 2)))
     known = {"range": 12.0, "nugget": 0.1}
-    model = bs.LatticeField(grid, covariance=bs.Matern(1.5), likelihood="adjusted", priors=known)
+    model = bs.LatticeField(grid, covariance=bs.Matern(1.5), likelihood="published", priors=known)
     calibrated, raw = (
         bs.coverage_study(model, 50, truth={"sill": 20}, options={"calibrate": on}).table[
             "coverage"

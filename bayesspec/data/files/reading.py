@@ -1,4 +1,4 @@
-"""CSV, TSV, gzip, xlsx and Parquet files, told apart by their contents."""
+"""CSV, TSV, xlsx and Parquet files, told apart by their contents."""
 
 import os
 from collections.abc import Collection, Sequence
@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayesspec.data.files.cells import Column, Conventions
 from bayesspec.data.files.censoring import flag_name, split_limits, split_typed
+from bayesspec.data.files.decoding import decode
 from bayesspec.data.files.layout import Cells, Records, final_names, find_table, normal_name
 from bayesspec.data.files.missing import MissingCodes
-from bayesspec.data.files.sheets import read_sheet
 from bayesspec.data.files.sizes import IN_PARTS
-from bayesspec.data.files.text import decode, split_cells
+from bayesspec.data.files.text import split_cells
 from bayesspec.data.files.typed import clean_column
-from bayesspec.data.files.unpacking import PARQUET, Contents, read_contents
+from bayesspec.data.files.unpacking import PARQUET, ZIP, read_contents
 from bayesspec.data.files.vectors import is_vector_file, read_vector
 from bayesspec.data.geo.placement import attribute_table
 from bayesspec.data.tables import as_names, require_columns
@@ -38,7 +38,7 @@ def read_table(
     missing: Collection[Any] | None = None,
     censored: str | Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file, gzipped or not, as people really save them.
+    """Read a CSV, TSV, xlsx or Parquet file, compressed or not, as people really save them.
 
     What the file leaves ambiguous is an error that names the option to give. A guess is a warning.
     A GeoPackage, GeoJSON or shapefile gives a GeoDataFrame. `wells.gpkg:deep` names a layer.
@@ -135,7 +135,7 @@ def read_as_typed(path: Path, encoding: str | None, separator: str | None) -> pd
 
 
 def _cells(
-    contents: Contents,
+    raw: bytes,
     header: int | None,
     sheet: str | None,
     encoding: str | None,
@@ -143,9 +143,10 @@ def _cells(
     columns: Sequence[str] | None,
 ) -> tuple[Cells | pd.DataFrame, str | None]:
     """The table as it was typed, or a Parquet file's own; and any separator."""
-    raw = contents.raw
-    if raw.startswith(b"PK\x03\x04"):
-        return find_table(read_sheet(contents, sheet), header), None
+    if raw.startswith(ZIP):
+        from bayesspec.data.files.sheets import read_sheet  # slow to import
+
+        return find_table(read_sheet(raw, sheet), header), None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if sheet is not None:

@@ -7,7 +7,6 @@ from typing import Any
 from bayesspec.data.files.layout import Records
 from bayesspec.data.files.merged import Merge, cell_name
 from bayesspec.data.files.sizes import require_padding
-from bayesspec.data.files.unpacking import Contents
 from bayesspec.data.files.xlsx import Sheet, Workbook
 from bayesspec.runtime.messages import listing, require_choice, warn
 
@@ -17,9 +16,9 @@ _MOST_BARE_LINES = 10_000  # that merged ranges may add. One that has more is a 
 Values = dict[int, dict[int, Any]]  # by line, and then by column
 
 
-def read_sheet(contents: Contents, name: str | None) -> Records:
+def read_sheet(raw: bytes, name: str | None) -> Records:
     """Without its empty lines and columns, so that a far cell costs no more than a near one."""
-    book = Workbook(contents)
+    book = Workbook(raw)
     name = _sheet_with_table(book) if name is None else name
     require_choice("sheet", name, book.names)
     sheet = book.sheet(name)

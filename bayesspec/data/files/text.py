@@ -1,82 +1,17 @@
-"""From the bytes of a delimited file to rows of cells."""
+"""From the text of a delimited file to rows of cells."""
 
-import codecs
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-import charset_normalizer
-
 from bayesspec.data.files.sizes import MOST_COLUMNS, MOST_LINE_LENGTH, require_cells
 from bayesspec.runtime.messages import warn
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [
-    *(f"cp125{n}" for n in (2, 0, 1, 3, 4, 5, 6, 7)),
-    *("mac_roman", "cp850", "cp932", "gb18030", "big5", "cp949"),
-]
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a later one is likelier to occur inside a cell
 _SAMPLE_ROWS = 200
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
-
-
-def decode(raw: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    head = raw[:2000]
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or marked or "utf-8")
-    except (LookupError, TypeError):
-        raise ValueError(f"The encoding {encoding!r} is not known.") from None
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise ValueError(f"The file is not valid {encoding or marked}: {error}.") from None
-        lossy = raw.decode(errors="replace")
-        wrong = lossy.count("\ufffd")
-        right = len(lossy) - len(lossy.encode("ascii", errors="ignore")) - wrong
-        if right > wrong:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise ValueError(
-                f"The file is UTF-8 but for some bytes, the first on line {line}. Correct them, or "
-                "give the encoding."
-            ) from None
-        text = _from_code_page(raw)
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if re.search("[\0-\x08\x0e-\x19]", text[:10_000]):
-        raise ValueError("The file is not text. Save it as CSV, xlsx or Parquet.")
-    return text
-
-
-def _from_code_page(raw: bytes) -> str:
-    """No file says which code page it is in, so the guess is always announced."""
-    cells = re.split(rb"[\n\r\t,;\"]", raw[: 2**22])
-    words = list(dict.fromkeys(cell[:1000] for cell in cells if not cell.isascii()))
-    sample = b" ".join(words[:500]) or raw
-    guesses = list(charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5))
-    western = [g for g in guesses if "cp1252" in g.could_be_from_charset]
-    name = "cp1252" if not guesses or (western and western[0].chaos < 0.1) else guesses[0].encoding
-    try:
-        text = raw.decode(name)
-    except UnicodeDecodeError:
-        raise ValueError(
-            "The file is not UTF-8, and its encoding is unclear. Give encoding."
-        ) from None
-    found = (match[0] for match in re.finditer(r"[^\n\r\t,;\"]+", text))
-    example = next(word for word in found if not word.isascii())
-    warn(
-        f"The file is not UTF-8. It was read in the code page {name}, which gives "
-        f"{example[:40]!r}. If that looks wrong, give the encoding."
-    )
-    return text
 
 
 def split_cells(text: str, separator: str | None) -> tuple[dict[int, list[str]], str]:

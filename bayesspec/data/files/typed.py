@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.files.cells import Column, Conventions
+from bayesspec.data.files.decoding import decode
 from bayesspec.data.files.missing import MissingCodes
-from bayesspec.data.files.text import decode
 from bayesspec.runtime.arrays import Array
 
 _EXACT_INTEGERS = 2**53

@@ -1,22 +1,33 @@
-"""The cells of an xlsx workbook.
+"""The cells of an xlsx workbook, by openpyxl.
 
-openpyxl's own reader makes every empty cell up to the last formatted one, gives merged ranges only
-with the whole workbook in memory, and warns about styles. Here only its dates are used.
+Its `load_workbook` makes every empty cell of a merged range, gives no merged ranges in its
+read-only mode, and fails on some styles and filters. So this calls the parts of it that read data.
 """
 
+import io
 import re
+import warnings
+import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bayesspec.data.files.archive import Archive, as_limit, damage_reported
-from bayesspec.data.files.sizes import require_cells
-from bayesspec.data.files.unpacking import Contents
+from openpyxl.reader.excel import ExcelReader
+from openpyxl.styles.stylesheet import Stylesheet
+from openpyxl.utils import range_boundaries
+from openpyxl.utils.escape import unescape
+from openpyxl.worksheet._reader import FORMULA_TAG, ROW_TAG, VALUE_TAG, WorkSheetParser
+from openpyxl.xml.constants import ARC_STYLE, MAX_COLUMN, MAX_ROW, REL_NS, SHEET_MAIN_NS
+from openpyxl.xml.functions import fromstring, iterparse, localname
 
-_MOST_CELLS_A_ROW = 16_384  # as in Excel
-_CELLS_BETWEEN_CHECKS = 200_000
-_REFERENCE = re.compile(r"\$?([A-Za-z]{1,3})\$?(\d{1,10})")
-_ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff])_")  # of a control character, or of _
+from bayesspec.data.files.sizes import require_cells
+
+_LINES_BETWEEN_CHECKS = 1000
+_STRICT_NAMES = {  # of Excel's "Strict Open XML", with the usual ones
+    b"http://purl.oclc.org/ooxml/spreadsheetml/main": SHEET_MAIN_NS.encode(),
+    b"http://purl.oclc.org/ooxml/officeDocument/relationships": REL_NS.encode(),
+}
 
 
 class Place(NamedTuple):
@@ -35,176 +46,91 @@ class Sheet:
     unsaved: list[Place] = field(default_factory=list)  # formulas without a value
 
 
-class _Cell(NamedTuple):
-    attributes: dict[str, str]
-    text: str | None  # the saved value
-    is_formula: bool
-
-
-class _Row(NamedTuple):
-    number: str | None
-    cells: list[_Cell]
-
-
 class Workbook:
-    def __init__(self, contents: Contents) -> None:
-        with damage_reported():
-            self._archive = Archive(contents)
-            (main,) = self._archive.related("", "officeDocument").values()
-            self._read_settings(main)
-            self._strings = self._shared_strings(main)
-            self._formats = self._time_formats(main)
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._sheets)
+    def __init__(self, raw: bytes) -> None:
+        with _damage_reported():
+            self._book = book = ExcelReader(io.BytesIO(raw), read_only=True, keep_links=False)
+            book.archive = _Archive(io.BytesIO(raw))
+            book.read_manifest()
+            book.read_strings()
+            book.read_workbook()
+            sheets = book.parser.find_sheets()
+            self._parts = {s.name: to.target for s, to in sheets if to.Type.endswith("/worksheet")}
+            if not self._parts:
+                raise ValueError("it has no sheets")
+            settings = book.archive.read(book.parser.workbook_part_name)
+            self._awaits_calculation = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
+            has_styles = ARC_STYLE in book.valid_files
+            styles = fromstring(book.archive.read(ARC_STYLE) if has_styles else "<styleSheet/>")
+            styles[:] = [part for part in styles if localname(part) in ("numFmts", "cellXfs")]
+            self._styles = Stylesheet.from_tree(styles)
+        self.names = list(self._parts)
 
     def sheet(self, name: str, most_lines: int | None = None) -> Sheet:
         """With `most_lines` it stops after that many lines that hold something."""
-        with damage_reported():
-            return self._read_sheet(self._sheets[name], most_lines)
-
-    def _read_settings(self, main: str) -> None:
-        from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH  # slow to import
-
-        worksheets = self._archive.related(main, "worksheet")
-        self._sheets: dict[str, str] = {}
-        self._epoch, self._awaits_calculation = WINDOWS_EPOCH, False
-        for name, parent, attributes, _ in self._archive.elements(main):
-            if name == "sheet" and parent == "sheets":
-                link = next((v for key, v in attributes.items() if key.endswith(":id")), None)
-                if link in worksheets:
-                    self._sheets[attributes["name"]] = worksheets[link]
-            elif name == "workbookPr" and attributes.get("date1904") in ("1", "true"):
-                self._epoch = MAC_EPOCH
-            elif name == "calcPr":
-                self._awaits_calculation = attributes.get("fullCalcOnLoad") in ("1", "true")
-        if not self._sheets:
-            raise ValueError("it has no sheets")
-
-    def _shared_strings(self, main: str) -> list[str]:
-        strings, runs = [], []
-        for part in self._archive.related(main, "sharedStrings").values():
-            for name, parent, _, text in self._archive.elements(part):
-                if name == "t" and parent != "rPh":  # which is a guide to pronunciation
-                    runs.append(text)
-                elif name == "si":
-                    strings.append(_unescaped("".join(runs)).strip())  # once for all its cells
-                    runs = []
-        return strings
-
-    def _time_formats(self, main: str) -> dict[int, bool]:
-        """The styles that show a number as a time, with True for those that show a duration."""
-        from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format, is_timedelta_format
-
-        formats, styles = dict(BUILTIN_FORMATS), []
-        for part in self._archive.related(main, "styles").values():
-            for name, parent, attributes, _ in self._archive.elements(part):
-                if name == "numFmt" and parent == "numFmts":
-                    formats[int(attributes["numFmtId"])] = attributes.get("formatCode", "")[:255]
-                elif name == "xf" and parent == "cellXfs":
-                    styles.append(int(attributes.get("numFmtId", 0)))
-        times = {
-            k: is_timedelta_format(form) for k, form in formats.items() if is_date_format(form)
-        }
-        return {style: times[key] for style, key in enumerate(styles) if key in times}
-
-    def _read_sheet(self, part: str, most_lines: int | None) -> Sheet:
-        sheet = Sheet()
-        calculated: list[Place] = []
-        line = count = 0
-        for row in self._rows(part, sheet.merged):
-            line = int(float(row.number)) if row.number else line + 1
-            column = 0
-            for attributes, text, is_formula in row.cells:
-                place = _place(attributes["r"]) if "r" in attributes else Place(line, column + 1)
-                line, column = place
-                if text:
-                    sheet.values.setdefault(line, {})[column] = self._value(text, attributes)
-                    if is_formula:
-                        calculated.append(place)
-                elif is_formula and (text is None or attributes.get("t") != "str"):
-                    sheet.unsaved.append(place)
-                else:
-                    continue
-                count += 1
-                if count % _CELLS_BETWEEN_CHECKS == 0:
-                    with as_limit():
-                        require_cells(len(sheet.values), 3 * count)  # the layout copies them
+        sheet, calculated, count = Sheet(), [], 0
+        for number, cells in enumerate(self._rows(name, sheet.merged), 1):
+            for cell in cells:
+                place = Place(cell["row"], cell["column"])
+                if (value := cell["value"]) is not None:
+                    value = unescape(value) if isinstance(value, str) else value
+                    sheet.values.setdefault(place.line, {})[place.column] = value
+                    count += 1
+                if cell["is_formula"]:
+                    is_saved = value is not None or cell["data_type"] == "str"  # as empty text
+                    (calculated if is_saved else sheet.unsaved).append(place)
+            if number % _LINES_BETWEEN_CHECKS == 0:
+                require_cells(len(sheet.values), 3 * count)  # the layout copies them
             if most_lines is not None and len(sheet.values) >= most_lines:
                 break
-        if self._awaits_calculation and all(sheet.values[i][j] == 0 for i, j in calculated):
+        saved = (sheet.values.get(line, {}).get(column) for line, column in calculated)
+        if self._awaits_calculation and all(value == 0 for value in saved):
             # XlsxWriter saves 0 for every formula, and asks the spreadsheet to calculate them.
             for line, column in calculated:
                 sheet.values[line][column] = ""
             sheet.unsaved += calculated
         return sheet
 
-    def _rows(self, part: str, merged: list[tuple[Place, Place]]) -> Iterator[_Row]:
+    def _rows(self, name: str, merged: list[tuple[Place, Place]]) -> Iterator[list[dict[str, Any]]]:
         """The merged ranges, which follow the rows, are added to `merged`."""
-        cells: list[_Cell] = []
-        saved, is_formula = None, False
-        for name, parent, attributes, text in self._archive.elements(part):
-            if name == "c":
-                cells.append(_Cell(attributes, saved, is_formula))
-                saved, is_formula = None, False
-                if len(cells) > _MOST_CELLS_A_ROW:
-                    raise ValueError(f"a row is past the limit of {_MOST_CELLS_A_ROW:,} cells")
-            elif (name == "v" and parent == "c") or (name == "t" and parent in ("is", "r")):
-                saved = (saved or "") + text
-            elif name == "f" and parent == "c":
-                is_formula = True
-            elif name == "row" and parent == "sheetData":
-                yield _Row(attributes.get("r"), cells)
-                cells = []
-            elif name == "mergeCell":
-                merged.append(_corners(attributes["ref"]))
-
-    def _value(self, text: str, attributes: dict[str, str]) -> Any:
-        kind = attributes.get("t", "n")
-        if kind == "s":
-            return self._strings[int(text)]
-        if kind == "b":
-            return text.strip() in ("1", "true")
-        if kind not in ("n", "d"):
-            return _unescaped(text)
-        style = int(attributes.get("s") or 0)
-        if kind == "n" and style not in self._formats:
-            return _number(text)
-        from openpyxl.utils.datetime import from_excel, from_ISO8601
-
-        if kind == "d":
-            return from_ISO8601(text)
-        try:
-            return from_excel(_number(text), self._epoch, timedelta=self._formats[style])
-        except (OverflowError, ValueError):  # no date, whatever its format says
-            return _number(text)
+        book, styles = self._book, self._styles
+        with _damage_reported(), book.archive.open(self._parts[name]) as part:
+            dates = book.wb.epoch, styles.date_formats, styles.timedelta_formats
+            parser = _Parser(part, book.shared_strings, True, *dates)
+            for _, element in iterparse(part):
+                if element.tag == ROW_TAG:
+                    yield parser.parse_row(element)[1]
+                    element.clear()
+                elif element.tag.endswith("}mergeCell"):
+                    left, top, right, bottom = range_boundaries(element.get("ref"))
+                    last = Place(bottom or MAX_ROW, right or MAX_COLUMN)
+                    merged.append((Place(top or 1, left or 1), last))
 
 
-def _place(reference: str) -> Place:
-    match = _REFERENCE.fullmatch(reference)
-    if match is None:
-        raise ValueError(f"{reference[:20]!r} names no cell")
-    column = 0
-    for letter in match[1].upper():
-        column = 26 * column + ord(letter) - ord("A") + 1
-    return Place(int(match[2]), column)
+class _Parser(WorkSheetParser):
+    def parse_cell(self, element: Any) -> dict[str, Any]:
+        cell = super().parse_cell(element)
+        if cell["data_type"] == "e" != element.get("t"):  # a number that no date can be
+            cell["value"] = float(element.findtext(VALUE_TAG))
+        return cell | {"is_formula": element.find(FORMULA_TAG) is not None}
 
 
-def _corners(reference: str) -> tuple[Place, Place]:
-    """A range may also be whole columns, as A:B, or whole rows, as 1:2."""
-    first, _, last = reference.partition(":")
-    if first.isalpha():
-        first, last = f"{first}1", f"{last}1048576"
-    elif first.isdigit():
-        first, last = f"A{first}", f"XFD{last}"
-    return _place(first), _place(last or first)
+class _Archive(zipfile.ZipFile):
+    def open(self, *arguments: Any, **options: Any) -> io.BytesIO:
+        with super().open(*arguments, **options) as part:
+            xml = part.read()
+        for strict, usual in _STRICT_NAMES.items():
+            xml = xml.replace(strict, usual)
+        return io.BytesIO(xml)
 
 
-def _number(text: str) -> float:
-    is_whole = len(text) < 20 and text.lstrip("-").isdigit()
-    return int(text) if is_whole else float(text)
-
-
-def _unescaped(text: str) -> str:
-    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():  # of parts that hold no data
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:  # a zip or XML reader reports damage through many types
+        raise ValueError(f"It is a damaged xlsx workbook ({error}).") from None

@@ -1,7 +1,7 @@
 """Two series that were read at different instants: their relation and their delay."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from bayesspec.models.asynchronous.published import KernelForm
 from bayesspec.models.asynchronous.source import PairSource
 from bayesspec.models.asynchronous.terms import Terms
 from bayesspec.models.base import Model, announce
-from bayesspec.models.defaults import Default, DefaultFlag
 from bayesspec.models.published import fixed_bandwidth, refuse
 from bayesspec.models.sources import snapshot
 from bayesspec.results.estimates import classical_estimates
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, Duration, PriorsLike, TensorLike, TensorVariable
 
 _YEAR = 365.25
-_TRUE = cast(bool, DefaultFlag(True))
 _MAY_BE_ZERO = ("x_noise", "noise", "curvature")
 
 
@@ -47,7 +45,8 @@ class AsyncRegression(Model[AsyncFit]):
     transform
         "log" or "sqrt" for both series, or a pair such as `(None, "log")`.
     autocorrelated
-        Whether the error has a part that is correlated in time.
+        Whether the error has a part that is correlated in time. By default it has, unless the
+        likelihood is the published one.
     drift
         Whether the level and the slope of g change slowly with time.
     spread
@@ -89,7 +88,7 @@ class AsyncRegression(Model[AsyncFit]):
         x_error: "ArrayLike | None" = None,
         y_error: "ArrayLike | None" = None,
         transform: str | tuple[str | None, str | None] | None = None,
-        autocorrelated: bool = _TRUE,
+        autocorrelated: bool | None = None,
         drift: bool = False,
         spread: bool | None = None,
         season: "bool | Duration | None" = None,
@@ -99,8 +98,7 @@ class AsyncRegression(Model[AsyncFit]):
     ) -> None:
         require_choice("likelihood", likelihood, ("kalman", "published"))
         drift, spread = read_switch("drift", drift, False), read_switch("spread", spread, None)
-        if not isinstance(autocorrelated, Default):
-            autocorrelated = read_switch("autocorrelated", autocorrelated, False)
+        autocorrelated = read_switch("autocorrelated", autocorrelated, likelihood != "published")
         self._arguments = snapshot(delay=delay, transform=transform, knots=knots, priors=priors)
         self._arguments |= snapshot(autocorrelated=autocorrelated, drift=drift)
         self._arguments |= snapshot(spread=spread, season=season, likelihood=likelihood)
@@ -115,8 +113,7 @@ class AsyncRegression(Model[AsyncFit]):
             refuse(
                 {
                     "x_error": self._x.variance.any(),
-                    "autocorrelated=True": autocorrelated
-                    and not isinstance(autocorrelated, Default),
+                    "autocorrelated=True": autocorrelated,
                     "drift=True": drift,
                     "spread=True": spread,
                     "season": season is not None and season is not False,

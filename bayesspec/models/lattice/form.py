@@ -65,7 +65,7 @@ class LatticeForm(StationaryForm[LatticeFit]):
 
     def published(self, grid: Grid) -> "LatticeForm":
         """This model on `grid`, with one of the paper's two likelihoods and no learned spectrum."""
-        name = "plain" if self.name == "plain" else "adjusted"
+        name = "plain" if self.name == "plain" else "published"
         if isinstance(self.spec, Multiscale):
             return LatticeForm(grid, Matern(), name, None)
         same = grid is self.grid and name == self.name
@@ -193,14 +193,14 @@ def grid_extent(grid: Grid, spec: Covariance) -> Extent:
 def likelihood_name(grid: Grid, spec: Any, asked: str) -> str:
     if not isinstance(spec, Covariance):
         if asked in ("tiles", "pooled"):
-            raise ValueError(f'likelihood={asked!r} needs a Matern(). Use "adjusted".')
-        return "adjusted" if asked == "auto" else asked
+            raise ValueError(f'likelihood={asked!r} needs a Matern(). Use "published".')
+        return "published" if asked == "auto" else asked
     if spec.any_anisotropic and len(grid.shape) == 1:
         raise ValueError(
             "Anisotropy needs a grid with two axes or three. Use an isotropic Matern()."
         )
     if spec.any_anisotropic and asked == "pooled":
-        raise ValueError('likelihood="pooled" ignores direction. Use "tiles" or "adjusted".')
+        raise ValueError('likelihood="pooled" ignores direction. Use "tiles" or "published".')
     if asked == "auto":
         return "pooled" if grid.count > _LARGE and not spec.any_anisotropic else "tiles"
     return asked

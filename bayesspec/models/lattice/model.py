@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from bayesspec.runtime.types import CRS, GridLike, Name, PerAxis, PriorsLike, Raster
 
 _DEFAULT_COVARIANCE = Matern()
-_LIKELIHOODS = ("auto", "tiles", "pooled", "adjusted", "published", "plain")
+_LIKELIHOODS = ("auto", "tiles", "pooled", "published", "plain")
 
 
 class LatticeField(Model[LatticeFit]):
@@ -49,10 +49,10 @@ class LatticeField(Model[LatticeFit]):
         "auto", as for `MaternField`; `Multiscale(...)`; `Matern(...)` or a sum of them, which come
         with a nugget; `SAR()`; `ARMA(p, q)`; or a `SpectralDensity`.
     likelihood
-        "adjusted", or "published", is the location-adjusted Whittle likelihood, and "plain" ignores
-        the gaps. A Matérn may also use "tiles" or, if isotropic, "pooled": "adjusted" in bands.
+        "published" is the location-adjusted Whittle likelihood, and "plain" ignores
+        the gaps. A Matérn may also use "tiles" or, if isotropic, "pooled": "published" in bands.
         "auto" is "tiles" for a Matérn, "pooled" for an isotropic one with over 250,000 observed
-        cells, and otherwise "adjusted".
+        cells, and otherwise "published".
     covariates
         A dict of grids for the mean, besides the intercept. Text is dummy-coded. A raster with
         other cells or another CRS is sampled at the grid's cells.
@@ -115,8 +115,6 @@ class LatticeField(Model[LatticeFit]):
                 f"bs.SAR(), bs.ARMA(p, q) or a bs.SpectralDensity, not {covariance!r}."
             )
         require_choice("likelihood", likelihood, _LIKELIHOODS)
-        if likelihood == "published":
-            likelihood = "adjusted"
         if not isinstance(grid, Grid):  # a study passes one that is checked already
             request = requested(family, trials, exposure, transform=transform)
             grid = read_grid(grid, covariates, trend, spacing, lonlat, request, transform, crs)

@@ -20,7 +20,7 @@ def form_for(problem: Problem, windows: dict) -> StationaryField | RegionalField
         raise ValueError("The nugget cannot vary when it is fixed at zero.")
     if o.several and problem.varying_columns:
         raise ValueError("varying_coefs needs a single value. Fit the variables one by one.")
-    if problem.likelihood == "windows":
+    if problem.likelihood == "published":
         return WindowedField(problem, windows)
     if not (problem.varying or problem.varying_columns or o.several):
         return StationaryField(problem)
@@ -32,7 +32,7 @@ def form_for(problem: Problem, windows: dict) -> StationaryField | RegionalField
 def require_stationary(problem: Problem) -> None:
     """Of a learned spectrum."""
     varies = problem.varying or problem.varying_columns
-    if varies or problem.observations.several or problem.likelihood == "windows":
+    if varies or problem.observations.several or problem.likelihood == "published":
         raise ValueError(
             'Multiscale() and "auto" take one value, nothing in varying or varying_coefs, and the '
             '"tiles" or "exact" likelihood. For the others use Matern(), or a sum of them.'

@@ -93,7 +93,7 @@ class MaternField(Model[MaternFit]):
         Covariates whose coefficients vary over the plane.
     likelihood
         "tiles" is a Whittle likelihood for any size. "exact" is dense, for one stationary
-        variable and up to 3,000 rows. "published", or "windows", is that of Matsuda (2013, eq. 8).
+        variable and up to 3,000 rows. "published" is that of Matsuda (2013, eq. 8).
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded. Rasters,
         as in `{"height": raster}`, are sampled at the sites, and kept for the targets.
@@ -186,22 +186,20 @@ class MaternField(Model[MaternFit]):
                 'covariance must be "auto", bs.Multiscale(), or bs.Matern(...) or a sum of them, '
                 f"not {covariance!r}."
             )
-        require_choice("likelihood", likelihood, ("tiles", "exact", "published", "windows"))
-        if likelihood == "published":
-            likelihood = "windows"
+        require_choice("likelihood", likelihood, ("tiles", "exact", "published"))
         entries, coefs = varying_entries(spec, as_names(varying)), as_names(varying_coefs)
         if knots is not None and not (entries or coefs):
             raise ValueError(_IDLE_KNOTS)
-        if windows is not None and likelihood != "windows":
+        if windows is not None and likelihood != "published":
             raise ValueError('windows has no effect without likelihood="published".')
         if knots is not None:
-            knots = as_pair("knots", knots, 2 if likelihood == "windows" else 4)
+            knots = as_pair("knots", knots, 2 if likelihood == "published" else 4)
         self._settings, learned = read_settings(windows), isinstance(spec, Multiscale)
         spec = spec if learned else _with_anisotropy(spec, entries)
 
         linear = plain["covariates"]
         linear += tuple(name for name in dict.fromkeys(coefs) if name not in linear)
-        planar, directed = bool(entries or coefs or likelihood == "windows"), spec.any_anisotropic
+        planar, directed = bool(entries or coefs or likelihood == "published"), spec.any_anisotropic
         if request is not None:
             require_family_options(value, planar, error)
         reading |= {"covariates": linear, "error": error, "request": request}
@@ -382,7 +380,7 @@ class MaternField(Model[MaternFit]):
             warn(_IDLE_KNOTS)
         pair = problem.knots if knots is None else as_pair("knots", knots, 2)
         published = replace(
-            problem, observations=o, likelihood="windows", overrides=fixed, knots=pair
+            problem, observations=o, likelihood="published", overrides=fixed, knots=pair
         )
         return WindowedField(published, self._settings | settings)
 

@@ -57,7 +57,7 @@ class Problem:
         more = variation_priors(list(self.varying) if self.likelihood == "tiles" else [])
         if self.coregion is not None:
             more |= self.coregion.defaults([_variance(o) for o in self.variables])
-        elif self.likelihood == "windows":
+        elif self.likelihood == "published":
             more["nugget"] = _symmetric_nugget_prior(_variance(self.observations))
         nearest = partial(near_distance, self.observations.points)
         return covariance_model(self.covariance, self.overrides, self.extent, nearest, more)

@@ -9,11 +9,9 @@ import pytensor.tensor as pt
 
 from bayesspec.data.design import require_full_rank
 from bayesspec.data.geo.sources import read_places
-from bayesspec.data.tables import require_named
 from bayesspec.gp.covariance.spec import MAX_NU, Matern
 from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model, announce
-from bayesspec.models.defaults import Default, DefaultChoice
 from bayesspec.models.panel import classical as published
 from bayesspec.models.panel import likelihood as model
 from bayesspec.models.panel.anchored import WhittleForm
@@ -25,7 +23,7 @@ from bayesspec.models.panel.form import PanelForm
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import DRIFT, NAMES, default_priors, panel_dataset
 from bayesspec.models.panel.published import PublishedForm
-from bayesspec.models.panel.steps import PM25_LIMIT, run_steps
+from bayesspec.models.panel.steps import run_steps
 from bayesspec.models.published import refuse
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.results.estimates import classical_estimates
@@ -44,8 +42,6 @@ if TYPE_CHECKING:
         TensorLike,
         TensorVariable,
     )
-
-_SPATIAL = DefaultChoice("spatial")
 
 
 class StationPanel(Model[PanelFit]):
@@ -76,8 +72,8 @@ class StationPanel(Model[PanelFit]):
     trends
         "regional", "common", or None for no trend.
     intercepts
-        "spatial" gives the stations' levels a spatial prior. "centred" is the published model,
-        which subtracts each station's mean and gives the trends no prior.
+        "spatial", the default, gives the stations' levels a spatial prior. "centred" is the
+        published model, which subtracts each station's mean and gives the trends no prior.
     coupled
         Whether the field is correlated across regions too. By default it is, where affordable.
     drift
@@ -127,25 +123,26 @@ class StationPanel(Model[PanelFit]):
         seasons: "Name | None" = "auto",
         regions: "int | Name | Mapping[Name, Name] | None" = None,
         trends: str | None = "regional",
-        intercepts: str = _SPATIAL,
+        intercepts: str | None = None,
         coupled: bool | None = None,
         drift: bool | None = None,
         likelihood: str = "auto",
-        threshold: float | None = PM25_LIMIT,
+        threshold: float | None = None,
         crs: "CRS | None" = None,
     ) -> None:
-        require_named(time=time, station=station)
+        if time is None or station is None:
+            raise TypeError("Give time and station, the names of two columns.")
         require_choice("trends", trends, ("regional", "common", None))
-        require_choice("intercepts", intercepts, ("spatial", "centred"))
+        require_choice("intercepts", intercepts, (None, "spatial", "centred"))
         require_choice("likelihood", likelihood, ("auto", "whittle", "exact", "published"))
         drift, coupled = read_switch("drift", drift, None), read_switch("coupled", coupled, None)
         _require_matern(covariance)
         if likelihood == "published":
-            spatial = intercepts == "spatial" and not isinstance(intercepts, Default)
+            spatial = intercepts == "spatial"
             refuse({'intercepts="spatial"': spatial, "coupled=True": coupled, "drift=True": drift})
             refuse({"covariance=": covariance is not None, "error=": error is not None})
             intercepts = "centred"
-        elif not isinstance(threshold, Default):
+        elif threshold is not None:
             raise ValueError(
                 'This likelihood has no weights. Pass likelihood="published" too, or give '
                 "threshold to classical()."
@@ -189,7 +186,7 @@ class StationPanel(Model[PanelFit]):
     def classical(
         self,
         *,
-        threshold: float | None = PM25_LIMIT,
+        threshold: float | None = None,
         space_decays: Sequence[float] | None = None,
         time_decays: Sequence[float] | None = None,
         seed: int | np.random.Generator | None = None,
@@ -200,9 +197,8 @@ class StationPanel(Model[PanelFit]):
         Parameters
         ----------
         threshold
-            Values from this up, on the data's scale, get more weight. The paper's is a limit on
-            PM2.5 in µg/m³, and warns if it falls inside the data without having been given. None
-            makes every weight one. A published model's own threshold replaces the default.
+            Values from this up, on the data's scale, get more weight. The paper's is 35, a limit on
+            PM2.5 in µg/m³. By default it is the model's own, and without one the weights are equal.
         space_decays, time_decays
             The grids to cross-validate. By default they are the paper's, scaled to the network's
             size, or a value fixed in `priors`.
@@ -223,12 +219,12 @@ class StationPanel(Model[PanelFit]):
 
         Examples
         --------
-        >>> model.classical(threshold=None, space_decays=[0.01], time_decays=[0.7]).method
+        >>> model.classical(space_decays=[0.01], time_decays=[0.7]).method
         'classical'
         """
         form, mean = self._form, replace(self._as_published("classical()"), centred=True)
         _require_identified(mean)
-        if isinstance(form, PublishedForm) and isinstance(threshold, Default):
+        if isinstance(form, PublishedForm) and threshold is None:
             threshold = form.threshold
         with progress_bars(progressbar), one_blas_thread():
             theta, effects, _, problems = run_steps(

@@ -7,15 +7,12 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from bayesspec.data import scales
-from bayesspec.models.defaults import Default, DefaultNumber
 from bayesspec.models.panel import classical
 from bayesspec.models.panel.data import Panel
 from bayesspec.models.panel.effects import Effects
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_positive
-
-PM25_LIMIT = DefaultNumber(35.0)
 
 
 class Limit(NamedTuple):
@@ -45,12 +42,6 @@ def run_steps(
     if not converged:
         problems.append(
             "The eight steps did not converge. Try fewer seasons, or the default map()."
-        )
-    if exceeds is not None and isinstance(threshold, Default):
-        problems.append(
-            f"The default threshold of {threshold:g}, a limit on PM2.5 in µg/m³, gives more weight "
-            f"to {exceeds.sum():,} of the {len(exceeds):,} values. Give threshold=None for equal "
-            f"weights, or a limit of your own, which may be {threshold:g}."
         )
     return Limit(theta, effects, exceeds, problems)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesspec.data.geo.sources import read_places
-from bayesspec.data.tables import as_names, require_named
+from bayesspec.data.tables import as_names
 from bayesspec.inference.priors import Prior
 from bayesspec.models.base import Model, announce
 from bayesspec.models.sources import TableSource, snapshot
@@ -104,7 +104,8 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         priors: "PriorsLike | None" = None,
         crs: "CRS | None" = None,
     ) -> None:
-        require_named(time=time)
+        if time is None:
+            raise TypeError("Give time, the name of a column.")
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
         reading = snapshot(**plain, time=time, transform=transform)
         self._arguments = reading | snapshot(

@@ -52,7 +52,7 @@ def test_the_scale_its_draws_and_saving(fit, tmp_path):
     assert np.isfinite(fit.predict({"dim_0": [3.5, 90], "dim_1": [2, 2]}, draws=2)["draws"]).all()
 
 
-@pytest.mark.parametrize("likelihood", ["pooled", "adjusted"])
+@pytest.mark.parametrize("likelihood", ["pooled", "published"])
 def test_a_learned_spectrum_takes_every_likelihood(likelihood):
     steps = np.random.default_rng(2).normal(size=(2, 600))
     series = lfilter([0.2], [1, -0.98], steps[0]) + lfilter([1], [1, -0.5], steps[1])
@@ -60,7 +60,7 @@ def test_a_learned_spectrum_takes_every_likelihood(likelihood):
     assert found.check().table["p_value"].filter(like="wave").min() > 1e-4
 
 
-@pytest.mark.parametrize("likelihood", ["tiles", "adjusted"])
+@pytest.mark.parametrize("likelihood", ["tiles", "published"])
 def test_a_cubes_vertical_axis_has_its_own_range_wherever_it_stands(likelihood):
     cells = np.argwhere(np.ones((10, 11, 12))) * [1, 1, 1.5]
     matrix = reference.covariance(cells, cells, length=3) + 0.02 * np.eye(len(cells))

@@ -78,7 +78,7 @@ def test_covariates_are_aligned_broadcast_and_coded():
         (VALUES, {"spacing": (1, -1)}, "positive"),
         (VALUES, {"spacing": {"time": 1}}, "axes are"),
         (VALUES, {"trend": "quadratic"}, "trend must be"),
-        (VALUES, {"likelihood": "exact"}, "adjusted"),
+        (VALUES, {"likelihood": "exact"}, "published"),
         (VALUES, {"covariance": "SAR"}, "covariance must be"),
         (VALUES, {"covariance": bs.ARMA()}, "one axis"),
         (VALUES, {"covariance": bs.SAR(), "likelihood": "tiles"}, "needs a Matern"),

@@ -76,7 +76,7 @@ def test_classical_minimises_the_papers_objective(sar_grid):
 
 def test_classical_is_the_flat_mode_of_the_adjusted_likelihood(image):
     classical = bs.LatticeField(image).classical(seed=1, progressbar=False).summary()
-    flat = bs.LatticeField(image, likelihood="adjusted").map(flat=True).summary()
+    flat = bs.LatticeField(image, likelihood="published").map(flat=True).summary()
     np.testing.assert_allclose(classical["estimate"], flat["estimate"], rtol=1e-6)
 
 
@@ -88,7 +88,7 @@ def test_classical_errors_are_those_of_the_flat_mode(sar_grid):
 
 def test_pooling_changes_little(image):
     pooled, adjusted = (
-        bs.LatticeField(image, likelihood=name).map().summary() for name in ("pooled", "adjusted")
+        bs.LatticeField(image, likelihood=name).map().summary() for name in ("pooled", "published")
     )
     assert (np.abs(pooled["estimate"] - adjusted["estimate"]) < 0.5 * adjusted["sd"]).all()
 

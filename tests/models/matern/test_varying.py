@@ -102,7 +102,7 @@ def test_anisotropy_that_turns():
         ({"priors": {"nugget": 0}}, "fixed at zero"),
         ({"knots": 2}, "knots must be"),
         ({"windows": {"mesh": 3}}, "no effect"),
-        ({"likelihood": "windows", "covariance": bs.Matern() + bs.Matern()}, "one isotropic"),
+        ({"likelihood": "published", "covariance": bs.Matern() + bs.Matern()}, "one isotropic"),
     ],
 )
 def test_bad_options(table, options, words):

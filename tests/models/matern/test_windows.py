@@ -94,7 +94,7 @@ def test_with_every_parameter_free_the_flat_mode_is_classical_and_sampling_runs(
 
 
 def test_calibration_widens_the_overlapping_windows():
-    model = field(likelihood="windows", windows=SETTINGS)
+    model = field(likelihood="published", windows=SETTINGS)
     calibrated, raw = model.map().summary(), model.map(calibrate=False).summary()
     assert (calibrated["sd"][:3] > 1.5 * raw["sd"][:3]).all()
     assert (np.abs(calibrated["estimate"][:3] - [1, 0.08, 0.2]) < 3 * calibrated["sd"][:3]).all()

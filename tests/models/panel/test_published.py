@@ -137,13 +137,11 @@ def test_what_it_cannot_honour_is_refused(options, words):
         published(**options)
 
 
-def test_only_the_default_threshold_warns_and_only_inside_the_data():
+def test_the_weights_are_equal_unless_a_threshold_is_given():
     model = network(ABOUT_35, priors=DECAYS)
-    with pytest.warns(bs.BayesspecWarning, match="default threshold of 35"):
-        default = model.classical()
-    chosen = model.classical(threshold=35)
-    pd.testing.assert_frame_equal(default.summary(), chosen.summary())
-    assert default.warnings
-    assert not chosen.warnings
-    assert not network(priors=DECAYS).classical().warnings
-    assert not published(ABOUT_35, threshold=35.0).classical().warnings
+    default, chosen = model.classical(), model.classical(threshold=35)
+    pd.testing.assert_frame_equal(default.summary(), model.classical(threshold=1e9).summary())
+    assert not default.summary().equals(chosen.summary())
+    assert not default.warnings and not chosen.warnings
+    own = published(ABOUT_35, threshold=35.0, priors=DECAYS).classical()
+    pd.testing.assert_frame_equal(own.summary(), chosen.summary())

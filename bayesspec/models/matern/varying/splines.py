@@ -1,8 +1,9 @@
 """Cubic B-splines on a box in the plane."""
 
 import numpy as np
+from scipy.interpolate import NdBSpline
 
-from bayesspec.runtime.arrays import Array, kernel
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
 
@@ -35,25 +36,10 @@ class SplineGrid:
         """Surfaces with `coefficients` (size, k) at `points` (n, 2): shape (n, k)."""
         inside = np.clip(points, self.low, self.high)
         position = (inside - self.low) / self.spacing + self.complete
-        return _evaluate(np.ascontiguousarray(coefficients).reshape(*self.shape, -1), position)
+        # Splines of weight zero on each side make the others whole throughout the box.
+        padded = np.pad(coefficients.reshape(*self.shape, -1), ((1, 1), (1, 1), (0, 0)))
+        knots = tuple(np.arange(-3.0, count + 3) for count in self.shape)
+        return NdBSpline(knots, padded, 3)(position)
 
     def basis(self, points: Array) -> Array:
         return self.evaluate(np.eye(self.size), points)
-
-
-@kernel
-def _spline(distance: float) -> float:
-    return (max(2 - abs(distance), 0.0) ** 3 - 4 * max(1 - abs(distance), 0.0) ** 3) / 6
-
-
-@kernel
-def _evaluate(coefficients: Array, position: Array) -> Array:
-    out = np.zeros((len(position), coefficients.shape[2]))
-    for n in range(len(position)):
-        u, v = position[n, 0], position[n, 1]
-        for i in range(max(int(u) - 1, 0), min(int(u) + 3, coefficients.shape[0])):
-            for j in range(max(int(v) - 1, 0), min(int(v) + 3, coefficients.shape[1])):
-                weight = _spline(u - i) * _spline(v - j)
-                for k in range(out.shape[1]):
-                    out[n, k] += weight * coefficients[i, j, k]
-    return out
