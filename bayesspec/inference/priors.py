@@ -97,6 +97,8 @@ class Priors:
                 shape = as_data(np.zeros(shape)).shape
             return getattr(pm, chosen.family)(name, **parameters, shape=shape)
         fresh = pm.distributions.shape_utils.change_dist_size(chosen, shape)
+        if fresh.dtype != "float64":  # the user's floatX
+            fresh = type(fresh.owner.op)(dtype="float64").make_node(*fresh.owner.inputs).outputs[1]
         positive = self._defaults[name].positive
         transform = pm.distributions.transforms._default_transform(fresh.owner.op, fresh)
         if transform is None and positive:  # such as a Normal, which is thereby cut off at zero

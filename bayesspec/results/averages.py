@@ -3,6 +3,7 @@
 The mean comes from predictions at fine nodes. The spread comes from joint draws at coarser ones.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -84,6 +85,7 @@ def average_over(
     maker, link = _node_maker(averager, areas, at, total), averager.geography.link
     labels, spacing = maker.polygons.table.index, averager.spacing()
     shape = (len(averager.variables), len(labels)) if averager.variables else (len(labels),)
+    wanted.require_room(math.prod(shape), copies=4)
     names = [*SUMMARIES, "median", *([] if wanted.limit is None else ["exceedance"])]
     found = {name: np.full(shape, np.nan) for name in names}
     extents, shares = np.zeros((2, len(labels)))

@@ -15,7 +15,7 @@ from bayesspec.data.geometry import Frame, diameter, in_one_piece
 from bayesspec.results.geography import Geography
 from bayesspec.results.plots import colour_bar
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.messages import require_choice
 
 _LEVELS = ("mean", "median", "lower", "upper")
@@ -86,7 +86,7 @@ def surface(
     if len(coords) == 1:
         order = np.argsort(positions[0].ravel())
         ax.plot(positions[0].ravel()[order], values.ravel()[order])
-        ax.set(xlabel=names[0], ylabel=label)
+        ax.set(xlabel=literal(names[0]), ylabel=literal(label))
         return ax
     x, y = (position.astype(float) for position in positions)
     x = in_one_piece(x) if lonlat else x
@@ -106,7 +106,7 @@ def surface(
         drawn = ax.scatter(x, y, c=values.ravel(), s=size, linewidths=0, **style)
     middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
     squeeze = max(np.cos(np.radians(middle)), 0.1) if lonlat else 1
-    ax.set(xlabel=names[0], ylabel=names[1], aspect=1 / squeeze)
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), aspect=1 / squeeze)
     ax.locator_params(axis="x", nbins=4)
     colour_bar(ax, drawn, label, extend)
     if isinstance(drawn.norm, LogNorm):
@@ -117,7 +117,7 @@ def surface(
 def _label(values: xr.DataArray) -> str:
     if values.name == "spread":
         return "95% limits: the median times or over"
-    unit = str(values.attrs.get("units", "1")).replace("$", r"\$")
+    unit = str(values.attrs.get("units", "1"))
     return str(values.name) if unit == "1" else f"{values.name} ({unit})"
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import literal
 
 
 def band(ax: Any, x: Array, draws: Array, label: str) -> Any:
@@ -15,10 +16,11 @@ def band(ax: Any, x: Array, draws: Array, label: str) -> Any:
 
 def interval(ax: Any, x: Array, curves: Array, label: str) -> Any:
     middle, lower, upper = curves
-    (line,) = ax.plot(x, middle, label=label)
+    (line,) = ax.plot(x, middle, label=literal(label))
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
     return ax
 
 
 def colour_bar(ax: Any, drawn: Any, label: str, extend: str = "neither") -> None:
-    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=label, extend=extend)
+    beside = ax.inset_axes([1.03, 0, 0.04, 1])
+    ax.figure.colorbar(drawn, cax=beside, label=literal(label), extend=extend)

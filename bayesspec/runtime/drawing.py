@@ -1,4 +1,4 @@
-"""Axes to draw on."""
+"""Axes to draw on, and their labels."""
 
 from typing import Any
 
@@ -9,3 +9,8 @@ def axes(ax: Any = None) -> Any:
     import matplotlib.pyplot as plt  # slow to import, and it chooses a back end
 
     return plt.subplots(layout="constrained")[1]
+
+
+def literal(name: Any) -> str:
+    """A user's text as a label. Matplotlib would read what lies between two $ as mathematics."""
+    return str(name).replace("$", r"\$")

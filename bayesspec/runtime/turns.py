@@ -8,9 +8,10 @@ turn, and so do only numerical work.
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from types import FunctionType
 from typing import Any, TypeVar
@@ -18,7 +19,8 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _locks: dict[tuple[int, str], threading.Lock] = {}
-_caller: ContextVar[int | None] = ContextVar("caller", default=None)  # the thread with the turn
+# The thread that has the turn, and what it holds meanwhile.
+_turn: ContextVar[tuple[int, ExitStack] | None] = ContextVar("turn", default=None)
 _SPECIAL_METHODS = ("__init__", "__repr__", "_repr_html_")
 
 
@@ -44,29 +46,38 @@ def in_turn(public: T) -> T:
 def _waiting(function: Any) -> Any:
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        if _caller.get() is not None:
+        if _turn.get() is not None:
             return function(*arguments, **options)
-        with process_lock("turn"), _plain_interrupts():
-            token = _caller.set(threading.get_ident())
+        with _plain_interrupts(), ExitStack() as held:
+            _take(held)
+            token = _turn.set((threading.get_ident(), held))
             try:
                 return function(*arguments, **options)
             finally:
-                _caller.reset(token)
+                _turn.reset(token)
 
     return call
+
+
+def _take(held: ExitStack) -> None:
+    held.enter_context(process_lock("turn"))
+    config = getattr(sys.modules.get("pytensor"), "config", None)  # reading a file needs none
+    if config is not None and config.floatX != "float64":  # the likelihoods need double precision
+        held.enter_context(config.change_flags(floatX="float64"))
 
 
 @contextmanager
 def turn_given_up() -> Iterator[None]:
     """While a call waits for a user's executor, whose threads may be waiting for the turn."""
-    if _caller.get() != threading.get_ident():
+    turn = _turn.get()
+    if turn is None or turn[0] != threading.get_ident():
         yield
         return
-    process_lock("turn").release()
+    turn[1].close()
     try:
         yield
     finally:
-        process_lock("turn").acquire()
+        _take(turn[1])
 
 
 @contextmanager

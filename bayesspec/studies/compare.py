@@ -12,7 +12,7 @@ from bayesspec.results.fit import Fit, held_out
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
 from bayesspec.results.scores import COMMON_SCORES, HeldOut
-from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.turns import in_turn
 
@@ -83,7 +83,7 @@ class Comparison(Report):
         for j, (fit, own) in enumerate(table.groupby("fit", observed=True)):
             y = np.array([shown.index(name) for name, _ in own.index])
             y = y + 0.6 * ((fits.index(fit) + 0.5) / len(fits) - 0.5)
-            ax.plot(own["estimate"], y, "o", color=f"C{j}", label=fit)
+            ax.plot(own["estimate"], y, "o", color=f"C{j}", label=literal(fit))
             ax.hlines(y, own["lower"], own["upper"], color=f"C{j}")
         for row, name in enumerate(shown):
             ax.text(-0.03, row, f"{low[name]:.3g}", ha="right", va="center", size="small")
@@ -118,7 +118,7 @@ class Comparison(Report):
         places = np.arange(ratios.shape[1])
         for j, (name, row) in enumerate(ratios.iterrows()):
             label = ", ".join(name) if isinstance(name, tuple) else name
-            ax.plot(row, places + 0.6 * ((j + 0.5) / len(ratios) - 0.5), "o", label=label)
+            ax.plot(row, places + 0.6 * ((j + 0.5) / len(ratios) - 0.5), "o", label=literal(label))
         ax.axvline(1, color="k", linewidth=0.8)
         ax.set_yticks(places, ["RMSE", "MAE", "CRPS", "interval score", "coverage"])
         ax.set(ylim=(len(places) - 0.5, -0.5), xlabel="ratio to the best fit, or to 95% coverage")

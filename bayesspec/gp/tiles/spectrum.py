@@ -10,7 +10,7 @@ from bayesspec.results import plots
 from bayesspec.results.check import Finding
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.records import record
 
 _RING_WIDTH = 0.35  # in log frequency
@@ -108,7 +108,7 @@ def plot_spectrum(found: Spectrum, unit: str, ax: Any = None) -> Any:
     plots.band(ax, frequency, found.expected[:, shown], "model, 95% band")
     errors = np.abs([observed - lower, upper - observed])
     ax.errorbar(frequency, observed, errors, fmt="o", color="k", ms=3, lw=0.8, label="observed")
-    ax.set(xscale="log", yscale="log", xlabel=f"frequency (cycles per {unit})")
+    ax.set(xscale="log", yscale="log", xlabel=f"frequency (cycles per {literal(unit)})")
     ax.set(ylabel="variance of an ordinate")
     ax.legend()
     return ax

@@ -24,7 +24,7 @@ from bayesspec.results.predictive import Wanted, summarise
 from bayesspec.results.residuals import shape_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.messages import silenced
 from bayesspec.runtime.records import record
 
@@ -250,7 +250,8 @@ class AsyncFit(Fit):
         """
         ax = axes(ax)
         for s in (self._x, self._y):
-            ax.step(s.axis.drawable(s.time), np.arange(len(s.time)) + 1, where="post", label=s.name)
+            counts = np.arange(len(s.time)) + 1
+            ax.step(s.axis.drawable(s.time), counts, where="post", label=literal(s.name))
         ax.set(xlabel="time", ylabel="readings so far")
         ax.legend()
         return ax
@@ -308,7 +309,7 @@ class AsyncFit(Fit):
         line[reached] = weights @ y.value
         ax.plot(y.axis.drawable(at), line, linewidth=0.8, label="interpolated")
         ax.plot(y.axis.drawable(y.time), y.value, "k.", markersize=3, label="readings")
-        ax.set(xlabel="time", ylabel=y.label)
+        ax.set(xlabel="time", ylabel=literal(y.label))
         ax.legend()
         return ax
 
@@ -339,7 +340,7 @@ class AsyncFit(Fit):
             ax, grid, g[["mean", "lower", "upper"]].to_dataarray().to_numpy(), "g, 95% band"
         )
         x_scale, y_scale = ("log" if s.transform == "log" else "linear" for s in (x, y))
-        ax.set(xlabel=x.name, ylabel=y.name, xscale=x_scale, yscale=y_scale)
+        ax.set(xlabel=literal(x.name), ylabel=literal(y.name), xscale=x_scale, yscale=y_scale)
         ax.legend()
         return ax
 
@@ -363,7 +364,7 @@ class AsyncFit(Fit):
         ax = axes(ax)
         ax.plot(self._x_there, self._residuals, ".", markersize=4, rasterized=True)
         ax.axhline(0, color="k", linewidth=0.8)
-        ax.set(xlabel=self._x.label, ylabel="residual")
+        ax.set(xlabel=literal(self._x.label), ylabel="residual")
         return ax
 
     def plot_periodogram(self, *, ax: "Axes | None" = None) -> "Axes":

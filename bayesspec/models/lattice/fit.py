@@ -41,7 +41,7 @@ from bayesspec.results.predictive import Wanted
 from bayesspec.results.residuals import other_family_findings
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
@@ -302,7 +302,10 @@ class LatticeFit(MapFit):
         if all(name.startswith("dim_") for name in names):  # an array's rows run up the page
             names.reverse()
         if len(names) == 2 and any(found[name].dtype.kind in "mM" for name in names):
-            return found[variable].plot(x=names[0], y=names[1], ax=axes(ax)).axes
+            mesh = found[variable].plot(x=names[0], y=names[1], ax=(ax := axes(ax)))
+            for text in (ax.xaxis.label, ax.yaxis.label, ax.title, mesh.colorbar.ax.yaxis.label):
+                text.set_text(literal(text.get_text()))
+            return ax
         lonlat = grid.axes.lonlat and names == ordered_names[:2]
         ax = surface(found, variable, names, lonlat, ax)
         if len(grid.shape) == 1 and variable in ("mean", "median"):

@@ -29,7 +29,7 @@ from bayesspec.results.predictive import TAIL, Wanted, summarise
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.drawing import axes
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
@@ -280,7 +280,7 @@ class PanelFit(MapFit):
         draws = posterior["nugget"].to_numpy().reshape(-1, len(self._mean.panel.seasons))
         lower, middle, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)
         ax.errorbar(
-            self._mean.panel.seasons,
+            list(map(literal, self._mean.panel.seasons)),
             middle,
             [middle - lower, upper - middle],
             fmt="o-",
@@ -314,7 +314,8 @@ class PanelFit(MapFit):
         ax, p = axes(ax), self._mean.panel
         if by == "season":
             groups = [self._errors[p.season == j] for j in range(len(p.seasons))]
-            ax.boxplot(groups, tick_labels=p.seasons, flierprops={"markersize": 2})
+            names = list(map(literal, p.seasons))
+            ax.boxplot(groups, tick_labels=names, flierprops={"markersize": 2})
         else:
             fitted = p.y - self._mean.residuals(self._effects[0])
             ax.plot(fitted, self._errors, ".", markersize=2, alpha=0.4, rasterized=True)
