@@ -3,9 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 OUT ?= demo-output
 PYTEST_ARGS ?=
-SLOW := test_notebooks or test_executors or test_cli or test_simulated or test_results \
-	or test_concurrent_calls or test_code_cache or test_pymc or test_manual or test_the_examples
+SLOW := test_executors or test_cli or test_simulated or test_results or test_pickling \
+	or test_concurrent_calls or test_pymc
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test test-quick lint docs
 
@@ -13,7 +14,7 @@ demo: $(VENV)/installed
 	$(BIN)/bayesspec demo --out "$(OUT)" --force
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) -m "not manual" $(PYTEST_ARGS)
 
 # The core, the released interface and each model's likelihoods.
 test-quick: PYTEST_ARGS += -k "not (test_model or test_time_model or $(SLOW))"
@@ -26,6 +27,7 @@ lint: $(VENV)/installed-lint
 
 docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+	$(PYTEST) -m manual $(PYTEST_ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

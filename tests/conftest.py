@@ -30,6 +30,14 @@ def pytest_configure(config):
         np.random.default_rng = shifted_rng
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share what they compile, so they run in one process."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.location[0]))
+
+
 def pytest_runtest_setup(item):
     if item.config.getoption("--stream") and item.get_closest_marker("one_stream"):
         pytest.skip("another process would not share the shifted seeds")

@@ -1,4 +1,6 @@
+import io
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -113,3 +115,18 @@ def test_krige_refuses_in_one_line(krige, more, words):
     assert code != 0 and words in error and error.count("\n") == 1
     assert sorted(path.name for path in Path().iterdir()) == ["in.csv", "old.nc"]
     assert Path("old.nc").read_text() == "precious"
+
+
+def test_a_name_that_the_console_cannot_show_loses_nothing(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table.rename(columns={"z": "NO₃"}).to_csv("in.csv", index=False)
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    options = "--coords x y --covariance matern --method map --grid 4 --out o.csv"
+    assert main(["krige", "in.csv", "--value", "NO₃", *options.split()]) == 0
+    assert len(pd.read_csv("o.csv")) == 16 and rb"NO\u2083" in console.buffer.getvalue()
+
+
+def test_force_does_not_put_a_fit_over_other_data(krige):
+    Path("notes.txt").write_text("mine")
+    code, said = krige("--out", "o.csv", "--save-fit", "notes.txt", "--force")
+    assert code == 1 and "not a saved fit" in said and Path("notes.txt").read_text() == "mine"

@@ -39,6 +39,7 @@ def test_parameters_and_results_are_typed_and_described(name):
             assert section(thing, "Returns"), thing
 
 
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")  # as published fits give
 @pytest.mark.parametrize("name", OWNERS)
 def test_the_examples(name, tmp_path, monkeypatch):

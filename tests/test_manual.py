@@ -1,9 +1,17 @@
-"""Each page's Python blocks run in order, as a reader would type them."""
+"""Each page's Python blocks run in order, as a reader would type them, and give what it says."""
 
+import ast
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pymc as pm
 import pytest
+import xarray as xr
+from matplotlib.axes import Axes
+
+import bayesspec as bs
 
 DOCS = Path(__file__).parents[1] / "docs"
 BLOCKS = {
@@ -11,16 +19,72 @@ BLOCKS = {
     for page in sorted(DOCS.rglob("*.md"))
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 }
+# What holds at the end of each page, in its own names.
+CLAIMS = {
+    "api/index.md": "{'Path', 'np', 'pd', 'pm', 'bs'} <= set(globals())",
+    "async-regression.md": "round(fit.summary()['estimate']['delay']) == 3",
+    "auto.md": "surface.sizes['draw'] == 20 and near(surface['mean'], heights['elevation_m'])",
+    "clusters.md": "fit.n_clusters == 3 and len(tree) == len(series) - 1",
+    "cokriging.md": "fit.summary()['lower']['correlation[zinc, nickel]'] > 0",
+    "comparing.md": "comparison.scores['coverage'].between(0.85, 1).all()",
+    "custom-models.md": "fit.method == 'sample' and near(fit.predict(soil)['mean'], soil['zinc'])",
+    "families.md": "near(fit.predict(soil)['mean'], soil['plants'])",
+    "gis.md": "near(rioxarray.open_rasterio('above-700.tif'), surface['exceedance'])",
+    "index.md": "near(surface['mean'], heights['elevation_m'])",
+    "lattice.md": "filled['mean'].shape == image.shape and near(filled['mean'], image)",
+    "matern.md": "fit.check().ok and fit.summary()['upper']['beta[river]'] < 0",
+    "nonstationary.md": "list(fit.parameter_maps(grid)) == ['sill', 'sill_lower', 'sill_upper']",
+    "panel.md": "fit.trends_differ > 0.9 and 'exceedance' in fit.predict(ahead, limit=50)",
+    "priors.md": "[rv.name for rv in model.pymc.free_RVs] == ['sill', 'range', 'nu']",
+    "scale.md": "fit.summary().equals(model.map().summary())",
+    "space-time.md": "maps.sizes['date'] == 7 and (maps['sd'].diff('date') > 0).mean() > 0.9",
+    "wavelet-space-time.md": "near(fit.predict(surveys[:200])['mean'], surveys['log_price'][:200])",
+    "wavelet.md": "near(surface['mean'], soil['zinc']) and paper.method == 'classical'",
+}
 
 
+def near(found, data):
+    return np.nanmean(found) == pytest.approx(np.nanmean(data), rel=0.1)
+
+
+def values_of(block, page, known):
+    """What each statement shows or assigns, and the model of each `with pm.Model()`."""
+    for statement in ast.parse(block).body:
+        before = dict(known)
+        if isinstance(statement, ast.Expr):
+            statement = ast.parse(f"_shown = {ast.unparse(statement)}").body[0]
+        elif isinstance(statement, ast.With) and ast.unparse(statement.items[0]) == "pm.Model()":
+            statement = ast.parse(ast.unparse(statement).replace(":", " as _model:", 1)).body[0]
+        exec(compile(ast.Module([statement], []), page, "exec"), known)
+        yield from (value for name, value in known.items() if value is not before.get(name))
+
+
+def assert_sound(value):
+    if isinstance(value, bs.Fit):
+        assert np.isfinite(value.summary()["estimate"]).all()
+    elif isinstance(value, xr.Dataset) and "sd" in value:
+        known = value["mean"].notnull()
+        assert known.any() and ((value["sd"] >= 0) == known).all()
+        assert ((value["lower"] <= value["upper"]) == known).all()
+    elif isinstance(value, pd.DataFrame):
+        assert len(value) and value.notna().any().all()
+    elif isinstance(value, Axes):
+        value.figure.canvas.draw()
+        assert value.has_data()
+    elif isinstance(value, pm.Model):
+        assert np.isfinite(value.compile_logp(mode="FAST_COMPILE")(value.initial_point()))
+
+
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")  # as published fits give
 @pytest.mark.parametrize("page", BLOCKS)
 def test_a_page_runs_by_itself(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     known = {}
     for block in BLOCKS[page]:
-        exec(compile(block, page, "exec"), known)
-    assert "bs" in known
+        for value in values_of(block, page, known):
+            assert_sound(value)
+    assert eval(CLAIMS[page], known | {"near": near})
 
 
 @pytest.mark.parametrize("page", sorted(path.name for path in (DOCS / "validation").glob("*.md")))

@@ -16,11 +16,13 @@ def has_a_picture(notebook):
     return any("image/png" in output.get("data", ()) for output in outputs)
 
 
+@pytest.mark.manual
 def test_a_notebook_runs_in_a_kernel(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     assert has_a_picture(executed(read(IN_A_KERNEL, EFFORT)))
 
 
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")  # as so few data may give
 @pytest.mark.parametrize("name", sorted(set(NOTEBOOKS) - {IN_A_KERNEL}))
 def test_a_notebook_runs_and_draws(name, tmp_path, monkeypatch):

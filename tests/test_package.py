@@ -61,6 +61,7 @@ def test_no_module_reaches_into_the_private_members_of_another():
         own |= {n.attr for n in attributes if isinstance(n.ctx, ast.Store)}
         own |= {ast.unparse(n.target) for n in nodes if isinstance(n, ast.AnnAssign)}
         own |= {"_replace", "_fields", "_default_transform"}  # of named tuples, and of PyMC
+        own |= {"_reduce", "_rebuild"}  # of numba
         reached += [
             (module, ast.unparse(n))
             for n in attributes
@@ -82,6 +83,7 @@ def test_public_names_are_in_the_reference():
     )
 
 
+@pytest.mark.manual
 def test_the_likelihood_in_a_users_own_model():
     notebook = json.loads((ROOT / "examples" / "notebooks" / "custom-model.ipynb").read_text())
     found = {}
@@ -93,6 +95,7 @@ def test_the_likelihood_in_a_users_own_model():
         assert (abs(draws.mean(("chain", "draw")) - truth) < 4 * draws.std(("chain", "draw"))).all()
 
 
+@pytest.mark.manual
 def test_the_readme_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = {}

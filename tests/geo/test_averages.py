@@ -214,3 +214,8 @@ def test_several_variables_and_a_time():
 def test_bad_areas(mode_fit, areas, at, words):
     with pytest.raises(ValueError, match=words):
         mode_fit.average(areas, at=at)
+
+
+def test_too_many_draws_are_refused_at_once(mode_fit):
+    with pytest.raises(ValueError, match="So many joint draws"):
+        mode_fit.average(RING, at={"c": 0.0}, draws=10**13)

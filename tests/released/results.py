@@ -20,6 +20,7 @@ import xarray as xr
 
 import bayesspec as bs
 from tests.released.cases import CASES, MODELS
+from tests.released.fitted import mode_of, model_of
 
 PINNED = Path(__file__).with_name("results.json")
 AGREEMENT = 1e-8
@@ -38,8 +39,7 @@ def numbers(label, found):
 def repeatable(name):
     """The point estimates, and what they predict."""
     case, found = CASES[name], {}
-    model = case.build()
-    fits = {"map": model.map(calibrate=name != "matern windows")}  # its calibration simulates
+    model, fits = model_of(name), {"map": mode_of(name)}
     if case.classical is not None:
         fits["classical"] = model.classical(**case.classical)
     for method, fit in fits.items():

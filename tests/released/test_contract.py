@@ -11,17 +11,13 @@ import xarray as xr
 
 import bayesspec as bs
 from bayesspec.models.base import source_of
-from tests.released.cases import MODELS
+from tests.released.cases import MODELS, SERIES
+from tests.released.fitted import each, model_of
 
 SUMMARIES = ["mean", "sd", "lower", "upper"]
 
 
-@cache
-def model_of(name):
-    return MODELS[name].build()
-
-
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=each(MODELS))
 def name(request):
     return request.param
 
@@ -62,7 +58,7 @@ def test_the_model_is_a_pymc_model_with_a_potential(name):
     assert repr(model).startswith(f"<{type(model).__name__} of ")
 
 
-@pytest.mark.parametrize("name", [n for n in MODELS if n not in ("lattice", "clusters")])
+@pytest.mark.parametrize("name", each([n for n in MODELS if n not in ("lattice", "clusters")]))
 def test_a_study_rebuilds_a_model_with_all_its_arguments(name):
     model = model_of(name)
     of_the_pair = {"x", "y", "x_error", "y_error"}  # their source holds them already
@@ -103,7 +99,7 @@ def test_predict(name, fit):
     assert (latent["sd"] <= found["sd"]).all()
 
 
-@pytest.mark.parametrize("name", [n for n in MODELS if n != "clusters"])
+@pytest.mark.parametrize("name", each([n for n in MODELS if n != "clusters"]))
 def test_a_limit_and_too_many_draws(name, recwarn):
     fit = fit_of(name, "map")
     upper = predict(name, fit)["upper"][0].item()
@@ -112,11 +108,25 @@ def test_a_limit_and_too_many_draws(name, recwarn):
         predict(name, fit, draws=10**14)
 
 
-def test_check(fit):
+def test_check_passes_data_that_follow_the_model(fit, method):
     check = fit.check()
     assert list(check.table) == ["statistic", "p_value", "misfit"] and len(check.table)
     assert check.table["p_value"].between(0, 1).all()
-    assert check.ok == (not check.table["misfit"].any()) == (not check.messages)
+    assert check.ok or method == "classical"  # whose models are simpler than the data's
+
+
+def test_check_fails_data_that_do_not(name, recwarn):
+    if name == "clusters":
+        wrong, aspect = bs.SeriesClusters(SERIES.T, n_clusters=1).classical(), "cluster 0"
+    else:
+        source = source_of(model_of(name))
+        values = source.observed().to_numpy(float, copy=True)
+        values.flat[::23] += 12 * np.nanstd(values)
+        wrong, aspect = source.build(values).map(), "heavy tails"
+    check = wrong.check()
+    assert not check.ok and check.table.loc[aspect, "misfit"]
+    assert len(check.messages) == check.table["misfit"].sum()
+    assert all(message in repr(check) for message in check.messages)
 
 
 def test_save_and_load(name, fit, tmp_path):

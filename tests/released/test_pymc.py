@@ -1,7 +1,6 @@
 """Every form of every model goes into PyMC, and comes back from draws made there."""
 
 import pickle
-from functools import cache
 
 import arviz as az
 import cloudpickle
@@ -15,35 +14,15 @@ import bayesspec as bs
 from bayesspec.models.base import form_of, source_of
 from tests.reference import finite_gradient
 from tests.released.cases import (
-    CASES,
     MODELS,
-    ONE_SERIES,
     PLACES,
     SITES,
     XY,
-    Case,
-    gridded,
-    scattered,
 )
+from tests.released.fitted import FORMS, each, mode_of, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
-FORMS = CASES | {
-    "three variables": Case(
-        scattered(
-            SITES.assign(v=SITES["z"] * SITES["c"]),
-            ["z", "w", "v"],
-            covariance=bs.Matern(0.5) + bs.Matern(1.5),
-        ),
-        PLACES,
-    ),
-    "lattice ARMA(2, 2)": Case(gridded(ONE_SERIES, covariance=bs.ARMA(2, 2)), np.array([5, 96])),
-}
 CALIBRATED = ["matern", "matern auto", "matern nested", "lattice SAR", "wavelet published"]
-
-
-@cache
-def model_of(name):
-    return FORMS[name].build()
 
 
 def numpy_function(inputs, outputs):
@@ -59,10 +38,9 @@ def assert_alike(found, expected, sds):
     np.testing.assert_allclose(np.log(widths[0] / widths[1]), 0, atol=sds)
 
 
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", each(FORMS))
 def test_a_fits_own_draws_give_its_parameters_back(name):
-    model = model_of(name)
-    fit = model.map()
+    model, fit = model_of(name), mode_of(name)
     drawn = fit.idata.posterior.isel(draw=slice(64))
     back = model.from_posterior(drawn)
     assert type(back) is type(fit)
@@ -75,7 +53,7 @@ def test_a_fits_own_draws_give_its_parameters_back(name):
         np.testing.assert_allclose(found, given, rtol=1e-6, atol=1e-9, err_msg=variable)
 
 
-@pytest.mark.parametrize("name", ["matern", "matern nested", "matern several"])
+@pytest.mark.parametrize("name", each(["matern", "matern nested", "matern several"]))
 def test_a_samples_own_draws_give_its_predictions_back(name):
     model, targets = model_of(name), FORMS[name].targets
     fit = model.sample(100, 100, 2, seed=1)
@@ -84,7 +62,7 @@ def test_a_samples_own_draws_give_its_predictions_back(name):
         np.testing.assert_allclose(found[column], expected[column], rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", each(FORMS))
 def test_the_calibrated_model_has_the_density_that_sample_draws_from(name):
     model = model_of(name)
     graph, peak = model.calibrated(), form_of(model).peak(False, True)
@@ -97,7 +75,7 @@ def test_the_calibrated_model_has_the_density_that_sample_draws_from(name):
     np.testing.assert_allclose(found[1], gradient @ peak.mode.root, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["matern", "clusters"])
+@pytest.mark.parametrize("name", each(["matern", "clusters"]))
 def test_plain_pymc_gives_the_posterior_and_the_predictions_of_sample(name):
     model, targets = model_of(name), MODELS[name].targets
     with model.calibrated():
@@ -120,7 +98,7 @@ def test_the_calibrated_model_can_be_sent_to_another_process():
     assert values[0] == values[1]
 
 
-@pytest.mark.parametrize("name", CALIBRATED)
+@pytest.mark.parametrize("name", each(CALIBRATED))
 @pytest.mark.parametrize("calibrate", [True, False])
 def test_loglik_is_the_models_own_likelihood(name, calibrate):
     model = model_of(name)
@@ -183,10 +161,10 @@ def test_bad_draws_are_named(change, words):
         model_of("matern").from_posterior({k: v for k, v in draws.items() if v is not None})
 
 
-@pytest.mark.parametrize("name", [*MODELS, "matern several", "matern globe"])
+@pytest.mark.parametrize("name", each([*MODELS, "matern several", "matern globe"]))
 def test_replicates_resemble_the_data_and_arviz_plots_them(name, tmp_path):
     model = model_of(name)
-    assert "posterior_predictive" not in model.map().idata
+    assert "posterior_predictive" not in mode_of(name).idata
     model.map(posterior_predictive=30).save(tmp_path / "fit.nc")
     idata = bs.load(tmp_path / "fit.nc").idata
     observed = source_of(model).observed().to_numpy().T.ravel()

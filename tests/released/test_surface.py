@@ -9,13 +9,20 @@ from bayesspec.cli import main
 from tests.released.surface import RELEASED, public_names, saved_records
 
 PINNED = json.loads(RELEASED.read_text())
-# Uncoupled regions gave intervals that were too narrow. True and False mean what they did.
-CORRECTED_DEFAULTS = {"StationPanel": ("coupled=False", "coupled=None")}
-# After a log the mean makes a useless picture, so None draws the median. "mean" still draws it.
-CORRECTED_DEFAULTS |= {
-    f"{fit}.plot_map": ("variable='mean'", "variable=None")
-    for fit in ("MaternFit", "LatticeFit", "WaveletFit", "WaveletTimeFit")
-}
+# Names with a parameter whose default was changed, as it was and as it is.
+CORRECTED_DEFAULTS = [
+    ("StationPanel", "coupled=False", "coupled=None"),  # which gave intervals that were too narrow
+    ("StationPanel", "threshold=35.0", "threshold=None"),  # 35 suits PM2.5 alone
+    ("StationPanel.classical", "threshold=35.0", "threshold=None"),
+    # None means what these did, and can be told from a choice.
+    ("StationPanel", "intercepts='spatial'", "intercepts=None"),
+    ("AsyncRegression", "autocorrelated=True", "autocorrelated=None"),
+    # After a log the mean makes a useless picture, so None draws the median.
+    *(
+        (f"{fit}.plot_map", "variable='mean'", "variable=None")
+        for fit in ("MaternFit", "LatticeFit", "WaveletFit", "WaveletTimeFit")
+    ),
+]
 FLAGS = {
     "demo": "--out --points --seed --force",
     "krige": "--value --coords --covariates --transform --method --seed --out --png --save-fit "
@@ -57,7 +64,7 @@ def test_what_counts_as_a_break(now, accepted):
 
 def test_released_names_take_their_released_arguments():
     found = public_names()
-    for name, (before, now) in CORRECTED_DEFAULTS.items():
+    for name, before, now in CORRECTED_DEFAULTS:
         found[name] = [before if parameter == now else parameter for parameter in found[name]]
     broken = {
         name: found.get(name, "gone")

@@ -1,3 +1,5 @@
+import errno
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -80,12 +82,11 @@ def test_a_newer_format(saved):
 
 
 def test_an_interrupted_save_leaves_the_old_file_whole(saved, sampled_fit, monkeypatch):
-    def interrupt(self, path, **_):
-        Path(path).write_bytes(b"half")
+    def interrupt(_):
         raise KeyboardInterrupt
 
     before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupt)
+    monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
         sampled_fit.save(saved)
     assert saved.read_bytes() == before
@@ -97,3 +98,39 @@ def test_missing_paths(mode_fit, tmp_path):
         bs.load(tmp_path / "absent.nc")
     with pytest.raises(FileNotFoundError, match="does not exist"):
         mode_fit.save(tmp_path / "absent" / "fit.nc")
+
+
+def test_a_full_disk_is_an_error_that_leaves_the_old_file_whole(saved, sampled_fit):
+    resource, before = pytest.importorskip("resource"), saved.read_bytes()
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, usual[1]))
+    try:
+        with pytest.raises(OSError, match=r"File too large.*fit\.nc"):
+            sampled_fit.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_the_new_file_is_kept_if_the_old_cannot_be_replaced(saved, sampled_fit, monkeypatch):
+    def in_use(*_):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    monkeypatch.setattr(os, "replace", in_use)
+    with pytest.raises(PermissionError, match="The new file is kept as") as raised:
+        sampled_fit.save(saved)
+    (new,) = set(saved.parent.iterdir()) - {saved}
+    assert new.name in str(raised.value)
+    assert (bs.load(saved).method, bs.load(new).method) == ("map", "sample")
+
+
+@pytest.mark.parametrize("name", ["wells.csv", "rain.nc"])
+def test_only_a_saved_fit_or_an_empty_file_is_replaced(mode_fit, tmp_path, name):
+    rain = bytes(xr.Dataset({"rain": 1}).to_netcdf(engine="h5netcdf"))
+    (path := tmp_path / name).write_bytes(data := rain if name == "rain.nc" else b"x,z\n1,2\n")
+    with pytest.raises(FileExistsError, match="not a saved fit"):
+        mode_fit.save(path)
+    assert path.read_bytes() == data
+    path.write_bytes(b"")
+    mode_fit.save(path)
+    assert bs.load(path).method == "map"

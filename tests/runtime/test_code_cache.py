@@ -1,20 +1,42 @@
-"""Cached code follows the package's whole source, and finds a folder wherever the package is."""
+"""Cached code follows all the code that it can reach, and nothing else."""
 
 import os
 import shutil
-import stat
 import subprocess
 import sys
-import tempfile
+from collections import namedtuple
 from pathlib import Path
 
+import numba
+import numpy as np
 import pytest
-from bayesspec.runtime.source import PACKAGE
 
-from bayesspec.runtime import folders
+import bayesspec as bs
+from bayesspec.runtime import code_cache
+from bayesspec.runtime.arrays import kernel
 
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs HOME and POSIX permissions")
+MODULE = """
+import numpy as np
+from bayesspec.runtime.arrays import inlined, kernel
+SCALE, TABLE = 2.0, np.arange(3.0)
 
+@inlined
+def inner(x, shift=1.0):
+    return SCALE * x + TABLE[1] + shift
+
+@kernel
+def middle(x):
+    "Words."
+    return sum([inner(v) for v in x])
+
+@kernel
+def outer(x):
+    return middle(x)
+
+@kernel
+def unrelated(x):
+    return x + 7
+"""
 CALLEE = """
 from bayesspec.runtime.arrays import kernel
 
@@ -30,133 +52,103 @@ from bayesspec.runtime.arrays import kernel
 def parabola(theta):
     return height() - theta[0] ** 2, -2 * theta
 """
-# Prints the parabola's top, and how many times it was found in the cache.
-KERNEL = """
-import numpy as np
+# Prints the parabola's top by its kernel and by a graph, each with its hits in the cache.
+SCRIPT = """
+import numpy as np, pymc as pm
 from bayesspec.caller import parabola
-print(parabola(np.zeros(1))[0], parabola.stats.cache_hits.total())
-"""
-GRAPH = """
-from bayesspec.caller import parabola
-import pymc as pm
 from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
+print(parabola(np.zeros(1))[0], parabola.stats.cache_hits.total())
 with pm.Model() as model:
     pm.Potential("top", log_likelihood(parabola, pm.Flat("x")[None]))
 density = Density(model)
 print(density.log_density()(density.start)[0], density._compiled.function.stats.cache_hits.total())
 """
+Pair = namedtuple("Pair", "a b")
 
 
-class Install:
-    """A copy of the package with two small kernels of its own, and a home and a temp folder."""
-
-    def __init__(self, root):
-        self.package, self.home, self.temp = root / "bayesspec", root / "home", root / "temp"
-        shutil.copytree(PACKAGE, self.package, ignore=shutil.ignore_patterns("__pycache__"))
-        self.temp.mkdir()
-        (self.package / "callee.py").write_text(CALLEE)
-        (self.package / "caller.py").write_text(CALLER)
-
-    def set_height(self, height):
-        """The file keeps its size and its time."""
-        path = self.package / "callee.py"
-        before = path.stat()
-        path.write_text(CALLEE.replace("1.0", f"{height:.1f}"))
-        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-
-    def make_unwritable(self):
-        """Files stand where the folders would be, which stops even root."""
-        self.home.touch()
-        for module in list(self.package.rglob("__init__.py")):
-            module.with_name("__pycache__").touch()
-
-    def run(self, script, **settings):
-        own = ("XDG_", "NUMBA_", "PYTENSOR", "MPL", "PYTHONDONT", "PYTHONPYCACHE")
-        inherited = {key: value for key, value in os.environ.items() if not key.startswith(own)}
-        settings |= {"HOME": self.home, "TMPDIR": self.temp, "PYTHONPATH": self.package.parent}
-        done = subprocess.run(
-            [sys.executable, "-c", script],
-            env=inherited | {key: str(value) for key, value in settings.items()},
-            cwd=self.package.parent,
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout.strip()
+def outer_of(source):
+    exec(source, names := {"__name__": __name__})
+    return names["outer"]
 
 
-@pytest.fixture
-def install(tmp_path):
-    return Install(tmp_path)
+@pytest.mark.parametrize(
+    ("old", "new", "same"),
+    [
+        ('"Words."', '"Other words."', True),
+        ('    "Words."\n', "", True),
+        ("@inlined", "# A remark.\n\n@inlined", True),
+        ("x + 7", "x + 8", True),
+        ("SCALE * x", "SCALE / x", False),
+        ("= 2.0", "= 2", False),
+        ("arange(3.0)", "ones(3)", False),
+        ("shift=1.0", "shift=2.0", False),
+        ("inner(v)", "-inner(v)", False),
+        ("@inlined", "@kernel", False),
+    ],
+)
+def test_what_changes_a_digest(old, new, same):
+    before, after = (code_cache.digest(outer_of(s)) for s in (MODULE, MODULE.replace(old, new)))
+    assert old in MODULE and (before == after) == same
 
 
-def test_a_changed_callee_voids_the_cache_and_old_versions_go(install, tmp_path):
-    cache = tmp_path / "cache"
-    assert install.run(KERNEL, NUMBA_CACHE_DIR=cache) == "1.0 0"
-    assert install.run(KERNEL, NUMBA_CACHE_DIR=cache) == "1.0 1"
-    (first,) = (cache / "bayesspec").iterdir()
-    for number in range(3):
-        first.with_name(f"source-{number}").mkdir()
-    install.set_height(2)
-    assert install.run(KERNEL, NUMBA_CACHE_DIR=cache) == "2.0 0"
-    assert len(list(first.parent.iterdir())) == 4 and not first.exists()
-    assert not list(install.package.rglob("*.nbi"))
+def test_the_order_of_an_arguments_fields_is_part_of_the_key():
+    kinds = [numba.typeof(kind(1, 2.0)) for kind in (Pair, namedtuple("Pair", "b a"))]
+    assert code_cache.digest(kinds[0]) != code_cache.digest(kinds[1])
 
 
-def test_other_packages_cache_as_usual(install):
-    other = install.package.with_name("other.py")
-    other.write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1\n")
-    found = install.run("import bayesspec.caller, other; print(other.one.stats.cache_path)")
-    assert Path(found) == other.with_name("__pycache__")
+def test_an_edit_in_another_file_reaches_kernels_and_graphs(tmp_path):
+    package = tmp_path / "bayesspec"
+    shutil.copytree(Path(bs.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "caller.py").write_text(CALLER)
+    settings = {"NUMBA_CACHE_DIR": "cache", "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}/graphs"}
+
+    def run(callee):
+        (package / "callee.py").write_text(callee)
+        command, env = [sys.executable, "-B", "-c", SCRIPT], os.environ | settings
+        return subprocess.check_output(command, env=env, cwd=tmp_path, text=True).split()
+
+    assert run(CALLEE) == ["1.0", "0"] * 2
+    assert run(CALLEE.replace("return", '"Words."\n    return')) == ["1.0", "1"] * 2
+    assert run(CALLEE.replace("1.0", "2.0")) == ["2.0", "0"] * 2
+    assert not list(package.rglob("*.nb?"))
 
 
-def test_nothing_is_cached_if_numba_would_choose_the_folder(install):
-    setting = {"NUMBA_CACHE_LOCATOR_CLASSES": "InTreeCacheLocator"}
-    assert install.run(KERNEL, **setting) == "1.0 0"
-    install.set_height(2)
-    assert install.run(KERNEL, **setting) == "2.0 0"
+def twice(x):
+    return 2 * x
 
 
-@posix_only
-def test_graphs_follow_the_source_where_only_the_temp_folder_can_be_written(install):
-    install.make_unwritable()
-    assert install.run(GRAPH) == "1.0 0"
-    assert install.run(GRAPH) == "1.0 1"
-    private = install.temp / f"bayesspec-{os.getuid()}"
-    assert stat.S_IMODE(private.stat().st_mode) == 0o700
-    old_graphs = list((private / "pytensor").rglob("*fgraph*.nbc"))
-    for number in range(3):
-        (private / "cache" / "bayesspec" / f"source-{number}").mkdir()
-    install.set_height(2)
-    assert install.run(GRAPH) == "2.0 0"
-    assert old_graphs and not any(path.exists() for path in old_graphs)
+@pytest.mark.parametrize("state", ["sound", "deleted", "cut short", "unwritable"])
+def test_a_kernel_runs_whatever_became_of_its_cache(tmp_path, monkeypatch, state):
+    monkeypatch.setattr(code_cache, "folder", lambda: tmp_path / "cache")
+    assert kernel(twice)(1) == 2
+    (file,) = (tmp_path / "cache").iterdir()
+    if state == "cut short":
+        file.write_bytes(file.read_bytes()[:100])
+    elif state != "sound":
+        shutil.rmtree(file.parent)
+    if state == "unwritable":
+        file.parent.touch()  # which stops even root
+    again = kernel(twice)
+    assert again(np.int64(2)) == 4 and again.stats.cache_hits.total() == (state == "sound")
+    assert file.exists() == (state != "unwritable")
 
 
-@posix_only
-def test_the_users_pytensor_settings_stay(install, tmp_path):
-    install.make_unwritable()
-    script = "import bayesspec, os; print(os.environ.get('PYTENSOR_FLAGS'))"
-    chosen = f"base_compiledir={tmp_path}"
-    assert install.run(script, PYTENSOR_FLAGS=chosen) == chosen
-    assert install.run(script, PYTENSOR_FLAGS="cxx=").endswith('pytensor",cxx=')
-    (tmp_path / "settings").write_text(f"[global]\n{chosen}\n")
-    assert install.run(script, PYTENSORRC=tmp_path / "settings") == "None"
+def test_paths_are_short_enough_for_windows():
+    bs.load, bs.MaternField, bs.LatticeField  # noqa: B018
+    modules = [module for name, module in sys.modules.items() if name.startswith("bayesspec.")]
+    caches = [getattr(thing, "_cache", None) for m in modules for thing in vars(m).values()]
+    names = [c._file(()).name for c in caches if isinstance(c, code_cache.KernelCache)]
+    home = r"C:\Users\a-name-of-thirty-characters-xx\AppData\Local\bayesspec\Cache"
+    assert len(names) > 100 and len(home) + max(map(len, names)) + len(".new-12345678") < 200
 
 
-@posix_only
-@pytest.mark.parametrize("flaw", ["open to all", "a link", "another user's"])
-def test_a_temp_folder_that_others_could_write_is_not_used(tmp_path, monkeypatch, flaw):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    if flaw == "another user's":
-        someone_else = os.getuid() + 1
-        monkeypatch.setattr(os, "getuid", lambda: someone_else)
-    usual = tmp_path / f"bayesspec-{os.getuid()}"
-    if flaw == "a link":
-        usual.symlink_to(tempfile.mkdtemp())
-    else:
-        usual.mkdir()
-        usual.chmod(0o777 if flaw == "open to all" else 0o700)
-    found = folders.private_folder.__wrapped__()
-    assert found != usual and found.parent == tmp_path
-    assert stat.S_IMODE(found.lstat().st_mode) == 0o700
+def test_pytensors_cache_may_be_deleted_meanwhile(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTENSOR_FLAGS", f"base_compiledir={tmp_path}/graphs")
+    script = (
+        "import shutil, pymc as pm; from bayesspec.inference.density import Density\n"
+        f"shutil.rmtree({str(tmp_path / 'graphs')!r})\n"
+        "with pm.Model() as model: pm.Potential('top', 3 - pm.Flat('x') ** 2)\n"
+        "density = Density(model); print(density.log_density()(density.start)[0])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "3.0"

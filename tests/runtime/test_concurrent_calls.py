@@ -18,6 +18,7 @@ import bayesspec as bs
 from bayesspec.inference import compiler
 from bayesspec.inference.density import Density
 from tests.released.cases import CASES, GRID, MODELS, SITES, SURVEYS, XY, scattered
+from tests.released.fitted import each
 from tests.released.results import numbers
 from tests.runtime.rounding import ROUNDING
 
@@ -78,7 +79,7 @@ def used(name, fit, path):
     return found | numbers("loaded", bs.load(path).summary())
 
 
-@pytest.mark.parametrize("name", [*MODELS, "lattice density", "matern auto"])
+@pytest.mark.parametrize("name", each([*MODELS, "lattice density", "matern auto"]))
 class TestEveryModel:
     def test_separate_models(self, name):
         assert_as_if_serial(lambda: fitted(name, CASES[name].build()))
@@ -107,7 +108,7 @@ def test_models_that_share_compiled_functions_keep_their_own_values():
     def nuggets(density):
         return {density.values(density.start)["theta"][-1] for _ in range(500)}
 
-    assert on_threads([partial(nuggets, each) for each in densities()]) == [{1.0}, {2.0}, {3.0}]
+    assert on_threads([partial(nuggets, one) for one in densities()]) == [{1.0}, {2.0}, {3.0}]
 
 
 def test_likelihood_terms_and_simulation():

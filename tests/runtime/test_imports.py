@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pymc as pm
 import pytest
 
 import bayesspec as bs
@@ -35,12 +36,36 @@ def test_the_commands_choices_are_the_packages():
 
 
 def test_a_type_checker_sees_the_names_that_a_program_gets():
-    nodes = ast.walk(ast.parse(Path(bs.__file__).read_text()))
-    homes = {a.name: n.module for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
-    assert set(homes) == {*bs.__all__, "imported"}
-    del homes["imported"]
+    nodes = ast.parse(Path(bs.__file__).with_suffix(".pyi").read_text()).body
+    homes = {a.asname: f"bayesspec.{node.module}" for node in nodes for a in node.names}
+    assert set(homes) == set(bs.__all__)
     for name, home in homes.items():
         assert getattr(bs, name) is getattr(sys.modules[home], name)
+
+
+def test_the_process_is_left_alone():
+    """Beside what PyMC and the other libraries do when they are imported."""
+    unchanged = run(
+        "import os, warnings, joblib, nutpie, pymc, pytensor\n"
+        "hooks = []; os.register_at_fork = lambda **given: hooks.extend(given.values())\n"
+        "blocks = warnings.catch_warnings, type(pytensor.config.change_flags())\n"
+        "state = lambda: [dict(os.environ), *((b.__enter__, b.__exit__) for b in blocks)]\n"
+        "before = state(); from bayesspec import *\n"
+        "MaternField(example_data('soil'), 'zinc', ('x', 'y')).map()\n"
+        "print(state() == before, hooks == [])"
+    )
+    assert unchanged == ["True", "True"]
+
+
+def test_a_users_single_precision_changes_no_fit_and_stays(monkeypatch):
+    monkeypatch.setenv("PYTENSOR_FLAGS", "floatX=float32", prepend=",")
+    build = "bs.MaternField(bs.example_data('soil'), 'zinc', ('x', 'y'), priors={'range': prior})"
+    *found, precision = run(
+        "import bayesspec as bs, pymc as pm, pytensor; prior = pm.Gamma.dist(4.0, 2.0)\n"
+        f"print(*{build}.map().summary()['estimate'], pytensor.config.floatX)"
+    )
+    expected = eval(build, {"bs": bs, "prior": pm.Gamma.dist(4.0, 2.0)}).map().summary()["estimate"]
+    assert precision == "float32" and list(map(float, found)) == pytest.approx(list(expected), 1e-4)
 
 
 def test_names_are_listed_and_others_refused():

@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_info
 
 import bayesspec as bs
 from bayesspec.runtime import progress
-from bayesspec.runtime.blas import BlasLimit, one_blas_thread
-from bayesspec.runtime.threads import parallel_map
+from bayesspec.runtime.blas import one_blas_thread
+from bayesspec.runtime.threads import parallel_map, thread_count
 
 
 def blas_threads(_=None):
@@ -47,17 +47,26 @@ def test_any_thread_may_set_the_limit_and_another_lift_it():
     assert found[3] == (usual, usual)
 
 
-class LibraryLikeMkl(threading.local):
-    num_threads = 8
+def test_workers_divide_the_threads_between_them(monkeypatch):
+    monkeypatch.setenv("BAYESSPEC_THREADS", "4")
 
-    def set_num_threads(self, count):
-        self.num_threads = count
+    def inner(_):
+        meeting = threading.Barrier(thread_count())
+
+        def work(_):
+            meeting.wait(60)
+            return threading.get_ident()
+
+        return len(set(parallel_map(work, range(8))))
+
+    for outer, each in ((1, 4), (2, 2), (8, 1)):
+        assert list(parallel_map(inner, range(outer))) == [each] * outer
 
 
-def test_a_limit_for_each_thread_is_set_and_lifted_in_each():
-    library = LibraryLikeMkl()
-    found = overlap(BlasLimit([library]), lambda: library.num_threads)
-    assert found == [(1, 8), (1, 1), (8, 1), (8, 8)]
+def test_the_cores_are_those_that_a_quota_leaves(monkeypatch):
+    monkeypatch.delenv("BAYESSPEC_THREADS", raising=False)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # joblib takes the least of this and the quota
+    assert thread_count() == 1
 
 
 def test_the_number_of_threads_changes_nothing(table, mode_fit, monkeypatch):

@@ -47,12 +47,11 @@ def test_intervals_cover_only_when_they_are_calibrated():
     known = {"range": 12.0, "nugget": 0.1}
     model = bs.LatticeField(grid, covariance=bs.Matern(1.5), likelihood="published", priors=known)
     calibrated, raw = (
-        bs.coverage_study(model, 50, truth={"sill": 20}, options={"calibrate": on}).table[
-            "coverage"
-        ]
-        for on in (True, False)
+        bs.coverage_study(model, count, truth={"sill": 20}, options={"calibrate": on}).table
+        for count, on in ((120, True), (20, False))
     )
-    assert calibrated["sill"] > 0.8 > raw["sill"]
+    assert calibrated.loc["sill", "coverage"] >= 0.9  # which true 95% intervals miss once in 150
+    assert raw.loc["sill", "coverage"] < 0.7
 
 
 def test_a_given_truth_and_a_method_without_intervals():
