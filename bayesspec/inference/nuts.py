@@ -1,13 +1,12 @@
 """NUTS by nutpie, in coordinates whitened at the mode."""
 
 import time
-from contextvars import Context
 
 import numpy as np
 import nutpie
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
+from bayesspec.inference.callbacks import nutpie_model
 from bayesspec.inference.density import LogDensity, whitened
 from bayesspec.inference.mode import Mode
 from bayesspec.runtime.arrays import Array
@@ -49,32 +48,23 @@ def run_nuts(
         in_white(np.zeros(size))
     slow = (time.perf_counter() - began) / 5 > _WORTH_THREADS
 
+    errors: list[BaseException] = []
     with bar("Sampling", chains * (tune + draws)) as meter:
-
-        def keep(z: Array) -> dict[str, Array]:
-            meter.update()
-            return {"z": z}
-
-        compiled = from_pyfunc(
-            size,
-            lambda: _quietly(in_white),
-            lambda *_: keep,
-            [np.dtype("float64")],
-            [(size,)],
-            ["z"],
-            make_initial_point_fn=start,
-        )
-        trace = nutpie.sample(
-            compiled,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=min(thread_count(), chains) if slow else 1,
-            seed=int(rng.integers(2**62)),
-            target_accept=target_accept,
-            save_warmup=False,
-            progress_bar=False,
-        )
+        try:
+            trace = nutpie.sample(
+                nutpie_model(in_white, size, start, meter.update, errors),
+                draws=draws,
+                tune=tune,
+                chains=chains,
+                cores=min(thread_count(), chains) if slow else 1,
+                seed=int(rng.integers(2**62)),
+                target_accept=target_accept,
+                save_warmup=False,
+                progress_bar=False,
+            )
+        finally:
+            if errors:
+                raise errors[0]
     z = trace.posterior["z"].to_numpy()
     if z.shape[:2] != (chains, draws) or np.isnan(z).any():
         raise KeyboardInterrupt  # nutpie swallows the interrupt and returns part of a trace
@@ -85,13 +75,3 @@ def run_nuts(
     kept = xr.Dataset(stats).isel(draw=slice(None, None, every)).copy(deep=True)
     kept["diverging"][:] = stats["diverging"][1].reshape(chains, -1, every).any(axis=-1)
     return centre + z[:, ::every] @ root, kept
-
-
-def _quietly(log_density: LogDensity) -> LogDensity:
-    """A divergent trajectory may overflow, which NUTS deals with itself.
-
-    NumPy keeps that setting in a context, which is quicker to enter than a `with` block.
-    """
-    context = Context()
-    context.run(np.seterr, all="ignore")
-    return lambda z: context.run(log_density, z)

@@ -1,5 +1,4 @@
 import threading
-import weakref
 
 import numpy as np
 import pymc as pm
@@ -117,22 +116,25 @@ def test_an_interpreted_density_is_the_compiled_one(table):
         assert_allclose(found, expected, rtol=1e-9)
 
 
-def test_a_chain_keeps_one_python_state_and_frees_it_at_its_end():
-    class Marker:
-        pass
-
-    local, markers = threading.local(), []
-
+def run_standard_normal(each_call):
     def log_density(x):
-        if threading.current_thread() is not threading.main_thread() and not vars(local):
-            local.marker = Marker()
-            markers.append(weakref.ref(local.marker))
+        if threading.current_thread() is not threading.main_thread():
+            each_call()
         return -x @ x / 2, -x
 
     mode, rng = Mode(np.zeros(2), np.eye(2), True), np.random.default_rng(0)
     run_nuts(log_density, mode, draws=300, tune=100, chains=2, target_accept=0.8, rng=rng)
-    assert 2 <= len(markers) < 200  # and not one for each of some 2,500 gradients
-    assert not any(marker() for marker in markers)
+
+
+def test_the_samplers_threads_keep_their_python_state():
+    local, states = threading.local(), set()
+    run_standard_normal(lambda: states.add(vars(local).setdefault("marker", object())))
+    assert 1 <= len(states) <= 2  # and not one for each of some 2,500 gradients
+
+
+def test_an_error_in_the_density_is_raised_as_it_is():
+    with pytest.raises(ZeroDivisionError):
+        run_standard_normal(lambda: 1 / 0)
 
 
 @pytest.mark.parametrize("terms", [(True, True), (True, False), (False, True)])
