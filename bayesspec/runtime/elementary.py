@@ -1,4 +1,7 @@
-"""Elementary functions for kernels' loops, which a call to the C library would keep scalar."""
+"""Elementary functions for the loops of kernels.
+
+A call to the C library would keep such a loop from being vectorised.
+"""
 
 import numpy as np
 

@@ -120,7 +120,7 @@ def test_check_fails_data_that_do_not(name, recwarn):
         wrong, aspect = bs.SeriesClusters(SERIES.T, n_clusters=1).classical(), "cluster 0"
     else:
         source = source_of(model_of(name))
-        values = source.observed().to_numpy(float, copy=True)
+        values = source.observed().to_numpy().copy()
         values.flat[::23] += 12 * np.nanstd(values)
         wrong, aspect = source.build(values).map(), "heavy tails"
     check = wrong.check()

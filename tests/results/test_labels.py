@@ -46,6 +46,8 @@ def plots_of(name):
             yield getattr(fit, method)
     if name in ("matern", "line", "wavelet"):
         yield lambda: fit.plot_map(SITES[:20])
+    if name == "several":
+        yield lambda: fit.plot_map(fit.predict(SITES[:20]).sel(variable=Z))
     if name == "panel":
         yield lambda: fit.plot_residuals("season")
     if name == "matern":

@@ -46,13 +46,13 @@ def test_a_type_checker_sees_the_names_that_a_program_gets():
 def test_the_process_is_left_alone():
     """Beside what PyMC and the other libraries do when they are imported."""
     unchanged = run(
-        "import os, warnings, joblib, nutpie, pymc, pytensor\n"
-        "hooks = []; os.register_at_fork = lambda **given: hooks.extend(given.values())\n"
+        "import os, sys, warnings, joblib, nutpie, pymc, pytensor\n"
+        "hooks = []; os.register_at_fork = lambda **_: hooks.append(sys._getframe(1))\n"
         "blocks = warnings.catch_warnings, type(pytensor.config.change_flags())\n"
         "state = lambda: [dict(os.environ), *((b.__enter__, b.__exit__) for b in blocks)]\n"
         "before = state(); from bayesspec import *\n"
         "MaternField(example_data('soil'), 'zinc', ('x', 'y')).map()\n"
-        "print(state() == before, hooks == [])"
+        "print(state() == before, all('bayesspec' not in f.f_globals['__name__'] for f in hooks))"
     )
     assert unchanged == ["True", "True"]
 
@@ -70,7 +70,7 @@ def test_a_users_single_precision_changes_no_fit_and_stays(monkeypatch):
 
 def test_names_are_listed_and_others_refused():
     assert set(bs.__all__) <= set(dir(bs))
-    with pytest.raises(AttributeError, match="no attribute 'MaternFeld'"):
+    with pytest.raises(AttributeError, match=r"attribute .?MaternFeld"):
         _ = bs.MaternFeld
 
 

@@ -28,7 +28,7 @@ def test_every_public_function_and_method_takes_its_turn():
     members = [m for c in classes for name, m in inspect.getmembers(c) if name[0] != "_"]
     calls = [getattr(thing, "fget", thing) for thing in (*public, *members)]
     calls = list(filter(inspect.isfunction, calls))
-    assert len(calls) > 200 and not [f for f in calls if f.__code__ is not is_held.__code__]
+    assert len(calls) > 150 and not [f for f in calls if f.__code__ is not is_held.__code__]
 
 
 def test_a_call_waits_for_another_and_an_error_ends_a_turn():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,11 +17,18 @@ from bayesspec.runtime.arrays import Array
 
 class Whittle(NamedTuple):
     likelihood: PooledLikelihood
-    corrected: ValueAndGradient  # of what an `OwnTerm` has seen, the `data`, and a `Correction`
+    layout: type["Layout"]  # which holds the compiled function, so that no pickle does
     data: tuple[Array, ...]
+
+    @property
+    def corrected(self) -> ValueAndGradient:
+        """Of what an `OwnTerm` has seen, the `data`, and a `Correction`."""
+        return self.layout.corrected
 
 
 class Layout(Protocol):
+    corrected: ClassVar[Any]
+
     @property
     def points(self) -> Array: ...
 
@@ -48,6 +55,7 @@ class SpaceLayout:
     points: Array
     vector: Array | None = None  # the anisotropy, if the bands resolve direction
     detail = 1
+    corrected: ClassVar[Any] = staticmethod(corrected_band_kernel)
     second_start: ClassVar[Mapping[str, float]] = {}
 
     @classmethod
@@ -66,4 +74,4 @@ class SpaceLayout:
     def whittle(self, columns: Array, noise: Noise) -> Whittle:
         likelihood = TileLikelihood(self.points, columns, noise, self)
         response, nodes, directions, _, _, *noises = likelihood.ordinates.bands
-        return Whittle(likelihood, corrected_band_kernel, (response, nodes, directions, *noises))
+        return Whittle(likelihood, SpaceLayout, (response, nodes, directions, *noises))

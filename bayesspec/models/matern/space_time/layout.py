@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from bayesspec.gp.latent.layout import Whittle
 from bayesspec.gp.parts import Noise
@@ -22,6 +22,7 @@ class EventLayout:
     places: Array
     dynamics: Dynamics
     detail = DETAIL
+    corrected: ClassVar[Any] = staticmethod(corrected_event_kernel)
     # A lasting pattern with quick changes looks much like one pattern that changes slowly.
     second_start: ClassVar[Mapping[str, float]] = {"lasting_sill": 2.5, "time_range": -2.0}
 
@@ -47,4 +48,4 @@ class EventLayout:
         tiling = Tiling(self.places, self.dynamics.timeline, columns, noise, speed)
         likelihood = EventLikelihood(tiling, self.dynamics.structure)
         response, _, _, *others = likelihood.data
-        return Whittle(likelihood, corrected_event_kernel, (response, *others))
+        return Whittle(likelihood, EventLayout, (response, *others))
