@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_krige(krige: argparse.ArgumentParser) -> None:
     add = krige.add_argument
-    add("file", type=Path, metavar="FILE", help="CSV, xlsx, Parquet, GeoPackage, GeoJSON or .shp")
+    add("file", type=Path, metavar="FILE", help="a table, or a GIS file of points")
     add("--value", required=True, metavar="COL", help="the column to map")
     add("--coords", nargs="+", metavar="COL", help="one to three, such as lon lat; or the geometry")
     add("--out", type=Path, required=True, metavar="FILE", help=".tif, .gpkg, .nc or .csv")
@@ -96,7 +96,7 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
     add("--family", choices=FAMILIES, default="gaussian", help="default gaussian")
     add("--trials", metavar="COL", help="for the binomial family")
     add("--exposure", metavar="COL", help="a factor of the mean, such as a time or an area")
-    add("--censored", metavar="COL", help="true for a detection limit; a cell like <0.5 needs none")
+    add("--censored", metavar="COL", help="true or < for a limit; a cell like <0.5 needs none")
     add("--method", choices=["classical", "map", "sample"], default="sample", help="default sample")
     add("--limit", type=float, metavar="X", help="also give the probability of a value above X")
     _add_shared(krige)
@@ -104,7 +104,7 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
     add("--at", type=Path, metavar="FILE", help="predict at this file's sites, not on a grid")
     add("--grid", type=int, metavar="N", help="cells along the grid's longest side")
     add("--resolution", type=float, metavar="X", help="a cell's side, in the coordinates' unit")
-    add("--like", type=Path, metavar="RASTER", help="predict on this GeoTIFF's cells, in its CRS")
+    add("--like", type=Path, metavar="RASTER", help="predict on this raster's cells, in its CRS")
     add = krige.add_argument_group("where a file is ambiguous").add_argument
     add("--header", type=int, metavar="LINE", help="the line of names in FILE, from 1")
     add("--sheet", metavar="NAME", help="the sheet of FILE")
@@ -117,7 +117,7 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
 
 def _add_fill(fill: argparse.ArgumentParser) -> None:
     add = fill.add_argument
-    add("file", type=Path, metavar="FILE", help="a GeoTIFF, as FILE.tif or FILE.tif:BAND")
+    add("file", type=Path, metavar="FILE", help="a raster, as FILE.tif or FILE.tif:BAND")
     add("--out", type=Path, required=True, metavar="FILE", help=".tif or .nc")
     add("--method", choices=["map", "sample"], default="sample", help="default sample")
     _add_shared(fill)
@@ -129,6 +129,9 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add("--transform", choices=["log", "sqrt"])
     add("--crs", help="the one that FILE is in, if it does not say: such as EPSG:28992")
     add("--mask", type=Path, metavar="POLYGONS", help="predict only in these, or a raster's cells")
+    add(
+        "--real", nargs="+", type=float, default=[], metavar="X", help="no codes for missing values"
+    )
     add("--seed", type=int, metavar="N")
     add("--png", type=Path, metavar="FILE", help="a picture of the map and its uncertainty")
     add("--save-fit", type=Path, metavar="FILE", help="the fit, for bayesspec.load")

@@ -1,12 +1,21 @@
+import gc
+
 import matplotlib
 import numpy as np
+import pytensor
 import pytest
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import bayesspec as bs
 from tests.reference import survey
 
 matplotlib.use("Agg")
+# For speed: building graphs makes many objects that last, and the workers fill the cores already.
+gc.set_threshold(200_000)
+pytensor.config.traceback__limit = 0
+threadpool_limits(1)
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -9,8 +9,8 @@ from bayesspec.commands.outputs import require_writable, say
 from bayesspec.commands.pictures import write_picture
 from bayesspec.commands.predictions import RESULTS, SUFFIXES, require_format, write_prediction
 from bayesspec.commands.targets import Sites, other_columns, sites_to_predict, target_cells
-from bayesspec.data.files.censoring import flag_name
-from bayesspec.data.files.geotiff import is_geotiff, read_geotiff
+from bayesspec.data.censoring import flag_name, read_flags
+from bayesspec.data.files.rasters import is_raster_file, read_raster
 from bayesspec.data.files.reading import read_table
 from bayesspec.data.files.vectors import is_vector_file
 from bayesspec.data.targets import read_targets
@@ -24,18 +24,20 @@ from bayesspec.runtime.messages import require_count, require_positive, silenced
 
 COVARIANCES: dict[str, Covariance | str] = {"auto": "auto", "matern": Matern()}
 _MODELLING = ("transform", "error", "family", "trials", "exposure", "crs")
-_READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing")
+_READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "missing", "real")
 
 
 def run(a: Namespace) -> None:
-    rasters = [name for name in a.covariates if is_geotiff(name)]
+    rasters = [name for name in a.covariates if is_raster_file(name)]
     columns = [name for name in a.covariates if name not in rasters]
     _require_arguments(a, columns, rasters)
     reading = {name: getattr(a, name) for name in _READING}
     data, censored = _read(a, columns, reading)
     options = {name: getattr(a, name) for name in _MODELLING}
     options |= {"censored": censored, "covariance": COVARIANCES[a.covariance]}
-    covariates = [read_geotiff(name) if name in rasters else name for name in a.covariates]
+    covariates = [
+        read_raster(name, real=a.real) if name in rasters else name for name in a.covariates
+    ]
     model = MaternField(data, a.value, a.coords, covariates=covariates, **options)
 
     o, source = observations_of(model), source_of(model)
@@ -69,10 +71,10 @@ def _read(
     """The data, and the name of any column that marks detection limits."""
     others = [name for name in (a.error, a.trials, a.exposure, a.censored) if name is not None]
     columns = [a.value, *(a.coords or ()), *covariates, *others]
-    if a.censored is not None:
-        return read_table(a.file, columns=columns, **reading), a.censored
     data = read_table(a.file, columns=columns, censored=a.value, **reading)
-    return data, flag_name(a.value) if data[flag_name(a.value)].any() else None
+    if a.censored is not None:
+        data[a.censored] = read_flags(data[a.censored]) | data[flag_name(a.value)]
+    return data, a.censored or (flag_name(a.value) if data[flag_name(a.value)].any() else None)
 
 
 def _require_arguments(a: Namespace, columns: list[str], rasters: list[str]) -> None:

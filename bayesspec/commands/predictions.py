@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.files import geotiff
+from bayesspec.data.files import rasters
 from bayesspec.data.files.layout import normal_name
 from bayesspec.data.files.vectors import geopackage_bytes
 from bayesspec.data.files.writing import csv_bytes
@@ -17,7 +17,7 @@ from bayesspec.results.predictive import SUMMARIES
 from bayesspec.runtime.writing import write_atomically
 
 RESULTS = (*SUMMARIES, "median", "exceedance")  # in the order of bands and columns
-SUFFIXES = (*geotiff.SUFFIXES, ".gpkg", ".nc", ".csv")
+SUFFIXES = (*rasters.SUFFIXES, ".gpkg", ".nc", ".csv")
 
 
 def require_format(path: Path, targets: Any, placement: Placement, dimensions: int) -> None:
@@ -37,7 +37,7 @@ def require_format(path: Path, targets: Any, placement: Placement, dimensions: i
     if not isinstance(targets, xr.Dataset) or min(targets.sizes.values()) < 2:
         raise ValueError("A GeoTIFF needs a grid of 2 by 2 cells or more. For points, write .gpkg.")
     crs = placement.axes_in(targets)[1]
-    geotiff.require_writable_crs(crs or placement.crs)
+    rasters.require_writable_crs(crs or placement.crs)
 
 
 def write_prediction(
@@ -53,8 +53,8 @@ def write_prediction(
         named = found.rename({n: str(n).replace("/", "_") for n in found.coords if "/" in str(n)})
         write_atomically(path, named.to_netcdf(engine="h5netcdf"))
         return
-    if suffix in geotiff.SUFFIXES:
-        write_atomically(path, geotiff.geotiff_bytes(found[results]))
+    if suffix in rasters.SUFFIXES:
+        write_atomically(path, rasters.geotiff_bytes(found[results]))
         return
     axes, crs = placement.axes_in(found)
     own_name = dict(zip(placement.axes, axes, strict=True))

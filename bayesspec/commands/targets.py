@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.files.geotiff import read_geotiff
+from bayesspec.data.files.rasters import read_raster
 from bayesspec.data.files.reading import read_as_typed, read_table
 from bayesspec.data.files.vectors import is_vector_file, read_vector
 from bayesspec.data.geo.cf import declared_crs
@@ -16,6 +16,7 @@ from bayesspec.data.geo.placement import Placement, geometry_crs, point_places
 from bayesspec.data.geo.polygons import require_near
 from bayesspec.data.geometry import Frame, in_one_piece
 from bayesspec.data.tables import number_matrix
+from bayesspec.data.targets import locate
 from bayesspec.results.target_grid import (
     bounds_of,
     box_places,
@@ -58,7 +59,7 @@ def target_cells(a: Namespace, sites: Sites, rasters: list[str]) -> xr.Dataset:
         sites.require_near(bounds_of(covered, placement.lonlat), region.crs, "--mask would")
     like = a.like or (rasters[0] if rasters and not (a.grid or a.resolution) else None)
     if like:
-        grid = read_geotiff(like, bands=False)
+        grid = read_raster(like, bands=False)
         cells = box_places(*(grid[name].to_numpy()[[0, -1]] for name in "xy"))
         bounds = bounds_of(reproject(cells, declared_crs(grid), crs), placement.lonlat)
         sites.require_near(bounds, declared_crs(grid), f"The cells of {like}")
@@ -83,12 +84,14 @@ def sites_to_predict(
     reading, names = reading | {"header": None, "sheet": None}, sites.frame.names
     if not is_vector_file(a.at):
         targets = read_table(a.at, columns=[*names, *columns], **reading)
-        number_matrix(targets, names)  # text there is an error now, not after the fit
+        raw = number_matrix(targets, names)  # mistakes are errors now, not after the fit
+        own = sites.frame.points(number_matrix(sites.table, names))
+        locate(sites.frame, own, raw[~np.isnan(raw).any(axis=1)])
         return targets
     placement = sites.placement
     if not placement.axes:
         raise ValueError("Points from a GIS file need data with two coordinates.")
-    others = [name for name in names if name not in placement.axes]
+    others = [n for n in names if n not in (*placement.axes, placement.given.vertical)]
     points = read_table(a.at, columns=[*others, *columns], **reading)
     places = reproject(point_places(points, "--at"), geometry_crs(points), placement.crs)
     sites.require_near(np.tile(places, 2), geometry_crs(points), f"The points of {a.at}")
@@ -98,13 +101,13 @@ def sites_to_predict(
 def other_columns(a: Namespace) -> pd.DataFrame:
     """Of the file of sites, such as their names, as they were typed. Also any geometry."""
     if is_vector_file(a.at):
-        return read_vector(a.at)
+        return read_vector(a.at, a.encoding)
     with silenced():  # it has been read once
         return read_as_typed(a.at, a.encoding, a.separator)
 
 
 def _spanning_grid(sites: Sites, cells: int) -> xr.Dataset:
-    """From the first site to the last along each axis, in cells that are about square."""
+    """From the first site to the last along each axis, in cells that are about square on a map."""
     placement = sites.placement
     names = [*placement.axes, *(name for name in sites.frame.names if name not in placement.axes)]
     raw = number_matrix(sites.table, names)
@@ -113,8 +116,8 @@ def _spanning_grid(sites: Sites, cells: int) -> xr.Dataset:
     sides = np.ptp(raw, axis=0)
     if placement.lonlat:
         sides[0] *= np.cos(np.radians(raw[:, 1].mean()))
-        sides[2:] = sides[:2].max() * (sides[2:] > 0)  # a depth is in no comparable unit
-    counts = np.round((cells - 1) * sides / sides.max()).astype(int) + 1
+    counts = np.round((cells - 1) * sides / sides[:2].max()).astype(int) + 1
+    counts[2:] = [min(len(np.unique(depths)), cells) for depths in raw.T[2:]]
     require_rows(int(np.prod(counts.astype(float))), "cells")
     axes = [
         (n, np.linspace(c.min(), c.max(), k)) for n, c, k in zip(names, raw.T, counts, strict=True)

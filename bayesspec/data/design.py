@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.missing import looks_like_code, name_rows, screen, warn_of_codes
+from bayesspec.data.levels import labels, levels_of, screen_spellings
+from bayesspec.data.missing import Ranges, name_rows, warn_of_outliers
 from bayesspec.data.tables import numbers
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.messages import listing, refuse_doubtful
 from bayesspec.runtime.records import record
 
 MAX_COLUMNS = 200
 _COLLINEAR = 1e-7
-_ODD_SDS, _ABSURD_SDS = 5.0, 100.0  # from the fitted mean, of a target's covariate
+_ABSURD_SDS = 100.0  # of a target's covariate, beyond the furthest fitted one
 
 
 @record("design")
@@ -25,17 +26,20 @@ class Design:
     levels: tuple[tuple[str, ...] | None, ...]  # None for a numeric covariate
     centre: Array
     spread: Array
+    reach: float = 0.0  # the most sds from its mean that any fitted covariate lies
 
     @classmethod
     def learn(cls, table: pd.DataFrame, covariates: Sequence[Any]) -> "Design":
         """Fix the coding from complete rows. The first level of a category is the baseline."""
         levels = tuple(levels_of(table[name]) for name in covariates)
         for name, found in zip(covariates, levels, strict=True):
-            if table[name].nunique() < 2:
+            if (table[name].nunique() if found is None else len(found)) < 2:
                 raise ValueError(
                     f"Covariate {name!r} is constant, so it is collinear with the intercept. "
                     "Leave it out."
                 )
+            if found is not None:
+                screen_spellings(table[name])
             if found is not None and len(found) > min(MAX_COLUMNS, len(table) // 2):
                 raise ValueError(
                     f"Covariate {name!r} is text with {len(found)} levels, too many to dummy-code. "
@@ -43,7 +47,9 @@ class Design:
                 )
         # Sorted, so that not even the rounding depends on the order of the rows.
         raw = np.sort(_columns(table, covariates, levels), axis=0)
-        return cls(tuple(covariates), levels, raw.mean(axis=0), raw.std(axis=0))
+        centre, spread = raw.mean(axis=0), raw.std(axis=0)
+        reach = float(np.abs((raw[[0, -1]] - centre) / spread).max(initial=0))
+        return cls(tuple(covariates), levels, centre, spread, reach)
 
     @property
     def names(self) -> list[str]:
@@ -77,25 +83,32 @@ class Design:
                 found[name] = np.array(levels, dtype=object)[number]
         return found
 
-    def screen(self, table: pd.DataFrame) -> None:
-        """Warn of codes and of gross outliers in the numeric covariates that are being fitted."""
-        for name, levels in zip(self.covariates, self.levels, strict=True):
-            if levels is None:
-                screen(numbers(table[name]), name, table.index)
+    @property
+    def numeric(self) -> list[Any]:
+        return [name for name, own in zip(self.covariates, self.levels, strict=True) if own is None]
+
+    def ranges(self, x: Array) -> Ranges:
+        """Of the numeric covariates, in the rows of a design matrix."""
+        columns = {name: self.columns_of([name])[0] for name in self.numeric}
+        ends = {name: np.array([x[:, j].min(), x[:, j].max()]) for name, j in columns.items()}
+        return {
+            name: tuple(ends[name] * self.spread[j - 1] + self.centre[j - 1])
+            for name, j in columns.items()
+        }
+
+    def warn_of_outliers(self, table: pd.DataFrame) -> None:
+        for name in self.numeric:
+            warn_of_outliers(numbers(table[name]), name, table.index)
 
     def at_targets(self, table: pd.DataFrame) -> Array:
-        """`matrix`, with a warning for covariates that are nothing like the fitted ones."""
+        """`matrix`, unless a covariate is nothing like the fitted ones."""
         x = self.matrix(table)
-        for name, levels in zip(self.covariates, self.levels, strict=True):
-            if levels is not None:
-                continue
-            values, sds = numbers(table[name]), np.abs(x[:, self.columns_of([name])[0]])
-            if (coded := looks_like_code(values) & (sds > _ODD_SDS)).any():
-                warn_of_codes(values, coded, name, table.index)
-            elif (absurd := sds > _ABSURD_SDS).any():
-                warn(
-                    f"The targets' {name!r} is over {_ABSURD_SDS:.0f} sds from its fitted mean in "
-                    f"{name_rows(absurd, table.index)}. Check its unit."
+        for name in self.numeric:
+            absurd = np.abs(x[:, self.columns_of([name])[0]]) > self.reach + _ABSURD_SDS
+            if absurd.any():
+                refuse_doubtful(
+                    f"The targets' {name!r} is over {_ABSURD_SDS:.0f} sds beyond its fitted values "
+                    f"in {name_rows(absurd, table.index)}. Check its unit, or set those to NaN."
                 )
         return x
 
@@ -119,22 +132,6 @@ def require_full_rank(matrix: Array, names: Sequence[str]) -> None:
         )
 
 
-def labels(column: pd.Series) -> Array:
-    """Levels as text. Whole floats read as integers, since a gap turns integers into floats."""
-    codes, found = pd.factorize(column)
-    text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in found]
-    return np.array([*text, None], dtype=object)[codes]
-
-
-def levels_of(column: pd.Series) -> tuple[str, ...] | None:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = column.cat.remove_unused_categories().cat.categories
-        return tuple(labels(pd.Series(used)))
-    if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
-        return tuple(sorted(set(labels(column))))
-    return None
-
-
 def _columns(
     table: pd.DataFrame, covariates: Sequence[Any], levels: Sequence[tuple[str, ...] | None]
 ) -> Array:
@@ -143,7 +140,7 @@ def _columns(
         if known is None:
             columns.append(numbers(table[name])[:, None])
             continue
-        found = labels(table[name])
+        found = labels(table[name], known)
         unseen = set(found) - {*known, None}
         if unseen:
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesspec.data.tables import name_words
+from bayesspec.data.names import heading, named_kind
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.records import record
@@ -13,10 +13,6 @@ from bayesspec.runtime.records import record
 EARTH_RADIUS_KM = 6371.0088
 MAX_FLAT_DEGREES = 30.0  # the stereographic scale is 7% too large this far from the centre
 ROW_BITS = 28  # which fit beside the 35 of a position's key
-_LONGITUDE = {"lon", "long", "lng", "longitude"}
-_LATITUDE = {"lat", "latitude"}
-_ACROSS = {"x", "east", "easting", "col", "column", "columns"}
-_UP = {"y", "north", "northing", "row", "rows"}
 
 
 @record("frame")
@@ -85,6 +81,13 @@ class Frame:
         """The degrees from the centre to the furthest of these longitudes and latitudes."""
         nearness = _unit_vectors(raw, self.names) @ self._axes()[2]
         return float(np.degrees(np.arccos(np.clip(nearness.min(), -1, 1))))
+
+    def ranges(self, points: Array) -> dict[Any, tuple[float, float]]:
+        """What each coordinate of a target may be compared with."""
+        if self.lonlat:
+            return dict(zip(self.names, [(-180.0, 360.0), (-90.0, 90.0)], strict=False))
+        corners = self.coordinates(np.array(bounds(points)))
+        return {name: tuple(own) for name, own in zip(self.names, corners.T, strict=True)}
 
     def polar(self) -> "Frame":
         """On the globe, with the Earth's axis last, so that it can have a range of its own."""
@@ -160,18 +163,6 @@ def distinct_sites(points: Array) -> tuple[Array, Array]:
     place = np.empty(len(points), dtype=np.int64)
     place[order] = np.cumsum(first) - 1
     return order[first], place
-
-
-def named_kind(name: Any) -> str | None:
-    """Which of "lon" and "lat" the name says that it is, if either."""
-    words = set(name_words(name))
-    return "lon" if words & _LONGITUDE else "lat" if words & _LATITUDE else None
-
-
-def heading(name: Any) -> str | None:
-    """Which of "lon" and "lat" a coordinate that is known to be in degrees is named like."""
-    words = set(name_words(name))
-    return named_kind(name) or ("lon" if words & _ACROSS else "lat" if words & _UP else None)
 
 
 def _unit_vectors(raw: Array, names: Sequence[Any]) -> Array:

@@ -1,92 +1,170 @@
-"""Codes that stand for no value: those that an object declares, and those that look like one."""
+"""Numbers that stand for no value, such as -9999, told from readings by where they lie.
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+A code's distance is its gap from the other values, divided by their range. A long code is seldom
+a reading by chance, so it need not be as distant as a short one, such as 99, to count as missing.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.messages import listing, refuse_doubtful, warn
 
-T = TypeVar("T")
-# Names the rows at some positions.
-RowNames = Callable[[Array], list[Any]]
+RowNames = Callable[[Array], list[Any]]  # names the rows at some positions
+Ranges = Mapping[Any, tuple[float, float]]  # the least and greatest fitted value of some columns
 
-_DECLARATIONS = ("_fillvalue", "missing_value", "nodata", "nodatavals", "nodata_value")
-_NINES = [10**digits - 1 + tail for digits in range(2, 9) for tail in (0, 0.9, 0.99, 0.999)]
-_INTEGER_ENDS = [255, 32767, 32768, 65535, 2**31 - 1, 2**31]
-_HUGE = [1e20, 1e30, 1e35, 1e36, 1e38, 9.96921e36, float(np.finfo(np.float32).max)]
-_SIZES = np.array([*_NINES, *_INTEGER_ENDS, *_HUGE, 888, 8888, 777, 7777, 9998])
-_CODES = np.concatenate([_SIZES, -_SIZES, [-9, -9.9, -9.99]]).astype(np.float32)
-_GROSS = 3.0  # a gap of this many times the range of all the nearer values
+REAL = "real_values"  # the attribute that lists values which are no codes
+
+_NINES = [10**digits - 1 + tail for digits in range(2, 10) for tail in (0, 0.9, 0.99, 0.999)]
+_INTEGER_ENDS = [32767, 32768, 65535, 2**31, 2**32]
+_HUGE = [1e10, 1e15, 1e20, 1e21, *10.0 ** np.arange(30, 39), 9.96921e36, 1.70141e38, 3.4e38]
+_LARGEST = [3.40282e38, 3.402823e38, float(np.finfo(np.float32).max)]
+_SIZES = np.array([*_NINES, *_INTEGER_ENDS, *_HUGE, *_LARGEST, 8888, 7777, 9998])
+_SHORT = np.array([99, 255, 777, 888, -9, -9.9, -9.99, -99, -128, -777, -888], np.float32)
+_CODES = np.concatenate([_SIZES, -_SIZES, _SHORT]).astype(np.float32)
+# The distances past which a code is doubtful, and past which it is missing.
+_LONG_DISTANCES, _SHORT_DISTANCES = (0.25, 1.0), (0.5, 3.0)
+_GROSS = 3.0  # the distance of an outlier
 _MOST_OUTLIERS = 0.05  # their share, at each end
 _LEAST_VALUES = 8
-_PILE, _MANY_LEVELS = 3, 20  # times the count of the next value; and distinct values
+_PILE, _MANY_LEVELS = 3, 20  # times the count of another value; and distinct values
 _SHOWN = 5
 
 
-def without_declared(data: T) -> T:
-    """A pandas or xarray object with NaN in place of the codes that its attributes declare."""
-    if not isinstance(data, xr.DataArray | pd.Series | pd.DataFrame):
-        return data
-    codes = _declared(data.attrs)
-    encoding = data.encoding if isinstance(data, xr.DataArray) else {}
-    if not {"scale_factor", "add_offset"} & set(encoding):  # or the code is in other units
-        codes += _declared(encoding)
-    if not codes:
-        return data
-    if isinstance(data, pd.DataFrame):
-        return data.apply(lambda column: _masked(column, codes))
-    return _masked(data, codes)
-
-
-def _declared(attributes: dict[Any, Any]) -> list[float]:
-    given = [value for key, value in attributes.items() if str(key).lower() in _DECLARATIONS]
-    entries = [entry for value in given for entry in np.ravel(value).tolist()]
-    return pd.to_numeric(pd.Series(entries, dtype=object), errors="coerce").dropna().tolist()
-
-
-def _masked(data: Any, codes: list[float]) -> Any:
-    if data.dtype.kind not in "iuf":
-        return data
-    with np.errstate(over="ignore"):  # the code or the values may have been single precision
-        values = np.asarray(data.astype(float))
-        hidden = np.isin(values, codes)
-        if data.dtype.kind == "f":
-            hidden |= np.isin(values.astype(np.float32), np.array(codes, np.float32)) & np.isfinite(
-                values
-            )
-    return data.where(~hidden) if hidden.any() else data
+def real_values(*holders: Any) -> list[float]:
+    """Those that the attributes of some pandas or xarray objects declare to be no codes."""
+    declared = (getattr(holder, "attrs", {}).get(REAL, ()) for holder in holders)
+    return [float(value) for own in declared for value in np.ravel(own)]
 
 
 def looks_like_code(values: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), _CODES)
+        single = values.astype(np.float32)
+    return np.isin(single, _CODES) | (np.isfinite(values) & (np.abs(values) > np.float64(1e308)))
 
 
-def suspected_codes(values: Array) -> Array:
-    """Where values such as -9999, or many copies of an extreme, lie apart from all the others."""
-    return _apart(values, looks_like_code(values)) | _apart(values, _piled_extremes(values))
+def find_codes(
+    values: Array, real: Collection[float] = (), fitted: Collection[float] = ()
+) -> tuple[Array, Array]:
+    """Where the usual codes are surely missing, and where they are doubtful.
+
+    `fitted` are further readings of the same quantity.
+    """
+    coded = looks_like_code(values)
+    missing, doubtful = np.zeros((2, len(values)), dtype=bool)
+    if not coded.any():
+        return missing, doubtful
+    coded &= ~_among(values, real)
+    rest = np.append(values[~coded & np.isfinite(values)], list(fitted))
+    for code in np.unique(values[coded]):
+        own, is_short = values == code, bool(_among(code, _SHORT))
+        if not len(rest):
+            missing |= own & (code <= -999 or code >= 1e20)
+            continue
+        if is_short and code > 0 and (len(rest) < _LEAST_VALUES or not np.ptp(rest)) and not fitted:
+            continue  # as in a mask of 0 and 255
+        distance, has_other_sign = _distance(code, rest), code < 0 <= rest.min()
+        near, far = _SHORT_DISTANCES if is_short else _LONG_DISTANCES
+        if distance > far or (has_other_sign and code <= -99):
+            missing |= own
+        elif distance > near or has_other_sign:
+            doubtful |= own
+        elif not (is_short or fitted):
+            doubtful |= own & _is_commonest(int(own.sum()), rest)
+    return missing, doubtful
 
 
-def _piled_extremes(values: Array) -> Array:
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+def without_codes(
+    values: Array,
+    name: Any,
+    rows: pd.Index | RowNames,
+    real: Collection[float] = (),
+    fitted: Collection[float] = (),
+    may_pile: bool = False,
+) -> Array:
+    """With NaN for the codes that are surely missing. A doubtful one is refused.
+
+    So is any extreme that recurs far from the rest, unless values `may_pile`, as zero counts do.
+    """
+    missing, doubtful = find_codes(values, real, fitted)
+    known = np.where(missing, np.nan, values) if missing.any() else values
+    if not (may_pile or fitted):
+        doubtful |= _piled_extremes(known, real)
+    if doubtful.any():
+        refuse_doubtful(
+            f"{name!r} has {_where(values, doubtful, rows)}, which may be a code for a missing "
+            "value. If it is one, set it to NaN, or give it to read_table as missing (--missing). "
+            f"If it is real, give it as real (--real), or set data.attrs[{REAL!r}] = "
+            f"[{values[doubtful][0]:.9g}]."
+        )
+    if missing.any():
+        warn(
+            f"{name!r} has {_where(values, missing, rows)}: a code far from the other values, "
+            f"which counts as missing. If it is real, list it in data.attrs[{REAL!r}]."
+        )
+    return known
+
+
+def table_without_codes(
+    table: pd.DataFrame,
+    names: Iterable[Any],
+    ranges: Ranges | None = None,
+    may_pile: Collection[Any] = (),
+) -> pd.DataFrame:
+    """`without_codes` for the named columns of numbers. `ranges` are for targets."""
+    for name in dict.fromkeys(names):
+        column = table[name]
+        if column.dtype.kind in "bmMc":
+            continue
+        numeric = column if column.dtype.kind in "iuf" else column.astype(object)
+        values = pd.to_numeric(numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+        fitted = () if ranges is None else ranges[name]
+        known = without_codes(
+            values, name, table.index, real_values(table), fitted, name in may_pile
+        )
+        if known is not values:
+            table = table.copy(deep=False)
+            table[name] = column.mask(np.isnan(known) & ~np.isnan(values))
+    return table
+
+
+def _among(values: Any, listed: Collection[float]) -> Array:
+    """In single precision, which either may have passed through."""
+    with np.errstate(over="ignore"):
+        return np.isin(np.asarray(values, np.float32), np.array(list(listed), np.float32))
+
+
+def _distance(value: float, rest: Array) -> float:
+    low, high = float(rest.min()), float(rest.max())
+    return max(low - float(value), float(value) - high, 0) / (high - low or abs(low) or 1)
+
+
+def _is_commonest(count: int, rest: Array) -> bool:
+    """By far, but for the least value, which is often a true zero."""
+    counts = np.unique(rest, return_counts=True)[1]
+    return len(counts) >= _MANY_LEVELS and count > _PILE * int(counts[1:].max()) + 1
+
+
+def _piled_extremes(values: Array, real: Collection[float]) -> Array:
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    found = np.zeros(len(values), dtype=bool)
     if len(distinct) < _MANY_LEVELS:
-        return np.zeros(len(values), dtype=bool)
-    ends = [k for k, next_in in ((0, 1), (-1, -2)) if counts[k] >= _PILE * counts[next_in]]
-    # Whole numbers run on past zero, so among them -1 may be a reading like any other.
-    return np.isin(values, distinct[ends]) & ((distinct % 1).any() | (values != -1))
-
-
-def _apart(values: Array, coded: Array) -> Array:
-    rest = values[~coded & ~np.isnan(values)] if coded.any() else values[:0]
-    if not len(rest) or rest.min() == rest.max():
-        return np.zeros(len(values), dtype=bool)
-    margin = np.ptp(rest) / 2
-    lowest = max(rest.min() - margin, 0) if rest.min() >= 0 else rest.min() - margin
-    return coded & ((values < lowest) | (values > rest.max() + margin))
+        return found
+    for end, rest in ((0, slice(1, None)), (-1, slice(-2, None, -1))):
+        value, others = distinct[end], distinct[rest]
+        if counts[end] < _PILE * counts[rest][0] or _among(value, real):
+            continue
+        # Whole numbers run on past zero, so among them -1 may be a reading like any other.
+        has_other_sign = value < 0 <= others.min() and (
+            value != -1 or others.min() > 0 or (others % 1).any()
+        )
+        distance = _distance(value, others)
+        if distance > _GROSS or (value % 1 == 0 and (distance > 0.5 or has_other_sign)):
+            found |= values == value
+    return found
 
 
 def gross_outliers(values: Array) -> Array:
@@ -105,35 +183,17 @@ def _last_ordinary(ranked: Array, few: int) -> float:
     return float(top[apart.argmax()]) if apart.any() else np.inf
 
 
-def screen_codes(values: Array, name: Any, rows: pd.Index | RowNames) -> Array:
-    """Warn of suspected codes alone, and give their places."""
-    coded = suspected_codes(values)
-    if coded.any():
-        warn_of_codes(values, coded, name, rows)
-    return coded
-
-
-def screen(
+def warn_of_outliers(
     values: Array, name: Any, rows: pd.Index | RowNames, scaled: Array | None = None
 ) -> None:
-    """Warn of suspected codes and of gross outliers, which are judged on `scaled` if given."""
-    coded = screen_codes(values, name, rows)
-    odd = gross_outliers(np.where(coded, np.nan, values if scaled is None else scaled))
+    """They are judged on `scaled`, if that is given."""
+    odd = gross_outliers(values if scaled is None else scaled)
     if odd.any():
-        rest = values[~odd & ~coded]
         warn(
             f"{name!r} has {_where(values, odd, rows)}, far beyond the other values "
-            f"({np.nanmin(rest):g} to {np.nanmax(rest):g}). They were kept, and may dominate the "
-            "result. If they are mistakes, correct them or set them to NaN."
+            f"({np.nanmin(values[~odd]):g} to {np.nanmax(values[~odd]):g}). They were kept, and "
+            "may dominate the result. If they are mistakes, correct them or set them to NaN."
         )
-
-
-def warn_of_codes(values: Array, coded: Array, name: Any, rows: pd.Index | RowNames) -> None:
-    warn(
-        f"{name!r} has {_where(values, coded, rows)}, which looks like a code for a missing value "
-        "but was kept as a number. If it is one, set it to NaN first, or give it to read_table "
-        "as missing."
-    )
 
 
 def name_rows(chosen: Array, rows: pd.Index | RowNames) -> str:

@@ -8,12 +8,28 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data import scales
-from bayesspec.data.copies import announce_copies, find_copies, group_numbers
+from bayesspec.data.copies import (
+    announce_copies,
+    are_copies,
+    find_originals,
+    group_numbers,
+    occasions,
+)
 from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.geo.distortion import learn_frame
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites, in_one_piece
-from bayesspec.data.missing import name_rows, screen, screen_codes
-from bayesspec.data.responses import Response, read_response, response_columns
+from bayesspec.data.levels import is_category
+from bayesspec.data.missing import (
+    REAL,
+    Ranges,
+    gross_outliers,
+    name_rows,
+    real_values,
+    table_without_codes,
+    warn_of_outliers,
+)
+from bayesspec.data.responses import Response, read_response, response_columns, with_responses
 from bayesspec.data.tables import (
     array_table,
     as_names,
@@ -21,12 +37,14 @@ from bayesspec.data.tables import (
     drop_missing,
     number_matrix,
     numbers,
+    require_columns,
     storable_labels,
 )
 from bayesspec.families.choice import Request
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.limits import require_rows
-from bayesspec.runtime.messages import warn
+from bayesspec.runtime.messages import refuse_doubtful, silenced
 from bayesspec.runtime.records import record
 
 MIN_ROWS = 10
@@ -61,6 +79,27 @@ class Observations:
         """Whether `value` is a tuple of names, and `y` has a column for each, with NaN for gaps."""
         return self.y.ndim == 2
 
+    def as_table(self, new: Any, times: tuple[Any, ...] = ()) -> Any:
+        """An array of targets has its columns in the order of the user's coords."""
+        if not isinstance(new, np.ndarray | list | tuple):
+            return new
+        if self.latitude_first and len(self.frame.names) > 2:
+            raise ValueError("With these coords, give the targets as a table with named columns.")
+        names = self.frame.names[::-1] if self.latitude_first else self.frame.names
+        return array_table(new, (*names, *times), "new")
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """Of the columns that a target may have."""
+        columns = {}
+        if self.response is not None and self.response.size_name is not None:
+            columns[self.response.size_name] = self.response.size
+        if self.known is not None:
+            values = scales.backward(self.y, self.transform)
+            columns[self.error] = scales.backward_sd(values, self.known, self.transform)
+        found = {name: (own.min(), own.max()) for name, own in columns.items()}
+        return {**found, **self.frame.ranges(self.points), **self.design.ranges(self.x)}
+
     @property
     def label_unit(self) -> float:
         return diameter(self.points) / len(self.y)
@@ -80,7 +119,7 @@ class Observations:
 
     def within(self, data: pd.DataFrame, rows: Array) -> "Observations":
         """As rows of `data`, if they were read from only these `rows` of it."""
-        dropped, labels = len(data) - len(rows), storable_labels(data.index)
+        dropped, labels = self.dropped + len(data) - len(rows), storable_labels(data.index)
         return dataclasses.replace(self, dropped=dropped, rows=rows[self.rows], labels=labels)
 
     def flattened(self) -> "Observations":
@@ -149,7 +188,13 @@ def read_observations(
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
     needed = [*names, *covariates, *error_names(error), *response_columns(request)]
-    table, rows = drop_missing(data, needed, any_of=values)
+    require_columns(data, [*values, *needed])
+    measured = [*values, *names, *quantities(data, covariates, georeference), *error_names(error)]
+    measured += [] if request is None else as_names(request.size)
+    piling = [*values, request.size] if request else []  # at zero, or at a detection limit
+    clean = table_without_codes(data, measured, may_pile=[*piling, *error_names(error)])
+    clean = with_responses(clean, values[0], request) if values else clean
+    table, rows = drop_missing(clean, needed, any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"value must name one or more different columns, not {value!r}.")
@@ -165,7 +210,8 @@ def read_observations(
     response = request and read_response(request, table, y[:, 0], values[0], table.index)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
-    frame = Frame.learn(names, raw, lonlat, flat)
+    screen_coordinates(raw, names, lonlat, table.index)
+    frame = learn_frame(names, raw, lonlat, flat, georeference.crs)
     points = frame.points(raw)
     sites, place = distinct_sites(points)
     if len(sites) < MIN_SITES:
@@ -177,19 +223,16 @@ def read_observations(
     marks = [] if response is None else [response.size, response.below]
     times = [] if occasion is None else [occasion[rows]]
 
-    copies = echoes = np.zeros(len(y), dtype=bool)
-    if len(sites) < len(y):
-        alike = group_numbers(place, *times, *x.T[1:], *known, *marks)
-        copies = find_copies(alike, given)
-        if response is not None:
-            copies = response.true_copies(copies, alike, given[:, 0])
-        elif covariates:
-            echoes = find_copies(group_numbers(place, *times, *known), given) & ~copies
+    when = occasions(points, raw, None if occasion is None else occasion[rows], given)
+    originals = _originals(when, given, raw, x, known, response)
+    copies = are_copies(originals)
     if copies.any():  # the coding and the frame are learned from the rows that count
+        announce_copies(copies, table.index)
         design = Design.learn(table[~copies], covariates)
-        frame = Frame.learn(names, raw[~copies], lonlat, flat)
-        x, points = design.matrix(table), frame.points(raw)
-        place = distinct_sites(points)[1]
+        with silenced():
+            frame = learn_frame(names, raw[~copies], lonlat, flat, georeference.crs)
+        x, points = _mean_of_copies(design, table, originals), frame.points(raw)
+        sites, place = distinct_sites(points)
     order = sites
     if len(sites) < len(y):
         order = np.lexsort([*marks, *known, *x.T[1:], *y.T, *times, place])
@@ -198,23 +241,13 @@ def read_observations(
         seen = np.isfinite(column)
         require_variation(name, column[seen], x[order[seen]], design.names, response)
 
-    announce_copies(copies, table.index)
-    if echoes.any():
-        warn(
-            f"Some rows copy another's site and value but not its covariates: "
-            f"{name_rows(echoes, table.index)}. They were kept, and pull the nugget and the "
-            "coefficients to zero. If a merge repeated them, keep one of each."
-        )
     for name, own, scaled in zip(values, given.T, y.T, strict=True):
         if response is not None:
-            response.screen(own, name, table.index)
+            response.warn_of_outliers(own, name, table.index)
             continue
-        screen(own, name, table.index, scaled)
+        warn_of_outliers(own, name, table.index, scaled)
         scales.warn_of_stand_ins(own, transform, name)
-    screen_coordinates(raw, frame, table.index)
-    design.screen(table)
-    for name in error_names(error):
-        screen_codes(numbers(table[name]), name, table.index)
+    design.warn_of_outliers(table)
     return Observations(
         values if len(values) > 1 else values[0],
         transform,
@@ -231,8 +264,42 @@ def read_observations(
         copies=int(copies.sum()),
         latitude_first=lonlat and names != as_names(coords),
         response=response and response.at(order),
-        georeference=georeference,
+        georeference=georeference.within(design),
     )
+
+
+def quantities(table: pd.DataFrame, covariates: Any, georeference: Georeference) -> list[Any]:
+    """The covariates that may hold codes. A raster has been searched for them as a whole."""
+    sampled = [layer.name for layer in georeference.layers]
+    return [name for name in covariates if name not in sampled and not is_category(table[name])]
+
+
+def _originals(
+    when: Array, values: Array, raw: Array, x: Array, known: list[Array], response: Response | None
+) -> Array:
+    """Rows that differ in their covariates alone are copies too, as a merge leaves them."""
+    originals = np.arange(len(when))
+    if when.max() + 1 == len(when):
+        return originals
+    marks, details = [] if response is None else [response.size, response.below], [*x.T[1:], *known]
+    for columns in [details, []] if details else [[]]:
+        alike = group_numbers(when, *marks, *columns)
+        found = find_originals(alike, values, *raw.T, *details)
+        copies = are_copies(found)
+        if response is not None:
+            copies = response.true_copies(copies, alike, values[:, 0])
+        originals = np.where(copies[originals], found[originals], originals)
+    return originals
+
+
+def _mean_of_copies(design: Design, table: pd.DataFrame, originals: Array) -> Array:
+    """The design matrix. Where copies disagree on a number, nothing says which is right."""
+    x = design.matrix(table.iloc[originals])
+    for name in design.numeric:
+        (j,), own = design.columns_of([name]), numbers(table[name])
+        shifts = np.bincount(originals, own - own[originals])[originals]
+        x[:, j] += shifts / np.bincount(originals)[originals] / design.spread[j - 1]
+    return x
 
 
 def left_out(dropped: int, copies: int) -> str:
@@ -242,10 +309,16 @@ def left_out(dropped: int, copies: int) -> str:
     return f" ({words})" if words else ""
 
 
-def screen_coordinates(raw: Array, frame: Frame, rows: pd.Index) -> None:
-    for j, name in enumerate(frame.names):
-        longitude = frame.lonlat and j == 0
-        screen(in_one_piece(raw[:, j]) if longitude else raw[:, j], name, rows)
+def screen_coordinates(raw: Array, names: Any, lonlat: bool, rows: pd.Index) -> None:
+    columns = [in_one_piece(raw[:, 0]) if lonlat else raw[:, 0], *raw.T[1:]]
+    nowhere = ~raw[:, :2].any(axis=1) & (len(names) > 1)
+    if nowhere.any() and (nowhere := nowhere & np.any([*map(gross_outliers, columns)], 0)).any():
+        refuse_doubtful(
+            f"The place in {name_rows(nowhere, rows)} is (0, 0), far from all the others, which "
+            "often stands for an unknown one. Correct it, or set it to NaN."
+        )
+    for name, column in zip(names, columns, strict=True):
+        warn_of_outliers(column, name, rows)
 
 
 def measurement_sds(table: pd.DataFrame, error: Any) -> Array:
@@ -313,7 +386,9 @@ def table_of_arrays(
     if len({len(part) for part in parts.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(part)}" for name, part in parts.items())
         raise ValueError(f"The arrays need the same length, but {lengths}.")
-    return pd.concat(parts.values(), axis=1), parts["sites"].columns, extra
+    table = pd.concat(parts.values(), axis=1)
+    table.attrs[REAL] = real_values(*parts.values())
+    return table, parts["sites"].columns, extra
 
 
 def _require_enough(rows: int, least: int, subject: str = "") -> None:

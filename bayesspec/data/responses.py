@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesspec.data.censoring import read_flags, with_limits
 from bayesspec.data.copies import group_numbers
-from bayesspec.data.missing import RowNames, name_rows, screen, screen_codes
-from bayesspec.data.tables import as_names, numbers
+from bayesspec.data.missing import RowNames, name_rows, warn_of_outliers
+from bayesspec.data.tables import as_names, numbers, require_columns
 from bayesspec.data.targets import has_column
 from bayesspec.families.base import Family, Rows
 from bayesspec.families.choice import FAMILIES, Request
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import warn
 from bayesspec.runtime.records import record
 
-_FEW_TIES = 20
+_FEW_TIES, _MOST_TIES = 20, 0.8  # a number, and a share of the repeats
+_WHOLE = 1e-9  # the relative error that arithmetic may leave in a count
 
 
 @record("response")
@@ -29,6 +32,10 @@ class Response:
     @property
     def family(self) -> type[Family]:
         return FAMILIES[self.family_name]
+
+    @property
+    def request(self) -> Request:
+        return Request(self.family, self.size_name, self.censored_name)
 
     def rows(self, y: Array) -> Rows:
         return Rows(y, self.size, self.below)
@@ -55,20 +62,24 @@ class Response:
         return (self.size_name,)
 
     def true_copies(self, copies: Array, place: Array, y: Array) -> Array:
-        """Counts, zeros and limits tie by chance. They are copies only if many tie, and all do."""
+        """Counts, zeros and limits tie by chance. They are copies only if many tie, and most do.
+
+        Successes tie so readily that all must.
+        """
         may_tie = self.below | self.family.discrete | (self.family.has_zeros & (y == 0))
-        never_differ = group_numbers(place, y).max() == place.max()
-        if never_differ and (copies & ~self.below & (y != 0)).sum() >= _FEW_TIES:
+        telling = ~self.below & (y != 0)
+        ties = (copies & telling).sum()
+        differences = group_numbers(place, y).max() - place.max()
+        share = 1 if self.family.link.name == "logit" else _MOST_TIES
+        if ties >= max(_FEW_TIES, share * (ties + differences)):
             return copies
         return copies & ~may_tie
 
-    def screen(self, y: Array, name: Any, rows: pd.Index | RowNames) -> None:
-        """Warn of codes, and of outliers on the link's scale unless the family expects them."""
+    def warn_of_outliers(self, y: Array, name: Any, rows: pd.Index | RowNames) -> None:
+        """On the link's scale, unless the family expects them."""
         if self.family.link.name == "log":
             rate = y / self.size
-            screen(y, name, rows, np.log(rate + np.median(rate[rate > 0])))
-        else:
-            screen_codes(y, name, rows)
+            warn_of_outliers(y, name, rows, np.log(rate + np.median(rate[rate > 0])))
 
 
 def response_columns(request: Request | None) -> tuple[Any, ...]:
@@ -80,17 +91,56 @@ def response_columns(request: Request | None) -> tuple[Any, ...]:
     return as_names([name for name in given.values() if name is not None])
 
 
+def with_responses(table: pd.DataFrame, value: Any, request: Request | None) -> pd.DataFrame:
+    """With whole counts, true and false for remarks, and a gap where nothing could be observed."""
+    if request is None:
+        return table
+    family, size_name, censored_name = request
+    require_columns(table, [value, *response_columns(request)])
+    if value in (size_name, censored_name):
+        raise ValueError(f"{value!r} is the value, so trials, exposure or censored cannot name it.")
+    table, y = table.copy(deep=False), read_values(family, table[value])
+    if size_name is not None:
+        y = without_unexposed(y, numbers(table[size_name]), family, table.index)
+    table[value] = y
+    if censored_name is not None:
+        table[censored_name] = below = read_flags(table[censored_name])
+        table[value] = with_limits(table[value], below)
+    return table
+
+
+def read_values(family: type[Family], column: pd.Series) -> Array:
+    return _whole(numbers(column)) if family.discrete else numbers(column)
+
+
+def without_unexposed(
+    y: Array, size: Array, family: type[Family], rows: pd.Index | RowNames
+) -> Array:
+    """A zero out of no trials, or no exposure, says nothing."""
+    if (empty := (size == 0) & (y == 0)).any():
+        warn(f"There is no {family.size_name} in {name_rows(empty, rows)}, which add nothing.")
+    if (impossible := (size == 0) & (y > 0)).any():
+        raise ValueError(
+            f"The {family.size_name} in {name_rows(impossible, rows)} is 0, but the value is not. "
+            "Correct them, or drop them."
+        )
+    return np.where(empty, np.nan, y)
+
+
+def _whole(counts: Array) -> Array:
+    nearest = np.round(counts) + 0.0
+    return np.where(np.isclose(counts, nearest, _WHOLE, _WHOLE), nearest, counts)
+
+
 def read_response(
     request: Request, table: pd.DataFrame, y: Array, value: Any, rows: pd.Index | RowNames
 ) -> Response:
     """From complete rows, whose values are `y`."""
     family, size_name, censored_name = request
-    if value in (size_name, censored_name):
-        raise ValueError(f"{value!r} is the value, so trials, exposure or censored cannot name it.")
     size = read_sizes(family, table, size_name, rows)
     below = np.zeros(len(y), dtype=bool)
     if censored_name is not None:
-        below = read_flags(table, censored_name)
+        below = read_flags(table[censored_name])
     response = Response(family.name, size_name, censored_name, size, below)
     require_possible(family, response.rows(y), value, rows)
     _require_contrast(response, y, value)
@@ -103,32 +153,17 @@ def read_sizes(
     """The trials or the exposure, which are ones without a `name`."""
     if name is None:
         return np.ones(len(table))
-    size, wanted = numbers(table[name]), "positive"
-    bad = size <= 0
+    size, wanted = numbers(table[name]), "zero or more"
+    bad = size < 0
     if family.size_name == "trials":
-        bad, wanted = bad | (size % 1 > 0), "positive whole numbers"
+        size, wanted = _whole(size), "whole numbers from zero"
+        bad |= size % 1 > 0
     if bad.any():
         raise ValueError(
             f"The {family.size_name} in {name!r} must be {wanted}, but {name_rows(bad, rows)} "
             f"{'have' if bad.sum() > 1 else 'has'} {size[bad][0]:g}. Correct them, or drop them."
         )
     return size
-
-
-def read_flags(table: pd.DataFrame, name: Any) -> Array:
-    flags = numbers(table[name])
-    if (odd := (flags != 0) & (flags != 1) & ~np.isnan(flags)).any():
-        raise ValueError(
-            f"Column {name!r} must be true or 1 where the value is a detection limit, and false or "
-            f"0 elsewhere, but it has {flags[odd][0]:g}."
-        )
-    return flags == 1
-
-
-def detection_limits(y: Array, below: Array) -> Array:
-    """Each row's own or, if it was detected, the highest that lies below its value."""
-    limits = np.append(-np.inf, np.unique(y[below]))
-    return np.where(below, y, limits[np.searchsorted(limits, y) - 1])
 
 
 def require_possible(

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -10,7 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.missing import without_declared
+from bayesspec.data.attributes import decoded
+from bayesspec.data.missing import REAL, real_values
+from bayesspec.data.names import named_kind
+from bayesspec.data.spellings import degrees, truth
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
 
@@ -32,34 +36,48 @@ def in_pandas(data: Any) -> Any:
 def as_table(data: Any, name: str = "data") -> pd.DataFrame:
     """A data frame, from any library's or from a mapping of columns.
 
-    Masked values and declared codes become NaN.
+    Masked values and declared codes become NaN, and packed values are unpacked.
     """
     data = in_pandas(data)
     if isinstance(data, pd.DataFrame):
-        return without_declared(data)
-    if isinstance(data, xr.Dataset) and len(data.dims) == 1:
+        return decoded(data)
+    real = real_values(data)
+    if isinstance(data, xr.Dataset) and len((data := without_bounds(data)).dims) == 1:
         data = {**{key: own for key, own in data.coords.items() if own.ndim}, **data.data_vars}
     if isinstance(data, Mapping):
+        columns = {name: decoded(in_pandas(column)) for name, column in data.items()}
         try:
-            return pd.DataFrame({k: without_declared(in_pandas(v)) for k, v in data.items()})
+            table = pd.DataFrame(columns)
         except ValueError as error:
             raise ValueError(f"The columns of {name} do not form a table: {error}.") from None
+        table.attrs[REAL] = real + real_values(*columns.values())
+        return table
     raise TypeError(
         f"{name} must be a data frame of pandas, polars or pyarrow, or a dict of columns, not "
         f"{type(data).__name__}."
     )
 
 
+def without_bounds(dataset: xr.Dataset) -> xr.Dataset:
+    """Without the variables, such as `lat_bnds`, that hold the edges of its cells."""
+    named = [(own.attrs | own.encoding).get("bounds") for own in dataset.variables.values()]
+    edges = [n for n in dataset.variables if n in named or re.search("_b(ou)?nds$", str(n))]
+    return dataset.drop_vars([name for name in edges if dataset[name].ndim > 1])
+
+
 def cell_column(array: xr.DataArray, sizes: Mapping[Hashable, int]) -> pd.Series:
     """An entry for each cell of a grid, in C order. xarray's own broadcast drops time zones."""
-    column = pd.Series(without_declared(array).to_numpy().ravel(), name=array.name)
+    column = pd.Series(decoded(array).to_numpy().ravel(), name=array.name)
     places = xr.Variable(array.dims, np.arange(array.size).reshape(array.shape))
     return column.take(places.set_dims(dict(sizes)).values.ravel()).reset_index(drop=True)
 
 
-def name_words(name: Any) -> list[str]:
-    """In lower case: "sampleDate" and "sample_date" have the same two."""
-    return [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(name))]
+def cell_names(array: xr.DataArray, flat: Array) -> list[Any]:
+    """The labels of the cells at these positions in C order."""
+    places = np.unravel_index(flat, array.shape)
+    labels = [array.get_index(dim)[own] for dim, own in zip(array.dims, places, strict=True)]
+    plain = [own.tolist() if own.dtype.kind in "iuf" else list(map(str, own)) for own in labels]
+    return plain[0] if array.ndim == 1 else list(zip(*plain, strict=True))
 
 
 def as_names(names: Any) -> tuple[Any, ...]:
@@ -89,7 +107,10 @@ def require_columns(table: pd.DataFrame, names: Sequence[Any], name: str = "data
 
 
 def numbers(column: pd.Series) -> Array:
-    """A float64 copy with NaN for what is missing. Text and infinities are errors."""
+    """A float64 copy with NaN for what is missing. Infinities are errors.
+
+    So is text, unless it is all numbers, all angles such as 40°15'N, or all "yes" and "no".
+    """
     if column.dtype.kind in "mMc":
         raise ValueError(
             f"Column {column.name!r} has type {column.dtype}. Convert it to real numbers."
@@ -97,10 +118,17 @@ def numbers(column: pd.Series) -> Array:
     if column.dtype.kind not in "biuf":
         parsed = pd.to_numeric(column.astype(object), errors="coerce")
         bad = column[parsed.isna().to_numpy() & column.notna().to_numpy()]
+        angle = partial(degrees, is_coordinate=named_kind(column.name) is not None)
+        for reader in (truth, angle) if len(bad) else ():
+            read = {cell: reader(str(cell)) for cell in bad.unique()}
+            if None not in read.values() and (reader is angle or parsed.isna().all()):
+                parsed, bad = parsed.fillna(column.astype(object).map(read).astype(float)), bad[:0]
+                break
         if len(bad):
             raise ValueError(
                 f"Column {column.name!r} must be numeric, but holds {listing(bad.unique(), 3)}. "
-                "Correct those entries or set them to NaN."
+                "Correct those entries or set them to NaN. For detection limits, use the option "
+                "censored of read_table."
             )
         column = parsed
     values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
@@ -144,14 +172,16 @@ def number_matrix(table: pd.DataFrame, names: Sequence[Any]) -> Array:
 
 def array_table(array: Any, names: Sequence[Any] | None, name: str) -> pd.DataFrame:
     """A vector or a matrix as a table, with the given column names or with numbered ones."""
-    array = np.ma.asarray(without_declared(in_pandas(array)))
+    real, array = real_values(array), np.ma.asarray(decoded(in_pandas(array)))
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or (names is not None and array.shape[1] != len(names)):
         wanted = "a row for each site" if names is None else f"the columns {listing(names)}"
         raise ValueError(f"{name} must have {wanted}, but its shape is {array.shape}.")
     names = names or [f"{name}[{j}]" for j in range(array.shape[1])]
-    return pd.DataFrame({column: array[:, j] for j, column in enumerate(names)})
+    table = pd.DataFrame({column: array[:, j] for j, column in enumerate(names)})
+    table.attrs[REAL] = real
+    return table
 
 
 def storable_labels(index: pd.Index) -> Array | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +20,9 @@ from bayesspec.data.geo.cf import (
 )
 from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geo.layers import without_band
-from bayesspec.data.geo.placement import NOWHERE, Placement, with_columns
+from bayesspec.data.geo.placement import NOWHERE, Placement, with_column
 from bayesspec.data.geometry import Frame, diameter
+from bayesspec.data.missing import REAL, Ranges, real_values, table_without_codes
 from bayesspec.data.tables import (
     array_table,
     as_table,
@@ -31,11 +33,13 @@ from bayesspec.data.tables import (
 )
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_memory
-from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.messages import listing, refuse_doubtful, warn
 
 _BYTES_A_TARGET = 100
 _NEAR, _FAR = 0.05, 1.0  # from the sites' bounding box, in its diagonals
+_LEAST_SWAPPED = 5  # targets
 _NO_LEGEND = Legend()
+_NO_RANGES: Ranges = {}
 
 
 @dataclass(frozen=True)
@@ -67,25 +71,29 @@ def read_targets(
     *,
     required: Sequence[Any] = (),
     placement: Placement = NOWHERE,
+    ranges: Ranges = _NO_RANGES,
 ) -> Targets:
     """Read a table, an xarray grid, or an array with a column for each of `coords`.
 
     A missing value is an error in the `required` columns, and elsewhere gives a missing result.
     Targets are reprojected to the `placement`, whose rasters give any of `others` that they lack.
+    Codes for missing values are judged beside the fitted `ranges`.
     """
     new, needed = without_band(in_pandas(new)), list(dict.fromkeys([*coords, *others]))
     if not set(placement.axes) <= set(coords):
         placement = placement._replace(axes=())
     if placement.axes and has_geometry(new):
         new = placement.table_of(new)
-    layers = [own for own in placement.given.layers if placement.axes and own.name in others]
-    layers = [own for own in layers if not has_column(new, own.name)]
+    rasters = [own for own in placement.given.layers if placement.axes and own.name in others]
+    layers = [own for own in rasters if not has_column(new, own.name)]
     needed = [name for name in needed if name not in [own.name for own in layers]]
     if isinstance(new, xr.DataArray | xr.Dataset):
         found = _grid_targets(new, needed, placement)
     else:
         found = _table_targets(new, coords, needed, placement)
-    table = found.table
+    axes = placement.axes if isinstance(new, xr.DataArray | xr.Dataset) else ()
+    measured = [name for name in needed if name in ranges and name not in axes]
+    table = table_without_codes(found.table, measured, ranges)
     for name in set(required) & set(needed):
         if gaps := int(table[name].isna().sum()):
             raise ValueError(
@@ -93,13 +101,17 @@ def read_targets(
                 "forecast or typical values, or fit without it."
             )
     for layer in layers:
-        sampled = layer.at(number_matrix(table, placement.axes), placement.crs)
-        if len(table) and np.isnan(sampled).all():
+        sampled = layer.column(table, number_matrix(table, placement.axes), placement.crs)
+        if len(table) and sampled.isna().all():
             raise ValueError(
                 f"The raster for {layer.name!r} has no value at any target. Check where they lie, "
                 "or give them that covariate."
             )
-        table = with_columns(table, [layer.name], sampled[:, None])
+        table = with_column(table, layer.name, sampled)
+    for layer in rasters:
+        if layer.classes and layer not in layers and isinstance(new, xr.DataArray | xr.Dataset):
+            own = table[layer.name]
+            table = with_column(table, layer.name, own.where(own.isin(np.unique(layer.values))))
     whole, complete = table.notna().all(axis=1).to_numpy(), found.complete.copy()
     if not whole.all():
         columns = listing(table.columns[table.isna().any().to_numpy()].tolist())
@@ -108,35 +120,29 @@ def read_targets(
     return replace(found, table=table[whole], complete=complete)
 
 
-def locate(frame: Frame, sites: Array, raw: Array, doubtful_order: bool = False) -> Array:
-    """The points of targets at coordinates `raw`, with a warning if they seem to be mixed up.
-
-    With `doubtful_order`, it warns unless the other order is plainly wrong.
-    """
+def locate(frame: Frame, sites: Array, raw: Array) -> Array:
+    """The points of targets at coordinates `raw`, unless they seem to be mixed up."""
     points = frame.points(raw)
-    if not len(raw):
-        return points
-    sample, beyond = raw[:: len(raw) // 1000 + 1], _beyond(sites, points)
-    near, near_if_swapped = np.mean(beyond < _NEAR), 0.0
-    if raw.shape[1] > 1 and not (frame.lonlat and np.abs(sample[:, 0]).max() > 90):
-        swapped = sample[:, [1, 0, *range(2, raw.shape[1])]]
-        near_if_swapped = float(np.mean(_beyond(sites, frame.points(swapped)) < _NEAR))
-    order = ", ".join(map(str, frame.names))
-    if near_if_swapped > max(2 * near, 0.9) or (doubtful_order and near_if_swapped >= near > 0):
-        warn(
-            f"The targets were read as ({order}), but may be swapped: they lie among the sites "
-            "in the other order. Check the axis order, and give a table with named columns."
-        )
-    else:
-        warn_if_far(sites, points, frame.names)
+    if len(raw) >= _LEAST_SWAPPED and raw.shape[1] > 1:
+        sample, if_swapped = raw[:: len(raw) // 1000 + 1], 0.0
+        near = np.mean(_beyond(sites, frame.points(sample)) < _NEAR)
+        with suppress(ValueError):  # they are no places in that order
+            swapped = frame.points(sample[:, [1, 0, *range(2, raw.shape[1])]])
+            if_swapped = float(np.mean(_beyond(sites, swapped) < _NEAR))
+        if if_swapped > max(2 * near, 0.9):
+            refuse_doubtful(
+                f"The targets were read as ({', '.join(map(str, frame.names))}), but seem to be "
+                "swapped: they lie among the sites only in the other order. Check the axis order."
+            )
+    require_some_near(sites, points, frame.names)
     return points
 
 
-def warn_if_far(sites: Array, points: Array, names: Sequence[Any]) -> None:
+def require_some_near(sites: Array, points: Array, names: Sequence[Any]) -> None:
     if len(points) and _beyond(sites, points).min() > _FAR:
-        warn(
-            "No target is near any site, so the prediction is little more than the mean. Check "
-            f"the axis order, which is ({', '.join(map(str, names))}), and the units."
+        refuse_doubtful(
+            "No target is near any site. Check the CRS, the units and the axis order, which is "
+            f"({', '.join(map(str, names))}). To predict so far away, add one target that is near."
         )
 
 
@@ -169,9 +175,9 @@ def _table_targets(
     crs = placement.given.crs if placement.axes else None
     legend = placement.legend(() if crs is None else tuple(map(str, placement.axes)), crs)
     everywhere = np.ones(len(table), dtype=bool)
-    return Targets(
-        pd.DataFrame(table[list(needed)]), everywhere, {"site": len(table)}, labels, legend
-    )
+    used = pd.DataFrame(table[list(needed)])
+    used.attrs = table.attrs
+    return Targets(used, everywhere, {"site": len(table)}, labels, legend)
 
 
 def _grid_targets(new: Labelled, needed: Sequence[Any], placement: Placement) -> Targets:
@@ -213,4 +219,6 @@ def _cells(
     )
     columns = {name: cell_column(available[name], sizes) for name in needed}
     labels = {name: c.variable.copy() for name, c in new.coords.items() if set(c.dims) <= used}
-    return pd.DataFrame(columns), sizes, labels
+    table = pd.DataFrame(columns)
+    table.attrs[REAL] = real_values(new, *(available[name] for name in needed))
+    return table, sizes, labels

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from typing import Any
 
 import cftime
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.missing import gross_outliers, name_rows, screen_codes, suspected_codes
-from bayesspec.data.tables import name_words, numbers
+from bayesspec.data import numbered_dates
+from bayesspec.data.missing import gross_outliers, name_rows, table_without_codes
+from bayesspec.data.names import name_words
+from bayesspec.data.tables import drop_missing, numbers, require_columns
 from bayesspec.data.zones import zone_name
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
@@ -21,7 +24,12 @@ _EPOCH = pd.Timestamp("1970-01-01")
 _INSTANT = 1e-9  # in days: more than their rounding, and less than a millisecond
 _CF_UNITS = "days since 1970-01-01"
 _OFFSET = r"[T ]\d\d(?::?\d\d){0,2}(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$"
-_PACKED_DATE = r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])?"
+# What databases and spreadsheets write for no date, in days since 1970.
+_NO_DATES = np.array(
+    ["0001-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01", "9999-12-31"], "M8[D]"
+).astype(float)
+_FAR_DAYS = 3660  # from all other times, for one of those to count as missing
+_PERIOD_DAYS = {"year": 365, "month": 28, "day": 0.95}  # the least of each
 _TIME_WORDS = {"time", "times", "t", "date", "dates", "datetime", "timestamp", "step", "epoch"}
 _TIME_WORDS |= {"year", "years", "yr", "quarter", "month", "week", "day", "doy", "hour", "minute"}
 _MIXED_ZONES = "Some times have a time zone and others have none. Use tz_localize on the latter."
@@ -39,7 +47,8 @@ class TimeAxis:
     zone: str | None
     durations: bool = False
     cf_calendar: str | None = None
-    # What dates were given as, if not as instants: "date", or the frequency of pandas periods.
+    # What dates were given as, if not as instants: "date", the frequency of pandas periods, or
+    # one of the spellings of `numbered_dates`.
     spelling: str | None = None
 
     @classmethod
@@ -52,7 +61,8 @@ class TimeAxis:
             return cls(False, None, durations=True)
         found = _as_dates(column)
         if found is None:
-            return cls(False, None)
+            spelling = numbered_dates.spelling_of(numbers(column), column.name)
+            return cls(spelling is not None, None, spelling=spelling)
         if isinstance(example, pd.Period):
             return cls(True, None, spelling=example.freqstr)
         if type(example) is datetime.date:
@@ -76,7 +86,7 @@ class TimeAxis:
             return _cf_days(column, self.cf_calendar)
         if self.durations and _are_durations(column):
             return (pd.TimedeltaIndex(column) / _DAY).to_numpy(dtype=np.float64, copy=True)
-        found = _as_dates(column)
+        found = self._dates(column)
         if (found is not None) != self.dates:
             kind = "dates" if self.dates else "numbers"
             raise ValueError(f"The times must be {kind}, like those that were fitted.")
@@ -141,7 +151,7 @@ class TimeAxis:
             return pd.TimedeltaIndex(column).to_numpy(copy=True)
         if not self.dates or self.cf_calendar is not None:
             return self.values(column)
-        found = pd.DatetimeIndex(_as_dates(column))
+        found = pd.DatetimeIndex(self._dates(column))
         return (found if found.tz is None else found.tz_convert(None)).to_numpy(copy=True)
 
     def restored(self, stored: Array) -> pd.Index:
@@ -151,9 +161,22 @@ class TimeAxis:
         if not self.dates:
             return pd.Index(stored)
         dates = pd.DatetimeIndex(stored)
+        if self.spelling in numbered_dates.SPELLINGS:
+            return numbered_dates.as_numbers(dates, self.spelling)
         if self.spelling == "date":
             return pd.Index(dates.date)
         return self._in_zone(dates) if self.spelling is None else dates.to_period(self.spelling)
+
+    def _dates(self, column: pd.Series) -> pd.DatetimeIndex | None:
+        if column.dtype.kind not in "iuf" or self.spelling not in numbered_dates.SPELLINGS:
+            return _as_dates(column)
+        values = numbers(column)
+        dates = numbered_dates.as_dates(values, self.spelling)
+        if (wrong := np.isnat(dates) & ~np.isnan(values)).any():
+            raise ValueError(
+                f"The time {values[wrong][0]:.14g} is no date written as {self.spelling}."
+            )
+        return pd.DatetimeIndex(dates)
 
     def _in_zone(self, utc: pd.DatetimeIndex) -> pd.DatetimeIndex:
         return utc if self.zone is None else utc.tz_localize("UTC").tz_convert(self.zone)
@@ -169,28 +192,65 @@ def are_times(labels: Any) -> bool:
     return isinstance(example, kinds) or _are_durations(column)
 
 
-def screen_times(times: Any, name: Any, rows: pd.Index) -> None:
-    """Refuse blank times. Warn of those that lie far from all the others, as 9999 or
-    1 January 1970 may, and of dates that were written as numbers."""
+def with_known_times(table: pd.DataFrame, name: Any) -> pd.DataFrame:
+    """With gaps for codes such as 9999 or 1 January 1970 that lie far off."""
+    require_columns(table, [name])
+    table = table_without_codes(table, [name] * (table[name].dtype.kind in "iuf"), may_pile=[name])
+    axis = TimeAxis.learn(table[name])
+    values = axis.values(table[name])
+    distinct, place = np.unique(values, return_inverse=True)
+    far, unknown = gross_outliers(distinct)[place], np.isnan(values)
+    if (blank := unknown & table[name].notna().to_numpy()).any():
+        rows = name_rows(blank, table.index)
+        raise ValueError(f"Column {name!r} is blank in {rows}. Give those a time, or NaN.")
+    suspects = axis.dates & (np.abs(distinct[:, None] - _NO_DATES).min(axis=1) < 1)[place]
+    if suspects.any() and len(rest := values[~suspects & ~unknown]):
+        gap = np.abs(values - np.clip(values, rest.min(), rest.max()))
+        coded = suspects & (gap > max(np.ptp(rest), _FAR_DAYS))
+        if coded.any():
+            date, rows = axis.labels(values[coded][:1])[0], name_rows(coded, table.index)
+            warn(f"{name!r} has {date} in {rows}, which counts as missing.")
+        far, unknown = far & ~coded, unknown | coded
+    if far.any():
+        warn(
+            f"{name!r} has {axis.labels(values[far][:1])[0]} in {name_rows(far, table.index)}, far "
+            "from all the other times. It was kept. If it is a mistake, correct it or drop it."
+        )
+    if axis.spelling in numbered_dates.SPELLINGS:
+        warn(f"The numbers in {name!r} were read as dates, from {axis.labels(distinct[:1])[0]} on.")
+    if unknown.any():
+        table = table.copy(deep=False)
+        table[name] = table[name].mask(unknown)
+    return table
+
+
+def timed_rows(table: pd.DataFrame, name: Any) -> tuple[pd.DataFrame, Array]:
+    """The rows that have a time, with all their columns, and their positions."""
+    table = with_known_times(table, name)
+    rows = drop_missing(table, [name])[1]
+    return table.iloc[rows], rows
+
+
+def period_of(times: pd.Series) -> str | None:
+    """The longest of a year, a month and a day that holds no two of them."""
+    axis = TimeAxis.learn(times)
+    values = np.sort(axis.values(times))
+    if not axis.dates:
+        return "year" if np.isin(values, np.arange(1500, 2500)).all() else None
+    gap = np.diff(values).min(initial=np.inf)
+    return next((name for name, days in _PERIOD_DAYS.items() if gap >= days), None)
+
+
+def period_numbers(times: pd.Series, period: str | None) -> Array:
+    """Equal for times in one such period, by their own clock."""
     axis = TimeAxis.learn(times)
     values = axis.values(times)
-    if np.isnan(values).any():
-        blank = name_rows(np.isnan(values), rows)
-        raise ValueError(f"Column {name!r} is blank in {blank}. Give those a time, or NaN.")
-    if not axis.dates:
-        screen_codes(values, name, rows)
-    distinct, place = np.unique(values, return_inverse=True)
-    if not axis.in_days and all(re.fullmatch(_PACKED_DATE, f"{time:.10g}") for time in distinct):
-        warn(
-            f"{name!r} holds numbers such as {distinct[0]:.0f}, which look like dates but were "
-            'taken as they are. Convert them with pd.to_datetime(..., format="%Y%m%d") or "%Y%m".'
-        )
-    odd = gross_outliers(distinct)[place] & (axis.dates | ~suspected_codes(values))
-    if odd.any():
-        warn(
-            f"{name!r} has {axis.labels(values[odd][:1])[0]} in {name_rows(odd, rows)}, far from "
-            "all the other times. If it is a mistake or stands for no time, correct it or drop it."
-        )
+    known = ~np.isnan(values)
+    if axis.dates and period == "day":
+        values[known] = axis.wall_clock(values[known])
+    elif axis.dates and period is not None:
+        values[known] = (axis.months(values[known]) - 1) / (12 if period == "year" else 1)
+    return values if period is None else np.floor(values + _INSTANT)
 
 
 def is_time_name(name: Any) -> bool:
@@ -219,7 +279,8 @@ def _are_durations(column: pd.Series) -> bool:
 
 
 def _days(naive: pd.DatetimeIndex) -> Array:
-    return ((naive - _EPOCH) / _DAY).to_numpy(dtype=np.float64, copy=True)
+    """By NumPy, since pandas 2 would count nanoseconds, which overflow before 1678."""
+    return (naive.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(86400, "s")
 
 
 def _cf_days(column: pd.Series, calendar: str) -> Array:
@@ -244,7 +305,7 @@ def _as_dates(column: pd.Series) -> pd.DatetimeIndex | None:
     if column.dtype.kind == "M":
         return pd.DatetimeIndex(column)
     if isinstance(column.dtype, pd.PeriodDtype):
-        return pd.DatetimeIndex(column.dt.to_timestamp())
+        return pd.DatetimeIndex(column.dt.asfreq("us", "start").array.asi8.astype("M8[us]"))
     if not isinstance(_example(column), str | datetime.date | np.datetime64 | pd.Period):
         return None
     codes, distinct = pd.factorize(column.to_numpy(object))
@@ -253,6 +314,9 @@ def _as_dates(column: pd.Series) -> pd.DatetimeIndex | None:
     if offsets.notna().any() and offsets.isna().any():
         raise ValueError(_MIXED_ZONES)
     parsed = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=offsets.nunique() > 1)
+    if parsed.isna().any() and offsets.isna().all() and texts.str.match(r"\d{4}-|$").all():
+        with suppress(ValueError):  # pandas 2 parses no date before 1678
+            parsed = pd.Series(np.array(texts.tolist(), "M8[us]"))
     bad = texts[parsed.isna() & ~texts.isin(["", "NaT"])]
     if len(bad):
         raise ValueError(
@@ -264,5 +328,5 @@ def _as_dates(column: pd.Series) -> pd.DatetimeIndex | None:
 
 def _as_text(time: Any) -> str:
     if isinstance(time, pd.Period):
-        time = time.start_time
+        return str(np.datetime64(time.asfreq("us", "start").ordinal, "us"))
     return time.isoformat() if isinstance(time, datetime.date) else str(time).strip()

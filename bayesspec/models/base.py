@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
@@ -20,9 +20,9 @@ from bayesspec.inference.sampling import sample_posterior
 from bayesspec.models.extras import Extras
 from bayesspec.models.form import Form
 from bayesspec.models.sources import Source
-from bayesspec.results.fit import F, with_latent
+from bayesspec.results.fit import F, with_latent, with_problems
 from bayesspec.runtime.executors import using
-from bayesspec.runtime.messages import is_number, listing, require_count, warn
+from bayesspec.runtime.messages import is_number, listing, noted, require_count, warn
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 from bayesspec.runtime.turns import in_turn
@@ -36,9 +36,12 @@ class Model(ABC, Generic[F]):
     """What every model has. Making one checks the input, and no long work starts until a fit."""
 
     _form: Form[F]  # which does that work
+    _notes: tuple[str, ...] = ()  # what reading the input warned of
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if "__init__" in cls.__dict__:
+            cls.__init__ = _noting(cls.__init__)  # type: ignore[method-assign]
         in_turn(cls)
 
     @property
@@ -281,11 +284,27 @@ class Model(ABC, Generic[F]):
         if latent := [name for name in self._form.latent if name in solution.peak.density.labels]:
             values = solution.draws()
             fit = with_latent(fit, {name: values[name] for name in latent})
-        return announce(extras.added_to(fit, solution, rng))
+        return self._announce(extras.added_to(fit, solution, rng))
+
+    def _announce(self, fit: F) -> F:
+        """Warn of the fit's problems, and add those of the input to its `warnings`."""
+        for problem in fit.warnings:
+            warn(problem)
+        return with_problems(fit, self._notes)
 
     @abstractmethod
     def _source(self) -> Source:
         """For studies, which refit the model on other data."""
+
+
+def _noting(constructor: Any) -> Any:
+    @wraps(constructor)
+    def construct(self: Model[Any], *arguments: Any, **options: Any) -> None:
+        with noted() as notes:
+            constructor(self, *arguments, **options)
+        self._notes = tuple(dict.fromkeys(notes))
+
+    return construct
 
 
 def _require_free(density: Density) -> None:
@@ -315,9 +334,3 @@ def form_of(model: Model[F]) -> Form[F]:
 
 def source_of(model: Model[F]) -> Source:
     return model._source()
-
-
-def announce(fit: F) -> F:
-    for problem in fit.warnings:
-        warn(problem)
-    return fit

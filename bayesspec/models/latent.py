@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayesspec.data.censoring import detection_limits
 from bayesspec.data.design import Design
-from bayesspec.data.responses import detection_limits
 from bayesspec.families.base import Family, Rows
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.kriging.simulation import matern_fields

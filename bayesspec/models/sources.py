@@ -10,13 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data import scales
-from bayesspec.data.design import Design, labels, levels_of
+from bayesspec.data.censoring import detection_limits, read_flags
+from bayesspec.data.copies import group_numbers, occasions
+from bayesspec.data.design import Design
 from bayesspec.data.geometry import Frame
-from bayesspec.data.responses import detection_limits, read_flags
+from bayesspec.data.levels import is_category, labels
+from bayesspec.data.missing import table_without_codes
+from bayesspec.data.responses import with_responses
 from bayesspec.data.tables import as_table, number_matrix, require_columns
 from bayesspec.data.times import TimeAxis
 from bayesspec.models.form import Draw
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import silenced
 
 Arguments = dict[str, Any]
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -51,6 +56,10 @@ class Source(ABC):
     def points(self) -> Array:
         raise ValueError("Folds need a table or a grid. Use log_likelihood=True with az.loo.")
 
+    def inseparable(self) -> Array:
+        """Numbers from 0, equal for the sites that must share a fold."""
+        return np.arange(len(self.points()))
+
     def times(self, name: Any) -> Array:
         raise NotImplementedError
 
@@ -70,8 +79,14 @@ class TableSource(Source):
     @classmethod
     def of(cls, model: type, arguments: Arguments, read: Any, rows: Array | None) -> "TableSource":
         """`read` is what the model made of the table, and `rows` are those that it used, or all."""
-        table = arguments["data"] if rows is None else arguments["data"].iloc[np.sort(rows)]
-        values = read.value if isinstance(read.value, tuple) else (read.value,)
+        table, values = arguments["data"], read.value
+        values = values if isinstance(values, tuple) else (values,)
+        with silenced():  # as the model read them
+            if len(values) > 1:
+                table = table_without_codes(table, values)
+            table = table if rows is None else table.iloc[np.sort(rows)]
+            if (response := getattr(read, "response", None)) is not None:
+                table = with_responses(table, read.value, response.request)
         return cls(model, arguments | {"data": table}, values, read.frame, read.design)
 
     @property
@@ -93,13 +108,21 @@ class TableSource(Source):
         table, values = self.table.copy(), values.reshape(len(values), -1)
         if (censored := self.arguments.get("censored")) is not None:
             given = number_matrix(table, self.values)[:, 0]
-            limits = detection_limits(given, read_flags(table, censored))
+            limits = detection_limits(given, read_flags(table[censored]))
             table[censored] = (values[:, 0] <= limits) | np.isclose(values[:, 0], limits, 1e-12, 0)
         table[list(self.values)] = values
         return self.model(**self.arguments | {"data": table[np.isfinite(values).any(axis=1)]})
 
     def points(self) -> Array:
         return self.frame.points(number_matrix(self.table, self.frame.names))
+
+    def inseparable(self) -> Array:
+        """The rows at one place and time, if any of them tie and so may be copies."""
+        raw, values = (number_matrix(self.table, own) for own in (self.frame.names, self.values))
+        times = None if self.arguments.get("time") is None else self.times(None)
+        when = occasions(self.points(), raw, times, values)
+        ties = pd.Series(group_numbers(when, *values.T)).duplicated().to_numpy()
+        return pd.factorize(np.where(np.isin(when, when[ties]), when, -1 - np.arange(len(when))))[0]
 
     def times(self, name: Any) -> Array:
         name = self.arguments.get("time") if name is None else name
@@ -110,7 +133,7 @@ class TableSource(Source):
 
     def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
         for name in self.design.covariates:
-            if levels_of(self.table[name]) is not None:
+            if is_category(self.table[name]):
                 level = pd.Series(labels(self.table[name]))
                 test = test & level.isin(level[train]).to_numpy()
         return test, self.table[test]

@@ -1,16 +1,17 @@
 """Polygons as a table of weighted targets, with all that a fit needs to predict there."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.files.geotiff import is_geotiff
+from bayesspec.data.files.rasters import is_raster_file
+from bayesspec.data.geo.distortion import true_areas
 from bayesspec.data.geo.layers import Layer, is_raster
 from bayesspec.data.geo.polygons import Polygons
-from bayesspec.data.geo.quadrature import Fineness, Piece, pieces_of, square_km
+from bayesspec.data.geo.quadrature import Fineness, Piece, pieces_of
 from bayesspec.results.geography import Geography
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -86,8 +87,8 @@ class NodeMaker:
         places, sizes = map(np.concatenate, zip(*pieces, strict=True))
         piece = np.repeat(np.arange(len(pieces)), [len(own.areas) for own in pieces])
         owner = np.repeat(list(cut), [len(own) for own in cut.values()])[piece]
-        if self.geography.placement.lonlat:
-            sizes = sizes * square_km(places[:, 1])
+        placement = self.geography.placement
+        sizes = sizes * true_areas(places, placement.crs, placement.lonlat)
         table = self._table(places, owner)
         kept, whole = table.notna().all(axis=1).to_numpy(), np.bincount(owner, sizes)
         areas, starts, place = np.unique(owner[kept], return_index=True, return_inverse=True)
@@ -100,9 +101,10 @@ class NodeMaker:
     def _table(self, places: Array, owner: Array) -> pd.DataFrame:
         placement = self.geography.placement
         table = pd.DataFrame(dict(zip(placement.axes, places.T, strict=True)))
-        for name, source in self.sources.items():
+        # A raster comes last, since it may need the time.
+        for name, source in sorted(self.sources.items(), key=lambda own: isinstance(own[1], Layer)):
             if isinstance(source, Layer):
-                source = source.at(places, placement.crs)
+                source = source.column(table, places, placement.crs)
             elif isinstance(source, pd.Series):
                 source = source.take(owner).set_axis(table.index)
             table[name] = source
@@ -119,16 +121,21 @@ def read_sources(
     needs: Sequence[Any],
     defaults: Mapping[Any, Any],
 ) -> dict[Any, Any]:
-    """Where each of `needs` and `defaults` comes from. `at` goes first, and then the areas."""
+    """Where each of `needs` and `defaults` comes from. `at` goes first, and then the areas.
+
+    A column of the areas never replaces a default number, as their `area` might an exposure.
+    """
     names = [*needs, *defaults]
     if unused := [name for name in at if name not in names]:
         takes = f"It takes {listing(names)}." if names else "Leave at out."
         raise ValueError(f"at has {listing(unused)}, which the fit does not use. {takes}")
     found = dict(defaults) | {layer.name: layer for layer in layers}
-    found |= {name: columns[name] for name in names if name in columns}
+    found |= {
+        name: columns[name] for name in names if name in columns and defaults.get(name) is None
+    }
     for name, given in at.items():
-        if is_raster(given) or (isinstance(given, str) and is_geotiff(given)):
-            given = Layer.of(name, given)
+        if is_raster(given) or (isinstance(given, str) and is_raster_file(given)):
+            given = replace(Layer.of(name, given), classes=False)  # the fit knows whether they are
         elif np.ndim(given):
             raise ValueError(
                 f"at[{name!r}] must be one value or a raster. For one for each polygon, give the "

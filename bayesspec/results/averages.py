@@ -101,7 +101,7 @@ def average_over(
     for nodes in maker.batches(fine, averager.batch):
         keep(nodes, averager.summaries(nodes, wanted))
         extents[nodes.areas], shares[nodes.areas] = nodes.extents, nodes.shares
-    _report_gaps(shares, labels)
+    _report_gaps(shares, labels, total)
     if np.isnan(found["sd"]).all():
         for nodes in coarse(averager.batch):
             draws, centre = averager.separate_draws(nodes, wanted)
@@ -127,9 +127,15 @@ def _node_maker(averager: Averager, areas: Any, at: dict[Any, Any], total: bool)
     return NodeMaker(polygons, geography, sources, averager.own_covariates, total)
 
 
-def _report_gaps(shares: Array, labels: pd.Index) -> None:
+def _report_gaps(shares: Array, labels: pd.Index, total: bool) -> None:
     if not shares.any():
         raise ValueError("No part of any polygon has all the covariates. Check the rasters' CRS.")
+    if total and (partly := (shares < _MOSTLY_COVERED) & (shares > 0)).any():
+        raise ValueError(
+            f"Covariates are missing in up to {1 - shares[partly].min():.0%} of the polygons "
+            f"{listing(labels[partly].tolist(), 5)}, so their totals are unknown. Fill the gaps, "
+            "or cut the polygons to what is covered. The mean of that part needs total=False."
+        )
     if (short := shares < _MOSTLY_COVERED).any():
         warn(
             f"Covariates are missing in up to {1 - shares.min():.0%} of the polygons "
@@ -141,7 +147,7 @@ def _report_gaps(shares: Array, labels: pd.Index) -> None:
 def _recentred(draws: Array, centre: Array, mean: Array, link: str) -> Array:
     """From their own expectation to that of the finer nodes, which may have the nugget too."""
     if link == "log":
-        return draws * (mean / centre)
+        return draws * (mean / np.where(centre == 0, 1, centre))
     if link == "logit":  # the two differ only by the nodes, and a shift could pass a bound
         return draws
     moved = draws + (mean - centre)

@@ -58,7 +58,7 @@ class Fit:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the optimiser or the sampler warned of. It is saved with the fit."""
+        """What was dropped or reinterpreted in the input, and any trouble in fitting."""
         return self._estimates.problems
 
     @property

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import norm
 
 from bayesspec.data import scales
-from bayesspec.data.missing import screen_codes
+from bayesspec.data.missing import table_without_codes
 from bayesspec.data.tables import as_table, numbers, require_columns
 from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
 from bayesspec.runtime.arrays import Array
@@ -92,10 +92,10 @@ def predict_rows(
     """
     table, values = as_table(test, "test"), value if isinstance(value, tuple) else (value,)
     require_columns(table, [*values, *covariates], "test")
+    table = table_without_codes(table, values, may_pile=values)
     whole = np.flatnonzero(table[list(covariates)].notna().all(axis=1))
     prediction, found = predict(table.iloc[whole]), {}
     for j, name in enumerate(values):
-        screen_codes(numbers(table[name]), name, table.index)
         own = prediction.isel(variable=j, missing_dims="ignore")
         rows = HeldOut.of(own, whole, transform).table.set_axis(whole).reindex(range(len(table)))
         found[str(name)] = HeldOut(rows.assign(observed=numbers(table[name])), transform)

@@ -101,10 +101,9 @@ class SpatialFit(MapFit):
         self, new: Any, others: tuple[Any, ...], times: tuple[Any, ...] = ()
     ) -> tuple[Targets, Array]:
         o = self._observations
-        targets = read_targets(new, (*o.frame.names, *times), others, placement=o.placement)
-        doubtful = o.latitude_first and isinstance(new, np.ndarray | list | tuple)
-        raw = number_matrix(targets.table, o.frame.names)
-        return targets, locate(o.frame, o.points, raw, doubtful)
+        new, coords = o.as_table(new, times), (*o.frame.names, *times)
+        targets = read_targets(new, coords, others, placement=o.placement, ranges=o.ranges)
+        return targets, locate(o.frame, o.points, number_matrix(targets.table, o.frame.names))
 
     def _worst(self, errors: Array, **others: Any) -> pd.DataFrame:
         """`errors` is shaped like the values. `others` are columns with an entry for each row."""

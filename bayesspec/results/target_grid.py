@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from bayesspec.data.files.geotiff import is_geotiff, require_raster_size
+from bayesspec.data.files.rasters import is_raster_file, require_raster_size
 from bayesspec.data.geo.cf import MASK, MASK_ATTRIBUTES, Legend, horizontal_axes, implied_crs
-from bayesspec.data.geo.crs import Crs, reproject, warn_of_datum
+from bayesspec.data.geo.crs import Crs, reproject, require_datum
 from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geo.layers import Layer
 from bayesspec.data.geo.placement import are_points, geometry_crs, point_places
@@ -48,7 +49,7 @@ def target_grid(
         fit gives the names of the axes too. With a mask, the grid covers that instead of the sites.
     mask
         Polygons or a raster, or their file. A cell gets no prediction unless its centre lies in a
-        polygon, or where the raster has a value.
+        polygon, or where the raster has a value. In a raster of 0 and 1, that must be 1.
     crs
         The grid's. By default it is that of `over`, or else of `mask`.
 
@@ -82,9 +83,20 @@ def target_grid(
 
 def read_region(given: Any, name: str) -> Region:
     is_file = isinstance(given, str | os.PathLike)
-    if isinstance(given, xr.DataArray | xr.Dataset) or (is_file and is_geotiff(given)):
-        return Layer.of(name, given)
-    return read_polygons(given, name)
+    if not (isinstance(given, xr.DataArray | xr.Dataset) or (is_file and is_raster_file(given))):
+        return read_polygons(given, name)
+    if isinstance(given, xr.DataArray) and given.isin([0, 1]).all():
+        given = given.astype(bool)  # whatever fill value it has inherited
+    layer = Layer.of(name, given)
+    if layer.classes and name != "over" and (layer.values == 0).any():
+        raise ValueError(
+            f"The raster for {name} has several classes, of which 0 may or may not be outside. "
+            "Give a mask of true and false, such as raster > 0."
+        )
+    seen = layer.values[~np.isnan(layer.values)]
+    if np.isin(seen, (0, seen.max(initial=0))).all():
+        return replace(layer, values=np.where(layer.values == 0, np.nan, layer.values))
+    return layer
 
 
 def outline_of(region: Region, crs: Crs | None) -> Array:
@@ -121,7 +133,7 @@ def masked(grid: xr.Dataset, region: Region) -> xr.Dataset:
     x, y = np.meshgrid(grid[across], grid[up])
     places = np.column_stack([x.ravel(), y.ravel()])
     if isinstance(region, Layer):
-        warn_of_datum(places, crs, region.crs, "the mask")
+        require_datum(places, crs, region.crs, "the mask")
         inside = ~np.isnan(region.at(places, crs))
     else:
         inside = region.reprojected(crs).hold(places, crs is not None and crs.geographic)

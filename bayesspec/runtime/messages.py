@@ -16,6 +16,7 @@ D = TypeVar("D")
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _silent = ContextVar("silent", default=False)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class BayesspecWarning(UserWarning):
@@ -31,7 +32,7 @@ class BayesspecWarning(UserWarning):
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For this thread alone, which a filter of `warnings` would not be."""
+    """For work on data that have been judged already, such as a refit. In this thread alone."""
     token = _silent.set(True)
     try:
         yield
@@ -39,10 +40,28 @@ def silenced() -> Iterator[None]:
         _silent.reset(token)
 
 
+@contextmanager
+def noted() -> Iterator[list[str]]:
+    """Keep a list of the warnings too."""
+    token = _notes.set(notes := list[str]())
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def refuse_doubtful(message: str) -> None:
+    """Input that is probably a mistake. A fold or a replicate may look so by chance, and passes."""
+    if not _silent.get():
+        raise ValueError(message)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the call is."""
     if _silent.get():
         return
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

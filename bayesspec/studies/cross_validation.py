@@ -70,8 +70,9 @@ def cross_validate(
     model
         It is built again, with the same options, for each fold.
     scheme
-        "random" holds out single rows. "blocks" holds out compact blocks of sites, with all their
-        rows. "forward" cuts the later half of the times into folds, and fits each on all before it.
+        "random" holds out single rows, but keeps together any that may be copies. "blocks" holds
+        out compact blocks of sites, with all their rows. "forward" cuts the later half of the times
+        into folds, and fits each on all before it.
     method, options
         "classical", "map" or "sample", and a dict of its arguments.
     blocks
@@ -111,7 +112,7 @@ def cross_validate(
     if scheme == "forward":
         fold = _forward(source.times(time), folds)
     else:
-        group = np.arange(len(points)) if scheme == "random" else _blocks(points, blocks, folds)
+        group = source.inseparable() if scheme == "random" else _blocks(points, blocks, folds)
         if group.max() + 1 < folds:
             raise ValueError(f"There are too few rows or sites for {folds} folds.")
         fold = rng.permutation(np.arange(group.max() + 1) % folds)[group]

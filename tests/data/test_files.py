@@ -175,7 +175,7 @@ def test_a_bad_file(read, content, words):
         (",a\n0,1.5\n1,2.5\n", {"a": [1.5, 2.5]}),
         ("# x y\n1 2\n3 4\n", {"x": [1, 3]}),
         ("site,1990,2000,2005\nA,1,2,3\nB,4,5,6\n", {"2005": [3, 6]}),
-        ("site,a,b\nA,NA,ND\nB,2,3\nC,3,4\nD,,\n", {"site": list("ABCD")}),
+        ("site,a,b\nA,NA,nil\nB,2,3\nC,3,4\nD,,\n", {"site": list("ABCD")}),
         ("PAR1,v\n1,2\n", {"par1": [1]}),
         ('t,v\n"May 5, 2020 3:00 PM UTC",1\n', {"t": [pd.Timestamp("2020-05-05 15:00Z")]}),
         ("ok,v\nTRUE,1\nFalse,2\n", {"ok": [True, False]}),

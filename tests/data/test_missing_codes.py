@@ -69,7 +69,7 @@ def test_a_listed_code_is_a_gap_in_every_format(read, form, values, missing):
 )
 def test_a_guessed_code_is_announced_in_every_format(read, form, values):
     content = FORMATS[form](table_of(values))
-    with pytest.warns(bs.BayesspecWarning, match="column 'z', (line 3|row 2), lies far below"):
+    with pytest.warns(bs.BayesspecWarning, match="column 'z', (line 3|row 2), is a code far"):
         assert_gap_in_the_middle(read(content), values)
     assert read(content, missing=[])["z"][1] == pytest.approx(values[1])
     assert read(content, columns=["x"])["x"].tolist() == [0.5, 1.5, 2.5]

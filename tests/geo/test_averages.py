@@ -206,7 +206,6 @@ def test_several_variables_and_a_time():
         (RING, {"c": 0, "d": 1}, "does not use"),
         (RING, {"c": [0, 1]}, "one value or a raster"),
         (shapely.box(5, 5, 6, 6), {"c": 0}, "miss the data"),
-        (shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), {"c": 0}, "not valid"),
         ({"well": shapely.Point(0, 0)}, {"c": 0}, "'well' is Point"),
         ([], {"c": 0}, "no polygons"),
     ],

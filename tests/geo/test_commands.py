@@ -122,8 +122,6 @@ def write_bad_files():
         rasterio.open(
             f"{name}.tif", "w", width=size, height=size, crs=crs, transform=transform, **profile
         ).close()
-    bowtie = shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])
-    gpd.GeoSeries([bowtie], crs=RD).to_file("bowtie.geojson")
     gpd.GeoSeries([shapely.box(0, 0, 1, 1)], crs=4326).to_file("far.geojson")
     for layer in "ab":
         points(TABLE).to_file("two.gpkg", layer=layer)
@@ -140,7 +138,6 @@ def write_bad_files():
         (f"{CSV} --crs EPSG:4326", "is in degrees"),
         (f"{CSV} --crs {RD} --like far.tif", "miss the data"),
         (f"{CSV} --crs {RD} --mask far.geojson", "miss the data"),
-        (f"{CSV} --crs {RD} --mask bowtie.geojson", "not valid"),
         (f"{CSV} --crs {RD} --mask cut.geojson", "damaged"),
         (f"{CSV} --crs {RD} --like huge.tif", "limit of 50,000,000"),
         (f"{CSV} --crs {RD} --resolution 0.01", "limit of 50,000,000"),
@@ -156,7 +153,7 @@ def write_bad_files():
         ("fill huge.tif", "limit of 50,000,000"),
         ("fill turned.tif", "rotated"),
         ("fill cut.tif:1", "damaged"),
-        ("fill text.tif", "not a GeoTIFF"),
+        ("fill text.tif", "refers to other data"),
     ],
 )
 def test_an_error_is_one_line_and_damages_nothing(run, line, words):

@@ -187,9 +187,6 @@ def test_a_grid_with_a_mask(fit):
     assert grid["inside"].shape == (2, 6) and grid["inside"].all()
 
 
-BOWTIE = shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])
-
-
 @pytest.mark.parametrize(
     ("call", "words"),
     [
@@ -204,10 +201,12 @@ BOWTIE = shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])
             lambda: bs.MaternField(TABLE.assign(lon=5, lat=52), "z", ("lon", "lat"), crs=RD),
             "look like",
         ),
-        (lambda: bs.MaternField(points(TABLE).assign(geometry=BOWTIE), "z"), "single points"),
+        (
+            lambda: bs.MaternField(points(TABLE).assign(geometry=shapely.box(0, 0, 1, 1)), "z"),
+            "single points",
+        ),
         (lambda: bs.MaternField(TABLE / 9, "z", XY, covariates=[raster(ripples)]), "any site"),
         (lambda: bs.LatticeField(np.eye(9), crs=RD), "named like x and y"),
-        (lambda: bs.target_grid(1, mask=BOWTIE), "not valid: Self-intersection"),
         (lambda: bs.target_grid(0.01, points(TABLE)), "limit of 50,000,000"),
         (lambda: bs.target_grid(40, points(TABLE), crs=4326), "degrees is wider"),
         (lambda: bs.target_grid(1, (0, 0, 0, 1)), "west, south"),
@@ -219,11 +218,11 @@ def test_bad_input(call, words):
         call()
 
 
-def test_doubtful_crss_warn(fit):
-    with pytest.warns(bs.BayesspecWarning, match="far from where it is meant"):
+def test_doubtful_crss_are_refused(fit):
+    with pytest.raises(ValueError, match="far from where it is meant"):
         bs.MaternField(TABLE.assign(x=TABLE["x"] * 30), "z", XY, crs=RD)
     no_datum = "+proj=sterea +lat_0=52.15616 +lon_0=5.38764 +k=0.9999079 +x_0=155000 +y_0=463000"
-    with pytest.warns(bs.BayesspecWarning, match="another datum"):
+    with pytest.raises(ValueError, match="another datum"):
         fit.predict(points(TABLE[:2], f"{no_datum} +datum=WGS84"))
 
 

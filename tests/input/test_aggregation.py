@@ -72,10 +72,12 @@ def test_a_station_that_reports_less_often_is_complete_at_its_own_rate():
     assert len(totals(table[(table.st != "a") | (table.t.dt.hour % 6 == 0)], "D")) == 30
 
 
-def test_where_most_periods_are_short_only_the_worst_go():
+def test_where_most_periods_are_short_a_sum_needs_min_share():
     table = panel(pd.bdate_range("2020-01-06", periods=100), 3).drop([0, 1])
-    with incomplete(1), pytest.warns(bs.BayesspecWarning, match="typical sum of 'z' has 71%"):
-        assert len(totals(table, "W")) == 59
+    with pytest.raises(ValueError, match=r"typical sum of 'z' has 71%.*min_share"):
+        totals(table, "W")
+    with incomplete(1):
+        assert len(totals(table, "W", min_share=0.7)) == 59
 
 
 def test_refits_keep_every_whole_period():

@@ -40,7 +40,7 @@ def test_a_blank_time_is_named(build):
 
 
 def test_series_warn_of_dates_as_numbers_and_of_uneven_times():
-    with pytest.warns(bs.BayesspecWarning, match="look like dates"):
+    with pytest.warns(bs.BayesspecWarning, match="were read as dates"):
         bs.SeriesClusters(three_series(pd.Index(DAYS.strftime("%Y%m%d").astype(int))))
     hours = pd.to_timedelta(np.random.default_rng(0).uniform(-3, 3, 40), "h")
     with pytest.warns(bs.BayesspecWarning, match="are uneven"):

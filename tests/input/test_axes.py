@@ -42,8 +42,8 @@ def test_metres_are_not_degrees_whatever_their_names():
     assert not read_grid(raster("lat", "lon", ({"units": "m"}, {"units": "m"}))).axes.lonlat
 
 
-def test_nameless_axes_warn_unless_their_values_decide():
-    with pytest.warns(bs.BayesspecWarning, match="which of 'a', 'b' is the longitude"):
+def test_nameless_axes_are_refused_unless_their_values_decide():
+    with pytest.raises(ValueError, match="which of 'a', 'b' is the longitude"):
         read_grid(raster("a", "b"), lonlat=True)
     far_east = raster("a", "b").assign_coords(b=LON + 100)
     np.testing.assert_allclose(read_grid(far_east, lonlat=True).axes.spacing, KM, rtol=1e-4)
@@ -94,32 +94,31 @@ def test_time_is_found_by_its_name_or_its_type(table):
 
 
 @pytest.mark.parametrize("index", [YEARS.rename(None), None])
-def test_a_table_that_may_be_transposed_warns(index):
-    with pytest.warns(bs.BayesspecWarning, match="60 rows was read as a series"):
+def test_a_table_that_may_be_transposed_is_refused(index):
+    with pytest.raises(ValueError, match="60 rows could be a series"):
         bs.SeriesClusters(wide(index))
     assert "60 series" in repr(bs.SeriesClusters(wide(None).set_axis(range(20), axis=1)))
 
 
 @pytest.mark.parametrize("kind", TABLE_MODELS)
-def test_targets_in_another_order_or_unit_warn(kind):
+def test_targets_in_another_order_or_unit_are_refused(kind):
     make, model = TABLE_MODELS[kind]
     table = make().assign(x=lambda t: t.x + 500)
     fit, new = model(table).map(), table[["x", "y", "t"]][::7]
-    with pytest.warns(bs.BayesspecWarning, match="may be swapped"):
+    with pytest.raises(ValueError, match="seem to be swapped"):
         fit.predict(new.assign(x=new.y, y=new.x))
-    with pytest.warns(bs.BayesspecWarning, match="No target is near.*units"):
+    with pytest.raises(ValueError, match=r"No target is near.*units"):
         fit.predict(new.assign(x=1000 * new.x, y=1000 * new.y))
     assert fit.predict(new.assign(x=new.x + 60))["mean"].notnull().all()
 
 
-def test_an_array_is_longitude_first_and_says_so_where_that_is_in_doubt():
+def test_an_array_is_in_the_order_of_coords_where_either_order_is_plausible():
     table = sites().assign(lat=lambda t: 10 + t.y / 100, lon=lambda t: 10 + t.x / 100)
     fit = bs.MaternField(table, "z", ("lat", "lon")).map()
-    with pytest.warns(bs.BayesspecWarning, match=r"read as \(lon, lat\)"):
-        found = fit.predict(table[["lon", "lat"]].to_numpy())
+    found = fit.predict(table[["lat", "lon"]].to_numpy())
     np.testing.assert_allclose(found["mean"], fit.predict(table)["mean"])
 
 
-def test_targets_far_from_a_grid_warn():
-    with pytest.warns(bs.BayesspecWarning, match="No target is near"):
+def test_targets_far_from_a_grid_are_refused():
+    with pytest.raises(ValueError, match="No target is near"):
         bs.LatticeField(grid()).map().predict({"x": [5000.0], "y": [7000.0]})

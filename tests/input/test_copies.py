@@ -1,4 +1,4 @@
-"""Exact copies of rows count once, and honest ties stay."""
+"""Copies of rows count once, rounded or not, and honest ties stay."""
 
 import numpy as np
 import pandas as pd
@@ -7,12 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesspec as bs
-from bayesspec.data.copies import find_copies
+from bayesspec.data.copies import are_copies, find_originals
+from bayesspec.models.base import source_of
 from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, panel, quiet, series, sites
 
 
 def copies_warning(count):
-    return pytest.warns(bs.BayesspecWarning, match=f"^{count} of .* exact copies")
+    return pytest.warns(bs.BayesspecWarning, match=f"^{count} of .* copies of others")
+
+
+def find_copies(place, values):
+    return are_copies(find_originals(place, values))
 
 
 @pytest.mark.parametrize("kind", TABLE_MODELS)
@@ -47,8 +52,6 @@ def test_copies_in_series_and_in_several_variables():
     long = panel()[["st", "t", "z"]]
     with copies_warning(45):
         assert "5 series of length 40" in repr(bs.SeriesClusters(pd.concat([long, long[:45]])))
-    with pytest.warns(bs.BayesspecWarning, match="'b' are exact copies"):
-        bs.SeriesClusters({"a": clean, "b": clean})
     pair = sites().assign(w=sites(seed=1).z.where(lambda z: z > 9))
     with copies_warning(30):
         bs.MaternField(pd.concat([pair, pair[:30]]), ["z", "w"], XY)
@@ -98,7 +101,72 @@ def test_rounded_repeats_give_their_true_nugget():
         assert model.map().summary()["estimate"]["nugget"] == pytest.approx(0.09, rel=0.25)
 
 
-def test_rows_that_a_merge_repeated_with_other_covariates_are_named():
+def test_rows_that_a_merge_repeated_with_other_covariates_count_once():
     merged = pd.concat([sites(), sites()[:30].assign(c=1.0)], ignore_index=True)
-    with pytest.warns(bs.BayesspecWarning, match="not its covariates: rows 200, 201"):
-        assert "230 observations" in repr(bs.MaternField(merged, "z", XY, covariates=["c"]))
+    between = sites().assign(c=lambda t: t.c.mask(t.index < 30, (t.c + 1) / 2))
+    expected = bs.MaternField(between, "z", XY, covariates=["c"]).map().predict(sites(seed=1))
+    for table in (merged, merged[::-1]):
+        with copies_warning(30):
+            model = bs.MaternField(table, "z", XY, covariates=["c"])
+        found = model.map().predict(sites(seed=1))
+        np.testing.assert_allclose(found["mean"], expected["mean"], atol=1e-3)
+    assert len(bs.cross_validate(model, folds=2).predictions) == 200
+
+
+ROUNDINGS = {
+    "coordinates": lambda t: t.round({"x": 1, "y": 1}),
+    "values": lambda t: t.round({"z": 2}),
+    "every column": lambda t: t.round(2),
+    "single precision": lambda t: t.astype(dict.fromkeys("xycz", "float32")),
+    "truncated": lambda t: t.assign(x=np.floor(t.x * 2) / 2, y=np.floor(t.y * 2) / 2),
+    "reprojected": lambda t: t.assign(x=t.x + 1e-3 * np.sin(t.y), y=t.y - 1e-4),
+}
+
+
+@pytest.mark.parametrize("kind", TABLE_MODELS)
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+def test_rounded_copies_count_once(kind, rounding):
+    make, model = TABLE_MODELS[kind]
+    table = make()
+    copied = pd.concat([ROUNDINGS[rounding](table[::7]), table], ignore_index=True)
+    with copies_warning(len(table[::7])):
+        found = model(copied, covariates=["c"])
+    kept = source_of(found).table
+    assert len(kept) == len(table)
+    if rounding not in ("reprojected", "truncated"):  # where nothing says which is the original
+        np.testing.assert_array_equal(np.sort(kept[["z", "c"]], 0), np.sort(table[["z", "c"]], 0))
+
+
+@given(st.integers(0, 2**32), st.integers(0, 2))
+def test_close_neighbours_that_tie_by_chance_stay(seed, decimals):
+    rng, table = np.random.default_rng(seed), sites(150).loc[lambda t: t.index.repeat(2)]
+    table = table.assign(x=table.x + 0.02 * rng.normal(size=300))
+    table["z"] = (3 * table.z + rng.normal(size=300)).round(decimals)
+    assert "300 observations:" in repr(bs.MaternField(table, "z", XY))
+
+
+def test_a_surface_of_plateaus_has_no_copies():
+    x, y = np.mgrid[:30, :30].reshape(2, -1)
+    table = pd.DataFrame({"x": x, "y": y, "z": np.sin(x // 5) + np.cos(y // 6)})
+    assert "900 observations:" in repr(bs.MaternField(table, "z", XY))
+
+
+def test_counts_that_may_be_copies_share_a_fold():
+    table = sites().assign(z=np.random.default_rng(0).poisson(3, 200))
+    copied = pd.concat([table, table[:10].round({"x": 2, "y": 2})], ignore_index=True)
+    group = source_of(bs.MaternField(copied, "z", XY, family="poisson")).inseparable()
+    assert group.tolist() == [*range(200), *range(10)]
+    with copies_warning(40):
+        bs.MaternField(pd.concat([table, table[:40].round(2)]), "z", XY, family="poisson")
+
+
+def test_copied_series_count_once_and_get_the_same_labels():
+    noise = np.random.default_rng(0).normal(size=(8, 128))
+    noise[4:] += np.roll(noise[4:], 1, axis=1)
+    clean = bs.SeriesClusters(noise, n_clusters=2).classical(seed=1)
+    with pytest.warns(bs.BayesspecWarning, match="8, 9 are exact copies"):
+        model = bs.SeriesClusters(noise[[*range(8), 0, 5]], n_clusters=2)
+    fit = model.classical(seed=1)
+    assert fit.labels.tolist() == clean.labels[[*range(8), 0, 5]].tolist()
+    assert fit.spectra().equals(clean.spectra())
+    assert fit.co_clustering.shape == model.distances().shape == (10, 10)

@@ -1,4 +1,6 @@
-"""Declared codes are gaps, suspected ones are named, and check() finds the worst rows."""
+"""Codes are gaps, doubtful ones are refused, and check() finds the worst rows."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesspec as bs
-from bayesspec.data.missing import gross_outliers, suspected_codes
+from bayesspec.data.missing import find_codes, gross_outliers
+from bayesspec.models.base import source_of
 from bayesspec.models.lattice.data import read_grid
 from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, grid, panel, quiet, series, sites
 from tests.reference import matern
@@ -71,76 +74,118 @@ def test_declared_codes_reach_tables_series_and_targets():
     assert found.equals(bs.SeriesClusters(both.where(both > 0)).distances())
 
 
+def spoilt_table(kind, column, bad):
+    make, model = TABLE_MODELS[kind]
+    table = make().rename(index=lambda row: row + 1000).astype({column: float})
+    table.loc[[1007, 1033], column] = bad
+    return table, partial(model, covariates=["c"])
+
+
+@pytest.mark.parametrize("kind", TABLE_MODELS)
+@pytest.mark.parametrize("column", ["z", "c", "x"])
+@pytest.mark.parametrize("bad", [-9999, 99999, 999.9, 1e20, FLOAT32_LOWEST])
+def test_a_far_code_is_missing(kind, column, bad):
+    table, model = spoilt_table(kind, column, bad)
+    with warns("Dropped 2 of"), warns(f"'{column}' has .* in rows 1007, 1033: a code"):
+        found = model(table)
+    expected = source_of(model(table.drop([1007, 1033]))).table
+    pd.testing.assert_frame_equal(source_of(found).table, expected)
+    assert (table.loc[1007, column], table.attrs) == (bad, {})
+
+
+def test_a_code_gives_the_fit_without_its_row_and_the_fit_keeps_the_warning(tmp_path):
+    table, model = spoilt_table("matern", "c", -9999)
+    with quiet():
+        found = model(table)
+    assert_same_fit(found, model(table.drop([1007, 1033])))
+    found.map().save(tmp_path / "fit.nc")
+    said = bs.load(tmp_path / "fit.nc").warnings
+    assert "-9999 in rows 1007, 1033" in said[0] and said[1].startswith("Dropped 2 of 200")
+
+
+@pytest.mark.parametrize("kind", TABLE_MODELS)
+def test_a_doubtful_code_is_refused_until_it_is_called_real(kind):
+    table, model = spoilt_table(kind, "c", -9.9)
+    with pytest.raises(ValueError, match=r"'c' has -9.9 in rows 1007, 1033.*real_values"):
+        model(table)
+    table.attrs["real_values"] = [-9.9]
+    assert len(source_of(model(table)).table) == 200
+
+
 @pytest.mark.parametrize("kind", TABLE_MODELS)
 @pytest.mark.parametrize("column", ["z", "c"])
-@pytest.mark.parametrize(("bad", "words"), [(-9999, "code"), (99.9, "code"), (4321, "far beyond")])
-def test_suspect_values_are_named_by_their_rows(kind, column, bad, words):
-    make, model = TABLE_MODELS[kind]
-    table = make().rename(index=lambda row: row + 1000)
-    table.loc[[1007, 1033], column] = bad
-    with warns(f"'{column}' has {bad} in rows 1007, 1033, .*{words}.*NaN"):
-        model(table, covariates=["c"])
+def test_outliers_are_kept_and_named_by_their_rows(kind, column):
+    table, model = spoilt_table(kind, column, 4321)
+    with warns(f"'{column}' has 4321 in rows 1007, 1033, far beyond.*NaN"):
+        assert len(source_of(model(table)).table) == 200
 
 
-def test_suspect_values_in_every_other_place():
-    table = sites().assign(sd=0.1 + sites().x / 1000)
-    for column in ("x", "sd"):
-        with warns(f"'{column}' has 9999 in row 7"):
-            bs.MaternField(
-                table.assign(**{column: table[column].mask(table.index == 7, 9999)}),
-                "z",
-                XY,
-                error="sd",
-            )
-    spoilt = grid().where((grid().x != 3) | (grid().y != 2), -999)
-    with warns(r"-999 in cell \(2.0, 3.0\)"):
-        bs.LatticeField(spoilt)
-    with warns("'c' has -999"):
-        bs.LatticeField(grid(1), covariates={"c": spoilt})
-    spoilt = series().mask(series().index == 5, -99)
-    with warns("'x' has -99 in row 5"):
-        bs.AsyncRegression(spoilt, series(seed=1))
-    with warns("'b' has -99 in row 5"):
-        bs.SeriesClusters({"a": series(seed=1), "b": spoilt})
-    daily = panel(pd.date_range("2020-01-06", periods=70))
-    with warns("-999 in row 9"):  # before a week's mean hides it
-        TABLE_MODELS["panel"][1](daily.assign(z=daily.z.mask(daily.index == 9, -999)), period="W")
-    with warns("1970-01-01 00:00:00 in row 9"):
-        TABLE_MODELS["panel"][1](daily.assign(t=daily.t.mask(daily.index == 9, pd.Timestamp(0))))
-    with pytest.raises(ValueError, match="code for a missing value"):
-        bs.MaternField(
-            table.assign(z=table.z.mask(table.index == 7, -9999)), "z", XY, transform="log"
-        )
+def test_codes_in_every_other_place():
+    table, seventh = sites().assign(sd=0.1 + sites().x / 1000, n=3, k=sites().t), sites().index == 7
+    with quiet():
+        for column, options in {
+            "sd": {"error": "sd"},
+            "z": {"transform": "log"},
+            "t": {"time": "t"},
+        }.items():
+            coded = table.assign(**{column: table[column].mask(seventh, -9999)})
+            assert "199 observations (1 dropped" in repr(bs.MaternField(coded, "z", XY, **options))
+        for column in "nk":
+            coded = table.assign(**{column: table[column].mask(seventh, 9999)})
+            assert "199 obs" in repr(bs.MaternField(coded, "k", XY, family="binomial", trials="n"))
+        pair = bs.MaternField(table.assign(c=table.c.mask(seventh, -999)), ["z", "c"], XY)
+        assert int(source_of(pair).observed().isnull().sum()) == 1
+
+        spoilt = grid().where((grid().x != 3) | (grid().y != 2), -999)
+        assert read_grid(spoilt).count == read_grid(grid(1), {"c": spoilt}).count == 167
+        assert "167 observations" in repr(bs.MaternField(spoilt, "z"))
+        spoilt, gap = series().mask(series().index == 5, -99), series().drop(5)
+        assert "(59 readings)" in repr(bs.AsyncRegression(series(seed=1), spoilt))
+        found, expected = (bs.SeriesClusters([series(seed=1), s]) for s in (spoilt, gap))
+        assert found.distances().equals(expected.distances())
+        daily, model = panel(pd.date_range("2020-01-06", periods=70)), TABLE_MODELS["panel"][1]
+        for column, code in (("z", -999), ("t", pd.Timestamp(0))):  # before a week's mean hides it
+            coded = daily.assign(**{column: daily[column].mask(daily.index == 9, code)})
+            found, expected = (source_of(model(t, period="W")) for t in (coded, daily.drop(9)))
+            np.testing.assert_array_equal(found.table.z, expected.table.z)
+    nowhere = table.assign(x=(table.x + 5000) * ~seventh, y=(table.y + 5000) * ~seventh)
+    with pytest.raises(ValueError, match=r"row 7 is \(0, 0\)"):
+        bs.MaternField(nowhere, "z", XY)
 
 
-def test_suspect_covariates_and_values_of_targets():
+def test_codes_in_targets_and_in_held_out_values():
     fit, new = bs.MaternField(sites(), "z", XY, covariates=["c"]).map(), sites(20, seed=1)
-    with warns("'c' has -999 in row 0"):
-        fit.predict(new[:1].assign(c=-999))
-    with warns("Check its unit"):
+    with quiet():
+        for column in "cx":
+            assert fit.predict(new[:1].assign(**{column: -999}))["mean"].isnull().all()
+        coded = new.assign(z=new.z.mask(new.index == 3, -9999))
+        found, expected = (bs.compare({"map": fit}, t).scores for t in (coded, new.drop(3)))
+    pd.testing.assert_frame_equal(found, expected)
+    with pytest.raises(ValueError, match="Check its unit"):
         fit.predict(new.assign(c=1000 + new.c))
-    with warns("'z' has -9999 in row 3"):
-        bs.compare({"map": fit}, new.assign(z=new.z.mask(new.index == 3, -9999)))
 
 
-@given(st.integers(0, 2**32), st.integers(50, 3000))
+@given(st.integers(0, 2**32), st.integers(200, 3000))
 def test_ordinary_data_are_not_suspect(seed, size):
     rng = np.random.default_rng(seed)
     for values in (
         rng.normal(size=size),
         rng.integers(0, 256, size).astype(float),
+        rng.integers(0, 1000, size).astype(float),
         np.round(rng.normal(0, 8, size)),
         rng.gamma(2, size=size) * (rng.random(size) < 0.5),
         (rng.random(size) < 0.02).astype(float),
+        255.0 * (rng.random(size) < 0.5),
     ):
-        assert not (suspected_codes(values) | gross_outliers(values)).any()
+        assert not (np.any(find_codes(values), axis=0) | gross_outliers(values)).any()
 
 
 def test_codes_are_found_where_they_are_most_of_the_data_or_near_the_rest():
     heights = np.random.default_rng(0).uniform(0, 3000, 100)
     for count in (1, 80):
         coded = np.arange(100) < count
-        np.testing.assert_array_equal(suspected_codes(np.where(coded, -99, heights)), coded)
+        np.testing.assert_array_equal(find_codes(np.where(coded, -99, heights))[0], coded)
+    assert find_codes(np.where(np.arange(100) < 20, 999, heights))[1].sum() == 20
 
 
 @pytest.mark.parametrize("kind", TABLE_MODELS)
@@ -194,6 +239,8 @@ def test_check_finds_the_worst_repeat_variable_cell_reading_and_series():
 
 
 @pytest.mark.parametrize("code", [0, -1, -5555, 77])
-def test_any_extreme_that_is_repeated_far_from_the_rest_is_suspect(code):
-    with warns(f"has {code} in cells .* looks like a code"):
-        bs.LatticeField(grid().where(grid().x > 2, code))
+def test_any_extreme_that_is_repeated_far_from_the_rest_is_refused(code):
+    coded = grid().where(grid().x > 2, code)
+    with pytest.raises(ValueError, match=f"has {code} in cells .* may be a code"):
+        bs.LatticeField(coded)
+    assert read_grid(coded.assign_attrs(real_values=code)).count == coded.size

@@ -108,9 +108,8 @@ def test_a_descending_zoned_axis_of_a_cube():
         fit = bs.LatticeField(cube).map()
     xr.testing.assert_allclose(fit.predict(cube), fit.predict())
     assert fit.predict().indexes["time"].equals(times)
-    with pytest.warns(bs.BayesspecWarning, match="taken to be in UTC"):
-        naive = fit.predict({"time": times.tz_convert(None), "x": 0.0})
-    np.testing.assert_allclose(naive["mean"], fit.predict()["mean"][:, 0])
+    with pytest.raises(ValueError, match="has no time zone"):
+        fit.predict({"time": times.tz_convert(None), "x": 0.0})
 
 
 def test_each_stations_own_jitter_changes_neither_the_fit_nor_the_seasons():
@@ -148,11 +147,25 @@ def test_a_released_fit_of_falling_month_ends_predicts_as_it_did():
     assert "t in steps of 1 month" in repr(fit)
 
 
-def test_dates_written_as_numbers_are_announced():
-    with pytest.warns(bs.BayesspecWarning, match="20210301, which look like dates"):
-        station_panel(panel(DAYS.strftime("%Y%m%d").astype(int)))
-    with pytest.warns(bs.BayesspecWarning, match="look like dates"):
-        assert "8 times" in repr(surveys(MONTHS[8:].strftime("%Y%m").astype(int))[1])
+def test_dates_written_as_numbers_are_dates_in_every_model():
+    def models(times):
+        yield station_panel(panel(times))
+        yield surveys(times)[1]
+        yield bs.MaternField(panel(times), "z", ("x", "y"), time="t")
+        yield bs.LatticeField(series(times.rename("t")))
+        yield bs.SeriesClusters([series(times), series(times, seed=1).rename("w")])
+        yield bs.AsyncRegression(series(times), series(times, seed=1), season=True)
+
+    for dates, form in ((DAYS, "%Y%m%d"), (MONTHS.normalize().to_period().to_timestamp(), "%Y%m")):
+        with quiet():
+            found = list(map(repr, models(dates.strftime(form).astype(int))))
+        assert found == list(map(repr, models(dates)))
+    numbered = series(DAYS.strftime("%Y%m%d").astype(int).rename("t"))
+    with quiet():
+        fit = bs.LatticeField(numbered[:36], covariance=bs.ARMA(1, 0)).map()
+    assert fit.predict().indexes["t"].equals(numbered.index[:36])
+    later = (fit.predict({"t": times[-2:]})["mean"] for times in (numbered.index, DAYS))
+    np.testing.assert_array_equal(*later)
 
 
 def test_seconds_since_1970_with_jitter_are_daily():

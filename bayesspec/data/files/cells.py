@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.files import spellings as spelt
+from bayesspec.data import spellings as spelt
 from bayesspec.data.files.missing import MissingCodes
+from bayesspec.data.names import named_kind
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import warn
@@ -21,7 +22,7 @@ _ZONE = re.compile(
 _KNOWN_CLOCK = re.compile(
     r"[^:]*(?::\d\d?(?::\d\d?)?(?:[.,]\d*)?(?i: ?[ap]\.?m?\.?| ?h)?(?:[+-]\d\d:\d\d)?)?"
 )
-_NAMED_LIKE_A_DATE = re.compile(r"(?<![a-z])date(?![a-z])")
+_FIRST_YEAR = 40  # of two digits, that is in the 1900s
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,22 @@ class Column:
         elif not self._native and {cell.lower() for cell in self._text} <= {"true", "false"}:
             found = self._spread({cell: cell.lower() == "true" for cell in self._text}, "boolean")
             found = found if found.isna().any() else found.to_numpy(bool)
+        elif not self.marks and (angles := self._angles()):
+            found = np.array([angles.get(cell, np.nan) for cell in self._cells])
         return self._as_text() if found is None else found
+
+    def _angles(self) -> dict[Any, float]:
+        """Decimal degrees, if every cell is an angle or a plain number."""
+        found: dict[Any, float] = {
+            cell: float(cell) for cell in self._native if isinstance(cell, int | float)
+        }
+        is_coordinate = named_kind(self._name) is not None
+        for cell, text in self._text.items():
+            is_plain = re.fullmatch(r"[+-]?\d{1,3}(\.\d+)?", text)
+            if (angle := float(text) if is_plain else spelt.degrees(cell, is_coordinate)) is None:
+                return {}
+            found[cell] = angle
+        return found if len(found) == len(self._native) + len(self._text) else {}
 
     def depends_on(self, c: Conventions) -> bool:
         """Whether a `decimal` or a `dayfirst` that the user gave bears on its cells."""
@@ -131,7 +147,9 @@ class Column:
 
     def _spread_numbers(self, values: dict[Any, float]) -> Array:
         found = np.array([values.get(cell, np.nan) for cell in self._cells], dtype=float)
-        found[self._missing.among_numbers(found, lambda row: self._at(self._cells[row]))] = np.nan
+        found[
+            self._missing.among_numbers(found, self._name, lambda row: self._at(self._cells[row]))
+        ] = np.nan
         return found
 
     def _spread(self, values: dict[Any, Any], dtype: Any) -> Any:
@@ -170,10 +188,6 @@ class Column:
             return None  # codes, whose every digit matters
         values = {cell: float(text) for cell, text in texts.items()} | {v: v for v in self._native}
         found = self._spread_numbers(values)
-        if _NAMED_LIKE_A_DATE.search(self._name.lower()) and ((found > 1e4) & (found < 7e4)).all():
-            warn(
-                f"{self._at(self._cells[0])} may be a spreadsheet's date. It was kept as a number."
-            )
         whole = whole and all(isinstance(v, int) and abs(v) < 2**53 for v in self._native)
         return found.astype(np.int64) if whole and not np.isnan(found).any() else found
 
@@ -199,16 +213,33 @@ class Column:
                 )
         return True
 
+    def _full_years(self, c: Conventions) -> dict[str, str]:
+        """For those of two digits, which come last, in the centuries that keep them together."""
+        short = {k: p[:3] for k, p in self._date_parts.items() if max(map(len, p[:3])) < 4}
+        if not short:
+            return {}
+        first, middle, last = np.array(list(short.values()), dtype=int).T
+        may_lead = middle.max() <= 12 and last.min() >= 1 and last.max() <= 31
+        if c.dayfirst is None and may_lead and np.ptp(first) < np.ptp(last):
+            raise ValueError(
+                f"The date {self._at(next(iter(short)))} is ambiguous: the year may come first. "
+                "Write four digits for it or, if it comes last, give dayfirst."
+            )
+        years = np.unique(last)
+        start = years[np.diff(years, prepend=years[-1] - 100).argmax()]
+        origin = start + (1900 if start >= _FIRST_YEAR else 2000)
+        return {own: str(origin + (int(own) - start) % 100) for *_, own in short.values()}
+
     def _dates(self, c: Conventions) -> Any:
         texts, short = {cell: cell.isoformat() for cell in self._native}, list[str]()
         if self._date_parts:
-            dayfirst = self._dayfirst(c)
+            dayfirst, years = self._dayfirst(c), self._full_years(c)
             for cell, (a, b, last, clock) in self._date_parts.items():
                 year, month, day = (
                     (a, b, last) if len(a) == 4 else (last, *((b, a) if dayfirst else (a, b)))
                 )
                 if len(year) < 4:
-                    year, short = ("20" if year < "69" else "19") + year, short or [cell]
+                    year, short = years[year], short or [cell]
                 texts[cell] = f"{year}-{month:0>2}-{day:0>2} {clock}".strip()
         else:
             named = {cell: spelt.NAMED_DATE.fullmatch(text) for cell, text in self._text.items()}
@@ -259,6 +290,7 @@ class Column:
         if share >= 0.5 and not self.marks and (odd or not self._date_parts):
             warn(
                 f"{self._at((odd or words)[0])} is unlike the rest, so the column was kept as text."
+                " If it marks a detection limit, give censored. If it is no value, give missing."
             )
         elif lost := [cell for cell in self._doubtful if cell.lower() not in spelt.MISSING]:
             warn(f"{self._at(lost[0])} was kept as text. If it is no value, give missing.")

@@ -10,12 +10,13 @@ import numpy as np
 
 from bayesspec.data.files import merged
 from bayesspec.data.files.sizes import require_padding
-from bayesspec.data.files.spellings import is_date, is_missing, is_value
+from bayesspec.data.spellings import NOT_DETECTED, is_date, is_missing, is_value
 from bayesspec.runtime.messages import listing, warn
 
 _SEARCHED, _SEARCHED_CELLS = 100, 30_000
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum):?$")
 _UNIT = re.compile(r"[(\[].*|.*[/%°].*|[kcm]?m|[km]?g|s|h|deg(rees)?|pp[mbt]|h?Pa|[CK]|ft")
+_NON_DETECT = re.compile(rf"(?i)({NOT_DETECTED})\s*([(<].*)?")
 _EMPTY, _MISSING, _WORD, _VALUE = range(4)
 
 Row = list[Any]
@@ -120,7 +121,9 @@ def _kinds(row: Row) -> Any:
     def kind(cell: Any) -> int:
         if is_missing(cell):
             return _MISSING if cell else _EMPTY
-        return _VALUE if is_value(cell) or is_value(cell.lstrip("<>= ")) else _WORD
+        if is_value(cell) or is_value(cell.lstrip("<>= ")):
+            return _VALUE
+        return _MISSING if _NON_DETECT.fullmatch(cell) else _WORD
 
     return np.array([kind(cell) for cell in row], dtype=int)
 
@@ -175,7 +178,8 @@ class _Top:
         lines, stop = list(body), None
         if len(lines) > 1 and lines[0] in self.kinds and self.valued.any():
             kinds = self.kinds[lines[0]]
-            if kinds.max() == _MISSING or (self._names_values(lines[0]) and kinds.max() < _VALUE):
+            is_blank = kinds.max() == _MISSING and all(map(is_missing, body[lines[0]]))
+            if is_blank or (self._names_values(lines[0]) and kinds.max() < _VALUE):
                 warn(f"Line {lines[0]} has no number. It was taken to hold units, and left out.")
                 del body[lines.pop(0)]
         for line in reversed(lines[1:]):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from bayesspec.data.files.spellings import is_missing, is_value
+from bayesspec.data.spellings import is_missing, is_value
 from bayesspec.runtime.messages import listing, warn
 
 Rows = dict[int, list[Any]]  # by line, in which an empty cell is ""

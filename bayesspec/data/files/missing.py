@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.files.spellings import SENTINELS, plain
+from bayesspec.data.missing import find_codes
+from bayesspec.data.names import name_words
+from bayesspec.data.spellings import plain
 from bayesspec.data.tables import as_names
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import warn
@@ -23,20 +25,21 @@ _CLEAR_NUMBER = re.compile(
     re.IGNORECASE,
 )
 _EXACT_INTEGERS = 2**53
+_LABELS = {"id", "code", "no", "nr", "number", "station", "site", "plot", "well", "zip", "fips"}
 
 
 @dataclass(frozen=True)
 class MissingCodes:
     """What `missing=` lists. A number or a date counts by its value, however it is written."""
 
-    given: bool  # which stops the guessing
+    real: tuple[float, ...] | None  # no codes, however they look. None if nothing is a code.
     typed: frozenset[str]
     words: frozenset[str]  # in lower case
     numbers: frozenset[float]
     dates: frozenset[datetime.datetime]
 
     @classmethod
-    def of(cls, missing: Collection[Any] | None) -> "MissingCodes":
+    def of(cls, missing: Collection[Any] | None, real: Collection[float] = ()) -> "MissingCodes":
         typed = frozenset(str(code).strip() for code in as_names(missing))
         numbers, dates = set(), set()
         for text in typed:
@@ -45,7 +48,8 @@ class MissingCodes:
             elif (date := _code_as_date(text)) is not None:
                 dates.add(date)
         words = frozenset(text.lower() for text in typed)
-        return cls(missing is not None, typed, words, frozenset(numbers), frozenset(dates))
+        kept = None if missing is not None and not typed else tuple(map(float, as_names(real)))
+        return cls(kept, typed, words, frozenset(numbers), frozenset(dates))
 
     def lists(self, cell: Any) -> bool:
         if not self.typed:
@@ -61,21 +65,23 @@ class MissingCodes:
             return _code_as_date(cell.isoformat()) in self.dates
         return str(cell).lower() in self.words
 
-    def among_numbers(self, values: Array, place: Callable[[int], str]) -> Array:
-        """Which values are codes. `place` words a row, for the warning that a guess gives."""
-        if self.given:
-            return _equal_to_any(values, self.numbers)
-        suspects = _equal_to_any(values, _SUSPECTED)
-        if not suspects.any():
-            return suspects
-        rest = values[~suspects & ~np.isnan(values)]
-        if not len(rest) or rest.min() <= values[suspects].max() / 2:
-            return np.zeros_like(suspects)
-        warn(
-            f"{place(int(suspects.argmax()))} lies far below the rest, and counts as missing. "
-            "To keep it, give an empty list as missing."
-        )
-        return suspects
+    def among_numbers(self, values: Array, name: Any, place: Callable[[int], str]) -> Array:
+        """Which values are codes. A doubtful one stays, for a model that uses it to refuse.
+
+        `place` words a row, for the warning.
+        """
+        listed = _equal_to_any(values, self.numbers)
+        if self.real is None:
+            return listed
+        found = find_codes(np.where(listed, np.nan, values), self.real)[0]
+        if _LABELS & set(name_words(name)[-1:]):  # there may be a station 999
+            found &= values < 0
+        if found.any():
+            warn(
+                f"{place(int(found.argmax()))} is a code far from the rest, and counts as missing. "
+                "To keep it, give it as real."
+            )
+        return listed | found
 
     def among_dates(self, dates: pd.DatetimeIndex) -> Array:
         """Which are codes, by the clock of their own zone."""
@@ -129,6 +135,3 @@ def _equal_to_any(values: Array, codes: Collection[float]) -> Array:
         bounds = np.iinfo(values.dtype)
         held = [int(c) for c in codes if bounds.min <= c <= bounds.max and c == int(c)]
     return np.isin(values, np.array(held, dtype=values.dtype))
-
-
-_SUSPECTED = frozenset(rounding for code in SENTINELS for rounding in _roundings(code))

@@ -1,15 +1,18 @@
 """CSV, TSV, xlsx and Parquet files, told apart by their contents."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayesspec.data.censoring import LIMIT_NAME, flag_name, split_limits, with_limits
 from bayesspec.data.files.cells import Column, Conventions
-from bayesspec.data.files.censoring import flag_name, split_limits, split_typed
 from bayesspec.data.files.decoding import decode
+from bayesspec.data.files.gslib import with_names
 from bayesspec.data.files.layout import Cells, Records, final_names, find_table, normal_name
 from bayesspec.data.files.missing import MissingCodes
 from bayesspec.data.files.sizes import IN_PARTS
@@ -18,8 +21,11 @@ from bayesspec.data.files.typed import clean_column
 from bayesspec.data.files.unpacking import PARQUET, ZIP, read_contents
 from bayesspec.data.files.vectors import is_vector_file, read_vector
 from bayesspec.data.geo.placement import attribute_table
+from bayesspec.data.missing import REAL, looks_like_code
+from bayesspec.data.numbered_dates import as_dates, is_date_name, spelling_of
 from bayesspec.data.tables import as_names, require_columns
-from bayesspec.runtime.messages import require_choice, require_count
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import require_choice, require_count, warn
 from bayesspec.runtime.turns import in_turn
 
 
@@ -36,12 +42,13 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     missing: Collection[Any] | None = None,
+    real: Collection[float] = (),
     censored: str | Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file, compressed or not, as people really save them.
+    """Read a CSV, TSV, GSLIB, xlsx or Parquet file, compressed or not, as people really save them.
 
     What the file leaves ambiguous is an error that names the option to give. A guess is a warning.
-    A GeoPackage, GeoJSON or shapefile gives a GeoDataFrame. `wells.gpkg:deep` names a layer.
+    A GIS file of points or polygons gives a GeoDataFrame. `wells.gpkg:deep` names a layer.
 
     Parameters
     ----------
@@ -60,11 +67,13 @@ def read_table(
     dayfirst
         Whether 01/02/2024 is in February.
     missing
-        Further words, numbers or dates that mean no value, in any format. Giving any list stops
-        the guessing of codes like -9999.
+        Further words, numbers or dates that mean no value, in any format. An empty list makes every
+        number real, even -9999.
+    real
+        Numbers that are readings, though they look like codes for a missing value.
     censored
-        Columns in which a cell such as "<0.5" is a detection limit. It is read as 0.5, and marked
-        in a new column named like `zinc_censored`, which is for a model's `censored`.
+        Columns in which a cell such as "<0.5" or "ND" is a detection limit. It is read as that
+        limit, and marked in a new column named like `zinc_censored`, for a model's `censored`.
 
     Returns
     -------
@@ -83,41 +92,37 @@ def read_table(
     if header is not None:
         require_count("header", header, 1)
     wanted = None if columns is None else as_names(columns)
-    codes = MissingCodes.of(missing)
-
-    def typed_table(cells: pd.DataFrame) -> pd.DataFrame:
-        given = Conventions.of([], decimal, dayfirst, None)
-        places = _places(list(map(str, cells.columns)), wanted, names)
-        chosen = {name: cells.iloc[:, j].rename(name) for name, j in places.items()}
-        flags = {}
-        for name in _censored_among(places, censored):
-            chosen[name], flags[flag_name(name)] = split_typed(chosen[name])
-        cleaned = {
-            name: clean_column(c, codes, given, encoding, flag_name(name) in flags)
-            for name, c in chosen.items()
-        }
-        return pd.DataFrame(cleaned | flags, cells.index if not places else None, copy=False)
-
-    shapes = read_vector(path) if is_vector_file(path) else None
+    codes = MissingCodes.of(missing, real)
+    shapes = read_vector(path, encoding) if is_vector_file(path) else None
     try:
+        if shapes is None:
+            file = Path(path).expanduser()
+            cells, separator = _cells(file, header, sheet, encoding, separator, wanted)
+        elif header is not None or sheet is not None:
+            raise ValueError("It has no header and no sheets. Name any layer after a colon.")
+        else:
+            cells = attribute_table(shapes)
+        given = cells.names if isinstance(cells, Cells) else list(map(str, cells.columns))
+        places = _places(given, wanted, names)
+        limited = {places[name]: name for name in _censored_among(places, censored)}
+        if isinstance(cells, Cells):
+            column, flags = _text_columns(cells, limited, codes, decimal, dayfirst, separator)
+        else:
+            conventions = Conventions.of([], decimal, dayfirst, None)
+            column, flags = _typed_columns(cells, limited, codes, conventions, encoding)
+        rows = None if places or isinstance(cells, Cells) else cells.index
+        table = pd.DataFrame({name: _dated(column(j), name) for name, j in places.items()}, rows)
+        limits = [j for j, name in enumerate(given) if LIMIT_NAME.fullmatch(normal_name(name))]
+        for j, name in limited.items():
+            if len(limits) == len(limited) == 1 and table[name][flags[j]].isna().any():
+                stated = pd.to_numeric(pd.Series(column(limits[0])), errors="coerce")
+                table[name] = table[name].fillna(stated.where(flags[j]))
+            table[name], table[flag_name(name)] = with_limits(table[name], flags[j]), flags[j]
         if shapes is not None:
-            if header is not None or sheet is not None:
-                raise ValueError("It has no header and no sheets. Name any layer after a colon.")
-            return type(shapes)(typed_table(attribute_table(shapes)), geometry=shapes.geometry)
-        contents = read_contents(Path(path).expanduser())
-        cells, separator = _cells(contents, header, sheet, encoding, separator, wanted)
-        if isinstance(cells, pd.DataFrame):
-            return typed_table(cells)
-        places, typed, flags = _places(cells.names, wanted, names), list(cells.columns), {}
-        for name in _censored_among(places, censored):
-            typed[places[name]], flags[flag_name(name)] = split_limits(typed[places[name]])
-        read = [
-            Column(name, own, cells.lines, codes)
-            for name, own in zip(cells.names, typed, strict=True)
-        ]
-        conventions = Conventions.of(read, decimal, dayfirst, separator)
-        parsed = {name: read[j].parse(conventions) for name, j in places.items()}
-        return pd.DataFrame(parsed | flags)
+            table = type(shapes)(table, geometry=shapes.geometry)
+        if kept := _codes_in(table) if codes.real is None else list(codes.real):
+            table.attrs[REAL] = kept
+        return table
     except ValueError as error:
         problem = str(error)
     except MemoryError:  # the estimates beforehand are low ones
@@ -127,15 +132,68 @@ def read_table(
 
 def read_as_typed(path: Path, encoding: str | None, separator: str | None) -> pd.DataFrame:
     """The table with no cell parsed and no code taken for a gap."""
-    contents = read_contents(path.expanduser())
-    cells, _ = _cells(contents, None, None, encoding, separator, None)
+    cells, _ = _cells(path.expanduser(), None, None, encoding, separator, None)
     if isinstance(cells, pd.DataFrame):
         return cells
     return pd.DataFrame(dict(enumerate(cells.columns))).set_axis(cells.names, axis=1)
 
 
+def _text_columns(
+    cells: Cells,
+    limited: Collection[int],
+    codes: MissingCodes,
+    decimal: str | None,
+    dayfirst: bool | None,
+    separator: str | None,
+) -> tuple[Callable[[int], Any], dict[int, Array]]:
+    """What parses the column at a place; and the marks of limits, in the `limited` columns."""
+    typed, flags = list[Sequence[Any]](cells.columns), {}
+    for j in limited:
+        typed[j], flags[j] = split_limits(["" if codes.lists(own) else own for own in typed[j]])
+    read = [Column(n, own, cells.lines, codes) for n, own in zip(cells.names, typed, strict=True)]
+    conventions = Conventions.of(read, decimal, dayfirst, separator)
+    return lambda j: read[j].parse(conventions), flags
+
+
+def _typed_columns(
+    table: pd.DataFrame,
+    limited: Collection[int],
+    codes: MissingCodes,
+    conventions: Conventions,
+    encoding: str | None,
+) -> tuple[Callable[[int], Any], dict[int, Array]]:
+    """The same for a file whose columns have types."""
+    typed, flags = [column for _, column in table.items()], {}
+    for j in limited:
+        plain, flags[j] = split_limits(
+            ["" if codes.lists(own) else own for own in typed[j].tolist()]
+        )
+        if typed[j].dtype.kind not in "biufmM":
+            typed[j] = pd.Series(plain, table.index, name=typed[j].name)
+    return lambda j: clean_column(typed[j], codes, conventions, encoding, j in limited), flags
+
+
+def _dated(column: Any, name: str) -> Any:
+    """Numbers as the dates that they spell, if the column is named like a date."""
+    if column.dtype.kind in "iuf" and is_date_name(name):
+        values = pd.Series(column).to_numpy(float, na_value=np.nan)
+        with suppress(ValueError):  # a model that uses it as a time will refuse it
+            if spelling := spelling_of(values, name):
+                dates = as_dates(values, spelling).astype("M8[us]")
+                first = np.flatnonzero(~np.isnan(values))[0]
+                day = dates[first].astype("M8[D]")
+                warn(f"The numbers in {name!r} are dates: {values[first]:.14g} is {day}.")
+                return dates
+    return column
+
+
+def _codes_in(table: pd.DataFrame) -> list[float]:
+    values = table.select_dtypes("number").to_numpy(float, na_value=np.nan).ravel()
+    return np.unique(values[looks_like_code(values)]).tolist()
+
+
 def _cells(
-    raw: bytes,
+    path: Path,
     header: int | None,
     sheet: str | None,
     encoding: str | None,
@@ -143,6 +201,7 @@ def _cells(
     columns: Sequence[str] | None,
 ) -> tuple[Cells | pd.DataFrame, str | None]:
     """The table as it was typed, or a Parquet file's own; and any separator."""
+    raw = read_contents(path)
     if raw.startswith(ZIP):
         from bayesspec.data.files.sheets import read_sheet  # slow to import
 
@@ -157,7 +216,10 @@ def _cells(
         if header not in (None, 1):
             raise ValueError("A Parquet file names its own columns. Leave header out.")
         return read_parquet(raw, columns), None
-    rows, separator = split_cells(decode(raw, encoding), separator)
+    text = decode(raw, encoding)
+    if header is None:
+        text = with_names(text, ".xyz" in map(str.lower, path.suffixes))
+    rows, separator = split_cells(text, separator)
     return find_table(Records(rows, spaced=separator == " "), header), separator
 
 

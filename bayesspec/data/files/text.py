@@ -38,7 +38,8 @@ def split_cells(text: str, separator: str | None) -> tuple[dict[int, list[str]],
             ("\n" in cell or "\r" in cell) and (separator in cell or not strict) for cell in row
         ):
             problem = f"A quote on line {line} runs on into the next lines, and may swallow rows."
-            if not strict:
+            later = [line for cell in row for line in cell.splitlines()[1:]]
+            if not strict or any(own.count(separator) >= len(row) - 1 > 1 for own in later):
                 raise ValueError(f"{problem} Double any quote that is part of a cell.")
             warn(problem)
             break

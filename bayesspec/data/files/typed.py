@@ -65,7 +65,7 @@ def _number_gaps(column: pd.Series, missing: MissingCodes) -> Array:
         return f"'{values[row]!s}' in column {column.name!r}, row {known.index[row] + 1},"
 
     gaps = np.zeros(len(column), dtype=bool)
-    gaps[present] = missing.among_numbers(values, place)
+    gaps[present] = missing.among_numbers(values, column.name, place)
     return gaps
 
 

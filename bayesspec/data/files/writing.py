@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesspec.data.files.spellings import NUMBER
+from bayesspec.data.spellings import NUMBER
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:

@@ -68,7 +68,7 @@ class Workbook:
 
     def sheet(self, name: str, most_lines: int | None = None) -> Sheet:
         """With `most_lines` it stops after that many lines that hold something."""
-        sheet, calculated, count = Sheet(), [], 0
+        sheet, calculated, count = Sheet(), list[Place](), 0
         for number, cells in enumerate(self._rows(name, sheet.merged), 1):
             for cell in cells:
                 place = Place(cell["row"], cell["column"])

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from bayesspec.data.geo.crs import WGS84, Crs
-from bayesspec.data.geometry import heading, named_kind
+from bayesspec.data.geo.crs import WGS84, Crs, lost_crs
+from bayesspec.data.names import COMPASS, heading, name_words, named_kind
 
 Labelled = xr.DataArray | xr.Dataset
 
@@ -18,6 +18,7 @@ _MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _UNITS = {"lon": r"degrees?_?e(ast)?", "lat": r"degrees?_?n(orth)?", "length": r"k?m|met(re|er)s?"}
 _STANDARD_NAMES = {"longitude": "lon", "latitude": "lat"}
 _CF_AXES = {"x": "lon", "y": "lat"}
+_PROJECTED = {"projection_x_coordinate": "lon", "projection_y_coordinate": "lat"}
 _STATISTICS = {
     "mean": "mean",
     "median": "median",
@@ -37,8 +38,12 @@ def declared_kind(coord: xr.DataArray) -> str | None:
 
 def declared_heading(coord: xr.DataArray) -> str | None:
     """As `heading`, from its attributes."""
-    kind = declared_kind(coord)
-    return kind if kind in ("lon", "lat") else _CF_AXES.get(str(coord.attrs.get("axis")).lower())
+    if (kind := declared_kind(coord)) in ("lon", "lat"):
+        return kind
+    compass = COMPASS & set(name_words(coord.attrs.get("long_name", "")))
+    said = heading(compass.pop()) if len(compass) == 1 else None
+    said = said or _PROJECTED.get(str(coord.attrs.get("standard_name")))
+    return said or _CF_AXES.get(str(coord.attrs.get("axis")).lower())
 
 
 def horizontal_axes(grid: Labelled) -> tuple[Hashable, ...]:
@@ -60,33 +65,57 @@ def mapping_name(grid: Labelled) -> Hashable | None:
     variables = grid.variables if isinstance(grid, xr.Dataset) else grid.coords.variables
     holders = [name for name, own in variables.items() if _MAPPING_KEYS & set(own.attrs)]
     holders = [name for name in holders if variables[name].size == 1]
-    users = grid.data_vars.values() if isinstance(grid, xr.Dataset) else [grid]
-    named = [(own.attrs | own.encoding).get("grid_mapping") for own in users]
+    named = _named_mappings(grid)
     return next(iter([name for name in holders if name in named] or holders), None)
 
 
 def declared_crs(grid: Labelled) -> Crs | None:
     if (name := mapping_name(grid)) is None:
-        return None
+        said = grid.attrs.get("crs")
+        is_crs = isinstance(said, str) and re.match(r"(?i)epsg:|\+(init|proj)=|\w+\[", said)
+        found = Crs.parse(re.sub(r"^\+init=", "", str(said))) if is_crs else None
+    else:
+        to_map = str(grid[name].attrs.get("GeoTransform", "")).split()
+        if any(float(term) for term in to_map[2::2]):
+            raise ValueError(
+                "The raster is rotated. Warp it to face north, as rio.reproject() does."
+            )
+        found = Crs.of_mapping(grid[name].attrs)
+        if not found.attributes or re.match(r'(?i)\w+\["undefined', found.wkt):
+            return None
+        if found.geographic and re.search(r'(?i)"(grad|gon|radian)', found.wkt):
+            Crs.parse(found.wkt)  # refuses axes that are not in degrees
+    return found and in_own_unit(found, grid)
+
+
+def in_own_unit(crs: Crs, grid: Labelled) -> Crs:
+    """In the unit that the grid's axes declare."""
     axes = horizontal_axes(grid)
     unit = grid[axes[0]].attrs.get("units") if axes else None
-    found = Crs.of_mapping(grid[name].attrs)
-    return found if found.geographic or unit is None else Crs(found.attributes, str(unit))
+    return (
+        crs if crs.geographic or unit in (None, "", "unknown") else Crs(crs.attributes, str(unit))
+    )
 
 
 def implied_crs(grid: Labelled) -> Crs | None:
     """The declared one, or else WGS 84 if its axes are longitude and latitude."""
-    kinds = [declared_kind(grid[name]) or named_kind(name) for name in horizontal_axes(grid)]
-    return declared_crs(grid) or (WGS84 if kinds == ["lon", "lat"] else None)
+    if (declared := declared_crs(grid)) is not None:
+        return declared
+    if [declared_kind(grid[n]) or named_kind(n) for n in horizontal_axes(grid)] == ["lon", "lat"]:
+        return WGS84
+    named = _named_mappings(grid)
+    return lost_crs(named[0]) if named and mapping_name(grid) is None else None
+
+
+def _named_mappings(grid: Labelled) -> list[Any]:
+    users = grid.data_vars.values() if isinstance(grid, xr.Dataset) else [grid]
+    return [name for own in users if (name := (own.attrs | own.encoding).get("grid_mapping"))]
 
 
 def value_attributes(attributes: Mapping[Any, Any], name: Any) -> tuple[tuple[str, str], ...]:
     """Those that a prediction keeps. A table may give each as a dict by column."""
-    packed = attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0
     found = {key: attributes.get(key) for key in ("units", "long_name", "standard_name")}
     found = {key: own.get(name) if isinstance(own, Mapping) else own for key, own in found.items()}
-    if packed:  # its numbers are not in those units
-        del found["units"]
     return tuple((key, own) for key, own in found.items() if isinstance(own, str))
 
 

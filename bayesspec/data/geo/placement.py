@@ -1,11 +1,13 @@
 """How a fit's coordinates lie on the Earth, and how other places are brought into them."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayesspec.data.design import Design
 from bayesspec.data.geo.cf import (
     Labelled,
     Legend,
@@ -13,11 +15,13 @@ from bayesspec.data.geo.cf import (
     declared_heading,
     horizontal_axes,
     implied_crs,
+    in_own_unit,
 )
-from bayesspec.data.geo.crs import WGS84, Crs, reproject, warn_of_datum
+from bayesspec.data.geo.crs import WGS84, Crs, reproject, require_datum
 from bayesspec.data.geo.extra import geo_module
 from bayesspec.data.geo.layers import Layer
-from bayesspec.data.geometry import Frame, heading
+from bayesspec.data.geometry import Frame
+from bayesspec.data.names import map_axes
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.records import record
@@ -32,6 +36,12 @@ class Georeference:
     crs: Crs | None = None
     attributes: tuple[tuple[str, str], ...] = ()  # of the value, such as its units
     layers: tuple[Layer, ...] = ()
+    vertical: Any = None  # the name of the coordinate that the points' Z gave
+
+    def within(self, design: Design) -> "Georeference":
+        """With gaps for the classes that no site has, whose effects are unknown."""
+        levels = dict(zip(design.covariates, design.levels, strict=True))
+        return replace(self, layers=tuple(own.within(levels[own.name]) for own in self.layers))
 
 
 NO_GEOREFERENCE = Georeference()
@@ -62,25 +72,31 @@ class Placement(NamedTuple):
         own, declared = horizontal_axes(grid), declared_crs(grid)
         if not (self.axes and own):
             return self.axes, self.crs
-        if all(name in grid.coords or name in getattr(grid, "data_vars", ()) for name in self.axes):
-            assumed = self.given.crs is None and declared is not None and declared.geographic
-            if declared is None or assumed or set(own) != set(self.axes):
-                return self.axes, self.crs
-            return own, declared
         crs = implied_crs(grid)
+        if self.crs is None and crs is not WGS84:  # a lost one would not be used
+            crs = declared
+        unsaid = self.crs and in_own_unit(self.crs, grid)
+        if all(name in grid.coords or name in getattr(grid, "data_vars", ()) for name in self.axes):
+            assumed = self.given.crs is None and crs is not None and crs.geographic
+            if assumed or (crs is WGS84 and declared is None) or set(own) != set(self.axes):
+                return self.axes, self.crs
+            said = all(declared_heading(grid[name]) for name in own)
+            return own if declared or said else self.axes, crs or unsaid
         if crs is not None or all(declared_heading(grid[name]) for name in own):
-            return own, crs or self.crs
+            return own, crs or unsaid
         return self.axes, self.crs
 
     def with_places(self, table: pd.DataFrame, places: Array, crs: Crs | None) -> pd.DataFrame:
         """With the fit's own coordinates of `places`, which are in `crs`."""
-        warn_of_datum(places, crs, self.crs, "the targets")
+        require_datum(places, crs, self.crs, "the targets")
         return with_columns(table, self.axes, reproject(places, crs, self.crs))
 
     def table_of(self, points: Any) -> pd.DataFrame:
         """A GeoDataFrame as a plain table. Without both CRSs, its own columns come first."""
-        table = attribute_table(points)
-        known = self.given.crs is not None and points.crs is not None
+        table, vertical = attribute_table(points), self.given.vertical
+        if vertical is not None and vertical not in table and points.has_z.any():
+            table = with_column(table, vertical, point_heights(points))
+        known = self.given.crs is not None and geometry_crs(points) is not None
         has_columns = set(self.axes) <= set(table.columns)
         if has_columns and not (known and self.axes and are_points(points)):
             return table
@@ -90,24 +106,20 @@ class Placement(NamedTuple):
 NOWHERE = Placement((), False, None, NO_GEOREFERENCE)
 
 
-def map_axes(names: Sequence[Any]) -> tuple[Any, ...]:
-    """Of plane coordinates: those named like x and y, or else the first two."""
-    if len(names) < 2:
-        return ()
-    named = {heading(name): name for name in reversed(names)}
-    others = [name for name in names if name not in (named.get("lon"), named.get("lat"))]
-    return tuple(named[kind] if kind in named else others.pop(0) for kind in ("lon", "lat"))
+def with_column(table: pd.DataFrame, name: Any, column: Any) -> pd.DataFrame:
+    table = table.copy(deep=False)
+    table[name] = column
+    return table
 
 
 def with_columns(table: pd.DataFrame, names: Sequence[Any], columns: Array) -> pd.DataFrame:
-    table = table.copy(deep=False)
     for name, column in zip(names, columns.T, strict=True):
-        table[name] = column
+        table = with_column(table, name, column)
     return table
 
 
 def geometry_crs(shapes: Any) -> Crs | None:
-    return None if shapes.crs is None else Crs.parse(shapes.crs)
+    return Crs.of_file(shapes.crs)
 
 
 def attribute_table(shapes: Any) -> pd.DataFrame:
@@ -137,3 +149,13 @@ def point_places(points: Any, name: str) -> Array:
     found, rows = shapely.get_coordinates(points.geometry.to_numpy(), return_index=True)
     places[rows] = found
     return places
+
+
+def point_heights(points: Any) -> Array:
+    """Their Z, or NaN."""
+    shapely, heights = geo_module("shapely", "A GeoDataFrame"), np.full(len(points), np.nan)
+    found, rows = shapely.get_coordinates(
+        points.geometry.to_numpy(), include_z=True, return_index=True
+    )
+    heights[rows] = found[:, 2]
+    return heights

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data.files.vectors import read_vector
-from bayesspec.data.geo.crs import Crs, differ, near_longitude, reproject, warn_of_datum
+from bayesspec.data.geo.crs import Crs, differ, near_longitude, reproject, require_datum
 from bayesspec.data.geo.extra import geo_module, has_geometry
 from bayesspec.data.geo.placement import attribute_table, geometry_crs
 from bayesspec.data.geometry import in_one_piece
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing
+from bayesspec.runtime.messages import listing, warn
 
 _POLYGON = 3  # shapely's number for the type
 _STEPS = 100  # along a polygon's diagonal: a straight side bends when it is reprojected
@@ -26,12 +26,14 @@ class Polygons(NamedTuple):
 
     def reprojected(self, crs: Crs | None) -> "Polygons":
         """Without a CRS they are taken to be in this one."""
+        if (own := self.crs or crs) is not None and own.geographic:
+            self._require_short_sides()
         if not differ(self.crs, crs):
             return self._replace(crs=crs or self.crs)
         assert self.crs is not None and crs is not None
         shapely, wraps = _shapely(), crs.geographic and not self.crs.geographic
         bounds = shapely.bounds(self.shapes)
-        warn_of_datum(bounds[:, :2], self.crs, crs, "the polygons")
+        require_datum(bounds[:, :2], self.crs, crs, "the polygons")
         steps = np.linalg.norm(bounds[:, 2:] - bounds[:, :2], axis=1) / _STEPS
         shapes = shapely.segmentize(self.shapes, steps)
         places, owner = shapely.get_coordinates(shapes, return_index=True)
@@ -49,6 +51,22 @@ class Polygons(NamedTuple):
             )
         shapes = shapely.make_valid(shapely.set_coordinates(shapes, places))
         return Polygons(np.array([polygonal(shape) for shape in shapes]), self.table, crs)
+
+    def _require_short_sides(self) -> None:
+        """A side of a whole turn, or along a pole, plainly goes round the world."""
+        shapely = _shapely()
+        parts, owner = shapely.get_parts(self.shapes, return_index=True)
+        corners, part = shapely.get_coordinates(shapely.get_exterior_ring(parts), return_index=True)
+        lengths = np.abs(np.diff(corners[:, 0])) * (np.diff(part) == 0)
+        if (
+            long := (lengths > 180) & (lengths < 360 - 1e-6) & (np.abs(corners[1:, 1]) < 89.9)
+        ).any():
+            labels = self.table.index[np.unique(owner[part[1:][long]])].tolist()
+            raise ValueError(
+                f"The polygons {listing(labels, 5)} have a side of over 180 degrees, which may "
+                "cross the date line or go round the world. For the one, write longitudes past "
+                "180, such as 181 for -179. For the other, add corners, as segmentize(90) does."
+            )
 
     def part_bounds(self, geographic: bool) -> Array:
         """Shape (parts, 4), in the convention for longitudes that keeps them together."""
@@ -83,17 +101,16 @@ def read_polygons(given: Any, name: str) -> Polygons:
         table, crs = pd.DataFrame(index=given.keys() if labelled else range(len(shapes))), None
     if not shapes:
         raise ValueError(f"{name} has no polygons.")
-    for label, shape in zip(table.index, shapes, strict=True):
+    for k, (label, shape) in enumerate(zip(table.index, shapes, strict=True)):
         if shape is not None and not isinstance(shape, shapely.Geometry):
             raise TypeError(
                 f"{name} must be a GeoDataFrame, its file, or shapely polygons, not "
                 f"{type(shape).__name__}."
             )
-        if shape is not None and not shape.is_valid:
-            raise ValueError(
-                f"The polygon {label!r} of {name} is not valid: {shapely.is_valid_reason(shape)}. "
-                "Mend it, as make_valid() does."
-            )
+        if shape is not None and not shape.is_valid and shape.geom_type.endswith("Polygon"):
+            warn(f"The polygon {label!r} of {name} was mended: {shapely.is_valid_reason(shape)}.")
+            parts = shapely.make_valid(shapely.get_parts(shape))  # which may overlap
+            shapes[k] = shape = polygonal(shapely.union_all(parts))
         if shape is None or not shape.area > 0:
             kind = "missing" if shape is None else "empty" if shape.is_empty else shape.geom_type
             raise ValueError(f"{name} must hold polygons, but {label!r} is {kind}. Leave it out.")

@@ -12,7 +12,6 @@ from bayesspec.runtime.arrays import Array
 _SITES_A_PIECE = 180
 _MOST_FOR_SPACING = 250_000  # nodes in a polygon
 _MOST_ALONG = 2000  # nodes along a sliver
-_EQUATOR_KM, _ECCENTRICITY = 6378.137, 0.0818191908  # of WGS 84
 
 
 class Fineness(NamedTuple):
@@ -38,13 +37,6 @@ def pieces_of(shape: Any, sites: Array, fineness: Fineness) -> list[Piece]:
     for_least = max(np.sqrt(shape.area / fineness.least), _sides(bounds).max() / _MOST_ALONG)
     side = min(for_least, max(fineness.spacing, np.sqrt(shape.area / _MOST_FOR_SPACING)))
     return list(_split(shape, sites, side, fineness))
-
-
-def square_km(latitude: Array) -> Array:
-    """In a square degree."""
-    flattened = 1 - (_ECCENTRICITY * np.sin(np.radians(latitude))) ** 2
-    across = np.radians(_EQUATOR_KM) ** 2 * np.cos(np.radians(latitude))
-    return across * (1 - _ECCENTRICITY**2) / flattened**2
 
 
 def _sides(bounds: Array) -> Array:

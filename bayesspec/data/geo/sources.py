@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import cKDTree
 
 from bayesspec.data.geo.cf import Labelled, declared_crs, horizontal_axes, value_attributes
-from bayesspec.data.geo.crs import Crs, require_within, warn_if_outside, warn_of_datum
+from bayesspec.data.geo.crs import Crs, agree_at, require_datum, require_in_use, require_within
 from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geo.layers import Layer, bands_of, read_covariates, without_band
 from bayesspec.data.geo.placement import (
@@ -17,61 +18,83 @@ from bayesspec.data.geo.placement import (
     are_points,
     attribute_table,
     geometry_crs,
-    map_axes,
+    point_heights,
     point_places,
+    with_column,
     with_columns,
 )
-from bayesspec.data.geometry import Frame, named_kind
+from bayesspec.data.geometry import EARTH_RADIUS_KM, Frame
+from bayesspec.data.missing import REAL, real_values, table_without_codes
+from bayesspec.data.names import map_axes, named_kind
 from bayesspec.data.tables import as_names, as_table, cell_column, number_matrix, require_columns
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_rows
-from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.messages import listing, silenced, warn
 
 _NAMES = {
     True: [("lon", "lat"), ("longitude", "latitude"), ("point_lon", "point_lat")],
     False: [("x", "y"), ("easting", "northing"), ("point_x", "point_y")],
 }
+_VERTICAL = ("z", "point_z")
+_STACKED = 0.25  # the share of points whose nearest neighbour is further down than across
 
 
 def read_places(
-    data: Any, value: Any, coords: Any, covariates: Any, lonlat: bool | None, crs: Any
+    data: Any,
+    value: Any,
+    coords: Any,
+    covariates: Any,
+    lonlat: bool | None,
+    crs: Any,
+    time: Any = None,
 ) -> tuple[dict[str, Any], Georeference]:
     """A constructor's first five arguments as they would be for a plain table, and the rest."""
     given, attributes = None if crs is None else Crs.parse(crs), _attributes(data, value)
-    covariates, layers = read_covariates(covariates)
+    covariates, layers = read_covariates(covariates, time)
     values, own = as_names(value if isinstance(value, list | tuple) else [value]), None
+    data, vertical = without_band(data), None
+    are_columns = not (has_geometry(data) or isinstance(data, xr.DataArray | xr.Dataset))
     if has_geometry(data):
-        data, coords, own = _from_points(data, coords, (*values, *covariates), given, lonlat)
+        points, used = data, (*values, *covariates, time)
+        data, names, own = _from_points(points, coords, used, given, lonlat)
+        if coords is None and _are_stacked(points, given or own, lonlat):
+            names = (*names, next(name for name in _VERTICAL if name not in (*used, *data)))
+            warn(f"The points lie above one another, so their Z is the coordinate {names[2]!r}.")
+        if points.has_z.any() and len(absent := [n for n in names if n not in data]) == 1:
+            vertical = absent[0]
+            data = with_column(data, vertical, point_heights(points))
+        coords = names
     elif isinstance(data, xr.DataArray | xr.Dataset) and len(data.dims) > 1:
-        data, coords, own = _from_raster(without_band(data), coords, values)
+        data, coords, own = _from_raster(data, coords, values)
     elif coords is None:
         raise ValueError("Give coords, the names of the coordinates. This table has no geometry.")
     table, coords = as_table(data), as_names(coords)
-    found = agreed_crs(given, own)
+    found = given or own
     lonlat = degrees_in(found, lonlat)
     if found is not None or layers:
-        require_columns(table, coords)
+        require_columns(table, [*coords, *(own.time for own in layers if own.time is not None)])
         if len(coords) < 2:
             raise ValueError("A CRS or a raster needs two coords.")
         names, in_degrees = Frame.arrange(coords, lonlat, depth=True)
         axes = names[:2] if in_degrees else map_axes(names)
-        places = number_matrix(table, axes)
+        with silenced():  # reading the observations will report them
+            places = number_matrix(table_without_codes(table, axes), axes)
+        require_agreement(given, own, places)
         if found is not None:
-            require_plausible(places, found, axes, given is not None)
+            require_plausible(places, found, axes, given is not None and own is None, are_columns)
         placed = Placement(axes, in_degrees, value, Georeference(found))
         for layer in layers:
             table = _with_layer(table, layer, places, placed.crs)
     plain = {"data": table, "value": value, "coords": coords, "covariates": covariates}
-    return plain | {"lonlat": lonlat}, Georeference(found, attributes, layers)
+    return plain | {"lonlat": lonlat}, Georeference(found, attributes, layers, vertical)
 
 
-def agreed_crs(given: Crs | None, own: Crs | None) -> Crs | None:
-    if given is not None and own is not None and not given.same_as(own):
+def require_agreement(given: Crs | None, own: Crs | None, places: Array) -> None:
+    if given is not None and own is not None and not agree_at(places, given, own):
         raise ValueError(
             f"The data are in the CRS {own.name!r}, but {given.name!r} was given. A given CRS says "
             "what the coordinates are in, and changes none. Leave it out, or reproject the data."
         )
-    return given or own
 
 
 def degrees_in(crs: Crs | None, lonlat: bool | None) -> bool | None:
@@ -81,7 +104,9 @@ def degrees_in(crs: Crs | None, lonlat: bool | None) -> bool | None:
     return crs.geographic if crs is not None and lonlat is None else lonlat
 
 
-def require_plausible(places: Array, crs: Crs, axes: tuple[Any, ...], typed: bool) -> None:
+def require_plausible(
+    places: Array, crs: Crs, axes: tuple[Any, ...], typed: bool, are_columns: bool = False
+) -> None:
     """A CRS that was `typed`, and did not come with the data, is doubted more."""
     require_within(places, crs, axes)
     if not typed or crs.geographic:
@@ -91,7 +116,7 @@ def require_plausible(places: Array, crs: Crs, axes: tuple[Any, ...], typed: boo
             f"The CRS {crs.name!r} is projected, but {listing(axes)} look like degrees. Give the "
             'CRS that they are in, such as "EPSG:4326". The targets may be in another.'
         )
-    warn_if_outside(places, crs)
+    require_in_use(places, crs, axes, are_columns)
 
 
 def _attributes(data: Any, value: Any) -> tuple[tuple[str, str], ...]:
@@ -109,7 +134,7 @@ def _from_points(
     table, names = attribute_table(points), as_names(coords)
     axes = map_axes(names)
     if names and (not axes or set(axes) & set(table.columns)):
-        require_columns(table, names)
+        require_columns(table, axes or names)
         same = len(axes) == 2 and are_points(points)
         same = same and np.allclose(
             number_matrix(table, axes), point_places(points, "data"), 1e-9, 0, equal_nan=True
@@ -128,6 +153,20 @@ def _from_points(
         choices = _NAMES[bool(lonlat) if crs is None else crs.geographic]
         names = axes = next(pair for pair in choices if not any(name in used for name in pair))
     return with_columns(table, axes, places), names, own
+
+
+def _are_stacked(points: Any, crs: Crs | None, lonlat: bool | None) -> bool:
+    """Whether Z tells the points apart, as down a borehole, and is not just the ground's height."""
+    places, z = point_places(points, "data"), point_heights(points)
+    known = np.isfinite(places.sum(axis=1) + z)
+    metres = 1000 * np.radians(EARTH_RADIUS_KM) if (crs.geographic if crs else lonlat) else 1
+    distinct = np.unique(np.column_stack([metres * places, z])[known], axis=0)
+    if len(distinct) < 2:
+        return False
+    some = distinct[:: len(distinct) // 1000 + 1]
+    across, nearest = cKDTree(distinct[:, :2]).query(some[:, :2], 2)
+    down = np.abs(distinct[nearest, 2] - some[:, 2:])
+    return bool(np.mean(down.max(axis=1) > across[:, 1]) > _STACKED)
 
 
 def _from_raster(
@@ -154,16 +193,17 @@ def _from_raster(
             if v.ndim and set(v.dims) <= set(sizes)
         }
     )
+    table.attrs[REAL] = real_values(raster, *arrays.values())
     table = table[table[list(values)].notna().any(axis=1)]
     return table, names, crs if set(axes) <= set(names) else None
 
 
 def _with_layer(table: pd.DataFrame, layer: Layer, places: Array, crs: Crs | None) -> pd.DataFrame:
-    warn_of_datum(places, crs, layer.crs, f"the raster for {layer.name!r}")
-    sampled = layer.at(places, crs)
-    if np.isnan(sampled).all():
+    require_datum(places, crs, layer.crs, f"the raster for {layer.name!r}")
+    sampled = layer.column(table, places, crs)
+    if sampled.isna().all():
         mend = "Check both CRSs." if crs and layer.crs else "Give both their CRS."
         raise ValueError(f"The raster for {layer.name!r} has no value at any site. {mend}")
     if layer.name in table.columns and not np.array_equal(table[layer.name], sampled):
         warn(f"The raster for {layer.name!r} takes the place of the data's column of that name.")
-    return with_columns(table, [layer.name], sampled[:, None])
+    return with_column(table, layer.name, sampled)

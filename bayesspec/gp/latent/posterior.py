@@ -61,7 +61,8 @@ def predict_response(
 ) -> dict[str, Array]:
     """The summaries take the latent value as Gaussian, with its moments over the parameter sets."""
     mean, variance = np.empty((2, len(points)))
-    paths = np.empty((wanted.draws, len(points)))
+    paths, is_empty = np.empty((wanted.draws, len(points))), size == 0
+    size = np.where(is_empty, 1, size)
 
     def keep(rows: Array, found: Moments) -> None:
         mean[rows], variance[rows] = Mixture.equal(found.means, found.variances).moments(None)
@@ -88,6 +89,9 @@ def predict_response(
         found["draws"] = observe(family, paths, size, rng)
     elif wanted.draws:
         found["draws"] = size * family.link.rate(paths, family.nugget)
+    for name, values in found.items():  # without trials or exposure, a value is surely zero
+        is_above = name == "exceedance" and wanted.limit is not None and wanted.limit < 0
+        values[..., is_empty] = np.nan if name == "pit" else is_above
     return found
 
 

@@ -8,10 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data import scales
-from bayesspec.data.copies import announce_copies, find_copies, group_numbers
-from bayesspec.data.missing import screen, screen_codes, without_declared
+from bayesspec.data.attributes import decoded
+from bayesspec.data.copies import (
+    announce_copies,
+    are_copies,
+    find_originals,
+    occasions,
+)
+from bayesspec.data.missing import real_values, warn_of_outliers, without_codes
 from bayesspec.data.tables import in_pandas, numbers
-from bayesspec.data.times import TimeAxis, screen_times
+from bayesspec.data.times import TimeAxis, with_known_times
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, warn
 from bayesspec.runtime.records import record
@@ -41,7 +47,7 @@ class Readings:
 
 
 def read_readings(series: Any, role: str, error: Any = None, transform: Any = None) -> Readings:
-    series = without_declared(series)
+    series, real = decoded(series), real_values(series, error)
     if isinstance(series, xr.DataArray) and series.ndim == 1:
         series = series.to_series()
     if not isinstance(series, pd.Series) or isinstance(series.index, pd.MultiIndex):
@@ -49,10 +55,11 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
             f"{role} must be a pandas Series indexed by dates or numbers, not "
             f"{type(series).__name__}. Use pd.Series(values, index=times)."
         )
-    index = series.index.rename(f"the index of {role}")
-    axis = TimeAxis.learn(index)
-    time, value = axis.values(index), numbers(series.rename(role))
-    sd = _errors(error, series, f"{role}_error")
+    when = series.index.name or f"the index of {role}"
+    index = with_known_times(series.index.to_frame(index=False, name=when), when)[when]
+    axis, sd = TimeAxis.learn(index), _errors(error, series, f"{role}_error", real)
+    time = axis.values(index)
+    value = without_codes(numbers(series.rename(role)), role, series.index, real)
     whole = np.isfinite(time + value + sd)
     if not whole.all():
         warn(f"Dropped {(~whole).sum()} of {len(whole)} readings of {role} with missing values.")
@@ -64,11 +71,10 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
     if not np.ptp(value):
         raise ValueError(f"{role} is constant, so there is nothing to relate or to test.")
     moved = scales.forward(value, transform, role)
-    copies = find_copies(group_numbers(time, sd), value[:, None])
+    instant = occasions(time[:, None], time[:, None], None, value[:, None])
+    copies = are_copies(find_originals(instant, value[:, None], time, sd))
     announce_copies(copies, rows, f" of {role}")
-    screen(value, role, rows, moved)
-    screen_codes(sd, f"{role}_error", rows)
-    screen_times(rows, index.name, pd.Index(np.flatnonzero(whole)))
+    warn_of_outliers(value, role, rows, moved)
     scales.warn_of_stand_ins(value, transform, role)
     order = np.lexsort([sd, value, time])
     order = order[~copies[order]]
@@ -77,8 +83,8 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
     return Readings(name, transform, axis, time[order], moved[order], variance[order])
 
 
-def _errors(error: Any, series: pd.Series, name: str) -> Array:
-    error = without_declared(in_pandas(error))
+def _errors(error: Any, series: pd.Series, name: str, real: list[float]) -> Array:
+    error = decoded(in_pandas(error))
     if error is None or is_number(error):
         error = np.full(len(series), error or 0.0)
     if isinstance(error, pd.Series) and not error.index.equals(series.index):
@@ -89,7 +95,7 @@ def _errors(error: Any, series: pd.Series, name: str) -> Array:
         error = error.reindex(series.index)
     if np.shape(error) != series.shape:
         raise ValueError(f"{name} must be a number, or have an entry for each reading.")
-    sd = numbers(pd.Series(error).rename(name))
+    sd = without_codes(numbers(pd.Series(error).rename(name)), name, series.index, real, (), True)
     if (sd < 0).any():
         raise ValueError(f"{name} holds standard deviations, which cannot be negative.")
     return sd

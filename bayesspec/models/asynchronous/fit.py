@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from bayesspec.data import scales
-from bayesspec.data.missing import screen_codes, without_declared
+from bayesspec.data.attributes import decoded
 from bayesspec.data.tables import in_pandas, numbers
 from bayesspec.data.targets import Targets, read_targets
 from bayesspec.models.asynchronous.classical import KernelCurve, interpolation
@@ -432,7 +432,7 @@ class AsyncFit(Fit):
         return worst_table(columns, errors[chosen], y.axis.labels(y.time[rows]).rename("time"))
 
     def _targets(self, new: Any) -> tuple[Targets, Array]:
-        name, new = self._x.name, without_declared(in_pandas(new))
+        name, new = self._x.name, decoded(in_pandas(new))
         if isinstance(new, pd.Series):
             new = new.to_frame(name)
         elif isinstance(new, pd.DataFrame) and new.shape[1] == 1:
@@ -441,9 +441,9 @@ class AsyncFit(Fit):
             new = new.rename(name) if name not in new.coords else new
         elif not isinstance(new, pd.DataFrame | xr.Dataset | dict):
             new = np.ma.atleast_1d(new)
-        targets = read_targets(new, [name])
+        fitted = scales.backward(self._x.value, self._x.transform)
+        targets = read_targets(new, [name], ranges={name: (fitted.min(), fitted.max())})
         values = numbers(targets.table[name])
-        screen_codes(values, name, targets.table.index)
         return targets, scales.forward(values, self._x.transform, name)
 
     def _times(self, time: Any, targets: Targets) -> Array | None:

@@ -16,7 +16,7 @@ from bayesspec.models.asynchronous.procedure import ANY_GAP, run_procedure
 from bayesspec.models.asynchronous.published import KernelForm
 from bayesspec.models.asynchronous.source import PairSource
 from bayesspec.models.asynchronous.terms import Terms
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.published import fixed_bandwidth, refuse
 from bayesspec.models.sources import snapshot
 from bayesspec.results.estimates import classical_estimates
@@ -195,7 +195,7 @@ class AsyncRegression(Model[AsyncFit]):
         if scan is not None:
             found = {"delay": curve.delay} | found
         estimates = classical_estimates(xr.Dataset(found), problems=problems)
-        return announce(
+        return self._announce(
             AsyncFit(estimates, x, y, curve.delay, curve, *curve.x_at_y, curve.residuals, scan)
         )
 

@@ -5,11 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesspec.data.attributes import decoded
 from bayesspec.data.calendar import Calendar
-from bayesspec.data.copies import announce_copies
-from bayesspec.data.missing import gross_outliers, screen, suspected_codes, without_declared
+from bayesspec.data.copies import announce_copies, are_copies, find_originals, group_numbers
+from bayesspec.data.missing import (
+    find_codes,
+    gross_outliers,
+    real_values,
+    warn_of_outliers,
+    without_codes,
+)
 from bayesspec.data.tables import numbers
-from bayesspec.data.times import TimeAxis, screen_times
+from bayesspec.data.times import TimeAxis, with_known_times
 from bayesspec.models.clusters.shapes import Named, split_series
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -28,6 +35,8 @@ class SeriesSet:
     ends: Array
     step: float | None  # in the times' unit or in days, if the series came with times
     calendar: Calendar | None = None  # which names that step
+    given: tuple[Any, ...] | None = None  # all the names, if copies were left out
+    originals: Array | None = None  # the place in `names` of each of those
 
     @cached_property
     def rows(self) -> list[Array]:
@@ -36,6 +45,32 @@ class SeriesSet:
     @property
     def index(self) -> pd.Index:
         return pd.Index(self.names, name="series")
+
+    @property
+    def as_given(self) -> tuple[pd.Index, Array]:
+        """The names with those of any copies, and the place of each among the `rows`."""
+        if self.given is None or self.originals is None:
+            return self.index, np.arange(len(self.names))
+        return pd.Index(self.given, name="series"), self.originals
+
+    def without_copies(self, least: int) -> "SeriesSet":
+        """Copies would make a cluster look tighter than it is. At `least` so many series stay."""
+        originals = pd.factorize(np.array([row.tobytes() for row in self.rows], dtype=object))[0]
+        copies = pd.Series(originals).duplicated().to_numpy()
+        if not copies.any() or (~copies).sum() < least:
+            return self
+        warn(
+            f"The series {listing(self.index[copies].tolist(), 5)} are exact copies of others. "
+            "They count once, and get the same labels."
+        )
+        rows = [self.rows[k] for k in np.flatnonzero(~copies)]
+        names, ends = (
+            tuple(self.names[k] for k in np.flatnonzero(~copies)),
+            np.cumsum([*map(len, rows)]),
+        )
+        return SeriesSet(
+            names, np.concatenate(rows), ends, self.step, self.calendar, self.names, originals
+        )
 
     def describe(self) -> str:
         spans = np.diff(self.ends, prepend=0)
@@ -54,7 +89,11 @@ def read_series(
     names = tuple(_plain(label) for label, _, _ in found)
     if len(repeated := pd.Index(names)[pd.Index(names).duplicated()]):
         raise ValueError(f"Several series are named {listing(repeated.unique(), 5)}. Rename them.")
+    found = _with_known_times(found)
     pairs = [_checked(label, *rest) for label, (_, *rest) in zip(names, found, strict=True)]
+    real = real_values(series, *(own for _, own, _ in found))
+    known = _without_codes(names, [values for values, _ in pairs], real)
+    pairs = [(values, times) for values, (_, times) in zip(known, pairs, strict=True)]
     gaps = [np.diff(times) for _, times in pairs if times is not None and len(times) > 1]
     calendar = _calendar_of(found, np.concatenate(gaps)) if gaps else None
     if gaps and step is None:
@@ -87,16 +126,15 @@ def _checked(label: Any, values: Any, times: Any) -> tuple[Array, Array | None]:
     if np.ndim(values) != 1:
         raise ValueError(f"The series {label!r} has shape {np.shape(values)}, but needs one axis.")
     try:
-        values = numbers(pd.Series(without_declared(values)).rename(label))
+        values = numbers(pd.Series(decoded(values)).rename(label))
     except ValueError as error:
         raise ValueError(str(error).replace("Column", "The series", 1)) from None
     if times is None:
         return values, None
-    times = pd.Series(times).rename("time")
     times = TimeAxis.learn(times).values(times)
     order = np.argsort(times)[: np.isfinite(times).sum()]
     if (np.diff(times[order]) == 0).any():
-        copies = pd.DataFrame({"time": times, "value": values}).duplicated().to_numpy()
+        copies = are_copies(find_originals(group_numbers(times), values[:, None]))
         order = order[~copies[order]]
         if (np.diff(times[order]) == 0).any():
             raise ValueError(f"The series {label!r} repeats a time. Average the repeats.")
@@ -104,26 +142,44 @@ def _checked(label: Any, values: Any, times: Any) -> tuple[Array, Array | None]:
     return values[order], times[order]
 
 
+def _with_known_times(found: Named) -> Named:
+    """All the series' times are judged together, so that they are read in one way."""
+    timed = {id(times): pd.Series(times) for *_, times in found if times is not None}
+    if len({own.dtype for own in timed.values()}) != 1:
+        return found
+    every = pd.concat(timed.values(), ignore_index=True)
+    name = every.name or "time"
+    every = with_known_times(every.to_frame(name), name)[name]
+    ends = np.cumsum([0, *map(len, timed.values())])
+    known = {key: every.iloc[ends[k] : ends[k + 1]] for k, key in enumerate(timed)}
+    return [(label, values, known.get(id(times))) for label, values, times in found]
+
+
+def _without_codes(names: tuple[Any, ...], rows: list[Array], real: list[float]) -> list[Array]:
+    """Each series is judged by itself, with one warning for them all."""
+    gaps = [find_codes(row, real)[0] for row in rows]
+    if coded := [name for name, own in zip(names, gaps, strict=True) if own.any()]:
+        codes = np.unique(np.concatenate(rows)[np.concatenate(gaps)]).tolist()
+        warn(f"The series {listing(coded, 5)} have {listing(codes)}: codes that count as missing.")
+    return [
+        without_codes(np.where(own, np.nan, row), name, pd.RangeIndex(len(row)), real)
+        for name, row, own in zip(names, rows, gaps, strict=True)
+    ]
+
+
 def _screen(names: tuple[Any, ...], rows: list[Array]) -> None:
-    """Warn of the first series with suspect values, name the others, and name any twins."""
-    odd = [k for k, row in enumerate(rows) if (suspected_codes(row) | gross_outliers(row)).any()]
+    """Warn of the first series with outliers, and name the others."""
+    odd = [k for k, row in enumerate(rows) if gross_outliers(row).any()]
     for k in odd[:1]:
-        screen(rows[k], names[k], pd.RangeIndex(len(rows[k])))
+        warn_of_outliers(rows[k], names[k], pd.RangeIndex(len(rows[k])))
     if odd[1:]:
         warn(f"The series {listing([names[k] for k in odd[1:]], 5)} have such values too.")
-    twins = np.flatnonzero(pd.Index([row.tobytes() for row in rows]).duplicated())
-    if len(twins):
-        warn(
-            f"The series {listing([names[k] for k in twins], 5)} are exact copies of others. Each "
-            "gets a label, but copies make a cluster look tighter than it is. Drop them."
-        )
 
 
 def _calendar_of(found: Named, gaps: Array) -> Calendar | None:
     """That of the longest series, if its step is the shortest of any. Each has its own origin."""
     longest = pd.Series(max((times for *_, times in found if times is not None), key=len)).dropna()
     longest = longest[np.isfinite(TimeAxis.learn(longest).values(longest))]  # less blank text
-    screen_times(longest, "time", longest.index)
     calendar = Calendar.find(longest, "time", np.zeros(len(longest), dtype=int))
     short = np.quantile(gaps, 0.05)
     if calendar is None or not 0.5 < short / calendar.length < 1.25:

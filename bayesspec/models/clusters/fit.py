@@ -137,21 +137,22 @@ class ClusterFit(Fit):
     @property
     def labels(self) -> pd.Series:
         """Each series' most probable cluster, by name."""
-        return pd.Series(
-            self._membership.mean(axis=0).argmax(axis=1), self._series.index, name="cluster"
-        )
+        names, rows = self._series.as_given
+        return pd.Series(self._labels[rows], names, name="cluster")
 
     @property
     def membership(self) -> pd.DataFrame:
         """Each cluster's probability, a row for each series. After `classical` it is 0 or 1."""
-        return pd.DataFrame(self._membership.mean(axis=0), self._series.index, self._clusters)
+        names, rows = self._series.as_given
+        return pd.DataFrame(self._membership.mean(axis=0)[rows], names, self._clusters)
 
     @property
     def co_clustering(self) -> pd.DataFrame:
         """The probability that two series belong together."""
         if len(self._series.names) > _MOST_PAIRED:
             raise ValueError(f"This matrix takes up to {_MOST_PAIRED:,} series. Use membership.")
-        return pd.DataFrame(self._together(slice(None)), *[self._series.index] * 2)
+        names, rows = self._series.as_given
+        return pd.DataFrame(self._together(slice(None))[np.ix_(rows, rows)], names, names)
 
     @property
     def clusters(self) -> pd.DataFrame:
@@ -243,7 +244,7 @@ class ClusterFit(Fit):
         >>> fit.check().ok
         True
         """
-        labels = self.labels.to_numpy()
+        labels = self._labels
         distances = self._rule.assign(self._series)[1][np.arange(len(labels)), labels]
         errors = np.maximum(distances - distances.mean(), 0) / (distances.std() or 1)
         rows = worst_of(errors)
@@ -303,6 +304,10 @@ class ClusterFit(Fit):
         ax.set(xlabel="series, by cluster")
         plots.colour_bar(ax, image, "probability of the same cluster")
         return ax
+
+    @property
+    def _labels(self) -> Array:
+        return self._membership.mean(axis=0).argmax(axis=1)
 
     @cached_property
     def _clusters(self) -> pd.Index:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial.distance import pdist, squareform
 
 from bayesspec.inference.priors import Priors
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.clusters import likelihood as mixture
 from bayesspec.models.clusters import search
 from bayesspec.models.clusters.bands import Bands
@@ -89,8 +89,8 @@ class SeriesClusters(Model[ClusterFit]):
         require_choice("likelihood", likelihood, ("mixture", "published"))
         require_count("bands", bands, 4)
         shape_only = read_switch("shape_only", shape_only, False)
-        self._series = read_series(series, name, time, value)
-        count = len(self._series.names)
+        self._given = read_series(series, name, time, value)
+        count = len(self._given.names)
         if count < 2:
             raise ValueError("Clustering needs two or more series.")
         if n_clusters is not None:
@@ -98,6 +98,7 @@ class SeriesClusters(Model[ClusterFit]):
             if n_clusters > count:
                 raise ValueError(f"n_clusters is {n_clusters}, but there are only {count} series.")
         self._count = None if n_clusters is None else int(n_clusters)
+        self._series = self._given.without_copies(max(self._count or 0, 2))
         self._bands = Bands.learn(self._series.rows, bands, shape_only)
         if likelihood == "published":
             bandwidth = fixed_bandwidth(priors)
@@ -135,7 +136,7 @@ class SeriesClusters(Model[ClusterFit]):
         ('series', 'frequency')
         """
         smoother, logs = self._smoothed(bandwidth)
-        coords = {"series": self._series.index.to_numpy(), "frequency": smoother.frequency}
+        coords = {"series": self._given.index.to_numpy(), "frequency": smoother.frequency}
         return xr.DataArray(
             np.exp(logs), coords, list(coords), attrs={"bandwidth": smoother.bandwidth}
         )
@@ -169,11 +170,11 @@ class SeriesClusters(Model[ClusterFit]):
         >>> model.distances().shape, model.distances(condensed=True).shape
         ((30, 30), (435,))
         """
-        if len(self._series.names) > _MOST_PAIRED:
+        if len(self._given.names) > _MOST_PAIRED:
             raise ValueError(f"Distances between all pairs take up to {_MOST_PAIRED:,} series.")
         smoother, logs = self._smoothed(bandwidth)
         found = pdist(logs * np.sqrt(smoother.weights))
-        return found if condensed else pd.DataFrame(squareform(found), *[self._series.index] * 2)
+        return found if condensed else pd.DataFrame(squareform(found), *[self._given.index] * 2)
 
     def classical(
         self,
@@ -237,7 +238,7 @@ class SeriesClusters(Model[ClusterFit]):
         weights = xr.DataArray(sizes / sizes.sum(), {"cluster": range(len(sizes))})
         estimates = classical_estimates(xr.Dataset({"weight": weights}))
         spectra = mean_spectra(partition.logs, partition.labels)
-        return announce(partition_fit(estimates, self._series, partition, spectra))
+        return self._announce(partition_fit(estimates, self._series, partition, spectra))
 
     @property
     def frequencies(self) -> Array:
@@ -297,7 +298,7 @@ class SeriesClusters(Model[ClusterFit]):
         return mixture.mixture_potential(self._form.ordinates, theta)
 
     def _smoothed(self, bandwidth: float | None) -> tuple[Smoother, Array]:
-        groups = by_length(self._series.rows)
+        groups = by_length(self._given.rows)
         smoother = Smoother.choose(groups, bandwidth, self._bands.shape_only)
         return smoother, smoother.log_spectra(groups)
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesspec.data.attributes import decoded
 from bayesspec.data.copies import announce_copies
-from bayesspec.data.missing import without_declared
+from bayesspec.data.levels import labels, screen_spellings
 from bayesspec.data.tables import drop_missing, in_pandas, require_columns
 from bayesspec.data.times import are_times, is_time_name
-from bayesspec.runtime.messages import listing, warn
+from bayesspec.runtime.messages import listing
 
 _NUMBERED_STEP = r"(?i)(t|v|x|f|d|time|step|day|att|col|column|field|value)?[ _.]?\d+"
 
@@ -20,7 +21,7 @@ Named = list[tuple[Any, Any, Any]]  # each series' name, values, and times or No
 
 
 def split_series(series: Any, name: Any, time: Any, value: Any) -> Named:
-    series = without_declared(in_pandas(series))
+    series = decoded(in_pandas(series))
     if isinstance(series, pd.DataFrame):
         return _from_table(series, name, time, value)
     if isinstance(series, xr.DataArray) and name is None and value is None:
@@ -46,7 +47,7 @@ def split_series(series: Any, name: Any, time: Any, value: Any) -> Named:
 
 
 def _one(label: Any, item: Any) -> tuple[Any, Any, Any]:
-    item = without_declared(in_pandas(item))
+    item = decoded(in_pandas(item))
     if isinstance(item, xr.DataArray) and item.ndim == 1:
         item = item.to_series()
     timed = isinstance(item, pd.Series) and _are_times(item.index)
@@ -78,9 +79,13 @@ def _from_table(table: pd.DataFrame, name: Any, time: Any, value: Any) -> Named:
             copies = table.duplicated([*keys, value]).to_numpy()
             announce_copies(copies, table.index)
             table = table[~copies]
+        key = table[name]
+        if pd.api.types.infer_dtype(key) == "string":
+            screen_spellings(key)
+            key = labels(key)
         return [
             (label, part[value], None if time is None else part[time])
-            for label, part in table.groupby(name, observed=True)
+            for label, part in table.groupby(key, observed=True)
         ]
     if name is not None and time is not None:
         raise ValueError("A long table needs value= too.")
@@ -97,9 +102,10 @@ def _from_table(table: pd.DataFrame, name: Any, time: Any, value: Any) -> Named:
             "the others. For a long table give name=, time= and value=."
         )
     if name is None and _may_be_transposed(table):
-        warn(
-            f"Each of the {len(table)} rows was read as a series. If each of the columns "
-            f"{listing(table.columns, 3)} is one, transpose the table, or give time=."
+        raise ValueError(
+            f"Each of the {len(table)} rows could be a series, or each of the columns "
+            f"{listing(table.columns, 3)}. For columns, transpose the table or give time=. For "
+            "rows, give name= or the table's to_numpy()."
         )
     times = table.columns if _are_dates(table.columns) else None
     return [(label, row, times) for label, row in zip(table.index, table.to_numpy(), strict=True)]

@@ -10,13 +10,15 @@ import xarray as xr
 
 from bayesspec.data.calendar import Calendar, step_words
 from bayesspec.data.geo.cf import horizontal_axes
+from bayesspec.data.geo.crs import Crs
 from bayesspec.data.geometry import EARTH_RADIUS_KM
+from bayesspec.data.numbered_dates import SPELLINGS, spelling_of
 from bayesspec.data.steps import MONTH_DAYS
 from bayesspec.data.tables import numbers
 from bayesspec.data.times import TimeAxis, are_times, is_time_name
-from bayesspec.models.lattice.degrees import longitude_and_latitude, narrowing
+from bayesspec.models.lattice.degrees import longitude_and_latitude, narrowing, true_sides
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import listing, require_positive, warn
+from bayesspec.runtime.messages import listing, require_positive
 from bayesspec.runtime.records import record
 
 _UNEVEN = 0.02  # of a step: rounded coordinates pass
@@ -105,11 +107,13 @@ class Axes:
         return offset / self.step[i]
 
     def _time_steps(self, calendar: Calendar, column: pd.Series) -> Array:
-        if len(column) and not are_times(column):
+        if len(column) and not (are_times(column) or calendar.axis.spelling in SPELLINGS):
             raise ValueError(f"{calendar.name!r} must hold dates, as it does in the grid.")
         if calendar.axis.zone is not None and isinstance(column.dtype, np.dtypes.DateTime64DType):
-            warn(f"The targets' {calendar.name!r} has no time zone. It was taken to be in UTC.")
-            column = column.dt.tz_localize("UTC")
+            raise ValueError(
+                f"The targets' {calendar.name!r} has no time zone, but the grid's has. Give it one "
+                "with tz_localize."
+            )
         values = calendar.axis.values(column)
         if calendar.unit == "months":
             return calendar.whole_positions(values)
@@ -135,7 +139,9 @@ class _Axis(NamedTuple):
     calendar: Calendar | None = None
 
 
-def read_axes(array: xr.DataArray, spacing: Any, lonlat: bool | None) -> Axes:
+def read_axes(
+    array: xr.DataArray, spacing: Any, lonlat: bool | None, crs: Crs | None = None
+) -> Axes:
     names = tuple(str(dim) for dim in array.dims)
     given = _given_spacing(spacing, names)
     pair = longitude_and_latitude(array, lonlat) if len(given) < len(names) else ()
@@ -151,6 +157,9 @@ def read_axes(array: xr.DataArray, spacing: Any, lonlat: bool | None) -> Axes:
         east, north = (names.index(name) for name in pair)
         lengths[[east, north]] *= np.radians(EARTH_RADIUS_KM)
         lengths[east] *= narrowing(positions[north], pair[1])
+    elif crs is not None and not crs.geographic and len(given) < len(names):
+        east, north = (names.index(str(name)) for name in horizontal_axes(array))
+        lengths[[east, north]] *= true_sides(positions[east], positions[north], crs)
     for i, length in given.items():
         lengths[i] = length
     # Lengths have their columns in an order that swapping the axes does not change.
@@ -191,8 +200,10 @@ def _read_axis(labels: Array, name: str, longitude: bool, alone: bool) -> _Axis:
     """Times may be as loose as in the other models. So may a series' only axis, whatever it is."""
     found = None
     if labels.dtype.kind in "iuf":
-        found = _even_numbers(labels, longitude)
-        if found is None and (alone or is_time_name(name)):
+        may_be_times = alone or is_time_name(name)
+        if not (may_be_times and spelling_of(labels.astype(float), name)):
+            found = _even_numbers(labels, longitude)
+        if found is None and may_be_times:
             found = _even_times(labels, name)
     elif are_times(labels):
         found = _even_times(labels, name)
@@ -229,12 +240,12 @@ def _rounding(labels: Array) -> float:
 
 
 def _even_times(labels: Array, name: str) -> _Axis | None:
-    axis, cells = TimeAxis.learn(labels), np.arange(len(labels))
+    axis, cells = TimeAxis.learn(pd.Series(labels, name=name)), np.arange(len(labels))
     values = axis.values(labels)
     if not np.isfinite(values).all():
         return None
     cells = cells if values[-1] > values[0] else cells[::-1]
-    calendar = Calendar.find(pd.Series(labels), name, np.zeros(len(labels), dtype=int))
+    calendar = Calendar.find(pd.Series(labels, name=name), name, np.zeros(len(labels), dtype=int))
     if calendar is None or (calendar.positions(values) != cells).any():
         if not axis.in_days or _even_numbers(values, False) is None:
             return None

@@ -11,17 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data import scales
-from bayesspec.data.copies import announce_copies
+from bayesspec.data.attributes import decoded
+from bayesspec.data.copies import announce_copies, are_copies, find_originals
 from bayesspec.data.design import Design, require_full_rank
 from bayesspec.data.geo.cf import declared_crs, horizontal_axes, value_attributes
+from bayesspec.data.geo.classes import holds_classes
 from bayesspec.data.geo.crs import Crs, differ
-from bayesspec.data.geo.layers import Layer, without_band
+from bayesspec.data.geo.layers import Layer, announce_classes, bands_of, without_band
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
-from bayesspec.data.geo.sources import agreed_crs, degrees_in, require_plausible
-from bayesspec.data.missing import RowNames, screen, without_declared
+from bayesspec.data.geo.sources import degrees_in, require_agreement, require_plausible
+from bayesspec.data.levels import labels
+from bayesspec.data.missing import RowNames, real_values, warn_of_outliers, without_codes
 from bayesspec.data.observations import MIN_ROWS
-from bayesspec.data.responses import Response, read_response
-from bayesspec.data.tables import in_pandas, numbers
+from bayesspec.data.responses import Response, read_response, read_values, without_unexposed
+from bayesspec.data.tables import cell_names, in_pandas, numbers
 from bayesspec.families.base import Rows
 from bayesspec.families.choice import Request
 from bayesspec.models.lattice.axes import Axes, read_axes
@@ -118,7 +121,9 @@ def read_grid(
     crs: Any = None,
 ) -> Grid:
     """Check everything that can be checked before the long work starts."""
-    array = _as_data_array(without_band(grid))
+    if isinstance(grid := without_band(grid), xr.Dataset) and len(bands := bands_of(grid)) == 1:
+        (grid,) = bands.values()
+    array = _as_data_array(grid)
     name = "the grid" if array.name is None else str(array.name)
     georeference = Georeference(
         _crs_of(array, crs), value_attributes(getattr(grid, "attrs", {}), name)
@@ -128,7 +133,10 @@ def read_grid(
     values = array.to_numpy().copy(order="C")
     if np.isinf(values).any():
         raise ValueError(f"The grid has {np.isinf(values).sum()} infinite values. Set them to NaN.")
-    axes = read_axes(array, spacing, degrees_in(georeference.crs, lonlat))
+    cells, may_pile = partial(cell_names, array), request is not None
+    values = without_codes(values.ravel(), name, cells, real_values(grid), (), may_pile)
+    values = values.reshape(array.shape)
+    axes = read_axes(array, spacing, degrees_in(georeference.crs, lonlat), georeference.crs)
     table = _covariate_table(array, covariates, georeference.crs)
     given = list(table.columns)
     if trend:
@@ -139,7 +147,6 @@ def read_grid(
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")
         values[incomplete] = np.nan
-    cells = partial(_cell_names, array)
     readings, values = values.ravel(), scales.forward(values, transform, name)
     response = request and _read_response(request, array, values, name, cells)
     seen = ~np.isnan(values).ravel()
@@ -152,16 +159,20 @@ def read_grid(
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError("The grid is constant. There is no variation to model.")
     design = Design.learn(table[seen], list(table.columns))
+    for covariate, levels in zip(given, design.levels, strict=False):
+        if levels is not None and table[covariate].dtype == "category":  # some may lie only in gaps
+            known = pd.Series(labels(table[covariate], levels)).isin(levels)
+            table[covariate] = table[covariate].where(known)
     x = design.matrix(table)
     require_full_rank(x[seen], design.names)
     if response is None:
-        screen(readings, name, cells, values.ravel())
+        warn_of_outliers(readings, name, cells, values.ravel())
         scales.warn_of_stand_ins(readings, transform, name)
     else:
-        response.screen(readings, name, cells)
+        response.warn_of_outliers(readings, name, cells)
     for covariate, levels in zip(given, design.levels, strict=False):
         if levels is None:
-            screen(numbers(table[covariate]), covariate, cells)
+            warn_of_outliers(numbers(table[covariate]), covariate, cells)
     regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
     found = Grid(
         name, axes, values, design, bool(trend), regressors, response, transform, georeference
@@ -178,12 +189,13 @@ def _crs_of(array: xr.DataArray, typed: Any) -> Crs | None:
     """None for a slice of a raster that has only one of the map's axes."""
     axes = [name for name in horizontal_axes(array) if name in array.dims]
     own = declared_crs(array) if len(axes) == 2 else None
-    crs = agreed_crs(None if typed is None else Crs.parse(typed), own)
-    if crs is not None:
+    given = None if typed is None else Crs.parse(typed)
+    if (crs := given or own) is not None:
         if len(axes) < 2:
             raise ValueError("A CRS needs a grid with two coordinates named like x and y.")
-        corners = np.column_stack([array[name].to_numpy()[[0, -1]] for name in axes])
-        require_plausible(corners.astype(float), crs, tuple(axes), typed is not None)
+        corners = np.column_stack([array[name].to_numpy()[[0, -1]] for name in axes]).astype(float)
+        require_agreement(given, own, corners)
+        require_plausible(corners, crs, tuple(axes), own is None)
     return crs
 
 
@@ -198,41 +210,32 @@ def _read_response(
     size = np.ones(values.size)
     if column is not None:
         given = np.full(array.shape, given) if is_number(given) else given
-        size = numbers(_covariate_table(array, {column: given})[column])
+        size = numbers(_covariate_table(array, {column: given}, are_sizes=True)[column])
     if (lacking := np.isnan(size).reshape(values.shape) & ~np.isnan(values)).any():
         warn(f"Dropped {lacking.sum()} observed cells without their {family.size_name}.")
         values[lacking] = np.nan
+    found_values = read_values(family, pd.Series(values.ravel(), name=name))
+    values.flat = without_unexposed(found_values, size, family, cells)
     seen = np.flatnonzero(~np.isnan(values))
     table, own = pd.DataFrame({column: size[seen]}), Request(family, column, None)
     found = read_response(own, table, values.ravel()[seen], name, lambda rows: cells(seen[rows]))
-    size[~(size > 0)] = np.nan  # a gap may have had no trials
+    size[seen], size[size < 0] = found.size, np.nan
     return dataclasses.replace(found, size=size, below=np.zeros(values.size, dtype=bool))
 
 
-def _cell_names(array: xr.DataArray, flat: Array) -> list[Any]:
-    """The labels of the cells at these positions in C order."""
-    places = np.unravel_index(flat, array.shape)
-    labels = [array.get_index(dim)[own] for dim, own in zip(array.dims, places, strict=True)]
-    plain = [own.tolist() if own.dtype.kind in "iuf" else list(map(str, own)) for own in labels]
-    return plain[0] if array.ndim == 1 else list(zip(*plain, strict=True))
-
-
 def _as_data_array(grid: Any) -> xr.DataArray:
-    grid = without_declared(in_pandas(grid))
+    grid = decoded(in_pandas(grid))
     if isinstance(grid, xr.Dataset | pd.DataFrame):
         raise TypeError(
             f"grid must be a DataArray or an array, not a {type(grid).__name__}. Pick one "
             "variable of it or, for scattered sites, use MaternField."
         )
     if isinstance(grid, pd.Series):
-        if grid.index.has_duplicates:
-            copies = pd.DataFrame(
-                {"at": grid.index.to_flat_index(), "value": grid.array}
-            ).duplicated()
-            announce_copies(copies.to_numpy(), grid.index)
-            grid = grid[~copies.to_numpy()]
-        column = grid.rename("grid") if grid.name is None else grid
-        grid = pd.Series(numbers(column), grid.index, name=grid.name).to_xarray()
+        values = numbers(grid.rename("grid") if grid.name is None else grid)
+        grid = pd.Series(values, grid.index, name=grid.name)
+        copies = are_copies(find_originals(grid.index.factorize()[0] + 1, values[:, None]))
+        announce_copies(copies, grid.index)
+        grid = grid[~copies].to_xarray()
     raw = np.ma.asarray(grid.to_numpy() if isinstance(grid, xr.DataArray) else grid)
     try:
         if raw.dtype.kind not in "biufO":
@@ -254,18 +257,28 @@ def _as_data_array(grid: Any) -> xr.DataArray:
     return xr.DataArray(values)
 
 
-def _covariate_table(array: xr.DataArray, covariates: Any, crs: Crs | None = None) -> pd.DataFrame:
+def _covariate_table(
+    array: xr.DataArray, covariates: Any, crs: Crs | None = None, are_sizes: bool = False
+) -> pd.DataFrame:
     """A row for each cell, in C order."""
     covariates = {} if covariates is None else covariates
     if not isinstance(covariates, Mapping):
         raise TypeError('covariates must be a dict of grids, such as {"height": heights}.')
     columns = {}
     for name, given in covariates.items():
-        given = without_declared(without_band(in_pandas(given)))
-        if crs is not None and _lies_otherwise(given, array, crs):
+        given, classes = without_band(in_pandas(given)), False
+        real, is_sampled = (
+            real_values(given),
+            crs is not None and _lies_otherwise(given, array, crs),
+        )
+        if is_sampled:
             x, y = xr.broadcast(*(array[axis] for axis in horizontal_axes(array)))
             places = np.column_stack([x.to_numpy().ravel(), y.to_numpy().ravel()])
-            given = x.copy(data=Layer.of(name, given).at(places, crs).reshape(x.shape))
+            layer = Layer.of(name, given)
+            given, classes = x.copy(data=layer.at(places, crs).reshape(x.shape)), layer.classes
+        elif _is_map(given) and not are_sizes:
+            classes = holds_classes(given, decoded(given).to_numpy().astype(float))
+        given = decoded(given)
         try:
             if isinstance(given, xr.DataArray):
                 shared = [
@@ -283,8 +296,20 @@ def _covariate_table(array: xr.DataArray, covariates: Any, crs: Crs | None = Non
                 f"Covariate {name!r} does not line up with the grid, whose sizes are "
                 f"{dict(array.sizes)}. Give it the grid's shape, or its coordinates."
             ) from None
-        columns[str(name)] = column.mask(hidden)
+        column = column.mask(hidden)
+        if column.dtype.kind in "iuf" and not is_sampled:
+            cells = partial(cell_names, array)
+            values = without_codes(column.to_numpy(float), name, cells, real, (), are_sizes)
+            column = pd.Series(values)
+        if classes:
+            announce_classes(name)
+        columns[str(name)] = column.astype("category") if classes else column
     return pd.DataFrame(columns, index=pd.RangeIndex(array.size))
+
+
+def _is_map(given: Any) -> bool:
+    is_numeric = isinstance(given, xr.DataArray) and given.dtype.kind in "iuf"
+    return is_numeric and given.ndim == 2 and set(horizontal_axes(given)) == set(given.dims)
 
 
 def _lies_otherwise(given: Any, array: xr.DataArray, crs: Crs) -> bool:

@@ -9,10 +9,11 @@ import xarray as xr
 from scipy import fft
 
 from bayesspec.data import scales
+from bayesspec.data.attributes import decoded
 from bayesspec.data.geo.layers import without_band
-from bayesspec.data.missing import without_declared
+from bayesspec.data.missing import Ranges, without_codes
 from bayesspec.data.tables import in_pandas, numbers
-from bayesspec.data.targets import Targets, read_targets, warn_if_far
+from bayesspec.data.targets import Targets, read_targets, require_some_near
 from bayesspec.gp.areas import KrigedAverager, Latent
 from bayesspec.gp.checks import direction_findings, error_findings, row_errors
 from bayesspec.gp.kriging.solver import DENSE_SITES
@@ -349,11 +350,12 @@ class LatticeFit(MapFit):
             return targets, np.argwhere(known).astype(float), grid.x(known)
         if isinstance(new, np.ndarray | pd.Index) and new.ndim == 1 and len(axes.names) == 1:
             new = {axes.names[0]: new}
-        targets = read_targets(new, axes.names, (*grid.covariates, *others), placement=placement)
+        needs, ranges = (*grid.covariates, *others), self._ranges
+        targets = read_targets(new, axes.names, needs, placement=placement, ranges=ranges)
         cells = axes.cells(targets.table)
         if len(axes.names) > 1 and (spatial := np.isin(axes.kinds, ("number", "longitude"))).any():
             corners = np.array([np.zeros(len(grid.shape)), grid.shape]) * axes.spacing
-            warn_if_far(corners[:, spatial], (cells * axes.spacing)[:, spatial], axes.names)
+            require_some_near(corners[:, spatial], (cells * axes.spacing)[:, spatial], axes.names)
         if not self._matern and (cells != np.round(cells)).any():
             raise ValueError(
                 "This spectrum is defined on the lattice alone, but some targets lie between its "
@@ -397,6 +399,12 @@ class LatticeFit(MapFit):
         return LatticeCovariance(row, grid.shape, grid.axes.basis if self._matern else None)
 
     @cached_property
+    def _ranges(self) -> Ranges:
+        grid = self._grid
+        found = grid.design.ranges(grid.x(grid.mask)) if grid.covariates else {}
+        return {name: own for name, own in found.items() if name in grid.covariates}
+
+    @cached_property
     def _covariances(self) -> list[LatticeCovariance]:
         return [self._covariance(row) for row in self._parameters]
 
@@ -426,7 +434,7 @@ class LatticeFit(MapFit):
                 if grid.name in test or len(test) != 1
                 else next(iter(test.values()))
             )
-        test = without_declared(test)
+        test = decoded(test)
         if isinstance(test, pd.Series) and test.index.nlevels == len(names):
             test = test.rename_axis(names).dropna().rename(grid.name).reset_index()
         if isinstance(test, xr.DataArray):
@@ -447,6 +455,8 @@ class LatticeFit(MapFit):
         values = np.ma.filled(np.ma.asarray(test, dtype=float), np.nan)
         if values.shape != grid.shape:
             raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
+        ends = grid.readings().min(), grid.readings().max()
+        values = without_codes(values.ravel(), "test", pd.RangeIndex(values.size), fitted=ends)
         return {grid.name: HeldOut.of(self._scored(None, values), values, grid.transform)}
 
     def _observed(self) -> Observed:

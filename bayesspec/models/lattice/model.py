@@ -14,7 +14,7 @@ from bayesspec.inference.density import Density
 from bayesspec.inference.mode import climb
 from bayesspec.inference.posterior import find_peak
 from bayesspec.inference.rows import rows_of
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.latent import NO_PROCEDURE
 from bayesspec.models.lattice import lag_window
 from bayesspec.models.lattice.data import Grid, read_grid
@@ -175,7 +175,7 @@ class LatticeField(Model[LatticeFit]):
         ['c', 'variance', 'beta[intercept]']
         """
         with progress_bars(progressbar), one_blas_thread():
-            return announce(self._published(self._grid).classical())
+            return self._announce(self._published(self._grid).classical())
 
     def subsample(
         self,

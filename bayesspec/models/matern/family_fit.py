@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesspec.data.responses import Response, read_flags, read_sizes, require_possible
-from bayesspec.data.tables import as_table, numbers, require_columns
+from bayesspec.data.censoring import read_flags
+from bayesspec.data.responses import Response, read_sizes, read_values, require_possible
+from bayesspec.data.tables import as_table, require_columns
 from bayesspec.families.base import Family, Rows
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.sites import Sites
@@ -43,7 +44,7 @@ class FamilyFit(MaternFit):
         size = read_sizes(response.family, table, response.size_name, table.index)
         x, observed = o.design.at_targets(table), None
         if wanted.scored:
-            observed = numbers(new[o.value])[targets.complete]
+            observed = read_values(response.family, new[o.value])[targets.complete]
             require_possible(response.family, Rows.of(observed, size), o.value, table.index)
         wanted.require_room(len(x) + len(o.y), copies=4)
         return targets.dataset(
@@ -58,7 +59,7 @@ class FamilyFit(MaternFit):
             return found
         table = as_table(test, "test")
         require_columns(table, [name], "test")
-        return {key: held.censored(read_flags(table, name)) for key, held in found.items()}
+        return {key: held.censored(read_flags(table[name])) for key, held in found.items()}
 
     def _family(self) -> Family | None:
         return self._latent.family

@@ -20,7 +20,7 @@ from bayesspec.gp.covariance.spec import (
     component_suffixes,
     is_auto,
 )
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.form import Form
 from bayesspec.models.latent import NO_PROCEDURE
 from bayesspec.models.matern.choice import (
@@ -167,7 +167,7 @@ class MaternField(Model[MaternFit]):
         censored: "Name | None" = None,
         crs: "CRS | None" = None,
     ) -> None:
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
         reading = snapshot(**plain, transform=transform)
         self._arguments = reading | snapshot(varying_coefs=varying_coefs, crs=crs)
         self._arguments |= snapshot(covariance=covariance, varying=varying, knots=knots)
@@ -291,7 +291,7 @@ class MaternField(Model[MaternFit]):
         """
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
-            return announce(self._published(settings | {"mesh": mesh}, knots).classical())
+            return self._announce(self._published(settings | {"mesh": mesh}, knots).classical())
 
     def local_estimates(
         self,
@@ -332,9 +332,10 @@ class MaternField(Model[MaternFit]):
         ['sill', 'range', 'nu', 'nugget']
         """
         o = self._problem.observations
-        targets = read_targets(new, o.frame.names, placement=o.placement)
+        targets = read_targets(o.as_table(new), o.frame.names, placement=o.placement)
         mesh = number_matrix(targets.table, o.frame.names)
         locate(o.frame, o.points, mesh)
+        mesh = mesh[:, ::-1] if o.latitude_first else mesh  # as a user would give it
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
             published = self._published(settings | {"mesh": mesh}, None)

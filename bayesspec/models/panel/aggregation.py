@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.design import levels_of
+from bayesspec.data.levels import is_category
 from bayesspec.data.steps import own_gaps
 from bayesspec.data.tables import numbers
 from bayesspec.models.panel.clock import Clock
@@ -15,7 +15,6 @@ from bayesspec.runtime.messages import is_number, listing, warn
 
 # Each rule's default least share. Gaps make a mean noisier, but bias an extreme and a total.
 _LEAST_SHARES = {"mean": 0.0, "median": 0.0, "min": 0.8, "max": 0.8, "sum": 1.0}
-_OF_TYPICAL = 0.9  # the least share, over the typical one, where most periods miss the default
 
 
 class Rules(NamedTuple):
@@ -50,7 +49,7 @@ def aggregated(
     table, ids = table.iloc[order].reset_index(drop=True), ids[order]
     by, found = [ids, clock.times(table)], {}
     for name in dict.fromkeys([*keys, *columns]):
-        if name in columns and levels_of(table[name]) is None:
+        if name in columns and not is_category(table[name]):
             groups = pd.Series(numbers(table[name])).groupby(by)
             found[name] = groups.agg(rules.get(name, "mean")).where(groups.count() > 0)
         else:
@@ -74,11 +73,10 @@ def aggregated(
         counts = pd.Series(present).groupby(by).sum()
         expected = _expected_counts(table[present], ids[present], clock, counts.index)
         if expected is None:
-            warn(
+            raise ValueError(
                 f"The times keep to no one step, so it is unknown whether each {rule} of {name!r} "
-                "covers its whole period. All were kept. Give min_share=0 if that is right."
+                "covers its whole period. Give min_share=0 if it does."
             )
-            continue
         short |= _too_short(counts / expected, name, rule, min_share, clock)
     return periods[~short].reset_index(drop=True), int(short.sum())
 
@@ -120,10 +118,10 @@ def _too_short(
 ) -> Array:
     least, typical = _LEAST_SHARES[rule] if min_share is None else min_share, shares.median()
     if min_share is None and typical < least:
-        least = _OF_TYPICAL * typical
-        warn(
+        raise ValueError(
             f"Most periods are incomplete: a typical {rule} of {name!r} has {typical:.0%} of its "
-            f"readings, so it is biased. Use the mean, or give min_share."
+            "readings, so it would be biased. Use the mean, or give min_share, the least share of "
+            "its readings that a period must have."
         )
     short = ((shares < least - 1e-9) & (shares > 0)).to_numpy()
     if short.all():

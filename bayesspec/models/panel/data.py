@@ -9,15 +9,24 @@ import pandas as pd
 
 from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar, step_words
-from bayesspec.data.copies import announce_copies
-from bayesspec.data.design import Design, labels, levels_of
+from bayesspec.data.copies import (
+    announce_copies,
+    are_copies,
+    find_originals,
+    group_numbers,
+    near_places,
+)
+from bayesspec.data.design import Design
+from bayesspec.data.geo.distortion import learn_frame
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import Frame, diameter
-from bayesspec.data.missing import screen, screen_codes
+from bayesspec.data.levels import is_category, labels, levels_of, screen_spellings
+from bayesspec.data.missing import Ranges, table_without_codes, warn_of_outliers
 from bayesspec.data.observations import (
     error_names,
     left_out,
     measurement_sds,
+    quantities,
     require_variation,
     screen_coordinates,
 )
@@ -30,7 +39,7 @@ from bayesspec.data.tables import (
     require_columns,
     storable_labels,
 )
-from bayesspec.data.times import screen_times
+from bayesspec.data.times import TimeAxis, with_known_times
 from bayesspec.models.panel.aggregation import Rules, aggregated, with_errors
 from bayesspec.models.panel.clock import MONTHS, Clock, find_step
 from bayesspec.models.panel.regions import find_regions
@@ -77,6 +86,11 @@ class Panel:
     def placement(self) -> Placement:
         return Placement.of(self.frame, self.value, self.georeference)
 
+    @property
+    def ranges(self) -> Ranges:
+        """Of the columns that a target may have."""
+        return {**self.frame.ranges(self.points), **self.design.ranges(self.x)}
+
     def known_variances(self) -> Array:
         return np.zeros(len(self.y)) if self.known is None else self.known
 
@@ -110,7 +124,7 @@ class Panel:
         )
 
     def season_numbers(self, found: pd.Series) -> Array:
-        numbered = pd.Index(self.seasons).get_indexer(labels(found))
+        numbered = pd.Index(self.seasons).get_indexer(labels(found, self.seasons))
         if (numbered >= 0).all():
             return numbered
         unseen = (
@@ -161,24 +175,31 @@ def read_panel(
     require_columns(data, errors)
     if set(errors) & {*keys, *columns}:
         raise ValueError("error needs a column of its own.")
+    measured = [value, *names, *quantities(data, covariates, georeference), *errors]
+    clean = table_without_codes(with_known_times(data, time), measured, may_pile=errors)
     # Where rows are aggregated, each column uses whatever values it has in the period.
     if period is None:
-        table, rows = drop_missing(data, [value, *keys, *covariates, *errors])
+        table, rows = drop_missing(clean, [value, *keys, *covariates, *errors])
     else:
-        table, rows = drop_missing(data, keys, any_of=columns)
-        table = with_errors(table, data.iloc[rows], value, errors)
-    dropped, copies = len(data) - len(rows), table.duplicated().to_numpy()
+        table, rows = drop_missing(clean, keys, any_of=columns)
+        table = with_errors(table, clean.iloc[rows], value, errors)
+    for name in (station, *season_column, *region_column):
+        screen_spellings(table[name])
+    dropped, copies = len(data) - len(rows), _copies(table, value, names, lonlat, time, station)
     announce_copies(copies, table.index)
     table, rows = table[~copies], rows[~copies]
-    screen_times(table[time], time, table.index)
     ids = labels(table[station])
     clock = Clock.learn(table[time], time, pd.factorize(ids)[0], period, seasons)
     _require_once(ids, clock.axis.values(table[time]), clock)
-    places = _one_each(ids, table[list(names)].apply(numbers), "positions")
-    given = _one_each(ids, table[region_column], "regions").iloc[:, 0] if region_column else regions
+    places = _positions(ids, table, names, lonlat)
+    given = regions
+    if region_column:
+        found = table[regions]
+        _require_one_each(ids, labels(found), "regions")
+        given = found.groupby(ids).first()
     _screen(table, time, columns, transform)
     for name in errors:
-        screen_codes(measurement_sds(table, name), name, table.index)
+        measurement_sds(table, name)
     if period is not None:
         rules = Rules(aggregate or {}, min_share, errors)
         periods, short = aggregated(table, ids, clock, keys, columns, rules)
@@ -195,11 +216,11 @@ def read_panel(
             f"Too few points: a panel needs 2 stations and {_LEAST_TIMES} times, and this has "
             f"{len(stations)} and {len(distinct)}. Add data, or use a shorter period."
         )
-    frame = Frame.learn(names, raw, lonlat)
+    screen_coordinates(raw, names, lonlat, pd.Index(stations))
+    frame = learn_frame(names, raw, lonlat, False, georeference.crs)
     points = frame.points(raw)
     if not diameter(points) > 0:
         raise ValueError("Every station has the same position. Check the coords.")
-    screen_coordinates(raw, frame, pd.Index(stations))
     scales.warn_of_stand_ins(numbers(table[value]), transform, value)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
@@ -245,7 +266,7 @@ def read_panel(
         copies=int(copies.sum()),
         error=errors[0] if errors else None,
         known=known,
-        georeference=georeference,
+        georeference=georeference.within(design),
     )
     if period is not None:
         table = table.copy()
@@ -254,14 +275,14 @@ def read_panel(
 
 
 def _screen(table: pd.DataFrame, time: Any, columns: Sequence[Any], transform: str | None) -> None:
-    """The readings as they came, before a period's mean hides a code. The value is first."""
+    """The readings as they came, before a period's mean hides an outlier. The value is first."""
     for name in columns:
-        if name != time and levels_of(table[name].dropna()) is None:
+        if name != time and not is_category(table[name]):
             given = numbers(table[name])
             scaled = given
             if name == columns[0] and transform is not None:  # its periods may be positive
                 scaled = scales.forward(np.where(given > 0, given, np.nan), transform, name)
-            screen(given, name, table.index, scaled)
+            warn_of_outliers(given, name, table.index, scaled)
 
 
 def _kept_apart(calendar: Calendar, times: Array, station: Array) -> Array:
@@ -282,12 +303,37 @@ def _require_once(ids: Array, times: Array, clock: Clock) -> None:
         )
 
 
-def _one_each(ids: Array, columns: pd.DataFrame, what: str) -> pd.DataFrame:
-    groups = columns.groupby(ids)
-    several = (groups.nunique() > 1).any(axis=1)
+def _copies(
+    table: pd.DataFrame, value: Any, names: Sequence[Any], lonlat: bool, time: Any, station: Any
+) -> Array:
+    """Of one station's reading, or of a reading at the same place under another name."""
+    raw, values = number_matrix(table, names), number_matrix(table, [value])
+    times = TimeAxis.learn(table[time]).values(table[time])
+    number = pd.factorize(labels(table[station]), sort=True)[0]
+    own = group_numbers(number, times)
+    copies = pd.Series(group_numbers(own, *values.T)).duplicated().to_numpy(copy=True)
+    place = near_places(Frame.learn(names, raw, lonlat).points(raw), raw)
+    for alike in (own, group_numbers(place, times)):
+        rows = np.flatnonzero(~copies & ~np.isnan(values[:, 0]))
+        copies[rows] = are_copies(find_originals(alike[rows], values[rows], number[rows]))
+    return copies
+
+
+def _positions(ids: Array, table: pd.DataFrame, names: Sequence[Any], lonlat: bool) -> pd.DataFrame:
+    """By station. Of positions that differ only by rounding, it is the one with the most digits."""
+    found = pd.DataFrame(number_matrix(table, names), ids, list(names))
+    found = found[~pd.Series(group_numbers(ids, *found.to_numpy().T)).duplicated().to_numpy()]
+    raw, own = found.to_numpy(), found.index.to_numpy()
+    _require_one_each(
+        own, near_places(Frame.learn(names, raw, lonlat).points(raw), raw), "positions"
+    )
+    return found[~are_copies(find_originals(pd.factorize(own)[0], np.zeros((len(own), 1)), *raw.T))]
+
+
+def _require_one_each(ids: Array, entries: Array, what: str) -> None:
+    several = pd.Series(entries).groupby(ids).nunique() > 1
     if several.any():
         raise ValueError(
             f"The stations {listing(several.index[several].tolist(), 5)} have two or more {what}. "
             "Correct them, or give a station that moved a new name."
         )
-    return groups.first()

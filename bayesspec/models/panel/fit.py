@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from bayesspec.data import scales
-from bayesspec.data.design import labels
+from bayesspec.data.levels import labels
 from bayesspec.data.tables import as_names, as_table
 from bayesspec.data.targets import has_column
 from bayesspec.models.panel.complete import complete_errors, suits_grid
@@ -369,7 +369,7 @@ class PanelFit(MapFit):
         """
         table = self._error_table()
         if station is not None:
-            name = labels(pd.Series([station]))[0]
+            name = labels(pd.Series([station]), self._mean.panel.stations)[0]
             require_choice("station", name, self._mean.panel.stations)
             table = table[[self._mean.panel.stations.index(name)]]
         ax, (correlations, counts) = axes(ax), _autocorrelations(table.to_numpy())

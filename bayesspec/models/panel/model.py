@@ -11,7 +11,7 @@ from bayesspec.data.design import require_full_rank
 from bayesspec.data.geo.sources import read_places
 from bayesspec.gp.covariance.spec import MAX_NU, Matern
 from bayesspec.inference.priors import Priors
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.panel import classical as published
 from bayesspec.models.panel import likelihood as model
 from bayesspec.models.panel.anchored import WhittleForm
@@ -147,7 +147,7 @@ class StationPanel(Model[PanelFit]):
                 'This likelihood has no weights. Pass likelihood="published" too, or give '
                 "threshold to classical()."
             )
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
         data = plain.pop("data")
         reading = snapshot(**plain, time=time, station=station, transform=transform)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
@@ -234,7 +234,7 @@ class StationPanel(Model[PanelFit]):
         errors = np.linalg.norm(effects.root, axis=1)
         sds = panel_dataset(mean, (), theta, errors).drop_vars("nugget")
         estimates = classical_estimates(point, sds if len(sds) else None, problems=problems)
-        return announce(
+        return self._announce(
             panel_fit(estimates, mean, theta[None], effects.mean[None], effects.root[None], None)
         )
 

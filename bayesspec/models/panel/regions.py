@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.vq import kmeans, vq
 
-from bayesspec.data.design import labels, levels_of
 from bayesspec.data.geometry import position_keys
+from bayesspec.data.levels import labels, levels_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, require_count
 
@@ -16,7 +16,7 @@ from bayesspec.runtime.messages import listing, require_count
 def find_regions(given: Any, stations: list[str], points: Array) -> tuple[tuple[str, ...], Array]:
     if isinstance(given, Mapping | pd.Series):
         known = pd.Series(given)
-        known.index = pd.Index(labels(known.index.to_series()))
+        known.index = pd.Index(labels(known.index.to_series(), stations))
         if missing := [name for name in stations if pd.isna(known.get(name))]:
             raise ValueError(f"regions has no entry for the stations {listing(missing, 5)}.")
         found = known[stations].astype("category")

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from bayesspec.data.design import labels
 from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geometry import diameter
+from bayesspec.data.levels import labels
 from bayesspec.data.observations import measurement_sds
 from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
 from bayesspec.data.targets import Targets, has_column, locate, read_targets
@@ -32,17 +32,23 @@ def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
     others = [*p.design.covariates, *as_names(p.clock.season_column)]
     errors = [p.error] if has_errors else []
     targets = read_targets(
-        new, [*where, p.clock.name], [*others, *errors], required=others, placement=p.placement
+        new,
+        [*where, p.clock.name],
+        [*others, *errors],
+        required=others,
+        placement=p.placement,
+        ranges=p.ranges,
     )
     table = targets.table
 
     site = np.full(len(table), -1)
     if p.station_column in where:
-        site = pd.Index(p.stations).get_indexer(labels(table[p.station_column]))
+        site = pd.Index(p.stations).get_indexer(labels(table[p.station_column], p.stations))
     points, region, unknown = p.points, p.region, np.flatnonzero(site < 0)
     if len(unknown):
         require_columns(table, p.frame.names, "new, for its new stations")
-        at = locate(p.frame, p.points, number_matrix(table.iloc[unknown], p.frame.names))
+        raw = number_matrix(table.iloc[unknown], p.frame.names)
+        at = locate(p.frame, p.points, raw) if len(unknown) == len(site) else p.frame.points(raw)
         at, place = np.unique(at, axis=0, return_inverse=True)
         distance, nearest = cKDTree(p.points).query(at)
         # Without names, a target at a station's position is that station.

@@ -15,7 +15,7 @@ from bayesspec.data.tables import (
     drop_missing,
     number_matrix,
 )
-from bayesspec.data.times import screen_times
+from bayesspec.data.times import with_known_times
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, warn
 from bayesspec.runtime.records import record
@@ -112,11 +112,11 @@ def read_surveys(
     data: Any, value: Any, coords: Any, time: Any, *, covariates: Any = (), **options: Any
 ) -> tuple[Observations, Surveys, Calendar]:
     """`read_observations` on a map plane, with a time for each row."""
-    data, used = as_table(data), [value, *as_names(coords), time, *as_names(covariates)]
-    table, rows = drop_missing(data, used)
+    data = as_table(data)
     if time in (value, *as_names(coords)):
         raise ValueError(f"{time!r} is the time, so it cannot be the value or a coordinate too.")
-    screen_times(table[time], time, table.index)
+    used = [value, *as_names(coords), time, *as_names(covariates)]
+    table, rows = drop_missing(with_known_times(data, time), used)
     site = group_numbers(*number_matrix(table, as_names(coords)).T)
     calendar = read_calendar(table[time], as_names(time)[0], site)
     steps = survey_steps(calendar, table[time])

@@ -9,7 +9,7 @@ from bayesspec.data.geo.sources import read_places
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations, read_observations
 from bayesspec.inference.priors import Priors, normal
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.models.wavelet import likelihood as haar
 from bayesspec.models.wavelet.covariance import FREE_LEVELS
@@ -164,7 +164,9 @@ class WaveletField(Model[WaveletFit]):
                 f"classical() estimates {listing(NAMES)} under the power law. For a free law or "
                 'fixed parameters, use map(flat=True) with likelihood="published".'
             )
-        return announce(self._form.classical(self._chosen_levels(p, q), float(min_decay), size))
+        return self._announce(
+            self._form.classical(self._chosen_levels(p, q), float(min_decay), size)
+        )
 
     def _chosen_levels(self, p: int | None, q: int | None) -> tuple[int, int]:
         if p is None and q is None:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from bayesspec.data.geo.sources import read_places
 from bayesspec.data.tables import as_names
 from bayesspec.inference.priors import Prior
-from bayesspec.models.base import Model, announce
+from bayesspec.models.base import Model
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.models.wavelet import time_likelihood as haar_kalman
 from bayesspec.models.wavelet.covariance import VARYING
@@ -106,7 +106,7 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
     ) -> None:
         if time is None:
             raise TypeError("Give time, the name of a column.")
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
         reading = snapshot(**plain, time=time, transform=transform)
         self._arguments = reading | snapshot(
             varying=varying, harmonics=harmonics, dynamics=dynamics, lasting=lasting
@@ -201,7 +201,9 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
         require_count("The level p", finest if p is None else p, 1)
         published = replace(form, finest=p or finest, shifts=1)
         with progress_bars(progressbar), one_blas_thread():
-            return announce(published.classical(np.random.default_rng(0 if seed is None else seed)))
+            return self._announce(
+                published.classical(np.random.default_rng(0 if seed is None else seed))
+            )
 
     def _source(self) -> TableSource:
         o = self._form.observations

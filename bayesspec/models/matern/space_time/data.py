@@ -6,11 +6,10 @@ import numpy as np
 
 from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import Observations, read_observations
-from bayesspec.data.responses import response_columns
-from bayesspec.data.tables import as_names, as_table, drop_missing
-from bayesspec.data.times import TimeAxis, screen_times
+from bayesspec.data.tables import as_names, as_table
+from bayesspec.data.times import TimeAxis, timed_rows
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import warn
+from bayesspec.runtime.messages import refuse_doubtful
 from bayesspec.runtime.records import record
 
 _FAR = 10.0  # from the fitted times, in their span
@@ -37,13 +36,13 @@ class Timeline:
         times = self.times if times is None else times
         return np.column_stack([points, speed * (times - self.times.min())])
 
-    def warn_if_far(self, times: Array) -> None:
+    def require_some_near(self, times: Array) -> None:
         beyond = np.abs(times - np.clip(times, self.times.min(), self.times.max()))
         if len(times) and beyond.min() > _FAR * self.span:
             first, last = self.axis.labels(np.array([self.times.min(), self.times.max()]))
-            warn(
-                f"No target's {self.name!r} is near the fitted times, {first} to {last}, so the "
-                "prediction is little more than the lasting part. Check the units."
+            refuse_doubtful(
+                f"No target's {self.name!r} is near the fitted times, {first} to {last}. Check "
+                "the units. To predict so far off, add one target at a time that is near."
             )
 
 
@@ -59,13 +58,9 @@ def read_events(
     (time,), data = as_names([time]), as_table(data)
     if time in (*values, *as_names(coords)):
         raise ValueError(f"{time!r} is the time, so it cannot be the value or a coordinate too.")
-    errors = [] if error is None else [error]
-    used = [*values, *as_names(coords), time, *as_names(covariates), *errors]
-    used += response_columns(options.get("request"))
-    table, rows = drop_missing(data, used)
+    table, rows = timed_rows(data, time)
     axis = TimeAxis.learn(table[time])
     times = axis.values(table[time])
-    screen_times(table[time], time, table.index)
     o = read_observations(
         table, values[0], coords, covariates=covariates, error=error, occasion=times, **options
     )

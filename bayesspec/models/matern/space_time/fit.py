@@ -93,7 +93,7 @@ class MaternTimeFit(MaternFit):
         timeline = self._dynamics.timeline
         targets, points = super()._targets(new, others, (timeline.name,))
         when = timeline.axis.values(targets.table[timeline.name])
-        timeline.warn_if_far(when)
+        timeline.require_some_near(when)
         return targets, timeline.events(points, self._dynamics.speed, when)
 
     def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:

@@ -90,4 +90,5 @@ def _points(observations: Observations, name: str, given: Any) -> Array:
     raw = np.array(given, dtype=float)
     if raw.shape[1] != 2 or not len(raw) or not np.isfinite(raw).all():
         raise ValueError(f"{name} must have two finite coordinates in each row.")
-    return observations.frame.points(raw)
+    is_reversed = name == "mesh" and observations.latitude_first
+    return observations.frame.points(raw[:, ::-1] if is_reversed else raw)

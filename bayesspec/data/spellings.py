@@ -1,4 +1,4 @@
-"""How people spell numbers, dates and missing values."""
+"""How people spell numbers, angles, dates and missing values."""
 
 import re
 import unicodedata
@@ -8,9 +8,13 @@ MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "<na>", "nat", "\\n", 
 MISSING |= {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "..", "#n/a", "#na"}
 MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
 # These mean no value among numbers or dates, but may be words among text.
-_DOUBTFUL = {"none", "nil", "missing", "unknown", "nd", "n.d.", "no data", "nodata"}
+_DOUBTFUL = {"none", "nil", "missing", "unknown", "no data", "nodata"}
 _ALSO_WORDS = {"Na", "Nan", "Nat"}
-SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32768)
+NOT_DETECTED = (
+    r"n\.?\s?d\.?|n\.n\.|bdl|bql|no[nt][- ]?detect(?:ed)?|(?:<\s*|below )(?:lo[dqr]|m?dl|rl)"
+)
+_TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "present", "presence"), 1.0)
+_TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n", "absent", "absence"), 0.0)
 
 _GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
 NUMBER = {
@@ -37,6 +41,41 @@ NAMED_DATE = re.compile(
     rf"{_SHORT}(?:[A-Z][a-z]+,? )?(?:{_DAY}[ -]?{_MONTH},?[ -]?|{_MONTH}[ -]{_DAY},?[ -])"
     rf"(\d{{4}}|\d\d){_CLOCK}"
 )
+_PART = r"\d{1,3}(?:[.,]\d+)?"
+_ANGLE = re.compile(
+    rf"{_SHORT}([NSEW+-])? ?({_PART}) ?([°º˚d:]|deg)?"
+    rf"(?: ?(?<!\d)({_PART}) ?['\u2032\u2019m:]?"
+    rf"(?: ?(?<!\d)({_PART}) ?(?:[\"\u2033\u201ds]|''|\u2032\u2032)?)?)?"
+    " ?([NSEW])?"
+)
+
+
+def truth(cell: str) -> float | None:
+    """1 for "yes" and the like, and 0 for "no"."""
+    return _TRUTH.get(cell.strip().lower())
+
+
+def degrees(cell: str, is_coordinate: bool = False) -> float | None:
+    """Of an angle such as 40°15'12"N, W 75 37.05 or 40.25S.
+
+    Unless it is known to be a coordinate, it needs a degree sign or a side.
+    """
+    cell = " ".join(cell.replace("\N{MINUS SIGN}", "-").split())
+    if not (match := _ANGLE.fullmatch(cell.upper() if "°" in cell and "m" not in cell else cell)):
+        return None
+    before, whole, mark, minutes, seconds, after = match.groups()
+    has_side = (after or before or "+") in "NSEW" and (minutes or not whole.isdigit())
+    parts = [float(part.replace(",", ".")) for part in (whole, minutes, seconds) if part]
+    if (
+        not (is_coordinate or has_side or mark in ("°", "º", "˚"))
+        or (before and after)
+        or parts[0] > 360
+    ):
+        return None
+    if any(part > 60 for part in parts[1:]) or any(part % 1 for part in parts[:-1]):
+        return None
+    angle = sum(part / 60**k for k, part in enumerate(parts))
+    return -angle if (before or after) in ("S", "W", "-") else angle
 
 
 def plain(cell: str) -> str:
@@ -59,7 +98,8 @@ def is_value(cell: Any) -> bool:
     if not isinstance(cell, str):
         return True
     text = plain(cell)
-    return any(pattern.fullmatch(text) for pattern in NUMBER.values()) or is_date(text)
+    is_number = any(pattern.fullmatch(text) for pattern in NUMBER.values())
+    return is_number or is_date(text) or degrees(cell) is not None
 
 
 def is_doubtful(cell: str) -> bool:
