@@ -87,7 +87,7 @@ def group_numbers(*columns: Array) -> Array:
 
 def _roundings(values: Array, digits: range = range(1, _MOST_DIGITS + 1)) -> Iterator[Array]:
     """To single precision, and to each number of the largest value's significant digits."""
-    largest = np.nanmax(np.abs(values), initial=1e-290)
+    largest = np.nanmax(np.abs(values, dtype=float), initial=1e-290)
     with np.errstate(over="ignore"):
         yield values.astype(np.float32).astype(float)
     for count in reversed(digits):

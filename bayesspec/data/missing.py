@@ -24,7 +24,9 @@ _HUGE = [1e10, 1e15, 1e20, 1e21, *10.0 ** np.arange(30, 39), 9.96921e36, 1.70141
 _LARGEST = [3.40282e38, 3.402823e38, float(np.finfo(np.float32).max)]
 _SIZES = np.array([*_NINES, *_INTEGER_ENDS, *_HUGE, *_LARGEST, 8888, 7777, 9998])
 _SHORT = np.array([99, 255, 777, 888, -9, -9.9, -9.99, -99, -128, -777, -888], np.float32)
-_CODES = np.concatenate([_SIZES, -_SIZES, _SHORT]).astype(np.float32)
+_CODES = np.concatenate([_SIZES, -_SIZES, _SHORT])
+# Codes match in single precision too, but for those that it turns into a round number, such as 1e6.
+_SINGLE_CODES = np.setdiff1d(_CODES.astype(np.float32), np.outer([1, -1], 10.0 ** np.arange(10)))
 # The distances past which a code is doubtful, and past which it is missing.
 _LONG_DISTANCES, _SHORT_DISTANCES = (0.25, 1.0), (0.5, 3.0)
 _GROSS = 3.0  # the distance of an outlier
@@ -43,7 +45,8 @@ def real_values(*holders: Any) -> list[float]:
 def looks_like_code(values: Array) -> Array:
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    return np.isin(single, _CODES) | (np.isfinite(values) & (np.abs(values) > np.float64(1e308)))
+    is_largest = np.isfinite(values) & (np.abs(values) > np.float64(1e308))
+    return np.isin(single, _SINGLE_CODES) | np.isin(values, _CODES) | is_largest
 
 
 def find_codes(

@@ -227,7 +227,6 @@ def read_observations(
     originals = _originals(when, given, raw, x, known, response)
     copies = are_copies(originals)
     if copies.any():  # the coding and the frame are learned from the rows that count
-        announce_copies(copies, table.index)
         design = Design.learn(table[~copies], covariates)
         with silenced():
             frame = learn_frame(names, raw[~copies], lonlat, flat, georeference.crs)
@@ -241,6 +240,7 @@ def read_observations(
         seen = np.isfinite(column)
         require_variation(name, column[seen], x[order[seen]], design.names, response)
 
+    announce_copies(copies, table.index)
     for name, own, scaled in zip(values, given.T, y.T, strict=True):
         if response is not None:
             response.warn_of_outliers(own, name, table.index)

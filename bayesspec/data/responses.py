@@ -117,13 +117,13 @@ def without_unexposed(
     y: Array, size: Array, family: type[Family], rows: pd.Index | RowNames
 ) -> Array:
     """A zero out of no trials, or no exposure, says nothing."""
-    if (empty := (size == 0) & (y == 0)).any():
-        warn(f"There is no {family.size_name} in {name_rows(empty, rows)}, which add nothing.")
     if (impossible := (size == 0) & (y > 0)).any():
         raise ValueError(
             f"The {family.size_name} in {name_rows(impossible, rows)} is 0, but the value is not. "
             "Correct them, or drop them."
         )
+    if (empty := (size == 0) & (y == 0)).any():
+        warn(f"There is no {family.size_name} in {name_rows(empty, rows)}, which add nothing.")
     return np.where(empty, np.nan, y)
 
 

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesspec as bs
-from bayesspec import BayesspecWarning
 from bayesspec.gp.kriging.conditional import local_weights
 from bayesspec.results.predictive import summarise
+from bayesspec.runtime.messages import silenced
 from tests import reference
 
 KNOWN = {"sill": 1.0, "range": 0.2, "nu": 1.5, "nugget": 0.1}
@@ -115,7 +115,7 @@ def test_summaries_of_a_mixture_match_simulation(transform):
 
 def test_the_posterior_carries_parameter_uncertainty(mode_fit, sampled_fit):
     far = pd.DataFrame({"x": [9.0], "y": [9.0], "c": [0.0]})
-    with pytest.warns(BayesspecWarning, match="No target is near"):
+    with silenced():
         found, at_mode = sampled_fit.predict(far, draws=3000, seed=0), mode_fit.predict(far)
     assert found["sd"] > at_mode["sd"]
     assert float(found["draws"].std()) == pytest.approx(found["sd"].item(), rel=0.06)

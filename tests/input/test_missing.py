@@ -180,6 +180,11 @@ def test_ordinary_data_are_not_suspect(seed, size):
         assert not (np.any(find_codes(values), axis=0) | gross_outliers(values)).any()
 
 
+def test_a_round_number_is_no_code_though_single_precision_rounds_one_to_it():
+    found = find_codes(np.array([*range(20), 1e5, 1e6, 1e8, 999999.99, 99999999]))[0]
+    assert found[20:].tolist() == [False] * 3 + [True] * 2
+
+
 def test_codes_are_found_where_they_are_most_of_the_data_or_near_the_rest():
     heights = np.random.default_rng(0).uniform(0, 3000, 100)
     for count in (1, 80):

@@ -195,7 +195,7 @@ def test_perfect_separation_is_finite_and_reported(c):
 def test_counts_that_tie_at_one_site_are_kept_but_a_doubled_table_counts_once():
     revisited = pd.concat([DATA, DATA[:80].assign(bernoulli=np.arange(80) % 2 == 0)])
     assert "380 observations" in repr(model_of("bernoulli", revisited))
-    with pytest.warns(bs.BayesspecWarning, match="exact copies"):
+    with pytest.warns(bs.BayesspecWarning, match="copies of others"):
         assert "300 observations" in repr(model_of("poisson", pd.concat([DATA, DATA])))
 
 
@@ -227,7 +227,7 @@ def test_counts_that_never_change_are_mapped_in_time_and_their_two_modes_are_nam
         ("poisson", {"poisson": DATA["poisson"] - 1}, {}, "negative"),
         ("poisson", {"poisson": DATA["poisson"] / 2}, {}, "not whole"),
         ("poisson", {"poisson": 0}, {}, "Every value"),
-        ("poisson", {"size": DATA["size"] - 1}, {}, "exposure in 'size' must be positive"),
+        ("poisson", {"size": -DATA["size"]}, {}, "exposure in 'size' must be zero or more"),
         ("binomial", {"size": 2}, {}, "more than the trials"),
         ("binomial", {"size": DATA["size"] + 0.5}, {}, "whole numbers"),
         ("binomial", {"binomial": DATA["size"]}, {}, "single class"),
@@ -235,7 +235,7 @@ def test_counts_that_never_change_are_mapped_in_time_and_their_two_modes_are_nam
         ("bernoulli", {"bernoulli": DATA["poisson"]}, {}, "neither 0 nor 1"),
         ("gamma", {"gamma": DATA["tweedie"]}, {}, "not positive"),
         ("censored", {"below": True}, {}, "Every value of 'censored' is censored"),
-        ("censored", {"below": DATA["size"]}, {}, "true or 1"),
+        ("censored", {"below": DATA["size"]}, {}, "must be true, 1 or"),
         ("censored", {}, {"family": "gamma", "transform": None}, 'goes with family="gaussian"'),
         ("binomial", {}, {"trials": None}, "needs trials="),
         ("bernoulli", {}, {"exposure": "size"}, "exposure= goes with"),

@@ -155,10 +155,10 @@ def test_a_sum_has_a_time_range_for_each_component():
     assert not rows.str.startswith(("lasting", "nu[")).any()
 
 
-def test_rows_without_a_time_are_dropped_and_far_targets_warn(fit):
+def test_rows_without_a_time_are_dropped_and_far_targets_are_refused(fit):
     with pytest.warns(bs.BayesspecWarning, match="Dropped 1 of 250"):
         assert "249 observations" in repr(model_of(SMALL.assign(t=SMALL["t"][1:])))
-    with pytest.warns(bs.BayesspecWarning, match="near the fitted times"):
+    with pytest.raises(ValueError, match="near the fitted times"):
         fit.predict(AHEAD.assign(t=2e7))
     with pytest.raises(ValueError, match="'t' is missing"):
         fit.predict(AHEAD.drop(columns="t"))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bayesspec as bs
+from bayesspec.runtime.messages import silenced
 from examples.support import haar_fields
 from tests.models.wavelet import reference as dense
 from tests.reference import finite_gradient
@@ -46,7 +47,9 @@ def test_a_fields_slope_has_the_error_of_least_squares():
     covariance = dense.field_covariance(SITES, e["scale"], e["decay"]) + e["nugget"] * np.eye(200)
     expected = least_squares_sd((FIELD["c"] - FIELD["c"].mean()).to_numpy(), covariance)
     assert fit.summary()["sd"]["beta[c]"] == pytest.approx(expected, rel=0.05)
-    assert fit.predict(FIELD[:1].assign(c=1e4))["sd"].item() == pytest.approx(1e4 * expected, 1e-3)
+    with silenced():
+        far = fit.predict(FIELD[:1].assign(c=1e4))
+    assert far["sd"].item() == pytest.approx(1e4 * expected, 1e-3)
 
 
 @far_covariate
@@ -67,7 +70,8 @@ def test_the_slope_of_surveys_has_the_error_of_least_squares(dynamics):
     centred = (SURVEYS["c"] - SURVEYS.groupby("t")["c"].transform("mean")).to_numpy()
     expected = least_squares_sd(centred, covariance + e["nugget"] * np.eye(len(time)))
     assert fit.summary()["sd"]["beta[c]"] == pytest.approx(expected, rel=0.01)
-    far = fit.predict(SURVEYS[:1].assign(c=1e4))
+    with silenced():
+        far = fit.predict(SURVEYS[:1].assign(c=1e4))
     assert far["sd"].item() == pytest.approx(1e4 * expected, rel=1e-3)
 
 
