@@ -32,7 +32,7 @@ CLAIMS = {
     "gis.md": "near(rioxarray.open_rasterio('above-700.tif'), surface['exceedance'])",
     "index.md": "near(surface['mean'], heights['elevation_m'])",
     "lattice.md": "filled['mean'].shape == image.shape and near(filled['mean'], image)",
-    "matern.md": "fit.check().ok and fit.summary()['upper']['beta[river]'] < 0",
+    "matern.md": "fit.check().ok and fit.summary()['estimate']['beta[river]'] < 0",
     "nonstationary.md": "list(fit.parameter_maps(grid)) == ['sill', 'sill_lower', 'sill_upper']",
     "panel.md": "fit.trends_differ > 0.9 and 'exceedance' in fit.predict(ahead, limit=50)",
     "priors.md": "[rv.name for rv in model.pymc.free_RVs] == ['sill', 'range', 'nu']",

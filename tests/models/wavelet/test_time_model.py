@@ -158,7 +158,11 @@ def test_the_check_finds_a_wild_year():
         (lambda: model(time="x"), "is the time"),
         (lambda: model(DATA.assign(t=1)), "single time"),
         (lambda: model(DATA.assign(t=np.arange(len(DATA)))), "share a time"),
-        (lambda: model(DATA.assign(z=DATA.t), lasting=True), "constant within each time"),
+        pytest.param(
+            lambda: model(DATA.assign(z=DATA.t), lasting=True),
+            "constant within each time",
+            marks=pytest.mark.filterwarnings("ignore:.*copies of others"),  # close sites, which tie
+        ),
         (lambda: model(varying=["nugget"]), "Choose from"),
         (lambda: model(varying=["persistence"], dynamics="random_walk"), "Choose from"),
         (lambda: model(harmonics=2), "varying"),
