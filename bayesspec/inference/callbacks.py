@@ -6,7 +6,9 @@ which takes longer than most gradients do. A cffi callback keeps the state while
 
 import dataclasses
 import math
+import threading
 from collections.abc import Callable
+from contextvars import Context
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,6 +21,17 @@ from bayesspec.runtime.arrays import Array
 
 _C = cffi.FFI()
 _FINE, _DIVERGENT, _FAILED = 0, 4, -1
+
+
+class _Quiet(threading.local):
+    """A divergent trajectory may overflow, which NUTS deals with itself.
+
+    NumPy keeps that setting in a context, which is quicker to enter than a `with` block.
+    """
+
+    def __init__(self) -> None:
+        self.context = Context()
+        self.context.run(np.seterr, all="ignore")
 
 
 def nutpie_model(
@@ -37,9 +50,10 @@ def nutpie_model(
     def vector(pointer: Any) -> Array:
         return np.frombuffer(_C.buffer(pointer, 8 * size))
 
-    @np.errstate(all="ignore")  # a divergent trajectory may overflow, which NUTS deals with itself
+    quiet = _Quiet()
+
     def evaluate(_: int, z: Any, gradient: Any, value: Any, __: Any) -> int:
-        value[0], vector(gradient)[:] = log_density(vector(z))
+        value[0], vector(gradient)[:] = quiet.context.run(log_density, vector(z))
         return _FINE if math.isfinite(value[0]) else _DIVERGENT
 
     def keep(_: int, __: int, z: Any, draw: Any, ___: Any) -> int:
