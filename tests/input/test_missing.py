@@ -181,8 +181,14 @@ def test_ordinary_data_are_not_suspect(seed, size):
 
 
 def test_a_round_number_is_no_code_though_single_precision_rounds_one_to_it():
-    found = find_codes(np.array([*range(20), 1e5, 1e6, 1e8, 999999.99, 99999999]))[0]
-    assert found[20:].tolist() == [False] * 3 + [True] * 2
+    for last, is_code in {
+        1e5: False,
+        1e6: False,
+        1e8: False,
+        999999.99: True,
+        1e8 - 1: True,
+    }.items():
+        assert find_codes(np.array([*range(20), last]))[0][-1] == is_code
 
 
 def test_codes_are_found_where_they_are_most_of_the_data_or_near_the_rest():
