@@ -1,6 +1,6 @@
 from .data.files.reading import read_table as read_table
+from .gp.covariance.multiscale import Multiscale as Multiscale
 from .gp.covariance.spec import Matern as Matern
-from .gp.covariance.spec import Multiscale as Multiscale
 from .gp.kriging.simulation import simulate as simulate
 from .loading import load as load
 from .models.asynchronous.fit import AsyncFit as AsyncFit
@@ -10,6 +10,7 @@ from .models.clusters.classical import purity as purity
 from .models.clusters.fit import ClusterFit as ClusterFit
 from .models.clusters.model import SeriesClusters as SeriesClusters
 from .models.clusters.same_spectrum import same_spectrum_test as same_spectrum_test
+from .models.field.fit import MaternFit as MaternFit
 from .models.lattice.fit import LatticeFit as LatticeFit
 from .models.lattice.likelihood import lattice_loglik as lattice_loglik
 from .models.lattice.likelihood import lattice_ordinates as lattice_ordinates
@@ -17,14 +18,13 @@ from .models.lattice.model import LatticeField as LatticeField
 from .models.lattice.spectra import ARMA as ARMA
 from .models.lattice.spectra import SAR as SAR
 from .models.lattice.spectra import SpectralDensity as SpectralDensity
-from .models.matern.exact import exact_loglik as exact_loglik
-from .models.matern.fit import MaternFit as MaternFit
+from .models.matern.exact_term import exact_loglik as exact_loglik
+from .models.matern.locally_stationary import (
+    simulate_locally_stationary as simulate_locally_stationary,
+)
 from .models.matern.model import MaternField as MaternField
 from .models.matern.tile_terms import tile_loglik as tile_loglik
 from .models.matern.tile_terms import tile_ordinates as tile_ordinates
-from .models.matern.varying.simulate import (
-    simulate_locally_stationary as simulate_locally_stationary,
-)
 from .models.matern.windows.likelihood import window_loglik as window_loglik
 from .models.matern.windows.likelihood import window_ordinates as window_ordinates
 from .models.panel.fit import PanelFit as PanelFit

@@ -57,14 +57,14 @@ def _say(kind: str, message: Any) -> None:
     print(f"bayesspec: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         _say("error", f"{message} (see {self.prog} --help)")
         raise SystemExit(2)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="bayesspec", description="Fast Bayesian kriging.")
+    parser = _ArgumentParser(prog="bayesspec", description="Fast Bayesian kriging.")
     parser.add_argument("--version", action="version", version=f"bayesspec {bayesspec.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -96,7 +96,7 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
     add("--family", choices=FAMILIES, default="gaussian", help="default gaussian")
     add("--trials", metavar="COL", help="for the binomial family")
     add("--exposure", metavar="COL", help="a factor of the mean, such as a time or an area")
-    add("--censored", metavar="COL", help="true or < for a limit; a cell like <0.5 needs none")
+    add("--censored", metavar="COL", help="true, < or > for a limit; a cell like <0.5 needs none")
     add("--method", choices=["classical", "map", "sample"], default="sample", help="default sample")
     add("--limit", type=float, metavar="X", help="also give the probability of a value above X")
     _add_shared(krige)

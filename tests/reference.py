@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-from scipy.special import gamma, kv
+from scipy.special import gamma, kv, logsumexp
+
+NORMALS = np.linspace(-8, 8, 401)
 
 
 def matern(lags, nu, length):
@@ -57,6 +59,34 @@ def universal_kriging(matrix, cross, prior, x, y, new_x):
     right = np.vstack([cross, new_x.T])
     weights = np.linalg.solve(bordered, right)
     return weights[:-p].T @ y, prior - weights.T @ right
+
+
+def expectation_propagation(matrix, log_density):
+    """Rasmussen and Williams (2006, algorithm 3.5 and eq. 3.65), one row at a time.
+
+    Returns the log marginal likelihood, and the posterior mean and covariance.
+    """
+    n = len(matrix)
+    tau, nu, logs = np.full(n, 0.3), np.zeros(n), np.zeros(n)
+    sigma = np.linalg.solve(np.eye(n) + 0.3 * matrix, matrix)
+    for _ in range(12):
+        for i in range(n):
+            v = 1 / (1 / sigma[i, i] - tau[i])
+            m = v * (sigma[i] @ nu / sigma[i, i] - nu[i])
+            eta = m + np.sqrt(v) * NORMALS
+            weights = log_density(i, eta) - NORMALS**2 / 2
+            mass = logsumexp(weights) - logsumexp(-(NORMALS**2) / 2)
+            weights = np.exp(weights - logsumexp(weights))
+            mean, before = weights @ eta, tau[i]
+            variance = weights @ (eta - mean) ** 2
+            tau[i], nu[i] = 1 / variance - 1 / v, mean / variance - m / v
+            total = v + 1 / tau[i]
+            logs[i] = mass + (np.log(total) + (nu[i] / tau[i] - m) ** 2 / total) / 2
+            change = tau[i] - before
+            sigma -= np.outer(sigma[i], sigma[i]) * change / (1 + change * sigma[i, i])
+    noisy, pseudo = matrix + np.diag(1 / tau), nu / tau
+    gaussian_part = np.linalg.slogdet(noisy)[1] + pseudo @ np.linalg.solve(noisy, pseudo)
+    return logs.sum() - gaussian_part / 2, sigma @ nu, sigma
 
 
 def coefficient_widths_over_dense(draws, sites, x, y):

@@ -71,6 +71,11 @@ def test_no_module_reaches_into_the_private_members_of_another():
     assert not reached
 
 
+def test_no_two_classes_share_a_name():
+    names = [n.name for tree in SOURCES.values() for n in tree.body if isinstance(n, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 def test_objects_are_built_from_explicit_arguments():
     calls = [n for tree in SOURCES.values() for n in ast.walk(tree) if isinstance(n, ast.Call)]
     assert not {ast.unparse(call.func) for call in calls} & {"copy.copy", "vars", "locals"}

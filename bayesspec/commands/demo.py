@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesspec.commands.outputs import require_writable, say
 from bayesspec.commands.pictures import write_png
-from bayesspec.models.matern.fit import MaternFit
+from bayesspec.models.field.fit import MaternFit
 from bayesspec.models.matern.model import MaternField
 from bayesspec.results.scores import scores
 from bayesspec.studies.example_data import elevation_grid

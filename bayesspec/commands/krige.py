@@ -3,13 +3,14 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesspec.commands.outputs import require_writable, say
 from bayesspec.commands.pictures import write_picture
 from bayesspec.commands.predictions import RESULTS, SUFFIXES, require_format, write_prediction
-from bayesspec.commands.targets import Sites, other_columns, sites_to_predict, target_cells
-from bayesspec.data.censoring import flag_name, read_flags
+from bayesspec.commands.targets import SiteLayout, other_columns, sites_to_predict, target_cells
+from bayesspec.data.censoring import flag_name, read_marks
 from bayesspec.data.files.rasters import is_raster_file, read_raster
 from bayesspec.data.files.reading import read_table
 from bayesspec.data.files.vectors import is_vector_file
@@ -42,7 +43,7 @@ def run(a: Namespace) -> None:
 
     o, source = observations_of(model), source_of(model)
     assert isinstance(source, TableSource)
-    sites = Sites(source.table, o.frame, o.placement)
+    sites = SiteLayout(source.table, o.frame, o.placement)
     sizes = [name for name in (a.trials, a.exposure) if name is not None]
     if a.at is None:
         targets = target_cells(a, sites, rasters).assign(dict.fromkeys(sizes, 1))
@@ -72,9 +73,10 @@ def _read(
     others = [name for name in (a.error, a.trials, a.exposure, a.censored) if name is not None]
     columns = [a.value, *(a.coords or ()), *covariates, *others]
     data = read_table(a.file, columns=columns, censored=a.value, **reading)
+    in_cells = read_marks(data[flag_name(a.value)])
     if a.censored is not None:
-        data[a.censored] = read_flags(data[a.censored]) | data[flag_name(a.value)]
-    return data, a.censored or (flag_name(a.value) if data[flag_name(a.value)].any() else None)
+        data[a.censored] = np.where(in_cells == "", read_marks(data[a.censored]), in_cells)
+    return data, a.censored or (flag_name(a.value) if (in_cells != "").any() else None)
 
 
 def _require_arguments(a: Namespace, columns: list[str], rasters: list[str]) -> None:

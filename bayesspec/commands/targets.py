@@ -32,7 +32,7 @@ from bayesspec.runtime.messages import silenced
 _CELLS = {1: 500, 2: 150, 3: 40}  # along the longest side, by the number of coordinates
 
 
-class Sites(NamedTuple):
+class SiteLayout(NamedTuple):
     """Those of the data."""
 
     table: pd.DataFrame
@@ -48,7 +48,7 @@ class Sites(NamedTuple):
         require_near(boxes, self.places, self.placement.lonlat, subject, known)
 
 
-def target_cells(a: Namespace, sites: Sites, rasters: list[str]) -> xr.Dataset:
+def target_cells(a: Namespace, sites: SiteLayout, rasters: list[str]) -> xr.Dataset:
     """By default the grid is that of the first raster, or else it covers the mask or the sites."""
     placement, crs = sites.placement, sites.placement.crs
     if (a.like or a.mask or a.resolution) and len(sites.frame.names) != 2:
@@ -78,7 +78,7 @@ def target_cells(a: Namespace, sites: Sites, rasters: list[str]) -> xr.Dataset:
 
 
 def sites_to_predict(
-    a: Namespace, sites: Sites, columns: list[str], reading: dict[str, Any]
+    a: Namespace, sites: SiteLayout, columns: list[str], reading: dict[str, Any]
 ) -> pd.DataFrame:
     """A table has the data's coordinates. The points of a GIS file may be in any CRS."""
     reading, names = reading | {"header": None, "sheet": None}, sites.frame.names
@@ -106,7 +106,7 @@ def other_columns(a: Namespace) -> pd.DataFrame:
         return read_as_typed(a.at, a.encoding, a.separator)
 
 
-def _spanning_grid(sites: Sites, cells: int) -> xr.Dataset:
+def _spanning_grid(sites: SiteLayout, cells: int) -> xr.Dataset:
     """From the first site to the last along each axis, in cells that are about square on a map."""
     placement = sites.placement
     names = [*placement.axes, *(name for name in sites.frame.names if name not in placement.axes)]

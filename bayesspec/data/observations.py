@@ -1,7 +1,6 @@
 """A table of scattered observations as arrays, in an order that the input's does not affect."""
 
 import dataclasses
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,15 @@ from bayesspec.data.copies import (
     occasions,
 )
 from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.errors import (
+    error_columns,
+    error_names,
+    known_variances,
+    without_unknown_errors,
+)
 from bayesspec.data.geo.distortion import learn_frame
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
-from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, diameter, distinct_sites, in_one_piece
+from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, distinct_sites, in_one_piece
 from bayesspec.data.levels import is_category
 from bayesspec.data.missing import (
     REAL,
@@ -40,6 +45,8 @@ from bayesspec.data.tables import (
     require_columns,
     storable_labels,
 )
+from bayesspec.data.timeline import Timeline
+from bayesspec.families.base import Rows
 from bayesspec.families.choice import Request
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -61,14 +68,15 @@ class Observations:
     y: Array  # (n,), transformed
     x: Array  # (n, p), intercept first
     dropped: int
-    error: Any = None  # the name of a column of measurement sds
-    known: Array | None = None  # (n,) their variances, transformed
+    error: Any = None  # the name of a column of measurement sds, or a tuple as for `value`
+    known: Array | None = None  # their variances, transformed, and shaped like y
     rows: Array | None = None  # (n,) positions in the user's table
     labels: Array | None = None  # of all that table's rows, unless they count from 0
     copies: int = 0
     latitude_first: bool = False  # in the user's coords
     response: Response | None = None  # unless the values are plainly Gaussian
     georeference: Georeference = NO_GEOREFERENCE
+    timeline: Timeline | None = None
 
     @property
     def placement(self) -> Placement:
@@ -78,6 +86,16 @@ class Observations:
     def several(self) -> bool:
         """Whether `value` is a tuple of names, and `y` has a column for each, with NaN for gaps."""
         return self.y.ndim == 2
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        """Of the one or more values."""
+        return self.value if self.several else (self.value,)
+
+    def family_rows(self) -> Rows:
+        assert self.response is not None
+        known = np.zeros(len(self.y)) if self.known is None else self.known
+        return Rows(self.y, self.response.size, self.response.side, known)
 
     def as_table(self, new: Any, times: tuple[Any, ...] = ()) -> Any:
         """An array of targets has its columns in the order of the user's coords."""
@@ -96,13 +114,11 @@ class Observations:
             columns[self.response.size_name] = self.response.size
         if self.known is not None:
             values = scales.backward(self.y, self.transform)
-            columns[self.error] = scales.backward_sd(values, self.known, self.transform)
-        found = {name: (own.min(), own.max()) for name, own in columns.items()}
+            sds = scales.backward_sd(values, self.known, self.transform).reshape(len(values), -1)
+            errors = self.error if self.several else [self.error]
+            columns |= {e: sds[:, [own == e for own in errors]] for e in error_names(self.error)}
+        found = {name: (np.nanmin(own), np.nanmax(own)) for name, own in columns.items()}
         return {**found, **self.frame.ranges(self.points), **self.design.ranges(self.x)}
-
-    @property
-    def label_unit(self) -> float:
-        return diameter(self.points) / len(self.y)
 
     def describe(self) -> str:
         value = ", ".join(map(str, self.value)) if self.several else self.value
@@ -146,10 +162,24 @@ class Observations:
         spanned = np.zeros(x.shape[1], dtype=bool)
         if len(x) >= x.shape[1]:
             spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
-        known = None if self.known is None else self.known[rows]
-        points, y = self.points[rows], self.y[rows]
-        x = x[:, ~spanned]
-        return dataclasses.replace(self, points=points, y=y, x=x, known=known, rows=None)
+        return dataclasses.replace(
+            self,
+            points=self.points[rows],
+            y=self.y[rows],
+            x=x[:, ~spanned],
+            known=None if self.known is None else self.known[rows],
+            timeline=self.timeline and self.timeline.at(rows),
+            rows=None,
+        )
+
+    def variable(self, j: int) -> "Observations":
+        """One of several values, at the rows that have it."""
+        error = self.error and self.error[j]
+        known = None if error is None or self.known is None else self.known[:, j]
+        alone = dataclasses.replace(
+            self, value=self.value[j], y=self.y[:, j], error=error, known=known
+        )
+        return alone.subset(np.flatnonzero(np.isfinite(alone.y)))
 
     def residuals(self) -> Array:
         """From ordinary least squares."""
@@ -187,6 +217,7 @@ def read_observations(
     require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
+    error = error_columns(error, values)
     needed = [*names, *covariates, *error_names(error), *response_columns(request)]
     require_columns(data, [*values, *needed])
     measured = [*values, *names, *quantities(data, covariates, georeference), *error_names(error)]
@@ -194,6 +225,9 @@ def read_observations(
     piling = [*values, request.size] if request else []  # at zero, or at a detection limit
     clean = table_without_codes(data, measured, may_pile=[*piling, *error_names(error)])
     clean = with_responses(clean, values[0], request) if values else clean
+    if isinstance(error, tuple):
+        clean = without_unknown_errors(clean, values, error)
+        clean = clean.fillna(dict.fromkeys(error_names(error), 0))
     table, rows = drop_missing(clean, needed, any_of=values)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
@@ -219,8 +253,10 @@ def read_observations(
             f"Too few distinct sites: {len(sites)}, where at least {MIN_SITES} are needed. "
             "Check the coords."
         )
-    known = [_known_variance(table, name, values, transform) for name in error_names(error)]
-    marks = [] if response is None else [response.size, response.below]
+    value = values if len(values) > 1 else values[0]
+    variances = None if error is None else known_variances(table, value, error, transform)
+    known = [] if variances is None else list(np.nan_to_num(variances).reshape(len(y), -1).T)
+    marks = [] if response is None else [response.size, response.side]
     times = [] if occasion is None else [occasion[rows]]
 
     when = occasions(points, raw, None if occasion is None else occasion[rows], given)
@@ -249,7 +285,7 @@ def read_observations(
         scales.warn_of_stand_ins(own, transform, name)
     design.warn_of_outliers(table)
     return Observations(
-        values if len(values) > 1 else values[0],
+        value,
         transform,
         frame,
         design,
@@ -258,7 +294,7 @@ def read_observations(
         x[order],
         dropped=len(data) - len(rows),
         error=error,
-        known=known[0][order] if known else None,
+        known=None if variances is None else variances[order],
         rows=rows[order],
         labels=storable_labels(data.index),
         copies=int(copies.sum()),
@@ -281,7 +317,7 @@ def _originals(
     originals = np.arange(len(when))
     if when.max() + 1 == len(when):
         return originals
-    marks, details = [] if response is None else [response.size, response.below], [*x.T[1:], *known]
+    marks, details = [] if response is None else [response.size, response.side], [*x.T[1:], *known]
     for columns in [details, []] if details else [[]]:
         alike = group_numbers(when, *marks, *columns)
         found = find_originals(alike, values, *raw.T, *details)
@@ -319,31 +355,6 @@ def screen_coordinates(raw: Array, names: Any, lonlat: bool, rows: pd.Index) -> 
         )
     for name, column in zip(names, columns, strict=True):
         warn_of_outliers(column, name, rows)
-
-
-def measurement_sds(table: pd.DataFrame, error: Any) -> Array:
-    sd = numbers(table[error])
-    if (sd < 0).any():
-        raise ValueError(
-            f"Column {error!r} holds standard deviations, which cannot be negative, but has "
-            f"{np.nanmin(sd):g}. Make missing ones NaN."
-        )
-    return sd
-
-
-def error_names(error: Any) -> tuple[Any, ...]:
-    """The name of the column of known errors, or nothing."""
-    if not isinstance(error, Hashable) or isinstance(error, float):
-        raise TypeError("error must be the name of a column of standard deviations.")
-    return () if error is None else as_names([error])
-
-
-def _known_variance(table: pd.DataFrame, error: Any, values: Any, transform: str | None) -> Array:
-    if len(values) > 1 or error in values:
-        raise ValueError("error needs a single value, and a column of its own.")
-    return scales.forward_variance(
-        numbers(table[values[0]]), measurement_sds(table, error), transform
-    )
 
 
 def require_variation(

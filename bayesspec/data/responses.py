@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.censoring import read_flags, with_limits
+from bayesspec.data.censoring import inclusive, marks_of, read_marks, sides_of, with_limits
 from bayesspec.data.copies import group_numbers
 from bayesspec.data.missing import RowNames, name_rows, warn_of_outliers
 from bayesspec.data.tables import as_names, numbers, require_columns
@@ -27,27 +27,33 @@ class Response:
     size_name: Any  # of the column of trials or exposure, if there is one
     censored_name: Any
     size: Array  # this and the next have an entry for each row, as in `Rows`
-    below: Array
+    side: Array
 
     @property
     def family(self) -> type[Family]:
         return FAMILIES[self.family_name]
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the values are only censored."""
+        return self.family_name == "gaussian"
+
+    @property
+    def link(self) -> str:
+        return self.family.link.name
+
+    @property
     def request(self) -> Request:
         return Request(self.family, self.size_name, self.censored_name)
 
-    def rows(self, y: Array) -> Rows:
-        return Rows(y, self.size, self.below)
-
     def at(self, rows: Array) -> "Response":
         names = self.family_name, self.size_name, self.censored_name
-        return Response(*names, self.size[rows], self.below[rows])
+        return Response(*names, self.size[rows], self.side[rows])
 
     def describe(self) -> str:
-        if self.censored_name is not None:
-            return f"{self.below.sum():,} censored"
-        return f"{self.family_name} with the {self.family.link.name} link"
+        words = [] if self.is_gaussian else [f"{self.family_name} with the {self.link} link"]
+        censored = f"{np.count_nonzero(self.side):,} censored"
+        return ", ".join(words if self.censored_name is None else [*words, censored])
 
     def target_columns(self, new: Any) -> tuple[Any, ...]:
         """That of the trials or the exposure, which the targets in `new` must have."""
@@ -66,18 +72,18 @@ class Response:
 
         Successes tie so readily that all must.
         """
-        may_tie = self.below | self.family.discrete | (self.family.has_zeros & (y == 0))
-        telling = ~self.below & (y != 0)
+        may_tie = (self.side != 0) | self.family.discrete | (self.family.has_zeros & (y == 0))
+        telling = (self.side == 0) & (y != 0)
         ties = (copies & telling).sum()
         differences = group_numbers(place, y).max() - place.max()
-        share = 1 if self.family.link.name == "logit" else _MOST_TIES
+        share = 1 if self.link == "logit" else _MOST_TIES
         if ties >= max(_FEW_TIES, share * (ties + differences)):
             return copies
         return copies & ~may_tie
 
     def warn_of_outliers(self, y: Array, name: Any, rows: pd.Index | RowNames) -> None:
         """On the link's scale, unless the family expects them."""
-        if self.family.link.name == "log":
+        if self.link == "log":
             rate = y / self.size
             warn_of_outliers(y, name, rows, np.log(rate + np.median(rate[rate > 0])))
 
@@ -92,7 +98,7 @@ def response_columns(request: Request | None) -> tuple[Any, ...]:
 
 
 def with_responses(table: pd.DataFrame, value: Any, request: Request | None) -> pd.DataFrame:
-    """With whole counts, true and false for remarks, and a gap where nothing could be observed."""
+    """With whole counts, `inclusive` limits, and a gap where nothing could be observed."""
     if request is None:
         return table
     family, size_name, censored_name = request
@@ -104,8 +110,10 @@ def with_responses(table: pd.DataFrame, value: Any, request: Request | None) -> 
         y = without_unexposed(y, numbers(table[size_name]), family, table.index)
     table[value] = y
     if censored_name is not None:
-        table[censored_name] = below = read_flags(table[censored_name])
-        table[value] = with_limits(table[value], below)
+        marks = read_marks(table[censored_name])
+        y = with_limits(table[value], sides_of(marks)).to_numpy()
+        table[value] = inclusive(y, marks, family.discrete)
+        table[censored_name] = marks_of(sides_of(marks))
     return table
 
 
@@ -138,11 +146,11 @@ def read_response(
     """From complete rows, whose values are `y`."""
     family, size_name, censored_name = request
     size = read_sizes(family, table, size_name, rows)
-    below = np.zeros(len(y), dtype=bool)
+    side = np.zeros(len(y), dtype=np.int8)
     if censored_name is not None:
-        below = read_flags(table[censored_name])
-    response = Response(family.name, size_name, censored_name, size, below)
-    require_possible(family, response.rows(y), value, rows)
+        side = sides_of(read_marks(table[censored_name]))
+    response = Response(family.name, size_name, censored_name, size, side)
+    require_possible(family, Rows.of(y, size), value, rows)
     _require_contrast(response, y, value)
     return response
 
@@ -178,12 +186,12 @@ def require_possible(
 
 
 def _require_contrast(response: Response, y: Array, value: Any) -> None:
-    if response.below.all():
+    if response.side.all():
         raise ValueError(
             f"Every value of {value!r} is censored, so nothing fixes their level or their spread. "
-            f"Check that {response.censored_name!r} is true only below a detection limit."
+            f"Check that {response.censored_name!r} marks only the values that are limits."
         )
-    if response.family.link.name == "logit" and (not y.any() or (y == response.size).all()):
+    if response.link == "logit" and (not y.any() or (y == response.size).all()):
         raise ValueError(
             f"{value!r} has a single class: every trial is a {'success' if y.any() else 'failure'}."
             " A fit needs some of each."

@@ -32,7 +32,7 @@ def places_in(axis: TimeAxis, unit: str, values: Array) -> Array:
     return axis.months(values) if unit == "months" else axis.wall_clock(values)
 
 
-class Grid(NamedTuple):
+class StepGrid(NamedTuple):
     """The narrowest bands, a given step apart, that hold some sorted times."""
 
     unit: str
@@ -43,7 +43,7 @@ class Grid(NamedTuple):
     offsets: Array  # from the middle of its band, in steps
 
     @classmethod
-    def about(cls, places: Array, unit: str, step: float, named: bool) -> "Grid":
+    def about(cls, places: Array, unit: str, step: float, named: bool) -> "StepGrid":
         elapsed = (places - places[0]) / step
         phase = np.angle(np.exp(2j * np.pi * elapsed).sum()) / (2 * np.pi)
         steps = np.round(elapsed - phase)
@@ -63,7 +63,7 @@ class Grid(NamedTuple):
         return self.step * (MONTH_DAYS if self.unit == "months" else 1)
 
 
-def find_grid(axis: TimeAxis, values: Array, series: Array | None) -> Grid | None:
+def find_grid(axis: TimeAxis, values: Array, series: Array | None) -> StepGrid | None:
     """Exact steps if the times fill half of them, and otherwise any looser and longer ones."""
     times = np.unique(values)
     if len(times) < 2 or not 1 / _HUGE < np.abs(times).max() < _HUGE:
@@ -77,7 +77,7 @@ def find_grid(axis: TimeAxis, values: Array, series: Array | None) -> Grid | Non
     return _loose_grid(axis, times, resolution, _own_gap(values, series)) or exact
 
 
-def same_day_of_months(axis: TimeAxis, times: Array) -> Grid | None:
+def same_day_of_months(axis: TimeAxis, times: Array) -> StepGrid | None:
     """For one time a month at most, all on the same day of it or all on its last."""
     if not axis.dates or np.diff(times).min() < 27:
         return None
@@ -86,10 +86,10 @@ def same_day_of_months(axis: TimeAxis, times: Array) -> Grid | None:
         return None
     places = axis.months(times)
     step = np.gcd.reduce(np.diff(np.floor(places)).astype(np.int64))
-    return Grid.about(places, "months", step, True)
+    return StepGrid.about(places, "months", step, True)
 
 
-def _exact_grid(axis: TimeAxis, times: Array) -> Grid | None:
+def _exact_grid(axis: TimeAxis, times: Array) -> StepGrid | None:
     """The longest step that all the gaps are multiples of, but for rounding."""
     gaps = np.diff(times)
     if gaps.min() * _MOST_STEPS < gaps.sum():
@@ -106,7 +106,7 @@ def _exact_grid(axis: TimeAxis, times: Array) -> Grid | None:
     return None
 
 
-def _loose_grid(axis: TimeAxis, times: Array, resolution: float, own_gap: float) -> Grid | None:
+def _loose_grid(axis: TimeAxis, times: Array, resolution: float, own_gap: float) -> StepGrid | None:
     """The longest step whose bands could not be so narrow by chance.
 
     `resolution` is what the times were rounded to, and so widens every band.
@@ -162,7 +162,7 @@ def _refined(times: Array, step: float) -> float:
     return float(centred @ (times - times[0]) / (centred @ centred))
 
 
-def _grids_near(axis: TimeAxis, times: Array, rough: float) -> Iterator[Grid]:
+def _grids_near(axis: TimeAxis, times: Array, rough: float) -> Iterator[StepGrid]:
     """With the steps near `rough` that have a name, and last with `rough` itself."""
     named: list[tuple[str, float]] = []
     if axis.dates and rough > 0.9 * MONTH_DAYS:
@@ -180,8 +180,8 @@ def _grids_near(axis: TimeAxis, times: Array, rough: float) -> Iterator[Grid]:
         named += [("plain", step) for step in (*fractions, *rounded)]
     for unit, step in dict.fromkeys(named):
         if abs(step * (MONTH_DAYS if unit == "months" else 1) - rough) < 0.15 * rough:
-            yield Grid.about(places_in(axis, unit, times), unit, step, True)
-    yield Grid.about(times, "plain", rough, False)
+            yield StepGrid.about(places_in(axis, unit, times), unit, step, True)
+    yield StepGrid.about(times, "plain", rough, False)
 
 
 def own_gaps(values: Array, series: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammainc, gammaln
 
-from bayesspec.families.base import Family, Moment, Rows, Shape
+from bayesspec.families.base import Family, Moment, Rows, ShapeParameter
 from bayesspec.families.counts import poisson_draws
 from bayesspec.families.links import Log, bounded_exp
 from bayesspec.families.quadrature import Knee
@@ -55,7 +55,7 @@ class Tweedie(Family):
     """
 
     name, link, size_name, has_zeros = "tweedie", Log(), "exposure", True
-    shape_parameter = Shape("power", 1.05, 1.95)
+    shape_parameter = ShapeParameter("power", 1.05, 1.95)
 
     @classmethod
     def objections(cls, rows: Rows) -> dict[str, Array]:

@@ -16,14 +16,21 @@ from bayesspec.runtime.arrays import Array
 Moment = Callable[[float], Array]
 
 
+_LEAST_TAIL = 1e-9  # below this, rounding swamps one minus a cdf
+
+
 class Rows(NamedTuple):
+    """The observations, with an entry for each in every field."""
+
     y: Array
     size: Array  # trials or exposure, and otherwise one
-    below: Array  # whether y is a limit that the truth lies below
+    side: Array  # -1 if the truth is at most y, 1 if it is at least y, and 0 if it is y
+    known: Array  # the variance of a Gaussian measurement error, which adds to eta
 
     @classmethod
     def of(cls, y: Array, size: Array) -> "Rows":
-        return cls(y, size, np.zeros(len(y), dtype=bool))
+        """Of values that are neither censored nor measured with a known error."""
+        return cls(y, size, np.zeros(len(y), dtype=np.int8), np.zeros(len(y)))
 
     def at(self, index: Array | slice | tuple[slice, None]) -> "Rows":
         return Rows(*(column[index] for column in self))
@@ -41,7 +48,7 @@ class Tilted(NamedTuple):
     variance: Array
 
 
-class Shape(NamedTuple):
+class ShapeParameter(NamedTuple):
     """A family's second parameter. Its prior is uniform, unless it has a `usual` fixed value."""
 
     name: str
@@ -62,7 +69,7 @@ class Family(ABC):
     link: ClassVar[Link]
     size_name: ClassVar[str | None] = None  # "trials" or "exposure"
     noise_name: ClassVar[str] = "dispersion"
-    shape_parameter: ClassVar[Shape | None] = None
+    shape_parameter: ClassVar[ShapeParameter | None] = None
     noise_is_latent: ClassVar[bool] = False  # a Gaussian nugget that adds to eta
     noise_adds: ClassVar[bool] = False  # to the variance about eta, or else it multiplies it
     discrete: ClassVar[bool] = False
@@ -100,13 +107,36 @@ class Family(ABC):
         raise NotImplementedError
 
     def tilted(self, rows: Rows, mean: Array, variance: Array) -> Tilted:
-        """For a Gaussian eta, with any nugget in its variance."""
+        """For a Gaussian eta, with any nugget and any known error in its variance."""
         knee, sd = self.knee(rows), np.sqrt(variance)
         mode, mode_sd = tilted_mode(partial(self.slopes, rows), mean, variance, knee)
-        eta, widths = nodes(mode, mode_sd, sd, knee)
+        censored = rows.side != 0
+        # A limit that the mean already satisfies leaves the Gaussian's bulk where it is.
+        mode = np.where(rows.side * (mean - knee.centre) > 0, mean, mode)
+        eta, widths = nodes(mode, np.where(censored, sd, mode_sd), sd, knee)
         logs = self.log_density(rows.upright(), eta)
+        if censored.any():
+            logs[censored] = self._log_tail(rows.at(censored).upright(), eta[censored])
         logs -= 0.5 * ((eta - mean[:, None]) / sd[:, None]) ** 2
         return mixed(logs, widths / (np.sqrt(2 * np.pi) * sd[:, None]), eta, 0.0)
+
+    def _log_tail(self, rows: Rows, eta: Array) -> Array:
+        """The log probability that a value lies on its `side` of the limit y.
+
+        Far out it is the density at y times the width over which that decays: the sum of a
+        geometric series of counts, or else y over the score.
+        """
+        below = rows.side < 0
+        edge = np.where(below, rows.y, rows.y - self.discrete)
+        cdf = self.cdf(rows._replace(y=np.maximum(edge, 0)), eta) * (edge >= 0)
+        tail, far = np.where(below, cdf, 1 - cdf), self.log_density(rows, eta)
+        if self.discrete:
+            ratio = self.log_density(rows._replace(y=rows.y + rows.side), eta) - far
+            far -= np.log1p(-np.exp(np.fmin(ratio, -1e-3)))
+        else:
+            far += np.log(rows.y + 1e-300) - np.log1p(np.abs(self.slopes(rows, eta)[0]))
+        logs = np.log(np.maximum(tail, _LEAST_TAIL))
+        return np.where(tail > _LEAST_TAIL, logs, np.minimum(far, logs))
 
 
 def mixed(logs: Array, factors: Array, means: Array, variances: Array | float) -> Tilted:

@@ -31,9 +31,7 @@ class Request(NamedTuple):
     censored: Any
 
 
-def requested(
-    family: str, trials: Any, exposure: Any, censored: Any = None, transform: str | None = None
-) -> Request | None:
+def requested(family: str, trials: Any, exposure: Any, censored: Any) -> Request | None:
     """None for plain Gaussian data."""
     require_choice("family", family, tuple(FAMILIES))
     chosen, sizes = FAMILIES[family], {"trials": trials, "exposure": exposure}
@@ -43,13 +41,6 @@ def requested(
             raise ValueError(f"{name}= goes with the family {listing(takers)}, not {family!r}.")
     if chosen.size_name == "trials" and trials is None:
         raise ValueError(f'family={family!r} needs trials=. For 0 and 1 use "bernoulli".')
-    if chosen is Gaussian:
-        return None if censored is None else Request(chosen, None, censored)
-    if censored is not None:
-        raise ValueError(f'censored= goes with family="gaussian", not {family!r}.')
-    if transform is not None:
-        raise ValueError(
-            f"family={family!r} takes no transform: its link is the {chosen.link.name}. Leave "
-            "transform out."
-        )
-    return Request(chosen, exposure if trials is None else trials, None)
+    if chosen is Gaussian and censored is None:
+        return None
+    return Request(chosen, exposure if trials is None else trials, censored)

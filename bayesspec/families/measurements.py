@@ -1,9 +1,9 @@
-"""Families of the field plus an error: one with heavy tails, and one with detection limits."""
+"""Families of the field plus an error, which is Gaussian or has heavy tails."""
 
 import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr, stdtr
 
-from bayesspec.families.base import Family, Moment, Rows, Shape, Tilted, mixed
+from bayesspec.families.base import Family, Moment, Rows, ShapeParameter, Tilted, mixed
 from bayesspec.families.links import Identity
 from bayesspec.families.quadrature import Knee
 from bayesspec.runtime.arrays import Array
@@ -19,7 +19,7 @@ class Gaussian(Family):
     name, link, noise_name, noise_adds = "gaussian", Identity(), "nugget", True
 
     def log_density(self, rows: Rows, eta: Array) -> Array:
-        return _log_normal(rows, eta, np.array(self.noise))
+        return _with_gaussian_error(rows, eta, np.zeros(()), np.array(self.noise)).log_mass
 
     def cdf(self, rows: Rows, eta: Array) -> Array:
         return ndtr((rows.y - eta) / max(self.noise, 1e-300) ** 0.5)
@@ -35,26 +35,32 @@ class Gaussian(Family):
 
     def tilted(self, rows: Rows, mean: Array, variance: Array) -> Tilted:
         nugget = np.maximum(self.noise, _LEAST_NUGGET * variance)
-        total = variance + nugget
-        z, log_mass = (rows.y - mean) / np.sqrt(total), _log_normal(rows, mean, total)
-        hazard = np.exp(np.where(rows.below, -z * z / 2 - _LOG_ROOT_TWO_PI - log_mass, 0))
-        # The mean and the variance of the standardised value, given what is known of it.
-        shift = np.where(rows.below, -hazard, z)
-        left = np.where(rows.below, np.clip(1 - hazard * (z + hazard), 0, 1), 0)
-        found = variance * (nugget + variance * left) / total
-        return Tilted(log_mass, mean + variance * shift / np.sqrt(total), found)
+        return _with_gaussian_error(rows, mean, variance, nugget)
 
 
-def _log_normal(rows: Rows, mean: Array, variance: Array) -> Array:
-    z = (rows.y - mean) / np.sqrt(variance)
-    return np.where(rows.below, log_ndtr(z), -z * z / 2 - np.log(variance) / 2 - _LOG_ROOT_TWO_PI)
+def _with_gaussian_error(rows: Rows, mean: Array, variance: Array, noise: Array) -> Tilted:
+    """Of eta ~ N(mean, variance), given y = eta + N(0, noise) or the side of y that this lies on.
+
+    The standardised value z is then known, or is a truncated normal.
+    """
+    total = variance + noise
+    z = (rows.y - mean) / np.sqrt(total)
+    log_mass, z_variance = -z * z / 2 - np.log(total) / 2 - _LOG_ROOT_TWO_PI, np.zeros(())
+    if (censored := rows.side != 0).any():
+        room = -rows.side * z  # how far the mean lies within the limit
+        log_mass = np.where(censored, log_ndtr(room), log_mass)
+        hazard = np.exp(np.where(censored, -z * z / 2 - _LOG_ROOT_TWO_PI - log_mass, 0))
+        z_variance = censored * np.clip(1 - hazard * (room + hazard), 0, 1)
+        z = np.where(censored, rows.side * hazard, z)
+    left = variance * (noise + variance * z_variance) / total
+    return Tilted(log_mass, mean + variance * z / np.sqrt(total), left)
 
 
 class Student(Family):
     """The nugget is the square of its scale."""
 
     name, link, noise_name, log_concave = "student", Identity(), "nugget", False
-    shape_parameter = Shape("df", 2.0, 200.0, usual=4.0)
+    shape_parameter = ShapeParameter("df", 2.0, 200.0, usual=4.0)
 
     def log_density(self, rows: Rows, eta: Array) -> Array:
         df = self.shape
@@ -82,9 +88,8 @@ class Student(Family):
         span = np.log1p(reach + 10 / half) - low
         log_precision = low + span * _STEPS
         precision = np.exp(log_precision)
-        noise = self.noise / precision
-        total = variance + noise
-        logs = half * (log_precision - precision + np.log(half)) - gammaln(half)
-        logs -= error**2 / total / 2 + _LOG_ROOT_TWO_PI
-        gain, factors = variance / total, span * _STEPS[1] / np.sqrt(total)
-        return mixed(logs, factors, mean[:, None] + gain * error, gain * noise)
+        given = _with_gaussian_error(
+            rows.upright(), mean[:, None], variance, self.noise / precision
+        )
+        logs = half * (log_precision - precision + np.log(half)) - gammaln(half) + given.log_mass
+        return mixed(logs, span * _STEPS[1], given.mean, given.variance)

@@ -14,7 +14,7 @@ from bayesspec.data.responses import Response, read_sizes
 from bayesspec.families.base import Family
 from bayesspec.gp.kriging.blocks import Blocks, Piece, Sums, Weighted, half_distance, others_around
 from bayesspec.gp.kriging.predictor import Kriging
-from bayesspec.gp.outputs import ScaleField, scale_maps
+from bayesspec.gp.outputs import ErrorShapes, scale_maps
 from bayesspec.results.area_nodes import Nodes
 from bayesspec.results.averages import Averager
 from bayesspec.results.predictive import Wanted, summarise
@@ -25,12 +25,12 @@ from bayesspec.runtime.threads import parallel_map
 _DRAWS = 2000
 
 
-class Latent(NamedTuple):
+class KrigedField(NamedTuple):
     """A fit's Gaussian field."""
 
     kriging: Kriging
     locate: Callable[[pd.DataFrame], tuple[Array, Array]]  # the targets' points and design matrix
-    scale: ScaleField | None
+    scale: ErrorShapes | None
     family: Family | None = None
     response: Response | None = None
 
@@ -43,7 +43,7 @@ class _Task(NamedTuple):
 
 @dataclass(frozen=True)
 class KrigedAverager(Averager):
-    latent: Latent = field(kw_only=True)
+    latent: KrigedField = field(kw_only=True)
 
     def defaults(self) -> dict[Any, Any]:
         response = self.latent.response

@@ -6,36 +6,18 @@ from scipy.spatial import cKDTree
 
 from bayesspec.data.partition import split
 from bayesspec.gp.covariance.matern import Kernel
-from bayesspec.gp.kriging.gls import one_step_errors
-from bayesspec.gp.kriging.leave_out import leave_one_out
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.scale.local import LocalScale
+from bayesspec.gp.kriging.solver import Solver
 from bayesspec.results.check import Finding
-from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.runtime.arrays import Array
 
 _MOST_PAIRS = 20_000
 
 
-def error_findings(
-    sites: Sites, kernel: Kernel, beta: Array, dense: bool, scale: LocalScale | None, uneven: str
-) -> list[Finding]:
-    """The shape of errors that should be standard normal, and whether their spread is even.
-
-    They are one-step errors or, with a local scale, the normal scores of held-out sites. `uneven`
-    is the advice for a spread that is not.
-    """
-    if scale is None:
-        points, errors = sites.points, one_step_errors(sites, kernel, beta, dense)
-    else:
-        points, errors = sites.points[scale.tested], scale.scores
-    return shape_findings(errors) + spread_findings(kernel.search_space(points), errors, uneven)
-
-
-def row_errors(sites: Sites, kernel: Kernel, beta: Array, dense: bool) -> Array:
+def row_errors(sites: Sites, kernel: Kernel, beta: Array, solver: Solver) -> Array:
     """Each row's standardised error when its site is kriged from the others."""
     weights = np.append(-beta, 1)
-    errors, variances = leave_one_out(sites, kernel, sites.columns @ weights, dense)
+    errors, variances = solver.leave_one_out(sites, kernel, sites.columns @ weights)
     errors, variances = (errors * np.sqrt(variances))[sites.place], variances[sites.place]
     if len(sites.repeat_points):  # a repeat adds its own departure from its site's mean
         repeated = np.bincount(sites.place)[sites.place] > 1
@@ -45,7 +27,7 @@ def row_errors(sites: Sites, kernel: Kernel, beta: Array, dense: bool) -> Array:
     return errors / np.sqrt(variances)
 
 
-def direction_findings(sites: Sites, kernel: Kernel, beta: Array) -> list[Finding]:
+def direction_findings(sites: Sites, kernel: Kernel, beta: Array, advice: str) -> list[Finding]:
     """Whether squared differences between neighbours, over their expectation, vary by direction.
 
     Parts of the region serve as the replicates, which allows for dependence between pairs.
@@ -72,8 +54,5 @@ def direction_findings(sites: Sites, kernel: Kernel, beta: Array) -> list[Findin
     hotelling = parts * both.mean(axis=1) @ np.linalg.pinv(np.cov(both)) @ both.mean(axis=1)
     p_value = stats.f.sf(hotelling * (parts - 2) / (2 * parts - 2), 2, parts - 2)
     size = 2 * abs(contrasts.mean()) / relative.mean()
-    words = (
-        f"Neighbours differ {size:.0%} more in one direction than the model expects. "
-        "Try a covariance with anisotropic=True, or a sum of two."
-    )
+    words = f"Neighbours differ {size:.0%} more in one direction than the model expects. {advice}"
     return [Finding("direction", size, p_value, size > 0.15, words)]

@@ -1,5 +1,6 @@
 """From the moments of kriging to what `predict` returns, with a local scale if there is one."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -39,6 +40,21 @@ class ScaleField(NamedTuple):
             moments.variances[0] + moments.nuggets[0],
         )
         return self.surroundings.features(points, residual, variance).shape(self.coefficients)
+
+
+class VariableScales(NamedTuple):
+    """A local scale for each of several variables. Points end in their two labels."""
+
+    fields: Sequence[ScaleField]
+    variable_of: Callable[[Array], Array]
+
+    def shape(self, points: Array, moments: Moments) -> Shape:
+        found, variable = np.empty((3, len(points))), self.variable_of(points)
+        for j in np.unique(variable):
+            rows = variable == j
+            at_rows = Moments(*(part[..., rows] for part in moments))
+            found[:, rows] = self.fields[j].shape(points[rows, :-2], at_rows)
+        return Shape(*found)
 
 
 class Outputs:
@@ -112,7 +128,7 @@ class Outputs:
         return Mixture(mean + sd * shift, variance * spread**2, WEIGHTS), draws
 
 
-def scale_maps(kriging: Kriging, points: Array, field: ScaleField) -> dict[str, Array]:
+def scale_maps(kriging: Kriging, points: Array, field: ErrorShapes) -> dict[str, Array]:
     """The local scale, and the 95% range that the tails give it."""
     found = {name: np.empty(len(points)) for name in _SCALE_MAPS}
 

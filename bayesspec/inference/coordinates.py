@@ -10,59 +10,59 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from bayesspec.inference.density import Adjustment, Shear
+from bayesspec.inference.density import Adjustment, Reparameterisation
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import PullbackOp
 
-Pull = Callable[[Array], Array]
+Pullback = Callable[[Array], Array]
 
 _NEWTON_STEPS = 30
 _SOLVED = 1e-11
 
 
-def invert(shear: Shear, x: Array) -> tuple[Array, Pull]:
-    """The point that `shear` takes to `x`, and the map from a gradient there to one in `x`.
+def invert(reparameterisation: Reparameterisation, x: Array) -> tuple[Array, Pullback]:
+    """The point that is taken to `x`, and the map from a gradient there to one in `x`.
 
-    Most shears move some coordinates by a function of the others, and the first guess undoes them.
+    Most maps move some coordinates by a function of the others, and the first guess undoes them.
     """
-    u = 2 * x - shear(x)[0]
+    u = 2 * x - reparameterisation(x)[0]
     for _ in range(_NEWTON_STEPS):
-        found, pull = shear(u)
+        found, pullback = reparameterisation(u)
         if not np.abs(found - x).max() > _SOLVED:
             break
-        u = u - np.linalg.solve(_jacobian(pull, len(x)), found - x)
+        u = u - np.linalg.solve(_jacobian(pullback, len(x)), found - x)
 
     def push(gradient: Array) -> Array:
-        guess = 2 * gradient - pull(gradient)
-        if not np.abs(pull(guess) - gradient).max() > _SOLVED * np.abs(gradient).max():
+        guess = 2 * gradient - pullback(gradient)
+        if not np.abs(pullback(guess) - gradient).max() > _SOLVED * np.abs(gradient).max():
             return guess
-        return np.linalg.solve(_jacobian(pull, len(x)).T, gradient)
+        return np.linalg.solve(_jacobian(pullback, len(x)).T, gradient)
 
     return u, push
 
 
-def _jacobian(pull: Pull, size: int) -> Array:
-    return np.array([pull(row) for row in np.eye(size)])
+def _jacobian(pullback: Pullback, size: int) -> Array:
+    return np.array([pullback(row) for row in np.eye(size)])
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrating:
     """From a model's own coordinates to those at which its calibrated likelihood is evaluated."""
 
-    shear: Shear
+    reparameterisation: Reparameterisation
     adjustment: Adjustment
 
-    def __call__(self, x: Array, /) -> tuple[Array, Pull]:
-        u, push = invert(self.shear, x)
+    def __call__(self, x: Array, /) -> tuple[Array, Pullback]:
+        u, push = invert(self.reparameterisation, x)
         matrix = self.adjustment.matrix
-        moved, pull = self.shear(matrix @ u + self.adjustment.offset)
-        return moved, lambda gradient: push(pull(gradient) @ matrix)
+        moved, pullback = self.reparameterisation(matrix @ u + self.adjustment.offset)
+        return moved, lambda gradient: push(pullback(gradient) @ matrix)
 
 
 class ChangeOfCoordinates(PullbackOp):
     """Of a vector, `change` there. Of a vector and a gradient, that gradient pulled back."""
 
-    def __init__(self, change: Shear) -> None:
+    def __init__(self, change: Reparameterisation) -> None:
         self.change = change
 
     def make_node(self, *vectors: Any) -> Apply:
@@ -71,8 +71,8 @@ class ChangeOfCoordinates(PullbackOp):
     def evaluate(self, *vectors: Array) -> Array:
         with np.errstate(all="ignore"):  # a divergent trajectory may overflow
             try:
-                moved, pull = self.change(np.array(vectors[0]))
-                found = moved if len(vectors) == 1 else pull(np.array(vectors[1]))
+                moved, pullback = self.change(np.array(vectors[0]))
+                found = moved if len(vectors) == 1 else pullback(np.array(vectors[1]))
             except np.linalg.LinAlgError:
                 found = np.full(len(vectors[0]), np.nan)
         return np.array(found, dtype=np.float64)

@@ -24,14 +24,14 @@ class Adjustment:
     offset: Array
 
 
-class Shear(Protocol):
+class Reparameterisation(Protocol):
     """A change of coordinates with Jacobian one, which straightens a curved ridge."""
 
     def __call__(self, u: Array, /) -> tuple[Array, Callable[[Array], Array]]:
         """The model's own coordinates at `u`, and the map from a gradient in them to one in `u`."""
 
 
-def unsheared(u: Array) -> tuple[Array, Callable[[Array], Array]]:
+def unchanged(u: Array) -> tuple[Array, Callable[[Array], Array]]:
     return u, np.asarray
 
 
@@ -44,7 +44,7 @@ class ModelLogDensity:
 
     function: Callable[..., tuple[Array, Array, Array, Array]]
     data: tuple[Array, ...]
-    shear: Shear
+    reparameterisation: Reparameterisation
     prior: bool
     likelihood: bool
     matrix: Array
@@ -52,14 +52,14 @@ class ModelLogDensity:
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         size, both = len(z), self.matrix.dot(z) + self.offset
-        x, pull = self.shear(both[:size])
-        adjusted, pull_adjusted = self.shear(both[size:])
+        x, pullback = self.reparameterisation(both[:size])
+        adjusted, pullback_adjusted = self.reparameterisation(both[size:])
         log_prior, by_prior, value, gradient = self.function(x, adjusted, *self.data)
         if not self.likelihood:
-            return float(log_prior), pull(by_prior).dot(self.matrix[:size])
+            return float(log_prior), pullback(by_prior).dot(self.matrix[:size])
         if not self.prior:
-            return float(value), pull_adjusted(gradient).dot(self.matrix[size:])
-        both[:size], both[size:] = pull(by_prior), pull_adjusted(gradient)
+            return float(value), pullback_adjusted(gradient).dot(self.matrix[size:])
+        both[:size], both[size:] = pullback(by_prior), pullback_adjusted(gradient)
         return float(log_prior) + float(value), both.dot(self.matrix)
 
 
@@ -77,9 +77,14 @@ def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
 
 
 class Density:
-    def __init__(self, model: pm.Model, shear: Shear = unsheared, brief: bool = False) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        reparameterisation: Reparameterisation = unchanged,
+        brief: bool = False,
+    ) -> None:
         """`brief` is as for `compile_model`."""
-        self.model, self.shear = model, shear
+        self.model, self.reparameterisation = model, reparameterisation
         self._compiled, self._data = compile_model(model, brief)
         starts = self._compiled.starts(*self._data[:-1])
         self.start = np.concatenate([[], *map(np.ravel, starts)])
@@ -99,7 +104,7 @@ class Density:
         return ModelLogDensity(
             self._compiled.function,
             tuple(self._data),
-            self.shear,
+            self.reparameterisation,
             prior,
             likelihood,
             matrix=np.vstack([np.eye(size), adjustment.matrix]),
@@ -109,8 +114,8 @@ class Density:
     def values(self, u: Array) -> dict[str, Array]:
         """Every free and deterministic variable at points `u` of shape (..., size)."""
         rows = np.ascontiguousarray(u.reshape(int(np.prod(u.shape[:-1])), u.shape[-1]))
-        if self.shear is not unsheared:
-            rows = np.array([self.shear(row)[0] for row in rows])
+        if self.reparameterisation is not unchanged:
+            rows = np.array([self.reparameterisation(row)[0] for row in rows])
         with np.errstate(over="ignore"):
             found = self._compiled.values(rows, *self._data)
         return {

@@ -10,26 +10,30 @@ import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 
 from bayesspec.inference.coordinates import Calibrating, ChangeOfCoordinates
-from bayesspec.inference.density import Density, unsheared
-from bayesspec.inference.posterior import Peak
+from bayesspec.inference.density import Density, unchanged
+from bayesspec.inference.posterior import Optimum
 
 WHITENED = "whitened"
 
 
-def calibrated_model(peak: Peak) -> pm.Model:
+def calibrated_model(optimum: Optimum) -> pm.Model:
     """Its one free variable is about standard normal, so a sampler needs no tuning and no start."""
-    density, source = peak.density, peak.density.model
+    density, source = optimum.density, optimum.density.model
     named = [*source.free_RVs, *source.deterministics]
 
     def at(u: Any, outputs: list[Any]) -> list[Any]:
-        x = u if density.shear is unsheared else ChangeOfCoordinates(density.shear)(u)
+        x = (
+            u
+            if density.reparameterisation is unchanged
+            else ChangeOfCoordinates(density.reparameterisation)(u)
+        )
         return graph_replace(outputs, _value_variables(density, x), strict=False)
 
     with pm.Model(model=None) as model:
-        z = pm.Flat(WHITENED, shape=len(peak.mode.point))
-        u = adjusted = peak.mode.point + (peak.mode.root * z).sum(axis=1)
-        if peak.adjustment is not None:
-            adjusted = peak.adjustment.offset + (peak.adjustment.matrix * u).sum(axis=1)
+        z = pm.Flat(WHITENED, shape=len(optimum.mode.point))
+        u = adjusted = optimum.mode.point + (optimum.mode.root * z).sum(axis=1)
+        if optimum.adjustment is not None:
+            adjusted = optimum.adjustment.offset + (optimum.adjustment.matrix * u).sum(axis=1)
         prior, *values = at(u, [source.varlogp, *source.replace_rvs_by_values(named)])
         for variable, value in zip(named, values, strict=True):
             pm.Deterministic(variable.name, value)
@@ -38,16 +42,20 @@ def calibrated_model(peak: Peak) -> pm.Model:
     return model
 
 
-def likelihood_term(model: pm.Model, given: Mapping[str, Any], peak: Peak | None = None) -> Any:
-    """`model`'s log-likelihood at the `given` free variables, or `peak`'s calibrated one."""
-    if peak is None:
+def likelihood_term(
+    model: pm.Model, given: Mapping[str, Any], optimum: Optimum | None = None
+) -> Any:
+    """`model`'s log-likelihood at the `given` free variables, or `optimum`'s calibrated one."""
+    if optimum is None:
         shaped = {rv: _like(rv, given[rv.name]) for rv in model.free_RVs}
         return pt.sum(graph_replace(model.potentials, shaped, strict=False))
-    density, model = peak.density, peak.density.model
-    if peak.adjustment is None:
+    density, model = optimum.density, optimum.density.model
+    if optimum.adjustment is None:
         return likelihood_term(model, given)
     parts = [unconstrained(model, rv, _like(rv, given[rv.name])).ravel() for rv in model.free_RVs]
-    x = ChangeOfCoordinates(Calibrating(density.shear, peak.adjustment))(pt.concatenate(parts))
+    x = ChangeOfCoordinates(Calibrating(density.reparameterisation, optimum.adjustment))(
+        pt.concatenate(parts)
+    )
     return graph_replace(model.datalogp, _value_variables(density, x), strict=False)
 
 

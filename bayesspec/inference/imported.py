@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.inference.coordinates import invert
-from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.exported import unconstrained
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.inference.mode import Mode, matrix_power
-from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.posterior import Optimum, Solution
 from bayesspec.inference.rows import SAMPLE, as_dataset, rows_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
@@ -83,15 +83,15 @@ def _posterior(idata: Any) -> xr.Dataset:
     )
 
 
-def straightened(points: Array, shear: Shear) -> Array | None:
-    """What the shear takes to the points, or None if some lie too far from its centre to tell."""
+def reparameterised(points: Array, reparameterisation: Reparameterisation) -> Array | None:
+    """The inverse at the points, or None if some lie too far from its centre to tell."""
     flat = points.reshape(-1, points.shape[-1])
     with np.errstate(all="ignore"):
         try:
-            found = np.array([invert(shear, point)[0] for point in flat])
+            found = np.array([invert(reparameterisation, point)[0] for point in flat])
         except np.linalg.LinAlgError:
             return None
-        undone = np.allclose([shear(point)[0] for point in found], flat)
+        undone = np.allclose([reparameterisation(point)[0] for point in found], flat)
     return found.reshape(points.shape) if undone else None
 
 
@@ -120,5 +120,5 @@ def solution_of(
     precision = matrix_power(np.atleast_2d(np.cov(flat.T)), -1, floor=1e-12)
     away = flat - np.median(flat, axis=0)
     centre = flat[(away @ precision * away).sum(axis=1).argmin()]
-    peak = Peak(density, density.log_density(), Mode(centre, precision, True), None, ())
-    return Solution("sample", peak, points, draws.stats)
+    optimum = Optimum(density, density.log_density(), Mode(centre, precision, True), None, ())
+    return Solution("sample", optimum, points, draws.stats)

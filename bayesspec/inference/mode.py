@@ -40,26 +40,26 @@ def curvature_at(log_density: LogDensity, x: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def climb(
+def optimise(
     log_density: LogDensity, starts: list[Array], rough: bool = False, reach: float = _REACH
 ) -> Array:
     """The highest point that L-BFGS reaches from any of the starts, or if `rough` comes near."""
-    return climb_all(log_density, starts, rough, reach)[0]
+    return optimise_all(log_density, starts, rough, reach)[0]
 
 
-def climb_all(
+def optimise_all(
     log_density: LogDensity, starts: list[Array], rough: bool = False, reach: float = _REACH
 ) -> list[Array]:
     """The point reached from each start, the highest first."""
-    climbs = [_climb(log_density, start, reach, 0.1 if rough else 1e-3) for start in starts]
-    climbs.sort(key=lambda found: -found[0])
-    if not np.isfinite(climbs[0][0]):
+    runs = [_lbfgs(log_density, start, reach, 0.1 if rough else 1e-3) for start in starts]
+    runs.sort(key=lambda found: -found[0])
+    if not np.isfinite(runs[0][0]):
         raise ValueError(
             "The model gives the data no probability at its starting values. Check that the "
             "priors and the fixed parameters suit the data's units, and that a nugget fixed at "
             "zero does not meet repeated sites."
         )
-    return [x for _, x in climbs]
+    return [x for _, x in runs]
 
 
 def polish(log_density: LogDensity, x: Array) -> Mode:
@@ -75,7 +75,7 @@ def polish(log_density: LogDensity, x: Array) -> Mode:
         distance = slope @ slope
         if not rounds or not distance > tight:
             break
-        z = _climb(whitened(log_density, x, root), np.zeros(len(x)), np.inf)[1]
+        z = _lbfgs(whitened(log_density, x, root), np.zeros(len(x)), np.inf)[1]
         x = x + root @ z
         if z @ z < tight:
             break
@@ -85,7 +85,7 @@ def polish(log_density: LogDensity, x: Array) -> Mode:
     return Mode(x, matrix_power(raw, 1), bool(distance < _CONVERGED and is_maximum))
 
 
-def _climb(
+def _lbfgs(
     log_density: LogDensity, start: Array, reach: float = _REACH, slope_left: float = 1e-3
 ) -> tuple[float, Array]:
     first, slope = log_density(start)

@@ -11,16 +11,16 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from bayesspec.inference.calibration import adjustment_matrix
-from bayesspec.inference.density import Adjustment, Density, LogDensity, Shear
-from bayesspec.inference.mode import Mode, climb_all, curvature_at, matrix_power, polish
-from bayesspec.inference.rivals import rival_modes
+from bayesspec.inference.density import Adjustment, Density, LogDensity, Reparameterisation
+from bayesspec.inference.mode import Mode, curvature_at, matrix_power, optimise_all, polish
+from bayesspec.inference.other_modes import other_mode_problems
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
 # The likelihood's expected curvature and its score's covariance, at an unconstrained point.
 ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
-# A shear that leaves the given point where it is.
-Straighten = Callable[[Density, Array], Shear | None]
+# A reparameterisation that leaves the given point where it is.
+Reparameterise = Callable[[Density, Array], Reparameterisation | None]
 
 LAPLACE_DRAWS = 4096
 _UNBOUNDED_SD = 5.0
@@ -30,7 +30,7 @@ _RIDGE = 0.1  # for directions in which the sets hardly differ
 
 
 @dataclass(frozen=True)
-class Peak:
+class Optimum:
     density: Density
     log_density: LogDensity
     mode: Mode
@@ -47,21 +47,21 @@ class Solution:
     """What a model turns into a Fit."""
 
     method: str  # "map", "sample", or "classical" for a flat mode without intervals
-    peak: Peak
+    optimum: Optimum
     points: Array  # (chains, draws, size), unconstrained
     stats: xr.Dataset | None = None
-    straightened: Array | None = None  # imported points, in the coordinates that `sample` uses
+    reparameterised: Array | None = None  # imported points, in the coordinates that `sample` uses
 
     def at_mode(self) -> dict[str, Array]:
-        return self.peak.density.values(self.peak.mode.point)
+        return self.optimum.density.values(self.optimum.mode.point)
 
     def draws(self) -> dict[str, Array]:
-        return self.peak.density.values(self.points)
+        return self.optimum.density.values(self.points)
 
     def thinned(self, count: int) -> dict[str, Array]:
         """The model's variables at up to `count` evenly spaced draws."""
         chains, draws, size = self.points.shape
-        return self.peak.density.values(thin(self.points.reshape(chains * draws, size), count))
+        return self.optimum.density.values(thin(self.points.reshape(chains * draws, size), count))
 
     def representatives(self, count: int) -> tuple[dict[str, Array], Array]:
         """A few parameter sets to predict with, and each draw's weights on them.
@@ -70,7 +70,7 @@ class Solution:
         have shape (chains, draws, sets), and take a quantity at the sets to its value at the draws.
         """
         if self.method != "sample":
-            alone = self.peak.density.values(self.peak.mode.point[None])
+            alone = self.optimum.density.values(self.optimum.mode.point[None])
             return alone, np.ones((*self.points.shape[:2], 1))
         return self.typical_draws(count)
 
@@ -82,7 +82,7 @@ class Solution:
         mode is on a bound or was not reached, since they may then lie anywhere.
         """
         chosen, weights = self.representatives(count)
-        if self.method != "map" or not laplace or not self.points.size or self.peak.problems:
+        if self.method != "map" or not laplace or not self.points.size or self.optimum.problems:
             return chosen, weights.shape[-1], weights
         typical, weights = self.typical_draws(laplace)
         sets = {name: np.concatenate([rows, typical[name]]) for name, rows in chosen.items()}
@@ -91,8 +91,8 @@ class Solution:
     def typical_draws(self, count: int) -> tuple[dict[str, Array], Array]:
         """The same for the draws that, taken greedily, minimise the energy distance to all."""
         flat = self.points.reshape(-1, self.points.shape[-1])
-        straight = flat if self.straightened is None else self.straightened.reshape(flat.shape)
-        centred = straight - straight.mean(axis=0)
+        mapped = flat if self.reparameterised is None else self.reparameterised.reshape(flat.shape)
+        centred = mapped - mapped.mean(axis=0)
         white = centred @ matrix_power(centred.T @ centred / len(flat), -0.5, floor=1e-16)
         candidates = thin(np.arange(len(flat)), _CANDIDATES)
         distance = cdist(white[candidates], white[candidates])
@@ -102,7 +102,7 @@ class Solution:
             energy[chosen] = np.inf
             chosen.append(int(energy.argmin()))
         weights = interpolation_weights(white, white[candidates[chosen]])
-        sets = self.peak.density.values(flat[candidates[chosen]])
+        sets = self.optimum.density.values(flat[candidates[chosen]])
         return sets, weights.reshape(*self.points.shape[:2], -1)
 
 
@@ -131,24 +131,29 @@ def laplace_size(rows: int) -> int:
     return min(ensemble_size(rows), 8)
 
 
-def find_peak(
+def find_optimum(
     density: Density,
     *,
     flat: bool = False,
     start: Array | None = None,
     restarts: int = 0,
-    straighten: Straighten | None = None,
+    reparameterise: Reparameterise | None = None,
     moments: ScoreMoments | None = None,
-) -> Peak:
+) -> Optimum:
     """Find the mode, change coordinates about it and, given `moments`, calibrate about it."""
     start, adjustment = density.start if start is None else start, None
     jitter = np.random.default_rng(0).normal(size=(restarts, len(density.start)))
     with np.errstate(all="ignore"):
         log_density = density.log_density(prior=not flat)
-        point, *others = climb_all(log_density, [start, *(start + jitter)])
-        rivals = () if flat or not others else rival_modes(density, log_density, point, others)
-        if straighten is not None and (shear := straighten(density, point)) is not None:
-            density = Density(density.model, shear)
+        point, *others = optimise_all(log_density, [start, *(start + jitter)])
+        other_modes = (
+            () if flat or not others else other_mode_problems(density, log_density, point, others)
+        )
+        if (
+            reparameterise is not None
+            and (reparameterisation := reparameterise(density, point)) is not None
+        ):
+            density = Density(density.model, reparameterisation)
         log_density = density.log_density(prior=not flat)
         mode = polish(log_density, point)
         found = moments(density, mode.point) if moments and len(point) else None
@@ -160,7 +165,9 @@ def find_peak(
             adjustment = Adjustment(matrix, mode.point - matrix @ mode.point)
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
             mode = polish(log_density, mode.point)
-    return Peak(density, log_density, mode, adjustment, _problems(density, mode, flat) + rivals)
+    return Optimum(
+        density, log_density, mode, adjustment, _problems(density, mode, flat) + other_modes
+    )
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
@@ -191,4 +198,4 @@ def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
 
 def theta_at_mode(model: pm.Model, restarts: int = 0) -> Array:
     density = Density(model)
-    return density.values(find_peak(density, restarts=restarts).mode.point)["theta"]
+    return density.values(find_optimum(density, restarts=restarts).mode.point)["theta"]

@@ -1,7 +1,7 @@
 """Priors that scale with the data, and the user's replacements for them."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,10 +24,11 @@ class Prior:
     """A default prior: the name of a PyMC distribution and its parameters."""
 
     family: str
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     positive: bool = True
     shape: tuple[int, ...] = ()
     varies_in_length: bool = False  # with the data, which must not call for a new compilation
+    transform: Any = None  # to the scale that is sampled, if not the distribution's usual one
 
 
 def log_normal(median: float, sigma: float) -> Prior:
@@ -71,6 +72,9 @@ class Priors:
             given = overrides.get(name, overrides.get(_stem(name), default))
             self._chosen[name] = _checked(name, given, default, _stem(name) in may_be_zero)
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._chosen)
+
     @property
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self._chosen.items() if isinstance(value, float)}
@@ -95,6 +99,8 @@ class Priors:
             parameters = {key: as_data(value) for key, value in chosen.parameters.items()}
             if self._defaults[name].varies_in_length:
                 shape = as_data(np.zeros(shape)).shape
+            if chosen.transform is not None:
+                parameters["default_transform"] = chosen.transform
             return getattr(pm, chosen.family)(name, **parameters, shape=shape)
         fresh = pm.distributions.shape_utils.change_dist_size(chosen, shape)
         if fresh.dtype != "float64":  # the user's floatX

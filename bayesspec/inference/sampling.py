@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayesspec.inference.mode import Mode, climb, matrix_power
+from bayesspec.inference.mode import Mode, matrix_power, optimise
 from bayesspec.inference.nuts import run_nuts
-from bayesspec.inference.posterior import Peak, Solution
-from bayesspec.inference.rivals import RIVAL, rival_modes
+from bayesspec.inference.other_modes import RIVAL, other_mode_problems
+from bayesspec.inference.posterior import Optimum, Solution
 from bayesspec.inference.rows import as_dataset
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import convergence
@@ -24,7 +24,7 @@ _STRAYED = 10.0  # how far a chain's mean log density lies below the best, if it
 
 
 def sample_posterior(
-    peak: Peak,
+    optimum: Optimum,
     *,
     draws: int,
     tune: int,
@@ -33,18 +33,18 @@ def sample_posterior(
     rng: np.random.Generator,
 ) -> Solution:
     """A `target_accept` below the usual one asks for speed, and then nothing is run again."""
-    run = partial(run_nuts, peak.log_density, draws=draws, tune=tune, rng=rng)
-    points, stats = run(peak.mode, chains=chains, target_accept=target_accept)
+    run = partial(run_nuts, optimum.log_density, draws=draws, tune=tune, rng=rng)
+    points, stats = run(optimum.mode, chains=chains, target_accept=target_accept)
     if target_accept < _USUAL_ACCEPT:
-        return Solution("sample", peak, points, stats)
+        return Solution("sample", optimum, points, stats)
 
     ess, r_hat = _mixing(points)
-    known = any(RIVAL in problem for problem in peak.problems)
-    if r_hat > _APART and not known and (rivals := _rivals(peak, points, stats)):
-        peak = replace(peak, problems=(*peak.problems, *rivals))
-    mode = peak.mode
+    known = any(RIVAL in problem for problem in optimum.problems)
+    if r_hat > _APART and not known and (other_modes := _rivals(optimum, points, stats)):
+        optimum = replace(optimum, problems=(*optimum.problems, *other_modes))
+    mode = optimum.mode
     if ess < min(_POOR_SHARE * chains * draws, _ENOUGH):
-        mode = _as_sampled(points, stats, peak.mode)
+        mode = _as_sampled(points, stats, optimum.mode)
         every = int(np.clip(np.ceil(2 * _POOR_SHARE * chains * draws / ess), 2, _MOST_THINNING))
         run = partial(run, every=every)
         points, stats = run(mode, chains=chains, target_accept=max(target_accept, _FIRM_ACCEPT))
@@ -52,7 +52,7 @@ def sample_posterior(
     if len(again) and target_accept < _CAREFUL_ACCEPT:
         points[again], careful = run(mode, chains=len(again), target_accept=_CAREFUL_ACCEPT)
         stats[{"chain": again}] = careful
-    return Solution("sample", peak, points, stats)
+    return Solution("sample", optimum, points, stats)
 
 
 def _mixing(points: Array) -> tuple[float, float]:
@@ -66,12 +66,12 @@ def _mixing(points: Array) -> tuple[float, float]:
     return float(np.nan_to_num(ess, nan=1).min()), float(np.nan_to_num(r_hat, nan=np.inf).max())
 
 
-def _rivals(peak: Peak, points: Array, stats: xr.Dataset) -> tuple[str, ...]:
+def _rivals(optimum: Optimum, points: Array, stats: xr.Dataset) -> tuple[str, ...]:
     """Among the modes that the chains' highest draws lie under."""
     highest = points[np.arange(len(points)), stats["lp"].to_numpy().argmax(axis=1)]
     with np.errstate(all="ignore"):
-        others = [climb(peak.log_density, [start]) for start in highest]
-        return rival_modes(peak.density, peak.log_density, peak.mode.point, others)
+        others = [optimise(optimum.log_density, [start]) for start in highest]
+        return other_mode_problems(optimum.density, optimum.log_density, optimum.mode.point, others)
 
 
 def _as_sampled(points: Array, stats: xr.Dataset, mode: Mode) -> Mode:

@@ -14,8 +14,8 @@ import xarray as xr
 
 from bayesspec.inference.density import Density
 from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
-from bayesspec.inference.imported import NamedDraws, solution_of, straightened
-from bayesspec.inference.posterior import LAPLACE_DRAWS, Peak, Solution, laplace_points
+from bayesspec.inference.imported import NamedDraws, reparameterised, solution_of
+from bayesspec.inference.posterior import LAPLACE_DRAWS, Optimum, Solution, laplace_points
 from bayesspec.inference.sampling import sample_posterior
 from bayesspec.models.extras import Extras
 from bayesspec.models.form import Form
@@ -90,8 +90,8 @@ class Model(ABC, Generic[F]):
         rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
             extras = self._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
-            peak = self._form.peak(flat, calibrate)
-            solution = Solution("map", peak, laplace_points(peak.mode, rng))
+            optimum = self._form.optimum(flat, calibrate)
+            solution = Solution("map", optimum, laplace_points(optimum.mode, rng))
             return self._finish(solution, extras, rng)
 
     def sample(
@@ -154,10 +154,10 @@ class Model(ABC, Generic[F]):
         rng = np.random.default_rng(seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
             extras = self._extras(draws * chains, log_likelihood, posterior_predictive)
-            peak = self._form.peak(False, calibrate)
-            _require_free(peak.density)
+            optimum = self._form.optimum(False, calibrate)
+            _require_free(optimum.density)
             sizes = {"draws": int(draws), "tune": int(tune), "chains": int(chains)}
-            solution = sample_posterior(peak, **sizes, target_accept=target_accept, rng=rng)
+            solution = sample_posterior(optimum, **sizes, target_accept=target_accept, rng=rng)
             return self._finish(solution, extras, rng)
 
     def calibrated(self, *, progressbar: bool = True) -> pm.Model:
@@ -183,9 +183,9 @@ class Model(ABC, Generic[F]):
         >>> [variable.name for variable in model.calibrated().free_RVs]
         ['whitened']
         """
-        peak = self._calibrated_peak(progressbar)
-        _require_free(peak.density)
-        return calibrated_model(peak)
+        optimum = self._calibrated_optimum(progressbar)
+        _require_free(optimum.density)
+        return calibrated_model(optimum)
 
     def loglik(self, *, calibrate: bool = True, **parameters: "TensorLike") -> "TensorVariable":
         """The log-likelihood, up to a constant, as a PyTensor scalar for your own `pm.Potential`.
@@ -212,7 +212,7 @@ class Model(ABC, Generic[F]):
         """
         given = _by_free_variable(parameters, [rv.name for rv in self.pymc.free_RVs])
         return likelihood_term(
-            self.pymc, given, self._calibrated_peak(False) if calibrate else None
+            self.pymc, given, self._calibrated_optimum(False) if calibrate else None
         )
 
     def from_posterior(
@@ -260,28 +260,30 @@ class Model(ABC, Generic[F]):
             of_the_graph = "theta" in draws and all(name in draws for name in density.labels)
             free = draws.__getitem__ if of_the_graph else partial(form.free_variable, draws=draws)
             solution = solution_of(density, draws, free)
-            # `sample` picks the draws to predict with in the coordinates of this peak.
-            own = form.peak(False, True)
-            straight = straightened(solution.points, own.density.shear)
-            solution = replace(solution, straightened=straight)
+            # `sample` picks the draws to predict with in the coordinates of this optimum.
+            own = form.optimum(False, True)
+            mapped = reparameterised(solution.points, own.density.reparameterisation)
+            solution = replace(solution, reparameterised=mapped)
             if WHITENED in draws:  # they come from `calibrated`
-                peak = replace(solution.peak, adjustment=own.adjustment)
-                solution = replace(solution, peak=peak)
+                optimum = replace(solution.optimum, adjustment=own.adjustment)
+                solution = replace(solution, optimum=optimum)
             return self._finish(solution, extras, rng)
 
-    def _calibrated_peak(self, progressbar: bool) -> Peak:
+    def _calibrated_optimum(self, progressbar: bool) -> Optimum:
         with progress_bars(progressbar), one_blas_thread():
-            peak = self._form.peak(False, True)
-        for problem in peak.problems:
+            optimum = self._form.optimum(False, True)
+        for problem in optimum.problems:
             warn(problem)
-        return peak
+        return optimum
 
     def _extras(self, draws: int, log_likelihood: bool, posterior_predictive: bool | int) -> Extras:
         return Extras.checked(self._form, self._source, draws, log_likelihood, posterior_predictive)
 
     def _finish(self, solution: Solution, extras: Extras, rng: np.random.Generator) -> F:
         fit = self._form.result(solution, rng)
-        if latent := [name for name in self._form.latent if name in solution.peak.density.labels]:
+        if latent := [
+            name for name in self._form.latent if name in solution.optimum.density.labels
+        ]:
             values = solution.draws()
             fit = with_latent(fit, {name: values[name] for name in latent})
         return self._announce(extras.added_to(fit, solution, rng))

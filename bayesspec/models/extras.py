@@ -60,7 +60,7 @@ class Extras:
         chains, draws, _ = solution.points.shape
         chosen = np.unique(np.linspace(0, draws - 1, -(-self.replicates // chains)).astype(int))
         points = np.vstack(list(solution.points[:, chosen]))
-        values = each_draw(solution.peak.density.values(points))
+        values = each_draw(solution.optimum.density.values(points))
         streams = rng.spawn(len(points))
 
         def replicate(k: int) -> Array:

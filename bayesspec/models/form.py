@@ -1,4 +1,4 @@
-"""What a model tells the inference: its PyMC graph, how to climb it, and how to read the result."""
+"""What a model tells the inference: its PyMC graph, how to find its mode, and its result."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic
@@ -6,9 +6,9 @@ from typing import Any, Generic
 import numpy as np
 import pymc as pm
 
-from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.imported import NamedDraws
-from bayesspec.inference.posterior import Peak, Solution, find_peak
+from bayesspec.inference.posterior import Optimum, Solution, find_optimum
 from bayesspec.inference.units import Units
 from bayesspec.results.fit import F
 from bayesspec.runtime.arrays import Array
@@ -31,14 +31,14 @@ class Form(ABC, Generic[F]):
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self, "pymc")
 
-    def peak(self, flat: bool, calibrate: bool) -> Peak:
+    def optimum(self, flat: bool, calibrate: bool) -> Optimum:
         density = Density(self.pymc)
-        return find_peak(
+        return find_optimum(
             density,
             flat=flat,
             start=self.start(density),
             restarts=self.restarts,
-            straighten=self.straighten,
+            reparameterise=self.reparameterise,
             moments=self.score_moments if calibrate else None,
         )
 
@@ -50,7 +50,7 @@ class Form(ABC, Generic[F]):
         """Where the optimiser begins."""
         return density.start
 
-    def straighten(self, density: Density, x: Array) -> Shear | None:
+    def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
         """Better coordinates about the mode `x`, if the posterior has a known curved ridge."""
         return None
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data import scales
-from bayesspec.data.censoring import detection_limits, read_flags
+from bayesspec.data.censoring import censor, marks_of, read_marks, sides_of
 from bayesspec.data.copies import group_numbers, occasions
 from bayesspec.data.design import Design
 from bayesspec.data.geometry import Frame
@@ -108,8 +108,8 @@ class TableSource(Source):
         table, values = self.table.copy(), values.reshape(len(values), -1)
         if (censored := self.arguments.get("censored")) is not None:
             given = number_matrix(table, self.values)[:, 0]
-            limits = detection_limits(given, read_flags(table[censored]))
-            table[censored] = (values[:, 0] <= limits) | np.isclose(values[:, 0], limits, 1e-12, 0)
+            sides = sides_of(read_marks(table[censored]))
+            table[censored] = marks_of(censor(values[:, 0], given, sides)[1])
         table[list(self.values)] = values
         return self.model(**self.arguments | {"data": table[np.isfinite(values).any(axis=1)]})
 

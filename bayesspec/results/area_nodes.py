@@ -11,7 +11,7 @@ from bayesspec.data.files.rasters import is_raster_file
 from bayesspec.data.geo.distortion import true_areas
 from bayesspec.data.geo.layers import Layer, is_raster
 from bayesspec.data.geo.polygons import Polygons
-from bayesspec.data.geo.quadrature import Fineness, Piece, pieces_of
+from bayesspec.data.geo.quadrature import Fineness, PolygonPiece, pieces_of
 from bayesspec.results.geography import Geography
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -62,7 +62,7 @@ class NodeMaker:
 
     def batches(self, fineness: Fineness, size: float) -> Iterator[Nodes]:
         """Each has about `size` nodes, or else one polygon."""
-        cells, waiting, count = self.geography.cells, dict[int, list[Piece]](), 0
+        cells, waiting, count = self.geography.cells, dict[int, list[PolygonPiece]](), 0
         fineness = fineness._replace(lattice=cells)
         for number, shape in enumerate(self.polygons.shapes):
             if cells is not None:
@@ -82,7 +82,7 @@ class NodeMaker:
             sites = np.vstack([sites + np.array([turn, 0]) for turn in (-360, 0, 360)])
         return sites[np.argsort(sites[:, 0])]
 
-    def _nodes(self, cut: dict[int, list[Piece]]) -> Nodes:
+    def _nodes(self, cut: dict[int, list[PolygonPiece]]) -> Nodes:
         pieces = [piece for own in cut.values() for piece in own]
         places, sizes = map(np.concatenate, zip(*pieces, strict=True))
         piece = np.repeat(np.arange(len(pieces)), [len(own.areas) for own in pieces])

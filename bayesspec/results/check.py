@@ -55,7 +55,7 @@ class Check:
     @property
     def messages(self) -> tuple[str, ...]:
         """Each misfit in plain words, with what to try."""
-        return tuple(finding.advice for finding in self._findings if finding.misfit)
+        return tuple(finding.advice.strip() for finding in self._findings if finding.misfit)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """A tree of records as JSON and groups of arrays, and back."""
 
-import dataclasses
 import types
 import typing
 from typing import Any
@@ -10,7 +9,7 @@ import xarray as xr
 
 from bayesspec.results.migrations import ARRAYS
 from bayesspec.results.stand_ins import STAND_INS, is_storable, stand_in_for
-from bayesspec.runtime.records import RECORDS
+from bayesspec.runtime.records import KEYS, RECORDS
 
 MOST_DEPTH = 50
 
@@ -39,7 +38,7 @@ def encode(value: Any, name: str, groups: Groups) -> Any:
         return {"array": name}
     for kind, cls in RECORDS.items():
         if type(value) is cls:
-            fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(cls)}
+            fields = {key: getattr(value, field.name) for key, field in KEYS[kind].items()}
             return {"record": kind, "fields": {k: encode(v, k, groups) for k, v in fields.items()}}
     if (stand_in := stand_in_for(value)) is not None:
         parts = encode(STAND_INS[stand_in].take_apart(value), name, groups)
@@ -80,7 +79,7 @@ class _Decoder:
 
 
 def _record(kind: str, values: dict[str, Any]) -> Any:
-    fields = {field.name.lstrip("_"): field for field in dataclasses.fields(RECORDS[kind])}
+    fields = KEYS[kind]
     if unknown := set(values) - set(fields):
         raise UnknownRecord(f"the fields {sorted(unknown)} of a {kind!r}")
     for key, value in values.items():
@@ -96,6 +95,8 @@ def _may_be(value: Any, annotation: Any) -> bool:
         return any(_may_be(value, option) for option in typing.get_args(annotation))
     if origin is tuple:
         return isinstance(value, tuple)
-    if annotation in (types.NoneType, xr.Dataset, *RECORDS.values()):
+    if annotation in (types.NoneType, xr.Dataset) or any(
+        annotation in c.__mro__[:-1] for c in RECORDS.values()
+    ):
         return isinstance(value, annotation)
     return True

@@ -65,13 +65,13 @@ def estimates_of(
         ess, r_hat = convergence(shown)
         columns |= {"ess": rows_of(ess[list(shown)])[1], "r_hat": rows_of(r_hat[list(shown)])[1]}
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))[np.ptp(draws, axis=1) != 0]
-    problems = (*solution.peak.problems, *problems)
+    problems = (*solution.optimum.problems, *problems)
     stats = solution.stats
     if stats is not None:
         stats = stats.assign_coords({dim: posterior[dim] for dim in SAMPLE})
     if sampled:
         problems += _sampling_problems(table, stats)
-    calibrated = solution.peak.calibrated
+    calibrated = solution.optimum.calibrated
     return Estimates(solution.method, calibrated, as_summary(table), posterior, stats, problems)
 
 

@@ -28,15 +28,20 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(cls, prediction: xr.Dataset, observed: Array, transform: str | None) -> "HeldOut":
-        names = [name for name in (*SUMMARIES, "crps", "pit", *_MEANS) if name in prediction]
+        names = [
+            name for name in (*SUMMARIES, "crps", "pit", "step", *_MEANS) if name in prediction
+        ]
         columns = {name: prediction[name].to_numpy().ravel() for name in names}
         return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}), transform)
 
-    def censored(self, below: Array) -> "HeldOut":
-        """For values that are detection limits where `below` is true."""
-        under = -np.log(np.maximum(self.table["pit"], 1e-300))
-        log_score = self.table["log_score"].mask(below, under)
-        return self._replace(table=self.table.assign(log_score=log_score, censored=below))
+    def censored(self, side: Array) -> "HeldOut":
+        """For values that are limits, where `side` is as in `Rows`."""
+        table = self.table.assign(side=side)
+        if "log_score" in table:
+            beyond = np.where(side < 0, table["pit"], 1 - table["pit"]) + table.get("step", 0) / 2
+            tail = -np.log(np.maximum(beyond, 1e-300))
+            table["log_score"] = np.where(side == 0, table["log_score"], tail)
+        return self._replace(table=table)
 
     def scores(self) -> dict[str, float]:
         """RMSE, MAE, CRPS, the 95% interval score and coverage, on the data's scale.
@@ -48,8 +53,8 @@ class HeldOut(NamedTuple):
         if not len(table):
             raise ValueError("No held-out value has a prediction. Check test for missing values.")
         means = {name: float(table[name].mean()) for name in _MEANS if name in table}
-        if "censored" in table:
-            table = table[~table["censored"]]
+        if "side" in table:
+            table = table[table["side"] == 0]
         if not len(table):
             return dict.fromkeys(COMMON_SCORES, np.nan) | means
         truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T

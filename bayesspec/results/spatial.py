@@ -14,10 +14,10 @@ from bayesspec.results.averages import Averager
 from bayesspec.results.check import row_labels, worst_of, worst_table
 from bayesspec.results.geography import Geography
 from bayesspec.results.map_fit import MapFit, is_prediction
+from bayesspec.results.maps import at_one_time
 from bayesspec.results.observed import Observed
 from bayesspec.results.scores import HeldOut, predict_rows, quietly
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.records import record
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Axes, TargetsLike
@@ -25,9 +25,11 @@ if TYPE_CHECKING:
 _MOST_DOTS = 20_000
 
 
-@record("spatial_fit")
 class SpatialFit(MapFit):
-    _observations: Observations
+    if TYPE_CHECKING:  # a subclass has it as a field, or makes it from one
+
+        @property
+        def _observations(self) -> Observations: ...
 
     def plot_map(
         self,
@@ -66,7 +68,8 @@ class SpatialFit(MapFit):
         return self._map(self._at_one_time(found), variable, plain, ax)
 
     def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
-        return prediction
+        timeline = self._observations.timeline
+        return prediction if timeline is None else at_one_time(prediction, timeline.name)
 
     def _geography(self) -> Geography:
         o = self._observations
@@ -80,7 +83,8 @@ class SpatialFit(MapFit):
 
     def _needs(self) -> tuple[Any, ...]:
         """The columns of a target."""
-        return *self._observations.frame.names, *self._observations.design.covariates
+        o = self._observations
+        return *o.frame.names, *o.design.covariates, *([o.timeline.name] if o.timeline else [])
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         return predict_rows(
@@ -111,6 +115,8 @@ class SpatialFit(MapFit):
         chosen = worst_of(errors.ravel())
         rows = np.unravel_index(chosen, errors.shape)[0]
         columns = dict(zip(o.frame.names, o.frame.coordinates(o.points[rows]).T, strict=True))
+        if o.timeline is not None:
+            others[str(o.timeline.name)] = o.timeline.axis.labels(o.timeline.times)
         columns |= {name: column[rows] for name, column in others.items()}
         values = scales.backward(o.y.ravel()[chosen], o.transform)
         if o.several:
@@ -156,8 +162,10 @@ class VaryingFit(SpatialFit):
         >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", covariance="auto").map()
         >>> ax = fit.plot_parameter("scale")
         """
+        places = self._default_places() if new is None else new
+        return self._map(self.parameter_maps(places), name, True, ax)
+
+    def _default_places(self) -> Any:
         frame, points = self._observations.frame, self._observations.points
-        if new is None:
-            shown = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
-            new = dict(zip(frame.names, shown.T, strict=True))
-        return self._map(self.parameter_maps(new), name, True, ax)
+        shown = frame.coordinates(points[:: len(points) // _MOST_DOTS + 1])
+        return dict(zip(frame.names, shown.T, strict=True))

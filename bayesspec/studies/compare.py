@@ -11,7 +11,7 @@ from bayesspec.data.tables import as_names
 from bayesspec.results.fit import Fit, held_out
 from bayesspec.results.predictive import TAIL
 from bayesspec.results.report import Report
-from bayesspec.results.scores import COMMON_SCORES, HeldOut
+from bayesspec.results.scores import COMMON_SCORES
 from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.messages import require_choice, warn
 from bayesspec.runtime.turns import in_turn
@@ -183,18 +183,11 @@ def compare(fits: Mapping[str, Fit], test: "TableLike | None" = None) -> Compari
             warn(f"{lost} held-out values of {variable!r} go unscored: some fit lacks them.")
         table = held.table
         for (_, other), rival in found.items():  # a limit is no value, for any fit
-            if other == variable and "censored" in rival.table and "censored" not in table:
-                table = _censored_like(held, rival).table
+            if other == variable and "side" in rival.table and "side" not in table:
+                table = held.censored(rival.table["side"].to_numpy()).table
         rows[name, variable] = held._replace(table=table[shared]).scores()
     scores = pd.DataFrame(rows).T.rename_axis(["fit", "variable"])
     return Comparison(estimates, scores.droplevel(1) if len({v for _, v in rows}) == 1 else scores)
-
-
-def _censored_like(held: HeldOut, rival: HeldOut) -> HeldOut:
-    below = rival.table["censored"].to_numpy()
-    if "log_score" in held.table:
-        return held.censored(below)
-    return held._replace(table=held.table.assign(censored=below))
 
 
 def _legend(ax: Any, count: int) -> None:

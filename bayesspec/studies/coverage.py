@@ -102,8 +102,8 @@ def coverage_study(
     source, rng = source_of(model), np.random.default_rng(0 if seed is None else seed)
     with silenced(), one_blas_thread():
         pinned = form_of(source.with_priors(truth).build(source.observed().to_numpy()))
-        peak = pinned.peak(False, False)
-        solution = Solution("map", peak, laplace_points(peak.mode, rng))
+        optimum = pinned.optimum(False, False)
+        solution = Solution("map", optimum, laplace_points(optimum.mode, rng))
         known = pinned.result(solution, rng).summary()["estimate"]
         known = truth | {k: v for k, v in known.items() if not k.startswith(_EFFECTS)}
         data = [pinned.simulate(solution.at_mode(), source, own) for own in rng.spawn(replicates)]

@@ -7,7 +7,7 @@ import pymc as pm
 
 import bayesspec as bs
 from bayesspec.inference.density import Density
-from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.posterior import find_optimum
 from examples.support.grids import sar_grids
 from examples.support.report import options, publish
 
@@ -25,8 +25,8 @@ PAPER = {
 def estimate(grid, likelihood, prior=None):
     """The estimate of `classical()`, without the time that its standard errors take."""
     model = bs.LatticeField(grid, covariance=bs.SAR(), likelihood=likelihood, priors=prior)
-    peak = find_peak(Density(model.pymc), flat=True, restarts=2)
-    return peak.density.values(peak.mode.point)["c"]
+    optimum = find_optimum(Density(model.pymc), flat=True, restarts=2)
+    return optimum.density.values(optimum.mode.point)["c"]
 
 
 def row(n, fields, rng):

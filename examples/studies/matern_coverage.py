@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import bayesspec as bs
 from bayesspec.gp.parts import Noise
-from bayesspec.models.matern.exact import exact_kernel
+from bayesspec.models.field.exact import exact_kernel
 from examples.support.fields import make_sites, matern
 from examples.support.report import options, publish
 
@@ -44,7 +44,9 @@ def exact_ml(sites, z, start, inverse_information):
 
     def evaluate(x):
         theta = np.insert(np.exp(x), 3, [0, 0])
-        value, gradient = exact_kernel(theta, sites, np.ones((len(z), 1)), z, *Noise.nugget(len(z)))
+        value, gradient = exact_kernel(
+            theta, sites, np.ones((len(z), 1)), z, *Noise.nugget(len(z)), np.zeros(1)
+        )
         return value, (gradient * theta)[[0, 1, 2, 5]]
 
     x, inverse = np.log(start), inverse_information
@@ -57,8 +59,10 @@ def exact_ml(sites, z, start, inverse_information):
             step /= 2
         change = gradient - trial[1]
         if change @ step > 0:
-            shear = np.eye(4) - np.outer(step, change) / (change @ step)
-            inverse = shear @ inverse @ shear.T + np.outer(step, step) / (change @ step)
+            reparameterisation = np.eye(4) - np.outer(step, change) / (change @ step)
+            inverse = reparameterisation @ inverse @ reparameterisation.T + np.outer(step, step) / (
+                change @ step
+            )
         x, (value, gradient) = x + step, trial
     raise RuntimeError("Exact maximum likelihood did not converge.")
 

@@ -55,8 +55,8 @@ def windows_coverage(count):
         for nugget, table in zip(nuggets, stationary_fields("uniform", 600, nuggets), strict=True):
             form = form_of(bs.MaternField(table, "z", ("x", "y"), likelihood="published"))
             with one_blas_thread():
-                peak = form.peak(flat=False, calibrate=True)
-            draws = peak.density.values(laplace_points(peak.mode, np.random.default_rng(0)))
+                optimum = form.optimum(flat=False, calibrate=True)
+            draws = optimum.density.values(laplace_points(optimum.mode, np.random.default_rng(0)))
             lower, upper = np.quantile([draws[name][0] for name in ALL], [0.025, 0.975], axis=1)
             truth = pd.Series({**TRUTH, "nugget": nugget})
             hits.append((truth > lower) & (truth < upper))

@@ -48,11 +48,11 @@ def published(tables):
         )
         estimates = model.local_estimates(model.ordinates).values
         local.append([estimates[name].ravel() for name in NAMES])
-        peak = model.peak(flat=True, calibrate=False)
-        mode = peak.density.values(peak.mode.point)
+        optimum = model.optimum(flat=True, calibrate=False)
+        mode = optimum.density.values(optimum.mode.point)
         by_name = dict(zip(model.surfaces.names, np.exp(mode["splines"]), strict=True))
         splines.append([mode[name] * by_name[name] for name in NAMES])
-        print(f"classical {len(local)}: converged {peak.mode.converged}", flush=True)
+        print(f"classical {len(local)}: converged {optimum.mode.converged}", flush=True)
     return np.array(local), np.array(splines), model.surfaces.grid.basis(windows.mesh)
 
 

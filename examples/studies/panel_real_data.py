@@ -188,7 +188,7 @@ def sampled(read, folder):
 
 def sampling(folder):
     found = [in_new_process(sampled, read, folder) for read in (new_york, beijing, germany, taiwan)]
-    publish("panel sampling", [row | {"peak GB": f"{peak:.1f}"} for row, peak in found])
+    publish("panel sampling", [row | {"peak GB": f"{optimum:.1f}"} for row, optimum in found])
 
 
 if __name__ == "__main__":

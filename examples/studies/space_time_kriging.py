@@ -24,8 +24,9 @@ def weights_of_rows(train, targets, truth):
     """The weight of each training row for each target, and the variances that bayesspec states."""
     model = bs.MaternField(train, "z", ("x", "y"), time="t", priors=truth)
     fit = model.map(progressbar=False)
-    weights, stated = grouped_weights(fit._sites, fit._kernels[0], fit._targets(targets, ())[1])
-    return weights[:, fit._sites.place[np.argsort(fit._observations.rows)]], stated
+    field, points = fit._field, fit._covariance.points(fit._locate(targets, ())[1])
+    weights, stated = grouped_weights(field.sites, field.kernels[0], points)
+    return weights[:, field.sites.place[np.argsort(fit._observations.rows)]], stated
 
 
 def against_exact(pattern, lasting, n, rng):

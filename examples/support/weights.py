@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from bayesspec.gp.kriging.solver import GroupSolver
+from bayesspec.gp.kriging.krigers import GroupKriger
 
 
 def grouped_weights(sites, kernel, targets):
@@ -13,7 +13,7 @@ def grouped_weights(sites, kernel, targets):
     def keep(rows, kriged):
         ((weights[rows], stated[rows]),) = kriged
 
-    GroupSolver(sites, [kernel]).krige(targets, [np.eye(len(sites.points))], keep)
+    GroupKriger(sites, [kernel]).krige(targets, [np.eye(len(sites.points))], keep)
     return weights, stated
 
 

@@ -32,6 +32,9 @@ class CompoundPoisson:
         some = stats.poisson.pmf(self.k, self.count) * self.amounts.cdf(y)
         return np.exp(-self.count[..., 0]) + some.sum(axis=-1)
 
+    def sf(self, y):
+        return (stats.poisson.pmf(self.k, self.count) * self.amounts.sf(y)).sum(axis=-1)
+
 
 # A family, a size, some values, and its distribution given eta.
 CASES = {
@@ -83,11 +86,10 @@ def test_slopes_are_the_derivatives(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-@given(st.floats(-5, 6), st.floats(-2, 2.5), st.integers(0, 3), st.booleans())
-def test_tilted_moments_match_a_fine_grid(name, mean, log_sd, which, below):
+@given(st.floats(-5, 6), st.floats(-2, 2.5), st.integers(0, 3))
+def test_tilted_moments_match_a_fine_grid(name, mean, log_sd, which):
     family, size, values, _ = CASES[name]
     rows, sd = rows_of(values[which % len(values)], size), np.exp(log_sd)
-    rows = rows._replace(below=np.array([below and name == "gaussian"]))
     eta = np.linspace(min(mean - 9 * sd, -15), max(mean + 9 * sd, 15), 100_001)
     logs = family.log_density(rows.upright(), eta[None])[0] + stats.norm.logpdf(eta, mean, sd)
     weights = np.exp(logs - logsumexp(logs))
@@ -97,6 +99,36 @@ def test_tilted_moments_match_a_fine_grid(name, mean, log_sd, which, below):
     assert found.log_mass[0] == pytest.approx(logsumexp(logs) + np.log(eta[1] - eta[0]), abs=1e-3)
     assert found.mean[0] == pytest.approx(centre, abs=2e-3 * variance**0.5)
     assert found.variance[0] == pytest.approx(variance, rel=5e-3)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize(("mean", "sd"), [(0.0, 2.0), (-2.5, 0.6), (3.0, 0.6), (0.5, 0.1)])
+def test_tilted_moments_of_a_limit_match_a_fine_grid(name, side, mean, sd):
+    family, size, values, distribution = CASES[name]
+    limit = values[(len(values) - 1) // 2 + (name == "bernoulli" and side > 0)]
+    rows = rows_of(limit, size)._replace(side=np.array([side]))
+    eta = mean + sd * np.linspace(-14, 14, 801)
+    given = distribution(eta)
+    tail = given.cdf(limit) if side < 0 else given.sf(limit - family.discrete)
+    weights = tail * stats.norm.pdf(eta, mean, sd) * (eta[1] - eta[0])
+    centre = np.average(eta, weights=weights)
+    variance = np.average((eta - centre) ** 2, weights=weights)
+    found = family.tilted(rows, np.array([mean]), np.array([sd**2]))
+    assert found.log_mass[0] == pytest.approx(np.log(weights.sum()), abs=5e-3)
+    assert found.mean[0] == pytest.approx(centre, abs=5e-3 * variance**0.5)
+    assert found.variance[0] == pytest.approx(variance, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "gamma"])
+def test_a_limit_far_beyond_the_field_still_pulls_it(name):
+    family, size, _, distribution = CASES[name]
+    eta = np.linspace(-2, 6, 4001)
+    logs = np.log(distribution(eta).sf(150 - family.discrete) + 1e-300) - (eta / 0.1) ** 2 / 2
+    rows = rows_of(150, size)._replace(side=np.array([1]))
+    found = family.tilted(rows, np.zeros(1), np.array([0.01]))
+    expected = np.average(eta, weights=np.exp(logs - logs.max()))
+    assert expected > 0.5 and found.mean[0] == pytest.approx(expected, abs=0.03)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesspec as bs
-from bayesspec.gp.latent import emulation, exploration, false_peaks
-from bayesspec.gp.latent.correction import Pooled, Truth, corrected_whittle, fit_correction
+from bayesspec.gp.latent import emulation, exploration, false_modes
+from bayesspec.gp.latent.correction import BandSums, TrueGradient, corrected_whittle, fit_correction
 from bayesspec.gp.latent.emulator import Emulator
 from bayesspec.gp.latent.fence import Fence
-from bayesspec.inference.mode import climb
-from bayesspec.inference.rivals import along_line
+from bayesspec.inference.mode import optimise
+from bayesspec.inference.other_modes import along_line
 from bayesspec.models.base import form_of
 from tests.reference import covariance, finite_gradient, gaussian
 
@@ -23,14 +23,14 @@ XY = ("x", "y")
 
 @pytest.mark.parametrize("seed", range(5))
 def test_one_point_on_a_cliff_leaves_the_gradient_elsewhere(seed):
-    rng, pooled = np.random.default_rng(seed), Pooled(np.full(4, 50.0), np.full(4, 50.0))
+    rng, pooled = np.random.default_rng(seed), BandSums(np.full(4, 50.0), np.full(4, 50.0))
     logs = rng.normal(size=(13, 6)) / pooled.scales
-    truths = [Truth(own, np.eye(6), pooled.gradient(own)) for own in logs]
+    truths = [TrueGradient(own, np.eye(6), pooled.gradient(own)) for own in logs]
     far = 3 * logs[0]
-    truths[0] = Truth(far, np.eye(6), 200 * pooled.gradient(far))
+    truths[0] = TrueGradient(far, np.eye(6), 200 * pooled.gradient(far))
     correction = fit_correction(pooled, truths)
-    _, by_band, by_own = corrected_whittle(np.ones(4), np.zeros(2), tuple(correction))
-    assert np.linalg.norm(np.append(by_band, by_own) / pooled.scales) < 0.5  # the mode, in sds
+    _, by_band, by_features = corrected_whittle(np.ones(4), np.zeros(2), tuple(correction))
+    assert np.linalg.norm(np.append(by_band, by_features) / pooled.scales) < 0.5  # the mode, in sds
 
 
 def test_heights_along_a_line_follow_from_gradients():
@@ -57,7 +57,9 @@ def counts():
 
 
 def test_the_higher_of_two_searches_is_kept_in_either_order(counts):
-    made = form_of(bs.MaternField(counts, "z", XY, family="poisson", time="year"))._emulation
+    made = form_of(
+        bs.MaternField(counts, "z", XY, family="poisson", time="year")
+    ).observation.emulation
     best, prior = made.search, made.priors.density()
     lower = best._replace(mode=best.mode - 3 * (np.array(prior.labels) == "lasting_sill"))
     for searches in ((best, lower), (lower, best)):
@@ -69,12 +71,12 @@ def test_a_peak_that_ends_astray_gives_way_to_a_sound_one(counts, monkeypatch):
         return bs.MaternField(counts, "z", XY, family="poisson").map()
 
     def astray(emulator, start, point):
-        peak, distance = peak_from(emulator, start, point)
+        optimum, distance = optimum_from(emulator, start, point)
         seen.append(emulator)
-        return peak, distance if len(seen) < 3 else np.nan
+        return optimum, distance if len(seen) < 3 else np.nan
 
-    usual, peak_from, seen = fitted().summary(), emulation._peak_from, []
-    monkeypatch.setattr(emulation, "_peak_from", astray)
+    usual, optimum_from, seen = fitted().summary(), emulation._optimum_from, []
+    monkeypatch.setattr(emulation, "_optimum_from", astray)
     monkeypatch.setattr(exploration.Effort, "is_calm", lambda *_: False)
     with pytest.warns(bs.BayesspecWarning, match="too irregular"):
         found = fitted().summary()
@@ -95,7 +97,7 @@ def test_a_plane_passes_through_the_valley_unless_that_cuts_off_a_known_vector()
 
 
 @pytest.fixture
-def with_a_false_peak(counts, monkeypatch):
+def with_a_false_mode(counts, monkeypatch):
     """A model whose emulator, once corrected, gains 60 where the lasting part is faint."""
     explore, build = emulation.Emulation._explore, Emulator.build
 
@@ -105,34 +107,34 @@ def with_a_false_peak(counts, monkeypatch):
         pm.Potential("bump", 60 * pt.exp(-(faint**2) / 4))
 
     def explore_and_spoil(made):
-        design = explore(made)
+        explored = explore(made)
         monkeypatch.setattr(Emulator, "build", build_with_a_bump)
-        return design
+        return explored
 
     monkeypatch.setattr(emulation.Emulation, "_explore", explore_and_spoil)
     return bs.MaternField(counts, "z", XY, family="poisson", time="year")
 
 
-def test_a_false_peak_is_fenced_off(with_a_false_peak):
-    design = form_of(with_a_false_peak)._emulation.design
-    density = design.emulator.density()
+def test_a_false_peak_is_fenced_off(with_a_false_mode):
+    explored = form_of(with_a_false_mode).observation.emulation.exploration
+    density = explored.emulator.density()
     fenced, plain = (
         density.log_density(),
-        replace(design.emulator, fence=None).density().log_density(),
+        replace(explored.emulator, fence=None).density().log_density(),
     )
-    faint = np.where(np.array(density.labels) == "lasting_sill", -6, design.mode)
-    peak = climb(plain, [faint])
-    assert plain(peak)[0] > plain(design.mode)[0] + 10
-    assert fenced(design.mode)[0] == pytest.approx(plain(design.mode)[0])
-    assert fenced(climb(fenced, [peak]))[0] < fenced(design.mode)[0] + 1
-    assert not design.problems
+    faint = np.where(np.array(density.labels) == "lasting_sill", -6, explored.mode)
+    optimum = optimise(plain, [faint])
+    assert plain(optimum)[0] > plain(explored.mode)[0] + 10
+    assert fenced(explored.mode)[0] == pytest.approx(plain(explored.mode)[0])
+    assert fenced(optimise(fenced, [optimum]))[0] < fenced(explored.mode)[0] + 1
+    assert not explored.problems
 
-    expected = finite_gradient(lambda u: fenced(u)[0], peak, 1e-5)
-    np.testing.assert_allclose(fenced(peak)[1], expected, rtol=2e-3, atol=2e-3)
+    expected = finite_gradient(lambda u: fenced(u)[0], optimum, 1e-5)
+    np.testing.assert_allclose(fenced(optimum)[1], expected, rtol=2e-3, atol=2e-3)
 
 
-def test_a_peak_that_the_true_gradients_confirm_gives_a_warning(with_a_false_peak, monkeypatch):
-    made = form_of(with_a_false_peak)._emulation
+def test_a_peak_that_the_true_gradients_confirm_gives_a_warning(with_a_false_mode, monkeypatch):
+    made = form_of(with_a_false_mode).observation.emulation
     assert not made.search.problems
 
     def spoiled_gradient(prior, search):
@@ -141,23 +143,23 @@ def test_a_peak_that_the_true_gradients_confirm_gives_a_warning(with_a_false_pea
 
     monkeypatch.setattr(made, "_true_gradient", spoiled_gradient)
     with pytest.warns(bs.BayesspecWarning, match="rival mode"):
-        with_a_false_peak.map()
+        with_a_false_mode.map()
 
 
 def test_a_fence_warns_if_it_cuts_a_plateau_or_runs_out_of_planes(counts):
     model = bs.MaternField(counts, "z", XY, family="poisson", time="year")
-    prior = form_of(model)._emulation.priors.density()
-    mode, peak = prior.start, prior.start - 5 * (np.array(prior.labels) == "lasting_sill")
+    prior = form_of(model).observation.emulation.priors.density()
+    mode, optimum = prior.start, prior.start - 5 * (np.array(prior.labels) == "lasting_sill")
 
     def problems(steepness, peaks):
         def line_to(end):
             return along_line(lambda x: steepness * (mode - x), mode, end)
 
-        return " ".join(false_peaks.fence_problems(prior, mode, peaks, line_to))
+        return " ".join(false_modes.fence_problems(prior, mode, peaks, line_to))
 
-    assert "further in lasting_sill" in problems(0.1, [peak])
-    assert not problems(1, [peak])
-    assert "more false peaks" in problems(1, [peak] * 12)
+    assert "further in lasting_sill" in problems(0.1, [optimum])
+    assert not problems(1, [optimum])
+    assert "more false peaks" in problems(1, [optimum] * 12)
 
 
 def test_exploring_goes_on_while_stopping_would_warn():

@@ -10,9 +10,9 @@ from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import isotropic_vector
 from bayesspec.gp.kriging.covers import target_boxes
 from bayesspec.gp.kriging.groups import Groups
-from bayesspec.gp.kriging.leave_out import leave_one_out
+from bayesspec.gp.kriging.krigers import GroupKriger
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.solver import GroupSolver
+from bayesspec.gp.kriging.solver import DenseSolver, GroupedSolver
 from bayesspec.gp.kriging.tree import grow
 from bayesspec.gp.parts import Noise
 from tests import reference
@@ -66,7 +66,7 @@ def test_the_error_is_near_exact_krigings_and_is_stated_truly(pattern, nugget, k
     def keep(rows, kriged):
         ((weights[rows], stated[rows]),) = kriged
 
-    GroupSolver(sites, [kernel]).krige(targets, [np.eye(len(dense))], keep)
+    GroupKriger(sites, [kernel]).krige(targets, [np.eye(len(dense))], keep)
     cross = reference.covariance(targets, sites.points)
     best = 1 - (cross * np.linalg.solve(dense, cross.T).T).sum(axis=1)
     actual = 1 + ((weights @ dense - 2 * cross) * weights).sum(axis=1)
@@ -82,14 +82,14 @@ def test_data_without_noise_are_interpolated():
     def keep(rows, kriged):
         found[rows] = kriged[0][0][:, 0]
 
-    GroupSolver(sites, [kernel]).krige(sites.points, [values[:, None]], keep)
+    GroupKriger(sites, [kernel]).krige(sites.points, [values[:, None]], keep)
     assert_allclose(found, values, atol=1e-4)
 
 
-@pytest.mark.parametrize(("dense", "tolerance"), [(True, 1e-5), (False, 0.1)])
-def test_leave_one_out_errors_are_the_textbooks(dense, tolerance):
+@pytest.mark.parametrize(("solver", "tolerance"), [(DenseSolver(), 1e-5), (GroupedSolver(), 0.1)])
+def test_leave_one_out_errors_are_the_textbooks(solver, tolerance):
     sites, kernel, matrix = setting(pattern_of("uniform", 1200), 0.05, 0.1)
     values, precision = reference.gaussian(matrix, np.random.default_rng(0)), np.linalg.inv(matrix)
-    errors, variances = leave_one_out(sites, kernel, values, dense)
+    errors, variances = solver.leave_one_out(sites, kernel, values)
     assert np.std(errors - precision @ values / np.sqrt(np.diag(precision))) < tolerance
     assert_allclose(variances, 1 / np.diag(precision), rtol=tolerance)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 import bayesspec as bs
 from bayesspec.families.base import Rows
@@ -12,42 +12,15 @@ from bayesspec.families.counts import Bernoulli, NegativeBinomial, Poisson
 from bayesspec.families.measurements import Gaussian
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import isotropic_vector
+from bayesspec.gp.kriging.solver import DenseSolver, GroupedSolver
 from bayesspec.gp.latent import propagation
-from bayesspec.gp.latent.propagation import Gaussians, Latent, Model, Propagation
+from bayesspec.gp.latent.propagation import Gaussians, LatentData, ParameterSet, Propagation
 from bayesspec.inference.density import Density
 from bayesspec.models.base import form_of
-from tests.reference import covariance, finite_gradient, gaussian
+from tests.reference import covariance, expectation_propagation, finite_gradient, gaussian
 
 NORMALS = np.linspace(-8, 8, 401)
 PRIOR = np.array([1e-3, 0.04])
-
-
-def textbook(matrix, log_density):
-    """Rasmussen and Williams (2006, algorithm 3.5 and eq. 3.65), one row at a time.
-
-    Returns the log marginal likelihood, and the posterior mean and covariance.
-    """
-    n = len(matrix)
-    tau, nu, logs = np.full(n, 0.3), np.zeros(n), np.zeros(n)
-    sigma = np.linalg.solve(np.eye(n) + 0.3 * matrix, matrix)
-    for _ in range(12):
-        for i in range(n):
-            v = 1 / (1 / sigma[i, i] - tau[i])
-            m = v * (sigma[i] @ nu / sigma[i, i] - nu[i])
-            eta = m + np.sqrt(v) * NORMALS
-            weights = log_density(i, eta) - NORMALS**2 / 2
-            mass = logsumexp(weights) - logsumexp(-(NORMALS**2) / 2)
-            weights = np.exp(weights - logsumexp(weights))
-            mean, before = weights @ eta, tau[i]
-            variance = weights @ (eta - mean) ** 2
-            tau[i], nu[i] = 1 / variance - 1 / v, mean / variance - m / v
-            total = v + 1 / tau[i]
-            logs[i] = mass + (np.log(total) + (nu[i] / tau[i] - m) ** 2 / total) / 2
-            change = tau[i] - before
-            sigma -= np.outer(sigma[i], sigma[i]) * change / (1 + change * sigma[i, i])
-    noisy, pseudo = matrix + np.diag(1 / tau), nu / tau
-    gaussian_part = np.linalg.slogdet(noisy)[1] + pseudo @ np.linalg.solve(noisy, pseudo)
-    return logs.sum() - gaussian_part / 2, sigma @ nu, sigma
 
 
 def observed(kind, n, seed=0):
@@ -59,7 +32,7 @@ def observed(kind, n, seed=0):
     y = rng.random(n) < expit(eta) if kind is Bernoulli else rng.poisson(np.exp(eta))
     rows = Rows.of(y.astype(float), np.ones(n))
     if kind is Gaussian:
-        rows = Rows(np.maximum(eta, 0), np.ones(n), eta < 0)
+        rows = Rows(np.maximum(eta, 0), np.ones(n), -1 * (eta < 0), np.zeros(n))
     return sites, x, rows
 
 
@@ -72,30 +45,36 @@ def twin(kind, sites, x, rows, sill, length, nu, noise):
         if kind is NegativeBinomial:
             return stats.nbinom._logpmf(rows.y[i], 1 / noise, 1 / (1 + noise * np.exp(eta)))
         z = (rows.y[i] - eta) / np.sqrt(noise)
-        return stats.norm._logcdf(z) if rows.below[i] else -(z**2 + np.log(noise)) / 2
+        return stats.norm._logcdf(z) if rows.side[i] else -(z**2 + np.log(noise)) / 2
 
     matrix = covariance(sites, sites, sill, length, nu) + x / PRIOR @ x.T
-    return textbook(matrix + noise * kind.noise_is_latent * np.eye(len(x)), log_density)
+    return expectation_propagation(
+        matrix + noise * kind.noise_is_latent * np.eye(len(x)), log_density
+    )
 
 
-def settled(kind, sites, x, rows, parameters, dense=True):
+def run(kind, sites, x, rows, parameters, dense=True):
     """With the gradient in the parameters."""
     here, *nearby = (
-        Model(MaternKernel(isotropic_vector(*own)), kind(own[-1]))
+        ParameterSet(MaternKernel(isotropic_vector(*own)), kind(own[-1]))
         for own in parameters + 1e-6 * np.eye(5, 4, -1)
     )
     start = Gaussians(np.zeros(len(x)), np.ones(len(x)))
-    found = Propagation(Latent(sites, x, rows, 0.0, PRIOR, dense), here, start)
-    found = found.settle(here, start, nearby)
+    found = Propagation(
+        LatentData(sites, x, rows, 0.0, PRIOR, DenseSolver() if dense else GroupedSolver()),
+        here,
+        start,
+    )
+    found = found.run_ep(here, start, nearby)
     assert found.converged
     return found, found.changes / 1e-6
 
 
 @pytest.mark.parametrize("kind", [Bernoulli, Poisson, NegativeBinomial, Gaussian])
 def test_the_gradient_and_the_means_are_those_of_the_textbook(kind, monkeypatch):
-    monkeypatch.setattr(propagation, "_SETTLED", 1e-5)
+    monkeypatch.setattr(propagation, "_TOLERANCE", 1e-5)
     data, parameters = observed(kind, 40), np.array([1.3, 0.25, 1.2, 0.3])
-    found, gradient = settled(kind, *data, parameters)
+    found, gradient = run(kind, *data, parameters)
     expected = finite_gradient(lambda own: twin(kind, *data, *own)[0], parameters, 1e-3)
     np.testing.assert_allclose(gradient, expected, rtol=2e-3, atol=2e-3)
     mean = found.field + data[1] @ found.coefficients + kind(0.3).nugget * found.tilt.score
@@ -117,13 +96,13 @@ def information(sites, found, parameters):
 @pytest.mark.parametrize("kind", [Bernoulli, Poisson, Gaussian])
 def test_cells_agree_with_the_dense_solution(kind):
     data, parameters = observed(kind, 1200), np.array([1.0, 0.2, 1.5, 0.05])
-    (dense, slope), (cells, own) = (settled(kind, *data, parameters, d) for d in (True, False))
+    (dense, slope), (cells, own) = (run(kind, *data, parameters, d) for d in (True, False))
     sd = np.sqrt(dense.cavity.variance)
     assert np.std((cells.cavity.mean - dense.cavity.mean) / sd) < 0.05
     assert np.std(np.log(cells.cavity.variance / dense.cavity.variance)) < 0.01
-    spread = np.linalg.norm(dense.root, axis=1)
+    spread = np.linalg.norm(dense.factor, axis=1)
     assert (np.abs(cells.coefficients - dense.coefficients) < 0.1 * spread).all()
-    np.testing.assert_allclose(np.linalg.norm(cells.root, axis=1), spread, rtol=0.05)
+    np.testing.assert_allclose(np.linalg.norm(cells.factor, axis=1), spread, rtol=0.05)
     error, precision = (own - slope) * parameters, information(data[0], dense, parameters)
     assert np.sqrt(error @ np.linalg.solve(precision, error)) < 0.5  # in posterior sds
 
@@ -152,10 +131,12 @@ def test_the_potentials_gradient(options):
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": rows.y, "t": np.arange(120) % 6})
     if options["family"] == "tweedie":
         table["z"] = np.random.default_rng(0).gamma(rows.y)
-    peak = form_of(bs.MaternField(table, "z", ("x", "y"), **options)).peak(False, True)
-    u = peak.mode.point + peak.mode.root @ np.random.default_rng(0).normal(size=len(peak.mode.root))
-    expected = finite_gradient(lambda v: peak.log_density(v)[0], u, 1e-4)
-    np.testing.assert_allclose(peak.log_density(u)[1], expected, rtol=2e-3, atol=2e-3)
+    optimum = form_of(bs.MaternField(table, "z", ("x", "y"), **options)).optimum(False, True)
+    u = optimum.mode.point + optimum.mode.root @ np.random.default_rng(0).normal(
+        size=len(optimum.mode.root)
+    )
+    expected = finite_gradient(lambda v: optimum.log_density(v)[0], u, 1e-4)
+    np.testing.assert_allclose(optimum.log_density(u)[1], expected, rtol=2e-3, atol=2e-3)
 
 
 def test_a_tweedies_dispersion_is_told_from_a_rough_field():

@@ -55,24 +55,26 @@ def test_without_departures_the_ladder_is_the_central_one_and_resembles_its_mate
     "priors", [None, {"nu": 1.0, "nugget": 0.1}, {"range": pm.Uniform.dist(0, 1)}]
 )
 def test_the_sheared_gradient_matches_finite_differences_and_keeps_volume(table, priors):
-    peak = form_of(learned(table, priors=priors)).peak(flat=False, calibrate=True)
-    x = peak.mode.point + peak.mode.root @ np.cos(np.arange(len(peak.mode.point)))
-    expected = reference.finite_gradient(lambda u: peak.log_density(u)[0], x, 1e-5)
-    assert_allclose(peak.log_density(x)[1], expected, rtol=1e-4, atol=1e-4)
+    optimum = form_of(learned(table, priors=priors)).optimum(flat=False, calibrate=True)
+    x = optimum.mode.point + optimum.mode.root @ np.cos(np.arange(len(optimum.mode.point)))
+    expected = reference.finite_gradient(lambda u: optimum.log_density(u)[0], x, 1e-5)
+    assert_allclose(optimum.log_density(x)[1], expected, rtol=1e-4, atol=1e-4)
     if priors is None:
 
         def coordinates(values):
             logs = np.log([values[name] for name in ("sill", "range", "nu", "nugget")])
             return np.append(logs, values["departure"])
 
-        assert abs(np.linalg.det(peak.density.slopes(coordinates, x))) == pytest.approx(1, abs=1e-5)
+        assert abs(np.linalg.det(optimum.density.slopes(coordinates, x))) == pytest.approx(
+            1, abs=1e-5
+        )
 
 
 def test_the_linear_likelihood_is_the_general_one(table):
     form = form_of(learned(table.assign(sd=table["x"]), error="sd"))
     density = Density(form.pymc)
     for x in density.start + np.random.default_rng(0).normal(size=(3, len(density.start))):
-        general = band_kernel(density.values(x)["theta"], *form.likelihood.ordinates.bands)[0]
+        general = band_kernel(density.values(x)["theta"], *form.likelihood.bands.ordinates.bands)[0]
         assert density.log_density(prior=False)(x)[0] == pytest.approx(general, rel=1e-7)
 
 

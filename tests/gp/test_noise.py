@@ -5,12 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bayesspec.gp.covariance.matern import MaternKernel
-from bayesspec.gp.kriging.gls import gls
+from bayesspec.gp.kriging.gls import solve_gls
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.solver import DenseSolver
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_kernel
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
-from bayesspec.models.matern.exact import exact_kernel
+from bayesspec.models.field.exact import exact_kernel
 from tests import reference
 
 RNG = np.random.default_rng(0)
@@ -31,13 +32,16 @@ def test_tile_expectations_are_dense_quadratic_forms():
 def test_the_exact_likelihood_is_the_textbooks():
     plain = reference.covariance(SITES, SITES) + 0.1 * np.eye(150)
     gain = reference.restricted_loglik(DENSE, X, Y) - reference.restricted_loglik(plain, X, Y)
-    found = [exact_kernel(THETA, SITES, X, Y, *noise)[0] for noise in (NOISE, Noise.nugget(150))]
+    found = [
+        exact_kernel(THETA, SITES, X, Y, *noise, np.zeros(2))[0]
+        for noise in (NOISE, Noise.nugget(150))
+    ]
     assert found[0] - found[1] == pytest.approx(gain, abs=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["tiles", "exact"])
 def test_gradients_match_finite_differences(kind):
-    function, data = exact_kernel, (SITES, X, Y, *NOISE)
+    function, data = exact_kernel, (SITES, X, Y, *NOISE, np.array([0, 3.0]))
     if kind == "tiles":
         function, data = band_kernel, reduce_to_bands(SITES, Y[:, None], noise=NOISE).bands
     expected = reference.finite_gradient(lambda t: function(t, *data)[0], THETA, 1e-5)
@@ -45,7 +49,7 @@ def test_gradients_match_finite_differences(kind):
 
 
 def test_coefficients_are_those_of_dense_gls():
-    found, roots = gls(Sites(SITES, X, Y, NOISE), [MaternKernel(THETA)], dense=True)
+    found, roots = solve_gls(DenseSolver().grams(Sites(SITES, X, Y, NOISE), [MaternKernel(THETA)]))
     solved = np.linalg.solve(DENSE, X)
     assert_allclose(roots[0] @ roots[0].T, np.linalg.inv(X.T @ solved), rtol=1e-5)
     assert_allclose(found[0], np.linalg.solve(X.T @ solved, solved.T @ Y), rtol=1e-5)

@@ -10,10 +10,10 @@ from scipy import stats
 import bayesspec as bs
 from bayesspec.inference import compiler
 from bayesspec.inference.density import Density, whitened
-from bayesspec.inference.imported import straightened
+from bayesspec.inference.imported import reparameterised
 from bayesspec.inference.mode import Mode, polish
 from bayesspec.inference.nuts import run_nuts
-from bayesspec.inference.posterior import find_peak, interpolation_weights
+from bayesspec.inference.posterior import find_optimum, interpolation_weights
 from bayesspec.inference.priors import as_data
 from tests import reference
 
@@ -30,13 +30,15 @@ def conjugate_model(count, squares):
 
 def test_mode_and_draws_match_a_conjugate_posterior():
     density = Density(conjugate_model(20, 50))
-    assert density.values(find_peak(density, flat=True).mode.point)["variance"] == pytest.approx(
+    assert density.values(find_optimum(density, flat=True).mode.point)["variance"] == pytest.approx(
         2.5
     )
-    peak = find_peak(density)
-    assert density.values(peak.mode.point)["variance"] == pytest.approx(27 / 13)
+    optimum = find_optimum(density)
+    assert density.values(optimum.mode.point)["variance"] == pytest.approx(27 / 13)
     settings = {"draws": 2000, "tune": 300, "chains": 2, "target_accept": 0.8}
-    points, _ = run_nuts(peak.log_density, peak.mode, **settings, rng=np.random.default_rng(0))
+    points, _ = run_nuts(
+        optimum.log_density, optimum.mode, **settings, rng=np.random.default_rng(0)
+    )
     levels = [0.05, 0.5, 0.95]
     found = np.quantile(density.values(points)["variance"], levels)
     assert_allclose(found, stats.invgamma(13, scale=27).ppf(levels), rtol=0.05)
@@ -50,30 +52,30 @@ def test_a_refit_on_new_data_does_not_compile(mode_fit, monkeypatch):
 
 
 def test_the_calibrated_and_sheared_gradient_matches_finite_differences(table):
-    peak = bs.MaternField(table, "z", ("x", "y"))._form.peak(flat=False, calibrate=True)
-    x = peak.mode.point + np.array([0.3, -0.2, 0.25, 0.1])
-    expected = reference.finite_gradient(lambda u: peak.log_density(u)[0], x, 1e-5)
-    assert_allclose(peak.log_density(x)[1], expected, rtol=1e-5)
+    optimum = bs.MaternField(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=True)
+    x = optimum.mode.point + np.array([0.3, -0.2, 0.25, 0.1])
+    expected = reference.finite_gradient(lambda u: optimum.log_density(u)[0], x, 1e-5)
+    assert_allclose(optimum.log_density(x)[1], expected, rtol=1e-5)
 
 
 def test_the_shear_keeps_volume(table):
-    peak = bs.MaternField(table, "z", ("x", "y"))._form.peak(flat=False, calibrate=False)
-    x = peak.mode.point + 0.7
-    values = peak.density.values(x)
-    rows = [peak.density.jacobian(name, x)[0] / values[name] for name in peak.density.labels]
+    optimum = bs.MaternField(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=False)
+    x = optimum.mode.point + 0.7
+    values = optimum.density.values(x)
+    rows = [optimum.density.jacobian(name, x)[0] / values[name] for name in optimum.density.labels]
     assert np.linalg.det(rows) == pytest.approx(1, abs=1e-6)
 
 
 def test_draws_are_straightened_unless_the_shear_cannot_reach_them():
-    def shear(u):
+    def reparameterisation(u):
         x = np.array([u[0], u[1] + np.exp(u[0])])
         return x, lambda g: np.array([g[0] + g[1] * np.exp(u[0]), g[1]])
 
     u = np.random.default_rng(0).normal(size=(2, 5, 2))
     x = np.stack([u[..., 0], u[..., 1] + np.exp(u[..., 0])], axis=-1)
-    assert_allclose(straightened(x, shear), u)
+    assert_allclose(reparameterised(x, reparameterisation), u)
     x[0, 0, 0] = 1000
-    assert straightened(x, shear) is None
+    assert reparameterised(x, reparameterisation) is None
 
 
 @pytest.mark.parametrize(("size", "count"), [(0, 3), (1, 1), (3, 16), (40, 4)])
@@ -139,12 +141,12 @@ def test_an_error_in_the_density_is_raised_as_it_is():
 
 @pytest.mark.parametrize("terms", [(True, True), (True, False), (False, True)])
 def test_whitening_a_model_is_whitening_any_function(table, terms):
-    peak = bs.MaternField(table, "z", ("x", "y"))._form.peak(flat=False, calibrate=True)
-    log_density = peak.density.log_density(*terms, peak.adjustment)
+    optimum = bs.MaternField(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=True)
+    log_density = optimum.density.log_density(*terms, optimum.adjustment)
     rng = np.random.default_rng(0)
     root, z = 0.1 * rng.normal(size=(4, 4)), rng.normal(size=4)
-    value, gradient = whitened(log_density, peak.mode.point, root)(z)
-    plain = whitened(lambda u: log_density(u), peak.mode.point, root)
+    value, gradient = whitened(log_density, optimum.mode.point, root)(z)
+    plain = whitened(lambda u: log_density(u), optimum.mode.point, root)
     assert value == pytest.approx(plain(z)[0], rel=1e-10)
     assert_allclose(gradient, reference.finite_gradient(lambda v: plain(v)[0], z, 1e-5), rtol=1e-5)
 

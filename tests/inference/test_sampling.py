@@ -8,16 +8,16 @@ import pytest
 from bayesspec.inference import sampling
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import Mode
-from bayesspec.inference.posterior import Peak, find_peak
+from bayesspec.inference.posterior import Optimum, find_optimum
 from bayesspec.inference.rows import as_dataset
 from bayesspec.inference.sampling import sample_posterior
 from bayesspec.runtime.compat import convergence
 
 
-def sampled(peak, target_accept=0.9, chains=4):
+def sampled(optimum, target_accept=0.9, chains=4):
     sizes = {"draws": 300, "tune": 200, "chains": chains}
     return sample_posterior(
-        peak, **sizes, target_accept=target_accept, rng=np.random.default_rng(0)
+        optimum, **sizes, target_accept=target_accept, rng=np.random.default_rng(0)
     )
 
 
@@ -40,11 +40,11 @@ def test_chains_below_the_bar_run_again_in_smaller_steps_and_keep_the_true_sprea
     def gaussian(u):
         return -u @ precision @ u / 2, -precision @ u
 
-    peak = Peak(two_modes(0), gaussian, Mode(np.zeros(2), np.eye(2), True), None, ())
+    optimum = Optimum(two_modes(0), gaussian, Mode(np.zeros(2), np.eye(2), True), None, ())
     # Whether a hard density falls below the usual bar is a matter of luck, so the bar is raised.
     monkeypatch.setattr(sampling, "_POOR_SHARE", 10.0)
     monkeypatch.setattr(sampling, "_ENOUGH", np.inf)
-    once, again = sampled(peak, 0.89), sampled(peak)
+    once, again = sampled(optimum, 0.89), sampled(optimum)
     assert again.points.shape == once.points.shape == (4, 300, 2)
     assert again.stats["diverging"].shape == (4, 300)
     assert again.stats["acceptance_rate"].mean() > 0.95
@@ -53,14 +53,14 @@ def test_chains_below_the_bar_run_again_in_smaller_steps_and_keep_the_true_sprea
 
 
 def test_the_optimisers_starts_report_a_rival_of_like_height():
-    found = find_peak(two_modes(1), restarts=8)
+    found = find_optimum(two_modes(1), restarts=8)
     assert found.mode.point == pytest.approx([1], abs=0.02)
     assert "rival mode, 0.37 times as high, where x is -0.99 instead of 0.99" in found.problems[0]
-    assert not find_peak(two_modes(8), restarts=8).problems
+    assert not find_optimum(two_modes(8), restarts=8).problems
 
 
 def test_chains_in_two_modes_report_the_rival():
     density = two_modes(0)
     wide = Mode(np.array([0.5]), np.array([[0.3]]), True)
-    wide_enough = Peak(density, density.log_density(), wide, None, ())
-    assert "rival mode" in sampled(wide_enough, chains=16).peak.problems[0]
+    wide_enough = Optimum(density, density.log_density(), wide, None, ())
+    assert "rival mode" in sampled(wide_enough, chains=16).optimum.problems[0]

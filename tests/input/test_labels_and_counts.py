@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
 def read(table, **options):
     """All that the model takes from its table."""
     o = observations_of(bs.MaternField(table, "z", XY, **options))
-    return o.y, o.x, o.points, o.design.names, o.response and (o.response.size, o.response.below)
+    return o.y, o.x, o.points, o.design.names, o.response and (o.response.size, o.response.side)
 
 
 def test_a_level_is_the_same_in_any_case_and_spacing():

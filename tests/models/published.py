@@ -35,17 +35,17 @@ def assert_at_home_in_pymc(model, loglik=None):
     for name in drawn:
         assert_allclose(back.idata.posterior[name], drawn[name], rtol=1e-6, atol=1e-9)
 
-    graph, peak = model.calibrated(), form_of(model).peak(False, True)
-    z = 0.3 * np.random.default_rng(0).normal(size=len(peak.mode.point))
-    point = peak.mode.point + peak.mode.root @ z
+    graph, optimum = model.calibrated(), form_of(model).optimum(False, True)
+    z = 0.3 * np.random.default_rng(0).normal(size=len(optimum.mode.point))
+    point = optimum.mode.point + optimum.mode.root @ z
     found = graph.compile_logp(mode="FAST_COMPILE")({"whitened": z})
-    assert found == pytest.approx(peak.log_density(point)[0], rel=1e-8)
+    assert found == pytest.approx(optimum.log_density(point)[0], rel=1e-8)
 
-    values = peak.density.values(point)
+    values = optimum.density.values(point)
     given = {rv.name: values[rv.name] for rv in model.pymc.free_RVs}
-    for calibrate, adjustment in ((True, peak.adjustment), (False, None)):
+    for calibrate, adjustment in ((True, optimum.adjustment), (False, None)):
         term = (loglik or model.loglik)(**given, calibrate=calibrate)
-        expected = peak.density.log_density(prior=False, adjustment=adjustment)(point)[0]
+        expected = optimum.density.log_density(prior=False, adjustment=adjustment)(point)[0]
         assert pytensor.function([], term, mode="FAST_COMPILE")() == pytest.approx(expected)
 
     with pytest.raises(ValueError, match="no log-likelihood term"):

@@ -11,14 +11,20 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 import bayesspec as bs
 from bayesspec.results.storage import FORMAT_VERSION
+from bayesspec.runtime.records import KEYS
 from tests.released import cases
 from tests.released.cases import CASES, LEVELS, PANEL, PLACES, SERIES, VISITS, XY, Case
 from tests.released.results import numbers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MEASURED = PANEL.assign(z=PANEL["z"].abs(), sd=0.1)
+COMBINED = cases.SURVEYS[::2].assign(w=lambda t: np.sin(t["z"]) + t["x"], sd=0.1)
+CORNER = cases.GRID.to_numpy()[:15, :15]
+LIMIT = np.nanquantile(CORNER, 0.8)
 KINDS = CASES | {
     "wavelet thresholded": Case(cases.wavelets(), PLACES, {"threshold": 0.5}),
     "panel published": Case(cases.network(likelihood="published", threshold=6.0), VISITS),
@@ -33,6 +39,26 @@ KINDS = CASES | {
     ),
     "asynchronous published": Case(cases.related(delay=12, likelihood="published"), LEVELS),
     "asynchronous periodic": Case(cases.related(delay=12, season=100), None),
+    "matern several combined": Case(
+        cases.scattered(
+            COMBINED,
+            ["z", "w"],
+            time="t",
+            error=["sd", None],
+            varying_coefs=["c"],
+            covariance="auto",
+        ),
+        cases.LATER,
+    ),
+    "matern directed time": Case(
+        cases.scattered(cases.SURVEYS, time="t", covariance=bs.Matern(1.5, True)), cases.LATER
+    ),
+    "lattice censored": Case(
+        cases.gridded(
+            CORNER.clip(max=LIMIT), censored=np.where(CORNER > LIMIT, ">", ""), error=0.1
+        ),
+        cases.CELLS,
+    ),
     "matern extras": CASES["matern"]._replace(classical=None),
 }
 # A mode is saved as a sample is, but with a hundred times the draws, so a few stand for the rest.
@@ -70,6 +96,11 @@ def add(name, method, folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     (folder := FIXTURES / f"v{FORMAT_VERSION}").mkdir(exist_ok=True)
+    bs.load  # noqa: B018  (it registers the records of every model)
+    listed = ",\n".join(
+        f"  {json.dumps(name)}: {json.dumps(list(KEYS[name]))}" for name in sorted(KEYS)
+    )
+    (FIXTURES / "format.json").write_text(f"{{\n{listed}\n}}\n")
     for name in KINDS:
         for method in ("map", "sample", "classical"):
             add(name, method, folder)

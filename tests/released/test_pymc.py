@@ -65,14 +65,14 @@ def test_a_samples_own_draws_give_its_predictions_back(name):
 @pytest.mark.parametrize("name", each(FORMS))
 def test_the_calibrated_model_has_the_density_that_sample_draws_from(name):
     model = model_of(name)
-    graph, peak = model.calibrated(), form_of(model).peak(False, True)
+    graph, optimum = model.calibrated(), form_of(model).optimum(False, True)
     logp = graph.logp()
     evaluate = numpy_function(graph.value_vars, [logp, pytensor.grad(logp, graph.value_vars[0])])
-    z = 0.3 * np.random.default_rng(0).normal(size=len(peak.mode.point))
-    value, gradient = peak.log_density(peak.mode.point + peak.mode.root @ z)
+    z = 0.3 * np.random.default_rng(0).normal(size=len(optimum.mode.point))
+    value, gradient = optimum.log_density(optimum.mode.point + optimum.mode.root @ z)
     found = evaluate(z)
     assert found[0] == pytest.approx(value, rel=1e-9)
-    np.testing.assert_allclose(found[1], gradient @ peak.mode.root, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(found[1], gradient @ optimum.mode.root, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", each(["matern", "clusters"]))
@@ -102,9 +102,11 @@ def test_the_calibrated_model_can_be_sent_to_another_process():
 @pytest.mark.parametrize("calibrate", [True, False])
 def test_loglik_is_the_models_own_likelihood(name, calibrate):
     model = model_of(name)
-    peak = form_of(model).peak(False, calibrate)
-    density = peak.density
-    u = peak.mode.point + peak.mode.root @ np.random.default_rng(0).normal(size=len(density.start))
+    optimum = form_of(model).optimum(False, calibrate)
+    density = optimum.density
+    u = optimum.mode.point + optimum.mode.root @ np.random.default_rng(0).normal(
+        size=len(density.start)
+    )
     values = density.values(u)
     sizes = {rv.name: values[rv.name].shape for rv in density.model.free_RVs}
     vector, given, start = pt.dvector(), {}, 0
@@ -114,7 +116,7 @@ def test_loglik_is_the_models_own_likelihood(name, calibrate):
     term = model.loglik(**given, calibrate=calibrate)
     evaluate = numpy_function([vector], [term, pytensor.grad(term, vector)])
     at = np.concatenate([values[variable].ravel() for variable in sizes])
-    expected = density.log_density(prior=False, adjustment=peak.adjustment)(u)[0]
+    expected = density.log_density(prior=False, adjustment=optimum.adjustment)(u)[0]
     assert evaluate(at)[0] == pytest.approx(expected, rel=1e-8)
     slopes = finite_gradient(lambda v: evaluate(v)[0], at)
     np.testing.assert_allclose(evaluate(at)[1], slopes, rtol=1e-3, atol=1e-3)

@@ -6,10 +6,17 @@ import lzma
 import pytest
 
 import bayesspec as bs
+from bayesspec.runtime.records import KEYS
 from tests.released.results import difference
 from tests.released.saved import FIXTURES, KINDS, report
 
 SAVED = {f"{path.parent.name} {path.stem}": path for path in sorted(FIXTURES.glob("v*/*.json"))}
+
+
+def test_no_record_or_key_of_the_format_has_been_renamed():
+    assert bs.load  # which registers the records of every model
+    for name, keys in json.loads((FIXTURES / "format.json").read_text()).items():
+        assert set(keys) <= set(KEYS[name]), name
 
 
 def test_every_kind_has_one():

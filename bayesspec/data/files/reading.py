@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.censoring import LIMIT_NAME, flag_name, split_limits, with_limits
+from bayesspec.data.censoring import (
+    LIMIT_NAME,
+    flag_column,
+    flag_name,
+    sides_of,
+    split_limits,
+    with_limits,
+)
 from bayesspec.data.files.cells import Column, Conventions
 from bayesspec.data.files.decoding import decode
 from bayesspec.data.files.gslib import with_names
@@ -72,8 +79,9 @@ def read_table(
     real
         Numbers that are readings, though they look like codes for a missing value.
     censored
-        Columns in which a cell such as "<0.5" or "ND" is a detection limit. It is read as that
-        limit, and marked in a new column named like `zinc_censored`, for a model's `censored`.
+        Columns in which a cell such as "<0.5", "ND" or ">6" is a limit. It is read as that limit,
+        and marked in a new column named like `zinc_censored`, for a model's `censored`. That is
+        true below a limit or, if other marks occur, holds the marks.
 
     Returns
     -------
@@ -114,10 +122,12 @@ def read_table(
         table = pd.DataFrame({name: _dated(column(j), name) for name, j in places.items()}, rows)
         limits = [j for j, name in enumerate(given) if LIMIT_NAME.fullmatch(normal_name(name))]
         for j, name in limited.items():
-            if len(limits) == len(limited) == 1 and table[name][flags[j]].isna().any():
+            sides = sides_of(flags[j])
+            if len(limits) == len(limited) == 1 and table[name][sides < 0].isna().any():
                 stated = pd.to_numeric(pd.Series(column(limits[0])), errors="coerce")
-                table[name] = table[name].fillna(stated.where(flags[j]))
-            table[name], table[flag_name(name)] = with_limits(table[name], flags[j]), flags[j]
+                table[name] = table[name].fillna(stated.where(sides < 0))
+            table[name] = with_limits(table[name], sides)
+            table[flag_name(name)] = flag_column(flags[j], table[name])
         if shapes is not None:
             table = type(shapes)(table, geometry=shapes.geometry)
         if kept := _codes_in(table) if codes.real is None else list(codes.real):

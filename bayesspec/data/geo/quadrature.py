@@ -23,14 +23,14 @@ class Fineness(NamedTuple):
     lattice: Array | None = None  # a corner of a grid's cells and their sides, to use instead
 
 
-class Piece(NamedTuple):
+class PolygonPiece(NamedTuple):
     """A part of a polygon with few enough sites and nodes for one dense solve."""
 
     places: Array  # (nodes, 2)
     areas: Array
 
 
-def pieces_of(shape: Any, sites: Array, fineness: Fineness) -> list[Piece]:
+def pieces_of(shape: Any, sites: Array, fineness: Fineness) -> list[PolygonPiece]:
     """`sites`, shape (n, 2), are sorted by their first coordinate."""
     bounds = np.array(shape.bounds)
     sites = sites[slice(*np.searchsorted(sites[:, 0], bounds[[0, 2]]))]
@@ -43,7 +43,7 @@ def _sides(bounds: Array) -> Array:
     return bounds[2:] - bounds[:2]
 
 
-def _split(shape: Any, sites: Array, side: float, fineness: Fineness) -> Iterator[Piece]:
+def _split(shape: Any, sites: Array, side: float, fineness: Fineness) -> Iterator[PolygonPiece]:
     shapely, bounds = geo_module("shapely", "A polygon"), np.array(shape.bounds)
     if fineness.lattice is None:
         sites = sites[((sites >= bounds[:2]) & (sites <= bounds[2:])).all(axis=1)]
@@ -59,7 +59,7 @@ def _split(shape: Any, sites: Array, side: float, fineness: Fineness) -> Iterato
         cells, centroids, shares = _cover(shape, low, step, counts)
         within = centroids if fineness.lattice is None else 0.5
         if len(shares):
-            yield Piece(low + step * (cells + within), shares * step.prod())
+            yield PolygonPiece(low + step * (cells + within), shares * step.prod())
         return
     axis = int(counts.argmax())
     for end in (2, 0):

@@ -1,5 +1,7 @@
 """The sizes of the data, to which a covariance's priors are scaled."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ class Extent(NamedTuple):
     variance: float | None  # None for a model that scales the sills and the nugget itself
     length: float  # the diagonal of the sites' bounding box
     spacing: float  # between sites, if they filled it evenly
+    near: Callable[[], float]  # a distance at which many sites have a neighbour, found if asked for
     height: float | None = None  # along a last axis that has its own range, and `length` omits
     axis: str = "vertical"  # the name of that axis
 
@@ -32,7 +35,8 @@ class Extent(NamedTuple):
                     "the first two. Leave out the coordinates that are constant."
                 )
         axis = "vertical" if dimensions > 2 else "north"
-        return cls(variance, length, length / len(points) ** (1 / dimensions), height, axis)
+        spacing = length / len(points) ** (1 / dimensions)
+        return cls(variance, length, spacing, partial(near_distance, points), height, axis)
 
 
 def near_distance(points: Array) -> float:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesspec.inference.priors import Prior, as_data, log_normal, normal
+from bayesspec.inference.imported import NamedDraws
+from bayesspec.inference.priors import Prior, Priors, as_data, log_normal, normal
 from bayesspec.runtime.arrays import Array, kernel
 
 RUNG_NU = 3.5
@@ -43,8 +44,17 @@ class Ladder:
         shape = (odds / (1 + odds)) ** nu / (1 + odds)
         return sill * shape / shape.sum() * pt.exp((as_data(self.root) * departure).sum(axis=1))
 
-    def departures(self, sills: Array, central: list[Any]) -> Array:
-        """The inverse of `sills`, for draws of them and of the central sill, range and nu."""
+    def departures(
+        self, draws: NamedDraws, share: str, names: tuple[str, str, str], priors: Priors
+    ) -> Array:
+        """The inverse of `sills`, from draws of each rung's `share` and of the central Matérn.
+
+        `names` are of its sill, range and nu. The total sill serves as the central one too, and is
+        one where each variable has its own.
+        """
+        fixed = priors.fixed | ({} if names[0] in priors else {names[0]: 1.0})
+        central = [fixed[name] if name in fixed else draws[name] for name in names]
+        sills = draws[share] * (draws[names[0]][..., None] if names[0] in priors else 1)
         given = np.log(np.stack(np.broadcast_arrays(*central, sills[..., 0]), axis=-1)[..., :3])
         logs = [central_log_sills(row, np.log(self.ranges))[0] for row in given.reshape(-1, 3)]
         return (np.log(sills) - np.reshape(logs, sills.shape)) @ np.linalg.inv(self.root).T

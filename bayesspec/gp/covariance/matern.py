@@ -26,7 +26,7 @@ class Kernel(Protocol):
         """The latent field's variance at each point."""
 
     def noise(self, points: Array) -> Array:
-        """The nugget at each point."""
+        """The nugget at each point, or what `matrix` leaves out of it."""
 
     def search_space(self, points: Array) -> Array:
         """Coordinates in which the nearest points are the most informative."""

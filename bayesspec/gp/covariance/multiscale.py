@@ -9,15 +9,60 @@ import xarray as xr
 
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.ladder import RUNG_NU, Ladder
-from bayesspec.gp.covariance.ladder_shear import LadderShear, Rungs
+from bayesspec.gp.covariance.ladder_reparameterisation import LadderReparameterisation, Rungs
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.priors import MaternPriors
-from bayesspec.gp.covariance.spec import Multiscale
-from bayesspec.gp.parts import Likelihood
-from bayesspec.inference.density import Density, Shear
+from bayesspec.gp.covariance.spec import Covariance, Matern
+from bayesspec.gp.parts import CovarianceModel, Likelihood
+from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Prior, as_data
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.records import record
+
+_VOLUME_SCALES = 500  # the ladder's span in a volume, whose spacing depends on the unknown ratio
+
+
+@record("multiscale", eq=True)
+class Multiscale(Covariance):
+    """A spectrum learned from the data: a ladder of fields of fixed ranges, with free variances.
+
+    Their prior shrinks the spectrum towards a Matérn's.
+
+    Parameters
+    ----------
+    anisotropic
+        As for `Matern`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), covariance=bs.Multiscale())
+    """
+
+    anisotropic: bool = False
+
+    learned = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.anisotropic, bool | np.bool_):
+            raise ValueError(f"anisotropic must be True or False, not {self.anisotropic!r}.")
+
+    @property
+    def components(self) -> tuple[Matern, ...]:
+        return (Matern(anisotropic=self.anisotropic),)
+
+    def model(
+        self, overrides: Mapping[str, Any] | None, extent: Extent, more: Mapping[str, Prior]
+    ) -> CovarianceModel:
+        return MultiscalePriors(self, overrides, extent, more)
+
+    def ladder(self, extent: Extent) -> Ladder:
+        volume = extent.height is not None and extent.axis == "vertical"
+        return Ladder(extent.length, extent.length / _VOLUME_SCALES if volume else extent.near())
+
+    def __repr__(self) -> str:
+        return "Multiscale(anisotropic=True)" if self.anisotropic else "Multiscale()"
 
 
 class MultiscalePriors(MaternPriors):
@@ -31,12 +76,10 @@ class MultiscalePriors(MaternPriors):
         spec: Multiscale,
         overrides: Mapping[str, Any] | None,
         extent: Extent,
-        shortest: float,
-        more: Mapping[str, Prior] | None = None,
+        more: Mapping[str, Prior],
     ) -> None:
-        """`shortest` is a distance at which many sites have a neighbour."""
-        self._ladder = Ladder(extent.length, shortest)
-        more = self._ladder.priors(extent.variance or 1) | dict(more or {})
+        self._ladder = spec.ladder(extent)
+        more = self._ladder.priors(extent.variance or 1) | dict(more)
         super().__init__(spec, overrides, extent, more)
         if not spec.anisotropic:
             ranges = self._ladder.ranges
@@ -65,14 +108,14 @@ class MultiscalePriors(MaternPriors):
         return found.assign_coords(scale=self._ladder.ranges)
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
-        """Given the shares, the total sill serves as the central one too."""
         if name != "departure" or name in draws:
             return super().free_variable(name, draws)
-        fixed, sills = self.priors.fixed, draws["share"] * draws["sill"][..., None]
-        given = [fixed[n] if n in fixed else draws[n] for n in ("sill", "range", "nu")]
-        return self._ladder.departures(sills, given)
+        central = ("sill", "range", "nu")
+        return self._ladder.departures(draws, "share", central, self.priors)
 
-    def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
+    def reparameterise(
+        self, density: Density, x: Array, likelihood: Likelihood
+    ) -> Reparameterisation | None:
         if "departure" not in np.array(density.labels)[~density.bounded]:
             return None
         values: dict[str, Any] = {**self.priors.fixed, **density.values(x)}
@@ -88,4 +131,4 @@ class MultiscalePriors(MaternPriors):
         names = "sill", "range", "nu", "departure"
         central = np.array([values[name] for name in names[:3]])
         rungs = Rungs(self._ladder, names, central, shares.T)
-        return LadderShear(density, x, rungs, *likelihood.bands())
+        return LadderReparameterisation(density, x, rungs, *likelihood.bands())

@@ -1,7 +1,7 @@
 """The parameters of a sum of Matérns with a nugget: their priors, and their names in results."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,23 +10,27 @@ import xarray as xr
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle, to_vector
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.parameters import Parameters
-from bayesspec.gp.covariance.ridge import MaternShear, best_frequencies
-from bayesspec.gp.covariance.spec import MAX_NU, Covariance, Matern, component_suffixes
-from bayesspec.gp.parts import Likelihood
-from bayesspec.inference.density import Density, Shear
+from bayesspec.gp.covariance.ridge import RidgeReparameterisation, best_frequencies
+from bayesspec.gp.parts import CovarianceModel, Likelihood
+from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Prior, Priors, as_data, exponential, log_normal, normal
 from bayesspec.runtime.arrays import Array
 
+if TYPE_CHECKING:
+    from bayesspec.gp.covariance.spec import Covariance, Matern
 
-def matern_defaults(covariance: Covariance, extent: Extent) -> dict[str, Prior]:
+MAX_NU = 25.0
+
+
+def matern_defaults(covariance: "Covariance", extent: Extent) -> dict[str, Prior]:
     terms, variance = covariance.components, extent.variance
     count = len(terms)
     # One component expects a tenth of the extent. Several start apart, short ranges first.
     shortest = min(2 * extent.spacing / extent.length, 1 / 25)
     shares = np.geomspace(shortest, 1 / 5, count) if count > 1 else [1 / 10]
     defaults, sigma = {}, 1.5 if count == 1 else 1.0
-    for term, suffix, share in zip(terms, component_suffixes(covariance), shares, strict=True):
+    for term, suffix, share in zip(terms, covariance.suffixes, shares, strict=True):
         if variance is not None:
             defaults[f"sill{suffix}"] = log_normal(variance / count, 1.5)
         defaults[f"range{suffix}"] = log_normal(share * extent.length, sigma)
@@ -47,22 +51,18 @@ def require_valid_nu(priors: Priors) -> None:
             raise ValueError(f"nu must be at most {MAX_NU:g}, not {value:g}.")
 
 
-class MaternPriors:
-    """The `CovarianceModel` of a Matérn, or of a sum of them."""
-
-    hidden: tuple[str, ...] = ()
-    needs_priors = False
-    rungs: Array | None = None
+class MaternPriors(CovarianceModel):
+    """Of a Matérn, or of a sum of them."""
 
     def __init__(
         self,
-        covariance: Covariance,
+        covariance: "Covariance",
         overrides: Mapping[str, Any] | None,
         extent: Extent,
         more: Mapping[str, Prior] | None = None,
     ) -> None:
         self._components, self.extent = covariance.components, extent
-        self.restarts, self.suffixes = 2 * len(self._components), component_suffixes(covariance)
+        self.restarts, self.suffixes = 2 * len(self._components), covariance.suffixes
         defaults = matern_defaults(covariance, extent) | dict(more or {})
         self.priors = Priors(defaults, overrides, may_be_zero=["nugget"])
         require_valid_nu(self.priors)
@@ -101,11 +101,13 @@ class MaternPriors:
             return to_vector(draws[f"ratio{suffix}"], draws[f"angle{suffix}"])
         return draws[name]
 
-    def straighten(self, density: Density, x: Array, likelihood: Likelihood) -> Shear | None:
+    def reparameterise(
+        self, density: Density, x: Array, likelihood: Likelihood
+    ) -> Reparameterisation | None:
         frequencies = best_frequencies(density.values(x)["theta"], likelihood)
-        return MaternShear.of_components(density, x, self.suffixes, frequencies)
+        return RidgeReparameterisation.of_components(density, x, self.suffixes, frequencies)
 
-    def _component(self, term: Matern, suffix: str) -> tuple[Any, Any, Any, tuple[Any, Any]]:
+    def _component(self, term: "Matern", suffix: str) -> tuple[Any, Any, Any, tuple[Any, Any]]:
         """Add its variables to the model in context: sill, range, nu and the anisotropy."""
         sill, length = self._scale(f"sill{suffix}"), self.priors.variable(f"range{suffix}")
         nu = self.priors.variable(f"nu{suffix}") if term.nu is None else as_data(term.nu)

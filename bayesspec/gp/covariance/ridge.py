@@ -30,7 +30,7 @@ class Ridge(NamedTuple):
         return cls(names, float(np.sqrt(4 * nu * share / (1 - share))), float(nu))
 
 
-class MaternShear:
+class RidgeReparameterisation:
     """It leaves the point `centre` where it is."""
 
     def __init__(self, density: Density, centre: Array, ridges: Sequence[Ridge]) -> None:
@@ -42,7 +42,7 @@ class MaternShear:
     @classmethod
     def of_components(
         cls, density: Density, centre: Array, suffixes: Sequence[str], frequencies: Array
-    ) -> "MaternShear":
+    ) -> "RidgeReparameterisation":
         """For a sum of Matérns. Each has a suffix to its names, and a frequency."""
         p = Parameters.unpack(density.values(centre)["theta"])
         ridges = [
@@ -52,8 +52,8 @@ class MaternShear:
         return cls(density, centre, ridges)
 
     def __call__(self, u: Array) -> tuple[Array, Callable[[Array], Array]]:
-        x, slopes = _shear(u, self._centre, self._places, self._at_centre)
-        return x, lambda gradient: _pull(gradient, self._places, slopes)
+        x, slopes = _to_model(u, self._centre, self._places, self._at_centre)
+        return x, lambda gradient: _pullback(gradient, self._places, slopes)
 
 
 def best_frequencies(theta: Array, likelihood: Likelihood) -> Array:
@@ -83,7 +83,7 @@ def _log_density(scaled: float, nu: float) -> tuple[float, float, float]:
 
 
 @kernel
-def _shear(u: Array, centre: Array, places: Array, at_centre: Array) -> tuple[Array, Array]:
+def _to_model(u: Array, centre: Array, places: Array, at_centre: Array) -> tuple[Array, Array]:
     x, slopes = u.copy(), np.zeros((len(places), 3))
     for c in range(len(places)):
         i, j, k = places[c, SILL], places[c, RANGE], places[c, NU]
@@ -98,7 +98,7 @@ def _shear(u: Array, centre: Array, places: Array, at_centre: Array) -> tuple[Ar
 
 
 @kernel
-def _pull(gradient: Array, places: Array, slopes: Array) -> Array:
+def _pullback(gradient: Array, places: Array, slopes: Array) -> Array:
     pulled = gradient.copy()
     for c in range(len(places)):
         for column in (RANGE, NU):

@@ -3,21 +3,41 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
+from bayesspec.gp.covariance.extent import Extent
+from bayesspec.gp.covariance.ladder import Ladder
+from bayesspec.gp.covariance.priors import MAX_NU, MaternPriors
+from bayesspec.gp.parts import CovarianceModel
+from bayesspec.inference.priors import Prior
 from bayesspec.runtime.messages import is_number
 from bayesspec.runtime.records import record
 
-MAX_NU = 25.0
-
 
 class Covariance:
-    """One Matérn, a sum of them, or a learned spectrum."""
+    """What a user asks for. A subclass says which Matérns have priors, and makes its `model`."""
+
+    learned = False  # whether it is a spectrum with more freedom than the data can fix
 
     @property
     def components(self) -> tuple["Matern", ...]:
-        """The Matérns that have priors."""
         raise NotImplementedError
+
+    def model(
+        self, overrides: Mapping[str, Any] | None, extent: Extent, more: Mapping[str, Prior]
+    ) -> CovarianceModel:
+        """In space. `overrides` are the user's priors, and `more` are further default ones."""
+        return MaternPriors(self, overrides, extent, more)
+
+    def ladder(self, extent: Extent) -> Ladder | None:
+        """With a time, each component is spread over this ladder of scales, or is one Matérn."""
+        if not isinstance(self, Matern | Nested):
+            raise ValueError(f'{self!r} has no law in time. With time= use Matern() or "auto".')
+        return None
+
+    @property
+    def suffixes(self) -> list[str]:
+        """What follows each component's names, as in `range[1]`."""
+        count = len(self.components)
+        return [f"[{i}]" for i in range(count)] if count > 1 else [""]
 
     @property
     def any_anisotropic(self) -> bool:
@@ -26,8 +46,9 @@ class Covariance:
     def __add__(self, other: "Covariance") -> "Nested":
         if not isinstance(other, Covariance):
             return NotImplemented
-        if isinstance(self, Multiscale) or isinstance(other, Multiscale):
-            raise TypeError("Multiscale() holds every scale already, so it cannot be in a sum.")
+        for term in (self, other):
+            if not isinstance(term, Matern | Nested):
+                raise TypeError(f"{term!r} cannot be in a sum, which is of Matérns alone.")
         return Nested(self.components + other.components)
 
 
@@ -89,43 +110,6 @@ class Nested(Covariance):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
-
-
-@record("multiscale", eq=True)
-class Multiscale(Covariance):
-    """A spectrum learned from the data: a ladder of fields of fixed ranges, with free variances.
-
-    Their prior shrinks the spectrum towards a Matérn's.
-
-    Parameters
-    ----------
-    anisotropic
-        As for `Matern`.
-
-    Examples
-    --------
-    >>> soil = bs.example_data("soil")
-    >>> model = bs.MaternField(soil, "zinc", ("x", "y"), covariance=bs.Multiscale())
-    """
-
-    anisotropic: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.anisotropic, bool | np.bool_):
-            raise ValueError(f"anisotropic must be True or False, not {self.anisotropic!r}.")
-
-    @property
-    def components(self) -> tuple[Matern, ...]:
-        return (Matern(anisotropic=self.anisotropic),)
-
-    def __repr__(self) -> str:
-        return "Multiscale(anisotropic=True)" if self.anisotropic else "Multiscale()"
-
-
-def component_suffixes(covariance: Covariance) -> list[str]:
-    """What follows each component's names, as in `range[1]`."""
-    count = len(covariance.components)
-    return [f"[{i}]" for i in range(count)] if count > 1 else [""]
 
 
 def is_auto(covariance: object) -> bool:

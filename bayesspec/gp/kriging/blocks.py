@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.covers import covers
+from bayesspec.gp.kriging.krigers import Conditioning
 from bayesspec.gp.kriging.predictor import Kriging
-from bayesspec.gp.kriging.solver import Conditioning
 from bayesspec.gp.kriging.tree import grow
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayesspec.data.partition import split
 from bayesspec.gp.covariance.matern import Kernel
@@ -32,31 +31,13 @@ def noisy_factor(points: Array, noise: Array, kernel: Kernel) -> Array:
     return dense_factor(kernel.matrix(points, points) + np.diag(noise))
 
 
-def whitened(
-    sites: DistinctSites, kernels: Sequence[Kernel], dense: bool
-) -> Iterator[tuple[Array, Array]]:
-    """The sites' columns made independent under each kernel, in pieces.
-
-    A piece is its sites, and an array of shape (kernels, sites, columns). Unless `dense`, each cell
-    of sites is conditioned on all the cells before it: near sites singly, and far ones in groups.
-    """
-    if dense:
-
-        def solve(kernel: Kernel) -> Array:
-            return solve_triangular(site_factor(sites, kernel), sites.columns, lower=True)
-
-        yield (
-            np.arange(len(sites.points)),
-            np.array(list(parallel_map(solve, kernels, "Coefficients"))),
-        )
-        return
-    yield from _by_cell(sites, kernels)
-
-
-def _by_cell(
+def whitened_by_cell(
     sites: DistinctSites, kernels: Sequence[Kernel], given: int = 0
 ) -> Iterator[tuple[Array, Array]]:
-    """The first `given` sites, in the tree's order, are only conditioned on."""
+    """Each cell of sites given all the cells before it: near sites singly, and far ones in groups.
+
+    The first `given` sites, in the tree's order, are only conditioned on.
+    """
     groups = Groups(sites, kernels[0])
     cells, columns = groups.tree.cells(_CELL), (sites.columns, groups.tree.means(sites.columns))
     cells = cells[groups.tree.spans(cells)[:, 0] >= given]
@@ -77,50 +58,37 @@ def _by_cell(
     yield from parallel_map(innovations, chunks(len(cells), each), "Coefficients")
 
 
-def one_step_errors(sites: Sites, kernel: Kernel, coefficients: Array, dense: bool) -> Array:
-    """Standardised, at each site."""
-    errors = np.empty(len(sites.points))
-    for rows, piece in whitened(sites, [kernel], dense):
-        errors[rows] = piece[0] @ np.append(-coefficients, 1)
-    return errors
+def repeat_gram(sites: Sites, kernel: Kernel) -> Array:
+    """What the departures of repeats from their site's mean add to the Gram matrix."""
+    at = sites.repeat_points
+    noise = sites.repeat_noise.variance(kernel.noise(at)) + REDUNDANT * kernel.variance(at)
+    return (sites.repeat_columns.T / noise) @ sites.repeat_columns
 
 
-def gls(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> tuple[Array, Array]:
-    """For each kernel, the coefficients and a root of their covariance: (k, p) and (k, p, p)."""
-    return solve_gls(normal_equations(sites, kernels, dense))
-
-
-def normal_equations(sites: Sites, kernels: Sequence[Kernel], dense: bool) -> Array:
-    """The Gram matrix of the whitened design and response, for each kernel."""
-    many = not dense and len(sites.points) > (MANY_SITES if len(kernels) > 1 else _PART)
-    grams = _grams_of_many(sites, kernels) if many else _grams(whitened(sites, kernels, dense))
-    if len(at := sites.repeat_points):
-        for gram, kernel in zip(grams, kernels, strict=True):
-            noise = sites.repeat_noise.variance(kernel.noise(at)) + REDUNDANT * kernel.variance(at)
-            gram += (sites.repeat_columns.T / noise) @ sites.repeat_columns
-    return grams
-
-
-def _grams(pieces: Iterator[tuple[Array, Array]]) -> Array:
+def grams_of(pieces: Iterator[tuple[Array, Array]]) -> Array:
     return np.asarray(sum(piece.mT @ piece for _, piece in pieces))
 
 
-def _grams_of_many(sites: Sites, kernels: Sequence[Kernel]) -> Array:
-    """A thinning of the sites under each kernel, and the rest, given those, under the first.
+def grouped_grams(sites: Sites, kernels: Sequence[Kernel]) -> Array:
+    """Of many sites: a thinning under each kernel, and the rest, given those, under the first.
 
     The kernels of one posterior differ in the long waves, which the thinning holds. What the rest
     add lies in short waves, on which they agree. So a very large rest can go in parts, too.
     """
+    if len(sites.points) <= (MANY_SITES if len(kernels) > 1 else _PART):
+        return grams_of(whitened_by_cell(sites, kernels))
     thinning = np.arange(_THINNED)  # every prefix of the sites is one
-    thinned = _grams(whitened(sites.subset(thinning), kernels, False))
+    thinned = grams_of(whitened_by_cell(sites.subset(thinning), kernels))
     information = np.diagonal(thinned, axis1=1, axis2=2)[:, :-1]
     if (information.max(axis=0) <= _ALIKE * information.min(axis=0)).all():
         kernels = kernels[:1]
     if len(sites.points) <= _PART:
-        return _grams(whitened(sites, kernels, False)) + (thinned - thinned[: len(kernels)])
+        return grams_of(whitened_by_cell(sites, kernels)) + (thinned - thinned[: len(kernels)])
     rest = sites.points[_THINNED:]
     for part in split(rest, -(-len(rest) // _PART)):
-        thinned += _grams(_by_cell(sites.subset(thinning, _THINNED + part), kernels, _THINNED))
+        thinned += grams_of(
+            whitened_by_cell(sites.subset(thinning, _THINNED + part), kernels, _THINNED)
+        )
     return thinned
 
 

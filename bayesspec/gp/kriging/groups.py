@@ -18,7 +18,9 @@ from bayesspec.runtime.arrays import Array, kernel
 
 _POINTS = 4
 _TINY = 2.0**-100  # a search space need be linear only among the sites
-_BY_SIZE, _BY_SIGNAL = 0.22, 0.42  # the powers in a group's worth
+# The powers of a group's radius, and of its share of signal, in its claim to be split. They are
+# empirical: examples/studies measures the kriging variance that the groups then lose.
+_BY_SIZE, _BY_SIGNAL = 0.22, 0.42
 _EXACT = 3  # a group of so few stands at its own sites
 _FLAT = 0.02  # a third axis with less than this share of the first's variance is left out
 # What the points miss of a group's mean, over what its centroid alone misses of theirs.
@@ -47,9 +49,7 @@ class Groups:
         space, dimensions = typical.search_space(sites.points), sites.points.shape[1]
         to_space = typical.search_space(_TINY * np.eye(dimensions)) / _TINY
         self._to_points = np.linalg.inv(to_space[: space.shape[1]])
-        noise = sites.noise_variance(typical) + _hidden_nugget(
-            typical, sites.points, space.shape[1]
-        )
+        noise = sites.noise.variance(typical.noise(_latent(sites.points, space.shape[1])))
         self._variance = noise + REDUNDANT * typical.variance(sites.points)
         self.tree = grow(space, self._variance.min() / self._variance, sites.kinds)
         self._centres, self._spreads = self.tree.moments()
@@ -84,14 +84,13 @@ class Groups:
         sites, groups = nodes[nodes < size], nodes[nodes >= size] - size
         rows, weights, offsets = _representatives(self.tree, self._spreads, nodes)
         points, made = self._sites.points[rows], np.flatnonzero(offsets.any(axis=(1, 2)))
-        labelled, centres = points[made, 0], self._centres[nodes[made] - size, None]
+        centres = self._centres[nodes[made] - size, None]
         points[made, :, :axes] = (centres + offsets[made]) @ self._to_points
         points[made] = _latent(points[made], axes)
         noise = Noise(*map(np.append, self._sites.noise.at(sites), self._noise.at(groups)))
         noises = []
         for own in kernels:
             variance = noise.variance((own.noise(points) * weights).sum(axis=1))
-            variance[made] += noise.share[made] * _hidden_nugget(own, labelled, axes)
             variance[made] += _MISSED * _bend(own, points[made], weights[made])
             noises.append(variance)
         gathered = [np.vstack([own[sites], means[groups]]) for own, means in columns]
@@ -113,17 +112,11 @@ class Groups:
 
 
 def _latent(points: Array, axes: int) -> Array:
-    """Points of several variables end in the number of a sample. A negative one has no nugget."""
+    """Points of several variables end in the number of a sample. A negative one is of none."""
     points = points.copy()
     if points.shape[-1] > axes:
         points[..., -1] = -1
     return points
-
-
-def _hidden_nugget(covariance: Kernel, points: Array, axes: int) -> Array | float:
-    if points.shape[-1] == axes:
-        return 0.0
-    return covariance.variance(points) - covariance.variance(_latent(points, axes))
 
 
 def _bend(covariance: Kernel, points: Array, weights: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Each site's error when it is kriged from all the others."""
+"""Each site's error when it is kriged from all the others (Dubrule 1983).
+
+With Q the inverse covariance of the residuals r, it is (Q r)_i / Q_ii, and its variance 1 / Q_ii.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,13 +19,12 @@ _SPLITS = 72
 _CELLS_A_TASK = 64
 
 
-def leave_one_out(
-    sites: Sites, kernel: Kernel, residuals: Array, dense: bool
-) -> tuple[Array, Array]:
-    """The standardised errors of the sites' `residuals`, and the variances that they were given."""
-    if dense:
-        upper = site_factor(sites, kernel).T
-        return _from_factor(upper, lapack.dtrtrs(upper, residuals, trans=1)[0])
+def dense_errors(sites: Sites, kernel: Kernel, residuals: Array) -> tuple[Array, Array]:
+    upper = site_factor(sites, kernel).T
+    return _from_factor(upper, lapack.dtrtrs(upper, residuals, trans=1)[0])
+
+
+def grouped_errors(sites: Sites, kernel: Kernel, residuals: Array) -> tuple[Array, Array]:
     groups, found = Groups(sites, kernel), np.empty((2, len(residuals)))
     cells, columns = (
         groups.tree.cells(_CELL),

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.krigers import Conditioner, Kriged
 from bayesspec.gp.kriging.simulation import Simulator
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.solver import Conditioner, Kriged, solver_for
+from bayesspec.gp.kriging.solver import Solver
 from bayesspec.runtime.arrays import Array
 
 _DENSE_DRAWS = 1500
@@ -25,7 +26,7 @@ class Moments(NamedTuple):
 
 
 class Kriging:
-    """`coefficients` and `roots` are those of `gls`, a row for each kernel.
+    """`coefficients` and `roots` are those of `solve_gls`, a row for each kernel.
 
     `values`, shape (kernels, sites), take the place of the sites' own.
     """
@@ -36,7 +37,7 @@ class Kriging:
         kernels: Sequence[Kernel],
         coefficients: Array,
         roots: Array,
-        dense: bool,
+        solver: Solver,
         values: Array | None = None,
     ) -> None:
         self.sites, self.kernels = sites, kernels
@@ -45,7 +46,7 @@ class Kriging:
             self._columns = [np.column_stack([sites.columns[:, :-1], own]) for own in values]
         self.coefficients, self.roots = coefficients, roots
         self._noises = [sites.noise_variance(kernel) for kernel in kernels]
-        self._solver = solver_for(sites, kernels, dense)
+        self._kriger = solver.kriger(sites, kernels)
 
     def predict(
         self,
@@ -81,11 +82,11 @@ class Kriging:
             nuggets = np.array([kernel.noise(points[rows]) for kernel in self.kernels])
             use(rows, Moments(means, variances, nuggets, x @ self.coefficients[0], paths))
 
-        self._solver.krige(points, columns, work)
+        self._kriger.krige(points, columns, work)
 
     def conditioner(self) -> Conditioner:
         """For a whole region at once, where `predict` takes its points one by one."""
-        return self._solver.conditioner(self._columns)
+        return self._kriger.conditioner(self._columns)
 
     def _simulate(
         self,

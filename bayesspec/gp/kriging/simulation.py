@@ -24,7 +24,7 @@ from bayesspec.runtime.turns import in_turn
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Name, TargetsLike
 
-DENSE_SITES = 2500
+_MOST_EXACT = 2500
 _NEIGHBOURS = 39
 
 
@@ -103,7 +103,7 @@ def simulate(
 class Simulator:
     """Latent fields at fixed points. The search for neighbours is shared by all kernels."""
 
-    def __init__(self, points: Array, typical: Kernel, dense_sites: int = DENSE_SITES) -> None:
+    def __init__(self, points: Array, typical: Kernel, dense_sites: int = _MOST_EXACT) -> None:
         self._sites, self._place = scrambled_sites(points)
         self._vecchia = None
         if len(self._sites) > dense_sites:

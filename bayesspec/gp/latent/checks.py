@@ -15,31 +15,29 @@ from bayesspec.runtime.threads import chunks, parallel_map
 _ROWS_A_TASK = 2048
 _TOLERATED = 1.25  # a ratio of variances
 _MORE_ZEROS = 0.015  # the share of the rows by which an excess matters
-_OTHER_SHAPES = {
-    "poisson": 'Try family="negative_binomial".',
-    "gamma": 'Try transform="log" in place of a family.',
-    "gaussian": "Look for outliers, or try another transform.",
-}
 
 
 def family_findings(
-    posterior: LatentPosterior, rows: Rows, points: Array
+    posterior: LatentPosterior, rows: Rows, points: Array, for_shape: str
 ) -> tuple[list[Finding], Array]:
-    """With each row's randomised quantile residual (Dunn and Smyth 1996)."""
+    """With each row's randomised quantile residual (Dunn and Smyth 1996).
+
+    `for_shape` is the advice for residuals that are not normal.
+    """
     family = posterior.family
     smooth = Observation(family, posterior.cavity_mean, posterior.cavity_variance, rows.size)
-    whole = smooth._replace(variance=smooth.variance + family.nugget)
+    whole = smooth._replace(variance=smooth.variance + family.nugget + rows.known)
     residuals = quantile_residuals(whole, rows)
-    advice = _OTHER_SHAPES.get(family.name, "Look for outliers, or try covariates.")
-    findings = shape_findings(residuals, advice)
-    findings += spread_findings(points, residuals, "Try covariates, or fit parts separately.")
+    findings = shape_findings(residuals, for_shape, for_shape)
+    findings += spread_findings(points, residuals, "Try more covariates, or fit parts apart.")
     if family.name == "poisson":
         advice = 'Any nugget takes that up as log-normal noise. Compare family="negative_binomial".'
         findings.append(_overdispersion(quantile_residuals(smooth, rows), advice))
     elif family.discrete and family.size_name:
         findings.append(_overdispersion(residuals, "Leave the nugget or the dispersion free."))
     if family.has_zeros and family.size_name:
-        findings.append(_excess_zeros(whole, rows))
+        # Censoring from below hides which values are zeros.
+        findings += [] if (rows.side < 0).any() else [_excess_zeros(whole, rows)]
     return findings, residuals
 
 
@@ -47,8 +45,8 @@ def quantile_residuals(predicted: Observation, rows: Rows) -> Array:
     """Standard normal if the model is right. The same every time."""
 
     def step(part: slice) -> Array:
-        own, y = predicted.at(part), rows.y[part]
-        return np.array([np.where(rows.below[part], 0, own.before(y)), own.cdf(y)])
+        law, y, side = predicted.at(part), rows.y[part], rows.side[part]
+        return np.array([np.where(side < 0, 0, law.before(y)), np.where(side > 0, 1, law.cdf(y))])
 
     low, high = np.hstack(list(parallel_map(step, chunks(len(rows.y), _ROWS_A_TASK))))
     share = low + (high - low) * np.random.default_rng(0).random(len(low))

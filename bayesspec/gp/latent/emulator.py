@@ -1,4 +1,10 @@
-"""A cheap likelihood that has the gradient of expectation propagation at some points."""
+"""An emulator: a cheap log-likelihood that has EP's gradient at some points.
+
+    emulator(theta, shape) = Whittle likelihood of pseudo-data + family term + correction - fence
+
+The pseudo-data are those of one run of EP near the mode. `family_term`, `correction` and `fence`
+give the other three. This is the model's Potential.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,13 +14,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesspec.gp.latent.correction import OWN, Correction, Pooled, Truth, fit_correction
+from bayesspec.gp.latent.correction import (
+    FEATURES,
+    BandSums,
+    Correction,
+    TrueGradient,
+    fit_correction,
+)
+from bayesspec.gp.latent.family_term import FamilyTerm
 from bayesspec.gp.latent.fence import Fence
-from bayesspec.gp.latent.layout import Whittle
-from bayesspec.gp.latent.own import OwnTerm
+from bayesspec.gp.latent.layout import PseudoWhittle
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Gaussians
-from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.mode import curvature_at, matrix_power
 from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.priors import as_data
@@ -24,36 +36,38 @@ STEP = 1e-5
 _LAPLACE_DRAWS = 100
 
 
-class Point(NamedTuple):
+class GradientPoint(NamedTuple):
     """Vectors are `theta`, and then the family's shape."""
 
     vector: Array
     nudged: Array  # (directions, size) after a small step along each
-    slopes: Array  # (directions,) of the true log-likelihood
+    gradient: Array  # (directions,) of the true log-likelihood
     cavity: Gaussians
 
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
     priors: FamilyPriors
-    whittle: Whittle
-    own: OwnTerm
-    pooled: Pooled
+    whittle: PseudoWhittle
+    family_term: FamilyTerm
+    pooled: BandSums
     correction: Correction
     fence: Fence | None = None
 
     @classmethod
-    def of(cls, priors: FamilyPriors, whittle: Whittle, own: OwnTerm) -> "Emulator":
+    def of(
+        cls, priors: FamilyPriors, whittle: PseudoWhittle, family_term: FamilyTerm
+    ) -> "Emulator":
         """Not yet corrected."""
         ordinates = whittle.likelihood.ordinates
-        pooled = Pooled(ordinates.count.astype(float), ordinates.gram[:, 0, 0].copy())
-        return cls(priors, whittle, own, pooled, Correction.none(pooled))
+        pooled = BandSums(ordinates.count.astype(float), ordinates.gram[:, 0, 0].copy())
+        return cls(priors, whittle, family_term, pooled, Correction.none(pooled))
 
     def build(self) -> None:
         """Add the priors and the Potential to the model in context."""
-        theta, shape = self.priors.vectors()
+        theta, shape = self.priors.variables().values()
         vector = pt.concatenate([theta, shape[None]])
-        seen = OwnTerm(*map(as_data, self.own)).seen(vector, pt)
+        seen = FamilyTerm(*map(as_data, self.family_term)).inputs(vector, pt)
         value = log_likelihood(self.whittle.corrected, seen, *self.whittle.data, *self.correction)
         if self.fence is not None:
             value = value - Fence(*map(as_data, self.fence)).penalty(vector, pt)
@@ -64,44 +78,48 @@ class Emulator:
             self.build()
         return Density(model)
 
-    def straighten(self, density: Density, x: Array) -> Shear | None:
-        """The covariance's shear follows a ridge, which weak data do not have."""
-        shear = self.priors.covariance.straighten(density, x, self.whittle.likelihood)
-        if shear is None or _laplace_height(density, x) > _laplace_height(
-            Density(density.model, shear), x
+    def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
+        """The covariance's own, unless the data are too weak to have the ridge that it follows."""
+        reparameterisation = self.priors.covariance.reparameterise(
+            density, x, self.whittle.likelihood
+        )
+        if reparameterisation is None or _laplace_fit(density, x) > _laplace_fit(
+            Density(density.model, reparameterisation), x
         ):
             return None
-        return shear
+        return reparameterisation
 
-    def corrected(self, points: Sequence[Point]) -> "Emulator":
+    def corrected(self, points: Sequence[GradientPoint]) -> "Emulator":
         truths = []
         for point in points:
             logs = self._logs(point.vector)
-            steps = np.reshape([self._logs(own) - logs for own in point.nudged], (-1, len(logs)))
-            truths.append(Truth(logs, steps.T / STEP, point.slopes))
+            steps = np.reshape(
+                [self._logs(vector) - logs for vector in point.nudged], (-1, len(logs))
+            )
+            truths.append(TrueGradient(logs, steps.T / STEP, point.gradient))
         return replace(self, correction=fit_correction(self.pooled, truths))
 
-    def missed(self, point: Point) -> Array:
-        """The true slopes less its own."""
-        seen, *nudged = map(self.own.seen, [point.vector, *point.nudged])
+    def missed(self, point: GradientPoint) -> Array:
+        """EP's gradient less the emulator's."""
+        seen, *nudged = map(self.family_term.inputs, [point.vector, *point.nudged])
         gradient = self.whittle.corrected(seen, *self.whittle.data, *self.correction)[1]
-        return point.slopes - (np.array(nudged) - seen) @ gradient / STEP
+        return point.gradient - (np.array(nudged) - seen) @ gradient / STEP
 
     def places(self, vectors: Sequence[Array] | Array) -> Array:
         """Coordinates in which a distance of one is about the least that the data can tell."""
         return np.array([self.pooled.scales * self._logs(vector) for vector in vectors])
 
     def _logs(self, vector: Array) -> Array:
-        seen = self.own.seen(vector)
-        expected = self.whittle.likelihood.expected(seen[:-OWN])
-        return np.append(np.log(np.maximum(expected, 1e-300)), seen[-OWN:])
+        seen = self.family_term.inputs(vector)
+        expected = self.whittle.likelihood.expected(seen[:-FEATURES])
+        return np.append(np.log(np.maximum(expected, 1e-300)), seen[-FEATURES:])
 
 
 def vectors_of(values: dict[str, Array]) -> Array:
     return np.concatenate([values["theta"], values["shape"][..., None]], axis=-1)
 
 
-def _laplace_height(density: Density, mode: Array) -> float:
+def _laplace_fit(density: Density, mode: Array) -> float:
     """The mean log density of Laplace draws, which is the higher the better they fit."""
     log_density = density.log_density()
     root = matrix_power(curvature_at(log_density, mode), -0.5)

@@ -1,4 +1,7 @@
-"""Where in the posterior to find the true gradient next, and when to stop."""
+"""Where in the posterior to run EP next, and when to stop.
+
+New points are a maximin design (Johnson, Moore and Ylvisaker 1990) among plausible Laplace draws.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -8,9 +11,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
-from bayesspec.gp.latent.emulator import Emulator, Point, vectors_of
+from bayesspec.gp.latent.emulator import Emulator, GradientPoint, vectors_of
 from bayesspec.gp.latent.propagation import Gaussians
-from bayesspec.inference.posterior import Peak
+from bayesspec.inference.posterior import Optimum
 from bayesspec.runtime.arrays import Array
 
 _CANDIDATES, _OUTERMOST = 400, 0.998
@@ -45,7 +48,7 @@ class Effort(NamedTuple):
         return len(surprises) >= self.most or self.is_calm(surprises)
 
 
-def likely_cavity(emulator: Emulator, points: Sequence[Point], vector: Array) -> Gaussians:
+def likely_cavity(emulator: Emulator, points: Sequence[GradientPoint], vector: Array) -> Gaussians:
     """Ordinary kriging of the points' cavities, with a power variogram."""
     places = emulator.places([vector, *(point.vector for point in points)])
     system = np.pad(cdist(places, places) ** 1.5, (0, 1), constant_values=1)
@@ -57,22 +60,22 @@ def likely_cavity(emulator: Emulator, points: Sequence[Point], vector: Array) ->
 
 
 def least_known(
-    peak: Peak,
+    optimum: Optimum,
     emulator: Emulator,
-    points: Sequence[Point],
+    points: Sequence[GradientPoint],
     effort: Effort,
     rng: np.random.Generator,
 ) -> list[Array]:
     """Plausible points, each as far as can be from all those before it."""
-    mode, size = peak.mode, len(peak.mode.point)
+    mode, size = optimum.mode, len(optimum.mode.point)
     reach = rng.uniform(0.3, effort.reach, (_CANDIDATES, 1)) * rng.standard_normal(
         (_CANDIDATES, size)
     )
     candidates = np.vstack([mode.point, mode.point + reach @ mode.root])
     with np.errstate(all="ignore"):
-        heights = np.array([peak.log_density(u)[0] for u in candidates])
-    candidates = candidates[heights >= heights[0] - chi2.ppf(_OUTERMOST, size) / 2]
-    places = emulator.places(vectors_of(peak.density.values(candidates)))
+        log_p = np.array([optimum.log_density(u)[0] for u in candidates])
+    candidates = candidates[log_p >= log_p[0] - chi2.ppf(_OUTERMOST, size) / 2]
+    places = emulator.places(vectors_of(optimum.density.values(candidates)))
     distance = cdist(places, emulator.places([point.vector for point in points])).min(axis=1)
     chosen = []
     for _ in range(effort.batch):
@@ -85,7 +88,7 @@ def problems_of(surprises: Sequence[float], converged: bool) -> tuple[str, ...]:
     problems = []
     if not converged:
         problems.append(
-            "Expectation propagation did not settle for some plausible parameters, so their "
+            "Expectation propagation did not converge for some plausible parameters, so their "
             "intervals are unreliable. Fix a parameter, or give tighter priors."
         )
     if _is_irregular(surprises):

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
-
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.latent.correction import corrected_band_kernel
 from bayesspec.gp.parts import Noise
@@ -15,18 +13,18 @@ from bayesspec.inference.op import ValueAndGradient
 from bayesspec.runtime.arrays import Array
 
 
-class Whittle(NamedTuple):
+class PseudoWhittle(NamedTuple):
     likelihood: PooledLikelihood
-    layout: type["Layout"]  # which holds the compiled function, so that no pickle does
+    layout: type["LatentLayout"]  # which holds the compiled function, so that no pickle does
     data: tuple[Array, ...]
 
     @property
     def corrected(self) -> ValueAndGradient:
-        """Of what an `OwnTerm` has seen, the `data`, and a `Correction`."""
+        """Of what an `FamilyTerm` has seen, the `data`, and a `Correction`."""
         return self.layout.corrected
 
 
-class Layout(Protocol):
+class LatentLayout(Protocol):
     corrected: ClassVar[Any]
 
     @property
@@ -42,12 +40,12 @@ class Layout(Protocol):
 
     def kernel(self, theta: Array) -> Kernel: ...
 
-    def at(self, rows: Array) -> "Layout": ...
+    def at(self, rows: Array) -> "LatentLayout": ...
 
-    def suited(self, theta: Array, noise: Noise) -> "Layout":
+    def suited(self, theta: Array, noise: Noise) -> "LatentLayout":
         """The one in which this covariance is about isotropic."""
 
-    def whittle(self, columns: Array, noise: Noise) -> Whittle: ...
+    def whittle(self, columns: Array, noise: Noise) -> PseudoWhittle: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +56,6 @@ class SpaceLayout:
     corrected: ClassVar[Any] = staticmethod(corrected_band_kernel)
     second_start: ClassVar[Mapping[str, float]] = {}
 
-    @classmethod
-    def of(cls, points: Array, anisotropic: bool) -> "SpaceLayout":
-        return cls(points, np.zeros(2) if anisotropic else None)
-
     def kernel(self, theta: Array) -> Kernel:
         return MaternKernel(theta)
 
@@ -71,7 +65,7 @@ class SpaceLayout:
     def suited(self, theta: Array, noise: Noise) -> "SpaceLayout":
         return self if self.vector is None else replace(self, vector=mean_anisotropy(theta))
 
-    def whittle(self, columns: Array, noise: Noise) -> Whittle:
-        likelihood = TileLikelihood(self.points, columns, noise, self)
+    def whittle(self, columns: Array, noise: Noise) -> PseudoWhittle:
+        likelihood = TileLikelihood(self.points, columns, noise, self.vector)
         response, nodes, directions, _, _, *noises = likelihood.ordinates.bands
-        return Whittle(likelihood, SpaceLayout, (response, nodes, directions, *noises))
+        return PseudoWhittle(likelihood, SpaceLayout, (response, nodes, directions, *noises))

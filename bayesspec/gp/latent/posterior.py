@@ -1,16 +1,18 @@
-"""What a fit keeps of a latent field, and its predictions on the scale of the response."""
+"""What a fit keeps of a latent field, and its predictions on the scale of the response.
 
-from collections.abc import Callable, Sequence
+Kriging the pseudo-data gives eta ~ N(m, v) at a target. The response then has the distribution
+integral p(y | eta) N(eta; m, v) d eta, which `families.predictive` finds by quadrature.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from bayesspec.families.base import Family
 from bayesspec.families.choice import FAMILIES
 from bayesspec.families.predictive import Expectation, Observation
-from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.predictor import Kriging, Moments
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.parts import Noise
 from bayesspec.results.predictive import TAIL, Mixture, Wanted
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
@@ -37,16 +39,11 @@ class LatentPosterior:
     def family(self) -> Family:
         return FAMILIES[self.family_name](*map(float, self.parameters))
 
-    def sites(self, points: Array, x: Array, nugget: float, detail: int = 1) -> Sites:
-        noise = Noise(self.share, self.known)
-        return Sites(points, x, self.pseudo_values[0], noise, nugget=nugget, detail=detail)
-
-    def kriging(
-        self, sites: Sites, kernels: Sequence[Kernel], regression: tuple[Array, Array], dense: bool
-    ) -> Kriging:
-        values = np.empty((len(kernels), len(sites.points)))
+    def at_sites(self, sites: Sites) -> Array:
+        """The `pseudo_values`, shape (parameter sets, sites)."""
+        values = np.empty((len(self.pseudo_values), len(sites.points)))
         values[:, sites.place] = self.pseudo_values
-        return Kriging(sites, kernels, *regression, dense, values)
+        return values
 
 
 def predict_response(
@@ -55,11 +52,15 @@ def predict_response(
     points: Array,
     design: Callable[[Array], Array],
     size: Array,
+    known: Array,
     wanted: Wanted,
     rng: np.random.Generator,
     observed: Array | None = None,
 ) -> dict[str, Array]:
-    """The summaries take the latent value as Gaussian, with its moments over the parameter sets."""
+    """The summaries take the latent value as Gaussian, with its moments over the parameter sets.
+
+    `size` and `known` are as in `Rows`.
+    """
     mean, variance = np.empty((2, len(points)))
     paths, is_empty = np.empty((wanted.draws, len(points))), size == 0
     size = np.where(is_empty, 1, size)
@@ -69,16 +70,18 @@ def predict_response(
         paths[:, rows] = found.draws
 
     def summarise(part: slice) -> dict[str, Array]:
-        own: Observation | Expectation = Expectation(family, mean[part], variance[part], size[part])
+        law: Observation | Expectation = Expectation(family, mean[part], variance[part], size[part])
         if wanted.noise:
-            own = Observation(family, mean[part], variance[part] + family.nugget, size[part])
-        first, second = own.moments()
+            law = Observation(
+                family, mean[part], variance[part] + family.nugget + known[part], size[part]
+            )
+        first, second = law.moments()
         found = {"mean": first, "sd": np.sqrt(second)}
-        found |= {name: own.quantile(share) for name, share in _QUANTILES.items()}
+        found |= {name: law.quantile(share) for name, share in _QUANTILES.items()}
         if wanted.limit is not None:
-            found["exceedance"] = own.exceedance(wanted.limit)
-        if observed is not None and isinstance(own, Observation):
-            found |= _scores(own, observed[part], first)
+            found["exceedance"] = law.exceedance(wanted.limit)
+        if observed is not None and isinstance(law, Observation):
+            found |= _scores(law, observed[part], first)
         return found
 
     kriging.predict(points, design, False, wanted.draws, rng, keep)
@@ -86,7 +89,7 @@ def predict_response(
     each = list(parallel_map(summarise, parts, "Summarising"))
     found = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
     if wanted.draws and wanted.noise:
-        found["draws"] = observe(family, paths, size, rng)
+        found["draws"] = observe(family, paths, size, known, rng)
     elif wanted.draws:
         found["draws"] = size * family.link.rate(paths, family.nugget)
     for name, values in found.items():  # without trials or exposure, a value is surely zero
@@ -95,21 +98,25 @@ def predict_response(
     return found
 
 
-def observe(family: Family, field: Array, size: Array, rng: np.random.Generator) -> Array:
+def observe(
+    family: Family, field: Array, size: Array, known: Array, rng: np.random.Generator
+) -> Array:
     """Draws of the response, where the smooth field with its mean is `field`."""
-    if family.nugget:
-        field = field + np.sqrt(family.nugget) * rng.standard_normal(field.shape)
+    if family.nugget or known.any():
+        field = field + np.sqrt(family.nugget + known) * rng.standard_normal(field.shape)
     return family.draw(field, size, rng)
 
 
 def _scores(predicted: Observation, observed: Array, mean: Array) -> dict[str, Array]:
-    """NaN where a value is missing. The `pit` of a count or a zero is the middle of its step."""
+    """NaN where a value is missing. The `pit` of a count or a zero is the middle of its `step`."""
     family, seen = predicted.family, ~np.isnan(observed)
-    own, y = predicted.at(seen), observed[seen]
+    law, y = predicted.at(seen), observed[seen]
+    before, cdf = law.before(y), law.cdf(y)
     found = {
-        "crps": own.crps(y),
-        "pit": (own.before(y) + own.cdf(y)) / 2,
-        "log_score": -own.log_density(y),
+        "crps": law.crps(y),
+        "pit": (before + cdf) / 2,
+        "step": cdf - before,
+        "log_score": -law.log_density(y),
     }
     if family.name == "bernoulli":
         found["brier"] = (mean[seen] - y) ** 2

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.families.base import Family, Rows
-from bayesspec.gp.parts import CovarianceModel
+from bayesspec.gp.parts import CovarianceModel, ExtendedModel
 from bayesspec.inference.density import Density
 from bayesspec.inference.priors import Prior, as_data, exponential, log_normal
 from bayesspec.runtime.arrays import Array
@@ -30,7 +30,7 @@ def latent_variance(family: type[Family], rows: Rows, x: Array) -> float:
     return float(residuals.var() if family.log_concave or not typical else typical**2)
 
 
-class FamilyPriors:
+class FamilyPriors(ExtendedModel):
     """The last entry of `theta` is the family's nugget or its dispersion."""
 
     def __init__(
@@ -49,21 +49,24 @@ class FamilyPriors:
             more[shape.name] = Prior("Uniform", {"lower": shape.low, "upper": shape.high})
             if shape.usual is not None:
                 chosen[shape.name] = shape.usual
-        self.covariance = make(chosen | dict(overrides or {}), more)
-        self._require_valid(self.covariance.priors.fixed)
+        super().__init__(make(chosen | dict(overrides or {}), more))
+        self._require_valid(self.priors.fixed)
 
-    def vectors(self) -> tuple[Any, Any]:
-        """Add the variables to the model in context. Returns `theta` and the family's shape."""
-        theta, variable = self.covariance.vector(), self.covariance.priors.variable
-        if self.family.noise_name == "dispersion":
-            theta = pt.concatenate([theta[:-1], variable("dispersion")[None]])
-        parameter = self.family.shape_parameter
-        shape = as_data(1.0) if parameter is None else variable(parameter.name)
-        return pm.Deterministic("theta", theta), pm.Deterministic("shape", 1.0 * shape)
+    def vector(self) -> Any:
+        theta = self.covariance.vector()
+        if self.family.noise_name != "dispersion":
+            return theta
+        return pt.concatenate([theta[:-1], self.priors.variable("dispersion")[None]])
+
+    def variables(self) -> dict[str, Any]:
+        """With the family's "shape"."""
+        found, parameter = super().variables(), self.family.shape_parameter
+        shape = as_data(1.0) if parameter is None else self.priors.variable(parameter.name)
+        return found | {"shape": pm.Deterministic("shape", 1.0 * shape)}
 
     def density(self) -> Density:
         with pm.Model(model=None) as model:
-            self.vectors()
+            self.variables()
         return Density(model)
 
     def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:

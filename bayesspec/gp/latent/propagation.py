@@ -1,7 +1,16 @@
-"""Expectation propagation (Rasmussen and Williams 2006, sections 3.6 and 5.5.2).
+"""Expectation propagation, or EP (Rasmussen and Williams 2006, sections 3.6 and 5.5.2).
 
-Each row is replaced by a Gaussian pseudo-observation, which tells the field what the row does. A
-row's cavity is the distribution of its latent value given all the other rows.
+    eta = X beta + f,   f ~ N(0, K),   y_i ~ p(y_i | eta_i)
+
+Each row's p is replaced by a Gaussian pseudo-observation z_i ~ N(eta_i, v_i). Its cavity N(m_i,
+s_i) is the distribution of eta_i given the other rows' pseudo-data. With Z_i(m_i) the integral of p
+under the cavity, g_i = d log Z_i / d m_i its score and h_i = -d g_i / d m_i its information, a
+sweep sets
+
+    z_i = m_i + g_i / h_i,   v_i = 1 / h_i - s_i.
+
+At convergence the gradient of the log marginal likelihood in K's parameters is that of the
+pseudo-data's Gaussian likelihood, and in the family's parameters it is that of sum_i log Z_i.
 """
 
 from collections.abc import Sequence
@@ -11,9 +20,10 @@ import numpy as np
 
 from bayesspec.families.base import Family, Rows
 from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.precision import PrecisionProducts
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.latent.mixing import Mixing
-from bayesspec.gp.latent.precision import CellPrecision, DensePrecision, Solved
+from bayesspec.gp.kriging.solver import Solver
+from bayesspec.gp.latent.anderson import AndersonAcceleration
 from bayesspec.gp.parts import Noise
 from bayesspec.inference.gaussian import solve_gram
 from bayesspec.runtime.arrays import Array
@@ -24,7 +34,7 @@ _LEAST_SHRINKAGE = 1e-5  # of a cavity's variance by its row
 _LEAST_INFORMATION = 0.02  # over the squared score, where the density is not log-concave
 _MOST_SWEEPS = 60
 # Roots of the sum over rows of their squared changes, in sds. A gradient needs more than a map.
-_SETTLED, _SETTLED_MAP, _UNSETTLED = 0.08, 0.3, 3.0
+_TOLERANCE, _MAP_TOLERANCE, _DIVERGED = 0.08, 0.3, 3.0
 
 
 class Gaussians(NamedTuple):
@@ -38,7 +48,7 @@ class Gaussians(NamedTuple):
         return np.array([self.mean, np.log(self.variance)])
 
 
-class Tilt(NamedTuple):
+class TiltedRows(NamedTuple):
     """The log of each row's probability under its cavity, and its derivatives in that mean."""
 
     log_mass: Array
@@ -47,7 +57,7 @@ class Tilt(NamedTuple):
     pseudo: Gaussians
 
 
-class Latent(NamedTuple):
+class LatentData(NamedTuple):
     """The data of a latent field."""
 
     points: Array
@@ -55,7 +65,7 @@ class Latent(NamedTuple):
     rows: Rows
     level: float  # a rough intercept
     prior: Array  # the precision of each coefficient
-    dense: bool
+    solver: Solver
     detail: int = 1  # as for `Sites`
 
     def sites(self, pseudo: Gaussians) -> Sites:
@@ -63,29 +73,35 @@ class Latent(NamedTuple):
         return Sites(self.points, self.x, pseudo.mean - self.level, noise, detail=self.detail)
 
 
-class Model(NamedTuple):
+class ParameterSet(NamedTuple):
     """One set of parameters."""
 
     kernel: Kernel
     family: Family
 
 
-class Settled(NamedTuple):
+class EPState(NamedTuple):
     cavity: Gaussians
-    tilt: Tilt
+    tilt: TiltedRows
+    gram: Array  # of the pseudo-data's GLS about the level, without the coefficients' prior
     coefficients: Array
-    root: Array  # of their covariance
+    factor: Array  # the Cholesky factor of their covariance
     field: Array  # its posterior mean at each row
-    pull: Array  # at each row's site: the inverse covariance of the field times that mean
+    solved_mean: Array  # K^-1 times that mean, at each row's site
     changes: Array  # in the log marginal likelihood, towards each of some nearby models
-    converged: bool
+    mismatch: float  # between the rows and their pseudo-data, as from `_mismatch`
+
+    @property
+    def converged(self) -> bool:
+        return self.mismatch < _DIVERGED
 
 
-def tilt(family: Family, rows: Rows, cavity: Gaussians) -> Tilt:
+def tilt(family: Family, rows: Rows, cavity: Gaussians) -> TiltedRows:
     def some(part: slice) -> tuple[Array, Array, Array]:
         return family.tilted(rows.at(part), cavity.mean[part], variance[part])
 
-    variance = cavity.variance + family.nugget
+    added = family.nugget + rows.known
+    variance = cavity.variance + added
     parts = chunks(len(variance), _ROWS_A_TASK)
     found = parallel_map(some, parts) if len(parts) > 1 else map(some, parts)
     log_mass, mean, left = map(np.concatenate, zip(*found, strict=True))
@@ -93,30 +109,41 @@ def tilt(family: Family, rows: Rows, cavity: Gaussians) -> Tilt:
     if not family.log_concave:
         left = np.minimum(left, np.maximum(1 - _LEAST_INFORMATION * score**2 * variance, 0.5))
     information = (1 - left) / variance
-    pseudo = Gaussians(cavity.mean + score / information, left / information + family.nugget)
-    return Tilt(log_mass, score, information, pseudo)
+    pseudo = Gaussians(cavity.mean + score / information, left / information + added)
+    return TiltedRows(log_mass, score, information, pseudo)
 
 
 class Propagation:
     """For models near a `typical` one, whose cavities are about `cavity`."""
 
-    def __init__(self, data: Latent, typical: Model, cavity: Gaussians) -> None:
+    def __init__(self, data: LatentData, typical: ParameterSet, cavity: Gaussians) -> None:
         self.data = data
-        self._precision: DensePrecision | CellPrecision = DensePrecision()
-        if not data.dense:
-            sites = data.sites(tilt(typical.family, data.rows, cavity).pseudo)
-            self._precision = CellPrecision(sites, typical.kernel)
+        sites = data.sites(tilt(typical.family, data.rows, cavity).pseudo)
+        self._precision = data.solver.precision(sites, typical.kernel)
 
-    def settle(
-        self, model: Model, cavity: Gaussians, nearby: Sequence[Model] = (), gain: float = np.inf
-    ) -> Settled:
+    def converge(self, model: ParameterSet, cavity: Gaussians) -> EPState:
+        """For predictions. If the accelerated updates circle, it goes on with short plain ones."""
+        state = self.run_ep(model, cavity)
+        if state.mismatch < _MAP_TOLERANCE:
+            return state
+        again = self.run_ep(model, state.cavity, damped=True)
+        return min(state, again, key=lambda found: found.mismatch)
+
+    def run_ep(
+        self,
+        model: ParameterSet,
+        cavity: Gaussians,
+        nearby: Sequence[ParameterSet] = (),
+        gain: float = np.inf,
+        damped: bool = False,
+    ) -> EPState:
         """Update all the rows at once, from `cavity`, until they change little.
 
         It also stops once the change has shrunk by the factor `gain`.
         """
-        data, mixing, changes = self.data, Mixing(), [np.inf]
+        data, anderson, changes = self.data, AndersonAcceleration(damped), [np.inf]
         while True:
-            converged = changes[-1] < _SETTLED
+            converged = changes[-1] < _TOLERANCE
             enough = converged or (len(changes) > 2 and changes[-1] < changes[1] / gain)
             last = enough or len(changes) >= _MOST_SWEEPS
             kernels = [model.kernel, *(other.kernel for other in nearby)] if last and nearby else []
@@ -128,40 +155,41 @@ class Propagation:
                     "Expectation propagation overflowed at parameters that the fit tried. Fix a "
                     "parameter, or give tighter priors."
                 )
-            cavity, coefficients, root = _cavities(data, sites, solved, pseudo)
+            cavity, gram, coefficients, factor = _cavities(data, sites, solved, pseudo)
             found = tilt(model.family, data.rows, cavity)
-            changes.append(_change(cavity, pseudo, found))
-            if last or (not nearby and changes[-1] < _SETTLED_MAP):
+            changes.append(_mismatch(cavity, pseudo, found))
+            if last or (not nearby and changes[-1] < _MAP_TOLERANCE):
                 break
             if changes[-1] > 1.5 * changes[-2]:
-                mixing.restart()
+                anderson.restart()
             shrinkage = found.information * cavity.variance
             weights = np.array([shrinkage / np.sqrt(cavity.variance), shrinkage / 2])
-            mean, logs = mixing.next(given.unbounded, cavity.unbounded, weights)
+            mean, logs = anderson.next(given.unbounded, cavity.unbounded, weights)
             cavity = Gaussians(mean, np.exp(logs))
 
         contrast = np.append(-coefficients, 1)
-        pull = solved.weighted @ contrast
-        field = sites.columns @ contrast - sites.noise.known * pull
+        solved_mean = solved.weighted @ contrast
+        field = sites.columns @ contrast - sites.noise.known * solved_mean
         by_family = _family_changes(data.rows, model.family, nearby, cavity, found)
-        by_kernel = _kernel_changes(solved, contrast, root)
+        by_kernel = _kernel_changes(solved, contrast, factor)
         coefficients[0] += data.level
-        return Settled(
+        return EPState(
             cavity,
             found,
+            gram,
             coefficients,
-            root,
+            factor,
             field[sites.place],
-            pull[sites.place],
+            solved_mean[sites.place],
             by_family + by_kernel,
-            changes[-1] < _UNSETTLED,
+            changes[-1],
         )
 
 
 def _cavities(
-    data: Latent, sites: Sites, solved: Solved, pseudo: Gaussians
-) -> tuple[Gaussians, Array, Array]:
-    """With the coefficients about the level, and a root of their covariance."""
+    data: LatentData, sites: Sites, solved: PrecisionProducts, pseudo: Gaussians
+) -> tuple[Gaussians, Array, Array, Array]:
+    """With the Gram matrix, the coefficients about the level, and a factor of their covariance."""
     place, noise = sites.place, pseudo.variance
     weighted, diagonal, gram = solved.weighted[place], solved.diagonal[place], solved.gram.copy()
     if len(sites.repeat_points):  # a repeat adds its departure from its site's mean
@@ -172,15 +200,14 @@ def _cavities(
         weighted *= share[:, None]
         weighted[repeated] += within
         diagonal = share**2 * diagonal + repeated * (1 - share) / noise
-    gram[:-1, :-1] += np.diag(data.prior)
-    coefficients, root = solve_gram(gram)
-    explained = ((weighted[:, :-1] @ root) ** 2).sum(axis=1)
+    coefficients, factor = solve_gram(gram + np.diag(np.append(data.prior, 0)))
+    explained = ((weighted[:, :-1] @ factor) ** 2).sum(axis=1)
     total = 1 / np.maximum(diagonal - explained, 1e-4 * diagonal)
     mean = pseudo.mean - total * (weighted @ np.append(-coefficients, 1))
-    return Gaussians(mean, np.maximum(total - noise, 1e-9 * total)), coefficients, root
+    return Gaussians(mean, np.maximum(total - noise, 1e-9 * total)), gram, coefficients, factor
 
 
-def _change(cavity: Gaussians, pseudo: Gaussians, found: Tilt) -> float:
+def _mismatch(cavity: Gaussians, pseudo: Gaussians, found: TiltedRows) -> float:
     """How far the rows' scores and their information are from those of their pseudo-data."""
     total = cavity.variance + pseudo.variance
     shift = found.score - (pseudo.mean - cavity.mean) / total
@@ -188,18 +215,18 @@ def _change(cavity: Gaussians, pseudo: Gaussians, found: Tilt) -> float:
     return float(np.sqrt(cavity.variance @ shift**2 + cavity.variance**2 @ sharpening**2 / 2))
 
 
-def _kernel_changes(solved: Solved, contrast: Array, root: Array) -> Array:
+def _kernel_changes(solved: PrecisionProducts, contrast: Array, factor: Array) -> Array:
     """To first order they are those of the pseudo-data's restricted likelihood."""
     if not len(solved.traces):
         return np.zeros(0)
     weights = np.outer(contrast, contrast)
-    weights[:-1, :-1] += root @ root.T
+    weights[:-1, :-1] += factor @ factor.T
     values = (np.tensordot(solved.products, weights) - solved.traces) / 2
     return values[1:] - values[0]
 
 
 def _family_changes(
-    rows: Rows, family: Family, nearby: Sequence[Model], cavity: Gaussians, here: Tilt
+    rows: Rows, family: Family, nearby: Sequence[ParameterSet], cavity: Gaussians, here: TiltedRows
 ) -> Array:
     """To first order the cavities stay where they are."""
     changes = np.zeros(len(nearby))

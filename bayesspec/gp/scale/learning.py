@@ -7,10 +7,9 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from bayesspec.gp.covariance.matern import Kernel
-from bayesspec.gp.kriging.leave_out import leave_one_out
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.solver import DENSE_SITES, solver_for
+from bayesspec.gp.kriging.solver import solver_for
 from bayesspec.gp.kriging.tree import Tree, grow
 from bayesspec.gp.scale import local
 from bayesspec.gp.scale.local import Features, LocalScale, Surroundings
@@ -57,7 +56,7 @@ def learn_scale(sites: Sites, kernel: Kernel, beta: Array) -> LocalScale:
 
 
 def _local_errors(sites: Sites, kernel: Kernel, residuals: Array) -> tuple[Array, Array]:
-    errors, variances = leave_one_out(sites, kernel, residuals, len(residuals) <= DENSE_SITES)
+    errors, variances = solver_for(len(residuals)).leave_one_out(sites, kernel, residuals)
     latent = np.maximum(variances - sites.noise_variance(kernel), 0)
     return errors, latent + kernel.noise(sites.points)
 
@@ -107,7 +106,7 @@ def _try(sites: Sites, kernel: Kernel, residuals: Array, rows: Array, patch: Arr
         ((columns, latent[numbers]),) = kriged
         mean[numbers] = columns[:, 0]
 
-    solver_for(rest, [kernel], len(values) <= DENSE_SITES).krige(targets, [rest.columns], keep)
+    solver_for(len(values)).kriger(rest, [kernel]).krige(targets, [rest.columns], keep)
     variance = latent + sites.noise_variance(kernel)[held] + 1e-12 * kernel.variance(targets)
     features = surroundings.features(targets, mean, latent + kernel.noise(targets))
     return _Trial(held, patch[patch > 0], (residuals[held] - mean) / np.sqrt(variance), *features)

@@ -77,9 +77,3 @@ class Surroundings:
             tails=np.column_stack([one, gap]),
             skew=np.column_stack([one, level, signed / (unsigned + 0.01)]),
         )
-
-
-def described(covariance: object, scale: LocalScale | None) -> str:
-    return (
-        repr(covariance) if scale is None else f"auto, which is {covariance!r} with a local scale"
-    )

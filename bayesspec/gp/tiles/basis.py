@@ -11,7 +11,7 @@ wave is a row.
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,11 @@ from bayesspec.runtime.threads import chunks
 _NEGLIGIBLE = 1e-12
 _RING_WIDTH = 2.4  # in log power
 _STACK_ENTRIES = 140_000  # which stay in the cache
+_SECTORS = 4
+
+# Which directions the waves are turned to have: none; those of the points' own space, such as along
+# or across the last of several axes; or also those within the plane of the first two of three.
+Directions = Literal["space", "plane and last", None]
 
 
 class TileSites(NamedTuple):
@@ -38,10 +43,10 @@ class TileBasis(NamedTuple):
     waves: Array  # (sites, k), orthogonal to the constant
     power: Array  # (k,) variance under the covariance r^2 log r; 0 within repeated sites
     frequency: Array  # (k,) radians per unit length; infinite within repeated sites
-    direction: Array  # (k,) twice the angle along which the wave varies, or 0 if not asked for
+    sector: Array  # (k,) equal for waves that vary along about the same direction
 
 
-def tile_bases(tiles: Sequence[TileSites], directional: bool) -> list[TileBasis]:
+def tile_bases(tiles: Sequence[TileSites], directions: Directions) -> list[TileBasis]:
     """Waves that are constant on each `unit`, and orthonormal under noise of variance 1 / weight.
 
     They are found among the units, each scaled by the root of its weight.
@@ -53,7 +58,7 @@ def tile_bases(tiles: Sequence[TileSites], directional: bool) -> list[TileBasis]
     for (units, _, _), numbers in alike.items():
         for part in chunks(len(numbers), max(_STACK_ENTRIES // units**2, 1)):
             stack = [tiles[number] for number in numbers[part]]
-            found.update(zip(numbers[part], _stacked_bases(stack, directional), strict=True))
+            found.update(zip(numbers[part], _stacked_bases(stack, directions), strict=True))
     return [found[number] for number in range(len(tiles))]
 
 
@@ -63,7 +68,7 @@ def _pilot() -> MaternKernel:
     return MaternKernel(isotropic_vector(sill=1, range=2, nu=1, nugget=0))
 
 
-def _stacked_bases(tiles: list[TileSites], directional: bool) -> list[TileBasis]:
+def _stacked_bases(tiles: list[TileSites], directions: Directions) -> list[TileBasis]:
     centred, root = _units(tiles)
     lags = np.sqrt(
         sum((axis[:, None] - axis[..., None]) ** 2 for axis in centred.transpose(2, 0, 1))
@@ -78,14 +83,13 @@ def _stacked_bases(tiles: list[TileSites], directional: bool) -> list[TileBasis]
     power, waves = _leading_waves(pilot, trend, kept.max())
 
     size, spatial = size[..., 0], power > _NEGLIGIBLE
-    if directional:
-        waves, direction = _separate_directions(
-            waves, centred, np.exp(-5 * lags) * scaling, spatial
-        )
+    if directions is not None:
+        nearness = np.exp(-5 * lags) * scaling
+        waves, sector = _separate_directions(waves, centred, nearness, spatial, directions)
     lags *= scaling
-    if not directional:
+    if directions is None:
         waves = _separate_densities(waves, lags, np.where(spatial, power * size**2, 1), spatial)
-        direction = np.zeros(power.shape)
+        sector = np.zeros(power.shape)
     power = _variances(waves, pilot)
     spatial = power > _NEGLIGIBLE
     # In the plane -r has spectrum 2 pi / w^3, and r^2 log r has 8 pi / w^4.
@@ -99,7 +103,7 @@ def _stacked_bases(tiles: list[TileSites], directional: bool) -> list[TileBasis]
             on_units[t, tile.unit, :k] * tile.weights[:, None],
             power[t, :k],
             frequency[t, :k],
-            direction[t, :k],
+            sector[t, :k],
         )
         for t, (tile, k) in enumerate(zip(tiles, kept.tolist(), strict=True))
     ]
@@ -163,34 +167,42 @@ def _separate_densities(waves: Array, lags: Array, power: Array, spatial: Array)
 
 
 def _separate_directions(
-    waves: Array, centred: Array, nearness: Array, spatial: Array
+    waves: Array, centred: Array, nearness: Array, spatial: Array, directions: Directions
 ) -> tuple[Array, Array]:
-    """Rotate each ring of like frequencies into waves that have a direction, and give that too.
+    """Rotate each ring of like frequencies into waves that have a direction, and give its sector.
 
-    Beyond two dimensions the direction is a full turn times the slope's vertical share.
+    In the plane a sector is a quarter of the half turn. Along the last of more axes it is a quarter
+    of the range of the slope's share there. With both, the rings are twice as wide, for each
+    rotation works within halves of the one before.
     """
     lags = [axis[..., None] - axis[:, None] for axis in centred.transpose(2, 0, 1)]
-    across, up = sum(lag**2 for lag in lags[:-1]) * nearness, lags[-1] ** 2 * nearness
-    rings, halves = np.stack([_rings(waves.shape[1], int(n)) for n in spatial.sum(axis=1)], axis=1)
+    both = directions == "plane and last"
+    each = [_rings(waves.shape[1], int(n), 1 + both) for n in spatial.sum(axis=1)]
+    rings, sector = iter(np.stack(each, axis=1)), np.zeros(())
+    if len(lags) == 2 or both:
+        along_axes = lags[0] ** 2 * nearness - lags[1] ** 2 * nearness
+        along_diagonals = 2 * lags[0] * lags[1] * nearness
+        for operator in (along_axes, along_diagonals):
+            waves = _rotated(waves, waves @ operator @ waves.mT, next(rings), spatial)
     if len(lags) != 2:
-        waves = _rotated(waves, waves @ (across / 2 - up) @ waves.mT, rings, spatial)
-        horizontal, vertical = (
-            np.maximum(-_variances(waves, part), 1e-300) for part in (across, up)
-        )
-        return waves, 2 * np.pi * np.minimum(vertical / (horizontal + vertical), 0.99)
-    along_axes, along_diagonals = across - up, 2 * lags[0] * lags[1] * nearness
-    waves = _rotated(waves, waves @ along_axes @ waves.mT, rings, spatial)
-    waves = _rotated(waves, waves @ along_diagonals @ waves.mT, halves, spatial)
-    return waves, np.arctan2(-_variances(waves, along_diagonals), -_variances(waves, along_axes))
+        across, up = sum(lag**2 for lag in lags[:-1]) * nearness, lags[-1] ** 2 * nearness
+        waves = _rotated(waves, waves @ (across / 2 - up) @ waves.mT, next(rings), spatial)
+        horizontal, vertical = (np.maximum(-_variances(waves, own), 1e-300) for own in (across, up))
+        sector = np.floor(np.minimum(vertical / (horizontal + vertical), 0.99) * _SECTORS + 1e-6)
+    if len(lags) == 2 or both:
+        turn = np.arctan2(-_variances(waves, along_diagonals), -_variances(waves, along_axes))
+        sector = _SECTORS * sector + np.floor(turn / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
+    return waves, sector
 
 
 @cache
-def _rings(waves: int, spatial: int) -> Array:
-    """For each wave: a number for its ring, and one for its half of that ring."""
-    numbers, start = np.zeros((2, waves)), 0
+def _rings(waves: int, spatial: int, width: int) -> Array:
+    """For each wave: a number for its ring, one for its half of that, and one for its quarter."""
+    numbers, start = np.zeros((3, waves)), 0
     while start < spatial:
-        stop = min(start + 2 + 2 * int(1.5 * np.sqrt(start)), spatial)
-        middle = (start + stop) // 2
-        numbers[:, start:stop], numbers[1, middle:stop] = start, middle
+        stop = min(start + width * (2 + 2 * int(1.5 * np.sqrt(start))), spatial)
+        for row, parts in zip(numbers, (1, 2, 4), strict=True):
+            for first in start + (stop - start) * np.arange(parts) // parts:
+                row[first:stop] = first
         start = stop
     return numbers

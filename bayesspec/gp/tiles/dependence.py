@@ -1,7 +1,11 @@
 """How far the tiles' ordinates are from independent.
 
-Squared Gaussian ordinates have covariance 2 Cov(d_i, d_j)^2. That is summed over a fixed,
-stratified sample of pairs of tiles, so the cost does not grow with the data.
+For Gaussian ordinates d, two weighted sums of squares have the covariance
+
+    Cov(sum_i a_i d_i^2, sum_j b_j d_j^2) = 2 sum_ij a_i b_j Cov(d_i, d_j)^2.
+
+The Whittle likelihood keeps the terms with i = j, and the rest is the "excess" here. It is summed
+over a fixed, stratified sample of pairs of tiles, so the cost does not grow with the data.
 """
 
 from collections.abc import Sequence
@@ -27,12 +31,14 @@ Partners = list[tuple[int, float]]  # tile numbers, each with the number of pair
 
 @dataclass(frozen=True)
 class Probe:
+    """A sampled tile, whose ordinates are `waves`' times its values."""
+
     rows: Array
     points: Array
     noise: Noise
     waves: Array
     bands: Array  # the band of each wave
-    unit: Array  # of each row
+    unit: Array  # of each row: the clump of sites on which the waves are constant
     level: int
 
     @cached_property
@@ -59,7 +65,7 @@ class Probe:
 @dataclass(frozen=True)
 class Dependence:
     probes: dict[int, Probe]
-    pairs: dict[int, Partners]
+    pairs: dict[int, Partners]  # both are by tile number
 
     def roughly(self) -> "Dependence":
         """From fewer of the sampled tiles, which is enough for a check's degrees of freedom."""
@@ -84,6 +90,10 @@ class Dependence:
         Their covariance is the sum of each kernel, and last the first kernel's nugget, times its
         matrix in `coregion`.
         """
+        known = next(iter(self.probes.values())).noise.known
+        if known.ndim > 1:  # a further term for each variable
+            alone = np.eye(coregion.shape[1])
+            coregion = np.concatenate([coregion, alone[:, None] * alone[..., None]])
         mixed = np.einsum("buvk,cvw->cbuwk", weights, coregion)
 
         def around(tile: int) -> Array:
@@ -115,8 +125,10 @@ def _excess_around(
         if same:
             parts = [part - np.diag(np.diag(part)) for part in parts]
         else:  # tiles of two levels share sites, and so their noise
-            noise = here.noise.at(ours).variance(kernels[0].noise(here.points[ours]))
-            parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
+            share, known = here.noise.at(ours)
+            nugget = share * kernels[0].noise(here.points[ours])
+            for noise in [nugget, *known.T] if known.ndim > 1 else [nugget + known]:
+                parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
         add(parts, count * flat[:, there.bands])
     if apart:
         others = [there for there, _ in apart]

@@ -1,19 +1,25 @@
 """The Whittle likelihood of a stationary field on tiles."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.dependence import Dependence
+from bayesspec.gp.tiles.matrix_whittle import MatrixBands
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
+from bayesspec.gp.tiles.regions import region_kernel, region_responses, region_spectra
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.gp.tiles.tails import tail_excess
 from bayesspec.inference.density import Density
 from bayesspec.inference.gaussian import solve_gram
+from bayesspec.inference.op import log_likelihood
+from bayesspec.inference.priors import as_data
 from bayesspec.inference.units import Pieces, Units, whittle_units
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -29,15 +35,13 @@ class Ordinates(Protocol):
     @property
     def frequency(self) -> Array: ...
     @property
+    def starts(self) -> Array: ...
+    @property
+    def members(self) -> tuple[Array, ...]: ...
+    @property
     def dependence(self) -> Dependence: ...
     @property
     def pieces(self) -> Pieces | None: ...
-
-
-class Direction(Protocol):
-    @property
-    def vector(self) -> Array | None:
-        """An anisotropy near the field's, or None if the bands need not resolve direction."""
 
 
 Reduced = TypeVar("Reduced", bound=Ordinates)
@@ -45,8 +49,6 @@ Reduced = TypeVar("Reduced", bound=Ordinates)
 
 class PooledLikelihood(ABC, Generic[Reduced]):
     """The `Likelihood` of pooled tile ordinates, whatever the covariance."""
-
-    dense = False
 
     def __init__(self, columns: Array) -> None:
         self._columns = columns
@@ -66,6 +68,14 @@ class PooledLikelihood(ABC, Generic[Reduced]):
         """For the points that were tiled."""
 
     @abstractmethod
+    def spectra(self, theta: Array) -> Array:
+        """Each term's share of `expected`, and last the nugget's: shape (terms, bands)."""
+
+    @abstractmethod
+    def matrix_potential(self, theta: Any, coregion: Any, bands: MatrixBands) -> Any:
+        """For several variables, with a matrix in `coregion` for each of the `spectra`."""
+
+    @abstractmethod
     def _reduce(self, by_tile: bool) -> Reduced: ...
 
     @cached_property
@@ -75,7 +85,7 @@ class PooledLikelihood(ABC, Generic[Reduced]):
     def bands(self) -> tuple[Array, Array]:
         return self.ordinates.frequency, self.ordinates.count
 
-    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         jacobian, theta = density.jacobian("theta", x), density.values(x)["theta"]
         expected, residuals = self.expected(theta), self._columns @ self._contrast(theta)
         curvature, covariance = score_moments(
@@ -106,11 +116,18 @@ class TileLikelihood(PooledLikelihood[TileOrdinates]):
     """For a Matérn field at scattered sites, or at the observed cells of a grid."""
 
     def __init__(
-        self, points: Array, columns: Array, noise: Noise, pilot: Direction | None
+        self,
+        points: Array,
+        columns: Array,
+        noise: Noise,
+        anisotropy: Array | None,
+        sets: Sequence[Array] | None = None,
+        regions: int = 1,
     ) -> None:
-        """With a `pilot` the bands resolve direction."""
+        """The arguments are those of `reduce_to_bands`."""
         super().__init__(columns)
-        self._points, self._noise, self._pilot = points, noise, pilot
+        self._points, self._noise, self._anisotropy = points, noise, anisotropy
+        self._sets, self._regions = sets, regions
 
     def potential(self, theta: Any, rungs: Array | None = None) -> Any:
         return band_potential(self.ordinates.bands, theta, rungs)
@@ -124,10 +141,30 @@ class TileLikelihood(PooledLikelihood[TileOrdinates]):
     def kernel(self, theta: Array) -> Kernel:
         return MaternKernel(theta)
 
+    def spectra(self, theta: Array) -> Array:
+        """Here and in `matrix_potential`, `theta` may have a row for each group of tiles."""
+        groups = np.ones((len(self.ordinates.members), 1))
+        return region_spectra(groups * theta, *self._responses)
+
+    def matrix_potential(self, theta: Any, coregion: Any, bands: MatrixBands) -> Any:
+        if theta.ndim == 1:
+            theta = as_data(np.ones(len(self.ordinates.members)))[:, None] * theta
+        vector = pt.concatenate([theta.ravel(), coregion.ravel()])
+        return log_likelihood(region_kernel, vector, *self._responses, *bands)
+
+    @cached_property
+    def _responses(self) -> tuple[Array, ...]:
+        return region_responses(self.ordinates)
+
     def _reduce(self, by_tile: bool) -> TileOrdinates:
-        direction = None if self._pilot is None else self._pilot.vector
         return reduce_to_bands(
-            self._points, self._columns, direction, noise=self._noise, by_tile=by_tile
+            self._points,
+            self._columns,
+            self._anisotropy,
+            noise=self._noise,
+            regions=self._regions,
+            sets=self._sets,
+            by_tile=by_tile,
         )
 
 

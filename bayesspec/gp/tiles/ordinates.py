@@ -11,8 +11,9 @@ from bayesspec.gp.covariance.anisotropy import warp
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles import lags
 from bayesspec.gp.tiles.bands import Bands
+from bayesspec.gp.tiles.basis import Directions
 from bayesspec.gp.tiles.dependence import Dependence
-from bayesspec.gp.tiles.pooling import Layout, Waves, pool
+from bayesspec.gp.tiles.pooling import TileLayout, Waves, pool
 from bayesspec.inference.units import Pieces
 from bayesspec.runtime.arrays import Array
 
@@ -61,8 +62,8 @@ class _GaussianLags:
     resolution: lags.Resolution
 
     @property
-    def directional(self) -> bool:
-        return self.resolution.directions > 1
+    def directions(self) -> Directions:
+        return "space" if self.resolution.directions > 1 else None
 
     @property
     def frequency_width(self) -> float:
@@ -107,7 +108,7 @@ def reduce_to_bands(
     unit = warped / size
     plan = Plan(regions, solid=directional and points.shape[1] > 2, rough=rough)
     tiles = tile_sets(unit, sets or [np.arange(len(unit))], plan)
-    layout = Layout(tiles, unit, size)
+    layout = TileLayout(tiles, unit, size)
     pooled = pool(points, columns, noise, layout, _GaussianLags(resolution), by_tile)
 
     count, (response, in_use) = pooled.count, np.hsplit(pooled.lag_sums, [-lags.OCTAVES])
@@ -120,7 +121,7 @@ def reduce_to_bands(
         frequency=pooled.frequency,
         response=response.reshape(len(count), -1) / count[:, None],
         nodes=nodes * size**2,
-        directions=_directions(warp(vector), resolution.directions),
+        directions=direction_features(warp(vector), resolution.directions),
         noise=pooled.noise,
         starts=pooled.starts,
         members=pooled.members,
@@ -129,7 +130,8 @@ def reduce_to_bands(
     )
 
 
-def _directions(to_isotropic: Array, count: int) -> Array:
+def direction_features(to_isotropic: Array, count: int) -> Array:
+    """What a `metric` weights, of `count` lags that are evenly spread on the warped unit circle."""
     if count == 1:
         return np.array([[1.0, 0.0, 0.0]])
     angles = lags.direction_angles(count)

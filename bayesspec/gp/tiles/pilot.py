@@ -11,9 +11,8 @@ from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
 from bayesspec.inference.density import Density
-from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.posterior import find_optimum
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.lazy import cached_property
 
 _TILES = 24
 _ROUNDS = 6
@@ -27,51 +26,45 @@ def mean_anisotropy(theta: Array) -> Array:
     return Parameters.unpack(theta).anisotropy.mean(axis=0)
 
 
-class DirectionPilot:
-    """It fits an anisotropic `covariance` to a sample of tiles, when first asked."""
+def shows_direction(vector: Array, root: Array) -> bool:
+    """Whether an anisotropy is clear, and large enough to matter. `root` is of its covariance."""
+    evidence = vector @ np.linalg.pinv(root @ root.T) @ vector
+    return bool(evidence > _LEAST_EVIDENCE and np.linalg.norm(vector) > np.log(_LEAST_RATIO))
 
-    def __init__(
-        self, points: Array, residuals: Array, noise: Noise, covariance: MaternPriors
-    ) -> None:
-        self._points, self._residuals, self._noise = points, residuals, noise
-        self._covariance = covariance
 
-    @property
-    def vector(self) -> Array:
-        return self._fitted[0]
+def step_towards(vector: Array, found: Array) -> tuple[Array, bool]:
+    """The anisotropy to tile for next, and whether tiles for `vector` were near enough."""
+    step = np.linalg.norm(found - vector)
+    moved = vector + (found - vector) * _LONGEST_STEP / max(step, _LONGEST_STEP)
+    return moved, bool(step < _NEARLY_ISOTROPIC)
 
-    @property
-    def shows_direction(self) -> bool:
-        """Whether the anisotropy is both clear and large enough to matter."""
-        vector, root = self._fitted
-        evidence = vector @ np.linalg.pinv(root @ root.T) @ vector
-        return bool(evidence > _LEAST_EVIDENCE and np.linalg.norm(vector) > np.log(_LEAST_RATIO))
 
-    @cached_property
-    def _fitted(self) -> tuple[Array, Array]:
-        """The anisotropy, and a root of its covariance."""
-        extent, vector = self._covariance.extent, np.zeros(2)
-        if extent.height is not None and extent.axis == "vertical":
-            vector[0] = np.log(extent.length / extent.height)
-        for _ in range(_ROUNDS):
-            found, root = self._fit_near(vector)
-            step = np.linalg.norm(found - vector)
-            vector = vector + (found - vector) * _LONGEST_STEP / max(step, _LONGEST_STEP)
-            if step < _NEARLY_ISOTROPIC:
-                break
-        return vector, root
+def sampled_rows(points: Array) -> Array:
+    """Those of a few evenly spread tiles."""
+    cells = split(points, max(len(points) // TILE_SIZE, 1))
+    return np.concatenate(cells[:: max(len(cells) // _TILES, 1)])
 
-    def _fit_near(self, vector: Array) -> tuple[Array, Array]:
-        points = self._points
-        cells = split(points @ warp(vector, points.shape[1]), max(len(points) // TILE_SIZE, 1))
-        rows = np.concatenate(cells[:: max(len(cells) // _TILES, 1)])
-        noise, values = self._noise.at(rows), self._residuals[rows, None]
+
+def direction_pilot(
+    points: Array, column: Array, noise: Noise, covariance: MaternPriors
+) -> tuple[Array, bool]:
+    """The anisotropy of a `covariance` on a sample of the tiles, and whether the data show it."""
+    extent, vector = covariance.extent, np.zeros(2)
+    if extent.height is not None and extent.axis == "vertical":
+        vector[0] = np.log(extent.length / extent.height)
+    for _ in range(_ROUNDS):
+        rows = sampled_rows(points @ warp(vector, points.shape[1]))
         is_sample = len(rows) < len(points)  # whose scattered tiles say little of long waves
-        bands = reduce_to_bands(points[rows], values, vector, noise=noise, rough=is_sample).bands
+        tiles = reduce_to_bands(
+            points[rows], column[rows], vector, noise=noise.at(rows), rough=is_sample
+        )
         with pm.Model(model=None) as model:
-            theta = pm.Deterministic("theta", self._covariance.vector())
-            pm.Potential("likelihood", band_potential(bands, theta))
+            theta = covariance.variables()["theta"]
+            pm.Potential("likelihood", band_potential(tiles.bands, theta))
         density = Density(model, brief=True)
-        mode = find_peak(density).mode
-        slopes = density.slopes(lambda values: mean_anisotropy(values["theta"]), mode.point)
-        return mean_anisotropy(density.values(mode.point)["theta"]), slopes @ mode.root
+        mode = find_optimum(density).mode
+        vector, arrived = step_towards(vector, mean_anisotropy(density.values(mode.point)["theta"]))
+        if arrived:
+            break
+    slopes = density.slopes(lambda values: mean_anisotropy(values["theta"]), mode.point)
+    return vector, shows_direction(vector, slopes @ mode.root)

@@ -11,14 +11,14 @@ from scipy import sparse
 from bayesspec.data.partition import Tile
 from bayesspec.gp.errors import row_weights
 from bayesspec.gp.parts import Noise
-from bayesspec.gp.tiles.basis import TileSites, tile_bases
+from bayesspec.gp.tiles.basis import Directions, TileSites, tile_bases
 from bayesspec.gp.tiles.dependence import Dependence, Probe, sample_pairs
 from bayesspec.inference.units import Pieces
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import offload, offloading_map
 
 _POWER_WIDTH = 0.6  # of a band, in logs
-_SECTORS = 4
+_SECTORS = 16  # the most that a `TileBasis` has
 _KEYS_PER_GROUP = 1024 * 1024 * _SECTORS
 _PAIRS_PER_TASK = 500_000  # of rows, in one tile
 
@@ -35,7 +35,7 @@ class Lags(Protocol):
     """How the variance of a wave is written as a linear function of the covariance."""
 
     @property
-    def directional(self) -> bool: ...
+    def directions(self) -> Directions: ...
 
     @property
     def frequency_width(self) -> float:
@@ -45,7 +45,7 @@ class Lags(Protocol):
         """That function's coefficients, summed over each band's waves: a row for each band."""
 
 
-class Layout(NamedTuple):
+class TileLayout(NamedTuple):
     """The tiles, and the space that they were cut in."""
 
     tiles: list[Tile]
@@ -83,18 +83,19 @@ class _Sums:
     """Sums over the ordinates of some tiles, a row for each band."""
 
     keys: Array
-    totals: Array  # count, log frequency, the two of the noise, then the Gram matrix
+    totals: Array  # count, log frequency, the noise, then the Gram matrix
     lag_sums: Array
     probes: dict[int, Probe] = field(default_factory=dict)  # with keys in place of band numbers
     pieces: list[Pieces] = field(default_factory=list)  # likewise
 
 
 def pool(
-    points: Array, columns: Array, noise: Noise, layout: Layout, lags: Lags, by_tile: bool
+    points: Array, columns: Array, noise: Noise, layout: TileLayout, lags: Lags, by_tile: bool
 ) -> Pooled:
     """`by_tile` keeps each tile's share of the bands too."""
     tiles, unit, size = layout
-    weights = row_weights(points, columns[:, -1], noise)
+    weights = row_weights(points, columns, noise)
+    noise = noise._replace(known=np.nan_to_num(noise.known))
     pairs = sample_pairs(unit, tiles)
     probed = {tile for partners in pairs.values() for tile, _ in partners}
 
@@ -108,7 +109,8 @@ def pool(
 
     bands = reduce(_merge, offloading_map(task, _tasks(tiles), "Reducing tiles"))
 
-    count = bands.totals[:, 0]
+    count, log_frequency, share = bands.totals[:, :3].T
+    known, gram = np.hsplit(bands.totals[:, 3:], [-(columns.shape[1] ** 2)])
     probes = {
         number: replace(probe, bands=np.searchsorted(bands.keys, probe.bands))
         for number, probe in bands.probes.items()
@@ -119,10 +121,10 @@ def pool(
         pieces = pieces._replace(band=np.searchsorted(bands.keys, pieces.band))
     return Pooled(
         count=count.copy(),
-        gram=bands.totals[:, 4:].reshape(len(count), columns.shape[1], -1).copy(),
-        frequency=np.exp(bands.totals[:, 1] / count) / size,
+        gram=gram.reshape(len(count), columns.shape[1], -1).copy(),
+        frequency=np.exp(log_frequency / count) / size,
         lag_sums=bands.lag_sums,
-        noise=Noise(bands.totals[:, 2] / count, bands.totals[:, 3] / count),
+        noise=Noise(share / count, (known / count[:, None]).reshape(-1, *noise.known.shape[1:])),
         starts=np.searchsorted(bands.keys, _KEYS_PER_GROUP * np.arange(tiles[-1].group + 2)),
         members=tuple(
             np.concatenate([tile.rows for tile in group])
@@ -140,12 +142,11 @@ def _tasks(tiles: list[Tile]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(ends)][::-1]
 
 
-def _keys(power: Array, frequency: Array, direction: Array, width: float) -> Array:
+def _keys(power: Array, frequency: Array, sector: Array, width: float) -> Array:
     """A number for each wave, equal where their variances are alike under every Matérn."""
     spatial = power > 0
     by_power = np.floor(np.log(np.where(spatial, power, 1)) / _POWER_WIDTH) + 512
     by_frequency = np.floor(np.log(np.where(spatial, frequency, 1)) / width) + 512
-    sector = np.floor(direction / (2 * np.pi) * _SECTORS + 1e-6) % _SECTORS
     keys = np.where(spatial, (by_power * 1024 + by_frequency) * _SECTORS + sector, 0)
     return keys.astype(np.int64)
 
@@ -158,16 +159,16 @@ def _reduce(start: int, rows: _Rows, probed: dict[int, Array], lags: Lags, by_ti
         TileSites(rows.points[span], rows.weights[span], tile.unit, tile.keep, tile.linear)
         for tile, span in zip(tiles, spans, strict=True)
     ]
-    bases, noise = tile_bases(sites, lags.directional), np.column_stack(rows.noise)
+    bases, noise = tile_bases(sites, lags.directions), np.column_stack(rows.noise)
 
     # From here on a row is a wave.
     counts = [len(basis.power) for basis in bases]
     each = list(zip(bases, spans, strict=True))
     ordinates = np.concatenate([basis.waves.T @ rows.columns[span] for basis, span in each])
     noises = np.concatenate([(basis.waves**2).T @ noise[span] for basis, span in each])
-    power, frequency, direction = map(np.concatenate, list(zip(*bases, strict=True))[1:])
+    power, frequency, sector = map(np.concatenate, list(zip(*bases, strict=True))[1:])
     group = np.repeat([tile.group for tile in tiles], counts)
-    wave_keys = _keys(power, frequency, direction, lags.frequency_width) + group * _KEYS_PER_GROUP
+    wave_keys = _keys(power, frequency, sector, lags.frequency_width) + group * _KEYS_PER_GROUP
     keys, band = np.unique(wave_keys, return_inverse=True)
     products = (ordinates[:, :, None] * ordinates[:, None, :]).reshape(len(band), width**2)
     totals = _sum_by(
@@ -189,7 +190,7 @@ def _reduce(start: int, rows: _Rows, probed: dict[int, Array], lags: Lags, by_ti
         start + i: Probe(
             tiles[i].rows.copy(),  # a view would keep the rows of its whole level
             points,
-            Noise(*noise[spans[i]].T.copy()),
+            Noise(*(part[spans[i]].copy() for part in rows.noise)),
             waves[i].values,
             keys[waves[i].bands],
             tiles[i].unit.copy(),

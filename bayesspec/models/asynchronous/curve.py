@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesspec.models.asynchronous.terms import Terms
+from bayesspec.models.asynchronous.terms import RegressionTerms
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
@@ -11,7 +11,7 @@ from bayesspec.runtime.records import record
 class SplineCurve:
     """The posterior's mean and covariance for the slope and then the effects of y."""
 
-    terms: Terms
+    terms: RegressionTerms
     drift: bool
     mean: Array
     root: Array

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.signal import find_peaks
 from scipy.stats import rankdata
 
-from bayesspec.inference.posterior import Peak
+from bayesspec.inference.posterior import Optimum
 from bayesspec.models.asynchronous.likelihood import DELAY, SPREAD, X_TIMESCALE
 from bayesspec.models.asynchronous.search import Found, Relation
 from bayesspec.results.predictive import TAIL
@@ -70,13 +70,13 @@ class DelayScan:
             "and plot_delay(), and narrow the range if you can."
         ]
 
-    def draws(self, peak: Peak, laplace: Array, mode: float) -> Array:
+    def draws(self, optimum: Optimum, laplace: Array, mode: float) -> Array:
         """In place of Laplace's draws, which ripples mislead, and in their order.
 
         The scan holds the other parameters, so it is widened by what they add to the variance.
         """
-        j = peak.density.labels.index("delay")
-        widening = np.linalg.norm(peak.mode.root[j]) * np.sqrt(peak.mode.curvature[j, j])
+        j = optimum.density.labels.index("delay")
+        widening = np.linalg.norm(optimum.mode.root[j]) * np.sqrt(optimum.mode.curvature[j, j])
         found = self._quantiles(mode, (rankdata(laplace) - 0.5) / len(laplace))
         return np.clip(mode + widening * (found - mode), self.delay[0], self.delay[-1])
 

@@ -32,7 +32,7 @@ _MEMBERS = 100
 _NAMES = (*search.UNITS, "x_trend_sd", "vague_sd", "slope", "delay")  # of the vector's entries
 
 
-class Effects(NamedTuple):
+class RegressionEffects(NamedTuple):
     mean: Array  # of the slope, then of y's linear effects
     root: Array  # of their covariance
     trends: Array  # a draw of x's trend for each draw of the parameters
@@ -111,7 +111,7 @@ class RelationForm(Form[AsyncFit]):
         delay = float(mode[model.DELAY] * time_unit)
         if scan is not None and solution.method == "map":
             theta[0, :, model.DELAY] = (
-                scan.draws(solution.peak, theta[0, :, model.DELAY], delay) / time_unit
+                scan.draws(solution.optimum, theta[0, :, model.DELAY], delay) / time_unit
             )
         draws = theta.reshape(-1, model.SIZE)
         with np.errstate(all="ignore"):
@@ -133,14 +133,14 @@ class RelationForm(Form[AsyncFit]):
         rows = {name: (lead, values[..., _NAMES.index(name)]) for name in self.names}
         return xr.Dataset(rows | {"x_trend": (lead, trend * self.full.terms.scales[0])})
 
-    def _curve(self, draws: Array, effects: Effects) -> SplineCurve:
+    def _curve(self, draws: Array, effects: RegressionEffects) -> SplineCurve:
         terms, drifts = self.full.terms, "drift" in self.names
         scatter = np.median(draws[:, model.NOISE] ** 2 + draws[:, model.ERROR_SD] ** 2)
         noise = float(scatter * terms.scales[1] ** 2 + self.full.y.variance.mean())
         answers = search.answers(self.full, self._located.relation, self._located.mode)
         return SplineCurve(terms, drifts, effects.mean, effects.root, noise, answers)
 
-    def _effects(self, draws: Array, points: Array, rng: np.random.Generator) -> Effects:
+    def _effects(self, draws: Array, points: Array, rng: np.random.Generator) -> RegressionEffects:
         """They are solved for at some of the draws. Regressing their means on the unconstrained
         `points` carries that to all the draws."""
         chosen = thin(np.arange(len(draws)), _MEMBERS)
@@ -153,7 +153,9 @@ class RelationForm(Form[AsyncFit]):
         within = covariances.mean(axis=0) + np.cov((means - fitted[chosen]).T, ddof=design.shape[1])
         trends = fitted[:, -1] + np.sqrt(within[-1, -1]) * rng.standard_normal(len(fitted))
         total = (within + np.cov(fitted.T))[:-1, :-1]
-        return Effects(fitted.mean(axis=0)[:-1], matrix_power(total, 0.5, floor=0), trends)
+        return RegressionEffects(
+            fitted.mean(axis=0)[:-1], matrix_power(total, 0.5, floor=0), trends
+        )
 
     def _effects_at(self, theta: Array) -> tuple[Array, Array]:
         """The mean and the covariance of the slope, y's effects and x's trend, given `theta`."""

@@ -42,7 +42,7 @@ class Linearised(NamedTuple):
     groups: Array  # each effect's prior sd, as an entry of theta: those of x first
 
 
-class Timeline(NamedTuple):
+class MergedTimes(NamedTuple):
     """The readings of both series in order of time, with y moved back by the delay."""
 
     order: Array
@@ -55,7 +55,7 @@ class Timeline(NamedTuple):
 class Solved(NamedTuple):
     """Effects are in units of their prior sd."""
 
-    line: Timeline
+    line: MergedTimes
     gains: Gains
     starts: Array  # (segments, 3, columns) the states' means before each segment
     sds: Array  # of the effects, and last a one
@@ -63,7 +63,7 @@ class Solved(NamedTuple):
     value: float
 
 
-class Smoothed(NamedTuple):
+class SmoothedStates(NamedTuple):
     """An entry for each reading of y, with the effects integrated out."""
 
     error: Array  # standardised, one step ahead
@@ -98,7 +98,7 @@ def shifted_times(theta: Array, d: Linearised) -> Array:
 
 
 @kernel
-def _timeline(theta: Array, d: Linearised) -> Timeline:
+def _timeline(theta: Array, d: Linearised) -> MergedTimes:
     size, count, shifted = len(d.time), len(d.time) - len(d.bend), shifted_times(theta, d)
     order, time = np.empty(size, np.int64), np.empty(size)
     loadings, noise = np.zeros((size, 3)), np.empty(size)
@@ -112,7 +112,7 @@ def _timeline(theta: Array, d: Linearised) -> Timeline:
             order[t], sd, y = y, theta[NOISE], y + 1
         time[t], noise[t] = shifted[order[t]], d.variance[order[t]] + _JITTER + sd * sd
     steps = steps_between(time, theta[X_TIMESCALE], theta[ERROR_TIMESCALE])
-    return Timeline(order, steps, loadings, noise, x_columns(time, d.harmonics))
+    return MergedTimes(order, steps, loadings, noise, x_columns(time, d.harmonics))
 
 
 @inlined
@@ -121,7 +121,7 @@ def _variances(theta: Array) -> tuple[float, float]:
 
 
 @kernel
-def _columns(d: Linearised, line: Timeline, first: int) -> Array:
+def _columns(d: Linearised, line: MergedTimes, first: int) -> Array:
     """Those of all the effects and then the readings, for the segment from the `first` reading."""
     out = np.zeros((min(_SEGMENT, len(d.time) - first), len(d.groups) + 1))
     of_x, count = line.mean.shape[1], len(d.time) - len(d.bend)
@@ -214,7 +214,7 @@ class _Adjoints(NamedTuple):
 
     found: Array  # as from `run_adjoint`
     by_mean: Array  # the log-likelihood's derivatives in its row of the columns of the mean of x
-    smoothed: Array  # the entries of `Smoothed`, if they were asked for
+    smoothed: Array  # the entries of `SmoothedStates`, if they were asked for
 
 
 @kernel
@@ -270,7 +270,7 @@ def _adjoints(theta: Array, d: Linearised, s: Solved, smooth: bool) -> _Adjoints
 def _smoothed_row(
     found: Array, solved: Array, path: Array, mean: Array, of_x: Array, out: Array
 ) -> None:
-    """All but the first entry of `Smoothed`. The last column is that of the residuals."""
+    """All but the first entry of `SmoothedStates`. The last column is that of the residuals."""
     precision, variance = found[kalman.DIAGONAL], found[kalman.VARIANCE]
     for k in range(len(path)):
         for j in range(len(mean)):
@@ -281,11 +281,11 @@ def _smoothed_row(
     out[1], out[2], out[3], out[4] = solved[-1], precision, path[-1], max(variance, 0.0)
 
 
-def smooth_y(theta: Array, d: Linearised) -> Smoothed:
+def smooth_y(theta: Array, d: Linearised) -> SmoothedStates:
     """At the readings of y. Give them an infinite variance to find the latent x from x alone."""
     s = solve(theta, d)
     is_y = s.line.order >= len(d.time) - len(d.bend)
-    return Smoothed(*_adjoints(theta, d, s, True).smoothed[is_y].T.copy())
+    return SmoothedStates(*_adjoints(theta, d, s, True).smoothed[is_y].T.copy())
 
 
 def reading_terms(theta: Array, d: Linearised) -> Array:

@@ -15,7 +15,7 @@ from bayesspec.models.asynchronous.form import RelationForm
 from bayesspec.models.asynchronous.procedure import ANY_GAP, run_procedure
 from bayesspec.models.asynchronous.published import KernelForm
 from bayesspec.models.asynchronous.source import PairSource
-from bayesspec.models.asynchronous.terms import Terms
+from bayesspec.models.asynchronous.terms import RegressionTerms
 from bayesspec.models.base import Model
 from bayesspec.models.published import fixed_bandwidth, refuse
 from bayesspec.models.sources import snapshot
@@ -126,7 +126,7 @@ class AsyncRegression(Model[AsyncFit]):
         if season is not None and season is not False:
             period = _YEAR if season is True else duration(season, self._x.axis, "season")
             require_positive("season", period)
-        terms = Terms.learn(self._x, self._y, knots, period)
+        terms = RegressionTerms.learn(self._x, self._y, knots, period)
         if spread is None and isinstance(priors, Mapping) and "spread" in priors:
             spread = True
         used = {"drift": drift, "season": period, "spread": spread}

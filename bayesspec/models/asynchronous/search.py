@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayesspec.inference.density import LogDensity
-from bayesspec.inference.mode import climb, polish
+from bayesspec.inference.mode import optimise, polish
 from bayesspec.inference.priors import Prior, Priors, log_normal
 from bayesspec.models.asynchronous import likelihood as model
 from bayesspec.models.asynchronous.data import Readings
 from bayesspec.models.asynchronous.likelihood import CURVATURE, DELAY, DRIFT, SLOPE, Linearised
 from bayesspec.models.asynchronous.periodogram import fourier_sums
-from bayesspec.models.asynchronous.terms import Terms, regression_on_x
+from bayesspec.models.asynchronous.terms import RegressionTerms, regression_on_x
 from bayesspec.runtime.arrays import Array
 
 # In the order of the parameter vector, each with its unit: that of x, y or time, or none.
@@ -54,7 +54,7 @@ def default_priors(x: Readings, y: Readings) -> dict[str, Prior]:
     }
 
 
-def units_of(terms: Terms) -> Array:
+def units_of(terms: RegressionTerms) -> Array:
     """What takes the standardised parameter vector to the data's units."""
     named = [1.0 if axis is None else terms.scales[axis] for axis in UNITS.values()]
     return np.array([*named, 1, 1, terms.scales[1] / terms.scales[0], terms.scales[2]])
@@ -74,14 +74,19 @@ class Relation:
 
     x: Readings
     y: Readings
-    terms: Terms
+    terms: RegressionTerms
     median: Array  # of each positive parameter. Zero leaves its term out.
     sigma: Array  # zero fixes it
     delays: tuple[float, float]
 
     @classmethod
     def of(
-        cls, x: Readings, y: Readings, terms: Terms, priors: Priors, delays: tuple[float, float]
+        cls,
+        x: Readings,
+        y: Readings,
+        terms: RegressionTerms,
+        priors: Priors,
+        delays: tuple[float, float],
     ) -> "Relation":
         pairs = np.array([*map(priors.working, UNITS), (TREND_SD, 0), (VAGUE_SD, 0)])
         low, high = np.array(delays) / terms.scales[2]
@@ -154,7 +159,7 @@ class Relation:
         for start in [*((scale, 2.0) for scale in scales), (self._strongest_cycle(), 0.15)]:
             theta = np.append(self.median, [0, 0])
             theta[[model.X_TIMESCALE, model.X_DAMPING]] = start
-            found.append(climb(log_density, [own._point(theta)], rough=True))
+            found.append(optimise(log_density, [own._point(theta)], rough=True))
         best, *rest = sorted(found, key=lambda point: -log_density(point)[0])
         least = log_density(best)[0] - _CLOSE
         rivals = [p for p in rest if np.abs(p - best).max() > 1 and log_density(p)[0] > least]
@@ -171,7 +176,7 @@ class Relation:
         theta = self._theta(self._point(theta))
         for _ in range(_ROUNDS + (effects is None)):
             theta, data = self.linearise(theta, effects)
-            point = climb(self._log_density(data), [self._point(theta)], rough=True)
+            point = optimise(self._log_density(data), [self._point(theta)], rough=True)
             theta = self._theta(point)
             effects = model.effects_of(theta, data, model.solve(theta, data))[0]
         mode = polish(self._log_density(data), point)

@@ -4,12 +4,12 @@ import numpy as np
 
 from bayesspec.models.asynchronous import likelihood as relation
 from bayesspec.models.asynchronous.kalman import run_gains, steps_between
-from bayesspec.models.asynchronous.terms import Terms
+from bayesspec.models.asynchronous.terms import RegressionTerms
 from bayesspec.runtime.arrays import Array
 
 
 def related_pair(
-    terms: Terms, theta: Array, d: relation.Linearised, rng: np.random.Generator
+    terms: RegressionTerms, theta: Array, d: relation.Linearised, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Standardised x and y at the times of `d`, whose variances are their measurement errors."""
     count, time = len(d.time) - len(d.bend), relation.shifted_times(theta, d)

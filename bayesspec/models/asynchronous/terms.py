@@ -17,7 +17,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 @record("relation_terms")
-class Terms:
+class RegressionTerms:
     """Its methods take standardised values and times."""
 
     centres: Array  # of x, y and time
@@ -28,7 +28,7 @@ class Terms:
     period: float | None
 
     @classmethod
-    def learn(cls, x: Readings, y: Readings, knots: int, period: float | None) -> "Terms":
+    def learn(cls, x: Readings, y: Readings, knots: int, period: float | None) -> "RegressionTerms":
         """A cubic spline with a penalty on second differences, as independent terms of unit prior.
 
         Over the readings of x they are orthogonal to a line, and their mean squares sum to one.

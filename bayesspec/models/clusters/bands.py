@@ -37,13 +37,13 @@ class BandOrdinates(NamedTuple):
 
 
 @record("bands")
-class Bands:
+class SeriesBands:
     edges: Array  # cycles per step, from 0 to 1/2
     variance: float  # the unit of power
     shape_only: bool
 
     @classmethod
-    def learn(cls, rows: Sequence[Array], count: int, shape_only: bool) -> "Bands":
+    def learn(cls, rows: Sequence[Array], count: int, shape_only: bool) -> "SeriesBands":
         """`count` equal bands, or fewer in short series. Long ones get finer bands near zero."""
         least = min(_LEAST_ORDINATES / np.median([np.isfinite(row).sum() for row in rows]), 1 / 8)
         edges = [0.0]

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from scipy.special import polygamma
 
 from bayesspec.inference.priors import as_data
-from bayesspec.models.clusters.procedure import Partition
+from bayesspec.models.clusters.procedure import Clustering
 from bayesspec.models.clusters.smoothing import Smoother
 from bayesspec.runtime.arrays import Array
 
@@ -19,7 +19,7 @@ _THEORY_SERIES = (
 )
 
 
-class Criterion(NamedTuple):
+class ClusterCriterion(NamedTuple):
     """The sum of (4.6) over the clusters, by the trapezoid rule."""
 
     nodes: Array  # which Fourier frequencies make the grid
@@ -30,7 +30,7 @@ class Criterion(NamedTuple):
     least: float  # the sum at the means
 
     @classmethod
-    def of(cls, partition: Partition, bands: int) -> "Criterion":
+    def of(cls, partition: Clustering, bands: int) -> "ClusterCriterion":
         """The grid holds the edges of so many equal `bands`, or else every frequency."""
         smoother, sizes = partition.smoother, np.bincount(partition.labels)
         every = np.arange(len(smoother.frequency))
@@ -59,8 +59,8 @@ class Criterion(NamedTuple):
         return as_data(self.least) + pt.sum(as_data(self.weights) * squares)
 
 
-def standard_errors(partition: Partition) -> Array:
-    """Of each cluster's mean at every frequency, as `Criterion` has them on its grid."""
+def standard_errors(partition: Clustering) -> Array:
+    """Of each cluster's mean at every frequency, as `ClusterCriterion` has them on its grid."""
     every, found = np.arange(partition.logs.shape[1]), []
     theory = _THEORY_SERIES * _gaussian_covariance(partition.smoother, every, every)
     for k, size in enumerate(np.bincount(partition.labels)):

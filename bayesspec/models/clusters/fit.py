@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from bayesspec.models.clusters import likelihood as mixture
-from bayesspec.models.clusters.bands import BandOrdinates, Bands
+from bayesspec.models.clusters.bands import BandOrdinates, SeriesBands
 from bayesspec.models.clusters.data import SeriesSet, read_series
 from bayesspec.models.clusters.same_spectrum import run_test
 from bayesspec.models.clusters.smoothing import Smoother, by_length
@@ -38,7 +38,7 @@ _RARE = 1e-3
 class MixtureRule:
     """Assigns series by their posterior probabilities."""
 
-    bands: Bands
+    bands: SeriesBands
     theta: Array  # draws of the parameter vector
 
     def assign(self, series: SeriesSet) -> tuple[Array, Array]:

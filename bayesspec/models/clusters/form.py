@@ -17,7 +17,7 @@ from bayesspec.inference.priors import Priors, as_data
 from bayesspec.inference.units import Units
 from bayesspec.models.clusters import likelihood as mixture
 from bayesspec.models.clusters import search
-from bayesspec.models.clusters.bands import BandOrdinates, Bands
+from bayesspec.models.clusters.bands import BandOrdinates, SeriesBands
 from bayesspec.models.clusters.data import SeriesSet
 from bayesspec.models.clusters.fit import ClusterFit, MixtureRule
 from bayesspec.models.clusters.simulate import clustered_series
@@ -37,7 +37,7 @@ _MOST_MIXED = 40
 @dataclass(eq=False)
 class MixtureForm(Form[ClusterFit]):
     series: SeriesSet
-    bands: Bands
+    bands: SeriesBands
     count: int | None  # of clusters, or None to find it
     priors: Priors
 

@@ -18,7 +18,7 @@ LEVEL_SD, SHAPE_SD, SHAPE_DECAY, WEIGHTS = range(4)
 _CHUNK_ENTRIES = 30_000
 
 
-class Terms(NamedTuple):
+class MixtureTerms(NamedTuple):
     """Of some series. Three axes are (series, clusters, bands)."""
 
     each: Array  # (series,) the log-likelihood
@@ -45,7 +45,7 @@ def variance_shares(roughness: Array, decay: float) -> Array:
     return shares / shares.sum()
 
 
-def terms_of(theta: Array, o: BandOrdinates) -> Terms:
+def terms_of(theta: Array, o: BandOrdinates) -> MixtureTerms:
     return _terms(theta, o, slice(None), _expectations(theta, o)[2])
 
 
@@ -60,7 +60,7 @@ def _widths(o: BandOrdinates) -> Array:
     return 1 / (o.basis**2).sum(axis=1)
 
 
-def _terms(theta: Array, o: BandOrdinates, rows: slice, centres: Array) -> Terms:
+def _terms(theta: Array, o: BandOrdinates, rows: slice, centres: Array) -> MixtureTerms:
     count, bands = o.size[rows, None], len(o.basis)
     information = np.empty((len(count), bands))
     information[:, 0] = theta[LEVEL_SD] ** 2 + o.level_variance[rows]
@@ -80,7 +80,7 @@ def _terms(theta: Array, o: BandOrdinates, rows: slice, centres: Array) -> Terms
     total = odds.sum(axis=1, keepdims=True)
     slopes[..., 0] -= 1
     each = (most + np.log(total))[:, 0] - np.log1p(information).sum(axis=1) / 2
-    return Terms(each, odds / total, gaps, shrinkage, slopes)
+    return MixtureTerms(each, odds / total, gaps, shrinkage, slopes)
 
 
 def mixture_kernel(theta: Array, *data: Array) -> tuple[float, Array]:

@@ -12,7 +12,7 @@ from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model
 from bayesspec.models.clusters import likelihood as mixture
 from bayesspec.models.clusters import search
-from bayesspec.models.clusters.bands import Bands
+from bayesspec.models.clusters.bands import SeriesBands
 from bayesspec.models.clusters.data import read_series
 from bayesspec.models.clusters.fit import ClusterFit, mean_spectra
 from bayesspec.models.clusters.form import MixtureForm, parameter_vector
@@ -99,7 +99,7 @@ class SeriesClusters(Model[ClusterFit]):
                 raise ValueError(f"n_clusters is {n_clusters}, but there are only {count} series.")
         self._count = None if n_clusters is None else int(n_clusters)
         self._series = self._given.without_copies(max(self._count or 0, 2))
-        self._bands = Bands.learn(self._series.rows, bands, shape_only)
+        self._bands = SeriesBands.learn(self._series.rows, bands, shape_only)
         if likelihood == "published":
             bandwidth = fixed_bandwidth(priors)
             require_bandwidth(bandwidth)

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     simulations: int = 199
 
 
-class Partition(NamedTuple):
+class Clustering(NamedTuple):
     smoother: Smoother
     logs: Array  # (series, frequencies)
     labels: Array  # 0 is the largest cluster
@@ -36,7 +36,7 @@ def run_algorithm(
     shape_only: bool,
     settings: Settings,
     rng: np.random.Generator,
-) -> Partition:
+) -> Clustering:
     """Algorithm 1 for a given `count` of clusters, and otherwise Algorithm 2."""
     groups, s = by_length(rows), settings
     smoother = Smoother.choose(groups, s.bandwidth, shape_only)
@@ -59,4 +59,4 @@ def run_algorithm(
         found = assign_to_farthest(points, count, s.assign == "total")
     by_size = np.argsort(-np.bincount(found), kind="stable")
     labels = np.argsort(by_size)[found][np.argsort(order)]
-    return Partition(smoother, logs, labels, None if tests is None else tests[by_size])
+    return Clustering(smoother, logs, labels, None if tests is None else tests[by_size])

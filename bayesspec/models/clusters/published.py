@@ -14,10 +14,10 @@ from bayesspec.inference.density import Density
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Solution
 from bayesspec.inference.priors import as_data
-from bayesspec.models.clusters.criterion import Criterion, standard_errors
+from bayesspec.models.clusters.criterion import ClusterCriterion, standard_errors
 from bayesspec.models.clusters.data import SeriesSet
 from bayesspec.models.clusters.fit import CentreRule, ClusterFit, mean_densities, mean_spectra
-from bayesspec.models.clusters.procedure import Partition, Settings, run_algorithm
+from bayesspec.models.clusters.procedure import Clustering, Settings, run_algorithm
 from bayesspec.models.clusters.simulate import gaussian_series
 from bayesspec.models.clusters.source import SeriesSource
 from bayesspec.models.form import Draw, Form
@@ -38,7 +38,7 @@ _BIASED = (
 
 
 def partition_fit(
-    estimates: Estimates, series: SeriesSet, partition: Partition, spectra: Array
+    estimates: Estimates, series: SeriesSet, partition: Clustering, spectra: Array
 ) -> ClusterFit:
     """Each series is certainly in its cluster. `spectra` has the log spectra, then their limits."""
     smoother, _, labels, tests = partition
@@ -67,12 +67,12 @@ class PartitionForm(Form[ClusterFit]):
     bandwidth: float | None
 
     @cached_property
-    def partition(self) -> Partition:
+    def partition(self) -> Clustering:
         rng, settings = np.random.default_rng(0), Settings(self.bandwidth)
         return run_algorithm(self.series.rows, self.count, self.shape_only, settings, rng)
 
     @cached_property
-    def criterion(self) -> Criterion:
+    def criterion(self) -> ClusterCriterion:
         clusters = self.partition.labels.max() + 1
         nodes = min(self.bands + 1, self.partition.logs.shape[1])
         if clusters * nodes > _MOST_PARAMETERS:
@@ -80,7 +80,7 @@ class PartitionForm(Form[ClusterFit]):
                 f"{clusters} clusters by {nodes} frequencies are more than {_MOST_PARAMETERS:,} "
                 "parameters. Give fewer bands or n_clusters, or use classical()."
             )
-        return Criterion.of(self.partition, self.bands)
+        return ClusterCriterion.of(self.partition, self.bands)
 
     @property
     def frequency(self) -> Array:

@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
     theta: Array
     height: float  # of the log posterior, with the priors' constants left out
     evidence: float
-    terms: mixture.Terms
+    terms: mixture.MixtureTerms
 
     @property
     def clusters(self) -> int:
@@ -74,17 +74,17 @@ class Search:
         """The parameter vector, with the clusters in order of weight."""
         most = count or min(MOST_FOUND, len(self.o.size))
         best = self._grow(
-            self._climb(self._centres(np.zeros(len(self.o.size), int))), most, bool(count)
+            self._lbfgs(self._centres(np.zeros(len(self.o.size), int))), most, bool(count)
         )
         # Wide departures can hide many tight clusters from a search that adds one at a time.
         for size in () if count else self._gaps_in_tree(most):
             if size > best.clusters:
-                leap = self._climb(self._tree_centres(size))
+                leap = self._lbfgs(self._tree_centres(size))
                 best = self._grow(leap, most, False) if leap.evidence > best.evidence else best
         if not count:
             labels = self._merged(best.terms)
             if labels.max() + 1 < best.clusters:
-                best = self._climb(self._centres(labels))
+                best = self._lbfgs(self._centres(labels))
         weights, coefficients = mixture.split(best.theta, len(self.sd))
         order = np.argsort(-weights, kind="stable")
         raw = weights[order] * CONCENTRATION * len(order)
@@ -133,12 +133,12 @@ class Search:
         starts.append(np.vstack([np.delete(centres, k, 0), centres[k] + step, centres[k] - step]))
         worst = int(((gaps**2).sum(axis=1) * self.o.size).argmax())
         starts.append(np.vstack([centres, centres[labels[worst]] + gaps[worst]]))
-        return [self._climb(start) for start in starts]
+        return [self._lbfgs(start) for start in starts]
 
-    def _information(self, terms: mixture.Terms) -> Array:
+    def _information(self, terms: mixture.MixtureTerms) -> Array:
         return terms.membership.T @ (self.o.size[:, None] * (1 - terms.shrinkage)) + self.sd**-2
 
-    def _climb(self, centres: Array) -> Candidate:
+    def _lbfgs(self, centres: Array) -> Candidate:
         """L-BFGS on the logs of the positive parameters, scaled by the expected information."""
         o, count = self.o, len(centres)
         logged = mixture.WEIGHTS + count
@@ -180,7 +180,7 @@ class Search:
         volume += np.log((terms.membership.sum(axis=0) + CONCENTRATION) / (2 * np.pi)).sum()
         return Candidate(theta, -found.fun, -found.fun - volume / 2, terms)
 
-    def _merged(self, terms: mixture.Terms) -> Array:
+    def _merged(self, terms: mixture.MixtureTerms) -> Array:
         """Labels, after joining clusters that no gap parts.
 
         The model's departures have fixed axes. Series that vary along another one are fitted

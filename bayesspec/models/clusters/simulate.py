@@ -4,11 +4,13 @@ import numpy as np
 from scipy import fft
 
 from bayesspec.models.clusters import likelihood as mixture
-from bayesspec.models.clusters.bands import Bands
+from bayesspec.models.clusters.bands import SeriesBands
 from bayesspec.runtime.arrays import Array
 
 
-def clustered_series(bands: Bands, theta: Array, lengths: Array, rng: np.random.Generator) -> Array:
+def clustered_series(
+    bands: SeriesBands, theta: Array, lengths: Array, rng: np.random.Generator
+) -> Array:
     """End to end."""
     (basis, roughness), found = bands.spline, []
     weights, coefficients = mixture.split(theta, len(basis))

@@ -59,6 +59,11 @@ def crop(array: Array, shape: Shape) -> Array:
     return array[tuple(slice(n) for n in shape)]
 
 
+def cell_points(cells: Array, shape: Shape, basis: Array | None) -> Array:
+    """In lengths from the grid's centre or, without a `basis`, as they are."""
+    return cells.astype(float) if basis is None else (cells - (np.array(shape) - 1) / 2) @ basis
+
+
 class LatticeCovariance:
     """From the Matérn parameter vector if there is a `basis`, or else from a spectral density.
 
@@ -90,9 +95,7 @@ class LatticeCovariance:
         return fft.rfftn(self.lagged).real.copy()
 
     def points(self, cells: Array) -> Array:
-        if self._basis is None:
-            return cells.astype(float)
-        return (cells - (np.array(self.shape) - 1) / 2) @ self._basis
+        return cell_points(cells, self.shape, self._basis)
 
     def times(self, grid: Array) -> Array:
         """The latent field's covariance matrix times a grid, without the FFTs of padding."""

@@ -12,22 +12,25 @@ import xarray as xr
 
 from bayesspec.data import scales
 from bayesspec.data.attributes import decoded
+from bayesspec.data.censoring import inclusive, read_marks, sides_of
 from bayesspec.data.copies import announce_copies, are_copies, find_originals
 from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.errors import measurement_sds
 from bayesspec.data.geo.cf import declared_crs, horizontal_axes, value_attributes
 from bayesspec.data.geo.classes import holds_classes
 from bayesspec.data.geo.crs import Crs, differ
 from bayesspec.data.geo.layers import Layer, announce_classes, bands_of, without_band
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geo.sources import degrees_in, require_agreement, require_plausible
+from bayesspec.data.geometry import Frame
 from bayesspec.data.levels import labels
 from bayesspec.data.missing import RowNames, real_values, warn_of_outliers, without_codes
-from bayesspec.data.observations import MIN_ROWS
+from bayesspec.data.observations import MIN_ROWS, Observations
 from bayesspec.data.responses import Response, read_response, read_values, without_unexposed
 from bayesspec.data.tables import cell_names, in_pandas, numbers
-from bayesspec.families.base import Rows
 from bayesspec.families.choice import Request
 from bayesspec.models.lattice.axes import Axes, read_axes
+from bayesspec.models.lattice.covariance import cell_points
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, listing, warn
 from bayesspec.runtime.records import record
@@ -44,6 +47,8 @@ class Grid:
     response: Response | None = None  # over all the cells in C order, with NaN for unknown sizes
     transform: str | None = None
     georeference: Georeference = NO_GEOREFERENCE
+    error: Any = None  # the name that targets give their measurement sds
+    sds: Array | None = None  # those of the cells, on the data's scale, with NaN for unknown ones
 
     @property
     def placement(self) -> Placement:
@@ -78,10 +83,30 @@ class Grid:
         """The observed values, on the data's scale."""
         return scales.backward(self.values[self.mask], self.transform)
 
-    def rows(self) -> Rows:
-        """The observed cells, for a family."""
-        assert self.response is not None
-        return self.response.at(self.mask.ravel()).rows(self.values[self.mask])
+    def known(self) -> Array:
+        """The variances of the known errors, as a grid like the values."""
+        if self.sds is None:
+            return np.broadcast_to(0.0, self.shape)
+        return scales.forward_variance(
+            scales.backward(self.values, self.transform), self.sds, self.transform
+        )
+
+    def observations(self, in_lengths: bool) -> Observations:
+        """The observed cells, in C order, as scattered sites: in lengths, or by their numbers."""
+        mask, names = self.mask, self.axes.names
+        return Observations(
+            self.name,
+            self.transform,
+            Frame(names, False, False, np.zeros(len(names))),
+            self.design,
+            cell_points(np.argwhere(mask), self.shape, self.axes.basis if in_lengths else None),
+            self.values[mask],
+            self.x(mask),
+            dropped=0,
+            error=self.error,
+            known=None if self.sds is None else self.known()[mask],
+            response=self.response and self.response.at(mask.ravel()),
+        )
 
     def x(self, cells: Array) -> Array:
         """The design matrix where the boolean grid `cells` is true."""
@@ -119,6 +144,7 @@ def read_grid(
     request: Request | None = None,
     transform: str | None = None,
     crs: Any = None,
+    error: Any = None,
 ) -> Grid:
     """Check everything that can be checked before the long work starts."""
     if isinstance(grid := without_band(grid), xr.Dataset) and len(bands := bands_of(grid)) == 1:
@@ -147,6 +173,9 @@ def read_grid(
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")
         values[incomplete] = np.nan
+    error, sds = _read_layer(array, error, "error", values)
+    if sds is not None:
+        sds = measurement_sds(pd.DataFrame({error: sds}), error).reshape(values.shape)
     readings, values = values.ravel(), scales.forward(values, transform, name)
     response = request and _read_response(request, array, values, name, cells)
     seen = ~np.isnan(values).ravel()
@@ -175,7 +204,17 @@ def read_grid(
             warn_of_outliers(numbers(table[covariate]), covariate, cells)
     regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
     found = Grid(
-        name, axes, values, design, bool(trend), regressors, response, transform, georeference
+        name,
+        axes,
+        values,
+        design,
+        bool(trend),
+        regressors,
+        response,
+        transform,
+        georeference,
+        error,
+        sds,
     )
     if not (response and response.family.discrete) and found.residuals().std() <= 1e-10 * y.std():
         raise ValueError(
@@ -199,28 +238,48 @@ def _crs_of(array: xr.DataArray, typed: Any) -> Crs | None:
     return crs
 
 
+def _layer(array: xr.DataArray, given: Any, argument: str) -> pd.Series:
+    """An argument that is a grid or one number, with an entry for each cell, named for targets."""
+    if isinstance(given, str):
+        raise TypeError(f"For a grid, {argument} must be a grid or a number, not a name.")
+    column = str(getattr(given, "name", None) or argument)
+    given = np.full(array.shape, given) if is_number(given) else given
+    return _covariate_table(array, {column: given}, are_sizes=True)[column]
+
+
+def _read_layer(
+    array: xr.DataArray, given: Any, argument: str, values: Array
+) -> tuple[Any, Array | None]:
+    """Its name and its numbers, if it is given. The `values` that lack one become gaps."""
+    if given is None:
+        return None, None
+    layer = _layer(array, given, argument)
+    found = numbers(layer)
+    if (lacking := np.isnan(found).reshape(values.shape) & ~np.isnan(values)).any():
+        warn(f"Dropped {lacking.sum()} observed cells without their {argument}.")
+        values[lacking] = np.nan
+    return layer.name, found
+
+
 def _read_response(
     request: Request, array: xr.DataArray, values: Array, name: str, cells: RowNames
 ) -> Response:
-    """Its trials or exposure are a grid or one number. Cells that lack them become gaps."""
-    family, given, _ = request
-    if isinstance(given, str):
-        raise TypeError(f"For a grid, {family.size_name} must be a grid or a number, not a name.")
-    column = None if given is None else str(getattr(given, "name", None) or family.size_name)
-    size = np.ones(values.size)
-    if column is not None:
-        given = np.full(array.shape, given) if is_number(given) else given
-        size = numbers(_covariate_table(array, {column: given}, are_sizes=True)[column])
-    if (lacking := np.isnan(size).reshape(values.shape) & ~np.isnan(values)).any():
-        warn(f"Dropped {lacking.sum()} observed cells without their {family.size_name}.")
-        values[lacking] = np.nan
+    """A cell that is marked as censored, but has no value, is a gap."""
+    family, marks, flags = request.family, np.full(values.size, ""), None
+    column, size = _read_layer(array, request.size, str(family.size_name), values)
+    size = np.ones(values.size) if size is None else size
+    if request.censored is not None:
+        layer = _layer(array, request.censored, "censored")
+        marks, flags = read_marks(layer), layer.name
     found_values = read_values(family, pd.Series(values.ravel(), name=name))
-    values.flat = without_unexposed(found_values, size, family, cells)
-    seen = np.flatnonzero(~np.isnan(values))
-    table, own = pd.DataFrame({column: size[seen]}), Request(family, column, None)
+    values.flat = inclusive(
+        without_unexposed(found_values, size, family, cells), marks, family.discrete
+    )
+    seen, own = np.flatnonzero(~np.isnan(values)), Request(family, column, flags)
+    table = pd.DataFrame({flags: marks[seen], column: size[seen]})
     found = read_response(own, table, values.ravel()[seen], name, lambda rows: cells(seen[rows]))
     size[seen], size[size < 0] = found.size, np.nan
-    return dataclasses.replace(found, size=size, below=np.zeros(values.size, dtype=bool))
+    return dataclasses.replace(found, size=size, side=sides_of(marks))
 
 
 def _as_data_array(grid: Any) -> xr.DataArray:

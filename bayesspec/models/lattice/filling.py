@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from bayesspec.gp.kriging.simulation import Simulator
-from bayesspec.gp.kriging.sites import Sites, scrambled_sites
+from bayesspec.gp.kriging.sites import scrambled_sites
 from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.inference.gaussian import REDUNDANT
 from bayesspec.models.lattice.covariance import LatticeCovariance, crop, multiplicity
@@ -21,11 +21,6 @@ _TOLERANCE = 1e-4  # of the whitened residual, relative to the whitened data
 _MOST_ITERATIONS = 1000
 _CLIPPED = 0.005  # the variance that clipping may add, relative to that between neighbours
 _BATCH_CELLS = 4_000_000
-
-
-def grid_sites(grid: Grid, covariance: LatticeCovariance) -> Sites:
-    mask = grid.mask
-    return Sites(covariance.points(np.argwhere(mask)), grid.x(mask), grid.values[mask])
 
 
 def simulate_grids(
@@ -55,10 +50,8 @@ def simulate_noisy(
         yield field + np.sqrt(covariance.nugget) * rng.standard_normal(field.shape)
 
 
-def filtered_regression(
-    grid: Grid, covariances: Sequence[LatticeCovariance]
-) -> tuple[Array, Array]:
-    """As `gls`, for grids too large for its search for neighbours.
+def filtered_grams(grid: Grid, covariances: Sequence[LatticeCovariance]) -> Array:
+    """As `Solver.grams`, for grids too large for its search for neighbours.
 
     The regressors, divided by the spectrum, serve as instruments. The estimate is unbiased
     whatever the instruments are, and its covariance is exact.
@@ -72,12 +65,16 @@ def filtered_regression(
         for row in z[1:]:
             transform = fft.rfftn(grid.spread(row))
             row[:] = fft.irfftn(transform / spectrum.reshape(transform.shape), grid.shape)[mask]
+    known = grid.known()[mask]
+    z = z if not known.any() else z / (known + typical.lagged.flat[0] + typical.nugget)
     weights = np.linalg.solve(z @ x, z)
-    roots = []
+    design = np.column_stack([np.eye(len(z)), weights @ y])
+    grams = []
     for covariance in covariances:
         products = np.array([covariance.times(grid.spread(w))[mask] for w in weights])
-        roots.append(np.linalg.cholesky((products + covariance.nugget * weights) @ weights.T))
-    return np.tile(weights @ y, (len(covariances), 1)), np.array(roots)
+        variance = (products + (covariance.nugget + known) * weights) @ weights.T
+        grams.append(design.T @ np.linalg.solve(variance, design))
+    return np.array(grams)
 
 
 class Filler:
@@ -86,12 +83,16 @@ class Filler:
     The factor is that of one `typical` covariance, and serves for all that are near it.
     """
 
-    def __init__(self, mask: Array, typical: LatticeCovariance) -> None:
+    def __init__(self, mask: Array, known: Array, typical: LatticeCovariance) -> None:
+        """`known` is the grid of the known errors' variances."""
         points, place = scrambled_sites(typical.points(np.argwhere(mask)))
         self._cells = np.flatnonzero(mask)[np.argsort(place)]
         kernel = typical.kernel
-        self._jitter = REDUNDANT * float(kernel.variance(points[:1])[0])
-        self._factor = Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel, kernel.noise(points))
+        known = known.ravel()[self._cells]
+        self._known = known + REDUNDANT * float(kernel.variance(points[:1])[0])
+        self._factor = Vecchia(points, kernel, _NEIGHBOURS).whitener(
+            kernel, kernel.noise(points) + known
+        )
 
     def krige(self, covariance: LatticeCovariance, values: Array) -> Array:
         """The mean of a centred latent field, given the grid `values` at the observed cells."""
@@ -108,7 +109,7 @@ class Filler:
             direction = factor.T @ white + size / previous * direction
             spread[cells] = direction
             latent = covariance.times(spread.reshape(values.shape)).ravel()
-            product = latent[cells] + (covariance.nugget + self._jitter) * direction
+            product = latent[cells] + (covariance.nugget + self._known) * direction
             step = size / (direction @ product)
             found += step * latent
             residual, previous = residual - step * product, size

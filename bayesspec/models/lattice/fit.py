@@ -12,18 +12,18 @@ from bayesspec.data import scales
 from bayesspec.data.attributes import decoded
 from bayesspec.data.geo.layers import without_band
 from bayesspec.data.missing import Ranges, without_codes
-from bayesspec.data.tables import in_pandas, numbers
+from bayesspec.data.observations import Observations
+from bayesspec.data.tables import in_pandas
 from bayesspec.data.targets import Targets, read_targets, require_some_near
-from bayesspec.gp.areas import KrigedAverager, Latent
-from bayesspec.gp.checks import direction_findings, error_findings, row_errors
-from bayesspec.gp.kriging.solver import DENSE_SITES
-from bayesspec.gp.outputs import Outputs, ScaleField, scale_maps
-from bayesspec.gp.plots import plot_scales
-from bayesspec.gp.scale.local import LocalScale
-from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
+from bayesspec.gp.areas import KrigedAverager
+from bayesspec.gp.tiles.spectrum import Spectrum
+from bayesspec.models.field.fit import MaternFit
+from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.prediction import FieldPredictor
 from bayesspec.models.lattice.areas import cell_covariates, grid_geography
-from bayesspec.models.lattice.covariance import LatticeCovariance, fold
+from bayesspec.models.lattice.covariance import cell_points, fold
 from bayesspec.models.lattice.data import Grid
+from bayesspec.models.lattice.field_covariance import GridCovariance
 from bayesspec.models.lattice.lag_window import on_frequencies
 from bayesspec.models.lattice.periodogram import (
     flat_top,
@@ -33,28 +33,27 @@ from bayesspec.models.lattice.predict import GridKriging
 from bayesspec.models.lattice.rings import grid_spectrum
 from bayesspec.results.area_nodes import OwnCovariates
 from bayesspec.results.averages import Averager
-from bayesspec.results.check import Check, worst_of, worst_table
+from bayesspec.results.check import worst_of, worst_table
 from bayesspec.results.geography import Geography
-from bayesspec.results.map_fit import MapFit, is_prediction
+from bayesspec.results.map_fit import is_prediction
 from bayesspec.results.maps import shown_variable, surface
 from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import Wanted
-from bayesspec.results.residuals import other_family_findings
-from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes, literal
+from bayesspec.runtime.executors import using
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
-from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import Axes, TargetsLike
+    from bayesspec.runtime.types import Axes, TargetsLike, Workers
 
 
-@record("lattice_fit")
-class LatticeFit(MapFit):
-    """The result of fitting a `LatticeField`.
+@record("grid_fit", keys={"_data": "grid"})
+class LatticeFit(MaternFit):
+    """The result of fitting a `LatticeField`: a `MaternFit` whose targets are by default its cells.
 
     Examples
     --------
@@ -65,16 +64,8 @@ class LatticeFit(MapFit):
     'map'
     """
 
-    _grid: Grid
-    _model: str  # the spectrum and the likelihood, in words
-    _matern: bool
-    # A row for each parameter set: a Matérn's vector, or else the evaluated spectral density.
-    _parameters: Array  # those that predictions average over
-    _curves: Array  # those that give the spectrum its band
-    _coefficients: Array  # of the standardised design
-    _roots: Array  # of the coefficients' covariance
-    _tile_spectrum: Spectrum | None
-    _scale: LocalScale | None = None
+    _data: Grid  # type: ignore[assignment]
+    _covariance: GridCovariance
 
     def predict(
         self,
@@ -84,6 +75,7 @@ class LatticeFit(MapFit):
         draws: int = 0,
         limit: float | None = None,
         seed: int | np.random.Generator | None = None,
+        executor: "Workers | None" = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Fill the grid: the predictive `mean`, `median`, `sd` and 95% `lower` and `upper`.
@@ -94,14 +86,16 @@ class LatticeFit(MapFit):
             None for every cell, on the input's own coordinates. Otherwise a data frame or an
             xarray object with the coordinates and the covariates, which may lie beyond the grid.
         noise
-            True predicts a new observation. False predicts the latent field, without the nugget,
-            or with a family the expected response.
+            True predicts a new observation, with its known error if `new` has that variable. False
+            predicts the latent field, without the nugget, or with a family the expected response.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
             Adds `exceedance`, the probability of a value above it.
         seed
             For the draws. The summaries are not random.
+        executor
+            As for a `MaternFit`. It serves targets off the grid.
         progressbar
             Whether to show progress, for work that lasts over a second.
 
@@ -118,7 +112,7 @@ class LatticeFit(MapFit):
         (16, 0)
         """
         wanted = Wanted.checked(noise, draws, limit)
-        with progress_bars(progressbar):
+        with progress_bars(progressbar), using(executor):
             return self._predict(new, wanted, np.random.default_rng(seed))
 
     def parameter_maps(
@@ -145,12 +139,7 @@ class LatticeFit(MapFit):
         >>> list(fit.parameter_maps())
         ['scale', 'scale_lower', 'scale_upper']
         """
-        if self._scale_field is None:
-            raise ValueError('Nothing varies in this fit. Use covariance="auto" for a local scale.')
-        targets, cells, _ = self._targets(new)
-        with progress_bars(progressbar):
-            points = self._covariances[0].points(cells)
-            return targets.dataset(scale_maps(self._kriging.scattered, points, self._scale_field))
+        return super().parameter_maps(new, progressbar=progressbar)
 
     def spectral_density(self) -> xr.Dataset:
         """The fitted `density`, the periodogram's expectation `adjusted`, and their `bias`.
@@ -172,93 +161,22 @@ class LatticeFit(MapFit):
         >>> list(fit.spectral_density())
         ['density', 'adjusted', 'bias']
         """
-        grid, covariances = self._grid, self._covariances
+        grid, covariances = (
+            self._grid,
+            [self._covariance.at_lags(row) for row in self._ensemble.theta],
+        )
         lagged = np.mean([covariance.lagged for covariance in covariances], axis=0)
         nugget = np.mean([covariance.nugget for covariance in covariances])
         density, adjusted = (
             fft.fftn(fold(lagged * weights, grid.shape)).real + nugget
             for weights in (
-                flat_top(lagged.shape) if self._matern else 1,
+                flat_top(lagged.shape) if self._covariance.basis is not None else 1,
                 pair_counts(grid.mask) / grid.count,
             )
         )
         return on_frequencies(
             grid, {"density": density, "adjusted": adjusted, "bias": density - adjusted}
         )
-
-    def check(self) -> Check:
-        """Compare the data with the fitted model: by wavelength, shape, place and direction.
-
-        Returns
-        -------
-        Check
-            Print it to read it. `ok` says whether all is well.
-
-        Examples
-        --------
-        >>> list(fit.check().table)
-        ['statistic', 'p_value', 'misfit']
-        """
-        sites, kernel, beta = (
-            self._kriging.sites,
-            self._covariances[0].kernel,
-            self._coefficients[0],
-        )
-        richer = 'covariance="auto", a nested component' if self._matern else "a richer spectrum"
-        advice = f"Try {richer}, a trend or covariates."
-        if "share" in self._estimates.posterior:
-            advice = "Try a trend or covariates."
-        uneven, dense = (
-            "Transform the values, or fit parts separately.",
-            self._grid.count <= DENSE_SITES,
-        )
-        findings = other_family_findings(self._observed().values)
-        findings += self._spectrum.findings(advice)
-        findings += error_findings(sites, kernel, beta, dense, self._scale, uneven)
-        if len(self._grid.shape) == 2:
-            findings += direction_findings(sites, kernel, beta)
-        return Check(tuple(findings), self._worst(row_errors(sites, kernel, beta, dense)))
-
-    def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
-
-        Parameters
-        ----------
-        ax
-            The axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            What was drawn on.
-
-        Examples
-        --------
-        >>> ax = fit.plot_scales()
-        """
-        return plot_scales(self._estimates.posterior, "km" if self._grid.axes.lonlat else "", ax)
-
-    def plot_spectrum(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The periodogram, in rings of frequency, against its expectation under the fit.
-
-        Parameters
-        ----------
-        ax
-            The axes to draw on. By default a new figure is made.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            What was drawn on.
-
-        Examples
-        --------
-        >>> ax = fit.plot_spectrum()
-        """
-        axes = self._grid.axes
-        dated = set(axes.kinds) <= {"days", "months"}
-        unit = "km" if axes.lonlat else "day" if dated else "unit of length"
-        return plot_spectrum(self._spectrum, unit, ax)
 
     def plot_map(
         self,
@@ -291,10 +209,16 @@ class LatticeFit(MapFit):
         grid = self._grid
         if new is None and len(grid.shape) == 3:
             raise ValueError("A map needs one or two axes. Pass a slice of predict()'s result.")
-        found = new if is_prediction(new) else self.predict(new)
+        return self._map(new if is_prediction(new) else self.predict(new), variable, plain, ax)
+
+    def _default_places(self) -> None:
+        return None
+
+    def _map(self, found: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
+        grid = self._grid
         placed = grid.placement.axes_in(found)[0]
-        if placed and set(found["mean"].dims) == set(placed):
-            return self._map(found, variable, plain, ax)
+        if placed and set(next(iter(found.values())).dims) == set(placed):
+            return super()._map(found, variable, plain, ax)
         found, variable = shown_variable(found, variable, grid.transform == "log")
         found = grid.axes.drawable(found)
         across_first = np.argsort(np.abs(grid.axes.basis).argmax(axis=1))
@@ -316,53 +240,50 @@ class LatticeFit(MapFit):
             ax.plot(own[names[0]], scales.backward(grid.values, grid.transform), "k.", ms=2)
         return ax
 
-    def _predict(
-        self,
-        new: Any,
-        wanted: Wanted,
-        rng: np.random.Generator,
-        observed: Array | None = None,
-    ) -> xr.Dataset:
-        """`observed` has a value to score, or NaN, for each row or cell of `new`."""
-        targets, cells, x = self._targets(new)
-        points, transform = self._covariances[0].points(cells), self._grid.transform
-        wanted.require_room(len(points))
-        outputs = Outputs(points, self._scale_field, transform, wanted, rng)
-        if observed is not None:
-            outputs.score(observed.ravel()[targets.complete])
-        with one_blas_thread():
-            self._kriging.predict(cells, x, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
-        scales.warn_of_inflated(outputs.found["mean"], self._grid.values, transform)
-        return targets.dataset(outputs.found)
+    def _with_extra_columns(self, new: Any, wanted: Wanted) -> tuple[Any, list[Any]]:
+        """The grid's own cells have its trials or exposure and, if they are scored, its errors."""
+        if new is not None:
+            return super()._with_extra_columns(new, wanted)
+        return None, [name for name in self._layers if wanted.scored or name != self._grid.error]
 
-    def _scored(self, new: Any, observed: Array) -> xr.Dataset:
-        with progress_bars(False):
-            return self._predict(new, Wanted(scored=True), np.random.default_rng(0), observed)
-
-    def _targets(self, new: Any, others: tuple[Any, ...] = ()) -> tuple[Targets, Array, Array]:
-        """With their cell numbers and their design matrix."""
+    def _locate(
+        self, new: Any, columns: tuple[Any, ...], timed: bool = True
+    ) -> tuple[Targets, Inputs]:
         grid, axes, placement = self._grid, self._grid.axes, self._grid.placement
-        if new is None:
-            known = ~np.isnan(grid.regressors).any(axis=-1)
+        if new is None:  # a cell that lacks a covariate, or its size, gets no prediction
+            table = pd.DataFrame(index=pd.RangeIndex(grid.values.size))
+            table = table.assign(
+                **{name: own for name, own in self._layers.items() if name in columns}
+            )
+            known = (
+                ~np.isnan(grid.regressors).any(axis=-1).ravel()
+                & table.notna().all(axis=1).to_numpy()
+            )
             sizes: dict[Any, int] = dict(zip(axes.names, grid.shape, strict=True))
             legend = placement.legend(placement.axes, placement.crs)
-            targets = Targets(pd.DataFrame(), known.ravel(), sizes, axes.coords(), legend)
-            return targets, np.argwhere(known).astype(float), grid.x(known)
+            targets = Targets(table[known], known, sizes, axes.coords(), legend)
+            cells = np.argwhere(known.reshape(grid.shape))
+            return targets, Inputs(cell_points(cells, grid.shape, self._covariance.basis))
         if isinstance(new, np.ndarray | pd.Index) and new.ndim == 1 and len(axes.names) == 1:
             new = {axes.names[0]: new}
-        needs, ranges = (*grid.covariates, *others), self._ranges
-        targets = read_targets(new, axes.names, needs, placement=placement, ranges=ranges)
+        targets = read_targets(new, axes.names, columns, placement=placement, ranges=self._ranges)
         cells = axes.cells(targets.table)
         if len(axes.names) > 1 and (spatial := np.isin(axes.kinds, ("number", "longitude"))).any():
             corners = np.array([np.zeros(len(grid.shape)), grid.shape]) * axes.spacing
             require_some_near(corners[:, spatial], (cells * axes.spacing)[:, spatial], axes.names)
-        if not self._matern and (cells != np.round(cells)).any():
+        if self._covariance.basis is None and (cells != np.round(cells)).any():
             raise ValueError(
                 "This spectrum is defined on the lattice alone, but some targets lie between its "
                 "cells. Move them onto it, or fit a Matern()."
             )
-        table = targets.table.assign(**axes.trend(cells)) if grid.trend else targets.table
-        return targets, cells, grid.design.at_targets(table)
+        return targets, Inputs(cell_points(cells, grid.shape, self._covariance.basis))
+
+    def _design_at(self, targets: Targets) -> Array:
+        grid, table = self._grid, targets.table
+        if grid.axes.names[0] not in table:  # they are the grid's own cells
+            return grid.x(targets.complete.reshape(grid.shape))
+        trend = grid.axes.trend(grid.axes.cells(table)) if grid.trend else {}
+        return grid.design.at_targets(table.assign(**trend))
 
     def _geography(self) -> Geography:
         return grid_geography(self._grid)
@@ -375,17 +296,10 @@ class LatticeFit(MapFit):
             self._geography(),
             grid.axes.names,
             own_covariates=own,
-            latent=self._latent_field(),
+            latent=self._kriged(),
         )
 
-    def _latent_field(self) -> Latent:
-        def locate(table: pd.DataFrame) -> tuple[Array, Array]:
-            _, cells, x = self._targets(table)
-            return self._covariances[0].points(cells), x
-
-        return Latent(self._kriging.scattered, locate, self._scale_field)
-
-    def _worst(self, errors: Array) -> pd.DataFrame:
+    def _worst(self, errors: Array, **others: Any) -> pd.DataFrame:
         """`errors` has an entry for each observed cell."""
         grid, rows, coords = self._grid, worst_of(errors), self._grid.axes.coords()
         cells = np.unravel_index(np.flatnonzero(grid.mask)[rows], grid.shape)
@@ -394,9 +308,30 @@ class LatticeFit(MapFit):
         }
         return worst_table(columns | {grid.name: grid.readings()[rows]}, errors[rows])
 
-    def _covariance(self, row: Array) -> LatticeCovariance:
-        grid = self._grid
-        return LatticeCovariance(row, grid.shape, grid.axes.basis if self._matern else None)
+    def _unit(self) -> str:
+        dated = set(self._grid.axes.kinds) <= {"days", "months"}
+        return "km" if self._grid.axes.lonlat else "day" if dated else "unit of length"
+
+    @property
+    def _grid(self) -> Grid:
+        return self._data
+
+    @property
+    def _covariates(self) -> tuple[Any, ...]:
+        return self._grid.covariates
+
+    @property
+    def _layers(self) -> dict[Any, Array]:
+        """The trials or the exposure, and the known errors, of all the cells."""
+        grid, response = self._grid, self._grid.response
+        found = {} if grid.sds is None else {grid.error: np.nan_to_num(grid.sds.ravel())}
+        return found | (
+            {response.size_name: response.size} if response and response.size_name else {}
+        )
+
+    @cached_property
+    def _observations(self) -> Observations:
+        return self._grid.observations(in_lengths=self._covariance.basis is not None)
 
     @cached_property
     def _ranges(self) -> Ranges:
@@ -405,24 +340,15 @@ class LatticeFit(MapFit):
         return {name: own for name, own in found.items() if name in grid.covariates}
 
     @cached_property
-    def _covariances(self) -> list[LatticeCovariance]:
-        return [self._covariance(row) for row in self._parameters]
+    def _predictor(self) -> FieldPredictor:
+        if self._latent is not None:
+            return self._kriging
+        return GridKriging(self._grid, self._covariance, self._ensemble, lambda: self._kriging)
 
     @cached_property
-    def _kriging(self) -> GridKriging:
-        return GridKriging(self._grid, self._covariances, self._coefficients, self._roots)
-
-    @cached_property
-    def _scale_field(self) -> ScaleField | None:
-        if self._scale is None:
-            return None
-        kernel, beta = self._covariances[0].kernel, self._coefficients[0]
-        return ScaleField.of(self._scale, self._kriging.sites, kernel, beta)
-
-    @cached_property
-    def _spectrum(self) -> Spectrum:
-        curves = [self._covariance(row) for row in self._curves]
-        return self._tile_spectrum or grid_spectrum(self._grid, curves, self._covariances[0])
+    def _bands(self) -> Spectrum:
+        typical, *curves = map(self._covariance.at_lags, [self._ensemble.theta[0], *self._curves])
+        return self._spectrum or grid_spectrum(self._grid, curves, typical)
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         """An array, or a grid on the fit's coordinates, goes by position. The rest are tables."""
@@ -446,18 +372,16 @@ class LatticeFit(MapFit):
             else:
                 test = test.to_dataframe(grid.name).reset_index().dropna(subset=grid.name)
         if isinstance(test, pd.DataFrame):
-            return predict_rows(
-                lambda rows: self._scored(rows, numbers(rows[grid.name])),
-                test,
-                grid.name,
-                grid.transform,
-            )
+            return super()._held_out(test)
         values = np.ma.filled(np.ma.asarray(test, dtype=float), np.nan)
         if values.shape != grid.shape:
             raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
         ends = grid.readings().min(), grid.readings().max()
         values = without_codes(values.ravel(), "test", pd.RangeIndex(values.size), fitted=ends)
-        return {grid.name: HeldOut.of(self._scored(None, values), values, grid.transform)}
+        found = HeldOut.of(self._scored(None, values), values, grid.transform)
+        if grid.response is not None and grid.response.censored_name is not None:
+            found = found.censored(grid.response.side)
+        return {grid.name: found}
 
     def _observed(self) -> Observed:
         return Observed(self._grid.readings(), {self._grid.name: np.s_[:]})

@@ -9,18 +9,20 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator
 
 from bayesspec.families.choice import requested
-from bayesspec.gp.covariance.spec import Covariance, Matern, Multiscale, is_auto, names_a_direction
+from bayesspec.gp.covariance.multiscale import Multiscale
+from bayesspec.gp.covariance.spec import Covariance, Matern, is_auto
 from bayesspec.inference.density import Density
-from bayesspec.inference.mode import climb
-from bayesspec.inference.posterior import find_peak
+from bayesspec.inference.mode import optimise
+from bayesspec.inference.posterior import find_optimum
 from bayesspec.inference.rows import rows_of
 from bayesspec.models.base import Model
-from bayesspec.models.latent import NO_PROCEDURE
+from bayesspec.models.field.auto import automatic_form
+from bayesspec.models.field.form import FieldForm
+from bayesspec.models.field.options import asked_options, require_compatible
 from bayesspec.models.lattice import lag_window
 from bayesspec.models.lattice.data import Grid, read_grid
-from bayesspec.models.lattice.family_form import FamilyGrid
 from bayesspec.models.lattice.fit import LatticeFit
-from bayesspec.models.lattice.form import LatticeForm
+from bayesspec.models.lattice.problem import GridProblem
 from bayesspec.models.lattice.source import GridSource
 from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.models.lattice.subsampling import ConfidenceSet, block_windows
@@ -73,6 +75,9 @@ class LatticeField(Model[LatticeFit]):
     trials, exposure
         As for `MaternField`, but a grid or one number. Targets other than the grid's own cells
         need a column of that grid's name, or else named "trials" or "exposure".
+    error, censored
+        As for `MaternField`, but a grid: of each cell's measurement sd, or one number; and of true,
+        "<" or ">" where a cell's value is a limit.
     priors
         By name: a number that fixes the parameter, a (low, high) 95% interval, or a distribution.
 
@@ -106,6 +111,8 @@ class LatticeField(Model[LatticeFit]):
         exposure: "GridLike | None" = None,
         transform: str | None = None,
         crs: "CRS | None" = None,
+        error: "GridLike | float | None" = None,
+        censored: "GridLike | None" = None,
     ) -> None:
         if not (
             is_auto(covariance) or isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity)
@@ -116,15 +123,18 @@ class LatticeField(Model[LatticeFit]):
             )
         require_choice("likelihood", likelihood, _LIKELIHOODS)
         if not isinstance(grid, Grid):  # a study passes one that is checked already
-            request = requested(family, trials, exposure, transform=transform)
-            grid = read_grid(grid, covariates, trend, spacing, lonlat, request, transform, crs)
+            request = requested(family, trials, exposure, censored)
+            require_compatible(asked_options(request, error, transform))
+            grid = read_grid(
+                grid, covariates, trend, spacing, lonlat, request, transform, crs, error
+            )
         self._grid = grid
         self._arguments = snapshot(covariance=covariance, likelihood=likelihood, priors=priors)
         spec, automatic = covariance, is_auto(covariance)
         if automatic:
             spec = Multiscale(anisotropic=len(grid.shape) > 1 and likelihood != "pooled")
-        options = grid, spec, likelihood, self._arguments["priors"]
-        self._widest = FamilyGrid(*options) if grid.response else LatticeForm(*options, automatic)
+        given = likelihood, self._arguments["priors"], automatic
+        self._widest = GridProblem.of(grid, spec, *given).checked()
 
     def __repr__(self) -> str:
         covariance = self._arguments["covariance"]
@@ -132,17 +142,16 @@ class LatticeField(Model[LatticeFit]):
         return f"<LatticeField of {self._grid.describe()}: {name}>"
 
     @cached_property
-    def _form(self) -> LatticeForm | FamilyGrid:  # type: ignore[override]
-        """With "auto", directions stay only where the data show them, or the priors name them."""
-        widest, priors = self._widest, self._arguments["priors"]
-        if not is_auto(self._arguments["covariance"]) or names_a_direction(priors):
-            return widest
+    def _form(self) -> FieldForm:  # type: ignore[override]
+        widest = plain = self._widest
+        if not widest.automatic:
+            return FieldForm(widest)
+        if widest.covariance.any_anisotropic:
+            plain = GridProblem.of(
+                self._grid, Multiscale(), self._arguments["likelihood"], widest.overrides, True
+            )
         with one_blas_thread():
-            if isinstance(widest, FamilyGrid):
-                return widest.automatic()
-            if widest.pilot is None or widest.pilot.shows_direction:
-                return widest
-        return LatticeForm(self._grid, Multiscale(), self._arguments["likelihood"], priors, True)
+            return automatic_form(plain, widest)
 
     def classical(
         self, *, seed: int | np.random.Generator | None = None, progressbar: bool = True
@@ -175,7 +184,8 @@ class LatticeField(Model[LatticeFit]):
         ['c', 'variance', 'beta[intercept]']
         """
         with progress_bars(progressbar), one_blas_thread():
-            return self._announce(self._published(self._grid).classical())
+            form = self._published(self._grid)
+            return self._announce(form.classical(form.optimum(flat=True, calibrate=True)))
 
     def subsample(
         self,
@@ -220,7 +230,7 @@ class LatticeField(Model[LatticeFit]):
         with progress_bars(progressbar), one_blas_thread(), bar("Blocks", len(windows)) as meter:
             published = self._published(self._grid)
             density = Density(published.pymc)
-            whole = find_peak(density, flat=True, restarts=published.restarts)
+            whole = find_optimum(density, flat=True, restarts=published.likelihood.restarts)
             x = whole.mode.point
             if not len(x):
                 raise ValueError("Every parameter is fixed, so there is nothing to subsample.")
@@ -229,13 +239,13 @@ class LatticeField(Model[LatticeFit]):
                 part = self._grid.block(window)
                 density = Density(self._published(part).pymc)
                 with np.errstate(all="ignore"):
-                    points.append(climb(density.log_density(prior=False), [x]))
+                    points.append(optimise(density.log_density(prior=False), [x]))
                 shares.append(part.count / self._grid.count)
                 meter.update()
         for problem in whole.problems:
             warn(problem)
         thetas = whole.density.values(np.array([[x, *points]]))["theta"]
-        names, values = rows_of(published.covariance.dataset({"theta": thetas}, thetas[0, 0]))
+        names, values = rows_of(published.problem.priors.dataset({"theta": thetas}, thetas[0, 0]))
         free = np.ptp(values[:, 0], axis=1) > 0
         estimate, parts = values[free, 0, 0], values[free, 0, 1:].T
         errors = (parts - estimate) * np.sqrt(shares)[:, None]
@@ -352,13 +362,11 @@ class LatticeField(Model[LatticeFit]):
         """
         return lag_window.banded_covariance(self._grid, bandwidth, kernel, bool(positive))
 
-    def _published(self, grid: Grid) -> LatticeForm:
-        if isinstance(self._widest, FamilyGrid):
-            raise ValueError(NO_PROCEDURE)
-        return self._widest.published(grid)
+    def _published(self, grid: Grid) -> FieldForm:
+        return FieldForm(self._widest.published(grid))
 
     def _source(self) -> GridSource:
         widest, arguments = self._widest, self._arguments
         if not is_auto(arguments["covariance"]):  # a fold keeps the likelihood of the whole
-            arguments = arguments | {"likelihood": widest.name}
+            arguments = arguments | {"likelihood": widest.likelihood}
         return GridSource(type(self), arguments, self._grid)

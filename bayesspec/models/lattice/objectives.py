@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
-from bayesspec.gp.tiles.likelihood import TileLikelihood
-from bayesspec.gp.tiles.pilot import DirectionPilot
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density
 from bayesspec.inference.units import Pieces, Units, whittle_units
@@ -28,10 +25,8 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 
 
-class Whittle:
+class GridWhittle:
     """The plain or the adjusted `Likelihood` of a Matérn, with a term for each frequency."""
-
-    dense = False
 
     def __init__(self, grid: Grid, adjusted: bool) -> None:
         self._grid, self._periodogram = grid, Periodogram(grid, adjusted)
@@ -52,7 +47,7 @@ class Whittle:
         """Values for each term, along the last axis, as values for each Fourier frequency."""
         return terms
 
-    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
+    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         theta = density.values(x)["theta"]
         expected, count = self.expected(theta), self.bands()[1]
         relative = density.slopes(lambda values: self.expected(values["theta"]), x).T / expected
@@ -76,7 +71,7 @@ class Whittle:
         return self._periodogram.gram
 
 
-class DensityWhittle(Whittle):
+class DensityWhittle(GridWhittle):
     """The same for a spectral density."""
 
     def __init__(self, grid: Grid, adjusted: bool, spectrum: SpectrumPriors) -> None:
@@ -96,7 +91,7 @@ class DensityWhittle(Whittle):
         )
 
 
-class Pooled(Whittle):
+class PooledWhittle(GridWhittle):
     """The adjusted likelihood of an isotropic Matérn, with a term for each band."""
 
     @cached_property
@@ -117,19 +112,3 @@ class Pooled(Whittle):
 
     def _gram(self) -> Array:
         return self._pool.bands.gram
-
-
-class Tiles(TileLikelihood, Whittle):
-    """The tile likelihood of scattered sites, on the observed cells."""
-
-    def __init__(self, grid: Grid, pilot: DirectionPilot | None) -> None:
-        Whittle.__init__(self, grid, True)
-        super().__init__(*as_scattered(grid), Noise.nugget(grid.count), pilot)
-
-
-def as_scattered(grid: Grid) -> tuple[Array, Array]:
-    """The observed cells' points, and their regressors and residuals."""
-    points = (np.argwhere(grid.mask) - (np.array(grid.shape) - 1) / 2) @ grid.axes.basis
-    columns = np.column_stack([grid.regressors[grid.mask], grid.residuals()])
-    order = np.lexsort(points.T)  # so that the layout of the input changes nothing
-    return points[order], columns[order]

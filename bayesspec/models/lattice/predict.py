@@ -1,21 +1,20 @@
 """Prediction from a grid, averaged over a few sets of parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
 
 from bayesspec.gp.kriging.predictor import Kriging, Moments
-from bayesspec.gp.kriging.sites import Sites
-from bayesspec.gp.kriging.solver import DENSE_SITES
-from bayesspec.models.lattice.covariance import LatticeCovariance
+from bayesspec.models.field.prediction import Ensemble
 from bayesspec.models.lattice.data import Grid
-from bayesspec.models.lattice.filling import Filler, grid_sites, simulate_grids
+from bayesspec.models.lattice.field_covariance import GridCovariance
+from bayesspec.models.lattice.filling import Filler, simulate_grids
 from bayesspec.models.lattice.variances import BlockVariances
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import bar
-from bayesspec.runtime.threads import chunks, parallel_map, thread_count
+from bayesspec.runtime.threads import chunks, one_blas_thread, parallel_map, thread_count
 
 _CHUNK = 8192
 _ONE_VARIANCE = 20_000  # observed cells, past which the most central parameters give the variance
@@ -30,23 +29,27 @@ class GridKriging:
     def __init__(
         self,
         grid: Grid,
-        covariances: Sequence[LatticeCovariance],
-        coefficients: Array,
-        roots: Array,
+        covariance: GridCovariance,
+        ensemble: Ensemble,
+        scattered: Callable[[], Kriging],
     ) -> None:
-        self._grid, self._covariances = grid, covariances
-        self._coefficients, self._roots = coefficients, roots
+        """`scattered` gives the kriging of the cells as sites, which is slow to set up."""
+        self._grid, self._cells_of, self._scattered = grid, covariance.cells, scattered
+        self._covariances = [covariance.at_lags(theta) for theta in ensemble.theta]
+        self._coefficients, self._roots = ensemble.coefficients, ensemble.roots
 
+    @one_blas_thread()
     def predict(
         self,
-        cells: Array,
-        x: Array,
+        points: Array,
+        design: Callable[[Array], Array],
         noise: bool,
         draws: int,
         rng: np.random.Generator,
         use: Callable[[Array, Moments], None],
     ) -> None:
-        """As `Kriging.predict`, at `cells`, shape (targets, axes), whose design matrix is `x`."""
+        """As `Kriging.predict`."""
+        cells, x = self._cells_of(points), design(np.arange(len(points)))
         shape, sets = self._grid.shape, len(self._covariances)
         on_grid = ((cells == np.round(cells)) & (cells >= 0) & (cells < shape)).all(axis=1)
         means, variances = np.zeros((2, sets, len(cells)))
@@ -60,8 +63,7 @@ class GridKriging:
             )
 
         if not on_grid.all():
-            points = self._covariances[0].points(cells)
-            self.scattered.predict(points, lambda rows: x[rows], noise, draws, rng, keep)
+            self._scattered().predict(points, design, noise, draws, rng, keep)
         flat = np.ravel_multi_index(tuple(cells[on_grid].astype(np.int64).T), shape)
         if len(flat):
             exact = self._latent[:, flat] + self._coefficients @ x[on_grid].T
@@ -79,23 +81,13 @@ class GridKriging:
         list(parallel_map(finish, chunks(len(cells), _CHUNK)))
 
     @cached_property
-    def sites(self) -> Sites:
-        return grid_sites(self._grid, self._covariances[0])
-
-    @cached_property
-    def scattered(self) -> Kriging:
-        kernels = [covariance.kernel for covariance in self._covariances]
-        dense = self._grid.count <= DENSE_SITES
-        return Kriging(self.sites, kernels, self._coefficients, self._roots, dense)
-
-    @cached_property
     def _variances(self) -> BlockVariances:
         used = 1 if self._grid.count > _ONE_VARIANCE else len(self._covariances)
         return BlockVariances(self._grid, self._covariances[:used], self._roots[:used])
 
     @cached_property
     def _filler(self) -> Filler:
-        return Filler(self._grid.mask, self._covariances[0])
+        return Filler(self._grid.mask, self._grid.known(), self._covariances[0])
 
     @cached_property
     def _latent(self) -> Array:
@@ -115,7 +107,7 @@ class GridKriging:
         """Each is a simulated field plus the kriging of what it leaves of the data."""
         grid, filler, sets = self._grid, self._filler, len(self._covariances)
         mask = grid.mask
-        known_x, y = grid.x(mask), grid.values[mask]
+        known_x, y, known = grid.x(mask), grid.values[mask], grid.known()[mask]
         lane_of = rng.permutation(sets)[np.arange(count) % sets]
         out = np.empty((count, len(flat)))
 
@@ -124,7 +116,12 @@ class GridKriging:
             k = lane_of[row]
             covariance, sd = self._covariances[k], np.sqrt(self._covariances[k].nugget)
             beta = self._coefficients[k] + self._roots[k] @ own.standard_normal(x.shape[1])
-            left = y - known_x @ beta - field[mask] - sd * own.standard_normal(len(y))
+            left = (
+                y
+                - known_x @ beta
+                - field[mask]
+                - np.sqrt(sd**2 + known) * own.standard_normal(len(y))
+            )
             latent = field + filler.krige(covariance, grid.spread(left))
             out[row] = x @ beta + latent.ravel()[flat] + noise * sd * own.standard_normal(len(flat))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayesspec.gp.parts import CovarianceModel
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.interpreter import interpreted
 from bayesspec.inference.priors import Prior, Priors, log_normal, normal
@@ -25,13 +26,8 @@ from bayesspec.runtime.lazy import cached_property, state_without
 from bayesspec.runtime.messages import is_number
 
 
-class SpectrumPriors:
-    """The `CovarianceModel` for data of this `variance`, with a density at each of `omega`."""
-
-    hidden: tuple[str, ...] = ()
-    needs_priors = False
-    rungs: Array | None = None
-    restarts = 2
+class SpectrumPriors(CovarianceModel):
+    """For data of this `variance`, with a density at each of `omega`."""
 
     def __init__(
         self,
@@ -103,8 +99,9 @@ class SpectrumPriors:
         coefficients = sign * draws[part].reshape(*draws.shape, -1)
         return sign * to_partial(list(np.moveaxis(coefficients, -1, 0)))[lag - 1]
 
-    def straighten(self, density: Any, x: Array, likelihood: Any) -> None:
-        return None
+    def evaluated(self, thetas: Array) -> Array:
+        """The densities, since a user's function cannot be saved."""
+        return np.array([self.evaluate(theta) for theta in thetas])
 
     def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
         theta = values["theta"]

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.data import scales
+from bayesspec.data.censoring import censor
 from bayesspec.data.tables import cell_column
+from bayesspec.models.form import Draw
 from bayesspec.models.lattice.data import Grid
 from bayesspec.models.sources import Source
 from bayesspec.runtime.arrays import Array
@@ -27,7 +29,23 @@ class GridSource(Source):
 
     def build(self, values: Array) -> Any:
         values = scales.forward(values, self.grid.transform, self.grid.name)
-        return self.model(replace(self.grid, values=self._spread(values)), **self.arguments)
+        grid = replace(self.grid, values=self._spread(values))
+        if grid.response is not None and grid.response.censored_name is not None:
+            side, seen = grid.response.side.copy(), self.grid.mask.ravel()
+            new = censor(values, self.grid.values[self.grid.mask], side[seen])[1]
+            side[seen] = np.where(
+                np.isnan(values), side[seen], new
+            )  # a held-out cell keeps its own
+            grid = replace(grid, response=replace(grid.response, side=side))
+        return self.model(grid, **self.arguments)
+
+    def with_mean(self, fields: Array) -> Draw:
+        """As for a table."""
+        grid, x = self.grid, self.grid.x(self.grid.mask)
+        beta = np.linalg.lstsq(x, grid.values[grid.mask])[0]
+        truth = zip(grid.design.names, grid.design.coefficients(beta), strict=True)
+        found = scales.backward(x @ beta + fields[:, 0], grid.transform)
+        return found, {f"beta[{name}]": value for name, value in truth}
 
     def points(self) -> Array:
         return np.argwhere(self.grid.mask) @ self.grid.axes.basis

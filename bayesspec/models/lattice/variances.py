@@ -30,6 +30,7 @@ class BlockVariances:
         points, place = scrambled_sites(typical.points(np.argwhere(grid.mask)))
         order = np.argsort(place)
         self._cells, self._x = np.argwhere(grid.mask)[order], grid.x(grid.mask)[order]
+        self._known = grid.known()[grid.mask][order]
         space = typical.kernel.search_space(points)
         counts = _COUNTS[len(grid.shape)] if len(points) > DENSE_SITES else (len(points),)
         self._searches = [
@@ -69,7 +70,7 @@ class BlockVariances:
             self._kernels, self._covariances, self._roots, strict=True
         ):
             matrix = kernel.blocks(known[None])[0]
-            matrix.flat[:: len(known) + 1] += covariance.nugget
+            matrix.flat[:: len(known) + 1] += covariance.nugget + self._known[index]
             cross, prior = kernel.matrix(targets, known), kernel.variance(targets)
             kriged, variance = krige_dense(dense_factor(matrix), cross, prior, self._x[index])
             found.append(variance + (((x - kriged) @ root) ** 2).sum(axis=1))

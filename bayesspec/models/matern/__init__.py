@@ -1,1 +1,1 @@
-"""`MaternField`: a Gaussian field at scattered sites."""
+"""`MaternField`: the field model at scattered sites, and its likelihoods for a user's own model."""

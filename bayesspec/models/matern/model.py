@@ -12,33 +12,19 @@ from bayesspec.data.observations import Observations, read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import locate, read_targets
 from bayesspec.families.choice import requested
-from bayesspec.gp.covariance.spec import (
-    Covariance,
-    Matern,
-    Multiscale,
-    Nested,
-    component_suffixes,
-    is_auto,
-)
+from bayesspec.gp.covariance.multiscale import Multiscale
+from bayesspec.gp.covariance.spec import Covariance, Matern, Nested, is_auto
 from bayesspec.models.base import Model
-from bayesspec.models.form import Form
-from bayesspec.models.latent import NO_PROCEDURE
-from bayesspec.models.matern.choice import (
-    automatic_form,
-    form_for,
-    require_family_options,
-    require_space_time_options,
-    require_stationary,
-    with_directions,
-)
-from bayesspec.models.matern.family_form import FamilyField
-from bayesspec.models.matern.fit import MaternFit
-from bayesspec.models.matern.problem import Problem
-from bayesspec.models.matern.space_time.data import read_events
-from bayesspec.models.matern.space_time.form import SpaceTimeField
-from bayesspec.models.matern.varying.priors import varying_entries
+from bayesspec.models.field.auto import automatic_form
+from bayesspec.models.field.fit import MaternFit
+from bayesspec.models.field.form import FieldForm
+from bayesspec.models.field.options import asked_options, covariance_options, require_compatible
+from bayesspec.models.field.problem import Problem
+from bayesspec.models.field.space_time.priors import LAWS
+from bayesspec.models.field.varying.priors import covering_grid, region_count, varying_entries
+from bayesspec.models.matern.events import read_events
 from bayesspec.models.matern.windows.classical import bound_problems
-from bayesspec.models.matern.windows.form import WindowedField
+from bayesspec.models.matern.windows.form import WindowsForm
 from bayesspec.models.matern.windows.settings import as_pair, read_settings
 from bayesspec.models.sources import TableSource, snapshot
 from bayesspec.runtime.lazy import cached_property
@@ -59,8 +45,6 @@ if TYPE_CHECKING:
     )
 
 _DEFAULT_COVARIANCE = Matern()
-
-_IDLE_KNOTS = "knots has no effect without varying or varying_coefs."
 
 
 class MaternField(Model[MaternFit]):
@@ -92,8 +76,8 @@ class MaternField(Model[MaternFit]):
     varying_coefs
         Covariates whose coefficients vary over the plane.
     likelihood
-        "tiles" is a Whittle likelihood for any size. "exact" is dense, for one stationary
-        variable and up to 3,000 rows. "published" is that of Matsuda (2013, eq. 8).
+        "tiles" is a Whittle likelihood for any size. "exact" is dense, for up to 3,000 rows.
+        "published" is that of Matsuda (2013, eq. 8).
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded. Rasters,
         as in `{"height": raster}`, are sampled at the sites, and kept for the targets.
@@ -107,6 +91,7 @@ class MaternField(Model[MaternFit]):
         its own. Results carry it, and targets in another are reprojected.
     error
         A column with each row's measurement sd, on the data's scale. It adds to the nugget.
+        Several values take a list with a column or None for each, a dict, or one column for all.
     family
         How a value is distributed given the field: "gaussian" or "student"; "bernoulli" or
         "binomial", with the logit link; or "poisson", "negative_binomial", "gamma" or "tweedie",
@@ -115,7 +100,8 @@ class MaternField(Model[MaternFit]):
         A column with each row's number of trials, for "binomial"; or with a factor of its mean,
         for the log link. Targets need that column too.
     censored
-        A column that is true where the value is a detection limit, and the truth lies below it.
+        A column that marks values which are limits: true or "<" where the truth lies below, and ">"
+        where it lies above. It goes with any family.
     priors
         For "sill", "range", "nu", "anisotropy", "vertical_range", "nugget" or "variation": a number
         that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
@@ -140,8 +126,6 @@ class MaternField(Model[MaternFit]):
     ['mean', 'sd', 'lower', 'upper', 'median']
     """
 
-    _given_form: Form[MaternFit]
-
     def __init__(
         self,
         data: "TableLike",
@@ -155,7 +139,7 @@ class MaternField(Model[MaternFit]):
         covariates: "Covariates" = (),
         transform: str | None = None,
         lonlat: bool | None = None,
-        error: "Name | None" = None,
+        error: "Name | Sequence[Name | None] | Mapping[Name, Name] | None" = None,
         priors: "PriorsLike | None" = None,
         knots: int | tuple[int, int] | None = None,
         windows: "Mapping[str, ArrayLike] | None" = None,
@@ -178,8 +162,7 @@ class MaternField(Model[MaternFit]):
         self._arguments |= snapshot(
             family=family, trials=trials, exposure=exposure, censored=censored
         )
-        request = requested(family, trials, exposure, censored, transform)
-        automatic = is_auto(covariance)
+        request, automatic = requested(family, trials, exposure, censored), is_auto(covariance)
         spec = Multiscale() if automatic else covariance
         if not isinstance(spec, Covariance):
             raise TypeError(
@@ -188,60 +171,45 @@ class MaternField(Model[MaternFit]):
             )
         require_choice("likelihood", likelihood, ("tiles", "exact", "published"))
         entries, coefs = varying_entries(spec, as_names(varying)), as_names(varying_coefs)
-        if knots is not None and not (entries or coefs):
-            raise ValueError(_IDLE_KNOTS)
-        if windows is not None and likelihood != "published":
-            raise ValueError('windows has no effect without likelihood="published".')
-        if knots is not None:
-            knots = as_pair("knots", knots, 2 if likelihood == "published" else 4)
-        self._settings, learned = read_settings(windows), isinstance(spec, Multiscale)
-        spec = spec if learned else _with_anisotropy(spec, entries)
+        self._settings, published = read_settings(windows), likelihood == "published"
+        _require_effect(knots, entries or coefs, "knots", "varying or varying_coefs")
+        _require_effect(windows, published, "windows", 'likelihood="published"')
+        _require_effect(space_time, time is not None, "space_time", "time=")
+        require_choice("space_time", "scaled" if space_time is None else space_time, LAWS)
+        self._knots = None if knots is None else as_pair("knots", knots, 2 if published else 4)
+        spec, several = (
+            _with_anisotropy(spec, entries),
+            isinstance(value, list | tuple) and len(value) > 1,
+        )
+        options = asked_options(request, error, transform, several, time) | covariance_options(spec)
+        require_compatible(options | {likelihood} | ({"varying"} if entries else set()))
 
+        planar, directed = bool(entries or coefs or published), spec.any_anisotropic
         linear = plain["covariates"]
         linear += tuple(name for name in dict.fromkeys(coefs) if name not in linear)
-        planar, directed = bool(entries or coefs or likelihood == "published"), spec.any_anisotropic
-        if request is not None:
-            require_family_options(value, planar, error)
-        reading |= {"covariates": linear, "error": error, "request": request}
-        reading["georeference"] = georeference
-        if time is not None:
-            require_space_time_options(planar, directed, space_time)
-            o, timeline = read_events(**reading, time=time)
-            overrides = self._arguments["priors"]
-            self._problem = Problem(o, spec, likelihood, overrides, automatic=automatic)
-            make = SpaceTimeField.of if request is None else FamilyField
-            self._given_form = make(self._problem, timeline, space_time or "scaled")
-            return
-        if space_time is not None:
-            raise ValueError("space_time has no effect without time=.")
-        o = read_observations(
-            **reading,
-            several=True,
-            flat=planar or (directed and not learned),
-            depth=(directed or automatic) and not planar,
-        )
+        reading |= {"covariates": linear, "error": error, "request": request, "several": True}
+        reading |= {"georeference": georeference, "flat": planar or (directed and not spec.learned)}
+        if time is None:
+            o = read_observations(**reading, depth=(directed or automatic) and not planar)
+        else:
+            o = read_events(**reading, time=time)
         if planar or (directed and len(o.frame.names) == 1):
             o.require_plane("A varying parameter or a window" if planar else "Anisotropy")
-        o = o.with_directions() if directed else o
-        overrides, columns = self._arguments["priors"], o.design.columns_of(coefs)
-        self._problem = Problem(o, spec, likelihood, overrides, entries, columns, knots, automatic)
-        if learned:
-            require_stationary(self._problem)
-        # Bad priors or options are an error now, not after the long work.
-        self._widest = with_directions(self._problem) if automatic else self._problem
-        self._given_form = (
-            form_for(self._widest, self._settings) if request is None else FamilyField(self._widest)
+        o, splines = o.with_directions() if directed else o, None
+        if entries or coefs:
+            splines = covering_grid(o.points, region_count(len(o.y), directed), self._knots)
+        given = spec, likelihood, self._arguments["priors"], automatic, space_time
+        self._problem = Problem(o, *given, entries, o.design.columns_of(coefs), splines)
+        self._widest = (self._problem.with_directions() if automatic else self._problem).checked()
+        self._windows = (
+            WindowsForm(self._problem, self._settings, self._knots) if published else None
         )
 
     @cached_property
-    def _form(self) -> Form[MaternFit]:  # type: ignore[override]
+    def _form(self) -> FieldForm:  # type: ignore[override]
         if not self._problem.automatic:
-            return self._given_form
+            return self._windows or FieldForm(self._problem)
         with one_blas_thread():
-            if isinstance(self._given_form, SpaceTimeField):
-                return self._given_form.automatic(self._arguments["space_time"] is None)
-            if isinstance(self._given_form, FamilyField):
-                return self._given_form.automatic(self._problem)
             return automatic_form(self._problem, self._widest)
 
     def classical(
@@ -291,7 +259,7 @@ class MaternField(Model[MaternFit]):
         """
         settings = {"bandwidth": bandwidth, "frequencies": frequencies, "region": region}
         with progress_bars(progressbar), one_blas_thread():
-            return self._announce(self._published(settings | {"mesh": mesh}, knots).classical())
+            return self._announce(self._published(settings | {"mesh": mesh}, knots).estimate())
 
     def local_estimates(
         self,
@@ -360,30 +328,23 @@ class MaternField(Model[MaternFit]):
         covariance = "auto" if problem.automatic else repr(problem.covariance)
         return f"<MaternField of {problem.observations.describe()}: {covariance}>"
 
-    def _published(self, given: Mapping[str, Any], knots: Any) -> WindowedField:
+    def _published(self, given: Mapping[str, Any], knots: Any) -> WindowsForm:
         problem, settings = self._problem, read_settings(given)
-        if isinstance(self._given_form, FamilyField):
-            raise ValueError(NO_PROCEDURE)
-        if isinstance(self._given_form, SpaceTimeField):
-            raise ValueError(
-                "No paper's procedure applies to a MaternField with time=. Use map() or sample()."
-            )
-        if isinstance(self._given_form, WindowedField) and not settings and knots is None:
-            return self._given_form
-        if isinstance(problem.covariance, Multiscale):  # the paper has a Matérn
-            problem = Problem(problem.observations, Matern())
+        if self._windows is not None and not settings and knots is None:
+            return self._windows
+        if problem.covariance.learned:  # the paper has a Matérn
+            problem = replace(problem, covariance=Matern(), overrides=None, automatic=False)
+        require_compatible(problem.options - {"exact"} | {"published"})
         o = problem.observations.flattened()
         o.require_plane("The published method")
         fixed = {
             k: v for k, v in problem.priors.priors.fixed.items() if not k.startswith("variation")
         }
-        if knots is not None and not (problem.varying or problem.varying_columns):
-            warn(_IDLE_KNOTS)
-        pair = problem.knots if knots is None else as_pair("knots", knots, 2)
-        published = replace(
-            problem, observations=o, likelihood="published", overrides=fixed, knots=pair
-        )
-        return WindowedField(published, self._settings | settings)
+        if knots is not None and problem.splines is None:
+            warn("knots has no effect without varying or varying_coefs.")
+        published = replace(problem, observations=o, likelihood="published", overrides=fixed)
+        pair = self._knots if knots is None else as_pair("knots", knots, 2)
+        return WindowsForm(published, self._settings | settings, pair)
 
     def _source(self) -> TableSource:
         o = self._problem.observations
@@ -394,10 +355,17 @@ def observations_of(model: MaternField) -> Observations:
     return model._problem.observations
 
 
+def _require_effect(given: Any, has_effect: Any, name: str, needed: str) -> None:
+    if given is not None and not has_effect:
+        raise ValueError(f"{name} has no effect without {needed}.")
+
+
 def _with_anisotropy(covariance: Covariance, entries: dict[str, list[int]]) -> Covariance:
     """A component whose anisotropy varies is anisotropic."""
+    if not entries or covariance.learned:
+        return covariance
     terms = [
         replace(term, anisotropic=True) if f"anisotropy{suffix}" in entries else term
-        for term, suffix in zip(covariance.components, component_suffixes(covariance), strict=True)
+        for term, suffix in zip(covariance.components, covariance.suffixes, strict=True)
     ]
     return terms[0] if len(terms) == 1 else Nested(tuple(terms))

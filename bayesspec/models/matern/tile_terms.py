@@ -12,10 +12,11 @@ from bayesspec.data.tables import array_table
 from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.parameters import WIDTH, matern_vector
 from bayesspec.gp.tiles.bands import band_potential
+from bayesspec.gp.tiles.matrix_whittle import MatrixBands
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
+from bayesspec.gp.tiles.regions import region_kernel, region_responses
 from bayesspec.inference.op import log_likelihood
-from bayesspec.models.matern.regions import region_data, region_kernel
-from bayesspec.models.matern.several.variables import one_variable, patterns
+from bayesspec.models.field.several.patterns import Patterns
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import require_count, require_positive
@@ -132,11 +133,13 @@ def tile_ordinates(
         if regions == 1 and not o.several:
             return reduce_to_bands(o.points, o.columns(), vector)
         residuals = _residuals(o)
-        tiles = reduce_to_bands(
-            o.points, np.nan_to_num(residuals), vector, regions=regions, sets=patterns(residuals)
-        )
+        patterns = Patterns.of(np.isfinite(residuals))
+        points, columns = o.points[patterns.rows], patterns.of_values(residuals, 0.0)
+        tiles = reduce_to_bands(points, columns, vector, regions=regions, sets=patterns.sets)
     assert o.rows is not None
-    return RegionOrdinates(tiles, np.isfinite(residuals), o.rows, np.shape(sites)[0], regions > 1)
+    return RegionOrdinates(
+        tiles, patterns.observed, o.rows[patterns.rows], np.shape(sites)[0], regions > 1
+    )
 
 
 @in_turn
@@ -201,7 +204,8 @@ def tile_loglik(
     terms = local.shape[1] // WIDTH + 1
     matrices = pt.ones(terms) if coregion is None else _symmetric(coregion, terms, variables)
     theta = pt.concatenate([local.ravel(), matrices.ravel()])
-    return log_likelihood(region_kernel, theta, *region_data(ordinates._tiles, ordinates._observed))
+    bands = MatrixBands.of(ordinates._tiles, ordinates._observed)
+    return log_likelihood(region_kernel, theta, *region_responses(ordinates._tiles), *bands)
 
 
 def _read(sites: Any, values: Any, covariates: Any, lonlat: bool, flat: bool) -> Observations:
@@ -231,7 +235,7 @@ def _residuals(o: Observations) -> Array:
         return o.residuals()[:, None]
     residuals = np.full(o.y.shape, np.nan)
     for j, seen in enumerate(np.isfinite(o.y).T):
-        residuals[seen, j] = one_variable(o, j).residuals()
+        residuals[seen, j] = o.variable(j).residuals()
     return residuals
 
 

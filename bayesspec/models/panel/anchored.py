@@ -7,15 +7,15 @@ import numpy as np
 import pymc as pm
 
 from bayesspec.inference.density import Density
-from bayesspec.inference.mode import climb, curvature_at, matrix_power
-from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.mode import curvature_at, matrix_power, optimise
+from bayesspec.inference.posterior import Optimum, Solution
 from bayesspec.models.panel.covariance import NUGGETS
 from bayesspec.models.panel.effects import Effects, solve_effects
 from bayesspec.models.panel.form import PanelForm
 from bayesspec.models.panel.likelihood import solver_at
 from bayesspec.models.panel.ordinates import informations, no_ordinates, reduce_panel
 from bayesspec.models.panel.priors import NAMES
-from bayesspec.models.panel.whittle import Ordinates
+from bayesspec.models.panel.whittle import PanelOrdinates
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import bar
@@ -30,7 +30,7 @@ _WEAK = 0.5  # a curvature like a prior's, so that what the data leave open is n
 
 class Anchor(NamedTuple):
     point: Array  # unconstrained
-    ordinates: Ordinates
+    ordinates: PanelOrdinates
     whittle_information: Array
     exact_information: Array
     settled: bool
@@ -59,15 +59,15 @@ class WhittleForm(PanelForm):
         )
         return whittle, whittle @ np.linalg.solve(exact, whittle)
 
-    def peak(self, flat: bool, calibrate: bool) -> Peak:
-        peak = super().peak(flat, calibrate)
+    def optimum(self, flat: bool, calibrate: bool) -> Optimum:
+        optimum = super().optimum(flat, calibrate)
         if self.anchor.settled:
-            return peak
+            return optimum
         problem = (
             "The Whittle likelihood did not settle at the exact one's mode, so the estimates may "
             'be biased. Use likelihood="exact".'
         )
-        return replace(peak, problems=(*peak.problems, problem))
+        return replace(optimum, problems=(*optimum.problems, problem))
 
     def effects(self, solution: Solution, thetas: Array) -> list[Effects]:
         """After `map`, and with much data, only the effects' priors vary from the mode's. That
@@ -88,7 +88,7 @@ class WhittleForm(PanelForm):
             for left in reversed(range(ROUNDS)):
                 reduction = reduce_panel(self.mean, solver, free)
                 log_density = self._density(reduction.ordinates).log_density()
-                step = climb(log_density, [point]) - point
+                step = optimise(log_density, [point]) - point
                 curvature = matrix_power(curvature_at(log_density, point), 1)
                 settled = bool(step @ curvature @ step < _NEAR**2)
                 meter.update()
@@ -105,7 +105,7 @@ class WhittleForm(PanelForm):
         found = informations(self.mean, solver, reduction, free)
         return Anchor(point, reduction.ordinates, *found, settled)
 
-    def _density(self, ordinates: Ordinates) -> Density:
+    def _density(self, ordinates: PanelOrdinates) -> Density:
         with pm.Model(model=None) as model:
             pm.Potential("likelihood", ordinates.potential(self.theta()))
         return Density(model)

@@ -16,7 +16,7 @@ from bayesspec.models.panel.filtered import filter_block, gram_matrix, system_of
 from bayesspec.models.panel.kalman import run_smoother
 from bayesspec.models.panel.likelihood import solver_at
 from bayesspec.models.panel.mean import Block, PanelMean
-from bayesspec.models.panel.predict import Prediction, Request
+from bayesspec.models.panel.predict import PanelRequest, Prediction
 from bayesspec.results.hypothesis import HypothesisTest
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
@@ -92,7 +92,9 @@ def choose_decays(
     late = ~early & np.isin(p.station, p.station[early])
     rows = {name: getattr(p, name)[early] for name in ("station", "time", "season", "x", "y")}
     training = replace(mean, panel=replace(p, **rows))
-    request = Request(p.points, p.region, p.station[late], p.time[late], p.season[late], p.x[late])
+    request = PanelRequest(
+        p.points, p.region, p.station[late], p.time[late], p.season[late], p.x[late]
+    )
 
     def error(decays: tuple[float, float]) -> float:
         found = estimate(training, decays, None if exceeds is None else exceeds[early], fixed, 1e-2)

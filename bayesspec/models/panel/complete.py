@@ -27,13 +27,13 @@ LEAST_STATIONS = 101
 MOST_STATIONS = MOST_TIMES = 1500
 
 
-class Grid(NamedTuple):
+class CompletePanel(NamedTuple):
     times: Array
     season: Array  # of each time
     columns: Array  # (columns, times, stations): the design after the levels, then the response
 
     @classmethod
-    def of(cls, mean: PanelMean) -> "Grid":
+    def of(cls, mean: PanelMean) -> "CompletePanel":
         p, count = mean.panel, len(mean.panel.stations)
         return cls(p.time[::count], p.season[::count], _on_grid(mean.columns(), count))
 
@@ -52,7 +52,7 @@ def suits_grid(mean: PanelMean) -> bool:
 class CompleteSolver:
     """As `FilterSolver`. Rotated arrays have the shape (columns, times, stations)."""
 
-    def __init__(self, theta: Array, lags: Array, counts: Array, grid: Grid) -> None:
+    def __init__(self, theta: Array, lags: Array, counts: Array, grid: CompletePanel) -> None:
         self.theta, self.lags, self.counts, self.grid = theta, lags, counts, grid
         self.space_values, self.space_axes = _space_modes(theta, lags)
         field, drift = self.in_time(grid.times)

@@ -17,19 +17,13 @@ from bayesspec.data.copies import (
     near_places,
 )
 from bayesspec.data.design import Design
+from bayesspec.data.errors import error_columns, error_names, measurement_sds
 from bayesspec.data.geo.distortion import learn_frame
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import Frame, diameter
 from bayesspec.data.levels import is_category, labels, levels_of, screen_spellings
 from bayesspec.data.missing import Ranges, table_without_codes, warn_of_outliers
-from bayesspec.data.observations import (
-    error_names,
-    left_out,
-    measurement_sds,
-    quantities,
-    require_variation,
-    screen_coordinates,
-)
+from bayesspec.data.observations import left_out, quantities, require_variation, screen_coordinates
 from bayesspec.data.tables import (
     as_names,
     as_table,
@@ -171,7 +165,7 @@ def read_panel(
     region_column = [regions] if isinstance(regions, str) else []
     season_column = [] if seasons in ("auto", None) else [seasons]
     keys, columns = [*names, time, station, *season_column, *region_column], [value, *covariates]
-    errors = error_names(error)
+    errors = error_names(error := error_columns(error, (value,)))
     require_columns(data, errors)
     if set(errors) & {*keys, *columns}:
         raise ValueError("error needs a column of its own.")

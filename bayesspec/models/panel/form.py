@@ -80,7 +80,9 @@ class PanelForm(Form[PanelFit]):
     def result(self, solution: Solution, rng: np.random.Generator) -> PanelFit:
         mean, mode = self.mean, solution.at_mode()["theta"]
         # The trends' shrinkage depends on trend_sd, so even after map they average over it.
-        varied = replace(solution, method="sample") if len(solution.peak.mode.point) else solution
+        varied = (
+            replace(solution, method="sample") if len(solution.optimum.mode.point) else solution
+        )
         chosen, weights = varied.representatives(ENSEMBLE)
         thetas = np.vstack([mode, chosen["theta"]])
         found = self.effects(solution, thetas)

@@ -10,14 +10,14 @@ from bayesspec.models.panel.covariance import (
 )
 from bayesspec.models.panel.effects import Effects, counts_of
 from bayesspec.models.panel.mean import PanelMean
-from bayesspec.models.panel.whittle import Levels
+from bayesspec.models.panel.whittle import OrdinateLevels
 from bayesspec.runtime.arrays import Array
 
 TILE = 128  # stations, whose levels have one dense density
 _FLAT = 1e6  # a variance, over the prior's, that stands for no information
 
 
-def levels_at(mean: PanelMean, theta: Array, effects: Effects) -> Levels:
+def levels_at(mean: PanelMean, theta: Array, effects: Effects) -> OrdinateLevels:
     """The posterior of the effects at `theta`, divided by their prior there."""
     tiles = _tiles(mean.panel.points, np.arange(mean.station_count)) if mean.station_count else []
     sizes = np.array([len(tile) for tile in tiles], dtype=np.int64)
@@ -33,7 +33,7 @@ def levels_at(mean: PanelMean, theta: Array, effects: Effects) -> Levels:
         information, score, axes = _without_prior(effects, tile, prior)
         scaled = axes / np.maximum(information, least)
         estimates[k, :size], noise[k, :size, :size] = scaled @ score, scaled @ axes.T
-    return Levels(
+    return OrdinateLevels(
         sizes, estimates, noise, lags, np.column_stack(trend_scores(mean, theta, effects))
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from bayesspec.inference.op import log_likelihood
-from bayesspec.models.panel.complete import CompleteSolver, Grid, suits_grid
+from bayesspec.models.panel.complete import CompletePanel, CompleteSolver, suits_grid
 from bayesspec.models.panel.effects import Effects, counts_of
 from bayesspec.models.panel.filtered import FilterSolver
 from bayesspec.models.panel.mean import PanelMean, pack, unpack
@@ -18,7 +18,7 @@ Solver = FilterSolver | CompleteSolver
 
 def solver_at(mean: PanelMean, theta: Array) -> Solver:
     if suits_grid(mean):
-        return CompleteSolver(theta, mean.lags, counts_of(mean), Grid.of(mean))
+        return CompleteSolver(theta, mean.lags, counts_of(mean), CompletePanel.of(mean))
     return FilterSolver(theta, mean.lags, counts_of(mean), mean.blocks)
 
 
@@ -35,7 +35,9 @@ def time_terms(mean: PanelMean, theta: Array, rng: np.random.Generator) -> Array
 
 def panel_potential(mean: PanelMean, theta: Any) -> Any:
     if suits_grid(mean):
-        return log_likelihood(complete_kernel, theta, mean.lags, counts_of(mean), *Grid.of(mean))
+        return log_likelihood(
+            complete_kernel, theta, mean.lags, counts_of(mean), *CompletePanel.of(mean)
+        )
     return log_likelihood(panel_kernel, theta, mean.lags, counts_of(mean), *pack(mean.blocks))
 
 
@@ -44,7 +46,7 @@ def panel_kernel(theta: Array, lags: Array, counts: Array, *packed: Array) -> tu
 
 
 def complete_kernel(theta: Array, lags: Array, counts: Array, *grid: Array) -> tuple[float, Array]:
-    return _evaluated(lambda: CompleteSolver(theta, lags, counts, Grid(*grid)), len(theta))
+    return _evaluated(lambda: CompleteSolver(theta, lags, counts, CompletePanel(*grid)), len(theta))
 
 
 def _evaluated(solve: Callable[[], Solver], size: int) -> tuple[float, Array]:

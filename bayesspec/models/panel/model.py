@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 
 from bayesspec.data.design import require_full_rank
 from bayesspec.data.geo.sources import read_places
-from bayesspec.gp.covariance.spec import MAX_NU, Matern
+from bayesspec.gp.covariance.priors import MAX_NU
+from bayesspec.gp.covariance.spec import Matern
 from bayesspec.inference.priors import Priors
 from bayesspec.models.base import Model
 from bayesspec.models.panel import classical as published
@@ -278,8 +279,8 @@ class StationPanel(Model[PanelFit]):
                 still = {k: v for k, v in form.defaults.items() if k not in DRIFT}
                 if isinstance(form, PublishedForm):
                     form = PanelForm(form.mean, form.defaults, form.priors)
-                peak = replace(form, mean=restricted, defaults=still).peak(False, False)
-                theta = peak.density.values(peak.mode.point)["theta"]
+                optimum = replace(form, mean=restricted, defaults=still).optimum(False, False)
+                theta = optimum.density.values(optimum.mode.point)["theta"]
                 return published.score_test(restricted, theta)
             restricted = replace(self._as_published("decays="), trends=trends)
             if np.shape(decays) != (2,):

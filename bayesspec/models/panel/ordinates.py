@@ -30,9 +30,9 @@ from bayesspec.models.panel.likelihood import Solver
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.simulate import panel_values
 from bayesspec.models.panel.whittle import (
-    Cells,
-    Levels,
-    Ordinates,
+    OrdinateLevels,
+    PanelCells,
+    PanelOrdinates,
     Spectra,
     cell_variances,
     whittle_kernel,
@@ -48,7 +48,7 @@ _OF_EFFECTS = (STATION_SILL, STATION_DECAY, STATION_NUGGET, TREND_SD)
 
 
 class Reduction(NamedTuple):
-    ordinates: Ordinates
+    ordinates: PanelOrdinates
     solved: Array  # P y, with an entry for each observation
 
 
@@ -110,19 +110,23 @@ def reduce_panel(mean: PanelMean, solver: Solver, free: Array) -> Reduction:
     score, entries = theta * solver.gradient(), np.setdiff1d(free, _OF_EFFECTS)
     slopes = _log_slopes(theta, spectra, entries)
     raked = _rake((counts * observed / expected).ravel(), counts.ravel(), slopes, score[entries])
-    cells = Cells(counts, variances * raked.reshape(counts.shape))
+    cells = PanelCells(counts, variances * raked.reshape(counts.shape))
     tilt = np.zeros(len(theta))
-    untilted = Ordinates(spectra, cells, levels_at(mean, theta, solver.effects), theta, tilt.copy())
+    untilted = PanelOrdinates(
+        spectra, cells, levels_at(mean, theta, solver.effects), theta, tilt.copy()
+    )
     tilt[free] = (score - theta * whittle_kernel(theta.copy(), *untilted.data)[1])[free]
     return Reduction(untilted._replace(tilt=tilt), solved[:, 0].copy())
 
 
-def no_ordinates(parameters: int) -> Ordinates:
+def no_ordinates(parameters: int) -> PanelOrdinates:
     """Their likelihood is constant. They give the prior from the graph that the data will need."""
     vector, matrix, cube = (np.zeros((0,) * rank) for rank in (1, 2, 3))
     spectra = Spectra(np.array([1.0, 2.0]), matrix, matrix, vector)
-    levels = Levels(np.zeros(0, dtype=np.int64), matrix, cube, cube, matrix)
-    return Ordinates(spectra, Cells(cube, cube), levels, np.ones(parameters), np.zeros(parameters))
+    levels = OrdinateLevels(np.zeros(0, dtype=np.int64), matrix, cube, cube, matrix)
+    return PanelOrdinates(
+        spectra, PanelCells(cube, cube), levels, np.ones(parameters), np.zeros(parameters)
+    )
 
 
 def informations(

@@ -8,20 +8,20 @@ from scipy.spatial.distance import cdist
 
 from bayesspec.inference.gaussian import REDUNDANT, dense_factor, krige_dense
 from bayesspec.models.panel import covariance as model
-from bayesspec.models.panel.complete import CompleteSolver, Grid, suits_grid
+from bayesspec.models.panel.complete import CompletePanel, CompleteSolver, suits_grid
 from bayesspec.models.panel.effects import Effects, counts_of
 from bayesspec.models.panel.filtered import system_at
 from bayesspec.models.panel.kalman import System
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.simulate import autoregress
-from bayesspec.models.panel.smoothing import Wanted, by_rotation, by_smoother
+from bayesspec.models.panel.smoothing import WantedStates, by_rotation, by_smoother
 from bayesspec.runtime.arrays import Array
 
 MOST_NEW_SITES = 3000  # in joint draws, which are dense between new stations
 
 
 @dataclass(frozen=True)
-class Request:
+class PanelRequest:
     points: Array  # the panel's stations, then the new ones
     region: Array  # of each of those
     # An entry for each target.
@@ -47,7 +47,7 @@ class Prediction:
     def __init__(
         self,
         mean: PanelMean,
-        request: Request,
+        request: PanelRequest,
         theta: Array,
         effects: Effects,
         draws: int,
@@ -78,9 +78,11 @@ class Prediction:
         if self._draws and sites[-1] >= known:
             new = targets[request.site[targets] >= known]
             self.errors[new] += self._rest_at_new_stations(system, weights[sites >= known], new)
-        wanted = Wanted(timeline, weights, place, np.searchsorted(timeline, request.time[targets]))
+        wanted = WantedStates(
+            timeline, weights, place, np.searchsorted(timeline, request.time[targets])
+        )
         if suits_grid(mean):
-            solver = CompleteSolver(self._theta, mean.lags, counts_of(mean), Grid.of(mean))
+            solver = CompleteSolver(self._theta, mean.lags, counts_of(mean), CompletePanel.of(mean))
             effects = np.arange(mean.size)
             parts = by_rotation(system, solver, wanted, self._draws, self._rng)
         else:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from bayesspec.inference.density import Density
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Peak, Solution
+from bayesspec.inference.posterior import Optimum, Solution
 from bayesspec.inference.priors import Prior, Priors, as_data
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.panel.classical import LEAST_RATIO
@@ -88,24 +88,26 @@ class PublishedForm(Form[PanelFit]):
         vector = pm.Deterministic("vector", pt.concatenate([sill[None], ratios[1:], effects]))
         pm.Potential("likelihood", self.criterion.potential(vector))
 
-    def peak(self, flat: bool, calibrate: bool) -> Peak:
+    def optimum(self, flat: bool, calibrate: bool) -> Optimum:
         """The shared warning of a bound names free variables, two of which take no prior."""
-        peak = super().peak(flat, calibrate)
+        optimum = super().optimum(flat, calibrate)
         later = [f"nugget[{name}]" for name in self.mean.panel.seasons[1:]]
         rows = {"excess_ratio": later, "standard_effects": self.mean.names}
-        others = tuple(words for words in peak.problems if not any(name in words for name in rows))
-        if others == peak.problems:
-            return peak
+        others = tuple(
+            words for words in optimum.problems if not any(name in words for name in rows)
+        )
+        if others == optimum.problems:
+            return optimum
         names = [
-            row for name in dict.fromkeys(peak.density.labels) for row in rows.get(name, [name])
+            row for name in dict.fromkeys(optimum.density.labels) for row in rows.get(name, [name])
         ]
-        loose = np.array(names)[np.linalg.norm(peak.mode.root, axis=0) > _LOOSE].tolist()
+        loose = np.array(names)[np.linalg.norm(optimum.mode.root, axis=0) > _LOOSE].tolist()
         problem = (
             f"The estimate of {listing(loose)} is on a bound, or the data do not limit it, so its "
             f"interval is unreliable. No nugget goes under {LEAST_RATIO:.0%} of the sill. Use "
             "map() without flat=True, or fewer seasons or covariates."
         )
-        return replace(peak, problems=(*others, problem))
+        return replace(optimum, problems=(*others, problem))
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
         slopes = density.jacobian("vector", x)

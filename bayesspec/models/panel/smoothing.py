@@ -15,7 +15,7 @@ from bayesspec.runtime.threads import chunks
 _CHUNK_ENTRIES = 2_000_000
 
 
-class Wanted(NamedTuple):
+class WantedStates(NamedTuple):
     timeline: Array  # of the system's states
     weights: Array  # (sites, state)
     # An entry for each target.
@@ -30,7 +30,7 @@ class Kriged(NamedTuple):
 
 
 def by_smoother(
-    system: System, columns: Array, wanted: Wanted, draws: int, rng: np.random.Generator
+    system: System, columns: Array, wanted: WantedStates, draws: int, rng: np.random.Generator
 ) -> Iterator[Kriged]:
     """Segment by segment from the last, back to the earliest target."""
     size, (states, seen) = len(system.decay), _simulated(system, draws, rng)
@@ -52,7 +52,11 @@ def by_smoother(
 
 
 def by_rotation(
-    system: System, solver: CompleteSolver, wanted: Wanted, draws: int, rng: np.random.Generator
+    system: System,
+    solver: CompleteSolver,
+    wanted: WantedStates,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Iterator[Kriged]:
     """For a complete panel, one time after another."""
     count, (states, seen) = system.stations, _simulated(system, draws, rng)

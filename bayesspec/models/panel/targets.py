@@ -8,18 +8,18 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import cKDTree
 
+from bayesspec.data.errors import measurement_sds
 from bayesspec.data.geo.extra import has_geometry
 from bayesspec.data.geometry import diameter
 from bayesspec.data.levels import labels
-from bayesspec.data.observations import measurement_sds
 from bayesspec.data.tables import as_names, as_table, number_matrix, require_columns
 from bayesspec.data.targets import Targets, has_column, locate, read_targets
 from bayesspec.models.panel.data import Panel
-from bayesspec.models.panel.predict import Request
+from bayesspec.models.panel.predict import PanelRequest
 from bayesspec.results.maps import at_one_time
 
 
-def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
+def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, PanelRequest]:
     if has_geometry(new):
         new = p.placement.table_of(new)
     if not isinstance(new, xr.Dataset | xr.DataArray):
@@ -58,7 +58,7 @@ def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, Request]:
     times = p.clock.times(table)
     season = p.season_numbers(p.clock.seasons(table, times))
     x, sds = p.design.at_targets(table), measurement_sds(table, p.error) if has_errors else None
-    return targets, Request(points, region, site, p.positions(times), season, x, sds)
+    return targets, PanelRequest(points, region, site, p.positions(times), season, x, sds)
 
 
 def at_time(new: Any, name: Any, time: Any) -> Any:

@@ -38,14 +38,14 @@ class Spectra(NamedTuple):
     known: Array  # (seasons,) the variance that stands for the known errors
 
 
-class Cells(NamedTuple):
+class PanelCells(NamedTuple):
     """Shape (seasons, groups, bands)."""
 
     counts: Array  # of ordinates, less the share that gaps and linear effects take
     squares: Array  # their sum of squares
 
 
-class Levels(NamedTuple):
+class OrdinateLevels(NamedTuple):
     """What the data say of the effects that have priors."""
 
     sizes: Array  # (tiles,) their numbers of stations. The next three are padded to the largest.
@@ -55,10 +55,10 @@ class Levels(NamedTuple):
     trends: Array  # (contrasts, 2) the information and the score of each, at no departure
 
 
-class Ordinates(NamedTuple):
+class PanelOrdinates(NamedTuple):
     spectra: Spectra
-    cells: Cells
-    levels: Levels
+    cells: PanelCells
+    levels: OrdinateLevels
     anchor: Array  # the parameters that they were made at
     tilt: Array  # the score there that the other terms lack, in the parameters' logarithms
 

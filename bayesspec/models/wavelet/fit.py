@@ -11,6 +11,7 @@ from scipy import stats
 
 from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar
+from bayesspec.data.observations import Observations
 from bayesspec.data.tables import number_matrix
 from bayesspec.gp.kriging.predictor import Moments
 from bayesspec.gp.outputs import Outputs
@@ -59,6 +60,7 @@ class WaveletFit(SpatialFit):
     ['scale', 'decay', 'nugget', 'beta[intercept]']
     """
 
+    _observations: Observations
     _ensemble: haar.HaarEnsemble
     _curves: Array  # draws of the parameter vector, for bands
     _curve_departures: Array

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.data.observations import Observations
-from bayesspec.inference.density import Adjustment, Density, Shear
+from bayesspec.inference.density import Adjustment, Density, Reparameterisation
 from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.posterior import Peak, Solution, ensemble_size, find_peak
+from bayesspec.inference.posterior import Optimum, Solution, ensemble_size, find_optimum
 from bayesspec.inference.priors import Priors
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
@@ -26,7 +26,7 @@ from bayesspec.models.wavelet.data import Surveys
 from bayesspec.models.wavelet.fit import WaveletFit, with_local_scale
 from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble
-from bayesspec.models.wavelet.priors import decay_shear
+from bayesspec.models.wavelet.priors import decay_reparameterisation
 from bayesspec.models.wavelet.simulate import wavelet_field
 from bayesspec.results.estimates import classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
@@ -60,21 +60,21 @@ class WaveletForm(Form[WaveletFit]):
     def _bands(self) -> haar.HaarBands:
         return haar.pool(haar.transform_of(self._observations), None)
 
-    def peak(self, flat: bool, calibrate: bool) -> Peak:
+    def optimum(self, flat: bool, calibrate: bool) -> Optimum:
         """No widening mends the bias of eq. (8), so calibration corrects its expectation."""
         if self._levels is None:
-            return super().peak(flat, calibrate)
+            return super().optimum(flat, calibrate)
         corrected = with_signal(haar.transform_of(self._observations), self._levels)
         if flat or not calibrate:
-            peak = super().peak(flat, calibrate)
-            theta = peak.density.values(peak.mode.point)["theta"]
+            optimum = super().optimum(flat, calibrate)
+            theta = optimum.density.values(optimum.mode.point)["theta"]
             biased = [] if "nugget" in self.priors.fixed else bias_problems(corrected, theta)
-            return replace(peak, problems=(*peak.problems, *biased))
+            return replace(optimum, problems=(*optimum.problems, *biased))
         with pm.Model(model=None) as model:
             self._add_likelihood(corrected)
-        peak = find_peak(Density(model), straighten=self.straighten)
-        size = len(peak.mode.point)  # the ordinates are independent, so nothing is widened
-        return replace(peak, adjustment=Adjustment(np.eye(size), np.zeros(size)))
+        optimum = find_optimum(Density(model), reparameterise=self.reparameterise)
+        size = len(optimum.mode.point)  # the ordinates are independent, so nothing is widened
+        return replace(optimum, adjustment=Adjustment(np.eye(size), np.zeros(size)))
 
     def build(self) -> None:
         self._add_likelihood(self._bands)
@@ -86,8 +86,8 @@ class WaveletForm(Form[WaveletFit]):
         theta = pm.Deterministic("theta", theta)
         pm.Potential("likelihood", log_likelihood(haar.haar_kernel, theta, *bands))
 
-    def straighten(self, density: Density, x: Array) -> Shear | None:
-        return decay_shear(density, x)
+    def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
+        return decay_reparameterisation(density, x)
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         if name == "departure_step" and name not in draws:
@@ -136,7 +136,7 @@ class WaveletForm(Form[WaveletFit]):
             harmonics=0,
             shifts=self._shifts,
             published=self._published,
-            corrected=solution.peak.calibrated,
+            corrected=solution.optimum.calibrated,
         )
         curves = LevelLaw.unpack(solution.thinned(CURVES)["theta"])
         fit = WaveletFit(estimates, o, ensemble, curves.in_time(), curves.departures, None)

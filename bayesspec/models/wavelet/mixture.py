@@ -10,7 +10,7 @@ from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.predictor import Moments
 from bayesspec.models.wavelet.covariance import MEAN_STEP, NUGGET
 from bayesspec.models.wavelet.data import Surveys
-from bayesspec.models.wavelet.predict import HaarEnsemble, Partition, Request, request_at
+from bayesspec.models.wavelet.predict import HaarEnsemble, Partition, WaveletRequest, request_at
 from bayesspec.models.wavelet.quadtree import Square
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
@@ -35,19 +35,19 @@ class Predictor(ABC):
 
     @abstractmethod
     def moments(
-        self, request: Request, noise: bool, draws: int, rng: np.random.Generator
+        self, request: WaveletRequest, noise: bool, draws: int, rng: np.random.Generator
     ) -> Moments:
         """On the model's scale. The draws have the nugget if `noise`."""
 
     @abstractmethod
-    def on_partition(self, shift: int, request: Request) -> tuple[Array, Array]:
+    def on_partition(self, shift: int, request: WaveletRequest) -> tuple[Array, Array]:
         """The first member's means, and its variances without the nugget."""
 
     @abstractmethod
     def mean_variance(self, ahead: Array) -> Array:
         """The variance that all sites share, this many steps after the last survey."""
 
-    def request(self, points: Array, x: Array, steps: Array) -> Request:
+    def request(self, points: Array, x: Array, steps: Array) -> WaveletRequest:
         return request_at(self.square, points, x, steps)
 
     def trend(self, x: Array) -> Array:
@@ -69,7 +69,7 @@ class HaarPredictor(Predictor):
         return self.ensemble.theta[:, NUGGET]
 
     def moments(
-        self, request: Request, noise: bool, draws: int, rng: np.random.Generator
+        self, request: WaveletRequest, noise: bool, draws: int, rng: np.random.Generator
     ) -> Moments:
         """A row for each member, which mixes the partitions by their first two moments."""
         o, e, size = self.observations, self.ensemble, len(request.unit)
@@ -92,7 +92,7 @@ class HaarPredictor(Predictor):
         paths += trends[members] + noise * np.sqrt(nuggets[members]) * rng.normal(size=paths.shape)
         return Moments(means + trends, variances, nuggets, trends[0], paths)
 
-    def on_partition(self, shift: int, request: Request) -> tuple[Array, Array]:
+    def on_partition(self, shift: int, request: WaveletRequest) -> tuple[Array, Array]:
         first = replace(self.ensemble, theta=self.ensemble.theta[:1])
         partition = Partition(self.observations, self.surveys, first, shift)
         means, variances, _ = partition.predict(request, [])

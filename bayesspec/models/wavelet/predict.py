@@ -41,7 +41,7 @@ class HaarEnsemble:
 
 
 @dataclass(frozen=True)
-class Request:
+class WaveletRequest:
     unit: Array  # (targets, 2)
     x: Array  # (targets, slopes)
     steps: Array  # the distinct ones, rising
@@ -126,7 +126,7 @@ class Partition:
         return found
 
     def _unresolved(
-        self, member: int, request: Request, slot: Array, level: Array
+        self, member: int, request: WaveletRequest, slot: Array, level: Array
     ) -> tuple[Array, Array]:
         """The persistence and innovation variance of the wavelet that a new site would add.
 
@@ -140,7 +140,7 @@ class Partition:
         return rho, _PAIR * innovation * (not in_the_nugget)
 
     def predict(
-        self, request: Request, draws: list[tuple[int, np.random.Generator]]
+        self, request: WaveletRequest, draws: list[tuple[int, np.random.Generator]]
     ) -> tuple[Array, Array, Array]:
         """Each member's means and variances, and a draw of the error for each member listed."""
         e = self.ensemble
@@ -168,7 +168,12 @@ class Partition:
         return means, variances, errors
 
     def _error(
-        self, member: int, laws: Array, request: Request, slot: Array, rng: np.random.Generator
+        self,
+        member: int,
+        laws: Array,
+        request: WaveletRequest,
+        slot: Array,
+        rng: np.random.Generator,
     ) -> Array:
         """A prior path less its smoothed value: a draw of the posterior's error."""
         c, steps = self.chains, request.steps
@@ -184,7 +189,7 @@ class Partition:
 
 
 def _cell_noise(
-    theta: Array, rho: Array, cell: Array, request: Request, rng: np.random.Generator
+    theta: Array, rho: Array, cell: Array, request: WaveletRequest, rng: np.random.Generator
 ) -> Array:
     """Standard normals that the targets of one empty cell share, correlated in time."""
     _, chosen, place = np.unique(cell, return_index=True, return_inverse=True)
@@ -198,7 +203,7 @@ def _cell_noise(
     return noise
 
 
-def request_at(square: Square, points: Array, x: Array, steps: Array) -> Request:
+def request_at(square: Square, points: Array, x: Array, steps: Array) -> WaveletRequest:
     order = np.argsort(steps, kind="stable")
     distinct, starts = np.unique(steps[order], return_index=True)
-    return Request(square.unit(points), x[:, 1:], distinct, np.split(order, starts[1:]))
+    return WaveletRequest(square.unit(points), x[:, 1:], distinct, np.split(order, starts[1:]))

@@ -35,7 +35,7 @@ def time_priors(
     return defaults | {"mean_step": log_normal(change + variance / 100, 2.0)}
 
 
-class DecayShear:
+class DecayReparameterisation:
     """The data fix log scale - decay * log(k + 1) for a typical level k.
 
     That ridge is straight in the decay, and so curved in the coordinate that keeps the decay
@@ -63,7 +63,11 @@ class DecayShear:
         return x, pull
 
 
-def decay_shear(density: Density, x: Array) -> DecayShear | None:
+def decay_reparameterisation(density: Density, x: Array) -> DecayReparameterisation | None:
     """None unless the scale and the decay are both free, on logarithmic coordinates."""
     free = [i for i, name in enumerate(density.labels) if name in ("scale", "decay")]
-    return DecayShear(density, x) if len(free) == 2 and not density.bounded[free].any() else None
+    return (
+        DecayReparameterisation(density, x)
+        if len(free) == 2 and not density.bounded[free].any()
+        else None
+    )

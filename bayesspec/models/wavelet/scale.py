@@ -26,7 +26,7 @@ class _Plane:
         return points
 
 
-class _Trial(NamedTuple):
+class _CellTrial(NamedTuple):
     """An entry for each row that was held out."""
 
     error: Array  # over its Gaussian sd
@@ -73,13 +73,13 @@ def learn_scale(predictor: Predictor) -> Array | None:
     return np.array([within, _fitted(forecasts) if forecasts else np.zeros_like(within)])
 
 
-def _fitted(trials: list[_Trial]) -> Array:
-    trial = _Trial(*map(np.concatenate, zip(*trials, strict=True)))
+def _fitted(trials: list[_CellTrial]) -> Array:
+    trial = _CellTrial(*map(np.concatenate, zip(*trials, strict=True)))
     features = Features(trial.scale, trial.tails, trial.skew)
     return learning.most_probable(features, trial.error, trial.weight)
 
 
-def _trials_within(data: Predictor) -> list[_Trial]:
+def _trials_within(data: Predictor) -> list[_CellTrial]:
     """Hold out sites and patches at all times, and single visits to other sites."""
     sites, site = _sites(data)
     visits, trials = np.bincount(site)[site], []
@@ -95,7 +95,7 @@ def _trials_within(data: Predictor) -> list[_Trial]:
     return trials
 
 
-def _trials_ahead(data: Predictor) -> list[_Trial]:
+def _trials_ahead(data: Predictor) -> list[_CellTrial]:
     """Forecast each of the last surveys from the two or more before it."""
     survey, trials = data.surveys.survey, []
     for origin in range(2, len(data.surveys.steps))[-_ORIGINS:]:
@@ -107,7 +107,7 @@ def _trials_ahead(data: Predictor) -> list[_Trial]:
     return trials
 
 
-def _trial(rest: Predictor, data: Predictor, rows: Array, weight: Array) -> _Trial:
+def _trial(rest: Predictor, data: Predictor, rows: Array, weight: Array) -> _CellTrial:
     """Predict these rows of `data` from `rest`."""
     o, steps, surveyed = data.observations, data.surveys.row_steps[rows], rest.surveys.steps
     surroundings, mean, variance = _held_out(rest, data, rows)
@@ -117,7 +117,7 @@ def _trial(rest: Predictor, data: Predictor, rows: Array, weight: Array) -> _Tri
     local = _local_variance(variance, rest.mean_variance(ahead))
     level = rest.trend(o.x[rows, 1:]) + np.interp(steps, surveyed, _survey_means(rest))
     features = surroundings.features(o.points[rows], mean - level, local)
-    return _Trial(error / np.sqrt(local), weight, *features)
+    return _CellTrial(error / np.sqrt(local), weight, *features)
 
 
 def _held_out(rest: Predictor, data: Predictor, rows: Array) -> tuple[Surroundings, Array, Array]:

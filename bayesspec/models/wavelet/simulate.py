@@ -1,4 +1,8 @@
-"""Data drawn from a wavelet model, on its scale and without its mean."""
+"""Data drawn from a wavelet model, on its scale and without its mean (Matsuda 2014, section 4).
+
+Each block's three coefficients follow a(t + 1) = rho a(t) + innovation. A value is the sum of the
+wavelets at its site, plus a level that takes a random walk, plus the nugget.
+"""
 
 import numpy as np
 
@@ -25,6 +29,7 @@ def wavelet_field(
     found, level = np.sqrt(theta[law.NUGGET]) * rng.standard_normal(len(unit)), 0.0
     state = np.sqrt(first) * rng.standard_normal((len(rho), 3))
     for survey, gap in enumerate(np.diff(surveys.steps, prepend=0)):
+        # The variance that the gap adds: a random walk's, or what keeps the state stationary.
         fresh = innovation * gap if theta[law.INITIAL] > 0 else first * (1 - rho ** (2 * gap))
         state = rho**gap * state + np.sqrt(fresh) * rng.standard_normal(state.shape)
         level += np.sqrt(theta[law.MEAN_STEP] * gap) * rng.standard_normal()

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.observations import Observations
-from bayesspec.inference.density import Density, Shear
+from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import matrix_power
@@ -36,7 +36,7 @@ from bayesspec.models.wavelet.form import CURVES
 from bayesspec.models.wavelet.kalman import Chains, chain_terms
 from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble, centred_transform
-from bayesspec.models.wavelet.priors import decay_shear, time_priors
+from bayesspec.models.wavelet.priors import decay_reparameterisation, time_priors
 from bayesspec.models.wavelet.simulate import wavelet_field
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
@@ -74,8 +74,8 @@ class TimeForm(Form[WaveletTimeFit]):
             self._scalars.remove("mean_step")
 
     def classical(self, rng: np.random.Generator) -> WaveletTimeFit:
-        peak = self.peak(flat=True, calibrate=False)
-        mode, density = peak.mode, peak.density
+        optimum = self.optimum(flat=True, calibrate=False)
+        mode, density = optimum.mode, optimum.density
         theta = density.values(mode.point)["theta"]
         spread = np.linalg.norm(density.jacobian("theta", mode.point) @ mode.root, axis=1)
         estimate, sd = (
@@ -83,7 +83,7 @@ class TimeForm(Form[WaveletTimeFit]):
             self._dataset(spread).drop_vars("beta", errors="ignore"),
         )
         fixed = [name for name in self._priors.fixed if name in estimate]
-        estimates = classical_estimates(estimate, sd, hidden=fixed, problems=peak.problems)
+        estimates = classical_estimates(estimate, sd, hidden=fixed, problems=optimum.problems)
         return self._fit(estimates, theta[None], density.values(laplace_points(mode, rng))["theta"])
 
     def build(self) -> None:
@@ -102,8 +102,8 @@ class TimeForm(Form[WaveletTimeFit]):
         theta = pm.Deterministic("theta", pt.concatenate(parts))
         pm.Potential("likelihood", haar_kalman.time_potential(self._ordinates, theta))
 
-    def straighten(self, density: Density, x: Array) -> Shear | None:
-        return decay_shear(density, x)
+    def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
+        return decay_reparameterisation(density, x)
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         if name != "beta_change" or name in draws:

@@ -8,7 +8,7 @@ from scipy.signal.windows import tukey
 from scipy.special import logsumexp
 
 from bayesspec.models.clusters import likelihood as mixture
-from bayesspec.models.clusters.bands import Bands
+from bayesspec.models.clusters.bands import SeriesBands
 from tests import reference
 from tests.models.clusters.reference import autoregressions
 
@@ -17,7 +17,7 @@ def ordinates(seed, length=60):
     rng = np.random.default_rng(seed)
     rows = list(autoregressions([0.7, 0.6, -0.4, -0.4, 0.1], length, rng))
     rows[0], rows[1][1:-1][rng.random(length - 2) < 0.3] = rows[0][:45], np.nan
-    bands = Bands.learn(rows, 6, False)
+    bands = SeriesBands.learn(rows, 6, False)
     return rows, bands, bands.ordinates(rows)
 
 

@@ -2,11 +2,20 @@ import numpy as np
 import pytest
 
 from bayesspec.gp.covariance.anisotropy import to_vector
-from bayesspec.gp.outputs import Outputs, Wanted
-from bayesspec.models.lattice.covariance import LatticeCovariance, frequencies, period_of
+from bayesspec.gp.kriging.gls import solve_gls
+from bayesspec.gp.outputs import Outputs
+from bayesspec.models.field.prediction import Ensemble
+from bayesspec.models.lattice.covariance import (
+    LatticeCovariance,
+    cell_points,
+    frequencies,
+    period_of,
+)
 from bayesspec.models.lattice.data import read_grid
-from bayesspec.models.lattice.filling import filtered_regression, simulate_grids
+from bayesspec.models.lattice.field_covariance import GridCovariance
+from bayesspec.models.lattice.filling import filtered_grams, simulate_grids
 from bayesspec.models.lattice.predict import GridKriging
+from bayesspec.results.predictive import Wanted
 from tests.models.lattice import reference as twin
 from tests.reference import covariance, universal_kriging
 
@@ -33,14 +42,17 @@ def both_ways(shape, make):
     weighted = np.linalg.solve(matrix, x[seen]).T
     variance = np.linalg.inv(weighted @ x[seen])
     beta, root = variance @ weighted @ y, np.linalg.cholesky(variance)
-    kriging = GridKriging(grid, [lattice], beta[None], root[None])
+    covariance = GridCovariance(shape=shape, basis=np.eye(len(shape)) if make is matern else None)
+    ensemble = Ensemble(lattice.parameters[None], beta[None], root[None])
+    kriging = GridKriging(grid, covariance, ensemble, None)
+    kriging.points = cell_points(twin.cells(shape), shape, covariance.basis)
     return kriging, x, *universal_kriging(matrix, latent[seen], latent, x[seen], y, x)
 
 
 def predicted(kriging, shape, x, noise, draws):
     cells, rng = twin.cells(shape), np.random.default_rng(1)
     outputs = Outputs(cells, None, None, Wanted(noise, draws), rng)
-    kriging.predict(cells, x, noise, draws, rng, outputs.add)
+    kriging.predict(kriging.points, x.__getitem__, noise, draws, rng, outputs.add)
     return outputs.found
 
 
@@ -82,7 +94,7 @@ def test_filtered_regression_is_unbiased_with_its_stated_covariance():
     weights = []
     for unit in np.eye(grid.count):
         grid.values[grid.mask] = unit
-        beta, root = filtered_regression(grid, [lattice])
+        beta, root = solve_gls(filtered_grams(grid, [lattice]))
         weights.append(beta[0])
     weights = np.transpose(weights)
     np.testing.assert_allclose(weights @ x, np.eye(2), atol=1e-10)

@@ -10,7 +10,7 @@ from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.models.lattice.covariance import LatticeCovariance, half_shape
 from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.lattice.filling import simulate_noisy
-from bayesspec.models.lattice.objectives import Whittle
+from bayesspec.models.lattice.objectives import GridWhittle
 from bayesspec.models.lattice.periodogram import Periodogram, pool, sum_covariance
 from bayesspec.models.lattice.priors import SpectrumPriors
 from tests.models.lattice import reference as twin
@@ -37,7 +37,7 @@ def test_the_adjusted_density_is_the_periodograms_expectation(shape, seed, lengt
     matrix = covariance(points, points, 2.0, length, nu) + 0.1 * np.eye(len(points))
     dense = twin.expected_periodogram(grid, matrix).reshape(shape)[..., : shape[-1] // 2 + 1]
     grid, theta = read_grid(grid, spacing=spacing), np.array([2.0, length, nu, 0, 0, 0.1])
-    np.testing.assert_allclose(Whittle(grid, True).expected(theta), dense.ravel(), rtol=1e-6)
+    np.testing.assert_allclose(GridWhittle(grid, True).expected(theta), dense.ravel(), rtol=1e-6)
     periodogram = Periodogram(grid)
     bands, band, _ = pool(periodogram)
     pooled = np.bincount(band, periodogram.count * dense.ravel()) / bands.size
@@ -83,7 +83,7 @@ def test_sar_value_and_gradient(adjusted, shape):
 
 
 def test_the_plain_matern_density_is_that_of_an_autoregression():
-    plain = Whittle(read_grid(twin.field((40,), 3)), adjusted=False)
+    plain = GridWhittle(read_grid(twin.field((40,), 3)), adjusted=False)
     phi, omega = np.exp(-np.sqrt(2) / 5), 2 * np.pi * np.arange(21) / 40
     found = plain.expected(np.array([1, 5, 0.5, 0, 0, 0.0]))
     np.testing.assert_allclose(found, (1 - phi**2) / (1 + phi**2 - 2 * phi * np.cos(omega)), 1e-5)

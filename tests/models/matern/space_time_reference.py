@@ -8,6 +8,7 @@ from scipy.special import gamma, kv
 TRUTH = {"sill": 1.0, "range": 0.2, "nu": 1.0, "time_range": 15.0}
 TRUTH |= {"lasting_sill": 0.5, "lasting_range": 0.1, "nugget": 0.1}
 GNEITING = TRUTH | {"time_power": 1.2, "interaction": 0.6}
+DIRECTED = GNEITING | {"ratio": 2.5, "angle": 30.0}
 
 
 def correlation(scaled, nu):
@@ -17,7 +18,15 @@ def correlation(scaled, nu):
 
 def covariance(a, b, truth):
     """Of the latent field, between arrays of x, y and t."""
-    distance, lag = cdist(a[:, :2], b[:, :2]), cdist(a[:, 2:], b[:, 2:]) / truth["time_range"]
+    turn, stretch = (
+        np.radians(truth.get("angle", 0)),
+        truth.get("ratio", 1) ** np.array([-0.5, 0.5]),
+    )
+    axes = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) * stretch
+    distance, lag = (
+        cdist(a[:, :2] @ axes, b[:, :2] @ axes),
+        cdist(a[:, 2:], b[:, 2:]) / truth["time_range"],
+    )
     if "interaction" in truth:
         psi = 1 + lag ** truth["time_power"]
         shrunk = distance / psi ** (truth["interaction"] / 2)

@@ -172,9 +172,9 @@ def test_many_sites_never_make_a_square_array():
     data["z"] = np.sin(9 * data.x) + np.abs(data.y - 0.5) + rng.normal(size=len(data))
     tracemalloc.start()
     found = field(data).map().predict(data, draws=1)
-    peak = tracemalloc.get_traced_memory()[1]
+    optimum = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.1 * 8 * len(data) ** 2
+    assert optimum < 0.1 * 8 * len(data) ** 2
     assert np.isfinite(found["draws"]).all()
 
 

@@ -7,15 +7,15 @@ from scipy.interpolate import BSpline
 from scipy.linalg import expm
 from scipy.special import gamma, kv
 
-from bayesspec.models.matern.covariance import FieldCovariance
-from bayesspec.models.matern.several.kernel import label_points
-from bayesspec.models.matern.varying.splines import SplineGrid
-from bayesspec.models.matern.varying.surfaces import Surfaces
+from bayesspec.models.field.covariance import FieldCovariance
+from bayesspec.models.field.several.kernel import label_points
+from bayesspec.models.field.varying.splines import SplineGrid
+from bayesspec.models.field.varying.surfaces import Surfaces
 from tests import reference
 
 THETA = np.array([2.0, 0.2, 1.1, 0.2, -0.1, 0.1])
 GRID = SplineGrid(np.zeros(2), np.ones(2), (5, 6), True)
-SURFACES = Surfaces(GRID, ("a",) * 6, tuple(range(6)), (), np.eye(30))
+SURFACES = Surfaces(GRID, ("a",) * 6, tuple(range(6)), np.eye(30))
 
 
 def textbook(points, local):
@@ -40,7 +40,7 @@ def test_kernel_is_the_textbook_one_and_is_valid(seed, size, constant_nu):
     rng = np.random.default_rng(seed)
     points, splines = rng.random((20, 2)), size * rng.normal(size=(6, 30))
     splines[2] *= not constant_nu
-    kernel = FieldCovariance(THETA, SURFACES, splines).kernel(1)
+    kernel = FieldCovariance(surfaces=SURFACES).kernel({"theta": THETA, "splines": splines})
     local, matrix = SURFACES.local(THETA, splines, points), kernel.matrix(points, points)
     assert_allclose(matrix, textbook(points, local), atol=1e-6 * matrix.max())
     assert_allclose(kernel.blocks(points[None])[0], np.tril(matrix), atol=1e-12)
@@ -68,7 +68,9 @@ def test_coregionalisation_is_a_kronecker_product():
     coregion = np.array([[[2, 1], [1, 3]], [[0.2, -0.1], [-0.1, 0.4]]])
     sample, variable = np.divmod(np.arange(12), 2)
     points = label_points(sites[sample], variable, sample, 0.1)
-    kernel = FieldCovariance(np.array([1, 0.2, 1.5, 0, 0, 1]), coregion=coregion).kernel(0.1)
+    kernel = FieldCovariance(label_unit=0.1).kernel(
+        {"theta": np.array([1, 0.2, 1.5, 0, 0, 1]), "coregion": coregion}
+    )
     expected = np.kron(reference.covariance(sites, sites), coregion[0]) + np.kron(
         np.eye(6), coregion[1]
     )

@@ -5,9 +5,11 @@ from scipy.stats import multivariate_normal
 
 import bayesspec as bs
 from bayesspec.gp.covariance.matern import MaternKernel
+from bayesspec.gp.parts import Noise
+from bayesspec.gp.tiles.matrix_whittle import MatrixBands
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
-from bayesspec.models.matern.regions import region_data, region_kernel, region_spectra
-from bayesspec.models.matern.several.variables import patterns
+from bayesspec.gp.tiles.regions import region_kernel, region_responses, region_spectra
+from bayesspec.models.field.several.patterns import Patterns
 from bayesspec.models.matern.windows.likelihood import window_data, window_kernel
 from bayesspec.models.matern.windows.ordinates import Windows, reduce_to_windows
 from tests import reference
@@ -32,19 +34,23 @@ def assert_gradient(kernel, local, coregion, data):
     assert_allclose(kernel(x, *data)[1], reference.finite_gradient(value, x), rtol=1e-4, atol=1e-5)
 
 
+def tiled(y, *arguments, **options):
+    """The ordinates, and the arguments of `region_kernel` after the first."""
+    patterns = Patterns.of(np.isfinite(y))
+    ordinates = reduce_to_bands(SITES, np.nan_to_num(y), *arguments, sets=patterns.sets, **options)
+    return ordinates, (*region_responses(ordinates), *MatrixBands.of(ordinates, patterns.observed))
+
+
 @pytest.mark.parametrize("size", [1, 2])
 def test_region_gradient(size):
     y = GAPS[:, -size:]
-    ordinates = reduce_to_bands(SITES, np.nan_to_num(y), np.zeros(2), regions=2, sets=patterns(y))
+    ordinates, data = tiled(y, np.zeros(2), regions=2, noise=Noise(np.ones(400), y**2))
     local = varied(NESTED, len(ordinates.members))
-    assert_gradient(
-        region_kernel, local, COREGION[:, :size, :size], region_data(ordinates, np.isfinite(y))
-    )
+    assert_gradient(region_kernel, local, COREGION[:, :size, :size], data)
 
 
 def test_region_likelihood_is_that_of_independent_vectors_with_exact_expectations():
-    ordinates = reduce_to_bands(SITES, np.nan_to_num(GAPS), regions=4, sets=patterns(GAPS))
-    data = region_data(ordinates, np.isfinite(GAPS))
+    ordinates, data = tiled(GAPS, regions=4)
     local = varied(np.array([1, 0.2, 1.2, 0, 0, 1]), len(ordinates.members))
     spectra = region_spectra(local, *data[:5])
     dense, expected = np.zeros(len(ordinates.count)), 0
@@ -62,15 +68,26 @@ def test_region_likelihood_is_that_of_independent_vectors_with_exact_expectation
     assert region_kernel(np.append(local, COREGION[[0, 2]]), *data)[0] == pytest.approx(expected)
 
 
-def test_dependence_between_vectors_of_ordinates_matches_the_dense_formula():
-    ordinates = reduce_to_bands(SITES, Y)
+def test_known_errors_of_each_variable_add_to_its_own_bands():
+    ordinates, data = tiled(GAPS, noise=Noise(np.ones(400), GAPS**2))
+    expected = np.zeros((len(ordinates.count), 2))
+    for probe in ordinates.dependence.probes.values():
+        np.add.at(expected, probe.bands, probe.waves.T**2 @ np.nan_to_num(GAPS[probe.rows] ** 2))
+    assert_allclose(data[5], expected / ordinates.count[:, None])
+
+
+@pytest.mark.parametrize("known", [np.zeros(400), Y**2])
+def test_dependence_between_vectors_of_ordinates_matches_the_dense_formula(known):
+    ordinates = reduce_to_bands(SITES, Y, noise=Noise(np.ones(400), known))
     probes, coregion = ordinates.dependence.probes.values(), COREGION[[0, 2]]
     waves = np.hstack([np.eye(400)[:, probe.rows] @ probe.waves for probe in probes])
     bands = np.concatenate([probe.bands for probe in probes])
+    errors = [np.diag(own) for own in known.reshape(400, -1).T * np.ones((2, 1))]
     parts = [
-        waves.T @ matrix @ waves for matrix in (reference.covariance(SITES, SITES), np.eye(400))
+        waves.T @ m @ waves for m in (reference.covariance(SITES, SITES), np.eye(400), *errors)
     ]
-    between = np.einsum("cij,cuv->iujv", parts * (1 - np.eye(len(bands))), coregion)
+    matrices = [*coregion, np.diag([1, 0]), np.diag([0, 1])]
+    between = np.einsum("cij,cuv->iujv", parts * (1 - np.eye(len(bands))), matrices)
     weights = np.random.default_rng(1).normal(size=(len(ordinates.count), 2, 2, 1))
     weights += weights.swapaxes(1, 2)
     own = weights[bands, ..., 0]

@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bayesspec.inference.priors import Priors
-from bayesspec.models.matern.varying.priors import variation_priors
-from bayesspec.models.matern.varying.smoothing import Smoothing, dispersion, own_information
-from bayesspec.models.matern.varying.splines import SplineGrid
-from bayesspec.models.matern.varying.surfaces import Surfaces
+from bayesspec.models.field.varying.priors import variation_priors
+from bayesspec.models.field.varying.smoothing import Smoothing, dispersion, own_information
+from bayesspec.models.field.varying.splines import SplineGrid
+from bayesspec.models.field.varying.surfaces import Surfaces
 
 NAMES, SCALES = ("range", "nugget"), (0.2, 0.5)
 
@@ -17,7 +17,7 @@ def test_the_coordinates_leave_the_stated_prior(leader):
     """Whatever the information, a follower is its loading times the leader, plus its own part."""
     rng = np.random.default_rng(0)
     grid = SplineGrid(np.zeros(2), np.ones(2), (2, 2), complete=False)
-    surfaces = Surfaces(grid, NAMES, (1, 5), (), np.eye(4))
+    surfaces = Surfaces(grid, NAMES, (1, 5), np.eye(4))
     estimates, multiple = rng.normal(size=(2, 4)), 0.7
     smoothing = Smoothing(50 * rng.random((6, 2)), estimates, leader, np.array([multiple]))
     fixed = {f"variation[{name}]": scale for name, scale in zip(NAMES, SCALES, strict=True)}

@@ -122,7 +122,7 @@ def test_check_and_save(fit, tmp_path):
 
 def test_draws_from_elsewhere(fit):
     again = model_of().from_posterior(fit.idata)
-    assert again._dynamics.speed == fit._dynamics.speed
+    assert again._covariance.dynamics.speed == fit._covariance.dynamics.speed
     np.testing.assert_allclose(again.idata.posterior["range"], fit.idata.posterior["range"])
     xr.testing.assert_allclose(again.predict(AHEAD), fit.predict(AHEAD), rtol=1e-6, atol=1e-6)
 

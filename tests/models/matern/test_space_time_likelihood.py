@@ -4,16 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesspec as bs
+from bayesspec.data.timeline import Timeline
+from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.parts import Noise
 from bayesspec.inference.density import Density
 from bayesspec.models.base import form_of
-from bayesspec.models.matern.space_time.data import Timeline
-from bayesspec.models.matern.space_time.kernel import SpaceTimeKernel
-from bayesspec.models.matern.space_time.likelihood import EventLikelihood
-from bayesspec.models.matern.space_time.parameters import Structure
-from bayesspec.models.matern.space_time.speed import isotropic_speed
-from bayesspec.models.matern.space_time.tiling import Tiling
+from bayesspec.models.field.space_time.kernel import SpaceTimeKernel
+from bayesspec.models.field.space_time.likelihood import EventLikelihood
+from bayesspec.models.field.space_time.ordinates import Tiling
+from bayesspec.models.field.space_time.parameters import Structure
+from bayesspec.models.field.space_time.speed import isotropic_speed
 from tests.models.matern.space_time_reference import (
+    DIRECTED,
     GNEITING,
     TRUTH,
     covariance,
@@ -22,7 +24,7 @@ from tests.models.matern.space_time_reference import (
 )
 from tests.reference import finite_gradient
 
-LAWS = {"scaled": TRUTH, "gneiting": GNEITING}
+LAWS = {"scaled": TRUTH, "gneiting": GNEITING, "directed": DIRECTED}
 
 
 def vector(truth):
@@ -32,13 +34,16 @@ def vector(truth):
         change, decay = [1 / truth["time_range"], truth["time_power"], truth["interaction"]], 1.0
     changing = [*change, truth["sill"], truth["range"], truth["nu"]]
     lasting = [0, 0, 0, truth["lasting_sill"], truth["lasting_range"], truth["nu"]]
-    return np.array([*changing, *lasting, truth["nugget"]]), Structure(2, decay)
+    anisotropy = to_vector(truth["ratio"], truth["angle"]) if "ratio" in truth else []
+    theta = np.array([*anisotropy, *changing, *lasting, truth["nugget"]])
+    return theta, Structure(2, decay, "ratio" in truth)
 
 
 def tiled(events, structure):
     values = np.random.default_rng(0).normal(size=(len(events), 1))
     timeline, noise = Timeline("t", None, events[:, 2]), Noise.nugget(len(events))
-    return EventLikelihood(Tiling(events[:, :2], timeline, values, noise, lambda: 0.01), structure)
+    pilot = to_vector(2.2, 34.0) if structure.directed else None  # a little off, as one would be
+    return EventLikelihood(Tiling(events[:, :2], timeline, values, noise, 0.01, pilot), structure)
 
 
 @given(
@@ -47,9 +52,12 @@ def tiled(events, structure):
     time_range=st.floats(0.5, 500),
     exponents=st.none() | st.tuples(st.floats(0.2, 2), st.floats(0, 1)),
     speed=st.floats(1e-3, 1),
+    angle=st.none() | st.floats(0, 180),
 )
-def test_the_kernel_is_the_bessel_formula(nu, length, time_range, exponents, speed):
+def test_the_kernel_is_the_bessel_formula(nu, length, time_range, exponents, speed, angle):
     truth = TRUTH | {"nu": nu, "range": length, "time_range": time_range}
+    if angle is not None:
+        truth |= {"ratio": 3.0, "angle": angle}
     if exponents:
         truth |= dict(zip(("time_power", "interaction"), exponents, strict=True))
     events = make_events("stations", 60, np.random.default_rng(1))
@@ -88,14 +96,17 @@ def test_slopes_of_the_bands(law):
 @pytest.mark.parametrize("law", LAWS)
 def test_the_exact_likelihood_is_the_dense_one(law):
     table = survey("stations", 90, 4)
-    model = bs.MaternField(
-        table, "z", ("x", "y"), time="t", space_time=law, covariates=["c"], likelihood="exact"
-    )
+    options = {"space_time": "scaled" if law == "scaled" else "gneiting", "likelihood": "exact"}
+    options["covariance"] = bs.Matern(anisotropic=law == "directed")
+    model = bs.MaternField(table, "z", ("x", "y"), time="t", covariates=["c"], **options)
     density, events = Density(model.pymc), table[["x", "y", "t"]].to_numpy()
     log_likelihood, x = density.log_density(prior=False), np.c_[np.ones(90), table["c"]]
 
     def restricted(point):
-        truth = {name: float(density.values(point)[name]) for name in LAWS[law]}
+        values = density.values(point)
+        a1, a2 = values.get("anisotropy", (0, 0))
+        values |= {"ratio": np.exp(np.hypot(a1, a2)), "angle": np.degrees(np.arctan2(a2, a1)) / 2}
+        truth = {name: float(values[name]) for name in LAWS[law]}
         matrix = covariance(events, events, truth) + truth["nugget"] * np.eye(90)
         inverse = np.linalg.inv(matrix)
         information = x.T @ inverse @ x
@@ -114,12 +125,18 @@ def test_the_exact_likelihood_is_the_dense_one(law):
 @pytest.mark.parametrize("options", [{"space_time": "gneiting"}, {"covariance": bs.Multiscale()}])
 def test_gradient_in_the_samplers_coordinates(options):
     model = bs.MaternField(survey("stations", 900, 5), "z", ("x", "y"), time="t", **options)
-    peak = form_of(model).peak(flat=False, calibrate=True)
-    away = peak.mode.point + peak.mode.root @ np.cos(np.arange(len(peak.mode.point)))
-    expected = finite_gradient(lambda u: peak.log_density(u)[0], away, 1e-6)
-    np.testing.assert_allclose(peak.log_density(away)[1], expected, rtol=1e-4, atol=1e-3)
+    optimum = form_of(model).optimum(flat=False, calibrate=True)
+    away = optimum.mode.point + optimum.mode.root @ np.cos(np.arange(len(optimum.mode.point)))
+    expected = finite_gradient(lambda u: optimum.log_density(u)[0], away, 1e-6)
+    np.testing.assert_allclose(optimum.log_density(away)[1], expected, rtol=1e-4, atol=1e-3)
     steps = 1e-6 * np.eye(len(away))
-    slopes = [(peak.density.shear(away + s)[0] - peak.density.shear(away - s)[0]) for s in steps]
+    slopes = [
+        (
+            optimum.density.reparameterisation(away + s)[0]
+            - optimum.density.reparameterisation(away - s)[0]
+        )
+        for s in steps
+    ]
     assert np.linalg.det(np.array(slopes) / 2e-6) == pytest.approx(1, abs=1e-3)
 
 

@@ -38,7 +38,7 @@ def test_parameters_by_region():
     values, expected = somewhere(model)
     ordinates = bs.tile_ordinates(SITES, DATA["z"], regions=8)
     centred = SITES - (SITES.min(axis=0) + SITES.max(axis=0)) / 2
-    grid = model._form.surfaces.grid
+    grid = model._form.problem.splines
     basis = ordinates.average(grid.basis(centred + (grid.low + grid.high) / 2))
     local = np.exp(values["splines"] @ basis.T) * [[values["range"]], [values["nugget"]]]
     fixed = {"sill": values["sill"], "nu": values["nu"]}

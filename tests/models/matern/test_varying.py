@@ -52,7 +52,7 @@ def test_predictions_and_draws_follow_the_surfaces(fit):
 
 
 def test_a_stationary_field_is_reported_so_without_compiling_again(fit, table, monkeypatch):
-    field(table[:300])._form._pilots[0].mode  # noqa: B018
+    field(table[:300])._form.observation.pilots[0].stationary.mode  # noqa: B018
     monkeypatch.setattr(compiler, "Compiled", None)
     answer = field(table).map().nonstationarity()
     assert not answer and "No evidence" in repr(answer)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bayesspec as bs
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
-from bayesspec.models.matern.exact import exact_kernel
+from bayesspec.models.field.exact import exact_kernel
 from tests import reference
 
 XYZ, LAYERED = ("x", "y", "depth"), bs.Matern(anisotropic=True)
@@ -32,7 +32,13 @@ def test_tile_expectations_are_dense_quadratic_forms():
 
 
 def test_the_exact_gradient_matches_finite_differences():
-    data = POINTS[:150], np.ones((150, 1)), HOLES["z"].to_numpy()[:150], *Noise.nugget(150)
+    data = (
+        POINTS[:150],
+        np.ones((150, 1)),
+        HOLES["z"].to_numpy()[:150],
+        *Noise.nugget(150),
+        np.zeros(1),
+    )
     expected = reference.finite_gradient(lambda t: exact_kernel(t, *data)[0], THETA, 1e-5)
     found = exact_kernel(THETA, *data)[1]
     assert_allclose(np.delete(found, 4), np.delete(expected, 4), rtol=1e-3, atol=1e-4)

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
 import bayesspec as bs
-from bayesspec.gp.covariance.spec import MAX_NU
+from bayesspec.gp.covariance.priors import MAX_NU
 from tests import reference
 
 SETTINGS = {"bandwidth": 0.04, "frequencies": 80, "mesh": 4, "region": ((0.2, 0.8), (0.2, 0.8))}

@@ -87,7 +87,7 @@ def test_the_rotation_is_dense_algebra(seed, smooth, drift):
     assert complete.suits_grid(mean)
 
     def kernel(theta):
-        grid = complete.Grid.of(mean)
+        grid = complete.CompletePanel.of(mean)
         return likelihood.complete_kernel(theta, mean.lags, counts_of(mean), *grid)
 
     assert_dense(data, mean, kernel, thetas)

@@ -133,9 +133,9 @@ def test_exact_importance_weights_leave_the_posterior_as_it_is(model, fit):
 def test_loglik_draws_from_elsewhere_and_pickles(model, fit):
     values = {name: fit.summary()["estimate"].get(name, 0.4) for name in form_of(model).defaults}
     point = np.log(np.hstack([np.broadcast_to(v, 1 + (n == "nugget")) for n, v in values.items()]))
-    peak = form_of(pickle.loads(pickle.dumps(model))).peak(False, True)
-    for calibrate, adjustment in ((True, peak.adjustment), (False, None)):
-        expected = peak.density.log_density(prior=False, adjustment=adjustment)(point)[0]
+    optimum = form_of(pickle.loads(pickle.dumps(model))).optimum(False, True)
+    for calibrate, adjustment in ((True, optimum.adjustment), (False, None)):
+        expected = optimum.density.log_density(prior=False, adjustment=adjustment)(point)[0]
         found = model.loglik(calibrate=calibrate, **values).eval(mode="FAST_COMPILE")
         assert found == pytest.approx(expected)
     again, summary = model.from_posterior(fit.idata).summary(), fit.summary()

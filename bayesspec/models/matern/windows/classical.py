@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesspec.gp.covariance.parameters import Parameters, isotropic_vector
-from bayesspec.gp.covariance.spec import MAX_NU
+from bayesspec.gp.covariance.priors import MAX_NU
 from bayesspec.models.matern.windows.likelihood import window_data, window_kernel
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates
 from bayesspec.runtime.arrays import Array

@@ -7,21 +7,26 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from bayesspec.gp.covariance.matern import MaternKernel
+from bayesspec.gp.covariance.ridge import RidgeReparameterisation
 from bayesspec.gp.kriging.simulation import matern_fields
-from bayesspec.inference.density import Density
-from bayesspec.inference.mode import climb
+from bayesspec.gp.tiles.matrix_whittle import expected_matrices, score_weights
+from bayesspec.inference.density import Density, Reparameterisation
+from bayesspec.inference.mode import optimise
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.posterior import Peak, Solution, find_peak
-from bayesspec.models.matern.covariance import FieldCovariance
-from bayesspec.models.matern.fit import MaternFit
-from bayesspec.models.matern.matrix_whittle import expected_matrices, score_weights
-from bayesspec.models.matern.problem import Problem
-from bayesspec.models.matern.regional import RegionalField
-from bayesspec.models.matern.varying.priors import published_root, published_splines
-from bayesspec.models.matern.varying.splines import SplineGrid
-from bayesspec.models.matern.varying.surfaces import Surfaces
+from bayesspec.inference.posterior import Optimum, find_optimum
+from bayesspec.inference.priors import as_data
+from bayesspec.models.field.fit import MaternFit
+from bayesspec.models.field.form import FieldForm
+from bayesspec.models.field.gaussian import GaussianObservation
+from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.likelihood import FieldLikelihood, StationaryLikelihood
+from bayesspec.models.field.problem import Problem
+from bayesspec.models.field.varying.likelihood import local_parameters
+from bayesspec.models.field.varying.priors import published_root, published_splines
+from bayesspec.models.field.varying.splines import SplineGrid
 from bayesspec.models.matern.windows.classical import LocalEstimates, local_estimates
 from bayesspec.models.matern.windows.likelihood import (
     STATIONARY_MESH,
@@ -53,33 +58,28 @@ def overall_weight(curvature: Array, score_covariance: Array) -> float:
     return min(float(np.trace(inverse @ curvature) / np.trace(inverse @ score_covariance)), 1.0)
 
 
-class WindowedField(RegionalField):
+class WindowsForm(FieldForm):
     """Its tiles serve only for `check`, since their expectations are exact."""
 
-    def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
-        super().__init__(problem)
-        terms = problem.covariance.components
-        if len(terms) > 1 or terms[0].anisotropic:
-            raise ValueError(
-                "The published method has one isotropic Matérn. Use map() or sample() with "
-                'likelihood="tiles" for nested or anisotropic models.'
-            )
+    observation: GaussianObservation
+
+    def __init__(
+        self, problem: Problem, settings: Mapping[str, Any], knots: tuple[int, int] | None
+    ) -> None:
         o = problem.observations
-        if o.error is not None:
-            raise ValueError("The published method has no known errors. Use map() or sample().")
         self.complete = o.subset(np.flatnonzero(np.isfinite(o.y.reshape(len(o.y), -1)).all(axis=1)))
         if len(self.complete.y) < 20:
             raise ValueError("Windows need at least 20 rows at which every variable is observed.")
-        self._knots = problem.knots or ((5, 5) if len(o.y) >= 2000 else (3, 3))
-        side = 2 * max(self._knots) + 1 if problem.varying else STATIONARY_MESH
+        knots = knots or ((5, 5) if len(o.y) >= 2000 else (3, 3))
+        side = 2 * max(knots) + 1 if problem.varying else STATIONARY_MESH
         self.windows = choose_windows(self.complete, settings, side)
+        grid = SplineGrid(self.windows.low, self.windows.high, knots, complete=False)
+        super().__init__(replace(problem, splines=problem.splines and grid))
+        self.surfaces = self.problem.surfaces
 
     @cached_property
-    def surfaces(self) -> Surfaces | None:
-        if not self.problem.varying and not self.problem.varying_columns:
-            return None
-        grid = SplineGrid(self.windows.low, self.windows.high, self._knots, complete=False)
-        return self.problem.surfaces(grid, np.eye(grid.size))
+    def likelihood(self) -> FieldLikelihood:
+        return self.observation.residual_likelihood(self.problem)
 
     @cached_property
     def ordinates(self) -> WindowOrdinates:
@@ -92,8 +92,7 @@ class WindowedField(RegionalField):
 
     @cached_property
     def _basis(self) -> Array | None:
-        varies = self.surfaces is not None and self.problem.varying
-        return self.surfaces.grid.basis(self.windows.mesh) if self.surfaces and varies else None
+        return None if self.surfaces is None else self.surfaces.grid.basis(self.windows.mesh)
 
     def local_estimates(self, ordinates: WindowOrdinates) -> LocalEstimates:
         fixed = dict(self.problem.priors.priors.fixed)
@@ -101,13 +100,13 @@ class WindowedField(RegionalField):
             fixed["nu"] = nu
         return local_estimates(ordinates, fixed)
 
-    def classical(self) -> MaternFit:
-        peak = self.peak(flat=True, calibrate=False)
-        peak = replace(peak, problems=tuple(f"{text} {_UNRELIABLE}" for text in peak.problems))
-        solution = Solution("classical", peak, peak.mode.point[None, None])
-        return self.result(solution, np.random.default_rng(0))
+    def estimate(self) -> MaternFit:
+        optimum = self.optimum(flat=True, calibrate=False)
+        return self.classical(
+            replace(optimum, problems=tuple(f"{text} {_UNRELIABLE}" for text in optimum.problems))
+        )
 
-    def peak(self, flat: bool, calibrate: bool) -> Peak:
+    def optimum(self, flat: bool, calibrate: bool) -> Optimum:
         """Eq. (8)'s expectation is asymptotic, so calibration starts from corrected ordinates.
 
         It then weights them down, since the windows overlap. Stretching alone would keep the mode
@@ -124,14 +123,24 @@ class WindowedField(RegionalField):
         start = self._start(density, ordinates)
         if corrected and len(start):
             with np.errstate(all="ignore"):
-                start = climb(density.log_density(), [start])
+                start = optimise(density.log_density(), [start])
             weight = overall_weight(*self._moments(data, factors, 1.0, density, start))
             *spectral, count, gram, observed = data
             density = self._density((*spectral, weight * count, weight * gram, observed))
         moments = partial(self._moments, data, factors, weight) if calibrate else None
-        return find_peak(
-            density, flat=flat, start=start, straighten=self.straighten, moments=moments
+        return find_optimum(
+            density, flat=flat, start=start, reparameterise=self._reparameterise, moments=moments
         )
+
+    def units(self) -> None:
+        return None
+
+    def _reparameterise(self, density: Density, x: Array) -> Reparameterisation:
+        return RidgeReparameterisation.of_components(density, x, [""], self._pilots[0].frequencies)
+
+    @property
+    def _pilots(self) -> list[StationaryLikelihood]:
+        return [pilot.stationary for pilot in self.observation.pilots]
 
     def _density(self, data: tuple[Array, ...]) -> Density:
         with pm.Model(model=None) as model:
@@ -158,12 +167,15 @@ class WindowedField(RegionalField):
         self._add_likelihood(window_data(self.ordinates))
 
     def _add_likelihood(self, data: tuple[Array, ...]) -> None:
-        vector = self._parameters(len(self.windows.mesh), self._splines)
+        variables = self.problem.priors.variables()
+        theta, coregion = variables["theta"], variables.get("coregion", pt.ones(2))
+        if self.surfaces is None or self._basis is None:
+            local = as_data(np.ones(len(self.windows.mesh)))[:, None] * theta
+        else:
+            splines = published_splines(self.surfaces, self._mean_basis)
+            local = local_parameters(theta, self.surfaces, splines, self._basis)
+        vector = pt.concatenate([local.ravel(), coregion.ravel()])
         pm.Potential("likelihood", log_likelihood(window_kernel, vector, *data))
-
-    def _splines(self, surfaces: Surfaces) -> tuple[Any, Array]:
-        assert self._basis is not None
-        return published_splines(surfaces, self._mean_basis), self._basis
 
     @cached_property
     def _mean_basis(self) -> Array:
@@ -200,15 +212,20 @@ class WindowedField(RegionalField):
         *spectral, count, _, observed = data
 
         def expectation(values: dict[str, Array]) -> Array:
-            local, coregion = self._local(values, len(self.windows.mesh), self._basis)
-            return expected_matrices(window_spectra(local, *spectral)[0], coregion, observed)
+            theta, coregion = values["theta"], values.get("coregion", np.ones((2, 1, 1)))
+            local = np.tile(theta, (len(self.windows.mesh), 1))
+            if self.surfaces is not None and self._basis is not None:
+                local = self.surfaces.apply(theta, values["splines"].T, self._basis.dot, len(theta))
+            return expected_matrices(
+                window_spectra(local, *spectral)[0], coregion, 0 * observed, observed
+            )
 
         o, values, draws = self.complete, density.values(x), max(_LEAST_SIMULATIONS, 3 * len(x))
         curvature, weights = score_weights(
             expectation(values), density.slopes(expectation, x), count
         )
-        covariance, rng = FieldCovariance.of(values, self.surfaces), np.random.default_rng(0)
-        fields = covariance.draw(o.points, o.label_unit, draws, rng).reshape(len(o.y), -1)
+        covariance, rng = self.problem.field_covariance(), np.random.default_rng(0)
+        fields = covariance.draw(values, Inputs.of(o), draws, rng).reshape(len(o.y), -1)
         scores, by_window = np.zeros((draws, len(x))), np.split(weights, len(self.windows.mesh))
         for i, (d, _) in enumerate(window_transforms(o.points, o.x, fields, self._windows_in_use)):
             d = d.reshape(len(d), 2, -1, draws) * factors[i, :, None, :, None]

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 
 from bayesspec.data.observations import read_arrays
 from bayesspec.gp.covariance.parameters import NU, RANGE, SILL, WIDTH
+from bayesspec.gp.tiles.matrix_whittle import matrix_whittle
 from bayesspec.inference.op import log_likelihood
-from bayesspec.models.matern.matrix_whittle import matrix_whittle
 from bayesspec.models.matern.windows.ordinates import WindowOrdinates, reduce_to_windows
 from bayesspec.models.matern.windows.settings import choose_windows, read_settings
 from bayesspec.runtime.arrays import Array, kernel
@@ -179,7 +179,9 @@ def window_kernel(
     local = theta[:cut].reshape(windows, WIDTH + 1)
     coregion = theta[cut:].reshape(2, gram.shape[1], gram.shape[1])
     spectra, rings = window_spectra(local, squared, ring, nugget_term, leaks)
-    value, by_spectra, by_coregion = matrix_whittle(spectra, coregion, count, gram, observed)
+    value, by_spectra, by_coregion = matrix_whittle(
+        spectra, coregion, 0 * observed, count, gram, observed
+    )
     gradient = np.zeros(len(theta))
     for g in range(windows):
         by_sill = by_range = by_nu = by_nugget = 0.0

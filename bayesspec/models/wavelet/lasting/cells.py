@@ -12,7 +12,7 @@ _SEPARATED = 0.75  # the share of the sites that have a finest cell to themselve
 _LEAST_LEVELS, _MOST_LEVELS = 4, 14
 
 
-class Nodes(NamedTuple):
+class TreeNodes(NamedTuple):
     """Nodes in order of depth. The root has depth 0, and the sites come last.
 
     Nodes are of one kind if the same times were observed in the same arrangement below them.
@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
 
 @dataclass(frozen=True)
 class CellTree:
-    nodes: Nodes
+    nodes: TreeNodes
     codes: list[Array]  # of the nodes at each depth, rising
     site: Array  # (rows,), counted from the first site
     shift: int
@@ -48,7 +48,7 @@ class CellTree:
         parent = np.concatenate([[-1], *map(np.add, parents, first)])
         visits = np.bincount(site * times + time, minlength=len(sites) * times).reshape(-1, times)
         kind = _kinds(visits, parents)
-        nodes = Nodes(
+        nodes = TreeNodes(
             depth=np.repeat(np.arange(levels + 2), sizes),
             parent=parent,
             children=np.searchsorted(parent, np.arange(len(parent) + 1)),

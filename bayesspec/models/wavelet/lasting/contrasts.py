@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesspec.models.wavelet.lasting.cells import Nodes
+from bayesspec.models.wavelet.lasting.cells import TreeNodes
 from bayesspec.runtime.arrays import Array, kernel
 
 
@@ -18,7 +18,7 @@ class Contrasts(NamedTuple):
 
 
 def contrasts_of(
-    nodes: Nodes, covariances: Array, nugget: float, site: Array, time: Array, y: Array
+    nodes: TreeNodes, covariances: Array, nugget: float, site: Array, time: Array, y: Array
 ) -> Contrasts:
     totals = np.zeros(nodes.visits.shape)
     np.add.at(totals, (site, time), y)
@@ -27,7 +27,7 @@ def contrasts_of(
 
 
 @kernel
-def _contrasts(nodes: Nodes, covariances: Array, nugget: float, totals: Array) -> Array:
+def _contrasts(nodes: TreeNodes, covariances: Array, nugget: float, totals: Array) -> Array:
     """Each depth holds an estimate of the series of its open node, at the times that it has seen.
 
     A finished node's estimate gains the covariance of its effect, and is merged into its parent's.

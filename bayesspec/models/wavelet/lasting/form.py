@@ -1,4 +1,12 @@
-"""The graph of a `WaveletSpaceTime` with lasting effects, and the fit that it leads to."""
+"""The graph of a `WaveletSpaceTime` with lasting effects, and the fit that it leads to.
+
+    y(s, t) = x'beta + sum_d [a_c + b_c(t)] + noise,   where c is the cell of depth d that holds s
+
+The cells are those of a quadtree. Each has a lasting effect a_c and a changing one b_c, which are
+independent between cells, and whose variances depend on the depth (see `laws`). The effects are
+integrated out exactly, by one pass over the tree (see `passes`). The graph's "laws" holds the
+variances by depth. Its "theta" adds the slopes' change from their estimate within the surveys.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -71,22 +79,28 @@ class LastingForm(Form[WaveletTimeFit]):
     observations: Observations
     surveys: Surveys
     calendar: Calendar
-    walk: bool
-    shifts: int
+    walk: bool  # whether the changing effects are random walks, and not stationary
+    shifts: int  # the number of shifted quadtrees that predictions average over
     local_scale: bool
-    overrides: Mapping[str, Any] | None
+    overrides: Mapping[str, Any] | None  # the user's priors
 
     def __post_init__(self) -> None:
         o = self.observations
+        # The likelihood works on residuals from rough slopes, with the sites in a unit square.
         self._square, self._slopes = Square.about(o.points), slopes_within(o, self.surveys)
         self._residuals = o.y - o.y.mean() - o.x[:, 1:] @ self._slopes
         unit = Places.of(self._square.unit(o.points), self.surveys.survey).unit
         columns = np.column_stack([o.x[:, 1:], self._residuals])
         self._levels, self._sd = level_count(unit), float(o.y.std())
-        rows = likelihood_rows(unit, self.surveys)
-        self._used, site = Surveys.of(self.surveys.row_steps[rows]), distinct_sites(unit[rows])[1]
-        self._data = TreeData.of(unit[rows], self._used, columns[rows], self._levels)
-        self._defaults = lasting_priors(self._residuals[rows], site, self._used, self.walk)
+        rows = likelihood_rows(unit, self.surveys)  # a subset, if all would be too slow
+        self._fitted_surveys, site = (
+            Surveys.of(self.surveys.row_steps[rows]),
+            distinct_sites(unit[rows])[1],
+        )
+        self._data = TreeData.of(unit[rows], self._fitted_surveys, columns[rows], self._levels)
+        self._defaults = lasting_priors(
+            self._residuals[rows], site, self._fitted_surveys, self.walk
+        )
         self._priors = Priors(self._defaults, with_level_slopes(self.overrides, self.walk))
 
     def as_published(self) -> TimeForm:
@@ -121,18 +135,23 @@ class LastingForm(Form[WaveletTimeFit]):
         return (slopes - self._slopes) / self._sd
 
     def units(self) -> Units:
-        """A block's term is the density of its contrasts. The first also has all that is left."""
+        """A block is a cell that splits. Its term is the density of its parts' contrasts.
+
+        The first block also takes the density of the surveys' means, so that the terms add up.
+        """
         data = self._data
         blocks = np.flatnonzero(np.diff(data.children) > 1)
 
         def terms(theta: Array, rng: np.random.Generator) -> Array:
             laws, y = data.split(theta)
-            covariances = laws.covariances(self._used.steps)
+            covariances = laws.covariances(self._fitted_surveys.steps)
             found = contrasts_of(data.nodes, covariances, laws.nugget, data.site, data.time, y)
             deviance = found.error**2 + np.log(2 * np.pi * found.variance)
-            own = -np.bincount(data.parent[found.node], deviance, len(data.parent))[blocks] / 2
-            own[0] += tree_likelihood(theta, *data)[0] - len(y) * np.log(2 * np.pi) / 2 - own.sum()
-            return own
+            by_block = -np.bincount(data.parent[found.node], deviance, len(data.parent))[blocks] / 2
+            by_block[0] += (
+                tree_likelihood(theta, *data)[0] - len(y) * np.log(2 * np.pi) / 2 - by_block.sum()
+            )
+            return by_block
 
         return Units("block", blocks, terms)
 
@@ -149,10 +168,10 @@ class LastingForm(Form[WaveletTimeFit]):
         """The slopes are drawn afresh, since the likelihood may not have used all the rows."""
         o = self.observations
         chosen, weights = solution.representatives(ensemble_size(len(o.y)))
-        members = chosen["laws"]
+        thetas = chosen["laws"]
         ensemble = HaarEnsemble(
-            theta=members,
-            departures=np.zeros((len(members), 0)),
+            theta=thetas,
+            departures=np.zeros((len(thetas), 0)),
             slopes=self._slopes[None],
             roots=np.zeros(0),
             harmonics=0,
@@ -160,7 +179,7 @@ class LastingForm(Form[WaveletTimeFit]):
             published=False,
         )
         predictor = CellPredictor(o, self.surveys, ensemble, region=self._square)
-        found = [predictor.regression(Laws.unpack(theta)) for theta in members]
+        found = [predictor.regression(Laws.unpack(theta)) for theta in thetas]
         slopes, roots = map(np.array, zip(*found, strict=True))
         posterior = self._dataset(solution.draws(), coefficient_draws(slopes, roots, weights, rng))
         mode = self._dataset(solution.at_mode(), slopes[0])
@@ -187,9 +206,9 @@ class LastingForm(Form[WaveletTimeFit]):
         shape, design = slopes.shape[:-1], self.observations.design
         lead, fixed, dataset = ["chain", "draw"][: len(shape)], self._priors.fixed, xr.Dataset()
         for name in self._defaults:
-            own = (BEND_TERMS,) if name in BENDS else ()
-            found = np.full((*shape, *own), fixed[name]) if name in fixed else values[name]
-            dataset[name] = ([*lead, "curve"] if own else lead, found)
+            curve = (BEND_TERMS,) if name in BENDS else ()
+            found = np.full((*shape, *curve), fixed[name]) if name in fixed else values[name]
+            dataset[name] = ([*lead, "curve"] if curve else lead, found)
         if len(design.spread):
             dataset["beta"] = ([*lead, "covariate"], slopes / design.spread)
             dataset = dataset.assign_coords(covariate=design.names[1:])

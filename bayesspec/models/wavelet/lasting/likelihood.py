@@ -7,13 +7,13 @@ import numpy as np
 from bayesspec.inference.op import log_likelihood
 from bayesspec.models.wavelet.data import Surveys
 from bayesspec.models.wavelet.lasting import passes
-from bayesspec.models.wavelet.lasting.cells import CellTree, Nodes
+from bayesspec.models.wavelet.lasting.cells import CellTree, TreeNodes
 from bayesspec.models.wavelet.lasting.laws import Laws, covariances_and_slopes, lags_of
 from bayesspec.runtime.arrays import Array, kernel
 
 
 class TreeData(NamedTuple):
-    """The fields of `Nodes`, the rows, and the lags between the surveys."""
+    """The fields of `TreeNodes`, the rows, and the lags between the surveys."""
 
     depth: Array
     parent: Array
@@ -33,8 +33,8 @@ class TreeData(NamedTuple):
         return cls(*tree.nodes, tree.site, surveys.survey, columns, *lags_of(surveys.steps))
 
     @property
-    def nodes(self) -> Nodes:
-        return Nodes(*self[: len(Nodes._fields)])
+    def nodes(self) -> TreeNodes:
+        return TreeNodes(*self[: len(TreeNodes._fields)])
 
     def split(self, theta: Array) -> tuple[Laws, Array]:
         """The laws, and the residuals under the changes to the slopes that follow them."""
@@ -66,7 +66,7 @@ def tree_likelihood(theta: Array, *arrays: Array) -> tuple[float, Array]:
 
 @kernel
 def _value_and_slopes(
-    nodes: Nodes, covariances: Array, nugget: float, site: Array, time: Array, y: Array
+    nodes: TreeNodes, covariances: Array, nugget: float, site: Array, time: Array, y: Array
 ) -> tuple[float, Array, float, Array]:
     """The value, its derivatives in the covariances and the nugget, and what the signal leaves.
 

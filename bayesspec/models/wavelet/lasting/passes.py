@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesspec.models.wavelet.lasting.cells import Nodes
+from bayesspec.models.wavelet.lasting.cells import TreeNodes
 from bayesspec.runtime.arrays import Array, kernel
 
 
@@ -44,7 +44,7 @@ def _invert(matrix: Array, row: Array) -> float:
 
 
 @kernel
-def kind_counts(nodes: Nodes) -> Array:
+def kind_counts(nodes: TreeNodes) -> Array:
     counts = np.zeros(len(nodes.example))
     for kind in nodes.kind:
         counts[kind] += 1
@@ -52,7 +52,7 @@ def kind_counts(nodes: Nodes) -> Array:
 
 
 @kernel
-def factorise(nodes: Nodes, covariances: Array, nugget: float) -> Factors:
+def factorise(nodes: TreeNodes, covariances: Array, nugget: float) -> Factors:
     kinds, times = len(nodes.example), nodes.visits.shape[1]
     first_site, counts = len(nodes.depth) - len(nodes.visits), kind_counts(nodes)
     precisions, own, row = covariances.copy(), np.empty(len(covariances)), np.empty(times)
@@ -82,7 +82,9 @@ def factorise(nodes: Nodes, covariances: Array, nugget: float) -> Factors:
 
 
 @kernel
-def node_means(nodes: Nodes, factors: Factors, site: Array, time: Array, weighted: Array) -> Array:
+def node_means(
+    nodes: TreeNodes, factors: Factors, site: Array, time: Array, weighted: Array
+) -> Array:
     """The posterior mean of every node's series. `weighted` is the data over the nugget."""
     count, times = len(nodes.depth), nodes.visits.shape[1]
     spreads, gains, first_site = factors.spreads, factors.gains, count - len(nodes.visits)
@@ -109,7 +111,7 @@ def node_means(nodes: Nodes, factors: Factors, site: Array, time: Array, weighte
 
 
 @kernel
-def node_variances(nodes: Nodes, factors: Factors, targets: Array) -> Array:
+def node_variances(nodes: TreeNodes, factors: Factors, targets: Array) -> Array:
     """The posterior variances (nodes, times), of the nodes `targets` and those above them."""
     count, times = len(nodes.depth), nodes.visits.shape[1]
     wanted = np.zeros(count, np.bool_)
@@ -138,7 +140,7 @@ def node_variances(nodes: Nodes, factors: Factors, targets: Array) -> Array:
 
 
 @kernel
-def effect_covariances(nodes: Nodes, factors: Factors) -> tuple[Array, float]:
+def effect_covariances(nodes: TreeNodes, factors: Factors) -> tuple[Array, float]:
     """Sums of posterior covariances: of the effects at each depth, and of the rows' signals."""
     kinds, times = len(nodes.example), nodes.visits.shape[1]
     first_site, counts = len(nodes.depth) - len(nodes.visits), kind_counts(nodes)
@@ -165,7 +167,7 @@ def effect_covariances(nodes: Nodes, factors: Factors) -> tuple[Array, float]:
 
 
 @kernel
-def effect_means(nodes: Nodes, means: Array) -> Array:
+def effect_means(nodes: TreeNodes, means: Array) -> Array:
     """Each node's series less its parent's."""
     effects = means.copy()
     for node in range(1, len(means)):

@@ -12,7 +12,7 @@ from bayesspec.models.wavelet.lasting.laws import Laws
 from bayesspec.models.wavelet.lasting.places import Places
 from bayesspec.models.wavelet.lasting.simulate import prior_signal
 from bayesspec.models.wavelet.mixture import Predictor
-from bayesspec.models.wavelet.predict import Request
+from bayesspec.models.wavelet.predict import WaveletRequest
 from bayesspec.models.wavelet.quadtree import Square, cell_codes
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -22,7 +22,7 @@ VAGUE = 10.0  # the prior sd of the first mean and of each slope, in sds of the 
 _NEW_STEPS = 12  # that join the surveys' in one pass
 
 
-class Smoother:
+class CellSmoother:
     """The data on one partition, under one set of laws, at the surveys' steps and some others."""
 
     def __init__(self, data: "CellPredictor", laws: Laws, shift: int, others: Array) -> None:
@@ -66,7 +66,7 @@ class CellPredictor(Predictor):
     def places(self) -> Places:
         return Places.of(self.region.unit(self.observations.points), self.surveys.survey)
 
-    def request(self, points: Array, x: Array, steps: Array) -> Request:
+    def request(self, points: Array, x: Array, steps: Array) -> WaveletRequest:
         found = super().request(points, x, steps)
         return replace(found, unit=self.places.snap(found.unit))
 
@@ -75,7 +75,7 @@ class CellPredictor(Predictor):
         return np.array([Laws.unpack(theta).nugget for theta in self.ensemble.theta])
 
     def moments(
-        self, request: Request, noise: bool, draws: int, rng: np.random.Generator
+        self, request: WaveletRequest, noise: bool, draws: int, rng: np.random.Generator
     ) -> Moments:
         """A single row, with the first two moments of the mixture."""
         e, size = self.ensemble, len(request.unit)
@@ -98,7 +98,7 @@ class CellPredictor(Predictor):
         nugget = np.full((1, size), nuggets.mean())
         return Moments(mean[None], variance[None], nugget, self.trend(request.x), paths)
 
-    def on_partition(self, shift: int, request: Request) -> tuple[Array, Array]:
+    def on_partition(self, shift: int, request: WaveletRequest) -> tuple[Array, Array]:
         laws = Laws.unpack(self.ensemble.theta[0])
         return self._predict(laws, shift, request, 0, np.random.default_rng(0))[:2]
 
@@ -110,7 +110,7 @@ class CellPredictor(Predictor):
         columns, none = self._columns(), np.zeros(0, np.int64)
         if len(columns) == 1:
             return np.zeros(0), np.zeros((0, 0))
-        left = Smoother(self, laws, 0, none).smooth(columns, none, none)[1]
+        left = CellSmoother(self, laws, 0, none).smooth(columns, none, none)[1]
         changes, root = self._slope_changes(laws, left)
         return self.ensemble.slopes[0] + changes[:, 0], root
 
@@ -128,7 +128,7 @@ class CellPredictor(Predictor):
         return root @ root @ products[:, count:], root
 
     def _predict(
-        self, laws: Laws, shift: int, request: Request, draws: int, rng: np.random.Generator
+        self, laws: Laws, shift: int, request: WaveletRequest, draws: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Means, variances and draws. A draw adds the error of predicting a simulated field."""
         steps, slopes = request.target_steps(), request.x.shape[1]
@@ -138,7 +138,7 @@ class CellPredictor(Predictor):
         outside = np.log2(1 + np.linalg.norm(request.unit - np.clip(request.unit, 0, 1), axis=1))
         beyond = np.empty(len(steps))  # each doubling of the distance adds a coarsest cell's
         for others, rows in self._batches(request):
-            smoother = Smoother(self, laws, shift, others)
+            smoother = CellSmoother(self, laws, shift, others)
             node = smoother.tree.locate(request.unit[rows])
             time = np.searchsorted(smoother.steps, steps[rows])
             signal, left = smoother.smooth(columns, node, time)
@@ -151,7 +151,7 @@ class CellPredictor(Predictor):
         truth += np.sqrt(beyond) * rng.standard_normal((draws, 1))
         return mean, variance + beyond, mean + truth - means[1:]
 
-    def _batches(self, request: Request) -> list[tuple[Array, Array]]:
+    def _batches(self, request: WaveletRequest) -> list[tuple[Array, Array]]:
         """A few steps without a survey, and their targets. The first has the surveys' too."""
         new = np.flatnonzero(~np.isin(request.steps, self.surveys.steps))
         groups = [new[part] for part in chunks(len(new), _NEW_STEPS)] or [new]
@@ -159,7 +159,7 @@ class CellPredictor(Predictor):
         return [(request.steps[g], np.concatenate([request.rows[i] for i in g])) for g in groups]
 
     def _simulate(
-        self, laws: Laws, shift: int, request: Request, draws: int, rng: np.random.Generator
+        self, laws: Laws, shift: int, request: WaveletRequest, draws: int, rng: np.random.Generator
     ) -> list[Array]:
         """Draws from the prior: of the data, and of the signal at the targets."""
         o = self.observations

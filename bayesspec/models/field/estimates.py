@@ -1,0 +1,73 @@
+"""The named results of a field: its covariance's parameters, and its coefficients."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayesspec.inference.gaussian import coefficient_draws, in_turn
+from bayesspec.inference.posterior import Optimum, Solution
+from bayesspec.models.field.observed import Conditioned
+from bayesspec.models.field.problem import Problem
+from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
+from bayesspec.runtime.arrays import Array
+
+_STEP = 1e-5
+
+
+def field_estimates(
+    problem: Problem,
+    solution: Solution,
+    found: Conditioned,
+    weights: Array,
+    rng: np.random.Generator,
+) -> Estimates:
+    """`weights` are each draw's, on the rows of the regression."""
+    coefficients, roots, scales = found.regression
+    if scales is not None:
+        weights = in_turn(weights.shape[:-1], len(scales))
+    to_beta, mode = problem.mean.reported(problem.observations), solution.at_mode()
+
+    def named(values: dict[str, Array], beta: Array, weights: Array) -> xr.Dataset:
+        parameters = problem.priors.dataset(values, mode["theta"])
+        block_scales = None if scales is None else weights @ scales
+        return _with_mean(problem, parameters, values, beta @ to_beta, block_scales)
+
+    at_mode = named(mode, coefficients[0], in_turn((), len(roots)))
+    if solution.method == "classical":
+        errors = np.linalg.norm(roots[0].T @ to_beta, axis=0).reshape(at_mode["beta"].shape)
+        return _classical(problem, solution.optimum, at_mode, at_mode["beta"].copy(data=errors))
+    draws = named(solution.draws(), coefficient_draws(coefficients, roots, weights, rng), weights)
+    return estimates_of(solution, draws, at_mode, problem.priors.hidden, found.problems)
+
+
+def _classical(
+    problem: Problem, optimum: Optimum, at_mode: xr.Dataset, beta_sd: xr.DataArray
+) -> Estimates:
+    """A periodogram's standard errors are by the delta method. Those of windows are unknown."""
+    sd = xr.Dataset()
+    if "periodogram" in problem.options:
+        x, steps = optimum.mode.point, _STEP * np.array([optimum.mode.root, -optimum.mode.root])
+        sides = problem.priors.dataset(
+            optimum.density.values(x + steps), optimum.density.values(x)["theta"]
+        )
+        sd = ((sides.diff("chain") / (2 * _STEP)) ** 2).sum(["chain", "draw"]) ** 0.5
+    found = classical_estimates(at_mode, sd.assign(beta=beta_sd), problems=optimum.problems)
+    return replace(found, summary=found.summary.isel(parameter=found.summary["sd"].to_numpy() != 0))
+
+
+def _with_mean(
+    problem: Problem, found: xr.Dataset, values: dict[str, Array], beta: Array, scales: Array | None
+) -> xr.Dataset:
+    """With the sizes of all the surfaces, and the coefficients."""
+    o, lead = problem.observations, ["chain", "draw"][: beta.ndim - 1]
+    sizes = {n: values[key] for n in problem.varying if (key := f"variation[{n}]") in values}
+    if scales is not None:
+        sizes |= dict(zip(problem.mean.labels(o), np.moveaxis(scales, -1, 0), strict=True))
+    if sizes:
+        found["variation"] = ([*lead, "surface"], np.stack(list(sizes.values()), axis=-1))
+        found = found.assign_coords(surface=list(sizes))
+    if o.several:
+        lead, beta = [*lead, "variable"], beta.reshape(*beta.shape[:-1], len(o.value), -1)
+    found["beta"] = ([*lead, "covariate"], beta)
+    return found.assign_coords(covariate=o.design.names)

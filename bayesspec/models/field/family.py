@@ -1,0 +1,198 @@
+"""The observation model of a family, or of censored values.
+
+Expectation propagation (EP) replaces each row by a Gaussian pseudo-observation of its latent value.
+Those give the regression and the kriging, and an emulator of EP's evidence is the likelihood.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bayesspec.data import scales
+from bayesspec.data.censoring import censor
+from bayesspec.families.base import Family, Rows
+from bayesspec.gp.kriging.simulation import matern_fields
+from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.solver import DENSE_SITES, solver_for
+from bayesspec.gp.latent.emulation import Emulation, split_noise
+from bayesspec.gp.latent.emulator import vectors_of
+from bayesspec.gp.latent.layout import LatentLayout, SpaceLayout
+from bayesspec.gp.latent.posterior import LatentPosterior, observe
+from bayesspec.gp.latent.priors import FamilyPriors
+from bayesspec.gp.latent.propagation import EPState, LatentData
+from bayesspec.gp.parts import Noise
+from bayesspec.gp.tiles.spectrum import Spectrum
+from bayesspec.inference.density import Density, Reparameterisation
+from bayesspec.inference.posterior import Solution
+from bayesspec.models.field.inputs import Inputs, source_order
+from bayesspec.models.field.likelihood import FieldLikelihood
+from bayesspec.models.field.observed import Conditioned, ObservedField
+from bayesspec.models.field.problem import Problem
+from bayesspec.models.field.space_time.layout import EventLayout
+from bayesspec.models.field.varying.priors import PRIOR_VARIATION
+from bayesspec.models.form import Draw
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import listing
+from bayesspec.runtime.threads import one_blas_thread
+
+_SLOPE_SD = 5.0  # of a slope's prior, for a covariate's sd, in the latent field's typical sds
+_UNBOUNDED = 0.1  # the share of that prior's variance that a coefficient keeps
+_MOST_FAILED = 0.25  # the share of the parameter sets that predictions can do without
+
+
+class EmulatedLikelihood(FieldLikelihood):
+    def __init__(self, emulation: Emulation) -> None:
+        super().__init__(emulation.priors)
+        self._emulation = emulation
+
+    def build(self) -> None:
+        with one_blas_thread():
+            self._emulation.exploration.emulator.build()
+
+    def start(self) -> Array:
+        return self._emulation.exploration.mode
+
+    def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
+        return self._emulation.exploration.emulator.reparameterise(density, x)
+
+    def spectrum(self, solution: Solution, curves: dict[str, Array]) -> Spectrum:
+        bands = self._emulation.exploration.emulator.whittle.likelihood
+        expected = np.array([bands.expected(theta) for theta in curves["theta"]])
+        return Spectrum.from_bands(*bands.bands(), bands.ordinates.gram[:, 0, 0], expected)
+
+
+class FamilyObservation:
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.priors, FamilyPriors)
+        self.problem, o, mean = problem, problem.observations, problem.mean
+        family, rows = problem.priors.family, o.family_rows()
+        vector = np.zeros(2) if problem.covariance.any_anisotropic else None
+        layout: LatentLayout = SpaceLayout(o.points, vector)
+        if o.timeline is not None:
+            speed = o.timeline.even_speed(o.points)
+            layout = EventLayout(o.points, o.timeline, problem.structure, speed, vector)
+        # The intercept's prior is flat. The slopes' is wide, and keeps them finite.
+        scale = 4 * rows.y.var() if family.link.name == "identity" else 1.0
+        self._slope_prior = np.zeros(mean.size)
+        self._slope_prior[1 : mean.width] = 1 / (scale * _SLOPE_SD**2)
+        data = LatentData(
+            layout.points,
+            mean.matrix(o.x, Inputs.of(o)),
+            rows,
+            _rough_level(family, rows),
+            self._slope_prior + mean.precision(PRIOR_VARIATION),
+            solver_for(len(o.y), np.inf if problem.likelihood == "exact" else DENSE_SITES),
+        )
+        self.emulation = Emulation(data, problem.priors, layout, self._best_prior)
+
+    def likelihood(self, problem: Problem) -> FieldLikelihood:
+        return EmulatedLikelihood(self.emulation)
+
+    def pseudo_data(self) -> tuple[Array, Noise]:
+        """At the mode: a column of residuals, and its noise."""
+        search = self.emulation.search
+        return self.emulation.pseudo_data(search.points[-1].vector, search.state)
+
+    def laplace_sets(self, count: int) -> int:
+        return count // 2  # since each takes a run of EP
+
+    def kriging_speed(self, problem: Problem, typical: dict[str, Array]) -> float:
+        layout = self.emulation.search.layout
+        assert isinstance(layout, EventLayout)
+        return layout.speed
+
+    def condition(
+        self, observed: ObservedField, kept: int, rng: np.random.Generator
+    ) -> Conditioned:
+        emulation, data = self.emulation, self.emulation.data
+        states = [emulation.run_ep(vector) for vector in vectors_of(observed.sets)]
+        usable, problems = _converged_sets([state.converged for state in states])
+        sets = {name: rows[usable] for name, rows in observed.sets.items()}
+        states = [states[k] for k in usable]
+        grams = np.array([self._with_slope_prior(state.gram) for state in states])
+        regression = observed.mean.regression(grams, rng)
+        regression.coefficients[:, 0] += data.level
+        problems += (*emulation.search.problems, *emulation.exploration.problems)
+        problems += self._separation(regression.roots[0])
+        latent = self._posterior(vectors_of(sets)[:kept], states[:kept])
+        return Conditioned(sets, data.solver, regression, (), latent, problems)
+
+    def simulate(
+        self, problem: Problem, values: dict[str, Array], source: Any, rng: np.random.Generator
+    ) -> Draw:
+        """The mean is the fitted one. A value beyond its row's limit becomes that limit."""
+        o, emulation, rows = problem.observations, self.emulation, self.emulation.data.rows
+        layout, beta = emulation.search.layout, emulation.search.state.coefficients
+        smooth = layout.kernel(np.append(values["theta"][:-1], 0))
+        eta = emulation.data.x @ beta + matern_fields(layout.points, smooth, 1, rng)[:, 0]
+        y = observe(emulation.family(vectors_of(values)), eta, rows.size, rows.known, rng)
+        y = scales.backward(censor(y, rows.y, rows.side)[0], o.transform)
+        truth = zip(o.design.names, beta @ problem.mean.reported(o), strict=True)
+        return y[source_order(o)], {f"beta[{name}]": value for name, value in truth}
+
+    def _with_slope_prior(self, gram: Array) -> Array:
+        return gram + np.diag(np.append(self._slope_prior, 0))
+
+    def _best_prior(self, gram: Array) -> Array:
+        return self._slope_prior + self.problem.mean.modal_precision(self._with_slope_prior(gram))
+
+    def _posterior(self, vectors: Array, states: list[EPState]) -> LatentPosterior:
+        emulation, data, first = self.emulation, self.emulation.data, states[0]
+        family, average = emulation.family(vectors[0]), emulation.family(vectors.mean(axis=0))
+        noise = split_noise(family, first.tilt.pseudo.variance, data.rows.known)
+        sites = Sites(
+            emulation.search.layout.points, data.x, first.field, noise, nugget=family.noise
+        )
+        values = [
+            state.field
+            + (sites.columns[:, :-1] @ state.coefficients)[sites.place]
+            + sites.noise.variance(vector[-2])[sites.place] * state.solved_mean
+            for vector, state in zip(vectors, states, strict=True)
+        ]
+        parameters = np.array([average.noise, average.shape, average.unit])
+        return LatentPosterior(family.name, parameters, *noise, np.array(values), *first.cavity)
+
+    def _separation(self, root: Array) -> tuple[str, ...]:
+        o, family = self.problem.observations, self.emulation.priors.family
+        # Several covariates may separate the values jointly, which leaves them their prior.
+        loose = ((root**2).sum(axis=1) * self._slope_prior)[: o.x.shape[1]] > _UNBOUNDED
+        loose[1:] |= _separating(family, o.family_rows(), o.x[:, 1:])
+        if not loose.any():
+            return ()
+        return (
+            f"The data do not bound the coefficient of "
+            f"{listing(np.array(o.design.names)[loose].tolist())}, as happens under perfect "
+            "separation: only its prior keeps it finite. Leave it out, or merge its levels.",
+        )
+
+
+def _rough_level(family: type[Family], rows: Rows) -> float:
+    """Of the latent field."""
+    if family.link.name == "identity":
+        return float(np.median(rows.y))
+    total = Rows.of(np.array([rows.y.sum()]), np.array([rows.size.sum()]))
+    return float(family(1.0, 1.5, rows.y.mean()).knee(total).centre[0])
+
+
+def _converged_sets(converged: list[bool]) -> tuple[Array, tuple[str, ...]]:
+    """The parameter sets to use. The first, most central one replaces any at which EP failed."""
+    failed = converged.count(False)
+    if not converged[0] or failed > _MOST_FAILED * len(converged):
+        raise ValueError(
+            f"Expectation propagation did not converge at {failed} of the {len(converged)} "
+            "parameter sets that predictions need, so they would be wrong. Look for gross "
+            'outliers, or give "sill" and "range" tighter priors.'
+        )
+    note = (
+        f"Expectation propagation did not converge at {failed} of {len(converged)} parameter sets, "
+        "which predictions leave out."
+    )
+    return np.arange(len(converged)) * converged, (note,) * bool(failed)
+
+
+def _separating(family: type[Family], rows: Rows, x: Array) -> Array:
+    """The columns with only least values on one side of a threshold, and greatest on the other."""
+    above_least = x[~((rows.side < 0) | (family.has_zeros & (rows.y == 0)))]
+    below_greatest = x[~((rows.side > 0) | ((family.link.name == "logit") & (rows.y == rows.size)))]
+    rising = below_greatest.max(axis=0) <= above_least.min(axis=0)
+    return rising | (above_least.max(axis=0) <= below_greatest.min(axis=0))

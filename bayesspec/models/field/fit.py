@@ -1,0 +1,448 @@
+"""The fit of a field."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data.censoring import inclusive, read_marks, sides_of
+from bayesspec.data.errors import error_names
+from bayesspec.data.geo.placement import with_column
+from bayesspec.data.missing import table_without_codes
+from bayesspec.data.observations import Observations
+from bayesspec.data.tables import as_table, in_pandas, number_matrix, numbers, require_columns
+from bayesspec.data.targets import Targets, has_column
+from bayesspec.gp.areas import KrigedAverager, KrigedField
+from bayesspec.gp.checks import row_errors
+from bayesspec.gp.kriging.predictor import Kriging
+from bayesspec.gp.kriging.solver import Solver
+from bayesspec.gp.latent.posterior import LatentPosterior
+from bayesspec.gp.outputs import ErrorShapes, ScaleField, VariableScales, scale_maps
+from bayesspec.gp.plots import plot_covariance, plot_scales
+from bayesspec.gp.scale.local import LocalScale
+from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
+from bayesspec.models.field.checks import Adviser, gaussian_findings, latent_findings
+from bayesspec.models.field.covariance import FieldCovariance
+from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.mean import Mean
+from bayesspec.models.field.observed import ObservedField
+from bayesspec.models.field.prediction import (
+    Ensemble,
+    FieldPredictor,
+    by_variable,
+    predict_field,
+    value_inputs,
+)
+from bayesspec.models.field.space_time.plots import plot_dynamics
+from bayesspec.models.field.varying.variation import Nonstationarity, SurfaceDraws, Variation
+from bayesspec.results.averages import Averager
+from bayesspec.results.check import Check
+from bayesspec.results.predictive import Wanted
+from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.spatial import VaryingFit
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.executors import using
+from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.progress import progress_bars
+from bayesspec.runtime.records import record
+
+if TYPE_CHECKING:
+    from bayesspec.runtime.types import Axes, TargetsLike, Workers
+
+
+@record("field_fit", keys={"_data": "observations"})
+class MaternFit(VaryingFit):
+    """The result of fitting a `MaternField`.
+
+    Examples
+    --------
+    >>> soil = bs.example_data("soil")
+    >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+    >>> list(fit.summary().index)
+    ['sill', 'range', 'nu', 'nugget', 'beta[intercept]']
+    """
+
+    _data: Observations
+    _model: str  # the covariance and the likelihood, in words
+    _options: tuple[str, ...]  # in use, as the table of refusals names them
+    _mean: Mean
+    _covariance: FieldCovariance
+    _solver: Solver
+    _ensemble: Ensemble
+    _curves: Array  # draws of the first variable's parameter vector, for the covariance's band
+    _spectrum: Spectrum | None  # None where a grid's periodogram gives it
+    _variation: Variation | None
+    _scales: tuple[LocalScale, ...]  # with "auto", for each variable
+    _latent: LatentPosterior | None  # with a family, or censored values
+
+    def predict(
+        self,
+        new: "TargetsLike",
+        *,
+        noise: bool = True,
+        draws: int = 0,
+        limit: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        executor: "Workers | None" = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Krige: the `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
+
+        Parameters
+        ----------
+        new
+            A data frame, a GeoDataFrame or an xarray object with the coordinates, any time and the
+            covariates, or an array of coordinates. The result has its order, or its grid and CRS.
+        noise
+            True predicts a new observation, with its known error if `new` has the model's `error`
+            column. False predicts the latent field, without the nugget, or with a family the
+            expected response.
+        draws
+            How many joint draws to add, as the variable `draws`.
+        limit
+            Adds `exceedance`, the probability of a value above it.
+        seed
+            For the draws. The summaries are not random.
+        executor
+            A `concurrent.futures.Executor` or a Dask client, for the chunks of targets.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is, with `exceedance` and `draws` if they were asked for.
+
+        Examples
+        --------
+        >>> surface = fit.predict(bs.target_grid(0.5, fit), limit=400)
+        >>> list(surface)
+        ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
+        """
+        wanted = Wanted.checked(noise, draws, limit)
+        with progress_bars(progressbar), using(executor):
+            return self._predict(new, wanted, np.random.default_rng(seed))
+
+    def parameter_maps(self, new: "TargetsLike", *, progressbar: bool = True) -> xr.Dataset:
+        """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`.
+
+        For "auto" that is `scale`, the factor by which the local errors multiply the predictive sd.
+
+        Parameters
+        ----------
+        new
+            The places, as for `predict`.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as `new` is.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", covariance="auto")
+        >>> list(model.map().parameter_maps(soil[:3]))
+        ['scale', 'scale_lower', 'scale_upper']
+        """
+        o, has_scale = self._observations, self._scale_field is not None
+        targets, inputs = self._locate(new, (), timed=has_scale)
+        found = xr.Dataset()
+        with progress_bars(progressbar):
+            if self._scale_field is not None:
+                points = self._covariance.points(value_inputs(self._field, inputs, noise=False))
+                found = by_variable(
+                    targets, scale_maps(self._kriging, points, self._scale_field), o
+                )
+                if self._variation is None:
+                    return found
+            maps = targets.dataset(self._surface_draws().maps(inputs.space, self.method))
+        return maps.assign(found.data_vars)
+
+    def spline_coefficients(self) -> xr.Dataset:
+        """The published estimator: each surface's coefficients in Matsuda (2013, eqs. 9 and 16).
+
+        `p` and `q` number the splines along the two axes. After `map` or `sample` with the
+        published likelihood, these are the coefficients at the mode.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each surface.
+
+        References
+        ----------
+        Matsuda, Y. (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR
+        Discussion Paper 9, Tohoku University.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", varying=["sill"])
+        >>> model.classical().spline_coefficients()["sill"].dims
+        ('p', 'q')
+        """
+        if self._surface_draws().grid.complete:
+            raise ValueError(
+                'Only classical() and likelihood="published" have the splines of the paper. Use '
+                "parameter_maps."
+            )
+        return self._surface_draws().published_coefficients()
+
+    def nonstationarity(self) -> Nonstationarity:
+        """Is the field nonstationary, and in what? Has `varying` and `table`, and a truth value.
+
+        Returns
+        -------
+        Nonstationarity
+            It is true if anything varies.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", varying=["sill"])
+        >>> model.map().nonstationarity().varying
+        ()
+        """
+        if not self._surface_draws().grid.complete:
+            raise ValueError(
+                'This needs the smoothing priors of map() or sample() with likelihood="tiles".'
+            )
+        return self._surface_draws().verdict()
+
+    def check(self) -> Check:
+        """Compare the data with the fitted model: by wavelength, shape, place and direction.
+
+        With a family, or censored values, it does so by randomised quantile residuals.
+
+        Returns
+        -------
+        Check
+            Print it to read it. `ok` says whether all is well.
+
+        Examples
+        --------
+        >>> fit.check().ok
+        True
+        """
+        o, field, solver = self._observations, self._field, self._solver
+        adviser, beta = Adviser.of(self._options, o), self._ensemble.coefficients[0]
+        if self._latent is not None:
+            findings, errors = latent_findings(self._latent, o, adviser)
+        else:
+            findings = gaussian_findings(field, solver, beta, self._scales, self._bands, adviser)
+            errors = np.zeros(o.y.shape)
+            errors[np.isfinite(o.y)] = row_errors(field.sites, field.kernels[0], beta, solver)
+        return Check(tuple(findings), self._worst(errors))
+
+    def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), transform="log", covariance="auto")
+        >>> ax = model.map().plot_scales()
+        """
+        return plot_scales(self._estimates.posterior, self._unit(), ax)
+
+    def plot_spectrum(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The periodogram, in rings of frequency, against its expectation under the fit.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_spectrum()
+        """
+        return plot_spectrum(self._bands, self._unit(), ax)
+
+    def plot_covariance(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The latent field's covariance with its 95% band, along both axes if anisotropic.
+
+        It is that of the central parameters if they vary, and of the first of several variables.
+        With a time it is drawn at one time, later, and for the part that lasts.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_covariance()
+        """
+        o = self._observations
+        if "spectrum" in self._options:
+            raise ValueError("This fit has a spectral density. Use plot_spectrum.")
+        if o.timeline is not None:
+            kernels = [self._covariance.event_kernel(theta) for theta in self._curves]
+            return plot_dynamics(kernels, self._estimates.posterior, o, ax)
+        directed = "anisotropic" in self._options
+        return plot_covariance(self._curves, o.points, directed, self._unit() == "km", ax)
+
+    def _predict(
+        self, new: Any, wanted: Wanted, rng: np.random.Generator, scored: Array | None = None
+    ) -> xr.Dataset:
+        """`scored` has a row of values, or NaN, for each row or cell of `new`."""
+        o = self._observations
+        new, columns = self._with_extra_columns(new, wanted)
+        targets, inputs = self._locate(new, (*self._covariates, *columns))
+        located = targets.table, inputs, self._design_at(targets)
+        scored = None if scored is None else scored[targets.complete].ravel()
+        found = predict_field(
+            self._field, self._predictor, self._scale_field, located, wanted, rng, scored
+        )
+        return by_variable(targets, found, o)
+
+    def _with_extra_columns(self, new: Any, wanted: Wanted) -> tuple[Any, list[Any]]:
+        """The targets, and their columns of trials or exposure and of known errors."""
+        o = self._observations
+        errors = [name for name in error_names(o.error) if wanted.noise and has_column(new, name)]
+        if o.several and errors:  # a gap in one variable's errors must not cost the others
+            new = in_pandas(new).fillna(dict.fromkeys(errors, 0))
+        return new, [*errors, *(o.response.target_columns(new) if o.response else ())]
+
+    def _locate(
+        self, new: Any, columns: tuple[Any, ...], timed: bool = True
+    ) -> tuple[Targets, Inputs]:
+        timeline = self._observations.timeline if timed else None
+        targets, points = self._targets(new, columns, () if timeline is None else (timeline.name,))
+        if timeline is None:
+            return targets, Inputs(points)
+        times = timeline.axis.values(targets.table[timeline.name])
+        timeline.require_some_near(times)
+        return targets, Inputs(points, times)
+
+    def _default_places(self) -> Any:
+        if self._observations.timeline is not None and self._scales:
+            raise ValueError("With time=, plot_parameter needs new: the places, and their time.")
+        return super()._default_places()
+
+    def _design_at(self, targets: Targets) -> Array:
+        return self._observations.design.at_targets(targets.table)
+
+    def _averager(self) -> Averager:
+        if self._observations.several:
+            return super()._averager()
+        return KrigedAverager(self.predict, self._geography(), self._needs(), latent=self._kriged())
+
+    def _kriged(self) -> KrigedField:
+        def locate(table: pd.DataFrame) -> tuple[Array, Array]:
+            targets, inputs = self._locate(table, self._covariates)
+            return self._covariance.points(inputs), self._mean.matrix(
+                self._design_at(targets), inputs
+            )
+
+        family = self._latent.family if self._latent else None
+        return KrigedField(
+            self._kriging, locate, self._scale_field, family, self._observations.response
+        )
+
+    def _held_out(self, test: Any) -> dict[str, HeldOut]:
+        o, table, marks = self._observations, as_table(test, "test"), None
+        if o.response is not None and (flags := o.response.censored_name) is not None:
+            require_columns(table, [o.value, flags], "test")
+            marks, table = (
+                read_marks(table[flags]),
+                table_without_codes(table, o.names, may_pile=o.names),
+            )
+            limits = inclusive(numbers(table[o.value]), marks, o.response.family.discrete)
+            table = with_column(table, o.value, limits)
+        found = predict_rows(
+            lambda rows: self._scored(rows, number_matrix(rows, o.names)),
+            table,
+            o.value,
+            o.transform,
+        )
+        return (
+            found if marks is None else {k: v.censored(sides_of(marks)) for k, v in found.items()}
+        )
+
+    def _scored(self, new: Any, values: Array) -> xr.Dataset:
+        with progress_bars(False):
+            return self._predict(new, Wanted(scored=True), np.random.default_rng(0), values)
+
+    def _surface_draws(self) -> SurfaceDraws:
+        if self._variation is None:
+            raise ValueError(
+                'Nothing varies in this fit. Use covariance="auto" for a local scale or, at '
+                "scattered sites, varying= or varying_coefs=."
+            )
+        return SurfaceDraws(
+            self._variation, self._covariance.surfaces, self._mean, self._observations
+        )
+
+    @property
+    def _observations(self) -> Observations:
+        return self._data
+
+    @property
+    def _covariates(self) -> tuple[Any, ...]:
+        """That targets need."""
+        return self._observations.design.covariates
+
+    @property
+    def _bands(self) -> Spectrum:
+        assert self._spectrum is not None
+        return self._spectrum
+
+    @property
+    def _predictor(self) -> FieldPredictor:
+        return self._kriging
+
+    @cached_property
+    def _field(self) -> ObservedField:
+        sets = self._ensemble.sets
+        return ObservedField(self._observations, self._mean, self._covariance, sets, self._latent)
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        sites, e = self._field.sites, self._ensemble
+        values = None if self._latent is None else self._latent.at_sites(sites)
+        return Kriging(sites, self._field.kernels, e.coefficients, e.roots, self._solver, values)
+
+    @cached_property
+    def _scale_field(self) -> ErrorShapes | None:
+        if not self._scales:
+            return None
+        each = zip(self._scales, self._field.marginals(self._ensemble.coefficients[0]), strict=True)
+        fields = [ScaleField.of(scale, *marginal) for scale, marginal in each]
+        return (
+            fields[0] if len(fields) == 1 else VariableScales(fields, self._covariance.variable_of)
+        )
+
+    def _describe(self) -> str:
+        o, surfaces, dynamics = (
+            self._observations,
+            self._covariance.surfaces,
+            self._covariance.dynamics,
+        )
+        varying = f", varying {', '.join(dict.fromkeys(surfaces.names))}" if surfaces else ""
+        words = f"MaternField of {o.describe()}{varying}: {self._model}"
+        if dynamics is None or o.timeline is None:
+            return words
+        law = "Gneiting's space-time" if dynamics.structure.decay else "scaled space-time"
+        return f"{words}, {law}{', time lags in days' * o.timeline.axis.in_days}"

@@ -1,0 +1,133 @@
+"""Predictions of a field at targets that have been read: kriging, then the observation model."""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesspec.data import scales
+from bayesspec.data.errors import error_names, measurement_sds
+from bayesspec.data.observations import Observations
+from bayesspec.data.responses import read_sizes, read_values, require_possible
+from bayesspec.data.targets import Targets
+from bayesspec.families.base import Rows
+from bayesspec.gp.kriging.predictor import Kriging, Moments
+from bayesspec.gp.latent.posterior import predict_response
+from bayesspec.gp.outputs import ErrorShapes, Outputs
+from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.mean import Regression
+from bayesspec.models.field.observed import ObservedField
+from bayesspec.models.field.several.kernel import LATENT
+from bayesspec.results.predictive import Wanted
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.records import record
+
+
+@record("ensemble")
+class Ensemble:
+    """The parameter sets that predictions average over, a row for each."""
+
+    theta: Array
+    coefficients: Array  # of the mean's columns
+    roots: Array  # of the coefficients' covariance
+    splines: Array | None = None
+    coregion: Array | None = None
+
+    @classmethod
+    def of(cls, sets: dict[str, Array], regression: Regression, count: int) -> "Ensemble":
+        """Of the first `count` rows."""
+        theta, *others = (sets.get(name) for name in ("theta", "splines", "coregion"))
+        parts = theta, regression.coefficients, regression.roots, *others
+        return cls(*(None if rows is None else rows[:count].copy() for rows in parts))  # type: ignore[arg-type]
+
+    @property
+    def sets(self) -> dict[str, Array]:
+        named = {"theta": self.theta, "splines": self.splines, "coregion": self.coregion}
+        return {name: rows for name, rows in named.items() if rows is not None}
+
+
+class FieldPredictor(Protocol):
+    def predict(
+        self,
+        points: Array,
+        design: Callable[[Array], Array],
+        noise: bool,
+        draws: int,
+        rng: np.random.Generator,
+        use: Callable[[Array, Moments], None],
+        /,
+    ) -> None:
+        """As `Kriging.predict`."""
+
+
+def predict_field(
+    observed: ObservedField,
+    predictor: FieldPredictor,
+    scale: ErrorShapes | None,
+    targets: tuple[pd.DataFrame, Inputs, Array],
+    wanted: Wanted,
+    rng: np.random.Generator,
+    scored: Array | None,
+) -> dict[str, Array]:
+    """The summaries and any draws, with a column for each variable of each target in turn.
+
+    `targets` are their table, which may hold sizes and known errors, their inputs and their design
+    matrix. `scored` holds values to score there.
+    """
+    o, (table, inputs, x), count = observed.observations, targets, len(observed.observations.names)
+    inputs = value_inputs(observed, inputs, wanted.noise)
+    points, sds = observed.covariance.points(inputs), _target_errors(o, table, wanted.noise)
+
+    def design(rows: Array) -> Array:
+        return observed.mean.matrix(x[rows // count], inputs.at(rows))
+
+    if observed.latent is not None and o.response is not None and not o.response.is_gaussian:
+        family = observed.latent.family
+        size = read_sizes(type(family), table, o.response.size_name, table.index)
+        if scored is not None:
+            scored = read_values(type(family), pd.Series(scored))
+            require_possible(type(family), Rows.of(scored, size), o.value, table.index)
+        wanted.require_room(len(x) + len(o.y), copies=4)
+        known = np.zeros(len(x)) if sds is None else sds**2
+        assert isinstance(predictor, Kriging)
+        return predict_response(family, predictor, points, design, size, known, wanted, rng, scored)
+    # A grid draws one field at a time, and scattered sites all of them at once.
+    at_once = isinstance(predictor, Kriging)
+    wanted.require_room(len(points) + at_once * len(o.y), copies=2 + at_once)
+    outputs = Outputs(points, scale, o.transform, wanted, rng)
+    if sds is not None:
+        outputs.add_errors(sds)
+    if scored is not None:
+        outputs.score(scored)
+    predictor.predict(points, design, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
+    scales.warn_of_inflated(outputs.found["mean"], o.y, o.transform)
+    return outputs.found
+
+
+def value_inputs(observed: ObservedField, inputs: Inputs, noise: bool) -> Inputs:
+    """Those of every variable at each target."""
+    if not observed.observations.several:
+        return inputs
+    samples = observed.target_samples(inputs)
+    return inputs.for_each_variable(samples if noise else np.full_like(samples, LATENT))
+
+
+def by_variable(targets: Targets, found: Mapping[str, Array], o: Observations) -> xr.Dataset:
+    """Laid out as the targets are, and along "variable" if there are several."""
+    if not o.several:
+        return targets.dataset(found)
+    count, names = len(o.value), xr.Variable("variable", [str(name) for name in o.value])
+    each = [targets.dataset({k: v[..., j::count] for k, v in found.items()}) for j in range(count)]
+    joined = xr.concat(each, names, coords="minimal", compat="override", data_vars="all")
+    return joined.transpose("draw", "variable", ..., missing_dims="ignore")
+
+
+def _target_errors(o: Observations, table: pd.DataFrame, noise: bool) -> Array | None:
+    """Their sds, from those of the model's columns that the `table` has."""
+    given = tuple(
+        name if name in table else None
+        for name in (o.error if isinstance(o.error, tuple) else [o.error])
+    )
+    return measurement_sds(table, given).ravel() if noise and error_names(given) else None

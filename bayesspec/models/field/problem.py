@@ -1,0 +1,215 @@
+"""What a user asked of a field, and the factors of the model that follow from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayesspec.data.geometry import diameter
+from bayesspec.data.observations import Observations
+from bayesspec.gp.covariance.extent import Extent
+from bayesspec.gp.covariance.multiscale import Multiscale
+from bayesspec.gp.covariance.spec import Covariance, Matern
+from bayesspec.gp.errors import noise_of, row_weights
+from bayesspec.gp.kriging.solver import DENSE_SITES, Solver, solver_for
+from bayesspec.gp.latent.priors import FamilyPriors, latent_variance
+from bayesspec.gp.parts import CovarianceModel, ExtendedModel, Likelihood
+from bayesspec.gp.tiles.spectrum import Spectrum
+from bayesspec.inference.priors import Prior, log_normal
+from bayesspec.models.field.covariance import Dynamics, FieldCovariance
+from bayesspec.models.field.exact import require_few
+from bayesspec.models.field.fit import MaternFit
+from bayesspec.models.field.mean import Mean, VaryingCoefficient
+from bayesspec.models.field.observed import ObservedField
+from bayesspec.models.field.options import (
+    covariance_options,
+    data_options,
+    may_add,
+    require_compatible,
+)
+from bayesspec.models.field.several.priors import CoregionalPriors
+from bayesspec.models.field.space_time.parameters import Structure
+from bayesspec.models.field.space_time.priors import SpaceTimePriors
+from bayesspec.models.field.varying.priors import smooth_root, variation_priors
+from bayesspec.models.field.varying.splines import SplineGrid
+from bayesspec.models.field.varying.surfaces import Surfaces
+from bayesspec.results.estimates import Estimates
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
+
+_DENSE_VALUES = 1200  # cokriging gains more from distant sites, so it stays dense for longer
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """At scattered sites. A grid's subclass has quicker ways to some of the same things."""
+
+    observations: Observations
+    covariance: Covariance
+    likelihood: str = "tiles"
+    overrides: Mapping[str, Any] | None = None  # the user's priors
+    automatic: bool = False  # whether the covariance is "auto"
+    law: str | None = None  # in time. Without one it is "scaled", or "auto" chooses.
+    varying: dict[str, list[int]] = field(default_factory=dict)  # as from `varying_entries`
+    varying_columns: tuple[int, ...] = ()
+    splines: SplineGrid | None = None  # for both of those
+
+    curves = 200  # the draws behind a plot's band
+
+    @property
+    def options(self) -> set[str]:
+        """As the table of refusals names them."""
+        o, found = self.observations, {self.likelihood} | covariance_options(self.covariance)
+        holds = {
+            "auto": self.automatic,
+            "varying": self.varying,
+            "vertical": self.covariance.any_anisotropic and o.points.shape[1] > 2,
+        }
+        return found | data_options(o) | {name for name, true in holds.items() if true}
+
+    def checked(self) -> Self:
+        """Bad options or priors are an error now, and not after the long work."""
+        require_compatible(self.options)
+        if self.likelihood == "exact":
+            require_few(len(self.observations.y))
+        if self.priors.priors.fixed.get("nugget") == 0 and "nugget" in self.varying:
+            raise ValueError("The nugget cannot vary when it is fixed at zero.")
+        return self
+
+    def with_directions(self) -> Self:
+        """For "auto": with a range for each direction, if the sites have more than one."""
+        o = self.observations.with_directions()
+        sides = np.ptp(o.points, axis=0)
+        if len(sides) == 1 or not (sides[-1] > 0 and sides[:-1].any()):
+            return self
+        if o.timeline is not None and len(sides) > 2:
+            return self
+        return replace(self, observations=o, covariance=Multiscale(anisotropic=True))
+
+    @cached_property
+    def variables(self) -> list[Observations]:
+        o = self.observations
+        return [o.variable(j) for j in range(len(o.value))] if o.several else [o]
+
+    @cached_property
+    def extent(self) -> Extent:
+        o, directed = self.observations, self.covariance.any_anisotropic
+        return Extent.of(
+            o.points, len(o.frame.names), None if o.several else variance_of(o), directed
+        )
+
+    @cached_property
+    def priors(self) -> CovarianceModel:
+        o, terms = self.observations, len(self.covariance.components)
+        if o.response is not None:
+            return FamilyPriors(
+                o.response.family, o.family_rows(), self.overrides, self._covariance_priors
+            )
+        if not o.several:
+            return self._covariance_priors(self.overrides, {})
+        variances = {own.value: variance_of(own) for own in self.variables}
+        timed = o.timeline is not None
+        return CoregionalPriors(variances, terms, timed, self.overrides, self._covariance_priors)
+
+    @property
+    def structure(self) -> Structure:
+        """Of the parameter vector, with a time."""
+        found = self.priors.covariance if isinstance(self.priors, ExtendedModel) else self.priors
+        assert isinstance(found, SpaceTimePriors)
+        return found.structure
+
+    @cached_property
+    def mean(self) -> Mean:
+        o, grid = self.observations, self.splines
+        if grid is None or not self.varying_columns:
+            return Mean(o.x.shape[1], len(o.names))
+        blocks = tuple(VaryingCoefficient(j, grid, self._spline_root) for j in self.varying_columns)
+        units = (
+            [variance_of(o) ** 0.5]
+            if o.response
+            else [own.residuals().std() for own in self.variables]
+        )
+        return Mean(o.x.shape[1], len(o.names), blocks, tuple(map(float, units)))
+
+    @cached_property
+    def surfaces(self) -> Surfaces | None:
+        if self.splines is None or not self.varying:
+            return None
+        names = tuple(name for name, entries in self.varying.items() for _ in entries)
+        entries = tuple(entry for entries in self.varying.values() for entry in entries)
+        return Surfaces(self.splines, names, entries, self._spline_root)
+
+    def field_covariance(self, speed: float = 0.0) -> FieldCovariance:
+        """`speed` is as in `Dynamics`."""
+        o, dynamics = self.observations, None
+        if o.timeline is not None:
+            dynamics = Dynamics(
+                self.structure, speed, float(o.timeline.times.min()), o.timeline.span
+            )
+        return FieldCovariance(dynamics, self.surfaces, diameter(o.points) / len(o.y))
+
+    def periodogram_likelihood(self) -> Likelihood | None:
+        """One that takes the place of the tiles'."""
+        return None
+
+    def normal_equations(self, observed: ObservedField) -> tuple[Solver, Array]:
+        """The solver that suits the data, and its Gram matrices."""
+        most = _DENSE_VALUES if self.observations.several else DENSE_SITES
+        solver = solver_for(
+            len(observed.sites.points), np.inf if self.likelihood == "exact" else most
+        )
+        return solver, solver.grams(observed.sites, observed.kernels)
+
+    @property
+    def advises_auto(self) -> bool:
+        """Whether the user left the shape of one Gaussian variable's Matérn to the data."""
+        is_plain = isinstance(self.covariance, Matern) and not self.overrides
+        others = self.options & {"family", "censored", "several"}
+        return is_plain and not others and may_add("learned", self.options)
+
+    def long_wave_problems(self, spectrum: Spectrum | None, curves: Array) -> list[str]:
+        return spectrum.long_wave_problems() if spectrum and self.advises_auto else []
+
+    def describe(self) -> str:
+        """The covariance and the likelihood."""
+        words = repr(self.covariance)
+        if self.automatic and self.observations.response is None:
+            words = f"auto, which is {words} with a local scale"
+        return f"{words}, {self.likelihood} likelihood"
+
+    def fit(self, estimates: Estimates, *parts: Any) -> MaternFit:
+        return MaternFit(estimates, self.observations, *parts)
+
+    @cached_property
+    def _spline_root(self) -> Array:
+        assert self.splines is not None
+        if not self.splines.complete:
+            return np.eye(self.splines.size)
+        return np.ascontiguousarray(smooth_root(self.splines, self.observations.points))
+
+    def _covariance_priors(
+        self, overrides: Mapping[str, Any] | None, more: Mapping[str, Prior]
+    ) -> CovarianceModel:
+        o, extent = self.observations, self.extent
+        if self.likelihood == "tiles":
+            more = {**variation_priors(list(self.varying)), **more}
+        if "published" in self.options and extent.variance is not None:
+            # Windows say little of the nugget, and Laplace's approximation would cut off the
+            # exponential prior's tail towards zero. This log-normal has the same 95% interval.
+            more = {"nugget": log_normal(0.153 * extent.variance, 1.27)}
+        if o.timeline is None:
+            return self.covariance.model(overrides, extent, more)
+        law, dimensions = self.law or "scaled", o.points.shape[1]
+        return SpaceTimePriors(
+            self.covariance, law, overrides, extent, o.timeline.span, dimensions, more
+        )
+
+
+def variance_of(o: Observations) -> float:
+    """That to which the priors are scaled. Rows with large known errors count for little."""
+    if o.response is not None:
+        return latent_variance(o.response.family, o.family_rows(), o.x)
+    residuals = o.residuals()
+    weights = row_weights(o.points, residuals[:, None], noise_of(o))
+    return float(np.cov(residuals, aweights=weights, bias=True))
