@@ -82,10 +82,11 @@ def _contents(thing: Any) -> Any:
     if isinstance(thing, dict):
         return _contents(sorted(thing.items()))
     if isinstance(thing, tuple | list | numba.types.BaseTuple):
-        names = getattr(thing, "_fields", None) or getattr(thing, "fields", None)
-        return [names, *map(_contents, thing)]
-    if isinstance(thing, ModuleType | type):
-        return [thing.__name__, getattr(thing, "_fields", None)]
+        return [_contents(getattr(thing, "instance_class", type(thing))), *map(_contents, thing)]
+    if isinstance(thing, type):  # the file names a record's class, to import it when it is read
+        return [thing.__module__, thing.__qualname__, getattr(thing, "_fields", None)]
+    if isinstance(thing, ModuleType):
+        return thing.__name__
     return repr(thing)
 
 

@@ -92,8 +92,16 @@ def test_what_changes_a_digest(old, new, same):
     assert old in MODULE and (before == after) == same
 
 
-def test_the_order_of_an_arguments_fields_is_part_of_the_key():
-    kinds = [numba.typeof(kind(1, 2.0)) for kind in (Pair, namedtuple("Pair", "b a"))]
+@pytest.mark.parametrize(
+    "other",
+    [
+        namedtuple("Pair", "b a"),
+        namedtuple("Renamed", "a b"),
+        namedtuple("Pair", "a b", module="elsewhere"),
+    ],
+)
+def test_an_arguments_class_and_the_order_of_its_fields_are_part_of_the_key(other):
+    kinds = [numba.typeof(kind(1, 2.0)) for kind in (Pair, other)]
     assert code_cache.digest(kinds[0]) != code_cache.digest(kinds[1])
 
 
