@@ -36,7 +36,7 @@ class HeldOut(NamedTuple):
 
     def censored(self, side: Array) -> "HeldOut":
         """For values that are limits, where `side` is as in `Rows`."""
-        table = self.table.assign(side=side)
+        table = self.table.assign(censored=side != 0, side=side)
         if "log_score" in table:
             beyond = np.where(side < 0, table["pit"], 1 - table["pit"]) + table.get("step", 0) / 2
             tail = -np.log(np.maximum(beyond, 1e-300))
@@ -53,8 +53,8 @@ class HeldOut(NamedTuple):
         if not len(table):
             raise ValueError("No held-out value has a prediction. Check test for missing values.")
         means = {name: float(table[name].mean()) for name in _MEANS if name in table}
-        if "side" in table:
-            table = table[table["side"] == 0]
+        if "censored" in table:
+            table = table[~table["censored"]]
         if not len(table):
             return dict.fromkeys(COMMON_SCORES, np.nan) | means
         truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T

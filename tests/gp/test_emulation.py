@@ -159,7 +159,7 @@ def test_a_fence_warns_if_it_cuts_a_plateau_or_runs_out_of_planes(counts):
 
     assert "further in lasting_sill" in problems(0.1, [optimum])
     assert not problems(1, [optimum])
-    assert "more false peaks" in problems(1, [optimum] * 12)
+    assert "more false modes" in problems(1, [optimum] * 12)
 
 
 def test_exploring_goes_on_while_stopping_would_warn():

@@ -111,7 +111,7 @@ def test_what_it_does_not_go_with(table):
         bs.Matern() + bs.Multiscale()
     with pytest.raises(ValueError, match="True or False"):
         bs.Multiscale(1.5)
-    with pytest.raises(ValueError, match="nothing in varying"):
+    with pytest.raises(ValueError, match="varying= does not go with"):
         learned(table, varying=["sill"])
     with pytest.raises(ValueError, match="flat=True"):
         learned(table).map(flat=True)

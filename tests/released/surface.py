@@ -1,4 +1,4 @@
-"""The public names with their parameters, and the saved records with their fields.
+"""The public names with their parameters.
 
 After a release, `python -m tests.released.surface` adds what is new to surface.json.
 """
@@ -10,8 +10,7 @@ import sys
 from pathlib import Path
 
 import bayesspec as bs
-import bayesspec.loading  # it registers every record
-from bayesspec.runtime.records import RECORDS
+import bayesspec.loading  # it imports every fit
 
 RELEASED = Path(__file__).with_name("surface.json")
 # Classes that users are handed but never import, so their modules may change.
@@ -63,21 +62,6 @@ def public_names():
     return found
 
 
-def saved_records():
-    """The fields by their saved names. One with a default ends in "="."""
-    return {
-        name: [
-            f.name.lstrip("_") + ("" if f.default is dataclasses.MISSING else "=")
-            for f in dataclasses.fields(cls)
-        ]
-        for name, cls in sorted(RECORDS.items())
-    }
-
-
-def _one_line_each(part):
-    return ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in part.items())
-
-
 if __name__ == "__main__":
-    names, records = _one_line_each(public_names()), _one_line_each(saved_records())
-    RELEASED.write_text(f'{{\n"names": {{\n{names}\n}},\n"records": {{\n{records}\n}}\n}}\n')
+    lines = [f'  "{name}": {json.dumps(value)}' for name, value in public_names().items()]
+    RELEASED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

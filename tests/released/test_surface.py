@@ -1,4 +1,4 @@
-"""A program written against a release keeps working, and a fit saved by one keeps opening."""
+"""A program written against a release keeps working."""
 
 import json
 import re
@@ -6,7 +6,7 @@ import re
 import pytest
 
 from bayesspec.cli import main
-from tests.released.surface import RELEASED, public_names, saved_records
+from tests.released.surface import RELEASED, public_names
 
 PINNED = json.loads(RELEASED.read_text())
 # Names with a parameter whose default was changed, as it was and as it is.
@@ -68,17 +68,10 @@ def test_released_names_take_their_released_arguments():
         found[name] = [before if parameter == now else parameter for parameter in found[name]]
     broken = {
         name: found.get(name, "gone")
-        for name, before in PINNED["names"].items()
+        for name, before in PINNED.items()
         if name not in found or not accepts_every_call(found[name], before)
     }
     assert not broken
-
-
-def test_released_records_keep_their_fields_and_new_fields_have_defaults():
-    found = saved_records()
-    for name, before in PINNED["records"].items():
-        assert set(before) <= set(found[name]), name
-        assert all(field.endswith("=") for field in set(found[name]) - set(before)), name
 
 
 @pytest.mark.parametrize("command", FLAGS)

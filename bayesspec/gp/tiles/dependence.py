@@ -122,13 +122,12 @@ def _excess_around(
             apart.append((there, count))
             continue
         parts = [here.waves.T @ k.matrix(here.points, there.points) @ there.waves for k in kernels]
+        share, known = here.noise.at(ours)  # of the sites that both tiles have
+        nugget = share * kernels[0].noise(here.points[ours])
+        for noise in [nugget, *known.T] if known.ndim > 1 else [nugget + known]:
+            parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
         if same:
             parts = [part - np.diag(np.diag(part)) for part in parts]
-        else:  # tiles of two levels share sites, and so their noise
-            share, known = here.noise.at(ours)
-            nugget = share * kernels[0].noise(here.points[ours])
-            for noise in [nugget, *known.T] if known.ndim > 1 else [nugget + known]:
-                parts.append((here.waves[ours].T * noise) @ there.waves[theirs])
         add(parts, count * flat[:, there.bands])
     if apart:
         others = [there for there, _ in apart]

@@ -58,14 +58,14 @@ REFUSED = (
         "No paper's procedure applies. Use map() or sample() with the default likelihood.",
     ),
     Refusal(
+        "spectrum", ("family", "censored", "error", "tiles", "pooled"), "These need a Matern()."
+    ),
+    Refusal(
         "periodogram",
         ("family", "censored", "error"),
         "No paper's procedure applies. Use map() or sample() with the default likelihood.",
     ),
     Refusal("pooled", ("anisotropic",), 'It ignores direction. Use "tiles" or "published".'),
-    Refusal(
-        "spectrum", ("family", "censored", "error", "tiles", "pooled"), "These need a Matern()."
-    ),
 )
 
 

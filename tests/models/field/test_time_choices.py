@@ -15,10 +15,14 @@ XY, DIRECTED = ("x", "y"), TRUTH | {"ratio": 3.0, "angle": 120.0}
 def test_directions_are_found_and_kriged():
     table = survey("moving", 910, 0, DIRECTED)
     options = {"time": "t", "covariates": ["c"], "covariance": bs.Matern(1.0, anisotropic=True)}
-    fit = bs.MaternField(table[:-10], "z", XY, **options).map()
+    known = {"lasting_range": TRUTH["lasting_range"]}  # of which so few rows allow two values
+    fit = bs.MaternField(table[:-10], "z", XY, priors=known, **options).map()
     reference.assert_near(fit, {name: DIRECTED[name] for name in ("ratio", "angle", "range")})
     assert fit.summary().loc["angle", "sd"] < 15
-    truth, events = dict(fit.summary()["estimate"], nu=1.0), table[["x", "y", "t"]].to_numpy()
+    truth, events = (
+        dict(fit.summary()["estimate"], nu=1.0, **known),
+        table[["x", "y", "t"]].to_numpy(),
+    )
     full, x = (
         covariance(events, events, truth) + truth["nugget"] * np.eye(910),
         np.c_[np.ones(910), table.c],

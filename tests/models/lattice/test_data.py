@@ -81,7 +81,7 @@ def test_covariates_are_aligned_broadcast_and_coded():
         (VALUES, {"likelihood": "exact"}, "published"),
         (VALUES, {"covariance": "SAR"}, "covariance must be"),
         (VALUES, {"covariance": bs.ARMA()}, "one axis"),
-        (VALUES, {"covariance": bs.SAR(), "likelihood": "tiles"}, "needs a Matern"),
+        (VALUES, {"covariance": bs.SAR(), "likelihood": "tiles"}, "need a Matern"),
         (VALUES, {"covariance": bs.SAR(), "priors": {"c": 0.3}}, "within"),
         (VALUES, {"covariance": bs.SAR(), "priors": {"sill": 1}}, "'c', 'variance'"),
         (VALUES, {"covariance": bs.SpectralDensity(lambda w, a: a * w, {"a": (1, 2)})}, "vector"),

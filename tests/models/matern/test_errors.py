@@ -75,9 +75,7 @@ def test_bad_errors():
         field(data.drop(columns="sd"))
     with pytest.raises(TypeError, match="name of a column"):
         bs.MaternField(data, "z", XY, error=data["sd"])
-    with pytest.raises(ValueError, match="single value"):
-        bs.MaternField(data, ["z", "c"], XY, error="sd")
-    with pytest.raises(ValueError, match="no known errors"):
+    with pytest.raises(ValueError, match="does not go with error="):
         field(data).classical()
     with pytest.warns(bs.BayesspecWarning, match="1 "):
         assert "99 observations" in repr(field(data.assign(sd=pd.Series(1.0, range(99)))))

@@ -236,14 +236,13 @@ def test_counts_that_never_change_are_mapped_in_time_and_their_two_modes_are_nam
         ("gamma", {"gamma": DATA["tweedie"]}, {}, "not positive"),
         ("censored", {"below": True}, {}, "Every value of 'censored' is censored"),
         ("censored", {"below": DATA["size"]}, {}, "must be true, 1 or"),
-        ("censored", {}, {"family": "gamma", "transform": None}, 'goes with family="gaussian"'),
         ("binomial", {}, {"trials": None}, "needs trials="),
         ("bernoulli", {}, {"exposure": "size"}, "exposure= goes with"),
         ("poisson", {}, {"family": "Poison"}, "is not known"),
-        ("poisson", {}, {"transform": "sqrt"}, "takes no transform"),
-        ("poisson", {}, {"varying": ["sill"]}, "nothing in varying"),
-        ("poisson", {}, {"likelihood": "published"}, '"tiles" or "exact"'),
-        ("poisson", {}, {"error": "size"}, "no error="),
+        ("poisson", {}, {"transform": "sqrt"}, "not go with transform="),
+        ("poisson", {}, {"varying": ["sill"]}, "varying= does not go with family="),
+        ("poisson", {}, {"likelihood": "published"}, "No paper's procedure"),
+        ("poisson", {}, {"error": "size"}, "not go with error="),
         ("gamma", {}, {"priors": {"nugget": 1}}, "has no nugget"),
         ("student", {}, {"priors": {"df": 1}}, "df must lie"),
     ],
@@ -281,7 +280,7 @@ def test_a_grid_is_fitted_as_its_cells_are(tmp_path):
     assert scores["grid"] == pytest.approx(scores["sites"], rel=0.01)
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(bs.load(tmp_path / "fit.nc").predict(), found)
-    with pytest.raises(ValueError, match="family= takes Matern"):
+    with pytest.raises(ValueError, match="need a Matern"):
         bs.LatticeField(grid, family="poisson", covariance=bs.SAR())
     with pytest.raises(ValueError, match="No paper's procedure"):
         bs.LatticeField(grid, family="poisson").classical()

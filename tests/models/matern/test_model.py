@@ -114,7 +114,7 @@ def test_nested_components():
     fit = bs.MaternField(data, "z", ("x", "y"), covariance=bs.Matern(1.5) + bs.Matern(1.5)).map()
     assert_near(fit, {"sill[0]": 0.5, "range[0]": 0.03, "sill[1]": 2, "range[1]": 0.3})
     single = bs.MaternField(data, "z", ("x", "y"), covariance=bs.Matern(1.5)).map()
-    assert any("nested" in message for message in single.check().messages)
+    assert any("a sum of Matérns" in message for message in single.check().messages)
     assert fit.check().ok
 
 

@@ -98,11 +98,14 @@ def test_anisotropy_that_turns():
         ({"varying": ["mean"]}, "Choose from"),
         ({"varying": ["nu"], "covariance": bs.Matern(1.5)}, "both vary and be fixed"),
         ({"varying_coefs": ["absent"]}, "'absent' is missing"),
-        ({"likelihood": "exact"}, "one stationary variable"),
+        ({"likelihood": "exact"}, "does not go with varying="),
         ({"priors": {"nugget": 0}}, "fixed at zero"),
         ({"knots": 2}, "knots must be"),
         ({"windows": {"mesh": 3}}, "no effect"),
-        ({"likelihood": "published", "covariance": bs.Matern() + bs.Matern()}, "one isotropic"),
+        (
+            {"likelihood": "published", "covariance": bs.Matern() + bs.Matern()},
+            "does not go with a sum",
+        ),
     ],
 )
 def test_bad_options(table, options, words):

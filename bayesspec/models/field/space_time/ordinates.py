@@ -18,7 +18,7 @@ from bayesspec.models.field.space_time.lags import LagGrid
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 
-_ANGLES = 3  # the error is then of second order in the anisotropy that the tiles were not made for
+_ANGLES = 5  # the error is then of third order in the anisotropy that the tiles were not made for
 
 
 @dataclass(frozen=True, eq=False)
