@@ -8,7 +8,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reache
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-import bayesspec as bs
+from tests.one_matern import matern_field
 from tests.reference import survey
 
 matplotlib.use("Agg")
@@ -68,9 +68,9 @@ def table():
 
 @pytest.fixture(scope="session")
 def mode_fit(table):
-    return bs.MaternField(table, "z", ("x", "y"), covariates=["c"]).map()
+    return matern_field(table, "z", ("x", "y"), covariates=["c"]).map()
 
 
 @pytest.fixture(scope="session")
 def sampled_fit(table):
-    return bs.MaternField(table, "z", ("x", "y"), covariates=["c"]).sample(seed=1)
+    return matern_field(table, "z", ("x", "y"), covariates=["c"]).sample(seed=1)

@@ -87,6 +87,7 @@ def without_codes(
     real: Collection[float] = (),
     fitted: Collection[float] = (),
     may_pile: bool = False,
+    is_covariate: bool = False,
 ) -> Array:
     """With NaN for the codes that are surely missing. A doubtful one is refused.
 
@@ -95,7 +96,7 @@ def without_codes(
     missing, doubtful = find_codes(values, real, fitted)
     known = np.where(missing, np.nan, values) if missing.any() else values
     if not (may_pile or fitted):
-        doubtful |= _piled_extremes(known, real)
+        doubtful |= _piled_extremes(known, real, 1.0 if is_covariate else 0.5)
     if doubtful.any():
         refuse_doubtful(
             f"{name!r} has {_where(values, doubtful, rows)}, which may be a code for a missing "
@@ -116,6 +117,7 @@ def table_without_codes(
     names: Iterable[Any],
     ranges: Ranges | None = None,
     may_pile: Collection[Any] = (),
+    covariates: Collection[Any] = (),
 ) -> pd.DataFrame:
     """`without_codes` for the named columns of numbers. `ranges` are for targets."""
     for name in dict.fromkeys(names):
@@ -126,7 +128,13 @@ def table_without_codes(
         values = pd.to_numeric(numeric, errors="coerce").to_numpy(float, na_value=np.nan)
         fitted = () if ranges is None else ranges[name]
         known = without_codes(
-            values, name, table.index, real_values(table), fitted, name in may_pile
+            values,
+            name,
+            table.index,
+            real_values(table),
+            fitted,
+            name in may_pile,
+            name in covariates,
         )
         if known is not values:
             table = table.copy(deep=False)
@@ -151,7 +159,8 @@ def _is_commonest(count: int, rest: Array) -> bool:
     return len(counts) >= _MANY_LEVELS and count > _PILE * int(counts[1:].max()) + 1
 
 
-def _piled_extremes(values: Array, real: Collection[float]) -> Array:
+def _piled_extremes(values: Array, real: Collection[float], near: float) -> Array:
+    """A whole number may lie this `near`. A covariate's often does, as 0 in log(1 + distance)."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     found = np.zeros(len(values), dtype=bool)
     if len(distinct) < _MANY_LEVELS:
@@ -165,7 +174,7 @@ def _piled_extremes(values: Array, real: Collection[float]) -> Array:
             value != -1 or others.min() > 0 or (others % 1).any()
         )
         distance = _distance(value, others)
-        if distance > _GROSS or (value % 1 == 0 and (distance > 0.5 or has_other_sign)):
+        if distance > _GROSS or (value % 1 == 0 and (distance > near or has_other_sign)):
             found |= values == value
     return found
 
@@ -194,8 +203,8 @@ def warn_of_outliers(
     if odd.any():
         warn(
             f"{name!r} has {_where(values, odd, rows)}, far beyond the other values "
-            f"({np.nanmin(values[~odd]):g} to {np.nanmax(values[~odd]):g}). They were kept, and "
-            "may dominate the result. If they are mistakes, correct them or set them to NaN."
+            f"({np.nanmin(values[~odd]):g} to {np.nanmax(values[~odd]):g}). They were kept. "
+            "If they are mistakes, correct them or set them to NaN."
         )
 
 

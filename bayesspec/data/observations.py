@@ -92,6 +92,11 @@ class Observations:
         """Of the one or more values."""
         return self.value if self.several else (self.value,)
 
+    @property
+    def link(self) -> str:
+        """The transform, or the family's link."""
+        return self.transform or (self.response.link if self.response else "identity")
+
     def family_rows(self) -> Rows:
         assert self.response is not None
         known = np.zeros(len(self.y)) if self.known is None else self.known
@@ -112,7 +117,7 @@ class Observations:
         columns = {}
         if self.response is not None and self.response.size_name is not None:
             columns[self.response.size_name] = self.response.size
-        if self.known is not None:
+        if self.error is not None and self.known is not None:
             values = scales.backward(self.y, self.transform)
             sds = scales.backward_sd(values, self.known, self.transform).reshape(len(values), -1)
             errors = self.error if self.several else [self.error]
@@ -223,7 +228,8 @@ def read_observations(
     measured = [*values, *names, *quantities(data, covariates, georeference), *error_names(error)]
     measured += [] if request is None else as_names(request.size)
     piling = [*values, request.size] if request else []  # at zero, or at a detection limit
-    clean = table_without_codes(data, measured, may_pile=[*piling, *error_names(error)])
+    piling += error_names(error)
+    clean = table_without_codes(data, measured, may_pile=piling, covariates=covariates)
     clean = with_responses(clean, values[0], request) if values else clean
     if isinstance(error, tuple):
         clean = without_unknown_errors(clean, values, error)
@@ -282,7 +288,6 @@ def read_observations(
             response.warn_of_outliers(own, name, table.index)
             continue
         warn_of_outliers(own, name, table.index, scaled)
-        scales.warn_of_stand_ins(own, transform, name)
     design.warn_of_outliers(table)
     return Observations(
         value,

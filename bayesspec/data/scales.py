@@ -7,12 +7,10 @@ from scipy.special import ndtr
 
 from bayesspec.data.missing import looks_like_code
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import require_choice, warn
+from bayesspec.runtime.messages import require_choice
 
 TRANSFORMS = (None, "log", "sqrt")
 _LARGEST_EXPONENT = 700.0  # keeps exp() finite
-_PILE = 0.05  # the share of the values that must be the smallest, for it to be a stand-in
-_INFLATED = 5.0
 
 
 def forward(values: Array, transform: str | None, name: Any) -> Array:
@@ -30,34 +28,6 @@ def forward(values: Array, transform: str | None, name: Any) -> Array:
             f"(the smallest is {values[bad].min():g}). {mend}"
         )
     return np.log(values) if transform == "log" else np.sqrt(values)
-
-
-def warn_of_stand_ins(values: Array, transform: str | None, name: Any) -> None:
-    """If a tiny number stands for zero in many rows, and its log swamps the variance."""
-    values = values[~np.isnan(values)]
-    if transform != "log" or not len(values):
-        return
-    share, logs = np.mean(values == values.min()), np.log(values)
-    implied = _exp(np.array(logs.mean() + logs.var() / 2))
-    if share >= _PILE and implied > _INFLATED * values.mean():
-        warn(
-            f"{share:.0%} of {name!r} is {values.min():g}, far below the other values. If it "
-            'stands for zero, transform="log" mistakes it for a huge variance, and predicted '
-            'means will be far too high. Use transform="sqrt", which takes zeros.'
-        )
-
-
-def warn_of_inflated(means: Array, fitted: Array, transform: str | None) -> None:
-    """If predicted `means` dwarf every value. `fitted` are those, on the model's scale."""
-    if transform != "log" or not np.isfinite(means).any():
-        return
-    highest, largest = np.nanmax(means), _exp(np.nanmax(fitted))
-    if highest > _INFLATED * largest:
-        warn(
-            f"Predicted means reach {highest:.3g}, where the largest value is {largest:.3g}. After "
-            'transform="log" a mean grows exponentially with the variance, which is large if tiny '
-            'values stand for zeros, or far from the data. Try transform="sqrt".'
-        )
 
 
 def forward_variance(values: Array, sd: Array, transform: str | None) -> Array:
@@ -82,16 +52,13 @@ def backward(values: Array, transform: str | None) -> Array:
     """Values on the data's scale. A negative square root counts as zero."""
     if transform is None:
         return values
-    return _exp(values) if transform == "log" else np.maximum(values, 0) ** 2
-
-
-def backward_moments(mean: Array, variance: Array, transform: str | None) -> tuple[Array, Array]:
-    """The mean and variance of `backward(z)` for Gaussian z."""
-    if transform is None:
-        return mean, variance
     if transform == "log":
-        spread = -np.expm1(-variance)
-        return _exp(mean + variance / 2), _exp(2 * (mean + variance)) * spread
+        return np.exp(np.minimum(values, _LARGEST_EXPONENT))
+    return np.maximum(values, 0) ** 2
+
+
+def square_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The mean and the variance of max(z, 0)^2, for a Gaussian z."""
     sd = np.sqrt(np.maximum(variance, 1e-300))
     z = np.clip(mean / sd, -40, 40)
     above, density = ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
@@ -100,7 +67,3 @@ def backward_moments(mean: Array, variance: Array, transform: str | None) -> tup
     fourth += (mean**3 + 5 * mean * variance) * sd * density
     far_from_zero = 4 * mean**2 * variance + 2 * variance**2  # the difference would cancel
     return second, np.where(z > 8, far_from_zero, np.maximum(fourth - second**2, 0))
-
-
-def _exp(exponent: Array) -> Array:
-    return np.exp(np.minimum(exponent, _LARGEST_EXPONENT))

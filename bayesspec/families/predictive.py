@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bayesspec.families.base import Family, Rows
-from bayesspec.families.quadrature import gaussian_average
+from bayesspec.families.base import Family, Rows, mixed
+from bayesspec.families.damping import Damping, Tail
+from bayesspec.families.quadrature import Knee, gaussian_average, nodes, tilted_mode
 from bayesspec.runtime.arrays import Array
 
 _FURTHEST = 9.0  # in sds
@@ -51,9 +52,17 @@ class Observation(NamedTuple):
     mean: Array
     variance: Array
     size: Array
+    damping: Damping | None = None
+
+    @classmethod
+    def of(
+        cls, family: Family, mean: Array, variance: Array, size: Array, tail: Tail
+    ) -> "Observation":
+        damping = tail.damping(mean, variance) if family.link.name == "log" else None
+        return cls(family, mean, variance, size, damping)
 
     def moments(self) -> tuple[Array, Array]:
-        link = self.family.link
+        link = self.damping or self.family.link
         moment = partial(link.moment, mean=self.mean, variance=self.variance)
         between = self.size**2 * link.spread(self.mean, self.variance)
         return self.size * moment(1), between + self.family.variance(moment, self.size)
@@ -63,8 +72,11 @@ class Observation(NamedTuple):
         possible = y >= self._least
         y = np.maximum(np.floor(y) if family.discrete else y, self._least)
         rows = Rows.of(y, self.size)
-        given = partial(family.cdf, rows.upright())
-        return possible * gaussian_average(given, self.mean, self.variance, family.knee(rows))
+
+        def given(eta: Array) -> Array:
+            return family.cdf(rows.upright(), self._linked(eta))
+
+        return possible * gaussian_average(given, self.mean, self.variance, self._knee(rows))
 
     def before(self, y: Array) -> Array:
         """The probability of a value below `y`, which is less than the `cdf` at a count or zero."""
@@ -76,10 +88,24 @@ class Observation(NamedTuple):
         return np.maximum(1 - self.cdf(np.full(len(self.mean), float(limit))), 0)
 
     def log_density(self, y: Array) -> Array:
-        variance = np.maximum(
-            self.variance, 1e-12 * self.family.knee(Rows.of(y, self.size)).width ** 2
-        )
-        return self.family.tilted(Rows.of(y, self.size), self.mean, variance).log_mass
+        rows, family, damping = Rows.of(y, self.size), self.family, self.damping
+        knee = self._knee(rows)
+        variance = np.maximum(self.variance, 1e-12 * family.knee(rows).width ** 2)
+        if damping is None:
+            return family.tilted(rows, self.mean, variance).log_mass
+
+        def slopes(eta: Array) -> tuple[Array, Array]:
+            (score, curvature), slope = (
+                family.slopes(rows, damping.log_rate(eta)),
+                damping.slope(eta),
+            )
+            return score * slope, curvature * slope**2
+
+        sd = np.sqrt(variance)
+        eta, widths = nodes(*tilted_mode(slopes, self.mean, variance, knee), sd, knee)
+        logs = family.log_density(rows.upright(), self._linked(eta))
+        logs -= ((eta - self.mean[:, None]) / sd[:, None]) ** 2 / 2
+        return mixed(logs, widths / (np.sqrt(2 * np.pi) * sd[:, None]), eta, 0.0).log_mass
 
     def quantile(self, share: float) -> Array:
         """The least value whose `cdf` reaches the share, by false position inside a bracket."""
@@ -122,6 +148,17 @@ class Observation(NamedTuple):
             ) ** 2
         return total
 
+    def _linked(self, eta: Array) -> Array:
+        """What the family takes for latent values of shape (rows, nodes)."""
+        return self.damping.at(np.s_[:, None]).log_rate(eta) if self.damping else eta
+
+    def _knee(self, rows: Rows) -> Knee:
+        centre, width = self.family.knee(rows)
+        if self.damping is None:
+            return Knee(centre, width)
+        centre = self.damping.latent(centre)
+        return Knee(centre, width / self.damping.slope(centre))
+
     @property
     def _least(self) -> float:
         return -np.inf if self.family.link.name == "identity" else 0.0
@@ -145,7 +182,8 @@ class Observation(NamedTuple):
         return (np.floor(low), np.ceil(high)) if self.family.discrete else (low, high)
 
     def at(self, rows: Array | slice) -> "Observation":
-        return Observation(self.family, self.mean[rows], self.variance[rows], self.size[rows])
+        parts = self.mean[rows], self.variance[rows], self.size[rows]
+        return Observation(self.family, *parts, self.damping and self.damping.at(rows))
 
 
 def _probit(share: Array) -> Array:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesspec.data import scales
 from bayesspec.data.geometry import EARTH_RADIUS_KM, diameter
 from bayesspec.data.responses import Response, read_sizes
 from bayesspec.families.base import Family
@@ -17,7 +16,8 @@ from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.outputs import ErrorShapes, scale_maps
 from bayesspec.results.area_nodes import Nodes
 from bayesspec.results.averages import Averager
-from bayesspec.results.predictive import Wanted, summarise
+from bayesspec.results.predictive import Mixture, Wanted
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import parallel_map
@@ -31,6 +31,7 @@ class KrigedField(NamedTuple):
     kriging: Kriging
     locate: Callable[[pd.DataFrame], tuple[Array, Array]]  # the targets' points and design matrix
     scale: ErrorShapes | None
+    support: Support
     family: Family | None = None
     response: Response | None = None
 
@@ -62,7 +63,7 @@ class KrigedAverager(Averager):
 
     def summaries(self, nodes: Nodes, wanted: Wanted) -> dict[str, Array]:
         if self.geography.link != "identity":
-            return super().summaries(nodes, wanted._replace(noise=self._has_nugget(wanted)))
+            return super().summaries(nodes, wanted)
         tasks = list(self._tasks(nodes))
         each = parallel_map(self._blocks.sums, [task.piece for task in tasks], "Averaging")
         firsts = np.flatnonzero([task.number == 0 for task in tasks])
@@ -71,20 +72,23 @@ class KrigedAverager(Averager):
         means, variances = np.array([(own.means, own.total_variances) for own in sums]).transpose(
             1, 2, 0
         )
-        return summarise(means, variances, None, wanted.limit)
+        # Bounds hold for a mean, so a total is taken to one and back.
+        size = nodes.sums(np.ones(len(nodes.table)))
+        law = self.latent.support.predictive(None, Mixture.equal(means / size, variances / size**2))
+        found = {name: size * values for name, values in law.summaries().items()}
+        if wanted.limit is not None:
+            found["exceedance"] = law.exceedance(wanted.limit / size)
+        return found
 
-    def separate_draws(self, nodes: Nodes, wanted: Wanted) -> tuple[Array, Array]:
+    def separate_draws(self, nodes: Nodes) -> tuple[Array, Array]:
         """The pieces of a polygon are drawn apart, and their sum is widened for what they share."""
         lanes, coefficients = self.latent.kriging.coefficients.shape
         shocks = np.random.default_rng(0).standard_normal((lanes, coefficients, _DRAWS // lanes))
-        response, tasks = (
-            partial(self._response, self._has_nugget(wanted)),
-            list(self._tasks(nodes)),
-        )
+        tasks = list(self._tasks(nodes))
 
         def draw(task: _Task) -> tuple[Array, float]:
             rng = np.random.default_rng(1 + task.number)
-            return self._blocks.draws(task.piece, response, shocks, rng)
+            return self._blocks.draws(task.piece, self._response, shocks, rng)
 
         draws, shared = np.zeros((shocks[:, 0].size, len(nodes.areas))), np.zeros(len(nodes.areas))
         for task, found in zip(tasks, parallel_map(draw, tasks, "Averaging"), strict=True):
@@ -100,18 +104,16 @@ class KrigedAverager(Averager):
     def _blocks(self) -> Blocks:
         return Blocks(self.latent.kriging)
 
-    def _has_nugget(self, wanted: Wanted) -> bool:
-        """A family's expected response is averaged over any nugget already."""
-        return wanted.noise and not self._is_a_rate
-
-    @property
-    def _is_a_rate(self) -> bool:
-        return self.latent.family is not None and self.latent.family.link.name != "identity"
-
-    def _response(self, noise: bool, latent: Array, nugget: Array) -> Array:
-        if (family := self.latent.family) is not None and self._is_a_rate:
-            return family.link.rate(latent, float(nugget[0, 0]) if family.noise_is_latent else 0.0)
-        return scales.backward_moments(latent, noise * nugget, self.geography.link)[0]
+    def _response(self, mean: Array, variance: Array, nugget: Array) -> Callable[[Array], Array]:
+        """The expected reading."""
+        family, link = self.latent.family, self.geography.link
+        if (
+            family is not None and family.name != "gaussian"
+        ):  # whose last parameter may be no nugget
+            nugget = nugget * family.noise_is_latent
+            if link == "logit":
+                return partial(family.link.rate, nugget=float(nugget[0]))
+        return self.latent.support.expected(link, mean, variance, nugget).back
 
     def _sizes(self, table: pd.DataFrame) -> Array:
         if (response := self.latent.response) is None:

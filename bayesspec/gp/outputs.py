@@ -11,8 +11,9 @@ from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.predictor import Kriging, Moments
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.scale.local import LocalScale, Surroundings
-from bayesspec.gp.scale.shape import LIMIT, NODES, WEIGHTS, Shape
+from bayesspec.gp.scale.shape import LIMIT, Shape
 from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture, Wanted
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 
 _SCALE_MAPS = ("scale", "scale_lower", "scale_upper")
@@ -58,18 +59,20 @@ class VariableScales(NamedTuple):
 
 
 class Outputs:
-    """Collects the results in `found`, some targets at a time."""
+    """Collects the results in `found`, some targets at a time. Any variables take turns."""
 
     def __init__(
         self,
         points: Array,
         scale: ErrorShapes | None,
         transform: str | None,
+        supports: Sequence[Support],
         wanted: Wanted,
         rng: np.random.Generator,
     ) -> None:
         noise, draws, self._limit, _ = wanted
         self._points, self._scale, self._transform, self._noise = points, scale, transform, noise
+        self._supports = supports or [Support()]
         # How many the kriging must make. With a local scale, a second one gives each its x.
         self.gaussian_draws, self._rng = draws if scale is None else 2 * draws, rng
         self._errors: tuple[Array, Array] | None = None
@@ -90,42 +93,42 @@ class Outputs:
         self.found |= {name: np.empty(len(observed)) for name in ("crps", "pit", "log_score")}
 
     def add(self, rows: Array, moments: Moments) -> None:
-        variances, draws = moments.variances, moments.draws
-        if self._noise:
-            variances = variances + moments.nuggets
+        variances, draws = moments.variances + moments.nuggets, moments.draws
         if self._errors is not None:
             sds, shocks = self._errors
             typical = scales.backward(moments.means[0], self._transform)
             known = scales.forward_variance(typical, sds[rows], self._transform)
             variances, draws = variances + known, draws + np.sqrt(known) * shocks[:, rows]
-        mixture = Mixture.equal(moments.means, variances)
+        new = Mixture.equal(moments.means, variances)
+        field = None if self._noise else new._replace(variances=moments.variances)
         if self._scale is not None:
-            mixture, draws = self._reshaped(
-                self._scale.shape(self._points[rows], moments), moments, mixture, draws
-            )
-        found = mixture.summaries(self._transform, self._limit)
-        if self._observed is not None:
-            found |= mixture.scores(self._observed[rows], self._transform)
-        if "draws" in self.found:
-            found["draws"] = scales.backward(draws, self._transform)
-        for name, values in found.items():
-            self.found[name][..., rows] = values
+            shape = self._scale.shape(self._points[rows], moments)
+            new, field, draws = self._reshaped(shape, new, field, draws)
+        for j, support in enumerate(self._supports):
+            own = rows % len(self._supports) == j if len(self._supports) > 1 else np.s_[:]
+            law = support.predictive(self._transform, new.at(own), field and field.at(own))
+            found = law.summaries(self._limit)
+            if self._observed is not None:
+                found |= law.scores(self._observed[rows[own]])
+            if "draws" in self.found:
+                found["draws"] = law.back(draws[:, own])
+            for name, values in found.items():
+                self.found[name][..., rows[own]] = values
 
     def _reshaped(
-        self, shape: Shape, moments: Moments, gaussian: Mixture, draws: Array
-    ) -> tuple[Mixture, Array]:
-        mean, variance = gaussian.moments(None)
-        if not self._noise:
-            total = variance + moments.nuggets.mean(axis=0)
+        self, shape: Shape, new: Mixture, field: Mixture | None, draws: Array
+    ) -> tuple[Mixture, Mixture | None, Array]:
+        mean, variance = new.moments()
+        shape = shape.suited(self._transform, variance)
+        new = shape.mixture(mean, variance)
+        if field is not None:
+            total, variance = variance, field.moments()[1]
             shape = shape.of_a_part(variance / np.maximum(total, 1e-300))
-        if self._transform == "log":
-            shape = shape.for_logs(variance)
+            field = shape.mixture(mean, variance)
         sd = np.sqrt(variance)
         errors, x = np.split((draws - mean) / np.maximum(sd, 1e-150), 2)
         shift, spread = shape.given(np.clip(x, -LIMIT, LIMIT))
-        draws = mean + sd * (shift + spread * errors)
-        shift, spread = shape.given(NODES[:, None])
-        return Mixture(mean + sd * shift, variance * spread**2, WEIGHTS), draws
+        return new, field, mean + sd * (shift + spread * errors)
 
 
 def scale_maps(kriging: Kriging, points: Array, field: ErrorShapes) -> dict[str, Array]:

@@ -10,15 +10,29 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from bayesspec.inference.calibration import adjustment_matrix
+from bayesspec.inference.calibration import (
+    Exact,
+    adjustment_matrix,
+    exact_near_its_mode,
+    towards_exact,
+)
 from bayesspec.inference.density import Adjustment, Density, LogDensity, Reparameterisation
-from bayesspec.inference.mode import Mode, curvature_at, matrix_power, optimise_all, polish
+from bayesspec.inference.mode import (
+    Mode,
+    curvature_at,
+    matrix_power,
+    optimise,
+    optimise_all,
+    polish,
+)
 from bayesspec.inference.other_modes import other_mode_problems
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
 # The likelihood's expected curvature and its score's covariance, at an unconstrained point.
-ScoreMoments = Callable[[Density, Array], tuple[Array, Array] | None]
+# The exact likelihood may follow, and then stands for the ordinates' dependence in that covariance.
+ScoreSummary = tuple[Array, Array] | tuple[Array, Array, Callable[[Array], Exact]]
+ScoreMoments = Callable[[Density, Array], ScoreSummary | None]
 # A reparameterisation that leaves the given point where it is.
 Reparameterise = Callable[[Density, Array], Reparameterisation | None]
 
@@ -158,16 +172,28 @@ def find_optimum(
         mode = polish(log_density, point)
         found = moments(density, mode.point) if moments and len(point) else None
         if found is not None:
-            prior = np.zeros_like(mode.curvature)
-            if not flat:
-                prior = curvature_at(density.log_density(likelihood=False), mode.point)
-            matrix = adjustment_matrix(*found, prior)
-            adjustment = Adjustment(matrix, mode.point - matrix @ mode.point)
+            adjustment, shifted = _adjustment(density, mode, found, flat), len(found) > 2
             log_density = density.log_density(prior=not flat, adjustment=adjustment)
-            mode = polish(log_density, mode.point)
+            mode = polish(
+                log_density, optimise(log_density, [mode.point]) if shifted else mode.point
+            )
     return Optimum(
         density, log_density, mode, adjustment, _problems(density, mode, flat) + other_modes
     )
+
+
+def _adjustment(density: Density, mode: Mode, moments: ScoreSummary, flat: bool) -> Adjustment:
+    (curvature, covariance), point, shift = moments[:2], mode.point, np.zeros(len(mode.point))
+    log_prior = density.log_density(likelihood=False)
+    prior = np.zeros_like(mode.curvature) if flat else curvature_at(log_prior, point)
+    if len(moments) > 2:  # the observed curvature is what has to become the exact one
+        exact = exact_near_its_mode(moments[2], log_prior, prior, point)
+        tails, curvature = covariance - curvature, matrix_power(mode.curvature - prior, 1)
+        score = density.log_density(prior=False)(point)[1]
+        excess, shift = towards_exact(curvature, prior, score, exact)
+        covariance = curvature + excess + tails
+    matrix = adjustment_matrix(curvature, covariance, prior, may_narrow=len(moments) > 2)
+    return Adjustment(matrix, point + shift - matrix @ point)
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
@@ -178,12 +204,19 @@ def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
     return (mode.point + rng.permutation(np.vstack([half, -half])) @ mode.root)[None]
 
 
+def fixing_advice(density: Density, mode: Mode) -> str:
+    """It names the single number that the data limit least."""
+    alone = [density.labels.count(label) == 1 for label in density.labels]
+    name = density.labels[int(np.argmax(np.nan_to_num(np.linalg.norm(mode.root, axis=0)) * alone))]
+    return f"The data limit {name!r} least: fix it with priors=, or give it a tighter prior."
+
+
 def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
     problems = []
     if not mode.converged:
         problems.append(
-            "The optimiser did not converge, so the mode and its intervals are unreliable. Try "
-            "a simpler model, fix a parameter, or give tighter priors."
+            "The optimiser did not converge, so the mode and its intervals are unreliable. "
+            + fixing_advice(density, mode)
         )
     loose = flat & (np.linalg.norm(mode.root, axis=0) > _UNBOUNDED_SD)
     at_bound = loose | (density.bounded & (np.abs(mode.point) > _NEAR_BOUND))

@@ -13,14 +13,14 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.inference.density import Density
-from bayesspec.inference.exported import WHITENED, calibrated_model, likelihood_term
+from bayesspec.inference.exported import calibrated_model, likelihood_term
 from bayesspec.inference.imported import NamedDraws, reparameterised, solution_of
 from bayesspec.inference.posterior import LAPLACE_DRAWS, Optimum, Solution, laplace_points
 from bayesspec.inference.sampling import sample_posterior
 from bayesspec.models.extras import Extras
 from bayesspec.models.form import Form
 from bayesspec.models.sources import Source
-from bayesspec.results.fit import F, with_latent, with_problems
+from bayesspec.results.fit import F, with_latent, with_problems, with_supports
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.messages import is_number, listing, noted, require_count, warn
 from bayesspec.runtime.progress import progress_bars
@@ -46,8 +46,12 @@ class Model(ABC, Generic[F]):
 
     @property
     def pymc(self) -> pm.Model:
-        """An ordinary `pm.Model` whose likelihood, not calibrated, is a `pm.Potential`."""
-        return self._form.pymc
+        """An ordinary `pm.Model`, with named priors and the calibrated likelihood as a Potential.
+
+        Its first use finds the mode.
+        """
+        with one_blas_thread():
+            return self._form.calibrated_pymc
 
     def map(
         self,
@@ -65,7 +69,8 @@ class Model(ABC, Generic[F]):
         Parameters
         ----------
         flat
-            Leave the priors out, which maximises the likelihood.
+            Leave the priors out, which maximises the likelihood. For "auto", which needs its
+            priors, it is that of one Matérn.
         calibrate
             Widen the intervals for the dependence that the likelihood ignores.
         seed
@@ -87,12 +92,15 @@ class Model(ABC, Generic[F]):
         >>> list(model.map().summary())
         ['estimate', 'sd', 'lower', 'upper']
         """
-        rng = np.random.default_rng(0 if seed is None else seed)
+        rng, model = (
+            np.random.default_rng(0 if seed is None else seed),
+            self._plain() if flat else self,
+        )
         with progress_bars(progressbar), one_blas_thread(), using(executor):
-            extras = self._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
-            optimum = self._form.optimum(flat, calibrate)
+            extras = model._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
+            optimum = model._form.optimum(flat, calibrate)
             solution = Solution("map", optimum, laplace_points(optimum.mode, rng))
-            return self._finish(solution, extras, rng)
+            return model._finish(solution, extras, rng)
 
     def sample(
         self,
@@ -196,6 +204,7 @@ class Model(ABC, Generic[F]):
             Widen it as `sample` does, about this model's own mode.
         parameters
             Each free variable of `pymc`. A vector `sill` gives `sill[0]`, `sill[1]` and so on.
+            Without `departure`, "auto" is one Matérn.
 
         Returns
         -------
@@ -210,9 +219,11 @@ class Model(ABC, Generic[F]):
         ...     sill, length = pm.LogNormal("sill"), pm.LogNormal("range")
         ...     _ = pm.Potential("zinc", model.loglik(sill=sill, range=length, nu=1.5, nugget=0.02))
         """
-        given = _by_free_variable(parameters, [rv.name for rv in self.pymc.free_RVs])
+        model = self if "departure" in parameters else self._plain()
+        graph = model._form.pymc
+        given = _by_free_variable(parameters, [rv.name for rv in graph.free_RVs])
         return likelihood_term(
-            self.pymc, given, self._calibrated_optimum(False) if calibrate else None
+            graph, given, model._calibrated_optimum(False) if calibrate else None
         )
 
     def from_posterior(
@@ -231,7 +242,8 @@ class Model(ABC, Generic[F]):
         idata
             ArviZ's container, its posterior, or a dict of arrays along chain and draw. Variables
             are named as in `summary()` or as in `pymc`. Coefficients that the likelihood
-            integrates out are drawn afresh, and other variables are ignored.
+            integrates out are drawn afresh, and other variables are ignored. Without `share` or
+            `departure`, "auto" is one Matérn.
         seed
             For those coefficients. Without one, the result is still repeatable.
         log_likelihood, posterior_predictive
@@ -254,8 +266,9 @@ class Model(ABC, Generic[F]):
         """
         draws, rng = NamedDraws(idata), np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread():
-            extras = self._extras(math.prod(draws.shape), log_likelihood, posterior_predictive)
-            density, form = Density(self.pymc), self._form
+            model = self if "share" in draws or "departure" in draws else self._plain()
+            extras = model._extras(math.prod(draws.shape), log_likelihood, posterior_predictive)
+            density, form = Density(model._form.pymc), model._form
             _require_free(density)
             of_the_graph = "theta" in draws and all(name in draws for name in density.labels)
             free = draws.__getitem__ if of_the_graph else partial(form.free_variable, draws=draws)
@@ -264,10 +277,14 @@ class Model(ABC, Generic[F]):
             own = form.optimum(False, True)
             mapped = reparameterised(solution.points, own.density.reparameterisation)
             solution = replace(solution, reparameterised=mapped)
-            if WHITENED in draws:  # they come from `calibrated`
+            if of_the_graph:  # they come from `pymc` or `calibrated`
                 optimum = replace(solution.optimum, adjustment=own.adjustment)
                 solution = replace(solution, optimum=optimum)
-            return self._finish(solution, extras, rng)
+            return model._finish(solution, extras, rng)
+
+    def _plain(self) -> "Model[F]":
+        """This model, with one Matérn in place of "auto"."""
+        return self
 
     def _calibrated_optimum(self, progressbar: bool) -> Optimum:
         with progress_bars(progressbar), one_blas_thread():
@@ -289,10 +306,10 @@ class Model(ABC, Generic[F]):
         return self._announce(extras.added_to(fit, solution, rng))
 
     def _announce(self, fit: F) -> F:
-        """Warn of the fit's problems, and add those of the input to its `warnings`."""
+        """Warn of the fit's problems, add those of the input, and learn what its data support."""
         for problem in fit.warnings:
             warn(problem)
-        return with_problems(fit, self._notes)
+        return with_problems(with_supports(fit), self._notes)
 
     @abstractmethod
     def _source(self) -> Source:

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from bayesspec.inference.density import Density, Reparameterisation
+from bayesspec.inference.exported import likelihood_term
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.posterior import Optimum, Solution, find_optimum
 from bayesspec.inference.units import Units
@@ -28,8 +29,21 @@ class Form(ABC, Generic[F]):
             self.build()
         return model
 
+    @cached_property
+    def calibrated_pymc(self) -> pm.Model:
+        optimum = self.optimum(False, True)
+        if optimum.adjustment is None:
+            return self.pymc
+        with pm.Model(model=None) as model:
+            self.build()
+            name = model.potentials.pop().name
+            del model.named_vars[name]
+            given = {rv.name: rv for rv in model.free_RVs}
+            pm.Potential(name, likelihood_term(self.pymc, given, optimum))
+        return model
+
     def __getstate__(self) -> dict[str, Any]:
-        return state_without(self, "pymc")
+        return state_without(self, "pymc", "calibrated_pymc")
 
     def optimum(self, flat: bool, calibrate: bool) -> Optimum:
         density = Density(self.pymc)

@@ -19,6 +19,7 @@ from bayesspec.data.missing import table_without_codes
 from bayesspec.data.responses import with_responses
 from bayesspec.data.tables import as_table, number_matrix, require_columns
 from bayesspec.data.times import TimeAxis
+from bayesspec.gp.covariance.spec import DEFAULT_COVARIANCE, is_auto
 from bayesspec.models.form import Draw
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import silenced
@@ -41,9 +42,12 @@ class Source(ABC):
     model: Callable[..., Any]
     arguments: Arguments  # of `model`
 
-    def with_priors(self, priors: dict[str, Any]) -> "Source":
-        merged = dict(self.arguments.get("priors") or {}) | priors
-        return replace(self, arguments=self.arguments | {"priors": merged})
+    def with_truth(self, truth: dict[str, Any]) -> "Source":
+        """With these parameters fixed. For "auto", a sill, range or nu is that of one Matérn."""
+        changes: Arguments = {"priors": dict(self.arguments.get("priors") or {}) | truth}
+        if is_auto(self.arguments.get("covariance")):
+            changes["covariance"] = DEFAULT_COVARIANCE
+        return replace(self, arguments=self.arguments | changes)
 
     @abstractmethod
     def observed(self) -> xr.DataArray:

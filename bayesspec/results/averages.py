@@ -4,7 +4,7 @@ The mean comes from predictions at fine nodes. The spread comes from joint draws
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from bayesspec.data.geo.quadrature import Fineness
 from bayesspec.results.area_nodes import NodeMaker, Nodes, OwnCovariates, read_sources
 from bayesspec.results.geography import Geography
 from bayesspec.results.predictive import SUMMARIES, TAIL, Wanted
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, silenced, warn
 from bayesspec.runtime.threads import chunks
@@ -49,10 +50,10 @@ class Averager:
 
     def summaries(self, nodes: Nodes, wanted: Wanted) -> dict[str, Array]:
         """The `mean`, and the others too if they need no draws."""
-        found = self.predict(nodes.table, noise=wanted.noise, progressbar=False)
+        found = self.predict(nodes.table, noise=False, progressbar=False)
         return {"mean": nodes.sums(found["mean"].to_numpy())}
 
-    def separate_draws(self, nodes: Nodes, wanted: Wanted) -> tuple[Array, Array]:
+    def separate_draws(self, nodes: Nodes) -> tuple[Array, Array]:
         """As `joint_draws`, for summaries: the same each time, and right for each polygon alone."""
         return self.joint_draws(nodes, _DRAWS, np.random.default_rng(0))
 
@@ -76,6 +77,7 @@ class Averager:
 
 def average_over(
     averager: Averager,
+    supports: Sequence[Support],
     areas: Any,
     at: dict[Any, Any],
     total: bool,
@@ -94,6 +96,12 @@ def average_over(
         for name, values in results.items():
             found[name][..., nodes.areas] = values
 
+    def recentred(nodes: Nodes, draws: Array, centre: Array) -> Array:
+        ends = np.array([own.ends for own in supports or [Support()]]).T[..., None]
+        low, high = ends * nodes.sums(np.ones(len(nodes.table)))
+        draws = _recentred(draws, centre, found["mean"][..., nodes.areas], link)
+        return np.clip(draws, low, high)
+
     def coarse(size: float) -> Iterator[Nodes]:
         return maker.batches(_COARSE._replace(spacing=spacing), size)
 
@@ -104,14 +112,13 @@ def average_over(
     _report_gaps(shares, labels, total)
     if np.isnan(found["sd"]).all():
         for nodes in coarse(averager.batch):
-            draws, centre = averager.separate_draws(nodes, wanted)
-            draws = _recentred(draws, centre, found["mean"][..., nodes.areas], link)
+            draws = recentred(nodes, *averager.separate_draws(nodes))
             keep(nodes, _spread_of(draws, wanted.limit))
     if wanted.draws:
         found["draws"] = np.full((wanted.draws, *shape), np.nan)
         for nodes in coarse(np.inf):
             draws, centre = averager.joint_draws(nodes, wanted.draws, rng)
-            keep(nodes, {"draws": _recentred(draws, centre, found["mean"][..., nodes.areas], link)})
+            keep(nodes, {"draws": recentred(nodes, draws, centre)})
     return _labelled(found, extents, labels, averager, total)
 
 
@@ -145,7 +152,7 @@ def _report_gaps(shares: Array, labels: pd.Index, total: bool) -> None:
 
 
 def _recentred(draws: Array, centre: Array, mean: Array, link: str) -> Array:
-    """From their own expectation to that of the finer nodes, which may have the nugget too."""
+    """From their own expectation to that of the finer nodes."""
     if link == "log":
         return draws * (mean / np.where(centre == 0, 1, centre))
     if link == "logit":  # the two differ only by the nodes, and a shift could pass a bound

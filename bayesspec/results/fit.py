@@ -3,7 +3,7 @@
 import html
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
@@ -17,6 +17,7 @@ from bayesspec.results.estimates import Estimates
 from bayesspec.results.observed import Observed
 from bayesspec.results.report import number
 from bayesspec.results.scores import HeldOut
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import inference_data
 from bayesspec.runtime.records import record
@@ -46,6 +47,7 @@ class Fit:
     """
 
     _estimates: Estimates
+    _supports: tuple[Support, ...] = field(default=(), kw_only=True)  # of each variable
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -147,6 +149,9 @@ class Fit:
         """Predictions beside the values in `test`, for each variable."""
         raise ValueError("This model predicts no values, so it has no scores. Leave test out.")
 
+    def _learn_supports(self) -> tuple[Support, ...]:
+        return ()
+
     def _observed(self) -> Observed:
         raise NotImplementedError
 
@@ -174,6 +179,10 @@ F = TypeVar("F", bound=Fit)
 
 def held_out(fit: Fit, test: Any) -> dict[str, HeldOut]:
     return fit._held_out(test)
+
+
+def with_supports(fit: F) -> F:
+    return replace(fit, _supports=fit._learn_supports())
 
 
 def with_problems(fit: F, problems: Sequence[str]) -> F:

@@ -33,7 +33,7 @@ class MapFit(Fit):
     ) -> xr.Dataset:
         """Block kriging: the `mean`, `median`, `sd`, `lower` and `upper` of each polygon's mean.
 
-        They lie along `area`, on the data's scale. With a family they are of the expected response.
+        They lie along `area`, on the data's scale, and are of the expected reading.
 
         Parameters
         ----------
@@ -47,8 +47,7 @@ class MapFit(Fit):
             The time, covariates or third coordinate, by name: one value or a raster for each. They
             may also be columns of `areas`. Trials and exposure are 1 unless they are given.
         noise
-            It matters after a transform. True averages the values that would be measured, as the
-            `mean` of `predict` does. False averages the latent field, transformed back.
+            Accepted as by `predict`. Noise averages out over a polygon, so both give the same.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
@@ -78,7 +77,8 @@ class MapFit(Fit):
         self._geography().require_plane("average")
         with progress_bars(progressbar), one_blas_thread():
             rng = np.random.default_rng(seed)
-            return average_over(self._averager(), areas, dict(at or {}), bool(total), wanted, rng)
+            given = areas, dict(at or {}), bool(total), wanted, rng
+            return average_over(self._averager(), self._supports, *given)
 
     def _map(self, dataset: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
         return draw_map(dataset, variable, self._geography(), plain, ax)

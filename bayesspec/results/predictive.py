@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bayesspec.data import scales
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import is_number, require_count
 
 TAIL = 0.025
 SUMMARIES = ("mean", "sd", "lower", "upper")
-_REACHES = np.sinh(np.linspace(-4.5, 4.5, 481)) / 2  # of a score's quadrature, in sds
 
 
 class Wanted(NamedTuple):
@@ -44,73 +42,53 @@ class Mixture(NamedTuple):
     def equal(cls, means: Array, variances: Array) -> "Mixture":
         return cls(means, variances, np.full(len(means), 1 / len(means)))
 
-    def moments(self, transform: str | None) -> tuple[Array, Array]:
-        """The mean and the variance, on the data's scale."""
-        first, second = scales.backward_moments(self.means, self.variances, transform)
-        mean = self._average(first)
+    def moments(self) -> tuple[Array, Array]:
+        return self.pooled(self.means, self.variances)
+
+    def pooled(self, means: Array, variances: Array) -> tuple[Array, Array]:
+        """The mean and the variance of anything whose components have these."""
+        mean = self.average(means)
         with np.errstate(over="ignore"):
-            return mean, self._average(second) + self._average((first - mean) ** 2)
+            return mean, self.average(variances) + self.average((means - mean) ** 2)
 
-    def summaries(self, transform: str | None, limit: float | None = None) -> dict[str, Array]:
-        """`mean`, `sd`, `lower`, `upper` and `median` on the data's scale, and any `exceedance`."""
-        mean, variance = self.moments(transform)
-        found = {
-            "mean": mean,
-            "sd": np.sqrt(np.minimum(variance, np.finfo(float).max)),
-            "lower": scales.backward(self._quantile(self.means, TAIL), transform),
-            "upper": scales.backward(-self._quantile(-self.means, TAIL), transform),
-            "median": scales.backward(self._quantile(self.means, 0.5), transform),
-        }
-        if limit is not None:
-            level = -np.inf
-            if transform is None or limit > 0 or (limit == 0 and transform == "sqrt"):
-                level = scales.forward(np.array([float(limit)]), transform, "limit")[0]
-            with np.errstate(over="ignore"):
-                z = (self.means - level) / (np.sqrt(self.variances) + 1e-300)
-            found["exceedance"] = np.minimum(self._average(ndtr(z)), 1)
-        return found
+    def at(self, targets: Array | slice) -> "Mixture":
+        return Mixture(self.means[:, targets], self.variances[:, targets], self.weights)
 
-    def scores(self, observed: Array, transform: str | None) -> dict[str, Array]:
-        """Each value's `crps` and `log_score` on the data's scale, and `pit`, its cdf."""
-        sds = np.sqrt(np.maximum(self.variances, 1e-300))
-        if transform is None:
-            apart = _mean_distance(self.means[:, None] - self.means, np.hypot(sds[:, None], sds))
-            crps = self._average(
-                _mean_distance(self.means - observed, sds) - self._average(apart) / 2
-            )
-            pit = self._average(ndtr((observed - self.means) / sds))
-            return {"crps": crps, "pit": pit, "log_score": -self._log_density(observed, sds)}
-        mean, variance = self.moments(None)
-        own = scales.forward(np.maximum(observed, 1e-300), transform, "a held-out value")
-        levels = np.sort(np.vstack([mean + np.sqrt(variance) * _REACHES[:, None], own]), axis=0)
-        middles = (levels[1:] + levels[:-1]) / 2
-        below = sum(
-            w * ndtr((middles - m) / s)
-            for w, m, s in zip(self.weights, self.means, sds, strict=True)
-        )
-        widths = np.diff(scales.backward(levels, transform), axis=0)
-        crps = (np.where(middles > own, np.maximum(1 - below - 1e-15, 0), below) ** 2 * widths).sum(
-            axis=0
-        )
-        pit = self._average(ndtr((own - self.means) / sds))
-        with np.errstate(divide="ignore"):
-            log = self._log_density(own, sds) - (own if transform == "log" else np.log(2 * own))
-            # A negative root counts as zero, which so has a probability of its own.
-            at_zero = -np.inf if transform == "log" else np.log(pit)
-        log = np.where(observed == 0, at_zero, np.where(observed < 0, -np.inf, log))
-        return {"crps": crps + np.maximum(-observed, 0), "pit": pit, "log_score": -log}
+    def quantile(self, share: float) -> Array:
+        if share > 0.5:
+            return -self._quantile(-self.means, 1 - share)
+        return self._quantile(self.means, share)
 
-    def _log_density(self, values: Array, sds: Array) -> Array:
-        z = np.clip((values - self.means) / sds, -1e100, 1e100)
-        logs = np.log(self.weights)[:, None] - z * z / 2 - np.log(np.sqrt(2 * np.pi) * sds)
-        with np.errstate(invalid="ignore"):
+    def cdf(self, values: Array) -> Array:
+        """`values` may have further axes before that of the targets."""
+        each = zip(self.weights, self.means, self._sds, strict=True)
+        with np.errstate(over="ignore"):
+            return np.minimum(sum(w * ndtr((values - mean) / sd) for w, mean, sd in each), 1)
+
+    def above(self, values: Array) -> Array:
+        return self._replace(means=-self.means).cdf(-values)
+
+    def log_density(self, values: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            z = np.clip((values - self.means) / self._sds, -1e100, 1e100)
+            logs = np.log(self.weights[:, None] / (np.sqrt(2 * np.pi) * self._sds)) - z * z / 2
             return np.logaddexp.reduce(logs, axis=0)
 
-    def _average(self, values: Array) -> Array:
+    def crps(self, values: Array) -> Array:
+        """E|y - value| - E|y - y'| / 2, for independent draws y and y'."""
+        sds = self._sds
+        apart = _mean_distance(self.means[:, None] - self.means, np.hypot(sds[:, None], sds))
+        return self.average(_mean_distance(self.means - values, sds) - self.average(apart) / 2)
+
+    def average(self, values: Array) -> Array:
         """Over the components. Its rounding, unlike a matrix product's, ignores the batch."""
         return np.asarray(
             sum(weight * row for weight, row in zip(self.weights, values, strict=True))
         )
+
+    @property
+    def _sds(self) -> Array:
+        return np.sqrt(np.maximum(self.variances, 1e-300))
 
     def _quantile(self, means: Array, share: float) -> Array:
         """Newton's method inside a bracket. Each target stops by itself, whatever its batch.
@@ -119,16 +97,16 @@ class Mixture(NamedTuple):
         """
         sds = np.sqrt(self.variances)
         each = means + ndtri(share) * sds
-        low, high, x = each.min(axis=0), each.max(axis=0), self._average(each)
+        low, high, x = each.min(axis=0), each.max(axis=0), self.average(each)
         active = np.flatnonzero(high > low)
         for _ in range(60):
             if not len(active):
                 break
             sd = np.maximum(sds[:, active], 1e-12 * (high - low)[active] + 1e-300)
             z = np.clip((x[active] - means[:, active]) / sd, -30, 30)
-            below = self._average(ndtr(z))
+            below = self.average(ndtr(z))
             excess, score = below - share, ndtri(below)
-            density = self._average(np.exp(-z * z / 2) / sd)
+            density = self.average(np.exp(-z * z / 2) / sd)
             high[active] = np.where(excess > 0, x[active], high[active])
             low[active] = np.where(excess > 0, low[active], x[active])
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
@@ -138,13 +116,6 @@ class Mixture(NamedTuple):
             # A step from this near leaves an error of about the square.
             active = active[np.abs(excess) > np.where(inside, 2e-4, 1e-6)]
         return x
-
-
-def summarise(
-    means: Array, variances: Array, transform: str | None, limit: float | None = None
-) -> dict[str, Array]:
-    """Those of an equal mixture."""
-    return Mixture.equal(means, variances).summaries(transform, limit)
 
 
 def _mean_distance(mean: Array, sd: Array) -> Array:

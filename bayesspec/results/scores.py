@@ -1,38 +1,31 @@
 """Scores of predictions against held-out values."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
-from scipy.stats import norm
 
-from bayesspec.data import scales
 from bayesspec.data.missing import table_without_codes
 from bayesspec.data.tables import as_table, numbers, require_columns
 from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import chunks
 
 COMMON_SCORES = ("rmse", "mae", "crps", "interval_score", "coverage")
-_NODES = np.linspace(-6, 8, 561)
 _MEANS = ("log_score", "brier")  # the scores that only some fits give
 
 
 class HeldOut(NamedTuple):
     table: pd.DataFrame  # a prediction's summaries, any scores, and the `observed` values or NaN
-    transform: str | None
 
     @classmethod
-    def of(cls, prediction: xr.Dataset, observed: Array, transform: str | None) -> "HeldOut":
+    def of(cls, prediction: xr.Dataset, observed: Array) -> "HeldOut":
         names = [
             name for name in (*SUMMARIES, "crps", "pit", "step", *_MEANS) if name in prediction
         ]
         columns = {name: prediction[name].to_numpy().ravel() for name in names}
-        return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}), transform)
+        return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}))
 
     def censored(self, side: Array) -> "HeldOut":
         """For values that are limits, where `side` is as in `Rows`."""
@@ -44,10 +37,10 @@ class HeldOut(NamedTuple):
         return self._replace(table=table)
 
     def scores(self) -> dict[str, float]:
-        """RMSE, MAE, CRPS, the 95% interval score and coverage, on the data's scale.
+        """RMSE, MAE, CRPS, the 95% interval score, coverage and bias, on the data's scale.
 
-        A table without its own `crps` is taken as Gaussian on the model's scale. A censored value
-        counts only in the log score.
+        The bias is the mean of the predictions less the values. A table without its own `crps` is
+        taken as Gaussian. A censored value counts only in the log score.
         """
         table = self.table.dropna()
         if not len(table):
@@ -56,15 +49,13 @@ class HeldOut(NamedTuple):
         if "censored" in table:
             table = table[~table["censored"]]
         if not len(table):
-            return dict.fromkeys(COMMON_SCORES, np.nan) | means
+            return dict.fromkeys((*COMMON_SCORES, "bias"), np.nan) | means
         truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T
         error = truth - mean
         if "crps" in table:
             crps = table["crps"].to_numpy()
-        elif self.transform is None:
-            crps = Mixture.equal(mean[None], sd[None] ** 2).scores(truth, None)["crps"]
         else:
-            crps = _skewed_crps(truth, mean, lower, upper, self.transform)
+            crps = Mixture.equal(mean[None], sd[None] ** 2).crps(truth)
         outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
         return {
             "rmse": float(np.sqrt(np.mean(error**2))),
@@ -72,23 +63,19 @@ class HeldOut(NamedTuple):
             "crps": float(np.mean(crps)),
             "interval_score": float(np.mean(upper - lower + outside / TAIL)),
             "coverage": float(np.mean(outside == 0)),
+            "bias": float(-np.mean(error)),
         } | means
 
 
 def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:
     """Those of `HeldOut`, for a Gaussian prediction."""
-    return HeldOut.of(prediction, truth, None).scores()
-
-
-def quietly(fit: Any) -> Callable[[pd.DataFrame], xr.Dataset]:
-    return partial(fit.predict, progressbar=False)
+    return HeldOut.of(prediction, truth).scores()
 
 
 def predict_rows(
     predict: Callable[[pd.DataFrame], xr.Dataset],
     test: Any,
     value: Any,
-    transform: str | None,
     covariates: Sequence[Any] = (),
 ) -> dict[str, HeldOut]:
     """For a fit to a table, whose `value` is one column or a tuple of them.
@@ -102,25 +89,6 @@ def predict_rows(
     prediction, found = predict(table.iloc[whole]), {}
     for j, name in enumerate(values):
         own = prediction.isel(variable=j, missing_dims="ignore")
-        rows = HeldOut.of(own, whole, transform).table.set_axis(whole).reindex(range(len(table)))
-        found[str(name)] = HeldOut(rows.assign(observed=numbers(table[name])), transform)
+        rows = HeldOut.of(own, whole).table.set_axis(whole).reindex(range(len(table)))
+        found[str(name)] = HeldOut(rows.assign(observed=numbers(table[name])))
     return found
-
-
-def _skewed_crps(truth: Array, mean: Array, lower: Array, upper: Array, transform: str) -> Array:
-    """By quadrature, for the transformed Gaussian that has the prediction's limits."""
-    low, high = (scales.forward(np.maximum(v, 1e-300), transform, "limit") for v in (lower, upper))
-    reach = -ndtri(TAIL)
-    sd = (high - low) / (2 * reach)
-    if transform == "sqrt":  # a lower limit of zero hides a negative root, which the mean gives
-        clipped = lower <= 0
-        for step in np.exp(2.0 ** -np.arange(20)):
-            found = scales.backward_moments(high - reach * sd, sd**2, transform)[0]
-            sd = sd * np.where(clipped, step ** np.sign(found - mean), 1)
-    weights, shares = norm.pdf(_NODES) * np.diff(_NODES)[0], norm.cdf(_NODES)
-    crps = np.empty(len(truth))
-    for rows in chunks(len(truth), 2000):
-        quantiles = scales.backward(high[rows, None] + sd[rows, None] * (_NODES - reach), transform)
-        excess = quantiles - truth[rows, None]
-        crps[rows] = 2 * (((excess > 0) - shares) * excess) @ weights
-    return crps

@@ -11,12 +11,13 @@ from bayesspec.data.observations import Observations
 from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import Targets, locate, read_targets
 from bayesspec.results.averages import Averager
-from bayesspec.results.check import row_labels, worst_of, worst_table
+from bayesspec.results.check import Finding, row_labels, worst_of, worst_table
 from bayesspec.results.geography import Geography
+from bayesspec.results.left_out import LeftOut, bias_findings, learn_supports
 from bayesspec.results.map_fit import MapFit, is_prediction
 from bayesspec.results.maps import at_one_time
 from bayesspec.results.observed import Observed
-from bayesspec.results.scores import HeldOut, predict_rows, quietly
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -73,8 +74,20 @@ class SpatialFit(MapFit):
 
     def _geography(self) -> Geography:
         o = self._observations
-        link = o.transform or (o.response.family.link.name if o.response else "identity")
-        return Geography.of(o.frame, o.points, o.placement, link)
+        return Geography.of(o.frame, o.points, o.placement, o.link)
+
+    def _learn_supports(self) -> tuple[Support, ...]:
+        o = self._observations
+        if o.link == "identity" and o.response is not None and o.response.side.any():
+            return ()  # a limit hides how far the values go
+        return learn_supports(o.link, o.y, self._left_out)
+
+    def _bias_findings(self) -> list[Finding]:
+        return bias_findings(self._observations.link, self._supports, self._left_out)
+
+    def _left_out(self) -> list[LeftOut]:
+        """Of each variable."""
+        raise NotImplementedError
 
     def _averager(self) -> Averager:
         o = self._observations
@@ -85,14 +98,6 @@ class SpatialFit(MapFit):
         """The columns of a target."""
         o = self._observations
         return *o.frame.names, *o.design.covariates, *([o.timeline.name] if o.timeline else [])
-
-    def _held_out(self, test: Any) -> dict[str, HeldOut]:
-        return predict_rows(
-            quietly(self),
-            test,
-            self._observations.value,
-            self._observations.transform,
-        )
 
     def _observed(self) -> Observed:
         o = self._observations

@@ -26,8 +26,6 @@ else:
     cached_property = _SharedProperty
 
 
-def state_without(instance: Any, name: str) -> dict[str, Any]:
-    """For `__getstate__`: all but a cached attribute, which the copy will compute for itself."""
-    state = instance.__dict__.copy()
-    state.pop(name, None)
-    return state
+def state_without(instance: Any, *names: str) -> dict[str, Any]:
+    """For `__getstate__`: all but some cached attributes, which a copy will compute for itself."""
+    return {name: value for name, value in instance.__dict__.items() if name not in names}

@@ -10,7 +10,7 @@ RECORDS: dict[str, type] = {}
 KEYS: dict[str, dict[str, dataclasses.Field[Any]]] = {}  # of each record, with their fields
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
 def record(
     name: str, *, eq: bool = False, keys: Mapping[str, str] | None = None
 ) -> Callable[[type[T]], type[T]]:

@@ -101,7 +101,7 @@ def coverage_study(
         raise ValueError('truth must map names to numbers, such as {"range": 10}.')
     source, rng = source_of(model), np.random.default_rng(0 if seed is None else seed)
     with silenced(), one_blas_thread():
-        pinned = form_of(source.with_priors(truth).build(source.observed().to_numpy()))
+        pinned = form_of(source.with_truth(truth).build(source.observed().to_numpy()))
         optimum = pinned.optimum(False, False)
         solution = Solution("map", optimum, laplace_points(optimum.mode, rng))
         known = pinned.result(solution, rng).summary()["estimate"]

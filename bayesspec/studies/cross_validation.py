@@ -126,17 +126,16 @@ def cross_validate(
     places = observed.isel(variable=0, missing_dims="ignore", drop=True).to_dataframe("observed")
     parts = []
     for k, (test, variables) in enumerate(found):
-        for name, (table, _) in variables.items():
+        for name, (table,) in variables.items():
             columns = {column: values.to_numpy() for column, values in table.items()}
             parts.append(places[test].assign(variable=name, fold=k, **columns))
     if lost := int(((fold >= 0) & (fold < folds)).sum() - sum(test.sum() for test, _ in found)):
         warn(f"{lost} rows are not scored: their fold holds every row of one of their categories.")
     predictions = pd.concat(parts).dropna(subset="observed")
-    transform = next(iter(found[0][1].values())).transform
 
     def scored(keys: list[str]) -> pd.DataFrame:
         groups = predictions.groupby(keys, sort=False)
-        rows = [HeldOut(table, transform).scores() for _, table in groups]
+        rows = [HeldOut(table).scores() for _, table in groups]
         return pd.DataFrame(rows, groups.size().index).assign(count=groups.size())
 
     return CrossValidation(scored(["variable"]), scored(["fold", "variable"]), predictions)

@@ -148,7 +148,7 @@ def prior_predictive(
     observed = source.observed()
     require_memory(16 * draws * observed.size, "So many draws", "Ask for fewer")
     with progress_bars(progressbar), one_blas_thread():
-        values, found = _prior_draws(model.pymc, draws, rng), []
+        values, found = _prior_draws(form_of(model).pymc, draws, rng), []
         with bar("Simulating", draws) as meter:
             for drawn in each_draw(values):
                 found.append(form_of(model).simulate(drawn, source, rng)[0])

@@ -16,7 +16,9 @@ NORMALS = np.linspace(-7, 7, 2001)
 
 
 def ours(train, test, survey):
-    fit = bs.MaternField(train, *survey[1:3], **survey.options).sample(seed=1, progressbar=False)
+    fit = bs.MaternField(train, *survey[1:3], covariance=bs.Matern(), **survey.options).sample(
+        seed=1, progressbar=False
+    )
     fit.predict(test, progressbar=False)
     return fit
 
@@ -59,7 +61,7 @@ def seconds_for(n):
     warm_up()
     table = large_field(n, 1, nugget=0)
     table["z"] = np.random.default_rng(2).random(n) < expit(table["z"])
-    model = bs.MaternField(table, "z", ("x", "y"), family="bernoulli")
+    model = bs.MaternField(table, "z", ("x", "y"), family="bernoulli", covariance=bs.Matern())
     fit, seconds = timed(model.sample, seed=1, progressbar=False)
     print(fit, flush=True)
     return seconds

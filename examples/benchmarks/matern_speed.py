@@ -11,7 +11,8 @@ import pandas as pd
 
 import bayesspec as bs
 from bayesspec.gp.tiles import likelihood
-from bayesspec.models import base, form
+from bayesspec.models import base
+from bayesspec.models.field import likelihood as field_likelihood
 from examples.support.fields import large_field
 from examples.support.peers import GPBoost
 from examples.support.report import clocked, in_new_process, options, publish, timed
@@ -46,7 +47,7 @@ def timed_by_stage(name, data):
     with (
         clocked(bs.MaternField, "__init__", stages, "reading"),
         clocked(likelihood, "reduce_to_bands", stages, "tiles"),
-        clocked(form, "find_peak", stages, "mode and calibration"),
+        clocked(field_likelihood, "find_optimum", stages, "mode and calibration"),
         clocked(base, "sample_posterior", stages, "NUTS"),
     ):
         fit, seconds = timed(posterior, data, name)

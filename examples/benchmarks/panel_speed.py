@@ -46,7 +46,7 @@ def distance_from_exact(model, fit, count):
 
     Weighting the fit's own draws gives the shift with far less noise than a second chain would.
     """
-    form, density, summary = form_of(model), Density(model.pymc), fit.summary()
+    form, density, summary = form_of(model), Density(form_of(model).pymc), fit.summary()
     levels = fit.idata.sample_stats["lp"].to_numpy().ravel()
     free = [fit.idata.posterior[name].to_numpy().reshape(len(levels), -1) for name in form.defaults]
     chosen = np.linspace(0, len(levels) - 1, count).astype(int)

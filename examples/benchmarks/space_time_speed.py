@@ -13,7 +13,7 @@ from examples.support.report import options, publish, timed
 
 
 def posterior(table, value, coords, time, **arguments):
-    model = bs.MaternField(table, value, coords, time=time, **arguments)
+    model = bs.MaternField(table, value, coords, time=time, covariance=bs.Matern(), **arguments)
     return model.sample(seed=1, progressbar=False)
 
 

@@ -55,7 +55,7 @@ def coverage(args):
             ),
         }
         for case, (data, transform, surface) in cases.items():
-            model = bs.MaternField(data, "z", XY, transform=transform)
+            model = bs.MaternField(data, "z", XY, transform=transform, covariance=bs.Matern())
             fit = model.sample(300, 150, 2, rng, progressbar=False)
             found = fit.average(POLYGONS, progressbar=False)
             truth = np.array([surface[mask].mean() for mask in masks])
@@ -114,7 +114,7 @@ def walker(args):
     truth = full.groupby([(full["x_m"] - 1) // 10, (full["y_m"] - 1) // 10])["v_ppm"].mean()
     blocks = [shapely.box(*(10 * np.array([i, j, i + 1, j + 1]) + 0.5)) for i, j in truth.index]
     models = {
-        "Matern()": {},
+        "Matern()": {"covariance": bs.Matern()},
         '"auto"': {"covariance": "auto"},
         '"auto", square roots': {"covariance": "auto", "transform": "sqrt"},
     }
@@ -151,7 +151,7 @@ def cod(args):
     )
     x, y = cells["x_km"], cells["y_km"]
     stock = shapely.union_all(shapely.box(x - 1, y - 1, x + 1, y + 1))
-    table, settings = trawls.table, trawls.options | {"time": "year"}
+    table, settings = trawls.table, trawls.options | {"time": "year", "covariance": bs.Matern()}
     left_out = np.arange(len(table)) % 3 == 0
     whole, partial = (
         bs.MaternField(own, *trawls[1:3], **settings).sample(seed=1, progressbar=False)

@@ -13,7 +13,7 @@ from bayesspec.results.fit import held_out
 from examples.support.grids import heaton
 from examples.support.report import options, publish, show
 
-AUTO, PLAIN = {"covariance": "auto"}, {}
+AUTO, PLAIN = {"covariance": "auto"}, {"covariance": bs.Matern()}
 
 
 def scored(data, model, fit, test):

@@ -41,7 +41,9 @@ def replicate(case, n, rng):
         limit, expected = np.quantile(noisy, 0.4), eta
         table["z"], table["below"] = np.maximum(noisy, limit), noisy < limit
     observed = {"censored": "below"} if family == "censored" else {"family": family}
-    model = bs.MaternField(table[:n], "z", ("x", "y"), covariates=["c"], time=time, **observed)
+    model = bs.MaternField(
+        table[:n], "z", ("x", "y"), covariates=["c"], time=time, covariance=bs.Matern(), **observed
+    )
     fit = model.sample(draws=500, tune=200, chains=2, seed=rng, progressbar=False)
     found, truth = fit.summary(), pd.Series(TRUTH | IN_TIME | {"beta[intercept]": INTERCEPTS[case]})
     hits = truth[found.index].between(found["lower"], found["upper"]).to_dict()

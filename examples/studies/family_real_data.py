@@ -11,7 +11,7 @@ from examples.support.report import options, publish
 
 
 def posterior(table, survey, **changes):
-    model = bs.MaternField(table, *survey[1:3], **survey.options | changes)
+    model = bs.MaternField(table, *survey[1:3], covariance=bs.Matern(), **survey.options | changes)
     fit = model.sample(seed=1, progressbar=False)
     print(fit, fit.check(), sep="\n", flush=True)
     return fit
@@ -51,7 +51,9 @@ def outliers(fields, n=1500, new=500):
         gross = rng.choice([-1, 1], n) * rng.uniform(10, 30, n) * (np.arange(n) < 0.02 * n)
 
         def mapped(z, family, table=table):
-            model = bs.MaternField(table[:n].assign(z=z), "z", ("x", "y"), family=family)
+            model = bs.MaternField(
+                table[:n].assign(z=z), "z", ("x", "y"), family=family, covariance=bs.Matern()
+            )
             return model.map(progressbar=False).predict(table[n:], progressbar=False)["mean"].values
 
         fits = [(clean, "gaussian"), (clean + gross, "student"), (clean + gross, "gaussian")]

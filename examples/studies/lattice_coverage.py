@@ -18,7 +18,7 @@ def summary(case, pattern, size, method, rng):
         settings = {"covariance": bs.SAR()}
     else:
         grid = matern_grid((size, size), rng, length=5.0, nu=1.0, nugget=0.1)
-        settings = {"likelihood": case}
+        settings = {"likelihood": case, "covariance": bs.Matern()}
     model = bs.LatticeField(np.where(gaps(pattern, grid.shape, rng), np.nan, grid), **settings)
     if case == "subsample":
         return model.subsample(size // 4, blocks=40, seed=rng, progressbar=False).summary()

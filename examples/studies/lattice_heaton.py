@@ -36,7 +36,7 @@ def satellite(folder):
 
 def simulated(folder):
     train, test = heaton(folder, "simulated")
-    fit = bs.LatticeField(train).sample(seed=1, progressbar=False)
+    fit = bs.LatticeField(train, covariance=bs.Matern()).sample(seed=1, progressbar=False)
     print(fit)
     found = score(fit, test)
     best = exponential_kriging(train, mean=44.49105, sill=16.40771, scale=1 / 0.75, nugget=0.05)

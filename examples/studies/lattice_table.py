@@ -8,6 +8,7 @@ import pymc as pm
 import bayesspec as bs
 from bayesspec.inference.density import Density
 from bayesspec.inference.posterior import find_optimum
+from bayesspec.models.base import form_of
 from examples.support.grids import sar_grids
 from examples.support.report import options, publish
 
@@ -25,7 +26,7 @@ PAPER = {
 def estimate(grid, likelihood, prior=None):
     """The estimate of `classical()`, without the time that its standard errors take."""
     model = bs.LatticeField(grid, covariance=bs.SAR(), likelihood=likelihood, priors=prior)
-    optimum = find_optimum(Density(model.pymc), flat=True, restarts=2)
+    optimum = find_optimum(Density(form_of(model).pymc), flat=True, restarts=2)
     return optimum.density.values(optimum.mode.point)["c"]
 
 

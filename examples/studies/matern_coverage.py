@@ -79,7 +79,9 @@ def study(pattern, length, args, sampled):
             factor = cholesky(covariance(lags, truth), lower=True)
             spread = exact_spread(lags, truth) if replicate < args.exact else None
         z = factor @ rng.normal(size=args.n)
-        model = bs.MaternField({"x": sites[:, 0], "y": sites[:, 1], "z": z}, "z", ("x", "y"))
+        model = bs.MaternField(
+            {"x": sites[:, 0], "y": sites[:, 1], "z": z}, "z", ("x", "y"), covariance=bs.Matern()
+        )
         fits = {"map": model.map(), "map, uncalibrated": model.map(calibrate=False)}
         if sampled:
             fits["sample"] = model.sample(draws=500, tune=150, chains=2, seed=replicate)

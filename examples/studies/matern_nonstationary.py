@@ -53,7 +53,11 @@ def windows_coverage(count):
     for label, nuggets in {"0.1": 0.1, "0.5": 0.5, "0.013 to 1.8": spread}.items():
         nuggets, hits = np.broadcast_to(nuggets, count), []
         for nugget, table in zip(nuggets, stationary_fields("uniform", 600, nuggets), strict=True):
-            form = form_of(bs.MaternField(table, "z", ("x", "y"), likelihood="published"))
+            form = form_of(
+                bs.MaternField(
+                    table, "z", ("x", "y"), likelihood="published", covariance=bs.Matern()
+                )
+            )
             with one_blas_thread():
                 optimum = form.optimum(flat=False, calibrate=True)
             draws = optimum.density.values(laplace_points(optimum.mode, np.random.default_rng(0)))
@@ -87,7 +91,13 @@ def choose(folder):
         (("sill", "nugget"), covariates),
     ]:
         model = bs.MaternField(
-            inner, value, coords, covariates=covariates, varying=varying, varying_coefs=coefs
+            inner,
+            value,
+            coords,
+            covariance=bs.Matern(),
+            covariates=covariates,
+            varying=varying,
+            varying_coefs=coefs,
         )
         found = scores(model.map().predict(check), check[value])
         rows.append({"varying": ", ".join([*varying, *coefs]) or "nothing", **found})
@@ -102,9 +112,9 @@ def prices(folder, name, varying, coefs, peer_nu):
         ("stationary", {}),
         ("varying", {"varying": varying, "varying_coefs": coefs}),
     ):
-        fits[label] = bs.MaternField(train, value, coords, covariates=covariates, **extra).sample(
-            400, 200, 2, 1
-        )
+        fits[label] = bs.MaternField(
+            train, value, coords, covariates=covariates, covariance=bs.Matern(), **extra
+        ).sample(400, 200, 2, 1)
     fit = fits["varying"]
     print(fit, fit.nonstationarity(), sep="\n")
     rows = [{"fit": label, **scores(own.predict(test), test[value])} for label, own in fits.items()]
@@ -127,7 +137,7 @@ def jura(folder):
     rows = []
     for label, value in (("cadmium alone", "cd"), ("with nickel and zinc", ["cd", "ni", "zn"])):
         found = (
-            bs.MaternField(known, value, ("x_km", "y_km"), transform="log")
+            bs.MaternField(known, value, ("x_km", "y_km"), transform="log", covariance=bs.Matern())
             .sample(seed=1)
             .predict(test)
         )

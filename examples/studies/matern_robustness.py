@@ -35,7 +35,9 @@ def heavy_tails(pattern, length, nugget, args):
     truth, hits = {"sill": 1.0, "range": length, "nu": 1.0, "nugget": nugget}, {}
     for table, latent, rng in fields(pattern, length, args):
         noise = np.sqrt(nugget / 2) * rng.standard_t(4, args.n)
-        model = bs.MaternField(table.assign(z=latent + noise), "z", ("x", "y"))
+        model = bs.MaternField(
+            table.assign(z=latent + noise), "z", ("x", "y"), covariance=bs.Matern()
+        )
         for label, calibrate in (("map", True), ("map, uncalibrated", False)):
             fit = model.map(calibrate=calibrate, progressbar=False)
             hits.setdefault(label, []).append(holds(fit, truth))
@@ -48,7 +50,9 @@ def slow_covariate(pattern, length, args):
     for table, latent, rng in fields(pattern, length, args):
         table = table.assign(east=table["x"], wave=np.sin(4 * table["y"]))
         table["z"] = 2 + table["x"] - table["wave"] + latent + 0.1**0.5 * rng.normal(size=args.n)
-        model = bs.MaternField(table, "z", ("east", "y"), covariates=["x", "wave"])
+        model = bs.MaternField(
+            table, "z", ("east", "y"), covariates=["x", "wave"], covariance=bs.Matern()
+        )
         hits.append(holds(model.map(progressbar=False), truth))
     return {"sites": pattern, "true range": str(length), **(100 * pd.DataFrame(hits).mean())}
 

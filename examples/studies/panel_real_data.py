@@ -109,7 +109,9 @@ def each_time_alone(split, covariates):
     settings = {"covariates": covariates, "transform": "sqrt", "likelihood": "exact"}
     for seed, (time, rows) in enumerate(split.test.groupby("date").indices.items()):
         with warnings.catch_warnings(action="ignore", category=bs.BayesspecWarning):
-            model = bs.MaternField(known.get_group(time), split.value, XY, **settings)
+            model = bs.MaternField(
+                known.get_group(time), split.value, XY, covariance=bs.Matern(), **settings
+            )
             draws[:, rows] = draws_of(model.map(progressbar=False), split.test.iloc[rows], seed)
     return draws
 

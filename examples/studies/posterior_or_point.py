@@ -28,7 +28,7 @@ def replicate(count, rng):
     covariance = matern(cdist(data, data), TRUTH["nu"], TRUTH["range"]) + 1e-8 * np.eye(len(data))
     field = np.linalg.cholesky(covariance) @ rng.normal(size=len(data))
     data["z"] = field + np.sqrt(TRUTH["nugget"]) * rng.normal(size=len(data))
-    model = bs.MaternField(data[:count], "z", ("x", "y"))
+    model = bs.MaternField(data[:count], "z", ("x", "y"), covariance=bs.Matern())
     fits = {
         "maximum likelihood": model.map(flat=True, progressbar=False),
         "map()": model.map(progressbar=False),

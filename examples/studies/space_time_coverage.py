@@ -29,7 +29,9 @@ def coverage(pattern, law, args):
             best = cho_solve((factor[: args.n, : args.n], True), matrix[: args.n, args.n :]).T
         table = events.assign(z=factor @ rng.normal(size=len(events)))
         train, test = table[: args.n], table[args.n :]
-        model = bs.MaternField(train, "z", ("x", "y"), time="t", space_time=law)
+        model = bs.MaternField(
+            train, "z", ("x", "y"), time="t", space_time=law, covariance=bs.Matern()
+        )
         fit = getattr(model, args.method)(seed=replicate, progressbar=False)
         rows, found = fit.summary().loc[list(truth)], fit.predict(test, progressbar=False)
         held = (rows["lower"] < pd.Series(truth)) & (pd.Series(truth) < rows["upper"])

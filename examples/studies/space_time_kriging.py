@@ -22,7 +22,7 @@ TARGETS = 200  # of each kind
 
 def weights_of_rows(train, targets, truth):
     """The weight of each training row for each target, and the variances that bayesspec states."""
-    model = bs.MaternField(train, "z", ("x", "y"), time="t", priors=truth)
+    model = bs.MaternField(train, "z", ("x", "y"), time="t", priors=truth, covariance=bs.Matern())
     fit = model.map(progressbar=False)
     field, points = fit._field, fit._covariance.points(fit._locate(targets, ())[1])
     weights, stated = grouped_weights(field.sites, field.kernels[0], points)

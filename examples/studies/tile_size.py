@@ -11,7 +11,12 @@ NAMES = ["sill", "range", "nu", "nugget"]
 
 
 def relative_sds(data):
-    summary = bs.MaternField(data, "z", ("x", "y")).map(progressbar=False).summary().loc[NAMES]
+    summary = (
+        bs.MaternField(data, "z", ("x", "y"), covariance=bs.Matern())
+        .map(progressbar=False)
+        .summary()
+        .loc[NAMES]
+    )
     return summary["sd"] / summary["estimate"]
 
 

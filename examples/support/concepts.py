@@ -45,7 +45,7 @@ def tiles():
     titles = "Tiles of sites", "Tiles of clumps", "One tile of larger clumps"
     for ax, title in zip(levels, titles, strict=True):
         ax.set(title=title, **BARE)
-    bs.MaternField(data, "z", ("x", "y")).map().plot_spectrum(ax=spectrum)
+    bs.MaternField(data, "z", ("x", "y"), covariance=bs.Matern()).map().plot_spectrum(ax=spectrum)
     return figure
 
 
@@ -54,7 +54,7 @@ def calibration(fields=60):
     table = pd.DataFrame(make_sites("clustered", 1500, rng), columns=["x", "y"])
     root = np.linalg.cholesky(matern(cdist(table, table), 1, 0.05) + 0.1 * np.eye(len(table)))
     for values in rng.standard_normal((fields, len(table))) @ root.T:
-        model = bs.MaternField(table.assign(z=values), "z", ("x", "y"))
+        model = bs.MaternField(table.assign(z=values), "z", ("x", "y"), covariance=bs.Matern())
         for calibrate, rows in found.items():
             rows.append(model.map(calibrate=calibrate, progressbar=False).summary().loc["sill"])
     figure = Figure(figsize=(11, 3.2), layout="constrained")

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.inference.density import Density
+from bayesspec.models.base import form_of
 from bayesspec.runtime.threads import one_blas_thread
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -45,7 +46,7 @@ def timed(function, *args, **kwargs):
 
 def gradient_seconds(model):
     """The median time of the log posterior and its gradient, as the sampler calls them."""
-    density = Density(model.pymc)
+    density = Density(form_of(model).pymc)
     with one_blas_thread():
         return np.median([timed(density.log_density(), density.start)[1] for _ in range(15)])
 

@@ -10,6 +10,7 @@ import bayesspec as bs
 from bayesspec.data.spellings import degrees
 from bayesspec.data.tables import numbers
 from bayesspec.data.times import TimeAxis
+from tests.one_matern import matern_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
 VALUES = np.random.default_rng(0).uniform(1, 100, (12, 3)).round(2)
@@ -145,7 +146,7 @@ def test_missing_adds_to_the_codes_and_real_takes_one_away(table):
     assert found.z.isna().sum() == 3 and found.id.iloc[-1] == 999
     kept = table(text, missing=["ND"], real=[99999])
     assert kept.z.iloc[-1] == 99999 and kept.z.isna().sum() == 2
-    assert "21 observations" in repr(bs.MaternField(kept.assign(x=kept.index), "z", ["x"]))
+    assert "21 observations" in repr(matern_field(kept.assign(x=kept.index), "z", ["x"]))
 
 
 def test_a_quote_that_swallows_rows_is_refused(table):

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import bayesspec as bs
 from bayesspec.data.geo.quadrature import Fineness, pieces_of
+from tests.one_matern import matern_field, matern_grid
 from tests.reference import covariance, survey, universal_kriging
 
 XY = ("x", "y")
@@ -97,7 +98,7 @@ def test_a_transform_is_undone_before_averaging(transform, back):
         mean, matrix = dense_posterior(table, values, cells_in(SHAPES[name], 900), 1.5, 0.1)
         latent = rng.multivariate_normal(mean, matrix, 8000, method="eigh")
         measured = latent + np.sqrt(0.1) * rng.standard_normal(latent.shape)
-        exact = back(latent).mean(axis=1)
+        exact = (np.exp(latent + 0.05) if transform == "log" else latent**2 + 0.1).mean(axis=1)
         limit = np.quantile(exact, 0.7)
         found = fit.average(SHAPES[name], noise=False, limit=limit).isel(area=0)
         expected = [exact.mean(), *np.quantile(exact, [0.025, 0.5, 0.975])]
@@ -142,7 +143,7 @@ def test_families_and_a_local_scale_agree_with_their_own_joint_draws(options):
     eta, rng = table["z"] - 0.5 * table["c"] - 3, np.random.default_rng(0)
     counts = {"binomial": rng.binomial(5, expit(eta)), "poisson": rng.poisson(np.exp(eta + 1))}
     table = table.assign(z=counts.get(options.get("family"), eta * (0.3 + table["x"])), n=5)
-    fit = bs.MaternField(table, "z", XY, **options or {"covariance": "auto"}).map()
+    fit = matern_field(table, "z", XY, **options or {"covariance": "auto"}).map()
     cells = pd.DataFrame(cells_in(RING, 300), columns=list(XY)).assign(n=1)
     found, points = fit.average(RING), fit.predict(cells, noise=False, draws=1500, seed=1)
     exact = points["draws"].mean("site")
@@ -153,7 +154,7 @@ def test_families_and_a_local_scale_agree_with_their_own_joint_draws(options):
 def test_on_the_globe_areas_are_in_square_km_and_may_cross_the_date_line():
     table = survey(150, 6)
     table = table.assign(lon=(175 + 10 * table["x"] + 180) % 360 - 180, lat=50 + 10 * table["y"])
-    fit = bs.MaternField(table, "z", ("lon", "lat")).map()
+    fit = matern_field(table, "z", ("lon", "lat")).map()
     whole = shapely.box(178, 52, 183, 56).segmentize(0.1)
     cut = shapely.union(shapely.box(178, 52, 180, 56), shapely.box(-180, 52, -177, 56))
     found = fit.average([whole, cut], total=True)
@@ -173,7 +174,7 @@ def test_a_lattice_averages_its_cells_with_their_covariates():
     )
     kind = xr.where(table["c"] > 0, "high", "low")
     grid = table["z"].where((abs(table["x"] - 0.5) > 0.15) | (abs(table["y"] - 0.5) > 0.2))
-    fit = bs.LatticeField(grid, covariates={"c": table["c"], "kind": kind}).map()
+    fit = matern_grid(grid, covariates={"c": table["c"], "kind": kind}).map()
     cells = fit.predict(noise=False, draws=800, seed=1).sel(
         x=slice(0.19, 0.81), y=slice(0.71, 0.19)
     )
@@ -192,7 +193,7 @@ def test_several_variables_and_a_time():
     )
     cells = pd.DataFrame(cells_in(RING, 300), columns=list(XY)).assign(t=2)
     for options, at in (({"value": ["z", "w"]}, {}), ({"value": "z", "time": "t"}, {"t": 2})):
-        fit = bs.MaternField(table, coords=XY, **options).map()
+        fit = matern_field(table, coords=XY, **options).map()
         found, points = fit.average(RING, at=at), fit.predict(cells, noise=False, draws=800, seed=1)
         found, sd = found.isel(area=0), points["draws"].mean("site").std("draw")
         assert (abs(found["mean"] - points["mean"].mean("site")) < 0.05 * sd).all()

@@ -11,6 +11,7 @@ import xarray as xr
 
 import bayesspec as bs
 from tests.geo.samples import RD, SIDE, SOUTH, WEST, opened, points, raster, ripples, wells
+from tests.one_matern import matern_field, matern_grid
 
 TABLE = wells()
 XY = ("x", "y")
@@ -18,11 +19,11 @@ XY = ("x", "y")
 
 @pytest.fixture(scope="module")
 def fit():
-    return bs.MaternField(points(TABLE), "z").map()
+    return matern_field(points(TABLE), "z").map()
 
 
 def test_a_geodataframe_is_its_table(fit):
-    plain = bs.MaternField(TABLE, "z", XY).map()
+    plain = matern_field(TABLE, "z", XY).map()
     pd.testing.assert_frame_equal(fit.summary(), plain.summary())
     assert "spatial_ref" not in plain.predict(TABLE[:2]).coords
 
@@ -44,20 +45,20 @@ def test_targets_in_another_crs_are_reprojected(fit):
 def test_a_geographic_crs_means_degrees_whatever_the_names():
     degrees = points(TABLE).to_crs(4326)
     table = TABLE.assign(x=degrees.geometry.x, y=degrees.geometry.y)
-    models = bs.MaternField(table, "z", ("y", "x"), crs=4326), bs.MaternField(degrees, "z")
-    metres = bs.MaternField(TABLE, "z", XY).map().summary()["estimate"]["range"]
+    models = matern_field(table, "z", ("y", "x"), crs=4326), matern_field(degrees, "z")
+    metres = matern_field(TABLE, "z", XY).map().summary()["estimate"]["range"]
     for model in models:
         assert model.map().summary()["estimate"]["range"] == pytest.approx(metres / 1000, rel=0.02)
 
 
 def test_columns_that_are_not_the_geometry_do_not_get_its_crs():
     frame = points(TABLE).assign(x=TABLE["x"] / 1000, y=TABLE["y"] / 1000)
-    found = bs.MaternField(frame, "z", XY).map().predict(frame[:3])
+    found = matern_field(frame, "z", XY).map().predict(frame[:3])
     assert "spatial_ref" not in found.coords and (found["x"] < 1000).all()
 
 
 def test_a_value_named_like_a_coordinate_is_kept():
-    model = bs.MaternField(points(TABLE).rename(columns={"z": "y"}), "y")
+    model = matern_field(points(TABLE).rename(columns={"z": "y"}), "y")
     assert {"easting", "northing"} <= set(model.map().predict(points(TABLE[:2])).coords)
 
 
@@ -75,7 +76,7 @@ def test_gdal_places_a_result(fit, tmp_path, descending):
 def test_units_names_and_the_crs_are_saved(tmp_path):
     table = TABLE.copy()
     table.attrs = {"units": {"z": "mg/kg"}, "long_name": {"z": "zinc"}}
-    bs.MaternField(table, "z", XY, crs=RD).map().save(tmp_path / "fit.nc")
+    matern_field(table, "z", XY, crs=RD).map().save(tmp_path / "fit.nc")
     grid = xr.Dataset(coords={"y": SOUTH + np.arange(3), "x": WEST + np.arange(2)})
     found = bs.load(tmp_path / "fit.nc").predict(grid, limit=3)
     assert found.rio.crs.to_epsg() == 28992 and not grid["x"].attrs
@@ -89,7 +90,7 @@ def test_units_names_and_the_crs_are_saved(tmp_path):
 
 
 def test_a_fit_without_a_crs_keeps_that_of_its_targets():
-    found = bs.MaternField(TABLE, "z", XY).map().predict(raster(ripples, 500).expand_dims("band"))
+    found = matern_field(TABLE, "z", XY).map().predict(raster(ripples, 500).expand_dims("band"))
     assert found.rio.crs.to_epsg() == 28992 and found["mean"].dims == ("y", "x")
 
 
@@ -98,10 +99,10 @@ def test_covariates_are_sampled_from_rasters(tmp_path):
     height[0, 0] = np.nan
     sampled = height.sel(x=xr.DataArray(TABLE["x"]), y=xr.DataArray(TABLE["y"]), method="nearest")
     table = TABLE.assign(z=TABLE["z"] + 2 * sampled.to_numpy())
-    by_hand = bs.MaternField(table.assign(height=sampled), "z", XY, covariates=["height"]).map()
+    by_hand = matern_field(table.assign(height=sampled), "z", XY, covariates=["height"]).map()
     height.rio.to_raster(tmp_path / "height.tif")
     for given in ({"height": height.T}, [height], {"height": str(tmp_path / "height.tif")}):
-        fit = bs.MaternField(points(table), "z", covariates=given).map()
+        fit = matern_field(points(table), "z", covariates=given).map()
         pd.testing.assert_frame_equal(fit.summary(), by_hand.summary())
     fit.save(tmp_path / "fit.nc")
     with pytest.warns(bs.BayesspecWarning, match="1 targets have missing"):
@@ -110,7 +111,7 @@ def test_covariates_are_sampled_from_rasters(tmp_path):
     np.testing.assert_allclose(found["mean"], expected["mean"])
     lifted = fit.predict(table[:1].assign(height=sampled[0].item() + 1))["mean"]
     assert lifted - fit.predict(table[:1])["mean"] == pytest.approx(2, abs=0.1)
-    in_degrees = bs.MaternField(points(table).to_crs(4326), "z", covariates=[height]).map()
+    in_degrees = matern_field(points(table).to_crs(4326), "z", covariates=[height]).map()
     assert in_degrees.summary()["estimate"]["beta[height]"] == pytest.approx(2, abs=0.1)
 
 
@@ -124,23 +125,23 @@ def gappy_raster():
 
 def test_a_lattice_keeps_its_crs_and_takes_a_transform():
     grid = gappy_raster()
-    fit = bs.LatticeField(grid.expand_dims("band"), transform="log").map()
-    found, logs = fit.predict(limit=1.0), bs.LatticeField(np.log(grid)).map().predict(limit=0.0)
+    fit = matern_grid(grid.expand_dims("band"), transform="log").map()
+    found, logs = fit.predict(limit=1.0), matern_grid(np.log(grid)).map().predict(limit=0.0)
     assert found.rio.crs.to_epsg() == 28992 and found.rio.transform() == grid.rio.transform()
     assert found["mean"].attrs["units"] == "m" and "log(height)" in repr(fit)
     np.testing.assert_allclose(found["median"], np.exp(logs["median"]), rtol=1e-6)
     np.testing.assert_allclose(found["mean"], np.exp(logs["mean"] + logs["sd"] ** 2 / 2), rtol=1e-6)
     np.testing.assert_allclose(found["exceedance"], logs["exceedance"], atol=1e-6)
-    scores = bs.cross_validate(bs.LatticeField(grid, transform="log"), folds=2, method="map")
+    scores = bs.cross_validate(matern_grid(grid, transform="log"), folds=2, method="map")
     assert scores.scores["rmse"].mean() < 0.4 * grid.std()
     with pytest.raises(ValueError, match="needs positive values"):
-        bs.LatticeField(grid - 1, transform="log")
+        matern_grid(grid - 1, transform="log")
 
 
 def test_a_lattice_samples_a_covariate_with_other_cells():
     grid = gappy_raster() + 3 * raster(ripples, 200)
     finer = raster(ripples, 200 / 3)
-    fit = bs.LatticeField(grid.rio.write_crs(RD), covariates={"ripples": finer}).map()
+    fit = matern_grid(grid.rio.write_crs(RD), covariates={"ripples": finer}).map()
     assert fit.summary()["estimate"]["beta[ripples]"] == pytest.approx(3, abs=0.05)
 
 
@@ -150,7 +151,7 @@ def test_every_model_of_places_takes_gis_data():
     panel = points(pd.concat(years, ignore_index=True))
     panel["z"] += rng.normal(0, 0.2, (12, 30)).cumsum(axis=0).ravel() + rng.normal(0, 0.2, 360)
     models = [
-        bs.MaternField(grid, "height"),
+        matern_field(grid, "height"),
         bs.WaveletField(grid.to_dataset(), "height", local_scale=False, shifts=4),
         bs.WaveletSpaceTime(
             panel,
@@ -190,23 +191,23 @@ def test_a_grid_with_a_mask(fit):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: bs.MaternField(TABLE, "z"), "Give coords"),
-        (lambda: bs.MaternField(points(TABLE, None), "z"), "no CRS"),
-        (lambda: bs.MaternField(TABLE, "z", XY, crs="EPSG:99999999"), "not known"),
-        (lambda: bs.MaternField(TABLE, "z", XY, crs=4978), "neither places on a map"),
-        (lambda: bs.MaternField(TABLE, "z", XY, crs=4326), "is in degrees, but"),
-        (lambda: bs.MaternField(TABLE, "z", XY, crs=RD, lonlat=True), "not in degrees"),
-        (lambda: bs.MaternField(points(TABLE), "z", crs=32631), "changes none"),
+        (lambda: matern_field(TABLE, "z"), "Give coords"),
+        (lambda: matern_field(points(TABLE, None), "z"), "no CRS"),
+        (lambda: matern_field(TABLE, "z", XY, crs="EPSG:99999999"), "not known"),
+        (lambda: matern_field(TABLE, "z", XY, crs=4978), "neither places on a map"),
+        (lambda: matern_field(TABLE, "z", XY, crs=4326), "is in degrees, but"),
+        (lambda: matern_field(TABLE, "z", XY, crs=RD, lonlat=True), "not in degrees"),
+        (lambda: matern_field(points(TABLE), "z", crs=32631), "changes none"),
         (
-            lambda: bs.MaternField(TABLE.assign(lon=5, lat=52), "z", ("lon", "lat"), crs=RD),
+            lambda: matern_field(TABLE.assign(lon=5, lat=52), "z", ("lon", "lat"), crs=RD),
             "look like",
         ),
         (
-            lambda: bs.MaternField(points(TABLE).assign(geometry=shapely.box(0, 0, 1, 1)), "z"),
+            lambda: matern_field(points(TABLE).assign(geometry=shapely.box(0, 0, 1, 1)), "z"),
             "single points",
         ),
-        (lambda: bs.MaternField(TABLE / 9, "z", XY, covariates=[raster(ripples)]), "any site"),
-        (lambda: bs.LatticeField(np.eye(9), crs=RD), "named like x and y"),
+        (lambda: matern_field(TABLE / 9, "z", XY, covariates=[raster(ripples)]), "any site"),
+        (lambda: matern_grid(np.eye(9), crs=RD), "named like x and y"),
         (lambda: bs.target_grid(0.01, points(TABLE)), "limit of 50,000,000"),
         (lambda: bs.target_grid(40, points(TABLE), crs=4326), "degrees is wider"),
         (lambda: bs.target_grid(1, (0, 0, 0, 1)), "west, south"),
@@ -220,7 +221,7 @@ def test_bad_input(call, words):
 
 def test_doubtful_crss_are_refused(fit):
     with pytest.raises(ValueError, match="far from where it is meant"):
-        bs.MaternField(TABLE.assign(x=TABLE["x"] * 30), "z", XY, crs=RD)
+        matern_field(TABLE.assign(x=TABLE["x"] * 30), "z", XY, crs=RD)
     no_datum = "+proj=sterea +lat_0=52.15616 +lon_0=5.38764 +k=0.9999079 +x_0=155000 +y_0=463000"
     with pytest.raises(ValueError, match="another datum"):
         fit.predict(points(TABLE[:2], f"{no_datum} +datum=WGS84"))
@@ -236,7 +237,7 @@ def test_a_released_fit_keeps_its_crs_its_unit_and_its_raster():
 
 
 def test_without_the_extra_cf_attributes_work_and_the_rest_says_what_to_install(tmp_path):
-    bs.LatticeField(gappy_raster()).map().save(tmp_path / "fit.nc")
+    matern_grid(gappy_raster()).map().save(tmp_path / "fit.nc")
     script = """
 import sys
 sys.modules |= dict.fromkeys(["geopandas", "pyproj", "rasterio", "rioxarray", "shapely"])

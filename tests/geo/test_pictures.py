@@ -3,15 +3,14 @@ import pytest
 
 import bayesspec as bs
 from tests.geo.samples import RD, SIDE, SOUTH, WEST, wells
+from tests.one_matern import matern_field
 
 
 @pytest.fixture(scope="module")
 def logged():
     """With an empty corner in the north-east."""
     table = wells(300).query(f"x + y < {WEST + SOUTH + SIDE}")
-    fit = bs.MaternField(
-        table.assign(z=np.exp(table["z"])), "z", ("y", "x"), transform="log", crs=RD
-    )
+    fit = matern_field(table.assign(z=np.exp(table["z"])), "z", ("y", "x"), transform="log", crs=RD)
     fit = fit.map()
     return table, fit, fit.predict(bs.target_grid(100, fit))
 
@@ -25,7 +24,7 @@ def test_the_default_picture(logged):
     assert mesh.get_alpha()[0, -1] < 0.3 and mesh.get_alpha()[-5, 5] == 1
     assert ax.get_xlabel() == "x" and ax.get_aspect() == 1
     spread = fit.plot_map(found, "spread").collections[0]
-    np.testing.assert_allclose(spread.get_array(), found["upper"] / found["median"], rtol=1e-6)
+    np.testing.assert_allclose(spread.get_array() ** 2, found["upper"] / found["lower"], rtol=1e-6)
     assert spread.norm.vmax < 0.9 * spread.get_array().max()
 
 

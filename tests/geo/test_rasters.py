@@ -15,6 +15,7 @@ from bayesspec.data.geo.layers import Layer
 from bayesspec.models.base import source_of
 from bayesspec.models.lattice.data import read_grid
 from tests.geo.samples import RD, SIDE, SOUTH, WEST, points, raster, ripples, wells
+from tests.one_matern import matern_field
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::bayesspec.BayesspecWarning", "ignore:(Scales|Offsets) differ"
@@ -44,7 +45,7 @@ def on_every_path(given):
     """North up, as each path reads it."""
     yield Layer.of("heat", given).values[::-1]
     yield read_grid(given).values
-    yield source_of(bs.MaternField(given, "heat")).table["heat"].to_numpy().reshape(40, 40)
+    yield source_of(matern_field(given, "heat")).table["heat"].to_numpy().reshape(40, 40)
     grid = read_grid(raster(np.hypot), {"heat": given})
     yield grid.regressors[..., 0] * grid.design.spread + grid.design.centre
 
@@ -63,7 +64,7 @@ def test_a_packed_raster_and_bands_with_scales_of_their_own(tmp_path, options):
 
 def test_a_packed_covariate_as_the_targets(tmp_path):
     packed = opened(write(tmp_path / "heat.tif", STORED, scales=[0.1], offsets=[5]))
-    fit = bs.MaternField(points(wells()), "z", covariates=packed).map()
+    fit = matern_field(points(wells()), "z", covariates=packed).map()
     np.testing.assert_allclose(fit.predict(packed)["mean"], fit.predict(HEAT)["mean"], 1e-9, 1e-9)
 
 
@@ -81,7 +82,7 @@ def test_a_packed_covariate_as_the_targets(tmp_path):
 def test_an_attribute_that_arithmetic_may_have_made_false(tmp_path, profile, change, attribute):
     with xr.set_options(keep_attrs=True):
         changed = change(opened(write(tmp_path / "heat.tif", STORED, **profile)))
-    for read in (read_grid, lambda r: Layer.of("heat", r), lambda r: bs.MaternField(r, "heat")):
+    for read in (read_grid, lambda r: Layer.of("heat", r), lambda r: matern_field(r, "heat")):
         with pytest.raises(ValueError, match=attribute):
             read(changed)
     mended = changed.drop_attrs(deep=False).drop_encoding()
@@ -128,9 +129,9 @@ def test_classes_are_classes_and_one_that_no_site_has_gets_no_prediction(tmp_pat
     path, table = write(tmp_path / "cover.tif", cover), wells()
     cells = ((SOUTH + SIDE - table.y) // 100).astype(int), ((table.x - WEST) // 100).astype(int)
     table["cover"] = pd.Categorical(cover[cells])
-    expected = bs.MaternField(points(table), "z", covariates=["cover"]).map().summary()
+    expected = matern_field(points(table), "z", covariates=["cover"]).map().summary()
     for given in (path, opened(path, masked=True)):
-        fit = bs.MaternField(points(wells()), "z", covariates={"cover": given}).map()
+        fit = matern_field(points(wells()), "z", covariates={"cover": given}).map()
         pd.testing.assert_frame_equal(fit.summary(), expected)
         assert read_grid(HEAT, {"cover": given}).design.levels == (("11", "41", "82", "95"),)
     fit.save(tmp_path / "fit.nc")
@@ -170,13 +171,13 @@ def test_false_is_outside_a_mask(tmp_path, dtype, true):
 def test_a_raster_for_each_time_is_sampled_at_each_rows_own(labels, times):
     cube = xr.concat([HEAT, HEAT + 100, HEAT + 200], pd.Index(labels, name="layer"))
     table = points(wells(201)).assign(t=list(times) * 67)
-    flat = source_of(bs.MaternField(table, "z", covariates=HEAT)).table.heat
-    timed = bs.MaternField(table, "z", time="t", covariates={"heat": cube})
+    flat = source_of(matern_field(table, "z", covariates=HEAT)).table.heat
+    timed = matern_field(table, "z", time="t", covariates={"heat": cube})
     np.testing.assert_allclose(source_of(timed).table.heat, flat + 100 * (flat.index % 3))
     with pytest.raises(ValueError, match="no layer for the times"):
-        bs.MaternField(table, "z", time="t", covariates={"heat": cube[:2]})
+        matern_field(table, "z", time="t", covariates={"heat": cube[:2]})
     with pytest.raises(ValueError, match="if the model has time="):
-        bs.MaternField(table, "z", covariates={"heat": cube})
+        matern_field(table, "z", covariates={"heat": cube})
 
 
 def test_targets_and_polygons_take_the_raster_of_their_time():
@@ -232,8 +233,8 @@ def test_a_file_may_refer_only_to_local_files_and_only_as_a_vrt(tmp_path):
 
 def test_a_dataset_with_the_bounds_of_its_cells():
     dataset = HEAT.to_dataset().assign(x_bnds=(("x", "nv"), np.add.outer(HEAT.x.values, [-50, 50])))
-    assert "1,600 obs" in repr(bs.MaternField(dataset, "heat"))
+    assert "1,600 obs" in repr(matern_field(dataset, "heat"))
     assert read_grid(dataset).count == 1600
-    assert source_of(bs.MaternField(points(wells()), "z", covariates=dataset)).design.names[1:] == [
+    assert source_of(matern_field(points(wells()), "z", covariates=dataset)).design.names[1:] == [
         "heat"
     ]

@@ -18,6 +18,7 @@ from bayesspec.models.base import source_of
 from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.matern.model import observations_of
 from tests.geo.samples import RD, SOUTH, WEST, points, raster, ripples, wells
+from tests.one_matern import matern_field, matern_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
 BOX = gpd.GeoSeries([shapely.box(WEST + 500, SOUTH + 500, WEST + 3500, SOUTH + 2500)], crs=RD)
@@ -25,13 +26,13 @@ BOX = gpd.GeoSeries([shapely.box(WEST + 500, SOUTH + 500, WEST + 3500, SOUTH + 2
 
 @pytest.fixture(scope="module")
 def fit():
-    return bs.MaternField(points(wells()), "z").map()
+    return matern_field(points(wells()), "z").map()
 
 
 @pytest.mark.parametrize("crs", ["EPSG:3857", "EPSG:4087", "EPSG:6933"])
 def test_lengths_and_totals_in_a_crs_that_stretches_them(fit, crs, tmp_path):
     sites = points(wells()).to_crs(crs)
-    model = bs.MaternField(sites, "z")
+    model = matern_field(sites, "z")
     o = observations_of(model)
     truth = pdist(wells().iloc[o.rows][["x", "y"]])
     np.testing.assert_allclose(pdist(o.points), truth, rtol=0.005)
@@ -54,14 +55,14 @@ def test_regions_too_wide_for_their_crs_are_refused_and_fill_goes_on_the_globe(t
     grid = xr.DataArray(noisy, {"y": lat, "x": lon}, name="z").rio.write_crs(4326)
     for wide in (grid, grid.rio.reproject(3857)):
         with pytest.raises(ValueError, match="a lattice has one width"):
-            bs.LatticeField(wide)
+            matern_grid(wide)
     grid.where(np.eye(20, 30) == 0).rio.to_raster(tmp_path / "gaps.tif")
     options = ["--out", str(tmp_path / "out.tif"), *["--method", "map", "--covariance", "matern"]]
     assert main(["fill", str(tmp_path / "gaps.tif"), *options]) == 0
     assert np.abs(rioxarray.open_rasterio(tmp_path / "out.tif")[0] - truth).max() < 0.25
     world = gpd.points_from_xy(np.linspace(-150, 150, 50), 70 * np.sin(np.arange(50)), crs=4326)
     with pytest.raises(ValueError, match="too wide for one plane"):
-        bs.MaternField(gpd.GeoDataFrame({"z": np.arange(50.0)}, geometry=world).to_crs(3857), "z")
+        matern_field(gpd.GeoDataFrame({"z": np.arange(50.0)}, geometry=world).to_crs(3857), "z")
 
 
 def in_km(grid):
@@ -71,11 +72,11 @@ def in_km(grid):
 def test_a_grid_in_km_as_targets_and_as_a_covariate(fit):
     grid = raster(ripples)[::4, ::4]
     expected = fit.predict(grid)["mean"].to_numpy()
-    on_the_globe = bs.MaternField(in_degrees(), "z", ("lon", "lat")).map()
+    on_the_globe = matern_field(in_degrees(), "z", ("lon", "lat")).map()
     np.testing.assert_allclose(on_the_globe.predict(in_km(grid))["mean"], expected, atol=0.05)
     for new in (in_km(grid), in_km(grid).drop_vars("spatial_ref").drop_encoding()):
         np.testing.assert_allclose(fit.predict(new)["mean"], expected, rtol=1e-6)
-    models = (bs.MaternField(points(wells()), "z", covariates=own) for own in (grid, in_km(grid)))
+    models = (matern_field(points(wells()), "z", covariates=own) for own in (grid, in_km(grid)))
     pd.testing.assert_frame_equal(*(source_of(model).table for model in models))
 
 
@@ -104,9 +105,9 @@ def test_a_grid_whose_x_runs_north(fit):
 def test_a_national_grid_whose_x_runs_north(crs, x, y):
     table = wells().assign(x=lambda t: t.x - WEST + x, y=lambda t: t.y - SOUTH + y)
     with pytest.raises(ValueError, match="'x' may run north"):
-        bs.MaternField(table, "z", ("x", "y"), crs=crs)
+        matern_field(table, "z", ("x", "y"), crs=crs)
     named = table.rename(columns={"x": "northing", "y": "easting"})
-    model = bs.MaternField(named, "z", ("northing", "easting"), crs=crs)
+    model = matern_field(named, "z", ("northing", "easting"), crs=crs)
     assert observations_of(model).placement.axes == ("easting", "northing")
 
 
@@ -119,7 +120,7 @@ def test_rasters_whose_places_are_unknown_are_refused(fit, tmp_path):
         with pytest.raises(ValueError, match=words):
             fit.predict(given)
         with pytest.raises(ValueError, match=words):
-            bs.MaternField(points(wells()), "z", covariates=given)
+            matern_field(points(wells()), "z", covariates=given)
     assert read_grid(lost, crs=RD).count == 1600
 
 
@@ -130,16 +131,16 @@ def test_an_undefined_crs_is_none(kind):
         wkt if kind == "geographic" else 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]'
     )
     with pytest.raises(ValueError, match="no CRS"):
-        bs.MaternField(points(wells(), undefined), "z")
-    assert "km" not in repr(bs.MaternField(points(wells(), undefined), "z", crs=RD))
+        matern_field(points(wells(), undefined), "z")
+    assert "km" not in repr(matern_field(points(wells(), undefined), "z", crs=RD))
 
 
 def test_one_crs_written_in_two_ways():
     sites = points(wells()).to_crs("EPSG:32631")
     for crs in ("+proj=utm +zone=31 +ellps=WGS84", pyproj.CRS(32631).to_wkt("WKT1_ESRI"), 25831):
-        assert "200 observations" in repr(bs.MaternField(sites, "z", crs=crs))
+        assert "200 observations" in repr(matern_field(sites, "z", crs=crs))
     with pytest.raises(ValueError, match="was given"):
-        bs.MaternField(sites, "z", crs="EPSG:23031")
+        matern_field(sites, "z", crs="EPSG:23031")
 
 
 def in_degrees():
@@ -149,7 +150,7 @@ def in_degrees():
 
 def test_an_array_is_in_the_order_of_coords():
     table = in_degrees()
-    found = bs.MaternField(table, "z", ("lat", "lon")).map()
+    found = matern_field(table, "z", ("lat", "lon")).map()
     expected = found.predict(table[:9])["mean"].to_numpy()
     np.testing.assert_array_equal(
         found.predict(table[["lat", "lon"]][:9].to_numpy())["mean"], expected
@@ -166,14 +167,14 @@ def test_degrees_stay_degrees_when_their_names_lose_their_capitals(tmp_path, nam
         tmp_path / "a.csv", index=False
     )
     table = bs.read_table(tmp_path / "a.csv")
-    frame = observations_of(bs.MaternField(table, "z", tuple(table)[:2])).frame
+    frame = observations_of(matern_field(table, "z", tuple(table)[:2])).frame
     assert frame.lonlat and frame.names == (names[1].lower(), names[0].lower())
 
 
 def test_a_polygon_across_the_date_line_is_refused_until_it_is_plain():
     table = in_degrees().assign(lon=lambda t: (t.lon - t.lon.mean()) % 360 - 180)
     found, (south, north) = (
-        bs.MaternField(table, "z", ("lon", "lat")).map(),
+        matern_field(table, "z", ("lon", "lat")).map(),
         table.lat.quantile([0.2, 0.8]),
     )
     with pytest.raises(ValueError, match="date line"):
@@ -188,7 +189,7 @@ def test_an_invalid_polygon_is_mended(fit):
 
 def test_a_polygons_column_is_not_taken_for_the_exposure():
     table = wells().assign(area=2.0, z=lambda t: np.random.default_rng(0).poisson(np.exp(t.z / 2)))
-    found = bs.MaternField(points(table), "z", family="poisson", exposure="area").map()
+    found = matern_field(points(table), "z", family="poisson", exposure="area").map()
     districts = gpd.GeoDataFrame({"area": BOX.area}, geometry=BOX)
     assert found.average(districts, total=True).equals(found.average(BOX, total=True))
     people = raster(lambda x, y: 1.0 * (x > 0.5) + 0 * y, cell=20)
@@ -209,14 +210,14 @@ def test_the_z_of_stacked_points_is_a_coordinate_and_a_grounds_height_is_not():
         table[["v"]], geometry=gpd.points_from_xy(table.x, table.y, table.depth), crs=RD
     )
     found, expected = (
-        bs.MaternField(solid, "v").map(),
-        bs.MaternField(table, "v", ("x", "y", "depth")).map(),
+        matern_field(solid, "v").map(),
+        matern_field(table, "v", ("x", "y", "depth")).map(),
     )
     np.testing.assert_allclose(
         found.predict(solid[:9])["mean"], expected.predict(table[:9])["mean"]
     )
     collars = solid[::8].set_geometry(solid[::8].force_2d().force_3d(table.v[::8]))
-    assert observations_of(bs.MaternField(collars, "v")).frame.names == ("x", "y")
+    assert observations_of(matern_field(collars, "v")).frame.names == ("x", "y")
 
 
 def test_the_commands_grid_has_the_datas_depths(tmp_path):

@@ -16,6 +16,7 @@ from bayesspec.gp.latent.fence import Fence
 from bayesspec.inference.mode import optimise
 from bayesspec.inference.other_modes import along_line
 from bayesspec.models.base import form_of
+from tests.one_matern import matern_field
 from tests.reference import covariance, finite_gradient, gaussian
 
 XY = ("x", "y")
@@ -58,7 +59,7 @@ def counts():
 
 def test_the_higher_of_two_searches_is_kept_in_either_order(counts):
     made = form_of(
-        bs.MaternField(counts, "z", XY, family="poisson", time="year")
+        matern_field(counts, "z", XY, family="poisson", time="year")
     ).observation.emulation
     best, prior = made.search, made.priors.density()
     lower = best._replace(mode=best.mode - 3 * (np.array(prior.labels) == "lasting_sill"))
@@ -68,7 +69,7 @@ def test_the_higher_of_two_searches_is_kept_in_either_order(counts):
 
 def test_a_peak_that_ends_astray_gives_way_to_a_sound_one(counts, monkeypatch):
     def fitted():
-        return bs.MaternField(counts, "z", XY, family="poisson").map()
+        return matern_field(counts, "z", XY, family="poisson").map()
 
     def astray(emulator, start, point):
         optimum, distance = optimum_from(emulator, start, point)
@@ -112,7 +113,7 @@ def with_a_false_mode(counts, monkeypatch):
         return explored
 
     monkeypatch.setattr(emulation.Emulation, "_explore", explore_and_spoil)
-    return bs.MaternField(counts, "z", XY, family="poisson", time="year")
+    return matern_field(counts, "z", XY, family="poisson", time="year")
 
 
 def test_a_false_peak_is_fenced_off(with_a_false_mode):
@@ -147,7 +148,7 @@ def test_a_peak_that_the_true_gradients_confirm_gives_a_warning(with_a_false_mod
 
 
 def test_a_fence_warns_if_it_cuts_a_plateau_or_runs_out_of_planes(counts):
-    model = bs.MaternField(counts, "z", XY, family="poisson", time="year")
+    model = matern_field(counts, "z", XY, family="poisson", time="year")
     prior = form_of(model).observation.emulation.priors.density()
     mode, optimum = prior.start, prior.start - 5 * (np.array(prior.labels) == "lasting_sill")
 
@@ -164,6 +165,6 @@ def test_a_fence_warns_if_it_cuts_a_plateau_or_runs_out_of_planes(counts):
 
 def test_exploring_goes_on_while_stopping_would_warn():
     effort, surprises = exploration.Effort.of(20_000), [1.6, 5.3, 5.3, 0.6, 1.4]
-    assert exploration.problems_of(surprises, True) and not effort.suffices(surprises)
+    assert exploration.problems_of(surprises, True, "") and not effort.suffices(surprises)
     surprises.append(0.7)
-    assert effort.suffices(surprises) and not exploration.problems_of(surprises, True)
+    assert effort.suffices(surprises) and not exploration.problems_of(surprises, True, "")

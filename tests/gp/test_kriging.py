@@ -2,19 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
-import bayesspec as bs
 from bayesspec.gp.kriging.conditional import local_weights
-from bayesspec.results.predictive import summarise
 from bayesspec.runtime.messages import silenced
 from tests import reference
+from tests.one_matern import matern_field
 
 KNOWN = {"sill": 1.0, "range": 0.2, "nu": 1.5, "nugget": 0.1}
 
 
 def known_fit(data):
-    return bs.MaternField(data, "z", ("x", "y"), covariates=["c"], priors=KNOWN).map()
+    return matern_field(data, "z", ("x", "y"), covariates=["c"], priors=KNOWN).map()
 
 
 def dense_twin(data, new):
@@ -100,17 +98,6 @@ def test_joint_draws_have_the_kriging_covariance(n):
         np.cov(found["draws"].T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=0.12
     )
     assert (np.abs(found["draws"].mean("draw") - found["mean"]) < 4 * sd / np.sqrt(4000)).all()
-
-
-@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
-def test_summaries_of_a_mixture_match_simulation(transform):
-    means, sds = np.array([[0.3], [1.0], [1.5]]), np.array([[0.5], [0.2], [0.4]])
-    z = (means + sds * stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)).ravel()
-    y = {None: z, "log": np.exp(z), "sqrt": np.maximum(z, 0) ** 2}[transform]
-    found = np.ravel(list(summarise(means, sds**2, transform).values()))
-    assert_allclose(
-        found, [y.mean(), y.std(), *np.quantile(y, [0.025, 0.975, 0.5])], rtol=1e-3, atol=1e-4
-    )
 
 
 def test_the_posterior_carries_parameter_uncertainty(mode_fit, sampled_fit):

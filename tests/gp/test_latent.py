@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-import bayesspec as bs
 from bayesspec.families.base import Rows
 from bayesspec.families.counts import Bernoulli, NegativeBinomial, Poisson
 from bayesspec.families.measurements import Gaussian
@@ -17,6 +16,7 @@ from bayesspec.gp.latent import propagation
 from bayesspec.gp.latent.propagation import Gaussians, LatentData, ParameterSet, Propagation
 from bayesspec.inference.density import Density
 from bayesspec.models.base import form_of
+from tests.one_matern import matern_field
 from tests.reference import covariance, expectation_propagation, finite_gradient, gaussian
 
 NORMALS = np.linspace(-8, 8, 401)
@@ -112,7 +112,7 @@ def presence():
     sites, x, rows = observed(Bernoulli, 150, 3)
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "c": x[:, 1], "z": rows.y})
     x[:, 1] = stats.zscore(x[:, 1])
-    model = bs.MaternField(table, "z", ("x", "y"), covariates=["c"], family="bernoulli")
+    model = matern_field(table, "z", ("x", "y"), covariates=["c"], family="bernoulli")
     return model, (sites, x, rows)
 
 
@@ -120,7 +120,7 @@ def test_the_potential_follows_the_marginal_likelihood_over_the_posterior(presen
     model, data = presence
     draws = model.sample(400, 150, 2, seed=1).idata.posterior
     drawn = np.array([draws[name].values.ravel()[::80] for name in ("sill", "range", "nu")]).T
-    emulated = Density(model.pymc).log_density(prior=False)
+    emulated = Density(form_of(model).pymc).log_density(prior=False)
     errors = [emulated(np.log(own))[0] - twin(Bernoulli, *data, *own, 0)[0] for own in drawn]
     assert np.std(errors) < 0.1
 
@@ -131,7 +131,7 @@ def test_the_potentials_gradient(options):
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": rows.y, "t": np.arange(120) % 6})
     if options["family"] == "tweedie":
         table["z"] = np.random.default_rng(0).gamma(rows.y)
-    optimum = form_of(bs.MaternField(table, "z", ("x", "y"), **options)).optimum(False, True)
+    optimum = form_of(matern_field(table, "z", ("x", "y"), **options)).optimum(False, True)
     u = optimum.mode.point + optimum.mode.root @ np.random.default_rng(0).normal(
         size=len(optimum.mode.root)
     )
@@ -146,7 +146,7 @@ def test_a_tweedies_dispersion_is_told_from_a_rough_field():
     mean = np.exp(3 - 10 * c + gaussian(covariance(sites, sites, length=0.04, nu=0.5), rng))
     amounts = rng.gamma(rng.poisson(2 * mean**0.5), mean**0.5 / 2)
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "c": c, "z": amounts})
-    fit = bs.MaternField(table, "z", ("x", "y"), covariates=["c"], family="tweedie").map()
+    fit = matern_field(table, "z", ("x", "y"), covariates=["c"], family="tweedie").map()
     truth = pd.Series({"sill": 1, "power": 1.5, "dispersion": 1 / amounts.mean() ** 0.5})
     found = fit.summary().loc[truth.index]
     assert truth.between(found["lower"], found["upper"]).all() and not fit.warnings

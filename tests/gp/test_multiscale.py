@@ -41,7 +41,7 @@ def test_one_table_gives_the_sum_of_many_materns():
 
 def test_without_departures_the_ladder_is_the_central_one_and_resembles_its_matern(table):
     centre = {"sill": 2.0, "range": 0.1, "nu": 1.0}
-    density = Density(learned(table, priors=centre | {"departure": 0}).pymc)
+    density = Density(form_of(learned(table, priors=centre | {"departure": 0})).pymc)
     theta = density.values(density.start)["theta"]
     rungs, lags = Parameters.unpack(theta), np.linspace(0, 0.4, 30)
     assert_allclose(
@@ -88,12 +88,11 @@ def test_it_samples_and_summarises_a_matern_field(table, n):
     assert len(fit.plot_scales().patches) == fit.idata.posterior.sizes["scale"]
 
 
-def test_it_fits_the_long_waves_of_which_a_matern_warns(two_scales):
-    with pytest.warns(bs.BayesspecWarning, match='covariance="auto"'):
-        plain = bs.MaternField(
-            two_scales, "z", ("x", "y"), covariates=["c"], covariance=bs.Matern(2.5)
-        ).map()
-    assert "wavelengths" in plain.warnings[0]
+def test_it_fits_the_long_waves_that_a_matern_misses(two_scales):
+    plain = bs.MaternField(
+        two_scales, "z", ("x", "y"), covariates=["c"], covariance=bs.Matern(2.5)
+    ).map()
+    assert "wavelengths" in plain.check().messages[0]
     assert learned(two_scales).map().check().table["p_value"].filter(like="wave").min() > 1e-3
     with pytest.raises(ValueError, match="one scale"):
         plain.plot_scales()

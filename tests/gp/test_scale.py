@@ -14,6 +14,7 @@ from bayesspec.gp.scale.learning import log_likelihood
 from bayesspec.gp.scale.local import Features
 from bayesspec.gp.scale.shape import NODES, WEIGHTS, Shape
 from bayesspec.results.predictive import Mixture
+from bayesspec.results.support import Predictive, Support
 from tests.reference import finite_gradient
 
 
@@ -35,7 +36,7 @@ def test_local_averages_come_close_to_the_direct_sums():
 @given(st.floats(0.1, 10), st.floats(-1, 1), st.floats(-0.9, 0.9))
 def test_the_shape_has_mean_zero_and_its_scale_as_its_sd(scale, tails, skew):
     mean, sd = Shape(*np.array([[scale], [tails], [skew]])).given(NODES[:, None])
-    found = Mixture(mean, sd**2, WEIGHTS).summaries(None)
+    found = Predictive(Mixture(mean, sd**2, WEIGHTS)).summaries()
     assert_allclose([found["mean"][0], found["sd"][0]], [0, scale], atol=2e-3 * scale)
 
 
@@ -54,7 +55,7 @@ def test_a_mixtures_scores_match_simulation(transform):
     part = rng.choice(3, (2, 1_000_000), p=weights)
     a, b = scales.backward(rng.normal(means[part], sds[part]), transform)
     mixture = Mixture(*(np.tile(v[:, None], 3) for v in (means, sds**2)), np.array(weights))
-    found = mixture.scores(observed, transform)
+    found = Support().predictive(transform, mixture).scores(observed)
     expected = np.abs(a - observed[:, None]).mean(axis=1) - np.abs(a - b).mean() / 2
     assert_allclose(found["crps"], expected, rtol=0.02)
     assert_allclose(found["pit"], (a <= observed[:, None]).mean(axis=1), atol=0.003)
@@ -73,6 +74,6 @@ def test_a_local_average_does_not_depend_on_the_targets_beside_it():
 def test_a_mixtures_quantiles_have_their_probabilities(seed, apart):
     rng = np.random.default_rng(seed)
     means, sds = apart * rng.normal(size=(5, 40)), np.exp(rng.normal(size=(5, 40)))
-    found = Mixture.equal(means, sds**2).summaries(None)
+    found = Predictive(Mixture.equal(means, sds**2)).summaries()
     for name, share in (("lower", 0.025), ("median", 0.5), ("upper", 0.975)):
         assert_allclose(ndtr((found[name] - means) / sds).mean(axis=0), share, atol=2e-5)

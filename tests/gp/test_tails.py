@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import bayesspec as bs
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import isotropic_vector
 from bayesspec.gp.tiles.likelihood import score_moments
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
+from tests.one_matern import matern_field
 from tests.reference import covariance
 
 THETA = isotropic_vector(sill=1, range=0.2, nu=1.5, nugget=0.5)
@@ -39,6 +39,6 @@ def test_the_variance_of_the_nuggets_score(law):
 def test_a_smooth_field_without_noise_is_still_interpolated():
     x, y = np.random.default_rng(0).random((2, 500))
     table = pd.DataFrame({"x": x, "y": y, "z": np.sin(8 * x) * np.cos(6 * y)})
-    found = bs.MaternField(table[:300], "z", ("x", "y")).map().predict(table[300:])
+    found = matern_field(table[:300], "z", ("x", "y")).map().predict(table[300:])
     assert np.abs(found["mean"] - table["z"][300:]).median() < 1e-3
     assert found["sd"].median() < 5e-3

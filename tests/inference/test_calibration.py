@@ -2,13 +2,16 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import linalg, stats
+from scipy.spatial.distance import cdist
 
-import bayesspec as bs
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.tiles import likelihood as tiles
 from bayesspec.gp.tiles.bands import band_kernel
+from bayesspec.gp.tiles.exact_score import exact_score
 from bayesspec.inference.calibration import adjustment_matrix
 from tests import reference
+from tests.one_matern import matern_field
 
 
 @given(st.integers(0, 1000), st.integers(1, 6))
@@ -53,7 +56,46 @@ def test_score_covariance_matches_simulation():
 
 
 def test_calibration_widens_and_can_be_switched_off(table, mode_fit):
-    raw = bs.MaternField(table, "z", ("x", "y"), covariates=["c"]).map(calibrate=False)
+    raw = matern_field(table, "z", ("x", "y"), covariates=["c"]).map(calibrate=False)
     assert mode_fit.summary()["sd"]["sill"] > 1.05 * raw.summary()["sd"]["sill"]
     assert "calibrated" in repr(mode_fit)
     assert "calibrated" not in repr(raw)
+
+
+def test_the_exact_score_and_information_are_those_of_the_restricted_likelihood():
+    rng = np.random.default_rng(0)
+    points, x = rng.random((30, 2)), np.column_stack([np.ones(30), rng.normal(size=30)])
+    contrasts, point = linalg.null_space(x.T), np.log([1.3, 0.2, 0.1])
+
+    def covariance(logs):
+        sill, length, nugget = np.exp(logs)
+        return sill * np.exp(-cdist(points, points) / length) + nugget * np.eye(30)
+
+    def log_likelihood(logs, y):
+        return stats.multivariate_normal(cov=contrasts.T @ covariance(logs) @ contrasts).logpdf(
+            y @ contrasts
+        )
+
+    fields = rng.multivariate_normal(np.zeros(30), covariance(point), 20_000)
+    score, information = exact_score(covariance, point, x, fields[0])
+    expected = reference.finite_gradient(lambda logs: log_likelihood(logs, fields[0]), point)
+    np.testing.assert_allclose(score, expected, rtol=1e-3, atol=1e-4)
+    steps = 1e-5 * np.eye(3)
+    scores = [log_likelihood(point + s, fields) - log_likelihood(point - s, fields) for s in steps]
+    np.testing.assert_allclose(information, np.cov(scores) / 4e-10, rtol=0.08)
+
+
+def test_with_few_rows_the_tiles_give_the_exact_likelihoods_estimates():
+    shifts = {True: [], False: []}
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        sites = rng.random((12, 2))[rng.integers(12, size=200)] + 0.03 * rng.normal(size=(200, 2))
+        table = reference.survey(200, seed, sites=sites)
+        exact = matern_field(table, "z", ("x", "y"), covariates=["c"], likelihood="exact")
+        exact = exact.map().summary()[:4]
+        for calibrate, found in shifts.items():
+            model = matern_field(table, "z", ("x", "y"), covariates=["c"])
+            ratios = model.map(calibrate=calibrate).summary()["estimate"][:4] / exact["estimate"]
+            found.append(3.92 * np.log(ratios) / np.log(exact["upper"] / exact["lower"]))
+    near, far = (np.sqrt(np.mean(np.square(found))) for found in shifts.values())
+    assert near < 0.3 and near < 0.6 * far

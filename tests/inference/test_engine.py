@@ -15,7 +15,9 @@ from bayesspec.inference.mode import Mode, polish
 from bayesspec.inference.nuts import run_nuts
 from bayesspec.inference.posterior import find_optimum, interpolation_weights
 from bayesspec.inference.priors import as_data
+from bayesspec.models.base import form_of
 from tests import reference
+from tests.one_matern import matern_field
 
 
 def conjugate_model(count, squares):
@@ -47,19 +49,19 @@ def test_mode_and_draws_match_a_conjugate_posterior():
 def test_a_refit_on_new_data_does_not_compile(mode_fit, monkeypatch):
     monkeypatch.setattr(compiler, "Compiled", None)
     other = reference.survey(200, seed=5, sill=30)
-    fit = bs.MaternField(other, "z", ("x", "y")).map()
+    fit = matern_field(other, "z", ("x", "y")).map()
     assert fit.summary()["estimate"]["sill"] > 5 * mode_fit.summary()["estimate"]["sill"]
 
 
 def test_the_calibrated_and_sheared_gradient_matches_finite_differences(table):
-    optimum = bs.MaternField(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=True)
+    optimum = matern_field(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=True)
     x = optimum.mode.point + np.array([0.3, -0.2, 0.25, 0.1])
     expected = reference.finite_gradient(lambda u: optimum.log_density(u)[0], x, 1e-5)
     assert_allclose(optimum.log_density(x)[1], expected, rtol=1e-5)
 
 
 def test_the_shear_keeps_volume(table):
-    optimum = bs.MaternField(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=False)
+    optimum = matern_field(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=False)
     x = optimum.mode.point + 0.7
     values = optimum.density.values(x)
     rows = [optimum.density.jacobian(name, x)[0] / values[name] for name in optimum.density.labels]
@@ -100,7 +102,7 @@ def test_a_ladder_of_another_length_does_not_compile(monkeypatch):
     def rungs(sites):
         table = reference.survey(len(sites), seed=1, sites=sites)
         model = bs.MaternField(table, "z", ("x", "y"), covariance=bs.Multiscale())
-        return len(Density(model.pymc).start)
+        return len(Density(form_of(model).pymc).start)
 
     sites = np.random.default_rng(0).random((100, 2))
     few = rungs(sites)
@@ -109,7 +111,7 @@ def test_a_ladder_of_another_length_does_not_compile(monkeypatch):
 
 
 def test_an_interpreted_density_is_the_compiled_one(table):
-    model = bs.MaternField(table, "z", ("x", "y")).pymc
+    model = matern_field(table, "z", ("x", "y")).pymc
     brief, compiled = Density(model, brief=True), Density(model)
     point = compiled.start + 0.3
     for found, expected in zip(
@@ -141,7 +143,7 @@ def test_an_error_in_the_density_is_raised_as_it_is():
 
 @pytest.mark.parametrize("terms", [(True, True), (True, False), (False, True)])
 def test_whitening_a_model_is_whitening_any_function(table, terms):
-    optimum = bs.MaternField(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=True)
+    optimum = matern_field(table, "z", ("x", "y"))._form.optimum(flat=False, calibrate=True)
     log_density = optimum.density.log_density(*terms, optimum.adjustment)
     rng = np.random.default_rng(0)
     root, z = 0.1 * rng.normal(size=(4, 4)), rng.normal(size=4)

@@ -2,10 +2,11 @@ import pymc as pm
 import pytest
 
 import bayesspec as bs
+from tests.one_matern import matern_field
 
 
 def field(table, **options):
-    return bs.MaternField(table, "z", ("x", "y"), covariates=["c"], **options)
+    return matern_field(table, "z", ("x", "y"), covariates=["c"], **options)
 
 
 def test_an_interval_a_distribution_and_a_number(table):

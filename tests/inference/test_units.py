@@ -8,16 +8,18 @@ from scipy.stats import multivariate_normal, norm
 import bayesspec as bs
 from bayesspec.inference.density import Density
 from bayesspec.models.asynchronous import likelihood as relation
+from bayesspec.models.base import form_of
 from bayesspec.models.panel import likelihood as panel_likelihood
 from tests.models.asynchronous.test_likelihood import dense, setting
 from tests.models.panel.reference import field_covariance, panel
+from tests.one_matern import matern_field
 from tests.studies.test_simulated import GRID, MODELS, TABLE, XY
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: bs.MaternField(TABLE, "z", XY),
+        lambda: matern_field(TABLE, "z", XY),
         lambda: bs.LatticeField(GRID, covariance=bs.Matern(nu=0.5)),
         lambda: bs.WaveletField(TABLE, "z", XY),
         lambda: bs.WaveletSpaceTime(TABLE, "z", XY, "t", priors={"mean_step": 1e6}),
@@ -26,7 +28,7 @@ from tests.studies.test_simulated import GRID, MODELS, TABLE, XY
 )
 def test_the_terms_sum_to_the_potential(build):
     model, rng, gaps = build(), np.random.default_rng(0), []
-    density, units = Density(model.pymc), model._form.units()
+    density, units = Density(form_of(model).pymc), model._form.units()
     for point in density.start + 0.3 * rng.normal(size=(2, len(density.start))):
         terms = units.terms(density.values(point)["theta"], rng)
         gaps.append(terms.sum() - density.log_density(prior=False)(point)[0])
@@ -86,4 +88,4 @@ def test_terms_are_labelled_and_saved(name, tmp_path):
 
 def test_a_form_without_units_says_so_at_once():
     with pytest.raises(ValueError, match="cross_validate instead"):
-        bs.MaternField(TABLE, "z", XY, likelihood="exact").sample(log_likelihood=True)
+        matern_field(TABLE, "z", XY, likelihood="exact").sample(log_likelihood=True)

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesspec as bs
+from tests.one_matern import matern_field
 
 XY = ("x", "y")
 
@@ -51,7 +52,7 @@ def station_panel(table, **options):
 
 
 TABLE_MODELS = {
-    "matern": (sites, lambda table, **options: bs.MaternField(table, "z", XY, **options)),
+    "matern": (sites, lambda table, **options: matern_field(table, "z", XY, **options)),
     "wavelet": (sites, lambda table, **options: bs.WaveletField(table, "z", XY, **options)),
     "surveys": (
         sites,

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import bayesspec as bs
 from bayesspec.data import scales
 from tests.input.samples import XY, panel, series, sites, station_panel
+from tests.one_matern import matern_field, matern_grid
 
 DAYS = pd.date_range("2021-03-01", periods=40)
 
@@ -20,14 +21,14 @@ def three_series(times):
 def test_a_dataset_along_one_axis_keeps_its_coordinates():
     table = sites(60)
     dataset = table.to_xarray().set_coords(list(XY)).assign_coords(scalar=1)
-    first, second = (bs.MaternField(data, "z", XY).map().summary() for data in (table, dataset))
+    first, second = (matern_field(data, "z", XY).map().summary() for data in (table, dataset))
     pd.testing.assert_frame_equal(first, second)
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        lambda table: bs.MaternField(table, "z", XY, time="t"),
+        lambda table: matern_field(table, "z", XY, time="t"),
         lambda table: bs.WaveletSpaceTime(table, "z", XY, "t"),
         station_panel,
     ],
@@ -67,7 +68,7 @@ def test_text_in_a_series_is_named():
     values = series(DAYS).astype(object)
     values.iloc[3] = "n/a"
     with pytest.raises(ValueError, match="must be numeric, but holds 'n/a'"):
-        bs.LatticeField(values)
+        matern_grid(values)
 
 
 def test_a_rule_to_aggregate_needs_its_column():
@@ -76,7 +77,7 @@ def test_a_rule_to_aggregate_needs_its_column():
 
 
 def test_idle_knots_are_announced(recwarn):
-    bs.MaternField(sites(300), "z", XY).classical(frequencies=30, mesh=3, knots=3)
+    matern_field(sites(300), "z", XY).classical(frequencies=30, mesh=3, knots=3)
     assert any("knots has no effect" in str(found.message) for found in recwarn)
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 import bayesspec as bs
 from bayesspec.models.lattice.data import read_grid
 from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, grid, sites
+from tests.one_matern import matern_field, matern_grid
 
 LAT, LON = 70 + 0.01 * np.arange(12), 10 + 0.03 * np.arange(14)
 KM = 111.195 * np.array([0.01, 0.03 * np.cos(np.radians(LAT.mean()))])
@@ -51,7 +52,7 @@ def test_nameless_axes_are_refused_unless_their_values_decide():
 
 def test_columns_y_and_x_in_degrees_are_latitude_and_longitude():
     table = sites().assign(x=lambda t: 10 + t.x / 30, y=lambda t: 70 + t.y / 100)
-    assert_same_fit(*(bs.MaternField(table, "z", c, lonlat=True) for c in (XY, XY[::-1])))
+    assert_same_fit(*(matern_field(table, "z", c, lonlat=True) for c in (XY, XY[::-1])))
 
 
 @pytest.mark.parametrize("widened", [False, True])
@@ -114,11 +115,11 @@ def test_targets_in_another_order_or_unit_are_refused(kind):
 
 def test_an_array_is_in_the_order_of_coords_where_either_order_is_plausible():
     table = sites().assign(lat=lambda t: 10 + t.y / 100, lon=lambda t: 10 + t.x / 100)
-    fit = bs.MaternField(table, "z", ("lat", "lon")).map()
+    fit = matern_field(table, "z", ("lat", "lon")).map()
     found = fit.predict(table[["lat", "lon"]].to_numpy())
     np.testing.assert_allclose(found["mean"], fit.predict(table)["mean"])
 
 
 def test_targets_far_from_a_grid_are_refused():
     with pytest.raises(ValueError, match="No target is near"):
-        bs.LatticeField(grid()).map().predict({"x": [5000.0], "y": [7000.0]})
+        matern_grid(grid()).map().predict({"x": [5000.0], "y": [7000.0]})

@@ -10,6 +10,7 @@ import bayesspec as bs
 from bayesspec.data.copies import are_copies, find_originals
 from bayesspec.models.base import source_of
 from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, panel, quiet, series, sites
+from tests.one_matern import matern_field, matern_grid
 
 
 def copies_warning(count):
@@ -35,8 +36,8 @@ def test_copies_give_the_fit_of_the_clean_table(kind, decimals):
 def test_a_copy_is_not_held_out_beside_its_twin():
     table = sites()
     with copies_warning(50):
-        model = bs.MaternField(pd.concat([table, table[:50]]), "z", XY)
-    scores = (bs.cross_validate(m, folds=2).scores for m in (model, bs.MaternField(table, "z", XY)))
+        model = matern_field(pd.concat([table, table[:50]]), "z", XY)
+    scores = (bs.cross_validate(m, folds=2).scores for m in (model, matern_field(table, "z", XY)))
     pd.testing.assert_frame_equal(*scores)
 
 
@@ -45,7 +46,7 @@ def test_copies_in_series_and_in_several_variables():
     with copies_warning(6):
         assert "(60 readings)" in repr(bs.AsyncRegression(series(seed=1), copied))
     with copies_warning(6):
-        assert "60 cells" in repr(bs.LatticeField(copied))
+        assert "60 cells" in repr(matern_grid(copied))
     with copies_warning(6):
         found = bs.SeriesClusters([copied, series(seed=1)]).distances()
     assert found.equals(bs.SeriesClusters([clean, series(seed=1)]).distances())
@@ -54,7 +55,7 @@ def test_copies_in_series_and_in_several_variables():
         assert "5 series of length 40" in repr(bs.SeriesClusters(pd.concat([long, long[:45]])))
     pair = sites().assign(w=sites(seed=1).z.where(lambda z: z > 9))
     with copies_warning(30):
-        bs.MaternField(pd.concat([pair, pair[:30]]), ["z", "w"], XY)
+        matern_field(pd.concat([pair, pair[:30]]), ["z", "w"], XY)
 
 
 def test_the_same_value_at_another_time_is_no_copy():
@@ -95,7 +96,7 @@ def test_rounded_repeats_give_their_true_nugget():
     noise = np.random.default_rng(1).normal(0, 0.3, len(table))
     table = table.assign(z=(np.sin(table.x / 12) + np.cos(table.y / 15) + noise).round(1))
     assert table.duplicated().sum() > 20
-    model = bs.MaternField(table, "z", XY)
+    model = matern_field(table, "z", XY)
     assert "450 observations:" in repr(model)
     with quiet():
         assert model.map().summary()["estimate"]["nugget"] == pytest.approx(0.09, rel=0.25)
@@ -104,10 +105,10 @@ def test_rounded_repeats_give_their_true_nugget():
 def test_rows_that_a_merge_repeated_with_other_covariates_count_once():
     merged = pd.concat([sites(), sites()[:30].assign(c=1.0)], ignore_index=True)
     between = sites().assign(c=lambda t: t.c.mask(t.index < 30, (t.c + 1) / 2))
-    expected = bs.MaternField(between, "z", XY, covariates=["c"]).map().predict(sites(seed=1))
+    expected = matern_field(between, "z", XY, covariates=["c"]).map().predict(sites(seed=1))
     for table in (merged, merged[::-1]):
         with copies_warning(30):
-            model = bs.MaternField(table, "z", XY, covariates=["c"])
+            model = matern_field(table, "z", XY, covariates=["c"])
         found = model.map().predict(sites(seed=1))
         np.testing.assert_allclose(found["mean"], expected["mean"], atol=1e-3)
     assert len(bs.cross_validate(model, folds=2).predictions) == 200
@@ -142,22 +143,22 @@ def test_close_neighbours_that_tie_by_chance_stay(seed, decimals):
     rng, table = np.random.default_rng(seed), sites(150).loc[lambda t: t.index.repeat(2)]
     table = table.assign(x=table.x + 0.02 * rng.normal(size=300))
     table["z"] = (3 * table.z + rng.normal(size=300)).round(decimals)
-    assert "300 observations:" in repr(bs.MaternField(table, "z", XY))
+    assert "300 observations:" in repr(matern_field(table, "z", XY))
 
 
 def test_a_surface_of_plateaus_has_no_copies():
     x, y = np.mgrid[:30, :30].reshape(2, -1)
     table = pd.DataFrame({"x": x, "y": y, "z": np.sin(x // 5) + np.cos(y // 6)})
-    assert "900 observations:" in repr(bs.MaternField(table, "z", XY))
+    assert "900 observations:" in repr(matern_field(table, "z", XY))
 
 
 def test_counts_that_may_be_copies_share_a_fold():
     table = sites().assign(z=np.random.default_rng(0).poisson(3, 200))
     copied = pd.concat([table, table[:10].round({"x": 2, "y": 2})], ignore_index=True)
-    group = source_of(bs.MaternField(copied, "z", XY, family="poisson")).inseparable()
+    group = source_of(matern_field(copied, "z", XY, family="poisson")).inseparable()
     assert group.tolist() == [*range(200), *range(10)]
     with copies_warning(40):
-        bs.MaternField(pd.concat([table, table[:40].round(2)]), "z", XY, family="poisson")
+        matern_field(pd.concat([table, table[:40].round(2)]), "z", XY, family="poisson")
 
 
 def test_copied_series_count_once_and_get_the_same_labels():

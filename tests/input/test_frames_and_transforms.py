@@ -8,6 +8,7 @@ import pytest
 
 import bayesspec as bs
 from tests.input.samples import TABLE_MODELS, XY, grid, panel, quiet, series, sites
+from tests.one_matern import matern_field, matern_grid
 
 LIBRARIES = {
     "polars": pl.from_pandas,
@@ -41,7 +42,7 @@ def test_other_libraries_tables_in_the_other_calls(library):
     places, settings = sites()[list(XY)], {"sill": 1, "range": 20, "nu": 1.5, "seed": 0}
     fields = (bs.simulate(given, **settings) for given in (convert(places), places))
     np.testing.assert_array_equal(*fields)
-    fit, cells = bs.LatticeField(grid()).map(), grid(1).to_dataframe().reset_index()
+    fit, cells = matern_grid(grid()).map(), grid(1).to_dataframe().reset_index()
     scores = (bs.compare({"a": fit}, test).scores for test in (convert(cells), cells))
     pd.testing.assert_frame_equal(*scores)
     fit, x = bs.AsyncRegression(series(), series(seed=1)).classical(), series().to_frame()
@@ -50,7 +51,7 @@ def test_other_libraries_tables_in_the_other_calls(library):
 
 def test_what_is_no_table_is_named():
     with pytest.raises(TypeError, match=r"pandas, polars or pyarrow.*not str"):
-        bs.MaternField("wells.csv", "z", XY)
+        matern_field("wells.csv", "z", XY)
 
 
 def mostly_dry(values, dry=1e-6):
@@ -58,20 +59,15 @@ def mostly_dry(values, dry=1e-6):
 
 
 @pytest.mark.parametrize("kind", TABLE_MODELS)
-def test_the_log_of_mostly_dry_gauges_names_its_cause(kind):
+def test_the_log_of_mostly_dry_gauges_gives_means_like_theirs(kind):
     make, model = TABLE_MODELS[kind]
     table = make().assign(z=lambda t: mostly_dry(t.z))
-    with pytest.warns(bs.BayesspecWarning, match='70% of .z. is 1e-06.*stands for zero.*"sqrt"'):
-        logged = model(table, transform="log")
     with quiet():
-        fit = logged.map()
-    with pytest.warns(bs.BayesspecWarning, match="Predicted means reach"):
-        fit.predict(table[["x", "y", "t"]].assign(x=table.x + 3))
-    model(table, transform="sqrt")
+        fit = model(table, transform="log").map()
+        far = fit.predict(table[["x", "y", "t"]].assign(x=table.x + 3))["mean"].mean()
+    assert 0.2 < far / table.z.mean() < 3
 
 
-def test_dry_readings_of_a_series_but_not_an_ordinary_detection_limit():
-    with pytest.warns(bs.BayesspecWarning, match="stands for zero"):
-        bs.AsyncRegression(series(), mostly_dry(series(seed=1)), transform="log")
+def test_an_ordinary_detection_limit_gives_no_warning():
     censored = sites().assign(z=lambda t: np.maximum(np.exp(t.z - 10), 0.5))
-    bs.MaternField(censored, "z", XY, transform="log").map().predict(censored)
+    assert not matern_field(censored, "z", XY, transform="log").map().warnings

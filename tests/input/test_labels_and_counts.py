@@ -9,13 +9,14 @@ from bayesspec.models.base import source_of
 from bayesspec.models.lattice.data import read_grid
 from bayesspec.models.matern.model import observations_of
 from tests.input.samples import TABLE_MODELS, XY, grid, panel, quiet, sites, station_panel
+from tests.one_matern import matern_field, matern_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
 
 
 def read(table, **options):
     """All that the model takes from its table."""
-    o = observations_of(bs.MaternField(table, "z", XY, **options))
+    o = observations_of(matern_field(table, "z", XY, **options))
     return o.y, o.x, o.points, o.design.names, o.response and (o.response.size, o.response.side)
 
 
@@ -25,7 +26,7 @@ def test_a_level_is_the_same_in_any_case_and_spacing():
     for table in (typed, typed.astype({"soil": "category"})):
         assert len(read(table, covariates=["soil"])[3]) == 2
     np.testing.assert_equal(read(typed, covariates=["soil"]), read(clean, covariates=["soil"]))
-    fit = bs.MaternField(typed, "z", XY, covariates=["soil"]).map()
+    fit = matern_field(typed, "z", XY, covariates=["soil"]).map()
     assert fit.predict(clean[:2].assign(soil=["WET SAND", "Peat"])).equals(fit.predict(clean[:2]))
     assert any("'Peat', 'peat'" in said for said in fit.warnings)
 
@@ -68,7 +69,7 @@ def test_counts_off_by_rounding_and_rows_of_no_size(options):
 
 
 def test_without_exposure_a_count_is_surely_zero():
-    fit = bs.MaternField(counts(), "z", XY, family="poisson", exposure="n").map()
+    fit = matern_field(counts(), "z", XY, family="poisson", exposure="n").map()
     new = sites(2, seed=1).assign(n=[0, 3])
     for noise in (True, False):
         found = fit.predict(new, noise=noise, limit=0.5, draws=3, seed=1)
@@ -82,7 +83,7 @@ def test_a_grid_of_counts_with_empty_cells():
     size = (grid() * 0 + 4).where(grid().x > 0, 0)
     found = np.random.default_rng(0).poisson(size) * (1 + 1e-15)
     options = {"family": "poisson", "exposure": size}
-    assert "12 gaps" in repr(bs.LatticeField(grid().copy(data=found), **options))
+    assert "12 gaps" in repr(matern_grid(grid().copy(data=found), **options))
     assert read_grid(grid().to_dataset()).count == 168
 
 

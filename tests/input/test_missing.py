@@ -14,6 +14,7 @@ from bayesspec.data.missing import find_codes, gross_outliers
 from bayesspec.models.base import source_of
 from bayesspec.models.lattice.data import read_grid
 from tests.input.samples import TABLE_MODELS, XY, assert_same_fit, grid, panel, quiet, series, sites
+from tests.one_matern import matern_field, matern_grid
 from tests.reference import matern
 
 FLOAT32_LOWEST = float(np.finfo(np.float32).min)
@@ -56,8 +57,8 @@ def test_declared_codes_reach_tables_series_and_targets():
     coded = table.assign(z=table.z.mask(gap, -9999)).to_xarray()
     coded["z"].attrs["_FillValue"] = -9999
     with warns("Dropped 20 of 200"):
-        model = bs.MaternField(coded, "z", XY, covariates=["c"])
-    assert_same_fit(model, bs.MaternField(table[~gap], "z", XY, covariates=["c"]))
+        model = matern_field(coded, "z", XY, covariates=["c"])
+    assert_same_fit(model, matern_field(table[~gap], "z", XY, covariates=["c"]))
 
     targets = grid().rename("c").where(grid().x > 0, -1.0)
     with warns("12 targets have missing"):
@@ -129,16 +130,16 @@ def test_codes_in_every_other_place():
             "t": {"time": "t"},
         }.items():
             coded = table.assign(**{column: table[column].mask(seventh, -9999)})
-            assert "199 observations (1 dropped" in repr(bs.MaternField(coded, "z", XY, **options))
+            assert "199 observations (1 dropped" in repr(matern_field(coded, "z", XY, **options))
         for column in "nk":
             coded = table.assign(**{column: table[column].mask(seventh, 9999)})
-            assert "199 obs" in repr(bs.MaternField(coded, "k", XY, family="binomial", trials="n"))
-        pair = bs.MaternField(table.assign(c=table.c.mask(seventh, -999)), ["z", "c"], XY)
+            assert "199 obs" in repr(matern_field(coded, "k", XY, family="binomial", trials="n"))
+        pair = matern_field(table.assign(c=table.c.mask(seventh, -999)), ["z", "c"], XY)
         assert int(source_of(pair).observed().isnull().sum()) == 1
 
         spoilt = grid().where((grid().x != 3) | (grid().y != 2), -999)
         assert read_grid(spoilt).count == read_grid(grid(1), {"c": spoilt}).count == 167
-        assert "167 observations" in repr(bs.MaternField(spoilt, "z"))
+        assert "167 observations" in repr(matern_field(spoilt, "z"))
         spoilt, gap = series().mask(series().index == 5, -99), series().drop(5)
         assert "(59 readings)" in repr(bs.AsyncRegression(series(seed=1), spoilt))
         found, expected = (bs.SeriesClusters([series(seed=1), s]) for s in (spoilt, gap))
@@ -150,11 +151,11 @@ def test_codes_in_every_other_place():
             np.testing.assert_array_equal(found.table.z, expected.table.z)
     nowhere = table.assign(x=(table.x + 5000) * ~seventh, y=(table.y + 5000) * ~seventh)
     with pytest.raises(ValueError, match=r"row 7 is \(0, 0\)"):
-        bs.MaternField(nowhere, "z", XY)
+        matern_field(nowhere, "z", XY)
 
 
 def test_codes_in_targets_and_in_held_out_values():
-    fit, new = bs.MaternField(sites(), "z", XY, covariates=["c"]).map(), sites(20, seed=1)
+    fit, new = matern_field(sites(), "z", XY, covariates=["c"]).map(), sites(20, seed=1)
     with quiet():
         for column in "cx":
             assert fit.predict(new[:1].assign(**{column: -999}))["mean"].isnull().all()
@@ -217,7 +218,7 @@ def test_check_lists_the_worst_row_by_its_label(kind):
 def test_the_worst_errors_are_those_of_dense_leave_one_out():
     table = sites(80)
     priors = {"sill": 1.0, "range": 30.0, "nu": 1.5, "nugget": 0.5}
-    fit = bs.MaternField(table, "z", XY, likelihood="exact", priors=priors).map()
+    fit = matern_field(table, "z", XY, likelihood="exact", priors=priors).map()
     points = table[list(XY)].to_numpy()
     distances = np.linalg.norm(points[:, None] - points, axis=2)
     precision = np.linalg.inv(matern(distances, 1.5, 30.0) + 0.5 * np.eye(80))
@@ -234,14 +235,14 @@ def test_check_finds_the_worst_repeat_variable_cell_reading_and_series():
     )
     table.loc[150, "z"] += 5
     with quiet():
-        assert bs.MaternField(table, "z", XY, covariates=["c"]).map().check().worst.index[0] == 150
+        assert matern_field(table, "z", XY, covariates=["c"]).map().check().worst.index[0] == 150
         pair = sites().assign(w=lambda t: np.cos(t.y / 15) + 0.1 * sites(seed=1).c)
         pair.loc[9, "w"] += 2
-        worst = bs.MaternField(pair, ["z", "w"], XY, covariates=["c"]).map().check().worst
+        worst = matern_field(pair, ["z", "w"], XY, covariates=["c"]).map().check().worst
         assert (worst.index[0], worst["variable"].iloc[0]) == (9, "w")
 
         spoilt = grid() + 3 * ((grid().x == 3) & (grid().y == 2))
-        assert bs.LatticeField(spoilt).map().check().worst.iloc[0][["y", "x"]].tolist() == [2, 3]
+        assert matern_grid(spoilt).map().check().worst.iloc[0][["y", "x"]].tolist() == [2, 3]
         y = series(seed=1) + 3 * (series().index == 30)
         assert bs.AsyncRegression(series(), y).classical().check().worst.index[0] == 30
         noise = np.random.default_rng(0).normal(size=(12, 128))
@@ -253,5 +254,5 @@ def test_check_finds_the_worst_repeat_variable_cell_reading_and_series():
 def test_any_extreme_that_is_repeated_far_from_the_rest_is_refused(code):
     coded = grid().where(grid().x > 2, code)
     with pytest.raises(ValueError, match=f"has {code} in cells .* may be a code"):
-        bs.LatticeField(coded)
+        matern_grid(coded)
     assert read_grid(coded.assign_attrs(real_values=code)).count == coded.size

@@ -10,6 +10,7 @@ import xarray as xr
 
 import bayesspec as bs
 from tests.input.samples import XY, assert_same_fit, panel, quiet, series, sites, station_panel
+from tests.one_matern import matern_field, matern_grid
 
 DAYS = pd.date_range("2021-03-01", periods=40)
 MONTHS = pd.date_range("2018-01-01", periods=41, freq="MS")
@@ -44,7 +45,7 @@ def test_every_model_names_the_same_step(times, step):
     times = times.rename("t")
     assert f"time step {step}>" in repr(station_panel(panel(times)))
     assert f"steps of {step}>" in repr(surveys(times)[1])
-    assert f"steps of {step}:" in repr(bs.LatticeField(series(times)))
+    assert f"steps of {step}:" in repr(matern_grid(series(times)))
     wide = pd.DataFrame({name: series(times, seed) for seed, name in enumerate("abc")})
     assert repr(bs.SeriesClusters(wide)).endswith(f"3 series of length 40, time step {step}>")
 
@@ -105,7 +106,7 @@ def test_a_descending_zoned_axis_of_a_cube():
     values = series(times).to_numpy()[:, None] + np.random.default_rng(0).normal(0, 0.1, (40, 6))
     cube = xr.DataArray(values, {"time": times, "x": np.arange(6.0)})
     with quiet():
-        fit = bs.LatticeField(cube).map()
+        fit = matern_grid(cube).map()
     xr.testing.assert_allclose(fit.predict(cube), fit.predict())
     assert fit.predict().indexes["time"].equals(times)
     with pytest.raises(ValueError, match="has no time zone"):
@@ -151,8 +152,8 @@ def test_dates_written_as_numbers_are_dates_in_every_model():
     def models(times):
         yield station_panel(panel(times))
         yield surveys(times)[1]
-        yield bs.MaternField(panel(times), "z", ("x", "y"), time="t")
-        yield bs.LatticeField(series(times.rename("t")))
+        yield matern_field(panel(times), "z", ("x", "y"), time="t")
+        yield matern_grid(series(times.rename("t")))
         yield bs.SeriesClusters([series(times), series(times, seed=1).rename("w")])
         yield bs.AsyncRegression(series(times), series(times, seed=1), season=True)
 

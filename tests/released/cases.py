@@ -12,6 +12,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 import bayesspec as bs
+from tests.one_matern import matern_field, matern_grid
 
 INPUTS = Path(__file__).parent / "inputs"
 SITES, SURVEYS, PANEL, GRID, SERIES, PAIR = (
@@ -41,11 +42,11 @@ class Case(NamedTuple):
 
 
 def scattered(data=SITES, value="z", coords=XY, **options):
-    return lambda: bs.MaternField(data, value, coords, **options)
+    return lambda: matern_field(data, value, coords, **options)
 
 
 def gridded(values=None, **options):
-    return lambda: bs.LatticeField(GRID.to_numpy() if values is None else values, **options)
+    return lambda: matern_grid(GRID.to_numpy() if values is None else values, **options)
 
 
 def wavelets(**options):

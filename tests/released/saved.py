@@ -25,6 +25,7 @@ MEASURED = PANEL.assign(z=PANEL["z"].abs(), sd=0.1)
 COMBINED = cases.SURVEYS[::2].assign(w=lambda t: np.sin(t["z"]) + t["x"], sd=0.1)
 CORNER = cases.GRID.to_numpy()[:15, :15]
 LIMIT = np.nanquantile(CORNER, 0.8)
+MOSTLY_NOTHING = cases.with_responses(cases.SITES).assign(catch=lambda t: t["catch"] + 1e-3)
 KINDS = CASES | {
     "wavelet thresholded": Case(cases.wavelets(), PLACES, {"threshold": 0.5}),
     "panel published": Case(cases.network(likelihood="published", threshold=6.0), VISITS),
@@ -59,6 +60,10 @@ KINDS = CASES | {
         ),
         cases.CELLS,
     ),
+    "matern damped": Case(
+        cases.scattered(MOSTLY_NOTHING, "catch", covariance="auto", transform="log"), PLACES
+    ),
+    "matern bounded": Case(cases.observed_as("catch"), PLACES),
     "matern extras": CASES["matern"]._replace(classical=None),
 }
 # A mode is saved as a sample is, but with a hundred times the draws, so a few stand for the rest.

@@ -91,6 +91,19 @@ def test_plain_pymc_gives_the_posterior_and_the_predictions_of_sample(name):
         np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.1)
 
 
+@pytest.mark.parametrize("name", each(CALIBRATED))
+def test_pymc_has_its_named_priors_and_the_density_that_sample_draws_from(name):
+    model = model_of(name)
+    graph, optimum = model.pymc, form_of(model).optimum(False, True)
+    assert [rv.name for rv in graph.free_RVs] == list(dict.fromkeys(optimum.density.labels))
+    u = optimum.mode.point + optimum.mode.root @ np.linspace(-1, 1, len(optimum.mode.point))
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in optimum.density.shapes])
+    parts = np.split(optimum.density.reparameterisation(u)[0], ends[:-1])
+    values = map(np.reshape, parts, optimum.density.shapes)
+    found = numpy_function(graph.value_vars, graph.logp())(*values)
+    assert found == pytest.approx(optimum.log_density(u)[0], rel=1e-8)
+
+
 def test_the_calibrated_model_can_be_sent_to_another_process():
     graph = model_of("matern").calibrated()
     copy, point = pickle.loads(cloudpickle.dumps(graph)), {"whitened": np.ones(3)}

@@ -17,6 +17,11 @@ CORRECTED_DEFAULTS = [
     # None means what these did, and can be told from a choice.
     ("StationPanel", "intercepts='spatial'", "intercepts=None"),
     ("AsyncRegression", "autocorrelated=True", "autocorrelated=None"),
+    # One Matérn is the worse map.
+    *(
+        (f"{model}Field", "covariance=Matern()", "covariance='auto'")
+        for model in ("Matern", "Lattice")
+    ),
     # After a log the mean makes a useless picture, so None draws the median.
     *(
         (f"{fit}.plot_map", "variable='mean'", "variable=None")

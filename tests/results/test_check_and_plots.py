@@ -4,13 +4,13 @@ import pytest
 import xarray as xr
 from scipy import integrate, stats
 
-import bayesspec as bs
 from bayesspec.results.scores import scores
 from tests import reference
+from tests.one_matern import matern_field
 
 
 def misfits(data):
-    table = bs.MaternField(data, "z", ("x", "y"), covariates=["c"]).map().check().table
+    table = matern_field(data, "z", ("x", "y"), covariates=["c"]).map().check().table
     return set(table.index[table["misfit"]])
 
 
@@ -28,7 +28,7 @@ def test_misfits_are_named(table):
 
 def test_names_are_escaped_in_html(table):
     data = table.rename(columns={"z": "<script>", "c": "<img>"})
-    fit = bs.MaternField(data, "<script>", ("x", "y"), covariates=["<img>"]).map()
+    fit = matern_field(data, "<script>", ("x", "y"), covariates=["<img>"]).map()
     assert "&lt;script&gt;" in fit._repr_html_()
     assert "<script>" not in fit._repr_html_() and "<img>" not in fit._repr_html_()
 
@@ -53,5 +53,5 @@ def test_scores_match_their_definitions():
     normal = stats.norm(1, 2)
     crps = integrate.quad(lambda v: (normal.cdf(v) - (v > 6)) ** 2, -20, 20, points=[6])[0]
     assert found == pytest.approx(
-        {"rmse": 5, "mae": 5, "crps": crps, "interval_score": 48, "coverage": 0}
+        {"rmse": 5, "mae": 5, "crps": crps, "interval_score": 48, "coverage": 0, "bias": -5}
     )

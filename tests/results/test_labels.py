@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.text import Text
 
 import bayesspec as bs
+from tests.one_matern import matern_grid
 from tests.released.cases import GRID, PAIR, PANEL, SERIES, SITES, SURVEYS
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
@@ -27,8 +28,8 @@ MODELS = {
     "matern": lambda: bs.MaternField(SITES, Z, (X, Y), covariance=bs.Matern(1.0)),
     "line": lambda: bs.MaternField(SITES, Z, (X,), covariance=bs.Matern(1.0)),
     "several": lambda: bs.MaternField(SITES, [Z, W], (X, Y), covariance=bs.Matern(1.5)),
-    "lattice": lambda: bs.LatticeField(raster(np.arange(len(GRID)))),
-    "dates": lambda: bs.LatticeField(raster(pd.date_range("2024", periods=len(GRID)))),
+    "lattice": lambda: matern_grid(raster(np.arange(len(GRID)))),
+    "dates": lambda: matern_grid(raster(pd.date_range("2024", periods=len(GRID)))),
     "wavelet": lambda: bs.WaveletField(SITES, Z, (X, Y), shifts=2),
     "panel": lambda: bs.StationPanel(PANEL, Z, (X, Y), T, "id" + ODD, seasons="part"),
     "clusters": lambda: bs.SeriesClusters(SERIES.add_suffix(ODD).T, n_clusters=2, bands=8),

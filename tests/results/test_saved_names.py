@@ -15,6 +15,7 @@ from hypothesis.extra import numpy as arrays
 
 import bayesspec as bs
 from bayesspec.results import description, storage
+from tests.one_matern import matern_field
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 AWKWARD = ["x/m", "", ".", "..", " ", "a b", "深さ", "a\0b", "\0", "\ud800", "x" * 300, "x", "X"]
@@ -125,7 +126,7 @@ def test_a_lattice_with_time_units(path, axis):
 def test_columns_and_levels(path, table):
     soil = np.resize(np.array(["", "a/b", "c\0d", "深"], dtype=object), len(table))
     data = table.rename(columns={"x": "x/m", "y": 0, "z": "", "c": "."}).assign(draw=soil)
-    fit = bs.MaternField(data, "", ("x/m", 0), covariates=[".", "draw"]).map()
+    fit = matern_field(data, "", ("x/m", 0), covariates=[".", "draw"]).map()
     fit.save(path)
     found = bs.load(path)
     pd.testing.assert_frame_equal(found.summary(), fit.summary())

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info
 import bayesspec as bs
 from bayesspec.inference import compiler
 from bayesspec.inference.density import Density
+from bayesspec.models.base import form_of
 from tests.released.cases import CASES, GRID, MODELS, SITES, SURVEYS, XY, scattered
 from tests.released.fitted import each
 from tests.released.results import numbers
@@ -103,7 +104,9 @@ def test_threads_compile_a_new_form_once():
 
 def test_models_that_share_compiled_functions_keep_their_own_values():
     def densities():
-        return [Density(scattered(priors={"nugget": 1.0 + k})().pymc) for k in range(THREADS)]
+        return [
+            Density(form_of(scattered(priors={"nugget": 1.0 + k})()).pymc) for k in range(THREADS)
+        ]
 
     def nuggets(density):
         return {density.values(density.start)["theta"][-1] for _ in range(500)}

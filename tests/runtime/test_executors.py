@@ -11,6 +11,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import bayesspec as bs
+from tests.one_matern import matern_field
 from tests.reference import survey
 from tests.runtime.rounding import ROUNDING
 
@@ -19,7 +20,7 @@ GRID = xr.Dataset(coords={"x": np.linspace(0, 1, 60), "y": np.linspace(0, 1, 60)
 
 
 def model(data=DATA):
-    return bs.MaternField(data, "z", ("x", "y"), covariates=["c"])
+    return matern_field(data, "z", ("x", "y"), covariates=["c"])
 
 
 class Watched(Executor):

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
 
-import bayesspec as bs
 from bayesspec.runtime import progress
 from bayesspec.runtime.blas import one_blas_thread
 from bayesspec.runtime.threads import parallel_map, thread_count
+from tests.one_matern import matern_field
 
 
 def blas_threads(_=None):
@@ -71,7 +71,7 @@ def test_the_cores_are_those_that_a_quota_leaves(monkeypatch):
 
 def test_the_number_of_threads_changes_nothing(table, mode_fit, monkeypatch):
     monkeypatch.setenv("BAYESSPEC_THREADS", "1")
-    fit = bs.MaternField(table, "z", ("x", "y"), covariates=["c"]).map()
+    fit = matern_field(table, "z", ("x", "y"), covariates=["c"]).map()
     pd.testing.assert_frame_equal(fit.summary(), mode_fit.summary(), check_exact=True)
 
 

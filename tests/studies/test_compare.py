@@ -2,34 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.stats import norm
 
 import bayesspec as bs
-from bayesspec.data import scales
-from bayesspec.results.predictive import summarise
-from bayesspec.results.scores import HeldOut
 from tests.models.asynchronous.reference import curved, pair
 from tests.models.panel.reference import panel
+from tests.one_matern import matern_field
 from tests.reference import survey
-
-
-@given(
-    st.sampled_from([None, "log", "sqrt"]),
-    st.floats(0.2, 3),
-    st.floats(0.1, 1.2),
-    st.floats(0.1, 9),
-)
-def test_the_crps_is_that_of_many_draws(transform, mean, sd, truth):
-    found = summarise(np.array([[mean]]), np.array([[sd**2]]), transform)
-    crps = HeldOut(pd.DataFrame({"observed": truth, **found}), transform).scores()["crps"]
-    shares = (np.arange(20_000) + 0.5) / 20_000
-    draws = scales.backward(norm.ppf(shares, mean, sd), transform)
-    assert crps == pytest.approx(
-        np.mean(np.abs(draws - truth) - (2 * shares - 1) * draws), rel=5e-3
-    )
 
 
 @pytest.mark.filterwarnings("ignore:The published nugget is biased")
@@ -102,10 +81,10 @@ def test_scores_of_a_relation():
 def test_each_fold_is_a_fit_without_it(table, scheme):
     data = table.assign(t=np.arange(len(table)) % 10).set_axis(table.index[::-1] + 7)
     time = {"time": "t"} if scheme == "forward" else {}
-    found = bs.cross_validate(bs.MaternField(data, "z", ("x", "y")), scheme, 2, **time)
+    found = bs.cross_validate(matern_field(data, "z", ("x", "y")), scheme, 2, **time)
     fold = found.predictions["fold"].reindex(data.index).fillna(-1)
     train, test = data[fold < 1 if time else fold != 1], data[fold == 1]
-    expected = bs.MaternField(train, "z", ("x", "y")).map().predict(test)
+    expected = matern_field(train, "z", ("x", "y")).map().predict(test)
     assert_allclose(
         found.predictions.loc[test.index, ["observed", "mean"]].T, [test["z"], expected["mean"]]
     )
@@ -114,7 +93,7 @@ def test_each_fold_is_a_fit_without_it(table, scheme):
 
 
 def test_blocks_are_harder_than_random_folds(table):
-    model = bs.MaternField(table, "z", ("x", "y"), covariates=["c"])
+    model = matern_field(table, "z", ("x", "y"), covariates=["c"])
     random, blocks = (bs.cross_validate(model, s).scores.iloc[0] for s in ("random", "blocks"))
     assert blocks["rmse"] > 1.2 * random["rmse"] and 0.92 < random["coverage"] < 0.98
 
@@ -154,4 +133,4 @@ def test_folds_of_a_grid():
 )
 def test_bad_folds(table, arguments, words):
     with pytest.raises(ValueError, match=words):
-        bs.cross_validate(bs.MaternField(table, "z", ("x", "y")), **arguments)
+        bs.cross_validate(matern_field(table, "z", ("x", "y")), **arguments)

@@ -8,13 +8,14 @@ import bayesspec as bs
 from tests.models.asynchronous.reference import pair
 from tests.models.clusters.reference import autoregressions
 from tests.models.panel.reference import panel
+from tests.one_matern import matern_field
 from tests.reference import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit warned in [12] of")
 TABLE, XY = survey(600, seed=4).assign(t=np.arange(600) % 5), ("x", "y")
 GRID = np.cumsum(np.random.default_rng(0).normal(size=(20, 20)), axis=0)
 MODELS = {
-    "matern": lambda: bs.MaternField(TABLE, "z", XY, covariates=["c"]),
+    "matern": lambda: matern_field(TABLE, "z", XY, covariates=["c"]),
     "lattice": lambda: bs.LatticeField(GRID, covariance=bs.Matern(nu=0.5)),
     "wavelet": lambda: bs.WaveletField(TABLE, "z", XY, covariates=["c"]),
     "wavelet time": lambda: bs.WaveletSpaceTime(TABLE, "z", XY, "t"),
@@ -72,7 +73,7 @@ def test_default_priors_surround_the_data(name):
 
 def test_fixed_priors_give_their_variance_on_the_datas_scale():
     data, priors = TABLE.assign(z=np.exp(TABLE["z"])), {"sill": 3.0, "nugget": 1.0}
-    model = bs.MaternField(data, "z", XY, transform="log", priors=priors)
+    model = matern_field(data, "z", XY, transform="log", priors=priors)
     found = bs.prior_predictive(model, 150, seed=0).dataset
     assert np.log(found["draws"]).var("draw").mean() == pytest.approx(4, rel=0.2)
     assert_allclose(found["observed"], data["z"])

@@ -18,6 +18,7 @@ class Extent(NamedTuple):
     length: float  # the diagonal of the sites' bounding box
     spacing: float  # between sites, if they filled it evenly
     near: Callable[[], float]  # a distance at which many sites have a neighbour, found if asked for
+    dimensions: int  # of the surface or the space in which they lie
     height: float | None = None  # along a last axis that has its own range, and `length` omits
     axis: str = "vertical"  # the name of that axis
 
@@ -25,7 +26,6 @@ class Extent(NamedTuple):
     def of(
         cls, points: Array, dimensions: int, variance: float | None, anisotropic: bool
     ) -> "Extent":
-        """`dimensions` is that of the surface or the space in which the `points` lie."""
         length, height = diameter(points), None
         if anisotropic and points.shape[1] > 2:
             length, height = diameter(points[:, :-1]), diameter(points[:, -1:])
@@ -36,7 +36,9 @@ class Extent(NamedTuple):
                 )
         axis = "vertical" if dimensions > 2 else "north"
         spacing = length / len(points) ** (1 / dimensions)
-        return cls(variance, length, spacing, partial(near_distance, points), height, axis)
+        return cls(
+            variance, length, spacing, partial(near_distance, points), dimensions, height, axis
+        )
 
 
 def near_distance(points: Array) -> float:

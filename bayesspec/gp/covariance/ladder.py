@@ -3,11 +3,13 @@
 The log sills depart smoothly from those with which the ladder resembles a central Matérn.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Prior, Priors, as_data, log_normal, normal
@@ -53,11 +55,22 @@ class Ladder:
         one where each variable has its own.
         """
         fixed = priors.fixed | ({} if names[0] in priors else {names[0]: 1.0})
-        central = [fixed[name] if name in fixed else draws[name] for name in names]
+        central = [fixed[name] if name in fixed else central_draws(draws, name) for name in names]
         sills = draws[share] * (draws[names[0]][..., None] if names[0] in priors else 1)
         given = np.log(np.stack(np.broadcast_arrays(*central, sills[..., 0]), axis=-1)[..., :3])
         logs = [central_log_sills(row, np.log(self.ranges))[0] for row in given.reshape(-1, 3)]
         return (np.log(sills) - np.reshape(logs, sills.shape)) @ np.linalg.inv(self.root).T
+
+
+def with_central(found: xr.Dataset, given: Mapping[str, Any], names: Sequence[str]) -> xr.Dataset:
+    """With the central Matérn's own parameters, where a summary gives the nearest Matérn's."""
+    values = np.stack([given[name] + np.zeros(found["nugget"].shape) for name in names], axis=-1)
+    found = found.assign(central=([*found["nugget"].dims, "central_parameter"], values))
+    return found.assign_coords(central_parameter=list(names))
+
+
+def central_draws(draws: NamedDraws, name: str) -> Array:
+    return draws[own if (own := f"central[{name}]") in draws else name]
 
 
 @kernel

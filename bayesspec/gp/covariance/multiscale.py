@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.gp.covariance.extent import Extent
-from bayesspec.gp.covariance.ladder import RUNG_NU, Ladder
+from bayesspec.gp.covariance.ladder import RUNG_NU, Ladder, central_draws, with_central
 from bayesspec.gp.covariance.ladder_reparameterisation import LadderReparameterisation, Rungs
+from bayesspec.gp.covariance.nearest_matern import nearest_matern
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.covariance.spec import Covariance, Matern
@@ -68,7 +69,7 @@ class Multiscale(Covariance):
 class MultiscalePriors(MaternPriors):
     """Its `CovarianceModel`. The priors that it inherits are those of the central Matérn."""
 
-    hidden = ("share",)
+    hidden = ("share", "central")
     needs_priors = True
 
     def __init__(
@@ -95,19 +96,27 @@ class MultiscalePriors(MaternPriors):
         return pt.concatenate([rungs.ravel(), self._scale("nugget")[None]])
 
     def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
-        """The total sill, the central Matérn's range and nu, and each rung's `share`."""
+        """The total sill, the nearest Matérn's range and nu, and each rung's `share`."""
         given: dict[str, Any] = {**self.priors.fixed, **values}
-        rungs = Parameters.unpack(given["theta"])
+        rungs, central = Parameters.unpack(values["theta"]), (given["range"], given["nu"])
         sill, anisotropy = rungs.sill.sum(axis=-1, keepdims=True), rungs.anisotropy[..., :1, :]
-        length, nu = (np.expand_dims(given[name], -1) + 0 * sill for name in ("range", "nu"))
+        ranges, lengths = self._ladder.ranges, [n for n in self.priors if n.endswith("range")]
+        length, nu = nearest_matern(rungs.sill, ranges, rungs.nugget, central, self.extent)[
+            ..., None
+        ]
+        if set(lengths) & set(self.priors.fixed):  # the data fix the ratio of two ranges
+            length = np.expand_dims(given["range"], -1) + 0 * sill
+        nu = self.priors.fixed.get("nu", nu) + 0 * sill
         if self.extent.height is not None:
             length = length * np.exp(-anisotropy[..., 0] / 2)
         summary = Parameters(sill, length, nu, anisotropy, rungs.nugget)
         found = self._named(summary, Parameters.unpack(mode).anisotropy[:1])
         found["share"] = ([*found["sill"].dims, "scale"], rungs.sill / sill)
-        return found.assign_coords(scale=self._ladder.ranges)
+        return with_central(found, given, [*lengths, "nu"]).assign_coords(scale=ranges)
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        if name.endswith(("range", "nu")):
+            return central_draws(draws, name)
         if name != "departure" or name in draws:
             return super().free_variable(name, draws)
         central = ("sill", "range", "nu")

@@ -1,7 +1,7 @@
 """The covariance structures that a user can ask for."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.ladder import Ladder
@@ -10,6 +10,8 @@ from bayesspec.gp.parts import CovarianceModel
 from bayesspec.inference.priors import Prior
 from bayesspec.runtime.messages import is_number
 from bayesspec.runtime.records import record
+
+T = TypeVar("T")
 
 
 class Covariance:
@@ -112,8 +114,31 @@ class Nested(Covariance):
         return " + ".join(map(repr, self.terms))
 
 
+class _Default(str):
+    """The "auto" that a user did not ask for, which gives way to an option that needs a Matérn."""
+
+
+DEFAULT_COVARIANCE = _Default("auto")
+
+
+def chosen_covariance(given: T, needs_matern: bool, priors: Any) -> T | Matern:
+    """A prior for one of a Matérn's own parameters is such an option too."""
+    named = {str(name).partition("[")[0] for name in priors} if isinstance(priors, Mapping) else ()
+    if isinstance(given, _Default) and (
+        needs_matern or {"sill", "range", "nu"}.intersection(named)
+    ):
+        return Matern()
+    return given
+
+
 def is_auto(covariance: object) -> bool:
     return isinstance(covariance, str) and covariance == "auto"
+
+
+def matern_priors(priors: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Those for a learned spectrum that one isotropic Matérn takes too."""
+    given = (priors or {}).items()
+    return {k: v for k, v in given if not (k.endswith("departure") or names_a_direction({k: v}))}
 
 
 def names_a_direction(priors: Mapping[str, Any] | None) -> bool:

@@ -22,8 +22,9 @@ _ROWS = 96  # of a covariance at a time, which stay in the cache
 _SPLITS = 500  # of the groups of other nodes
 _NEGLIGIBLE = 1e-4  # of the largest variance at a node, in draws
 
-# From the latent values at a piece's nodes and their nugget, to what is averaged.
-Response = Callable[[Array, Array], Array]
+# From the field's mean, variance and nugget at some nodes, to the map from its values there to what
+# is averaged. The nodes lie along the last axis.
+Response = Callable[[Array, Array, Array], Callable[[Array], Array]]
 
 
 class Weighted(NamedTuple):
@@ -115,17 +116,15 @@ class Blocks:
             white = given.whiten(kernel.matrix(given.points, piece.points))
             kriged = white.T @ given.columns
             unexplained = piece.x - kriged[:, :-1]
-            mean = (kriged[:, -1] + unexplained @ kriging.coefficients[k])[:, None]
+            mean = kriged[:, -1] + unexplained @ kriging.coefficients[k]
             root = _root(kernel.matrix(piece.points, piece.points) - white.T @ white)
             root = scale * np.hstack([root, unexplained @ kriging.roots[k]])
             own = rng.standard_normal((root.shape[1] - len(shocks[k]), shocks.shape[2]))
-            nugget = kernel.noise(piece.points)[:, None] * scale**2
-            draws.append(
-                piece.weights @ response(mean + root @ np.vstack([own, shocks[k]]), nugget)
-            )
-            sd = np.linalg.norm(root, axis=1, keepdims=True) + 1e-150
-            rises = (response(mean + sd, nugget) - response(mean - sd, nugget)) / (2 * sd)
-            slope = np.average(rises[:, 0], weights=errors)
+            sd = np.linalg.norm(root, axis=1) + 1e-150
+            averaged = response(mean, sd**2, kernel.noise(piece.points) * piece.scale**2)
+            draws.append(averaged(mean + (root @ np.vstack([own, shocks[k]])).T) @ piece.weights)
+            rises = (averaged(mean + sd) - averaged(mean - sd)) / (2 * sd)
+            slope = np.average(rises, weights=errors)
             shared.append(slope**2 * _with_rest(kernel, given, piece, white @ errors))
         return Drawn(np.concatenate(draws), float(np.mean(shared)))
 

@@ -17,7 +17,7 @@ from bayesspec.gp.kriging.gls import (
 from bayesspec.gp.kriging.krigers import DenseKriger, GroupKriger
 from bayesspec.gp.kriging.leave_out import dense_errors, grouped_errors
 from bayesspec.gp.kriging.precision import CellPrecision, DensePrecision
-from bayesspec.gp.kriging.sites import Sites
+from bayesspec.gp.kriging.sites import DistinctSites, Sites
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import parallel_map
@@ -27,7 +27,9 @@ DENSE_SITES = 500
 
 class Solver(ABC):
     @abstractmethod
-    def whitened(self, sites: Sites, kernels: Sequence[Kernel]) -> Iterator[tuple[Array, Array]]:
+    def whitened(
+        self, sites: DistinctSites, kernels: Sequence[Kernel]
+    ) -> Iterator[tuple[Array, Array]]:
         """The sites' columns made independent under each kernel, in pieces.
 
         A piece is its sites, and an array of shape (kernels, sites, columns).
@@ -66,7 +68,9 @@ class Solver(ABC):
 class DenseSolver(Solver):
     """By the Cholesky factor of V."""
 
-    def whitened(self, sites: Sites, kernels: Sequence[Kernel]) -> Iterator[tuple[Array, Array]]:
+    def whitened(
+        self, sites: DistinctSites, kernels: Sequence[Kernel]
+    ) -> Iterator[tuple[Array, Array]]:
         def solve(kernel: Kernel) -> Array:
             return solve_triangular(site_factor(sites, kernel), sites.columns, lower=True)
 
@@ -87,7 +91,9 @@ class DenseSolver(Solver):
 class GroupedSolver(Solver):
     """Each small region is conditioned on near sites singly, and on far ones in groups."""
 
-    def whitened(self, sites: Sites, kernels: Sequence[Kernel]) -> Iterator[tuple[Array, Array]]:
+    def whitened(
+        self, sites: DistinctSites, kernels: Sequence[Kernel]
+    ) -> Iterator[tuple[Array, Array]]:
         return whitened_by_cell(sites, kernels)
 
     def leave_one_out(self, sites: Sites, kernel: Kernel, residuals: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from bayesspec.families.base import Rows
+from bayesspec.families.damping import Tail
 from bayesspec.families.predictive import Observation
 from bayesspec.gp.latent.posterior import LatentPosterior
 from bayesspec.results.check import Finding
@@ -18,15 +19,16 @@ _MORE_ZEROS = 0.015  # the share of the rows by which an excess matters
 
 
 def family_findings(
-    posterior: LatentPosterior, rows: Rows, points: Array, for_shape: str
+    posterior: LatentPosterior, tail: Tail, rows: Rows, points: Array, for_shape: str
 ) -> tuple[list[Finding], Array]:
     """With each row's randomised quantile residual (Dunn and Smyth 1996).
 
     `for_shape` is the advice for residuals that are not normal.
     """
     family = posterior.family
-    smooth = Observation(family, posterior.cavity_mean, posterior.cavity_variance, rows.size)
-    whole = smooth._replace(variance=smooth.variance + family.nugget + rows.known)
+    variance = posterior.cavity_variance + family.nugget + rows.known
+    whole = Observation.of(family, posterior.cavity_mean, variance, rows.size, tail)
+    smooth = whole._replace(variance=posterior.cavity_variance)
     residuals = quantile_residuals(whole, rows)
     findings = shape_findings(residuals, for_shape, for_shape)
     findings += spread_findings(points, residuals, "Try more covariates, or fit parts apart.")

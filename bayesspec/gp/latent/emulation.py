@@ -30,7 +30,7 @@ from bayesspec.gp.parts import Noise
 from bayesspec.inference.density import Density, LogDensity
 from bayesspec.inference.mode import curvature_at, matrix_power, optimise
 from bayesspec.inference.other_modes import along_line, other_mode_problems
-from bayesspec.inference.posterior import Optimum, find_optimum
+from bayesspec.inference.posterior import Optimum, find_optimum, fixing_advice
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import bar, progress_bars
@@ -203,9 +203,12 @@ class Emulation:
                         surprises[-1] = np.inf
                 # Too few points for the dimensions would leave false modes between them.
                 emulator = emulator.corrected(points if len(points) > len(x) else rough + points)
+            advice = fixing_advice(optimum.density, optimum.mode)
             if effort.is_calm(surprises) or _optimum_from(emulator, x, reduced_at)[1] <= _MOVED:
-                return Exploration(emulator, points, x, problems_of(surprises, all(converged)))
-        return Exploration(sound, points or rough, x, problems_of([np.inf], all(converged)))
+                return Exploration(
+                    emulator, points, x, problems_of(surprises, all(converged), advice)
+                )
+        return Exploration(sound, points or rough, x, problems_of([np.inf], all(converged), advice))
 
     def _thinned(self) -> "Emulation | None":
         """Of a random few rows, if there are many and those still tell enough."""

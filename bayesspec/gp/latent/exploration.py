@@ -84,17 +84,17 @@ def least_known(
     return list(candidates[chosen])
 
 
-def problems_of(surprises: Sequence[float], converged: bool) -> tuple[str, ...]:
+def problems_of(surprises: Sequence[float], converged: bool, advice: str) -> tuple[str, ...]:
     problems = []
     if not converged:
         problems.append(
             "Expectation propagation did not converge for some plausible parameters, so their "
-            "intervals are unreliable. Fix a parameter, or give tighter priors."
+            f"intervals are unreliable. {advice}"
         )
     if _is_irregular(surprises):
         problems.append(
             "The likelihood is too irregular to interpolate well, so the parameters' intervals are "
-            "rough. Fix a parameter, or give tighter priors."
+            f"rough. {advice}"
         )
     return tuple(problems)
 

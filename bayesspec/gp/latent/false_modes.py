@@ -24,11 +24,11 @@ _NEGLIGIBLE = 8.0  # how much lower than the true mode another must be, to be le
 _VALLEY = 5.0  # the least depth below the mode at which the posterior is cut
 _TOO_MANY = (
     "The interpolated likelihood has more false modes than can be fenced off, and a chain may end "
-    "on one. Compare sample() with map(), and fix a parameter or give tighter priors."
+    'on one. Compare sample() with map(), and fix "time_range" or "lasting_sill" with priors=.'
 )
 _CUT = (
     "The posterior may reach further in {} than the fit explored, so the intervals may be too "
-    "narrow. Fix a parameter, or give tighter priors."
+    "narrow. Fix that with priors=, or give it a tighter prior."
 )
 
 

@@ -8,12 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesspec.families.base import Family
+from bayesspec.data import scales
+from bayesspec.families.base import Family, Rows
 from bayesspec.families.choice import FAMILIES
+from bayesspec.families.damping import Damping
 from bayesspec.families.predictive import Expectation, Observation
 from bayesspec.gp.kriging.predictor import Kriging, Moments
 from bayesspec.gp.kriging.sites import Sites
+from bayesspec.results.left_out import LeftOut
 from bayesspec.results.predictive import TAIL, Mixture, Wanted
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 from bayesspec.runtime.threads import chunks, parallel_map
@@ -39,6 +43,15 @@ class LatentPosterior:
     def family(self) -> Family:
         return FAMILIES[self.family_name](*map(float, self.parameters))
 
+    def left_out(self, rows: Rows, transform: str | None) -> LeftOut:
+        """A cavity is a row's latent value given all the others."""
+        family, variance = self.family, self.cavity_variance + rows.known
+        is_gaussian = family.name == "gaussian"
+        variance = variance + (family.noise if is_gaussian else family.nugget)
+        rows = rows._replace(y=scales.backward(rows.y, transform))
+        predicted = Mixture.equal(self.cavity_mean[None], variance[None])
+        return LeftOut(rows, predicted, transform, None if is_gaussian else family)
+
     def at_sites(self, sites: Sites) -> Array:
         """The `pseudo_values`, shape (parameter sets, sites)."""
         values = np.empty((len(self.pseudo_values), len(sites.points)))
@@ -48,63 +61,81 @@ class LatentPosterior:
 
 def predict_response(
     family: Family,
+    support: Support,
     kriging: Kriging,
     points: Array,
     design: Callable[[Array], Array],
-    size: Array,
-    known: Array,
+    rows: Rows,
     wanted: Wanted,
     rng: np.random.Generator,
-    observed: Array | None = None,
 ) -> dict[str, Array]:
     """The summaries take the latent value as Gaussian, with its moments over the parameter sets.
 
-    `size` and `known` are as in `Rows`.
+    `rows` has the targets' sizes and known errors, and any values to score.
     """
     mean, variance = np.empty((2, len(points)))
-    paths, is_empty = np.empty((wanted.draws, len(points))), size == 0
-    size = np.where(is_empty, 1, size)
+    paths, is_empty = np.empty((wanted.draws, len(points))), rows.size == 0
+    size = np.where(is_empty, 1, rows.size)
 
-    def keep(rows: Array, found: Moments) -> None:
-        mean[rows], variance[rows] = Mixture.equal(found.means, found.variances).moments(None)
-        paths[:, rows] = found.draws
+    def keep(some: Array, found: Moments) -> None:
+        mean[some], variance[some] = Mixture.equal(found.means, found.variances).moments()
+        paths[:, some] = found.draws
 
     def summarise(part: slice) -> dict[str, Array]:
-        law: Observation | Expectation = Expectation(family, mean[part], variance[part], size[part])
-        if wanted.noise:
-            law = Observation(
-                family, mean[part], variance[part] + family.nugget + known[part], size[part]
-            )
-        first, second = law.moments()
-        found = {"mean": first, "sd": np.sqrt(second)}
-        found |= {name: law.quantile(share) for name, share in _QUANTILES.items()}
-        if wanted.limit is not None:
-            found["exceedance"] = law.exceedance(wanted.limit)
-        if observed is not None and isinstance(law, Observation):
-            found |= _scores(law, observed[part], first)
-        return found
+        law = new.at(part)
+        expected = Expectation(family, mean[part], variance[part], size[part])
+        if not wanted.noise and family.link.name == "log":
+            found = support.expected("log", mean[part], variance[part], family.nugget, law.size)
+            paths[:, part] = found.back(paths[:, part])
+            return found.summaries(wanted.limit)
+        return _summaries(law if wanted.noise else expected, expected, rows.y[part], wanted)
 
     kriging.predict(points, design, False, wanted.draws, rng, keep)
+    new = Observation.of(family, mean, variance + family.nugget + rows.known, size, support.tail)
     parts = chunks(len(points), _TARGETS_A_TASK) or [slice(0)]
     each = list(parallel_map(summarise, parts, "Summarising"))
     found = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
     if wanted.draws and wanted.noise:
-        found["draws"] = observe(family, paths, size, known, rng)
+        found["draws"] = observe(family, paths, size, rows.known, rng, new.damping)
     elif wanted.draws:
-        found["draws"] = size * family.link.rate(paths, family.nugget)
-    for name, values in found.items():  # without trials or exposure, a value is surely zero
+        found["draws"] = paths if new.damping else size * family.link.rate(paths, family.nugget)
+    for name, values in found.items():
+        if name in ("mean", "draws", *_QUANTILES):
+            np.clip(values, *support.ends, out=values)
+        # Without trials or exposure, a value is surely zero.
         is_above = name == "exceedance" and wanted.limit is not None and wanted.limit < 0
         values[..., is_empty] = np.nan if name == "pit" else is_above
     return found
 
 
+def _summaries(
+    law: Observation | Expectation, expected: Expectation, observed: Array, wanted: Wanted
+) -> dict[str, Array]:
+    first, second = law.moments()
+    found = {"mean": first, "sd": np.sqrt(second)}
+    found |= {name: law.quantile(share) for name, share in _QUANTILES.items()}
+    if (limit := wanted.limit) is not None:
+        found["exceedance"] = law.exceedance(limit)
+        # For one trial, a limit between 0 and 1 can only be about the probability.
+        if law.family.link.name == "logit" and 0 < limit < 1 and (single := law.size == 1).any():
+            found["exceedance"][single] = expected.exceedance(limit)[single]
+    if wanted.scored and isinstance(law, Observation):
+        found |= _scores(law, observed, first)
+    return found
+
+
 def observe(
-    family: Family, field: Array, size: Array, known: Array, rng: np.random.Generator
+    family: Family,
+    field: Array,
+    size: Array,
+    known: Array,
+    rng: np.random.Generator,
+    damping: Damping | None = None,
 ) -> Array:
     """Draws of the response, where the smooth field with its mean is `field`."""
     if family.nugget or known.any():
         field = field + np.sqrt(family.nugget + known) * rng.standard_normal(field.shape)
-    return family.draw(field, size, rng)
+    return family.draw(damping.log_rate(field) if damping else field, size, rng)
 
 
 def _scores(predicted: Observation, observed: Array, mean: Array) -> dict[str, Array]:

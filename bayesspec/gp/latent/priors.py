@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesspec.families.base import Family, Rows
+from bayesspec.families.measurements import Gaussian
 from bayesspec.gp.parts import CovarianceModel, ExtendedModel
 from bayesspec.inference.density import Density
+from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.priors import Prior, as_data, exponential, log_normal
 from bayesspec.runtime.arrays import Array
 
@@ -18,16 +20,37 @@ from bayesspec.runtime.arrays import Array
 MakeCovariance = Callable[[Mapping[str, Any], Mapping[str, Prior]], CovarianceModel]
 
 _MAD_TO_SD = 1.483
+_LEAST_NOISE = 1e-5  # over the values' variance. Smooth values would drive it lower than EP can go.
+_EM_STEPS = 100  # enough for a prior's scale, with nineteen values in twenty censored
 
 
 def latent_variance(family: type[Family], rows: Rows, x: Array) -> float:
     """The size to which the priors of the sill and the nugget are scaled."""
     if family.link.name != "identity":
         return 1.0
+    if rows.side.any():
+        return _censored_variance(rows, x)
     centred = rows.y - rows.y.mean()
     residuals = centred - x @ np.linalg.lstsq(x, centred)[0]
     typical = _MAD_TO_SD * np.median(np.abs(residuals - np.median(residuals)))
     return float(residuals.var() if family.log_concave or not typical else typical**2)
+
+
+def _censored_variance(rows: Rows, x: Array) -> float:
+    """That of a normal regression of censored values (Tobin 1958), by the EM algorithm.
+
+    The limits themselves may hardly vary, and would make the priors far too small. Too small a
+    scale does more harm than too large a one, so it is raised by two of the standard errors that
+    censoring adds to its log: about 2 / sqrt(k) for k values seen out of many.
+    """
+    filled, unknown, inverse = rows.y - rows.y.mean(), np.zeros(len(x)), np.linalg.pinv(x)
+    rows = rows._replace(y=filled)
+    for _ in range(_EM_STEPS):
+        fitted = x @ (inverse @ filled)
+        variance = float(np.mean((filled - fitted) ** 2 + unknown))
+        _, filled, unknown = Gaussian().tilted(rows, fitted, np.full(len(x), variance))
+    censored = float(np.mean(rows.side != 0))
+    return variance * float(np.exp(4 * censored / np.sqrt(len(x) * (1 - censored))))
 
 
 class FamilyPriors(ExtendedModel):
@@ -42,7 +65,10 @@ class FamilyPriors(ExtendedModel):
         chosen: dict[str, float] = {}
         more = {}
         if family.noise_name == "dispersion":
-            more["dispersion"] = exponential(1.0) if shape is None else log_normal(2.0, 1.5)
+            # Too tight a prior would send a large dispersion into the sill of a short-range field.
+            rates = rows.y / rows.size
+            overall = max(1.0, float(rates.var() / rates.mean() ** 2))
+            more["dispersion"] = exponential(overall) if shape is None else log_normal(2.0, 1.5)
         if more or (family.size_name != "exposure" and family.discrete and rows.size.max() == 1):
             chosen["nugget"] = 0  # one trial cannot tell a nugget from a smaller field
         if shape is not None:
@@ -51,18 +77,29 @@ class FamilyPriors(ExtendedModel):
                 chosen[shape.name] = shape.usual
         super().__init__(make(chosen | dict(overrides or {}), more))
         self._require_valid(self.priors.fixed)
+        self._least_noise = 0.0
+        if not (family.has_zeros or family.noise_name in self.priors.fixed):
+            linked = np.log(rows.y / rows.size) if family.link.name == "log" else rows.y
+            spread = np.subtract(*np.quantile(linked, [0.84, 0.16])) / 2
+            self._least_noise = _LEAST_NOISE * spread**2
 
     def vector(self) -> Any:
         theta = self.covariance.vector()
-        if self.family.noise_name != "dispersion":
-            return theta
-        return pt.concatenate([theta[:-1], self.priors.variable("dispersion")[None]])
+        is_nugget = self.family.noise_name == "nugget"
+        noise = theta[-1] if is_nugget else self.priors.variable("dispersion")
+        return pt.concatenate([theta[:-1], (noise + as_data(self._least_noise))[None]])
 
     def variables(self) -> dict[str, Any]:
         """With the family's "shape"."""
         found, parameter = super().variables(), self.family.shape_parameter
         shape = as_data(1.0) if parameter is None else self.priors.variable(parameter.name)
         return found | {"shape": pm.Deterministic("shape", 1.0 * shape)}
+
+    def free_variable(self, name: str, draws: NamedDraws) -> Array:
+        found = super().free_variable(name, draws)
+        if name != self.family.noise_name:
+            return found
+        return np.where(found > self._least_noise, found - self._least_noise, found)
 
     def density(self) -> Density:
         with pm.Model(model=None) as model:

@@ -152,8 +152,8 @@ class Propagation:
             solved = self._precision.solve(sites, model.kernel, kernels)
             if not np.isfinite(solved.gram).all():
                 raise ValueError(
-                    "Expectation propagation overflowed at parameters that the fit tried. Fix a "
-                    "parameter, or give tighter priors."
+                    "Expectation propagation overflowed at parameters that the fit tried. Give "
+                    '"sill" and "range" tighter priors.'
                 )
             cavity, gram, coefficients, factor = _cavities(data, sites, solved, pseudo)
             found = tilt(model.family, data.rows, cavity)

@@ -13,7 +13,9 @@ from bayesspec.gp.kriging.solver import solver_for
 from bayesspec.gp.kriging.tree import Tree, grow
 from bayesspec.gp.scale import local
 from bayesspec.gp.scale.local import Features, LocalScale, Surroundings
-from bayesspec.gp.scale.shape import NODES, WEIGHTS
+from bayesspec.gp.scale.shape import NODES, WEIGHTS, Shape
+from bayesspec.results.left_out import LeftOut
+from bayesspec.results.predictive import Mixture
 from bayesspec.runtime.arrays import Array
 
 MOST_SITES, _PART = 32_000, 4000  # larger data lend some parts of about this many sites
@@ -29,7 +31,8 @@ class _Trial(NamedTuple):
 
     site: Array
     patch: Array  # the most sites that were held out with it
-    error: Array  # over its Gaussian sd
+    mean: Array  # this and the next are the Gaussian model's
+    variance: Array
     scale: Array  # this and the next two are its `Features`
     tails: Array
     skew: Array
@@ -41,18 +44,48 @@ def learn_scale(sites: Sites, kernel: Kernel, beta: Array) -> LocalScale:
     errors, variances = _local_errors(sites, kernel, residuals)
     if len(residuals) < LEAST_SITES:
         return LocalScale(errors, variances, np.zeros(len(_SDS)), np.zeros(0, int), np.zeros(0))
-    rows = np.arange(len(residuals))
-    if len(rows) > MOST_SITES:
-        rows = some_parts(_tree(sites, kernel, rows))
+    rows = _some_rows(sites, kernel)
     patches = held_patches(_tree(sites, kernel, rows))
     trials = [_try(sites, kernel, residuals, rows, patch) for patch in patches]
     trial = _Trial(*map(np.concatenate, zip(*trials, strict=True)))
     features = Features(trial.scale, trial.tails, trial.skew)
-    coefficients = most_probable(features, trial.error, trial.patch**-OVERLAP)
-    mean, sd = features.shape(coefficients).given(NODES[:, None])
-    scores = ndtri(np.clip(WEIGHTS @ ndtr((trial.error - mean) / sd), 1e-9, 1 - 1e-9))
-    alone = trial.patch == 1
-    return LocalScale(errors, variances, coefficients, trial.site[alone], scores[alone])
+    error = (residuals[trial.site] - trial.mean) / np.sqrt(trial.variance)
+    coefficients = most_probable(features, error, trial.patch**-OVERLAP)
+    shape, alone = features.shape(coefficients), trial.patch == 1
+    mean, sd = shape.given(NODES[:, None])
+    scores = ndtri(np.clip(WEIGHTS @ ndtr((error - mean) / sd), 1e-9, 1 - 1e-9))
+    predicted = np.array([trial.mean, trial.variance, *shape])[:, alone]
+    return LocalScale(errors, variances, coefficients, trial.site[alone], scores[alone], predicted)
+
+
+def left_out_sites(
+    sites: Sites, kernel: Kernel, beta: Array, scale: LocalScale | None, transform: str | None
+) -> LeftOut:
+    """Some or all of the sites, each predicted from others."""
+    values, residuals = sites.columns[:, -1], sites.columns @ np.append(-beta, 1)
+    if scale is not None and scale.predicted is not None:
+        rows, (mean, variance, *shape) = scale.tested, scale.predicted
+        predicted = Shape(*shape).suited(transform, variance).mixture(mean, variance)
+    else:
+        rows = _some_rows(sites, kernel)
+        some = _of_residuals(sites, residuals, rows)
+        errors, variance = solver_for(len(rows)).leave_one_out(some, kernel, some.columns[:, 0])
+        rows = rows[np.argsort(some.place)]
+        predicted = Mixture.equal((residuals[rows] - errors * variance**0.5)[None], variance[None])
+    predicted = predicted._replace(means=predicted.means + (values - residuals)[rows])
+    return LeftOut.of(values[rows], predicted, transform)
+
+
+def _some_rows(sites: Sites, kernel: Kernel) -> Array:
+    rows = np.arange(len(sites.points))
+    return some_parts(_tree(sites, kernel, rows)) if len(rows) > MOST_SITES else rows
+
+
+def _of_residuals(sites: Sites, residuals: Array, rows: Array) -> Sites:
+    no_columns = np.empty((len(rows), 0))
+    return Sites(
+        sites.points[rows], no_columns, residuals[rows], sites.noise.at(rows), detail=sites.detail
+    )
 
 
 def _local_errors(sites: Sites, kernel: Kernel, residuals: Array) -> tuple[Array, Array]:
@@ -91,13 +124,7 @@ def held_patches(tree: Tree) -> Array:
 def _try(sites: Sites, kernel: Kernel, residuals: Array, rows: Array, patch: Array) -> _Trial:
     """Treat the held-out `rows` as targets, and the others as all the data."""
     kept, held = rows[patch == 0], rows[patch > 0]
-    rest = Sites(
-        sites.points[kept],
-        np.empty((len(kept), 0)),
-        residuals[kept],
-        sites.noise.at(kept),
-        detail=sites.detail,
-    )
+    rest = _of_residuals(sites, residuals, kept)
     values, targets = rest.columns[:, 0], sites.points[held]
     surroundings = Surroundings(rest.points, kernel, values, *_local_errors(rest, kernel, values))
     mean, latent = np.empty((2, len(held)))
@@ -109,7 +136,7 @@ def _try(sites: Sites, kernel: Kernel, residuals: Array, rows: Array, patch: Arr
     solver_for(len(values)).kriger(rest, [kernel]).krige(targets, [rest.columns], keep)
     variance = latent + sites.noise_variance(kernel)[held] + 1e-12 * kernel.variance(targets)
     features = surroundings.features(targets, mean, latent + kernel.noise(targets))
-    return _Trial(held, patch[patch > 0], (residuals[held] - mean) / np.sqrt(variance), *features)
+    return _Trial(held, patch[patch > 0], mean, variance, *features)
 
 
 def most_probable(features: Features, errors: Array, weights: Array) -> Array:

@@ -39,6 +39,9 @@ class LocalScale:
     # Some sites that were held out in learning, and the normal scores of their errors.
     tested: Array
     scores: Array
+    predicted: Array | None = (
+        None  # there: the residual's Gaussian mean and variance, and a `Shape`
+    )
 
 
 class Metric(Protocol):

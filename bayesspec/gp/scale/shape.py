@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesspec.results.predictive import Mixture
 from bayesspec.runtime.arrays import Array
 
 LIMIT = 3.6  # on x
@@ -32,11 +33,18 @@ class Shape(NamedTuple):
         spread = np.sqrt(1 - self.skew**2) * np.exp(self.tails * x) / norm
         return self.scale * self.skew * x, self.scale * spread
 
+    def mixture(self, mean: Array, variance: Array) -> Mixture:
+        """Of a value whose Gaussian model has these moments."""
+        shift, spread = self.given(NODES[:, None])
+        return Mixture(mean + np.sqrt(variance) * shift, variance * spread**2, WEIGHTS)
+
     def of_a_part(self, share: Array) -> "Shape":
         """For the field without its noise. Its error is an average, and so more nearly Gaussian."""
         return Shape(self.scale, self.tails * share, self.skew * share)
 
-    def for_logs(self, variance: Array) -> "Shape":
+    def suited(self, transform: str | None, variance: Array) -> "Shape":
         """Heavy tails in a logarithm leave no finite mean, so a vague one has light tails."""
+        if transform != "log":
+            return self
         most = np.log1p(_LOG_EXCESS / np.maximum(variance * self.scale**2, 1e-300)) / (2 * LIMIT)
         return self._replace(tails=np.clip(self.tails, -most, most))

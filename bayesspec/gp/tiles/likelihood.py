@@ -11,18 +11,24 @@ from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.bands import band_potential
 from bayesspec.gp.tiles.dependence import Dependence
+from bayesspec.gp.tiles.exact_score import exact_score
 from bayesspec.gp.tiles.matrix_whittle import MatrixBands
 from bayesspec.gp.tiles.ordinates import TileOrdinates, reduce_to_bands
 from bayesspec.gp.tiles.regions import region_kernel, region_responses, region_spectra
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.gp.tiles.tails import tail_excess
+from bayesspec.inference.calibration import Exact
 from bayesspec.inference.density import Density
 from bayesspec.inference.gaussian import solve_gram
 from bayesspec.inference.op import log_likelihood
+from bayesspec.inference.posterior import ScoreSummary
 from bayesspec.inference.priors import as_data
 from bayesspec.inference.units import Pieces, Units, whittle_units
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
+
+_MOST_EXACT = 1000  # rows
+_LEAST_NOISE = 1e-4  # over the sill
 
 
 class Ordinates(Protocol):
@@ -85,11 +91,13 @@ class PooledLikelihood(ABC, Generic[Reduced]):
     def bands(self) -> tuple[Array, Array]:
         return self.ordinates.frequency, self.ordinates.count
 
-    def score_moments(self, density: Density, x: Array) -> tuple[Array, Array]:
+    def score_moments(
+        self, density: Density, x: Array, dependent: bool = True
+    ) -> tuple[Array, Array]:
         jacobian, theta = density.jacobian("theta", x), density.values(x)["theta"]
         expected, residuals = self.expected(theta), self._columns @ self._contrast(theta)
         curvature, covariance = score_moments(
-            self.ordinates, self.kernel(theta), expected, self.slopes(theta), residuals
+            self.ordinates, self.kernel(theta), expected, self.slopes(theta), residuals, dependent
         )
         return jacobian.T @ curvature @ jacobian, jacobian.T @ covariance @ jacobian
 
@@ -141,6 +149,25 @@ class TileLikelihood(PooledLikelihood[TileOrdinates]):
     def kernel(self, theta: Array) -> Kernel:
         return MaternKernel(theta)
 
+    def exact_moments(self, density: Density, x: Array) -> ScoreSummary:
+        """With the exact likelihood's score and information, where those are cheap and stable."""
+        theta, rows = density.values(x)["theta"], len(self._points)
+        sill = self.kernel(theta).variance(self._points[:1])
+        if rows > _MOST_EXACT or self._noise.variance(theta[-1]).min() < _LEAST_NOISE * sill:
+            return self.score_moments(density, x)
+
+        def covariance(point: Array) -> Array:
+            own = density.values(point)["theta"]
+            noise = np.diag(self._noise.variance(own[-1]))
+            return self.kernel(own).matrix(self._points, self._points) + noise
+
+        design = np.column_stack([np.ones(rows), self._columns[:, :-1]])
+
+        def exact(point: Array) -> Exact:
+            return Exact(*exact_score(covariance, point, design, self._columns[:, -1]))
+
+        return *self.score_moments(density, x, dependent=False), exact
+
     def spectra(self, theta: Array) -> Array:
         """Here and in `matrix_potential`, `theta` may have a row for each group of tiles."""
         groups = np.ones((len(self.ordinates.members), 1))
@@ -174,16 +201,17 @@ def score_moments(
     expected: Array,
     slopes: Array,
     residuals: Array | None = None,
+    dependent: bool = True,
 ) -> tuple[Array, Array]:
     """The expected curvature of the log-likelihood, and the covariance of its score.
 
     `slopes` holds the derivatives of the bands' `expected` variances. Given the `residuals`, the
-    covariance allows for their tails.
+    covariance allows for their tails. Unless `dependent`, it takes the ordinates as independent.
     """
     relative = slopes / expected[:, None]
     curvature = 0.5 * (relative.T * ordinates.count) @ relative
     weights = 0.5 * relative / expected[:, None]
-    covariance = curvature + ordinates.dependence.excess(kernel, weights)
+    covariance = curvature + (ordinates.dependence.excess(kernel, weights) if dependent else 0)
     if residuals is not None:
         probes = ordinates.dependence.probes.values()
         covariance += tail_excess(probes, residuals, expected, weights, covariance)

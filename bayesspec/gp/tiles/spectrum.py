@@ -16,11 +16,6 @@ from bayesspec.runtime.records import record
 _RING_WIDTH = 0.35  # in log frequency
 _LEAST_COUNT = 5
 _TOLERATED_RATIO = 1.25
-_PLAINLY, _WIDELY = 1e-4, 2.0  # a p-value and a ratio of variances
-_LONG_WAVES = (
-    "One Matérn misses these waves, which decide the map and its intervals in gaps. Use "
-    'covariance="auto".'
-)
 
 
 @record("spectrum")
@@ -58,13 +53,6 @@ class Spectrum:
             expected=np.exp((np.log(expected) * count) @ member / total),
             ratio=(squares / expected) @ member / total,
         )
-
-    def long_wave_problems(self) -> list[str]:
-        """A warning for a single Matérn, if it is plainly and widely wrong about the long waves."""
-        for finding in self.findings(_LONG_WAVES)[:-1]:
-            if finding.p_value < _PLAINLY and not 1 / _WIDELY < finding.statistic < _WIDELY:
-                return [finding.advice]
-        return []
 
     def findings(self, advice: str) -> list[Finding]:
         """The worst ring among the long, the middle and the short wavelengths."""

@@ -75,7 +75,6 @@ def read_readings(series: Any, role: str, error: Any = None, transform: Any = No
     copies = are_copies(find_originals(instant, value[:, None], time, sd))
     announce_copies(copies, rows, f" of {role}")
     warn_of_outliers(value, role, rows, moved)
-    scales.warn_of_stand_ins(value, transform, role)
     order = np.lexsort([sd, value, time])
     order = order[~copies[order]]
     name = role if series.name is None else str(series.name)

@@ -1,5 +1,6 @@
 """The fit of an `AsyncRegression`."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,6 +12,8 @@ from bayesspec.data import scales
 from bayesspec.data.attributes import decoded
 from bayesspec.data.tables import in_pandas, numbers
 from bayesspec.data.targets import Targets, read_targets
+from bayesspec.gp.kriging.predictor import Moments
+from bayesspec.gp.outputs import Outputs
 from bayesspec.models.asynchronous.classical import KernelCurve, interpolation
 from bayesspec.models.asynchronous.curve import SplineCurve
 from bayesspec.models.asynchronous.data import Readings
@@ -19,10 +22,12 @@ from bayesspec.models.asynchronous.whiteness import WhitenessOptions, WhitenessT
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding, worst_of, worst_table
 from bayesspec.results.fit import Fit
+from bayesspec.results.left_out import LeftOut, bias_findings, learn_supports
 from bayesspec.results.observed import Observed
-from bayesspec.results.predictive import Wanted, summarise
+from bayesspec.results.predictive import Mixture, Wanted
 from bayesspec.results.residuals import shape_findings
-from bayesspec.results.scores import HeldOut, predict_rows, quietly
+from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.messages import silenced
@@ -105,7 +110,8 @@ class AsyncFit(Fit):
             Values of x on the data's scale: a number, an array, a Series, or a table with a column
             named like x.
         noise
-            True predicts a new reading of y. False predicts g itself.
+            True predicts a new reading of y. False predicts its expectation, which without a
+            transform is g itself.
         draws
             How many joint draws to add, as the variable `draws`. Their noise is independent.
         limit
@@ -129,24 +135,7 @@ class AsyncFit(Fit):
         array([110., 210.])
         """
         wanted = Wanted.checked(noise, draws, limit)
-        (targets, x), c, rng = self._targets(new), self._curve, np.random.default_rng(seed)
-        wanted.require_room(len(x))
-        when = self._times(time, targets)
-        if isinstance(c, KernelCurve):
-            mean, variance, errors = c.distribution(x, draws, rng)
-            spread = c.noise(x)
-        else:
-            mean, variance, errors = c.distribution(x, when, draws, rng)
-            spread = np.full(len(x), c.noise)
-            if when is None:
-                spread += c.variance_in_time(self._x_there, self._y.time)
-        spread = spread * bool(noise)
-        found = summarise(mean[None], (variance + spread)[None], self._y.transform, limit)
-        scales.warn_of_inflated(found["mean"], self._y.value, self._y.transform)
-        if draws:
-            paths = mean + errors.T + np.sqrt(spread) * rng.standard_normal((draws, len(x)))
-            found["draws"] = scales.backward(paths, self._y.transform)
-        return targets.dataset(found)
+        return self._predict(new, wanted, np.random.default_rng(seed), time)
 
     def local_variance(self, new: "TargetsLike") -> xr.DataArray:
         """After `classical`: the variance of y near each x (eq. 3.2), on the transformed scale.
@@ -229,6 +218,7 @@ class AsyncFit(Fit):
             findings.append(
                 Finding("even variance", ratio, stats.levene(*thirds).pvalue, ratio > 2, words)
             )
+        findings += bias_findings(self._y.transform, self._supports, self._left_out)
         return Check(tuple(findings), self._worst())
 
     def plot_counts(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -431,6 +421,45 @@ class AsyncFit(Fit):
         columns = {y.name: scales.backward(y.value[rows], y.transform)}
         return worst_table(columns, errors[chosen], y.axis.labels(y.time[rows]).rename("time"))
 
+    def _predict(
+        self, new: Any, wanted: Wanted, rng: np.random.Generator, time: Any = None
+    ) -> xr.Dataset:
+        targets, x = self._targets(new)
+        wanted.require_room(len(x))
+        mean, variance, spread, errors = self._moments(
+            x, self._times(time, targets), wanted.draws, rng
+        )
+        noise = np.sqrt(wanted.noise * spread) * rng.standard_normal((wanted.draws, len(x)))
+        outputs = Outputs(x, None, self._y.transform, self._supports, wanted, rng)
+        if wanted.scored:
+            outputs.score(numbers(new[self._y.name])[targets.complete])
+        moments = Moments(mean[None], variance[None], spread[None], mean, mean + errors.T + noise)
+        outputs.add(np.arange(len(x)), moments)
+        return targets.dataset(outputs.found)
+
+    def _moments(
+        self, x: Array, when: Array | None, draws: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array, Array]:
+        """The curve's mean and variance, the noise's variance, and draws of the curve's error."""
+        c = self._curve
+        if isinstance(c, KernelCurve):
+            mean, variance, errors = c.distribution(x, draws, rng)
+            return mean, variance, c.noise(x), errors
+        mean, variance, errors = c.distribution(x, when, draws, rng)
+        spread = np.full(len(x), c.noise)
+        if when is None:
+            spread += c.variance_in_time(self._x_there, self._y.time)
+        return mean, variance, spread, errors
+
+    def _learn_supports(self) -> tuple[Support, ...]:
+        return learn_supports(self._y.transform, self._y.value, self._left_out)
+
+    def _left_out(self) -> list[LeftOut]:
+        """A curve has so few parameters that a reading hardly moves it."""
+        mean, variance, spread, _ = self._moments(self._x_there, None, 0, np.random.default_rng(0))
+        predicted = Mixture.equal(mean[None], (variance + spread)[None])
+        return [LeftOut.of(self._y.value[self._rows], predicted, self._y.transform)]
+
     def _targets(self, new: Any) -> tuple[Targets, Array]:
         name, new = self._x.name, decoded(in_pandas(new))
         if isinstance(new, pd.Series):
@@ -461,7 +490,8 @@ class AsyncFit(Fit):
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         if self._x.name == self._y.name:
             raise ValueError("x and y have one name, so test cannot hold both. Rename the series.")
-        return predict_rows(quietly(self), test, self._y.name, self._y.transform)
+        predict = partial(self._predict, wanted=Wanted(scored=True), rng=np.random.default_rng(0))
+        return predict_rows(predict, test, self._y.name)
 
     def _observed(self) -> Observed:
         x, y = (scales.backward(series.value, series.transform) for series in (self._x, self._y))

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesspec.data import scales
 from bayesspec.data.observations import Observations
+from bayesspec.families.damping import Tail
 from bayesspec.gp.checks import direction_findings
 from bayesspec.gp.kriging.solver import Solver
 from bayesspec.gp.latent.checks import family_findings
@@ -108,12 +109,12 @@ def gaussian_findings(
 
 
 def latent_findings(
-    latent: LatentPosterior, o: Observations, adviser: Adviser
+    latent: LatentPosterior, tail: Tail, o: Observations, adviser: Adviser
 ) -> tuple[list[Finding], Array]:
     """With each row's residual."""
     advice = f"Look for outliers. {adviser.advise('transform', 'family', 'covariates')}"
     return family_findings(
-        latent, o.family_rows(), o.points, _OTHER_FAMILY.get(latent.family_name, advice)
+        latent, tail, o.family_rows(), o.points, _OTHER_FAMILY.get(latent.family_name, advice)
     )
 
 

@@ -31,7 +31,9 @@ def field_estimates(
     def named(values: dict[str, Array], beta: Array, weights: Array) -> xr.Dataset:
         parameters = problem.priors.dataset(values, mode["theta"])
         block_scales = None if scales is None else weights @ scales
-        return _with_mean(problem, parameters, values, beta @ to_beta, block_scales)
+        reported = beta @ to_beta
+        reported += (found.widening - 1) * (reported - weights @ coefficients @ to_beta)
+        return _with_mean(problem, parameters, values, reported, block_scales)
 
     at_mode = named(mode, coefficients[0], in_turn((), len(roots)))
     if solution.method == "classical":

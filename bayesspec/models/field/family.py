@@ -27,7 +27,7 @@ from bayesspec.inference.posterior import Solution
 from bayesspec.models.field.inputs import Inputs, source_order
 from bayesspec.models.field.likelihood import FieldLikelihood
 from bayesspec.models.field.observed import Conditioned, ObservedField
-from bayesspec.models.field.problem import Problem
+from bayesspec.models.field.problem import Problem, variance_of
 from bayesspec.models.field.space_time.layout import EventLayout
 from bayesspec.models.field.varying.priors import PRIOR_VARIATION
 from bayesspec.models.form import Draw
@@ -72,7 +72,7 @@ class FamilyObservation:
             speed = o.timeline.even_speed(o.points)
             layout = EventLayout(o.points, o.timeline, problem.structure, speed, vector)
         # The intercept's prior is flat. The slopes' is wide, and keeps them finite.
-        scale = 4 * rows.y.var() if family.link.name == "identity" else 1.0
+        scale = 4 * max(rows.y.var(), variance_of(o)) if family.link.name == "identity" else 1.0
         self._slope_prior = np.zeros(mean.size)
         self._slope_prior[1 : mean.width] = 1 / (scale * _SLOPE_SD**2)
         data = LatentData(

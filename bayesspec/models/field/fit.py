@@ -1,5 +1,6 @@
 """The fit of a field."""
 
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayesspec.gp.kriging.solver import Solver
 from bayesspec.gp.latent.posterior import LatentPosterior
 from bayesspec.gp.outputs import ErrorShapes, ScaleField, VariableScales, scale_maps
 from bayesspec.gp.plots import plot_covariance, plot_scales
+from bayesspec.gp.scale.learning import left_out_sites
 from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
 from bayesspec.models.field.checks import Adviser, gaussian_findings, latent_findings
@@ -38,9 +40,11 @@ from bayesspec.models.field.space_time.plots import plot_dynamics
 from bayesspec.models.field.varying.variation import Nonstationarity, SurfaceDraws, Variation
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check
+from bayesspec.results.left_out import LeftOut
 from bayesspec.results.predictive import Wanted
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import VaryingFit
+from bayesspec.results.support import support_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.lazy import cached_property
@@ -96,12 +100,12 @@ class MaternFit(VaryingFit):
             covariates, or an array of coordinates. The result has its order, or its grid and CRS.
         noise
             True predicts a new observation, with its known error if `new` has the model's `error`
-            column. False predicts the latent field, without the nugget, or with a family the
-            expected response.
+            column. False predicts its expectation, which has the same mean and no noise.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
-            Adds `exceedance`, the probability of a value above it.
+            Adds `exceedance`, the probability of a value above it. For presence, a limit between 0
+            and 1 is about the probability of presence.
         seed
             For the draws. The summaries are not random.
         executor
@@ -228,12 +232,14 @@ class MaternFit(VaryingFit):
         o, field, solver = self._observations, self._field, self._solver
         adviser, beta = Adviser.of(self._options, o), self._ensemble.coefficients[0]
         if self._latent is not None:
-            findings, errors = latent_findings(self._latent, o, adviser)
+            findings, errors = latent_findings(
+                self._latent, support_of(self._supports).tail, o, adviser
+            )
         else:
             findings = gaussian_findings(field, solver, beta, self._scales, self._bands, adviser)
             errors = np.zeros(o.y.shape)
             errors[np.isfinite(o.y)] = row_errors(field.sites, field.kernels[0], beta, solver)
-        return Check(tuple(findings), self._worst(errors))
+        return Check((*findings, *self._bias_findings()), self._worst(errors))
 
     def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
@@ -312,9 +318,8 @@ class MaternFit(VaryingFit):
         targets, inputs = self._locate(new, (*self._covariates, *columns))
         located = targets.table, inputs, self._design_at(targets)
         scored = None if scored is None else scored[targets.complete].ravel()
-        found = predict_field(
-            self._field, self._predictor, self._scale_field, located, wanted, rng, scored
-        )
+        model = self._field, self._predictor, self._scale_field, self._supports
+        found = predict_field(*model, located, wanted, rng, scored)
         return by_variable(targets, found, o)
 
     def _with_extra_columns(self, new: Any, wanted: Wanted) -> tuple[Any, list[Any]]:
@@ -357,9 +362,8 @@ class MaternFit(VaryingFit):
             )
 
         family = self._latent.family if self._latent else None
-        return KrigedField(
-            self._kriging, locate, self._scale_field, family, self._observations.response
-        )
+        support, response = support_of(self._supports), self._observations.response
+        return KrigedField(self._kriging, locate, self._scale_field, support, family, response)
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         o, table, marks = self._observations, as_table(test, "test"), None
@@ -372,14 +376,18 @@ class MaternFit(VaryingFit):
             limits = inclusive(numbers(table[o.value]), marks, o.response.family.discrete)
             table = with_column(table, o.value, limits)
         found = predict_rows(
-            lambda rows: self._scored(rows, number_matrix(rows, o.names)),
-            table,
-            o.value,
-            o.transform,
+            lambda rows: self._scored(rows, number_matrix(rows, o.names)), table, o.value
         )
         return (
             found if marks is None else {k: v.censored(sides_of(marks)) for k, v in found.items()}
         )
+
+    def _left_out(self) -> list[LeftOut]:
+        o = self._observations
+        if self._latent is not None:
+            return [self._latent.left_out(o.family_rows(), o.transform)]
+        each = zip_longest(self._field.marginals(self._ensemble.coefficients[0]), self._scales)
+        return [left_out_sites(m.sites, m.kernel, m.beta, own, o.transform) for m, own in each]
 
     def _scored(self, new: Any, values: Array) -> xr.Dataset:
         with progress_bars(False):

@@ -22,7 +22,6 @@ from bayesspec.models.field.problem import Problem
 from bayesspec.models.field.varying.likelihood import VaryingLikelihood
 from bayesspec.models.field.varying.variation import Variation
 from bayesspec.models.form import Draw, Form
-from bayesspec.results.fit import with_problems
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 
@@ -76,7 +75,7 @@ class FieldForm(Form[MaternFit]):
             np.array([covariance.marginal(v, 0) for v in each_draw(curves)])
         )
         spectrum = self.likelihood.spectrum(solution, curves)
-        fit = p.fit(
+        return p.fit(
             estimates,
             p.describe(),
             tuple(sorted(p.options)),
@@ -90,8 +89,6 @@ class FieldForm(Form[MaternFit]):
             found.scales,
             found.latent,
         )
-        published = solution.method == "classical"
-        return with_problems(fit, [] if published else p.long_wave_problems(spectrum, thetas))
 
     def classical(self, optimum: Optimum) -> Any:
         """The fit at a flat mode."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.errors import noise_of
+from bayesspec.gp.kriging.sandwich import sandwich_factors
 from bayesspec.gp.kriging.solver import GroupedSolver
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.scale.learning import learn_scale
@@ -118,10 +119,16 @@ class GaussianObservation:
         """Predictions will use the first `kept` of the parameter sets."""
         solver, grams = self.problem.normal_equations(observed)
         regression = observed.mean.regression(grams, rng)
-        each = observed.marginals(regression.coefficients[0]) if self.problem.automatic else []
-        return Conditioned(
-            observed.sets, solver, regression, tuple(learn_scale(*own) for own in each)
-        )
+        if not self.problem.automatic:
+            return Conditioned(observed.sets, solver, regression)
+        beta, mean, widening = regression.coefficients[0], observed.mean, np.ones(1)
+        scales = tuple(learn_scale(*own) for own in observed.marginals(beta))
+        if mean.width > 1 and not mean.blocks:
+            contrasts = mean.reported(observed.observations)
+            widening = sandwich_factors(
+                observed.sites, observed.kernels[0], beta, solver, contrasts
+            )
+        return Conditioned(observed.sets, solver, regression, scales, widening=widening)
 
     def simulate(
         self, problem: Problem, values: dict[str, Array], source: Any, rng: np.random.Generator

@@ -8,11 +8,18 @@ import pymc as pm
 
 from bayesspec.gp.covariance.ridge import best_frequencies
 from bayesspec.gp.parts import CovarianceModel, Likelihood
+from bayesspec.gp.tiles.likelihood import TileLikelihood
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.mode import optimise
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.posterior import Optimum, Solution, find_optimum, theta_at_mode
+from bayesspec.inference.posterior import (
+    Optimum,
+    ScoreSummary,
+    Solution,
+    find_optimum,
+    theta_at_mode,
+)
 from bayesspec.inference.units import Units
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -40,7 +47,7 @@ class FieldLikelihood(ABC):
             start=self.start(),
             restarts=self.restarts,
             reparameterise=self.reparameterise,
-            moments=self.score_moments if calibrate else None,
+            moments=(self.score_moments if flat else self.best_moments) if calibrate else None,
         )
 
     def start(self) -> Array | None:
@@ -53,6 +60,10 @@ class FieldLikelihood(ABC):
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
         return None
+
+    def best_moments(self, density: Density, x: Array) -> ScoreSummary | None:
+        """Those that bring the posterior nearest to the exact one."""
+        return self.score_moments(density, x)
 
     def units(self) -> Units | None:
         return None
@@ -97,6 +108,11 @@ class StationaryLikelihood(FieldLikelihood):
 
     def score_moments(self, density: Density, x: Array) -> tuple[Array, Array] | None:
         return None if self._exact else self.bands.score_moments(density, x)
+
+    def best_moments(self, density: Density, x: Array) -> ScoreSummary | None:
+        if self._exact or not isinstance(self.bands, TileLikelihood):
+            return self.score_moments(density, x)
+        return self.bands.exact_moments(density, x)
 
     def units(self) -> Units | None:
         return None if self._exact else self.bands.units()

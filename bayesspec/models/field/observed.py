@@ -96,3 +96,4 @@ class Conditioned(NamedTuple):
     scales: tuple[LocalScale, ...] = ()  # for each variable
     latent: LatentPosterior | None = None
     problems: tuple[str, ...] = ()
+    widening: Array | float = 1.0  # of the sds of the coefficients in a summary

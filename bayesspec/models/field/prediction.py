@@ -1,13 +1,12 @@
 """Predictions of a field at targets that have been read: kriging, then the observation model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data import scales
 from bayesspec.data.errors import error_names, measurement_sds
 from bayesspec.data.observations import Observations
 from bayesspec.data.responses import read_sizes, read_values, require_possible
@@ -21,6 +20,7 @@ from bayesspec.models.field.mean import Regression
 from bayesspec.models.field.observed import ObservedField
 from bayesspec.models.field.several.kernel import LATENT
 from bayesspec.results.predictive import Wanted
+from bayesspec.results.support import Support, support_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
@@ -66,6 +66,7 @@ def predict_field(
     observed: ObservedField,
     predictor: FieldPredictor,
     scale: ErrorShapes | None,
+    supports: Sequence[Support],
     targets: tuple[pd.DataFrame, Inputs, Array],
     wanted: Wanted,
     rng: np.random.Generator,
@@ -92,17 +93,18 @@ def predict_field(
         wanted.require_room(len(x) + len(o.y), copies=4)
         known = np.zeros(len(x)) if sds is None else sds**2
         assert isinstance(predictor, Kriging)
-        return predict_response(family, predictor, points, design, size, known, wanted, rng, scored)
+        rows = Rows.of(size * np.nan if scored is None else scored, size)._replace(known=known)
+        support = support_of(supports)
+        return predict_response(family, support, predictor, points, design, rows, wanted, rng)
     # A grid draws one field at a time, and scattered sites all of them at once.
     at_once = isinstance(predictor, Kriging)
     wanted.require_room(len(points) + at_once * len(o.y), copies=2 + at_once)
-    outputs = Outputs(points, scale, o.transform, wanted, rng)
+    outputs = Outputs(points, scale, o.transform, supports, wanted, rng)
     if sds is not None:
         outputs.add_errors(sds)
     if scored is not None:
         outputs.score(scored)
     predictor.predict(points, design, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
-    scales.warn_of_inflated(outputs.found["mean"], o.y, o.transform)
     return outputs.found
 
 

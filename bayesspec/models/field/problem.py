@@ -10,12 +10,11 @@ from bayesspec.data.geometry import diameter
 from bayesspec.data.observations import Observations
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.multiscale import Multiscale
-from bayesspec.gp.covariance.spec import Covariance, Matern
+from bayesspec.gp.covariance.spec import Covariance, Matern, matern_priors
 from bayesspec.gp.errors import noise_of, row_weights
 from bayesspec.gp.kriging.solver import DENSE_SITES, Solver, solver_for
 from bayesspec.gp.latent.priors import FamilyPriors, latent_variance
 from bayesspec.gp.parts import CovarianceModel, ExtendedModel, Likelihood
-from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.priors import Prior, log_normal
 from bayesspec.models.field.covariance import Dynamics, FieldCovariance
 from bayesspec.models.field.exact import require_few
@@ -25,7 +24,6 @@ from bayesspec.models.field.observed import ObservedField
 from bayesspec.models.field.options import (
     covariance_options,
     data_options,
-    may_add,
     require_compatible,
 )
 from bayesspec.models.field.several.priors import CoregionalPriors
@@ -86,6 +84,12 @@ class Problem:
         if o.timeline is not None and len(sides) > 2:
             return self
         return replace(self, observations=o, covariance=Multiscale(anisotropic=True))
+
+    def with_one_matern(self) -> Self:
+        """In place of a learned spectrum, with the priors that the two share."""
+        o, shared = self.observations, matern_priors(self.overrides)
+        o = replace(o, known=None) if o.error is None else o  # which discounts outliers
+        return replace(self, observations=o, covariance=Matern(), overrides=shared, automatic=False)
 
     @cached_property
     def variables(self) -> list[Observations]:
@@ -160,16 +164,6 @@ class Problem:
             len(observed.sites.points), np.inf if self.likelihood == "exact" else most
         )
         return solver, solver.grams(observed.sites, observed.kernels)
-
-    @property
-    def advises_auto(self) -> bool:
-        """Whether the user left the shape of one Gaussian variable's Matérn to the data."""
-        is_plain = isinstance(self.covariance, Matern) and not self.overrides
-        others = self.options & {"family", "censored", "several"}
-        return is_plain and not others and may_add("learned", self.options)
-
-    def long_wave_problems(self, spectrum: Spectrum | None, curves: Array) -> list[str]:
-        return spectrum.long_wave_problems() if spectrum and self.advises_auto else []
 
     def describe(self) -> str:
         """The covariance and the likelihood."""

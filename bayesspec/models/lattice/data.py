@@ -196,7 +196,6 @@ def read_grid(
     require_full_rank(x[seen], design.names)
     if response is None:
         warn_of_outliers(readings, name, cells, values.ravel())
-        scales.warn_of_stand_ins(readings, transform, name)
     else:
         response.warn_of_outliers(readings, name, cells)
     for covariate, levels in zip(given, design.levels, strict=False):

@@ -87,7 +87,7 @@ class LatticeFit(MaternFit):
             xarray object with the coordinates and the covariates, which may lie beyond the grid.
         noise
             True predicts a new observation, with its known error if `new` has that variable. False
-            predicts the latent field, without the nugget, or with a family the expected response.
+            predicts its expectation, which has the same mean and no noise.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
@@ -378,7 +378,7 @@ class LatticeFit(MaternFit):
             raise ValueError(f"test must be a table, or a grid of shape {grid.shape} with gaps.")
         ends = grid.readings().min(), grid.readings().max()
         values = without_codes(values.ravel(), "test", pd.RangeIndex(values.size), fitted=ends)
-        found = HeldOut.of(self._scored(None, values), values, grid.transform)
+        found = HeldOut.of(self._scored(None, values), values)
         if grid.response is not None and grid.response.censored_name is not None:
             found = found.censored(grid.response.side)
         return {grid.name: found}

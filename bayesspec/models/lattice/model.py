@@ -10,7 +10,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from bayesspec.families.choice import requested
 from bayesspec.gp.covariance.multiscale import Multiscale
-from bayesspec.gp.covariance.spec import Covariance, Matern, is_auto
+from bayesspec.gp.covariance.spec import (
+    DEFAULT_COVARIANCE,
+    Covariance,
+    Matern,
+    chosen_covariance,
+    is_auto,
+    matern_priors,
+)
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import optimise
 from bayesspec.inference.posterior import find_optimum
@@ -35,7 +42,6 @@ from bayesspec.runtime.threads import one_blas_thread
 if TYPE_CHECKING:
     from bayesspec.runtime.types import CRS, GridLike, Name, PerAxis, PriorsLike, Raster
 
-_DEFAULT_COVARIANCE = Matern()
 _LIKELIHOODS = ("auto", "tiles", "pooled", "published", "plain")
 
 
@@ -49,7 +55,8 @@ class LatticeField(Model[LatticeFit]):
         or a declared `_FillValue`, `missing_value` or `nodata`.
     covariance
         "auto", as for `MaternField`; `Multiscale(...)`; `Matern(...)` or a sum of them, which come
-        with a nugget; `SAR()`; `ARMA(p, q)`; or a `SpectralDensity`.
+        with a nugget; `SAR()`; `ARMA(p, q)`; or a `SpectralDensity`. The default is one Matérn if
+        the likelihood is "published" or "plain", or if "sill", "range" or "nu" has a prior.
     likelihood
         "published" is the location-adjusted Whittle likelihood, and "plain" ignores
         the gaps. A Matérn may also use "tiles" or, if isotropic, "pooled": "published" in bands.
@@ -99,7 +106,7 @@ class LatticeField(Model[LatticeFit]):
         self,
         grid: "GridLike",
         *,
-        covariance: str | Covariance | SAR | ARMA | SpectralDensity = _DEFAULT_COVARIANCE,
+        covariance: str | Covariance | SAR | ARMA | SpectralDensity = DEFAULT_COVARIANCE,
         likelihood: str = "auto",
         covariates: "Mapping[str, GridLike | Raster] | None" = None,
         trend: bool = False,
@@ -114,6 +121,7 @@ class LatticeField(Model[LatticeFit]):
         error: "GridLike | float | None" = None,
         censored: "GridLike | None" = None,
     ) -> None:
+        covariance = chosen_covariance(covariance, likelihood in ("published", "plain"), priors)
         if not (
             is_auto(covariance) or isinstance(covariance, Covariance | SAR | ARMA | SpectralDensity)
         ):
@@ -364,6 +372,14 @@ class LatticeField(Model[LatticeFit]):
 
     def _published(self, grid: Grid) -> FieldForm:
         return FieldForm(self._widest.published(grid))
+
+    def _plain(self) -> "LatticeField":
+        if not self._widest.automatic:
+            return self
+        priors, likelihood = matern_priors(self._widest.overrides), self._arguments["likelihood"]
+        found = LatticeField(self._grid, covariance=Matern(), likelihood=likelihood, priors=priors)
+        found._notes = self._notes
+        return found
 
     def _source(self) -> GridSource:
         widest, arguments = self._widest, self._arguments

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from bayesspec.gp.covariance.extent import Extent
-from bayesspec.gp.covariance.spec import Covariance, Matern
+from bayesspec.gp.covariance.spec import Covariance, Matern, matern_priors
 from bayesspec.gp.kriging.solver import GroupedSolver, Solver
 from bayesspec.gp.parts import CovarianceModel, Likelihood
-from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.posterior import ensemble_size
 from bayesspec.inference.priors import Prior
 from bayesspec.models.field.observed import ObservedField
@@ -22,7 +21,6 @@ from bayesspec.models.lattice.filling import filtered_grams
 from bayesspec.models.lattice.fit import LatticeFit
 from bayesspec.models.lattice.objectives import DensityWhittle, GridWhittle, PooledWhittle
 from bayesspec.models.lattice.priors import SpectrumPriors
-from bayesspec.models.lattice.rings import grid_spectrum
 from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
 from bayesspec.results.estimates import Estimates
 from bayesspec.runtime.arrays import Array
@@ -76,10 +74,9 @@ class GridProblem(Problem):
             "plain" if self.likelihood == "plain" else "published",
             self.spectrum or self.covariance,
         )
-        learned = self.covariance.learned
-        return GridProblem.of(
-            grid, Matern() if learned else spec, name, None if learned else self.overrides
-        ).checked()
+        if self.covariance.learned:
+            return GridProblem.of(grid, Matern(), name, matern_priors(self.overrides)).checked()
+        return GridProblem.of(grid, spec, name, self.overrides).checked()
 
     @cached_property
     def extent(self) -> Extent:
@@ -107,15 +104,6 @@ class GridProblem(Problem):
         if self.grid.count <= _MOST_FOR_GLS:
             return super().normal_equations(observed)
         return GroupedSolver(), filtered_grams(self.grid, self._at_lags(observed.sets["theta"]))
-
-    def long_wave_problems(self, spectrum: Spectrum | None, curves: Array) -> list[str]:
-        """A periodogram's dependence is slow to simulate, so that waits for a sign of misfit."""
-        if self.spectrum is not None or self.likelihood == "plain" or not self.advises_auto:
-            return []
-        each = self._at_lags(curves)
-        if spectrum is None and grid_spectrum(self.grid, each, None).long_wave_problems():
-            spectrum = grid_spectrum(self.grid, each, each[0])
-        return super().long_wave_problems(spectrum, curves)
 
     def describe(self) -> str:
         return (

@@ -22,9 +22,9 @@ _RING_WIDTH = 0.05  # in log frequency, before `Spectrum` pools them further
 
 
 def grid_spectrum(
-    grid: Grid, curves: Sequence[LatticeCovariance], typical: LatticeCovariance | None
+    grid: Grid, curves: Sequence[LatticeCovariance], typical: LatticeCovariance
 ) -> Spectrum:
-    """Dependence is simulated under `typical`. Without it the ordinates count as independent."""
+    """Dependence is simulated under `typical`."""
     ordinates, frequency = Periodogram(grid), wavenumbers(grid)
     rings = np.floor(np.log(frequency / frequency.min()) / _RING_WIDTH + 1e-6)
     rings[0] = rings[1:].min()  # the mean is estimated, which leaves frequency zero empty
@@ -40,12 +40,9 @@ def grid_spectrum(
     ]
 
     def excess(by_band: Array) -> Array:
-        assert typical is not None
         fields = simulate_noisy(typical, simulations(grid), np.random.default_rng(0))
         total = sum_covariance(grid, typical, by_band[band].T * (weights > 0), fields)
         return total - np.diag(2 * count @ (by_band > 0))
 
     squares = pooled_gram(ordinates, band)[:, -1, -1]
-    return Spectrum.from_bands(
-        mean(frequency), count, squares, np.array(expected), excess if typical else None
-    )
+    return Spectrum.from_bands(mean(frequency), count, squares, np.array(expected), excess)

@@ -1,6 +1,7 @@
 """A Matérn field at scattered sites."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +14,20 @@ from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import locate, read_targets
 from bayesspec.families.choice import requested
 from bayesspec.gp.covariance.multiscale import Multiscale
-from bayesspec.gp.covariance.spec import Covariance, Matern, Nested, is_auto
+from bayesspec.gp.covariance.spec import (
+    DEFAULT_COVARIANCE,
+    Covariance,
+    Matern,
+    Nested,
+    chosen_covariance,
+    is_auto,
+)
 from bayesspec.models.base import Model
 from bayesspec.models.field.auto import automatic_form
 from bayesspec.models.field.fit import MaternFit
 from bayesspec.models.field.form import FieldForm
 from bayesspec.models.field.options import asked_options, covariance_options, require_compatible
+from bayesspec.models.field.outliers import with_outliers_discounted
 from bayesspec.models.field.problem import Problem
 from bayesspec.models.field.space_time.priors import LAWS
 from bayesspec.models.field.varying.priors import covering_grid, region_count, varying_entries
@@ -44,11 +53,9 @@ if TYPE_CHECKING:
         TargetsLike,
     )
 
-_DEFAULT_COVARIANCE = Matern()
-
 
 class MaternField(Model[MaternFit]):
-    """A linear mean, plus a Gaussian field with Matérn covariance, plus a nugget.
+    """A linear mean, plus a Gaussian field made of one or more Matérns, plus a nugget.
 
     Parameters
     ----------
@@ -70,7 +77,8 @@ class MaternField(Model[MaternFit]):
     covariance
         "auto" gives the best map with no choices: a learned spectrum, directions where the data
         show them, a local scale and heavy tails. Or `Multiscale(...)`, `Matern(...)`, or a sum of
-        Matérns.
+        Matérns. The default is one Matérn if `varying`, the published likelihood, or a prior for
+        "sill", "range" or "nu" calls for it.
     varying
         Any of "sill", "range", "nu", "nugget" and "anisotropy", to let them vary over the plane.
     varying_coefs
@@ -132,7 +140,7 @@ class MaternField(Model[MaternFit]):
         value: "Name | Sequence[Name]",
         coords: "Sequence[Name] | None" = None,
         *,
-        covariance: Covariance | str = _DEFAULT_COVARIANCE,
+        covariance: Covariance | str = DEFAULT_COVARIANCE,
         varying: Sequence[str] = (),
         varying_coefs: "Sequence[Name]" = (),
         likelihood: str = "tiles",
@@ -151,6 +159,8 @@ class MaternField(Model[MaternFit]):
         censored: "Name | None" = None,
         crs: "CRS | None" = None,
     ) -> None:
+        needs_matern = bool(as_names(varying)) or likelihood == "published"
+        covariance = chosen_covariance(covariance, needs_matern, priors)
         plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
         reading = snapshot(**plain, transform=transform)
         self._arguments = reading | snapshot(varying_coefs=varying_coefs, crs=crs)
@@ -195,6 +205,7 @@ class MaternField(Model[MaternFit]):
             o = read_events(**reading, time=time)
         if planar or (directed and len(o.frame.names) == 1):
             o.require_plane("A varying parameter or a window" if planar else "Anisotropy")
+        o = with_outliers_discounted(o) if automatic else o
         o, splines = o.with_directions() if directed else o, None
         if entries or coefs:
             splines = covering_grid(o.points, region_count(len(o.y), directed), self._knots)
@@ -333,7 +344,7 @@ class MaternField(Model[MaternFit]):
         if self._windows is not None and not settings and knots is None:
             return self._windows
         if problem.covariance.learned:  # the paper has a Matérn
-            problem = replace(problem, covariance=Matern(), overrides=None, automatic=False)
+            problem = problem.with_one_matern()
         require_compatible(problem.options - {"exact"} | {"published"})
         o = problem.observations.flattened()
         o.require_plane("The published method")
@@ -345,6 +356,14 @@ class MaternField(Model[MaternFit]):
         published = replace(problem, observations=o, likelihood="published", overrides=fixed)
         pair = self._knots if knots is None else as_pair("knots", knots, 2)
         return WindowsForm(published, self._settings | settings, pair)
+
+    def _plain(self) -> "MaternField":
+        if not self._problem.automatic:
+            return self
+        found, problem = copy(self), self._problem.with_one_matern()
+        found._arguments = self._arguments | {"covariance": Matern(), "priors": problem.overrides}
+        found._problem, found._form = problem, FieldForm(problem)
+        return found
 
     def _source(self) -> TableSource:
         o = self._problem.observations

@@ -170,7 +170,7 @@ def read_panel(
     if set(errors) & {*keys, *columns}:
         raise ValueError("error needs a column of its own.")
     measured = [value, *names, *quantities(data, covariates, georeference), *errors]
-    clean = table_without_codes(with_known_times(data, time), measured, may_pile=errors)
+    clean = table_without_codes(with_known_times(data, time), measured, None, errors, covariates)
     # Where rows are aggregated, each column uses whatever values it has in the period.
     if period is None:
         table, rows = drop_missing(clean, [value, *keys, *covariates, *errors])
@@ -215,7 +215,6 @@ def read_panel(
     points = frame.points(raw)
     if not diameter(points) > 0:
         raise ValueError("Every station has the same position. Check the coords.")
-    scales.warn_of_stand_ins(numbers(table[value]), transform, value)
     design = Design.learn(table, covariates)
     x = design.matrix(table)
     require_variation(value, y, x, design.names)

@@ -1,5 +1,6 @@
 """The fit of a `StationPanel`."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,37 +10,48 @@ from scipy import stats
 
 from bayesspec.data import scales
 from bayesspec.data.levels import labels
-from bayesspec.data.tables import as_names, as_table
+from bayesspec.data.tables import as_names, as_table, numbers
 from bayesspec.data.targets import has_column
+from bayesspec.gp.kriging.predictor import Moments
+from bayesspec.gp.outputs import Outputs
 from bayesspec.models.panel.complete import complete_errors, suits_grid
 from bayesspec.models.panel.covariance import NU, NUGGETS
 from bayesspec.models.panel.effects import Effects
 from bayesspec.models.panel.filtered import filtered_errors
 from bayesspec.models.panel.mean import PanelMean
-from bayesspec.models.panel.predict import MOST_NEW_SITES, Prediction
+from bayesspec.models.panel.predict import MOST_NEW_SITES, PanelRequest, Prediction
 from bayesspec.models.panel.targets import at_time, one_time, read_request
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.estimates import Estimates
 from bayesspec.results.geography import Geography
+from bayesspec.results.left_out import (
+    MOST_LEFT_OUT,
+    LeftOut,
+    bias_findings,
+    learn_supports,
+    without_own,
+)
 from bayesspec.results.map_fit import MapFit, is_prediction
 from bayesspec.results.maps import surface
 from bayesspec.results.observed import Observed
-from bayesspec.results.predictive import TAIL, Wanted, summarise
+from bayesspec.results.predictive import TAIL, Wanted
 from bayesspec.results.residuals import shape_findings, spread_findings
-from bayesspec.results.scores import HeldOut, predict_rows, quietly
+from bayesspec.results.scores import HeldOut, predict_rows
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import require_choice
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
-from bayesspec.runtime.threads import parallel_map
+from bayesspec.runtime.threads import chunks, parallel_map
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Axes, Name, TargetsLike, Time
 
 _LAGS = 25
+_SUMMARISED = 2**14  # targets at a time
 _NODES_A_BATCH = 400  # of polygons: joint draws are dense between new stations
 
 
@@ -101,7 +113,7 @@ class PanelFit(MapFit):
             coordinates. A station that the fit never saw needs coordinates.
         noise
             True predicts a new observation, with its known error if `new` has the model's `error`
-            column. False leaves out both that and the nugget.
+            column. False predicts its expectation, which has neither that nor the nugget.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
@@ -123,33 +135,8 @@ class PanelFit(MapFit):
         ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
         wanted = Wanted.checked(noise, draws, limit)
-        (targets, request), p = read_request(self._mean.panel, new, noise), self._mean.panel
-        wanted.require_room(len(request.site))
-        if draws and len(request.points) > len(p.stations) + MOST_NEW_SITES:
-            raise ValueError(f"Joint draws take at most {MOST_NEW_SITES:,} new stations at a time.")
-        rng, sets = np.random.default_rng(seed), len(self._parameters)
-        lane_of, streams = rng.permutation(sets)[np.arange(draws) % sets], rng.spawn(sets)
-        paths = np.empty((draws, len(request.site)))
-
-        def one(k: int) -> tuple[Array, Array]:
-            theta, own = self._thetas[k], lane_of == k
-            effects = Effects(self._effects[k], self._roots[k], np.nan)
-            latent = Prediction(self._mean, request, theta, effects, int(own.sum()), streams[k])
-            nugget, errors = bool(noise) * theta[NUGGETS:][request.season], latent.errors.T
-            if request.sds is not None:
-                typical = scales.backward(latent.means, p.transform)
-                nugget = nugget + scales.forward_variance(typical, request.sds, p.transform)
-            errors += np.sqrt(nugget) * streams[k].standard_normal(errors.shape)
-            paths[own] = latent.means + errors
-            return latent.means, latent.variances + nugget
-
         with progress_bars(progressbar):
-            means, variances = np.swapaxes(list(parallel_map(one, range(sets), "Predicting")), 0, 1)
-        found = summarise(means, variances, p.transform, limit)
-        scales.warn_of_inflated(found["mean"], p.y, p.transform)
-        if draws:
-            found["draws"] = scales.backward(paths, p.transform)
-        return targets.dataset(found)
+            return self._predict(new, wanted, np.random.default_rng(seed))
 
     def check(self) -> Check:
         """Test the one-step errors: shape, spread, and correlation in time and between regions.
@@ -191,6 +178,7 @@ class PanelFit(MapFit):
                     "seasons and coefficients are too narrow. Try coupled=True."
                 )
                 findings.append(Finding("between regions", size, p_value, size > 0.1, words))
+        findings += bias_findings(p.transform, self._supports, self._left_out)
         return Check(tuple(findings), self._worst())
 
     def plot_map(
@@ -379,6 +367,59 @@ class PanelFit(MapFit):
         ax.set(xlabel="lag", ylabel="autocorrelation")
         return ax
 
+    def _predict(self, new: Any, wanted: Wanted, rng: np.random.Generator) -> xr.Dataset:
+        p, draws, sets = self._mean.panel, wanted.draws, len(self._parameters)
+        targets, request = read_request(p, new, wanted.noise)
+        wanted.require_room(len(request.site))
+        if draws and len(request.points) > len(p.stations) + MOST_NEW_SITES:
+            raise ValueError(f"Joint draws take at most {MOST_NEW_SITES:,} new stations at a time.")
+        lane_of, streams = rng.permutation(sets)[np.arange(draws) % sets], rng.spawn(sets)
+        paths = np.empty((draws, len(request.site)))
+
+        def one(k: int) -> tuple[Array, Array, Array]:
+            own = lane_of == k
+            latent, nugget = self._latent(request, k, int(own.sum()), streams[k])
+            errors = latent.errors.T
+            errors += np.sqrt(wanted.noise * nugget) * streams[k].standard_normal(errors.shape)
+            paths[own] = latent.means + errors
+            return latent.means, latent.variances, nugget
+
+        found = np.swapaxes(list(parallel_map(one, range(sets), "Predicting")), 0, 1)
+        outputs = Outputs(request.site, None, p.transform, self._supports, wanted, rng)
+        if wanted.scored:
+            outputs.score(numbers(new[p.value])[targets.complete])
+        for rows in chunks(len(request.site), _SUMMARISED):
+            means, variances, nuggets = found[..., rows]
+            some = Moments(means, variances, nuggets, means[0], paths[:, rows])
+            outputs.add(np.arange(rows.start, rows.stop), some)
+        return targets.dataset(outputs.found)
+
+    def _latent(
+        self, request: PanelRequest, k: int, draws: int, rng: np.random.Generator
+    ) -> tuple[Prediction, Array]:
+        """For parameter set k, with the variance of the noise."""
+        theta, effects = self._thetas[k], Effects(self._effects[k], self._roots[k], np.nan)
+        latent = Prediction(self._mean, request, theta, effects, draws, rng)
+        nugget, transform = theta[NUGGETS:][request.season], self._mean.panel.transform
+        if request.sds is not None:
+            typical = scales.backward(latent.means, transform)
+            nugget = nugget + scales.forward_variance(typical, request.sds, transform)
+        return latent, nugget
+
+    def _learn_supports(self) -> tuple[Support, ...]:
+        return learn_supports(self._mean.panel.transform, self._mean.panel.y, self._left_out)
+
+    def _left_out(self) -> list[LeftOut]:
+        p = self._mean.panel
+        rows = np.s_[:: len(p.y) // MOST_LEFT_OUT + 1]
+        request = PanelRequest(
+            p.points, p.region, p.station[rows], p.time[rows], p.season[rows], p.x[rows]
+        )
+        latent, noise = self._latent(request, 0, 0, np.random.default_rng(0))
+        noise = noise + (0 if p.known is None else p.known[rows])
+        predicted = without_own(p.y[rows], latent.means, latent.variances, noise)
+        return [LeftOut.of(p.y[rows], predicted, p.transform)]
+
     def _geography(self) -> Geography:
         p = self._mean.panel
         return Geography.of(p.frame, p.points, p.placement, p.transform or "identity")
@@ -422,13 +463,10 @@ class PanelFit(MapFit):
                     f"The fit predicts periods of {p.clock.period!r}. Aggregate test to them."
                 )
         sampled = [layer.name for layer in p.georeference.layers]
-        return predict_rows(
-            quietly(self),
-            table,
-            p.value,
-            p.transform,
-            [name for name in p.design.covariates if name not in sampled],
-        )
+        needed = [name for name in p.design.covariates if name not in sampled]
+        predict = partial(self._predict, wanted=Wanted(scored=True), rng=np.random.default_rng(0))
+        with progress_bars(False):
+            return predict_rows(predict, table, p.value, needed)
 
     def _observed(self) -> Observed:
         p = self._mean.panel

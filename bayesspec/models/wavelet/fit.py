@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from bayesspec.data import scales
 from bayesspec.data.calendar import Calendar
 from bayesspec.data.observations import Observations
 from bayesspec.data.tables import number_matrix
@@ -22,9 +21,10 @@ from bayesspec.models.wavelet.data import Surveys, survey_steps
 from bayesspec.models.wavelet.findings import serial_correlation, variance_by
 from bayesspec.models.wavelet.mixture import HaarPredictor, Predictor
 from bayesspec.models.wavelet.quadtree import Square
-from bayesspec.models.wavelet.scale import SurveyScale, learn_scale
+from bayesspec.models.wavelet.scale import SurveyScale, learn_scale, left_out_rows
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
+from bayesspec.results.left_out import LeftOut
 from bayesspec.results.maps import at_one_time
 from bayesspec.results.predictive import TAIL, Wanted
 from bayesspec.results.residuals import shape_findings, spread_findings
@@ -84,7 +84,7 @@ class WaveletFit(SpatialFit):
             A data frame, an xarray object or an array, with the coordinates, the covariates and,
             for a `WaveletSpaceTime`, the time: past times are smoothed, and later ones forecast.
         noise
-            True predicts a new observation. False predicts the latent field, without the nugget.
+            True predicts a new observation. False predicts its expectation, which has no noise.
         draws
             How many joint draws to add, as the variable `draws`.
         limit
@@ -148,7 +148,8 @@ class WaveletFit(SpatialFit):
         """
         errors = self._partition.errors()
         rows = np.flatnonzero(np.isfinite(errors))
-        return Check(tuple(self._findings(rows, errors[rows])), self._worst_rows())
+        findings = *self._findings(rows, errors[rows]), *self._bias_findings()
+        return Check(findings, self._worst_rows())
 
     def plot_levels(self, *, ax: "Axes | None" = None) -> "Axes":
         """The ordinates' mean square at each level, against the model's.
@@ -193,7 +194,8 @@ class WaveletFit(SpatialFit):
         x, steps = o.design.at_targets(targets.table), self._steps(targets.table)
         wanted.require_room(len(points))
         request = predictor.request(points, x, steps)
-        outputs = Outputs(np.column_stack([points, steps]), self._scale, o.transform, wanted, rng)
+        places = np.column_stack([points, steps])
+        outputs = Outputs(places, self._scale, o.transform, self._supports, wanted, rng)
         if wanted.scored:
             outputs.score(number_matrix(new, [o.value])[targets.complete].ravel())
         moments = predictor.moments(request, wanted.noise, outputs.gaussian_draws, rng)
@@ -203,17 +205,16 @@ class WaveletFit(SpatialFit):
         for rows in chunks(len(points), _SUMMARISED):
             some = Moments(*(part[..., rows] for part in moments))
             outputs.add(np.arange(rows.start, rows.stop), some)
-        scales.warn_of_inflated(outputs.found["mean"], o.y, o.transform)
         return targets.dataset(outputs.found)
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
-        """With a local scale the errors are not Gaussian, so the prediction scores itself."""
-        if self._ensemble.local_scale is None:
-            return super()._held_out(test)
         o, rng = self._observations, np.random.default_rng(0)
         predict = partial(self._predict, wanted=Wanted(scored=True), rng=rng)
         with progress_bars(False):
-            return predict_rows(predict, test, o.value, o.transform)
+            return predict_rows(predict, test, o.value)
+
+    def _left_out(self) -> list[LeftOut]:
+        return [left_out_rows(self._predictor, self._ensemble.local_scale)]
 
     def _with_local_scale(self) -> Self:
         coefficients = learn_scale(self._predictor)

@@ -12,6 +12,8 @@ from bayesspec.gp.scale import learning
 from bayesspec.gp.scale.local import Features, Surroundings
 from bayesspec.gp.scale.shape import Shape
 from bayesspec.models.wavelet.mixture import Predictor
+from bayesspec.results.left_out import LeftOut
+from bayesspec.results.predictive import Mixture
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
 
@@ -29,7 +31,9 @@ class _Plane:
 class _CellTrial(NamedTuple):
     """An entry for each row that was held out."""
 
+    value: Array
     error: Array  # over its Gaussian sd
+    sd: Array
     weight: Array
     scale: Array  # this and the next two are its `Features`
     tails: Array
@@ -62,15 +66,32 @@ class SurveyScale:
 
 def learn_scale(predictor: Predictor) -> Array | None:
     """The coefficients within the surveyed times, and after them. None for too few sites."""
-    data = _recent(predictor)
-    points = data.observations.points
-    if len(points) > learning.MOST_SITES:
-        data = data.from_rows(learning.some_parts(grow(points, np.ones(len(points)))))
+    data = _some_recent(predictor)
     if len(_sites(data)[0]) < learning.LEAST_SITES:
         return None
     within = _fitted(_trials_within(data))
     forecasts = _trials_ahead(data)
     return np.array([within, _fitted(forecasts) if forecasts else np.zeros_like(within)])
+
+
+def left_out_rows(predictor: Predictor, coefficients: Array | None) -> LeftOut:
+    """Recent rows, each predicted from others. `coefficients` are those of any local scale."""
+    data = _some_recent(predictor)
+    o, transform = data.observations, predictor.observations.transform
+    if coefficients is None:
+        _, mean, variance = _held_out(data, data, np.zeros(0, int))
+        return LeftOut.of(o.y, Mixture.equal(mean[None], variance[None]), transform)
+    t = _CellTrial(*map(np.concatenate, zip(*_trials_within(data), strict=True)))
+    shape = Features(t.scale, t.tails, t.skew).shape(coefficients[0]).suited(transform, t.sd**2)
+    return LeftOut.of(t.value, shape.mixture(t.value - t.sd * t.error, t.sd**2), transform)
+
+
+def _some_recent(predictor: Predictor) -> Predictor:
+    data = _recent(predictor)
+    points = data.observations.points
+    if len(points) <= learning.MOST_SITES:
+        return data
+    return data.from_rows(learning.some_parts(grow(points, np.ones(len(points)))))
 
 
 def _fitted(trials: list[_CellTrial]) -> Array:
@@ -110,18 +131,20 @@ def _trials_ahead(data: Predictor) -> list[_CellTrial]:
 def _trial(rest: Predictor, data: Predictor, rows: Array, weight: Array) -> _CellTrial:
     """Predict these rows of `data` from `rest`."""
     o, steps, surveyed = data.observations, data.surveys.row_steps[rows], rest.surveys.steps
-    surroundings, mean, variance = _held_out(rest, data, rows)
+    surroundings, *moments = _held_out(rest, data, rows)
+    mean, variance = np.array(moments)[:, len(rest.observations.y) :]
     ahead, error = np.maximum(steps - surveyed[-1], 0), o.y[rows] - mean
     if ahead.all():
         error -= error.mean()
     local = _local_variance(variance, rest.mean_variance(ahead))
     level = rest.trend(o.x[rows, 1:]) + np.interp(steps, surveyed, _survey_means(rest))
     features = surroundings.features(o.points[rows], mean - level, local)
-    return _CellTrial(error / np.sqrt(local), weight, *features)
+    return _CellTrial(o.y[rows], error / np.sqrt(local), np.sqrt(local), weight, *features)
 
 
 def _held_out(rest: Predictor, data: Predictor, rows: Array) -> tuple[Surroundings, Array, Array]:
-    """What `rest`'s leave-one-out errors say, and its mean and variance at these rows of `data`."""
+    """What `rest`'s leave-one-out errors say, and its mean and variance at its own rows, each left
+    out, and then at these rows of `data`."""
     own, other, nugget = rest.observations, data.observations, rest.nuggets[0]
     size = len(own.y)
     request = rest.request(
@@ -141,7 +164,7 @@ def _held_out(rest: Predictor, data: Predictor, rows: Array) -> tuple[Surroundin
     means, variances = np.stack(list(parallel_map(one, shifts)), axis=1)
     mean, variance = means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
     errors = (own.y - mean[:size]) / np.sqrt(variance[:size])
-    return _surroundings(rest, errors, variance[:size]), mean[size:], variance[size:]
+    return _surroundings(rest, errors, variance[:size]), mean, variance
 
 
 def _surroundings(data: Predictor, errors: Array, variances: Array) -> Surroundings:

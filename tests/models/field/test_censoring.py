@@ -14,6 +14,7 @@ from bayesspec.models.base import source_of
 from bayesspec.models.matern.model import observations_of
 from bayesspec.results.fit import held_out
 from tests import reference
+from tests.one_matern import matern_field, matern_grid
 
 XY, SMOOTH, RNG = ("x", "y"), bs.Matern(1.5), np.random.default_rng(0)
 CELLS = np.argwhere(np.ones((11, 11))) / 10
@@ -67,7 +68,7 @@ def test_a_grid():
         "censored": layers["mark"],
         "error": layers["sd"],
     }
-    model = bs.LatticeField(layers["z"], **options)
+    model = matern_grid(layers["z"], **options)
     fit = model.map()
     assert_textbook(fit, fit.predict(noise=False), gaussian_rows(fit))
     assert f"{(CLIPPED.mark != '').sum()} censored" in repr(fit) and fit.check().ok
@@ -97,7 +98,7 @@ def test_limits_in_a_file(cells, tmp_path):
     text = np.select([COUNTS.mark == "<", COUNTS.mark == ">"], cells, COUNTS["count"].astype(str))
     COUNTS[list(XY)].assign(n=text).to_csv(tmp_path / "counts.csv", index=False)
     table = bs.read_table(tmp_path / "counts.csv", censored="n")
-    found = observations_of(bs.MaternField(table, "n", XY, family="poisson", censored="n_censored"))
+    found = observations_of(matern_field(table, "n", XY, family="poisson", censored="n_censored"))
     assert_allclose(found.y, TABLE["count"].clip(1, 7).to_numpy()[found.rows])
     assert_allclose(found.response.side, 1 * (found.y == 7) - (found.y == 1))
 
@@ -119,12 +120,18 @@ def test_the_command_reads_an_upper_limit(tmp_path):
         main(["krige", *arguments, "--covariance", "matern", "--out", str(tmp_path / "out.csv")])
         == 0
     )
-    assert pd.read_csv(tmp_path / "out.csv")["mean"][CLIPPED.mark == ">"].mean() > HIGH
+    above = CLIPPED.mark == ">"
+    found = pd.read_csv(tmp_path / "out.csv")["mean"][above].mean()
+    whole, clipped = (
+        matern_field(own, "z", XY).map().predict(TABLE[above])["mean"].mean()
+        for own in (TABLE, CLIPPED)
+    )
+    assert abs(found - whole) < abs(clipped - whole) / 2
 
 
 def test_an_upper_limit_needs_its_number():
     with pytest.raises(ValueError, match="that limit is missing"):
-        bs.MaternField(
+        matern_field(
             CLIPPED.assign(z=CLIPPED.z.mask(CLIPPED.mark == ">")), "z", XY, censored="mark"
         )
 

@@ -7,8 +7,10 @@ from scipy import stats
 
 import bayesspec as bs
 from bayesspec.inference.density import Density
+from bayesspec.models.base import form_of
 from tests import reference
 from tests.models.matern import space_time_reference as in_time
+from tests.one_matern import matern_field
 
 XY = ("x", "y")
 
@@ -55,7 +57,7 @@ def test_auto():
 
 def test_a_time():
     table = with_a_slope(in_time.survey("moving", 160, 1))
-    fit = bs.MaternField(table[:-10], "z", XY, time="t", varying_coefs=["c"]).map()
+    fit = matern_field(table[:-10], "z", XY, time="t", varying_coefs=["c"]).map()
     events = table[["x", "y", "t"]].to_numpy()
     assert_kriges(fit, table, in_time.covariance(events, events, fit.summary()["estimate"]))
     assert list(fit.parameter_maps(table[list(XY)])) == [
@@ -66,8 +68,8 @@ def test_a_time():
 
 
 def test_the_exact_likelihood_integrates_them_out():
-    model = bs.MaternField(TABLE[:-10], "z", XY, varying_coefs=["c"], likelihood="exact")
-    fit, density = model.map(), Density(model.pymc)
+    model = matern_field(TABLE[:-10], "z", XY, varying_coefs=["c"], likelihood="exact")
+    fit, density = model.map(), Density(form_of(model).pymc)
     e = fit.summary()["estimate"]
     assert_kriges(fit, TABLE, reference.covariance(SITES, SITES, *e[["sill", "range", "nu"]]))
     x, added = columns(fit, TABLE[:-10], None)
@@ -90,7 +92,7 @@ def test_the_exact_likelihood_integrates_them_out():
 def test_a_family():
     counts = np.random.default_rng(0).poisson(np.exp((TABLE.z - 2) / 2))
     options = {"family": "poisson", "covariance": bs.Matern(1.5), "varying_coefs": ["c"]}
-    fit = bs.MaternField(TABLE.assign(z=counts), "z", XY, **options, priors={"nugget": 0}).map()
+    fit = matern_field(TABLE.assign(z=counts), "z", XY, **options, priors={"nugget": 0}).map()
     e, (x, added) = fit.summary()["estimate"], columns(fit, TABLE, None)
     matrix = reference.covariance(SITES, SITES, e["sill"], e["range"]) + added + x * [1e3, 25] @ x.T
     _, mean, covariance = reference.expectation_propagation(

@@ -17,6 +17,7 @@ from bayesspec.models.field.several.patterns import Patterns
 from bayesspec.results.fit import held_out
 from tests import reference
 from tests.models.matern import space_time_reference as in_time
+from tests.one_matern import matern_field
 
 N, XY = 150, ("x", "y")
 SILL, NUGGET = np.array([[1, 1.4], [1.4, 4]]), np.array([[0.1, 0.1], [0.1, 0.4]])
@@ -88,7 +89,7 @@ def test_known_errors(tmp_path):
 
 def test_the_ways_to_name_errors():
     def known(error, table=TABLE):
-        return bs.MaternField(table, ["u", "v"], XY, error=error)._problem.observations.known
+        return matern_field(table, ["u", "v"], XY, error=error)._problem.observations.known
 
     assert_allclose(known({"v": "v_sd"}), known([None, "v_sd"]))
     assert_allclose(known("v_sd"), known(["v_sd", "v_sd"]))
@@ -182,7 +183,7 @@ def scattered_gaps():
 
 
 def test_scattered_gaps_are_not_zeros_and_the_order_of_the_columns_changes_nothing(scattered_gaps):
-    fits = [bs.MaternField(scattered_gaps, list(names), XY).map() for names in ("abcdef", "dfbeac")]
+    fits = [matern_field(scattered_gaps, list(names), XY).map() for names in ("abcdef", "dfbeac")]
     first, second = (
         fit.predict({"x": [1.6, 0.5], "y": [1.6, 0.5]}).sortby("variable") for fit in fits
     )
@@ -192,7 +193,7 @@ def test_scattered_gaps_are_not_zeros_and_the_order_of_the_columns_changes_nothi
 
 def test_the_prior_of_the_correlations_is_lkj(scattered_gaps):
     with pm.Model() as graph:
-        bs.MaternField(scattered_gaps.fillna(0), list("cadb"), XY)._problem.priors.variables()
+        matern_field(scattered_gaps.fillna(0), list("cadb"), XY)._problem.priors.variables()
     matrices = pm.draw(graph["coregion"], 1500, 1, mode="FAST_COMPILE")[:, 0]
     sds = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     for i, j in zip(*np.triu_indices(4, 1), strict=True):
@@ -202,7 +203,7 @@ def test_the_prior_of_the_correlations_is_lkj(scattered_gaps):
 
 def test_a_number_fixes_every_correlation(scattered_gaps):
     def priors(value):
-        return bs.MaternField(
+        return matern_field(
             scattered_gaps.fillna(0), list("cab"), XY, priors={"correlation": value}
         )._problem.priors
 

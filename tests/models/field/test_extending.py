@@ -17,6 +17,7 @@ from bayesspec.gp.covariance.spec import Covariance
 from bayesspec.gp.parts import CovarianceModel
 from bayesspec.inference.priors import Priors, log_normal
 from tests import reference
+from tests.one_matern import matern_field
 
 TABLE, XY = reference.survey(150, 0), ("x", "y")
 
@@ -77,8 +78,8 @@ class OctavePriors(CovarianceModel):
 def test_a_family(monkeypatch):
     monkeypatch.setitem(FAMILIES, "lognormal", Lognormal)
     table, options = TABLE.assign(z=np.exp(TABLE.z)), {"covariance": bs.Matern(1.5)}
-    fit = bs.MaternField(table, "z", XY, family="lognormal", **options).map()
-    twin = bs.MaternField(table, "z", XY, transform="log", likelihood="exact", **options).map()
+    fit = matern_field(table, "z", XY, family="lognormal", **options).map()
+    twin = matern_field(table, "z", XY, transform="log", likelihood="exact", **options).map()
     found, expected = (own.predict(table[:20])["median"] for own in (fit, twin))
     np.testing.assert_allclose(found, expected, rtol=0.05)
     assert fit.check().ok

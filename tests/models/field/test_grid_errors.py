@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import bayesspec as bs
 from bayesspec.models.lattice import problem
 from tests import reference
+from tests.one_matern import matern_field
 
 RNG, SHAPE = np.random.default_rng(0), (26, 26)
 CELLS = np.argwhere(np.ones(SHAPE)).astype(float)
@@ -54,7 +55,7 @@ def test_the_parameters_are_those_of_the_same_cells_as_a_table(fit):
         z=VALUES.ravel(), c=C.ravel(), sd=SDS.ravel()
     )
     options = {"covariates": ["c"], "covariance": bs.Matern(1.5), "likelihood": "exact"}
-    exact = bs.MaternField(table[SEEN], "z", ("x", "y"), error="sd", **options).map()
+    exact = matern_field(table[SEEN], "z", ("x", "y"), error="sd", **options).map()
     reference.assert_near(fit, exact.summary()["estimate"], sds=1)
     reference.assert_near(fit, {"sill": 1, "range": 5, "nugget": 0.05})
 

@@ -12,6 +12,7 @@ import bayesspec as bs
 from bayesspec.models.field import checks
 from bayesspec.models.field.options import REFUSED, SPELLINGS
 from bayesspec.models.matern.model import observations_of
+from tests.one_matern import matern_field, matern_grid
 from tests.reference import survey
 
 TABLE = survey(80, 0).assign(
@@ -38,7 +39,7 @@ ADVISED |= {"anisotropic": {"covariance": bs.Matern(anisotropic=True)}}
 
 def field(*names):
     options = {key: given for name in names for key, given in ADVISED[name].items()}
-    return bs.MaternField(TABLE, **{"value": "z", "coords": ("x", "y")} | options)
+    return matern_field(TABLE, **{"value": "z", "coords": ("x", "y")} | options)
 
 
 def is_refused(*names):
@@ -93,4 +94,4 @@ def test_the_manual_shows_the_table():
 )
 def test_a_grid_follows_the_table(options):
     with pytest.raises(ValueError, match="does not go with"):
-        bs.LatticeField(np.random.default_rng(0).gamma(2, size=(8, 8)), **options)
+        matern_grid(np.random.default_rng(0).gamma(2, size=(8, 8)), **options)

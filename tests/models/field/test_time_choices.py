@@ -8,6 +8,7 @@ import bayesspec as bs
 from bayesspec.models.base import form_of
 from tests import reference
 from tests.models.matern.space_time_reference import GNEITING, TRUTH, covariance, survey
+from tests.one_matern import matern_field
 
 XY, DIRECTED = ("x", "y"), TRUTH | {"ratio": 3.0, "angle": 120.0}
 
@@ -16,7 +17,7 @@ def test_directions_are_found_and_kriged():
     table = survey("moving", 910, 0, DIRECTED)
     options = {"time": "t", "covariates": ["c"], "covariance": bs.Matern(1.0, anisotropic=True)}
     known = {"lasting_range": TRUTH["lasting_range"]}  # of which so few rows allow two values
-    fit = bs.MaternField(table[:-10], "z", XY, priors=known, **options).map()
+    fit = matern_field(table[:-10], "z", XY, priors=known, **options).map()
     reference.assert_near(fit, {name: DIRECTED[name] for name in ("ratio", "angle", "range")})
     assert fit.summary().loc["angle", "sd"] < 15
     truth, events = (

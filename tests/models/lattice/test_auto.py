@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import bayesspec as bs
 from tests import reference
+from tests.one_matern import matern_grid
 
 RNG = np.random.default_rng(0)
 CELLS = np.argwhere(np.ones((44, 48))).astype(float)
@@ -25,14 +26,13 @@ def fit():
 
 
 @pytest.mark.parametrize("likelihood", ["tiles", "pooled"])
-def test_a_matern_warns_of_long_waves_that_it_misses(likelihood):
+def test_the_check_finds_long_waves_that_a_matern_misses(likelihood):
     steps = np.random.default_rng(2).normal(size=(2, 6000))
     series = lfilter([0.15], [1, -0.99], steps[0]) + lfilter([1], [1, -1.2, 0.36], steps[1])
-    with pytest.warns(bs.BayesspecWarning, match='covariance="auto"'):
-        bs.LatticeField(series + 3 * np.sin(np.arange(6000) / 90), likelihood=likelihood).map()
+    fit = matern_grid(series + 3 * np.sin(np.arange(6000) / 90), likelihood=likelihood).map()
+    assert 'covariance="auto"' in fit.check().messages[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*One Matérn misses")
 def test_it_fills_better_than_a_matern(fit):
     plain = bs.LatticeField(IMAGE, covariance=bs.Matern(2.5)).map()
     scores = bs.compare({"auto": fit, "matern": plain}, HIDDEN).scores

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import bayesspec as bs
 from bayesspec.models.lattice.data import read_grid
+from tests.one_matern import matern_grid
 from tests.reference import haversine
 
 VALUES = np.random.default_rng(1).normal(size=(6, 7))
@@ -90,4 +91,4 @@ def test_covariates_are_aligned_broadcast_and_coded():
 )
 def test_bad_input_is_refused_at_once(grid, settings, words):
     with pytest.raises((ValueError, TypeError), match=words):
-        bs.LatticeField(grid, **settings)
+        matern_grid(grid, **settings)

@@ -51,7 +51,7 @@ def both_ways(shape, make):
 
 def predicted(kriging, shape, x, noise, draws):
     cells, rng = twin.cells(shape), np.random.default_rng(1)
-    outputs = Outputs(cells, None, None, Wanted(noise, draws), rng)
+    outputs = Outputs(cells, None, None, (), Wanted(noise, draws), rng)
     kriging.predict(kriging.points, x.__getitem__, noise, draws, rng, outputs.add)
     return outputs.found
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-import bayesspec as bs
 from tests.models.lattice import reference as twin
+from tests.one_matern import matern_grid
 
 shapes = st.sampled_from([(31,), (6, 7), (3, 4, 5)])
 
@@ -17,7 +17,7 @@ def in_fft_order(array):
 @given(shapes, st.integers(0, 99), st.floats(1, 6))
 def test_against_the_papers_sums(shape, seed, bandwidth):
     grid = twin.field(shape, seed)
-    model, seen = bs.LatticeField(grid), np.argwhere(~np.isnan(grid))
+    model, seen = matern_grid(grid), np.argwhere(~np.isnan(grid))
     y = grid[~np.isnan(grid)] - np.nanmean(grid)
     lags, products = seen[:, None] - seen, np.outer(y, y)
     window = np.maximum(1 - np.abs(lags) / bandwidth, 0).prod(axis=-1)
@@ -45,7 +45,7 @@ def test_intervals_cover_an_autoregression_with_gaps():
     rng, spectra, means = np.random.default_rng(1), [], []
     for _ in range(150):
         series = lfilter([1], [1, -0.4], rng.normal(size=1500))
-        model = bs.LatticeField(np.where(rng.random(1500) < 0.3, np.nan, series))
+        model = matern_grid(np.where(rng.random(1500) < 0.3, np.nan, series))
         found, mean = model.kernel_spectrum(30), model.mean_interval(30)
         density = 1 / (1.16 - 0.8 * np.cos(2 * np.pi * found["frequency_dim_0"]))
         truth = 0.7 * density + 0.3 / 0.84
@@ -56,7 +56,7 @@ def test_intervals_cover_an_autoregression_with_gaps():
 
 
 def test_bad_windows():
-    model = bs.LatticeField(twin.field((6, 7), 1))
+    model = matern_grid(twin.field((6, 7), 1))
     for arguments, words in (
         ({"bandwidth": 0}, "positive"),
         ({"bandwidth": (1, 2, 3)}, "each of 2 axes"),

@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 import bayesspec as bs
 from tests import reference
 from tests.models.lattice import reference as twin
+from tests.one_matern import matern_grid
 from tests.reference import assert_near, gaussian
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "lattice-v1.nc"
@@ -25,7 +26,7 @@ def image():
 
 @pytest.fixture(scope="module")
 def image_fit(image):
-    return bs.LatticeField(image).map()
+    return matern_grid(image).map()
 
 
 @pytest.fixture(scope="module")
@@ -75,8 +76,8 @@ def test_classical_minimises_the_papers_objective(sar_grid):
 
 
 def test_classical_is_the_flat_mode_of_the_adjusted_likelihood(image):
-    classical = bs.LatticeField(image).classical(seed=1, progressbar=False).summary()
-    flat = bs.LatticeField(image, likelihood="published").map(flat=True).summary()
+    classical = matern_grid(image).classical(seed=1, progressbar=False).summary()
+    flat = matern_grid(image, likelihood="published").map(flat=True).summary()
     np.testing.assert_allclose(classical["estimate"], flat["estimate"], rtol=1e-6)
 
 
@@ -88,7 +89,7 @@ def test_classical_errors_are_those_of_the_flat_mode(sar_grid):
 
 def test_pooling_changes_little(image):
     pooled, adjusted = (
-        bs.LatticeField(image, likelihood=name).map().summary() for name in ("pooled", "published")
+        matern_grid(image, likelihood=name).map().summary() for name in ("pooled", "published")
     )
     assert (np.abs(pooled["estimate"] - adjusted["estimate"]) < 0.5 * adjusted["sd"]).all()
 
@@ -170,9 +171,7 @@ def test_anisotropy_is_measured_from_x_whatever_the_layout():
 
 
 def test_a_matern_series():
-    assert_near(
-        bs.LatticeField(twin.field((600,), 2)).map(), {"sill": 1, "range": 4, "nugget": 0.1}
-    )
+    assert_near(matern_grid(twin.field((600,), 2)).map(), {"sill": 1, "range": 4, "nugget": 0.1})
 
 
 def test_fixed_parameters_leave_only_the_mean(sar_grid):
@@ -182,7 +181,7 @@ def test_fixed_parameters_leave_only_the_mean(sar_grid):
 
 
 def test_a_cube():
-    fit = bs.LatticeField(twin.field((8, 9, 10), 1, length=3.0)).map()
+    fit = matern_grid(twin.field((8, 9, 10), 1, length=3.0)).map()
     assert_near(fit, {"sill": 1, "range": 3, "nugget": 0.1})
     filled = fit.predict()
     assert filled["mean"].shape == (8, 9, 10)
@@ -190,7 +189,7 @@ def test_a_cube():
 
 
 def test_layout_changes_nothing(image, image_fit):
-    other = bs.LatticeField(image.T[::-1, ::-1]).map()
+    other = matern_grid(image.T[::-1, ::-1]).map()
     pd.testing.assert_frame_equal(other.summary(), image_fit.summary(), rtol=1e-4)
     filled = other.predict()
     assert filled["mean"].dims == ("x", "y")
@@ -200,9 +199,7 @@ def test_layout_changes_nothing(image, image_fit):
 
 def test_units_change_no_conclusion(image):
     moved = (1e4 * image + 1e6).assign_coords(x=image.x * 1e3 + 5e6, y=image.y * 1e3)
-    first, second = (
-        bs.LatticeField(g, likelihood="pooled").map().summary() for g in (image, moved)
-    )
+    first, second = (matern_grid(g, likelihood="pooled").map().summary() for g in (image, moved))
     np.testing.assert_allclose(second["sd"], first["sd"] * [1e8, 1e3, 1, 1e8, 1e4], rtol=0.02)
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import bayesspec as bs
 from bayesspec.results.fit import held_out
 from tests import reference
+from tests.one_matern import matern_field
 
 XY = ("x", "y")
 
@@ -30,9 +31,8 @@ def fit(uneven):
     return auto(uneven[:2000], covariates=["c"]).map()
 
 
-@pytest.mark.filterwarnings("ignore:.*One Matérn misses")
 def test_it_scores_better_than_a_matern_and_covers_everywhere(uneven, fit):
-    test, plain = uneven[2000:], bs.MaternField(uneven[:2000], "z", XY, covariates=["c"]).map()
+    test, plain = uneven[2000:], matern_field(uneven[:2000], "z", XY, covariates=["c"]).map()
     crps = bs.compare({"auto": fit, "matern": plain}, test).scores["crps"]
     assert crps["auto"] < 0.96 * crps["matern"]
     pit = held_out(fit, test)["z"].table["pit"].to_numpy()
@@ -84,7 +84,7 @@ def test_batches_row_order_units_and_saving_change_nothing(uneven, fit, tmp_path
 
 def test_it_loses_little_on_a_stationary_matern(table):
     fits = {"auto": auto(table[:300], covariates=["c"]).map()}
-    fits["matern"] = bs.MaternField(table[:300], "z", XY, covariates=["c"]).map()
+    fits["matern"] = matern_field(table[:300], "z", XY, covariates=["c"]).map()
     crps = bs.compare(fits, table[300:]).scores["crps"]
     assert crps["auto"] < 1.04 * crps["matern"]
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayesspec as bs
 from tests import reference
+from tests.one_matern import matern_field
 
 XY, KNOWN = ("x", "y"), {"sill": 1.0, "range": 0.2, "nu": 1.5, "nugget": 0.1}
 
@@ -18,7 +19,7 @@ def measured(n, sites=None):
 
 
 def field(data, **options):
-    return bs.MaternField(data, "z", XY, covariates=["c"], error="sd", **options)
+    return matern_field(data, "z", XY, covariates=["c"], error="sd", **options)
 
 
 @pytest.mark.parametrize(("n", "tolerance"), [(300, 1e-5), (1500, 0.04)])
@@ -74,7 +75,7 @@ def test_bad_errors():
     with pytest.raises(ValueError, match="'sd' is missing"):
         field(data.drop(columns="sd"))
     with pytest.raises(TypeError, match="name of a column"):
-        bs.MaternField(data, "z", XY, error=data["sd"])
+        matern_field(data, "z", XY, error=data["sd"])
     with pytest.raises(ValueError, match="does not go with error="):
         field(data).classical()
     with pytest.warns(bs.BayesspecWarning, match="1 "):

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import bayesspec as bs
 from bayesspec.gp.latent import emulation
+from tests.one_matern import matern_field, matern_grid
 from tests.reference import covariance, gaussian
 
 XY, N = ("x", "y"), 300
@@ -56,7 +57,7 @@ OWN_ROWS = {
 
 
 def model_of(name, data=DATA, **changes):
-    return bs.MaternField(data, name, XY, **{"covariates": ["c"]} | OPTIONS[name] | changes)
+    return matern_field(data, name, XY, **{"covariates": ["c"]} | OPTIONS[name] | changes)
 
 
 @cache
@@ -84,7 +85,8 @@ def test_draws_have_the_summaries(name, noise):
     draws = found["draws"]
     assert (abs(draws.mean("draw") - found["mean"]) < 0.08 * found["sd"]).all()
     assert abs(np.log(draws.std("draw") / found["sd"])).mean() < 0.08
-    np.testing.assert_allclose((draws > limit).mean("draw"), found["exceedance"], atol=0.035)
+    if not (noise and name == "bernoulli"):  # where the limit is about the probability
+        np.testing.assert_allclose((draws > limit).mean("draw"), found["exceedance"], atol=0.035)
     for bound, share in (("lower", 0.025), ("median", 0.5), ("upper", 0.975)):
         assert ((draws < found[bound]).mean("draw") < share + 0.035).all()
         assert ((draws <= found[bound]).mean("draw") > share - 0.035).all()
@@ -143,7 +145,7 @@ def test_a_prediction_ignores_its_batch():
 
 
 def test_scores_prefer_the_right_family():
-    wrong = bs.MaternField(DATA, "gamma", XY, covariates=["c"], transform="sqrt").map()
+    wrong = matern_field(DATA, "gamma", XY, covariates=["c"], transform="sqrt").map()
     scores = bs.compare({"right": fit_of("gamma"), "wrong": wrong}, NEW).scores
     assert (scores.loc["right"] < scores.loc["wrong"])[["crps", "log_score"]].all()
     found = bs.cross_validate(model_of("bernoulli"), folds=2)
@@ -182,7 +184,7 @@ def test_check_names_overdispersion_and_excess_zeros():
 @pytest.mark.filterwarnings("ignore::bayesspec.BayesspecWarning")
 @pytest.mark.parametrize("name", ["bernoulli", "poisson", "tweedie"])
 def test_a_gaussian_fit_names_the_family_to_try(name):
-    assert f'family="{name}"' in bs.MaternField(DATA, name, XY).map().check().messages[0]
+    assert f'family="{name}"' in matern_field(DATA, name, XY).map().check().messages[0]
 
 
 @pytest.mark.parametrize("c", [DATA["bernoulli"] + 0.0, DATA["bernoulli"] + 0.01 * DATA["c"]])
@@ -270,8 +272,8 @@ def test_a_grid_is_fitted_as_its_cells_are(tmp_path):
     grid, area = (
         cells.copy(data=table[n].to_numpy().reshape(26, 26)).rename(n) for n in ("z", "area")
     )
-    fit = bs.LatticeField(grid, family="poisson", exposure=area).map()
-    twin = bs.MaternField(table.dropna(), "z", XY, family="poisson", exposure="area").map()
+    fit = matern_grid(grid, family="poisson", exposure=area).map()
+    twin = matern_field(table.dropna(), "z", XY, family="poisson", exposure="area").map()
     found, expected = fit.predict(), twin.predict(table)
     assert found["mean"].dims == ("y", "x") and fit.check().ok
     np.testing.assert_allclose(found["mean"].values.ravel(), expected["mean"], rtol=0.03)
@@ -283,4 +285,4 @@ def test_a_grid_is_fitted_as_its_cells_are(tmp_path):
     with pytest.raises(ValueError, match="need a Matern"):
         bs.LatticeField(grid, family="poisson", covariance=bs.SAR())
     with pytest.raises(ValueError, match="No paper's procedure"):
-        bs.LatticeField(grid, family="poisson").classical()
+        matern_grid(grid, family="poisson").classical()

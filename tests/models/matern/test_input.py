@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 
 import bayesspec as bs
 from tests import reference
+from tests.one_matern import matern_field
 from tests.reference import assert_near
 
 
 def field(data, coords=("x", "y"), **options):
-    return bs.MaternField(data, "z", coords, **{"covariates": ["c"], **options})
+    return matern_field(data, "z", coords, **{"covariates": ["c"], **options})
 
 
 @pytest.mark.parametrize("pattern", ["repeated", "few sites", "collinear", "grid"])

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 import bayesspec as bs
 from tests import reference
+from tests.one_matern import matern_field
 from tests.reference import assert_near
 
 TRUTH = pd.Series(
@@ -37,12 +38,12 @@ def test_idata_is_native_and_a_copy(sampled_fit):
 
 
 def test_a_seed_repeats_the_draws(table, sampled_fit):
-    again = bs.MaternField(table, "z", ("x", "y"), covariates=["c"]).sample(seed=1)
+    again = matern_field(table, "z", ("x", "y"), covariates=["c"]).sample(seed=1)
     pd.testing.assert_frame_equal(again.summary(), sampled_fit.summary())
 
 
 def test_the_likelihood_is_a_potential(table):
-    model = bs.MaternField(table, "z", ("x", "y")).pymc
+    model = matern_field(table, "z", ("x", "y")).pymc
     assert isinstance(model, pm.Model)
     assert [rv.name for rv in model.free_RVs] == ["sill", "range", "nu", "nugget"]
     assert len(model.potentials) == 1 and not model.observed_RVs
@@ -99,7 +100,6 @@ def test_anisotropy(ratio, angle):
     assert len(fit.plot_covariance().lines) == 2
 
 
-@pytest.mark.filterwarnings("ignore:.*One Matérn misses")
 def test_nested_components():
     rng = np.random.default_rng(8)
     sites = rng.random((2000, 2))
@@ -121,7 +121,7 @@ def test_nested_components():
 def test_categories_are_dummy_coded(table):
     soil = np.random.default_rng(0).choice(["clay", "loam", "sand"], len(table))
     data = table.assign(soil=soil, z=table["z"] + 2 * (soil == "sand"))
-    fit = bs.MaternField(data, "z", ("x", "y"), covariates=["c", "soil"]).map()
+    fit = matern_field(data, "z", ("x", "y"), covariates=["c", "soil"]).map()
     assert_near(fit, {"beta[soil=loam]": 0, "beta[soil=sand]": 2})
     assert_allclose(
         fit.predict(data[soil == "sand"])["mean"], fit.predict(data)["mean"][soil == "sand"]
@@ -133,7 +133,7 @@ def test_categories_are_dummy_coded(table):
 def test_a_transform_comes_back_on_the_data_scale(table, mode_fit):
     data = table.assign(z=np.exp(table["z"]))
     found = (
-        bs.MaternField(data, "z", ("x", "y"), covariates=["c"], transform="log")
+        matern_field(data, "z", ("x", "y"), covariates=["c"], transform="log")
         .map()
         .predict(data[:9])
     )
@@ -148,7 +148,7 @@ def test_one_and_three_coordinates(dimensions):
     sites = rng.random((600, dimensions))
     data = pd.DataFrame(sites)
     data["z"] = reference.gaussian(reference.covariance(sites, sites) + 0.1 * np.eye(600), rng)
-    assert_near(bs.MaternField(data, "z", range(dimensions)).map(), {"range": 0.2, "nugget": 0.1})
+    assert_near(matern_field(data, "z", range(dimensions)).map(), {"range": 0.2, "nugget": 0.1})
 
 
 def test_a_field_on_the_whole_globe():
@@ -158,7 +158,7 @@ def test_a_field_on_the_whole_globe():
     )
     chords = 2 * 6371 * np.sin(reference.haversine(raw, raw) / (2 * 6371))
     z = reference.gaussian(reference.matern(chords, 1.5, 2500) + 0.05 * np.eye(800), rng)
-    fit = bs.MaternField({"lon": raw[:, 0], "lat": raw[:, 1], "z": z}, "z", ("lon", "lat")).map()
+    fit = matern_field({"lon": raw[:, 0], "lat": raw[:, 1], "z": z}, "z", ("lon", "lat")).map()
     assert_near(fit, {"range": 2500, "nugget": 0.05})
     at_pole = fit.predict({"lon": [0, 123], "lat": [90, 90]})["mean"]
     assert at_pole[0] == pytest.approx(float(at_pole[1]))

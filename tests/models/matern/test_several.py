@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import bayesspec as bs
 from bayesspec.runtime.messages import silenced
 from tests import reference
+from tests.one_matern import matern_field
 
 SILL, NUGGET = np.array([[1, 1.6], [1.6, 4]]), np.array([[0.1, 0.1], [0.1, 0.4]])
 
@@ -64,7 +65,7 @@ def test_correlations_draws_and_storage(tmp_path):
     summary = fit.summary().loc[truth.index]
     assert (np.abs(summary["estimate"] - truth) < 3.5 * summary["sd"]).all()
 
-    alone = bs.MaternField(data.dropna(), "u", ("x", "y")).map().predict(data[:200])["mean"]
+    alone = matern_field(data.dropna(), "u", ("x", "y")).map().predict(data[:200])["mean"]
     both = fit.predict(data[:200])["mean"].sel(variable="u")
     assert np.mean((both - held_out) ** 2) < 0.9 * np.mean((alone - held_out) ** 2)
 
@@ -92,7 +93,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="5 complete rows of 'u'"):
         field(data)
     with pytest.raises(ValueError, match="different columns"):
-        bs.MaternField(data, ["v", "v"], ("x", "y"))
+        matern_field(data, ["v", "v"], ("x", "y"))
     data, _ = survey(50, 5)
     with pytest.warns(bs.BayesspecWarning, match="Dropped 2 of 50"):
         field(data.assign(v=data.v.where(data.index >= 2)))

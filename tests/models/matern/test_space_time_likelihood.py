@@ -22,6 +22,7 @@ from tests.models.matern.space_time_reference import (
     make_events,
     survey,
 )
+from tests.one_matern import matern_field
 from tests.reference import finite_gradient
 
 LAWS = {"scaled": TRUTH, "gneiting": GNEITING, "directed": DIRECTED}
@@ -98,8 +99,8 @@ def test_the_exact_likelihood_is_the_dense_one(law):
     table = survey("stations", 90, 4)
     options = {"space_time": "scaled" if law == "scaled" else "gneiting", "likelihood": "exact"}
     options["covariance"] = bs.Matern(anisotropic=law == "directed")
-    model = bs.MaternField(table, "z", ("x", "y"), time="t", covariates=["c"], **options)
-    density, events = Density(model.pymc), table[["x", "y", "t"]].to_numpy()
+    model = matern_field(table, "z", ("x", "y"), time="t", covariates=["c"], **options)
+    density, events = Density(form_of(model).pymc), table[["x", "y", "t"]].to_numpy()
     log_likelihood, x = density.log_density(prior=False), np.c_[np.ones(90), table["c"]]
 
     def restricted(point):
@@ -124,7 +125,7 @@ def test_the_exact_likelihood_is_the_dense_one(law):
 
 @pytest.mark.parametrize("options", [{"space_time": "gneiting"}, {"covariance": bs.Multiscale()}])
 def test_gradient_in_the_samplers_coordinates(options):
-    model = bs.MaternField(survey("stations", 900, 5), "z", ("x", "y"), time="t", **options)
+    model = matern_field(survey("stations", 900, 5), "z", ("x", "y"), time="t", **options)
     optimum = form_of(model).optimum(flat=False, calibrate=True)
     away = optimum.mode.point + optimum.mode.root @ np.cos(np.arange(len(optimum.mode.point)))
     expected = finite_gradient(lambda u: optimum.log_density(u)[0], away, 1e-6)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayesspec as bs
 from bayesspec.inference.density import Density
+from bayesspec.models.base import form_of
 from tests import reference
 
 DATA = reference.survey(300, seed=2).sample(frac=1, random_state=0)
@@ -18,7 +19,7 @@ CONSTANT = {"sill": 1.0, "range": 0.2, "nu": 1.0, "nugget": 0.1}
 
 def somewhere(model):
     """The model's variables, and its Potential, at a point away from the start."""
-    density = Density(model.pymc)
+    density = Density(form_of(model).pymc)
     point = density.start + 0.3 * np.random.default_rng(0).normal(size=len(density.start))
     return density.values(point), density.log_density(prior=False)(point)[0]
 

@@ -10,6 +10,7 @@ from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.ordinates import reduce_to_bands
 from bayesspec.models.field.exact import exact_kernel
 from tests import reference
+from tests.one_matern import matern_field
 
 XYZ, LAYERED = ("x", "y", "depth"), bs.Matern(anisotropic=True)
 RNG = np.random.default_rng(0)
@@ -49,7 +50,7 @@ def test_new_holes_are_predicted_as_well_as_with_depth_stretched_by_hand(covaria
     fit = bs.MaternField(HOLES[:1000], "z", XYZ, covariance=covariance).map()
     reference.assert_near(fit, {"range": 600, "vertical_range": 2, "nugget": 0.02})
     stretched = HOLES.assign(depth=300 * HOLES["depth"])
-    by_hand = bs.MaternField(stretched[:1000], "z", XYZ).map()
+    by_hand = matern_field(stretched[:1000], "z", XYZ).map()
     ours = bs.compare({"fit": fit}, HOLES[1000:]).scores["rmse"].item()
     assert ours < 1.1 * bs.compare({"fit": by_hand}, stretched[1000:]).scores["rmse"].item()
     assert fit.plot_covariance().lines and len(fit.check().table)
@@ -79,7 +80,7 @@ def test_fixed_ranges_have_no_rows():
 
 def test_a_depth_needs_its_own_range_and_more_than_one_value():
     with pytest.raises(ValueError, match=r"anisotropic=True"):
-        bs.MaternField(
+        matern_field(
             HOLES.assign(lon=HOLES["x"] / 99, lat=HOLES["y"] / 99), "z", ("lon", "lat", "depth")
         )
     with pytest.raises(ValueError, match="sites that differ"):

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 import bayesspec as bs
 from bayesspec.gp.covariance.priors import MAX_NU
 from tests import reference
+from tests.one_matern import matern_field
 
 SETTINGS = {"bandwidth": 0.04, "frequencies": 80, "mesh": 4, "region": ((0.2, 0.8), (0.2, 0.8))}
 MESH = 0.2 + 0.2 * np.indices((4, 4)).reshape(2, -1).T
@@ -78,14 +79,14 @@ def test_local_estimates_warn_of_a_bound():
     smooth = DATA.assign(z=np.sin(2 * np.pi * sites[:, 0] / 0.6) + 0.1 * DATA["c"])
     settings = {k: v for k, v in SETTINGS.items() if k != "mesh"}
     with pytest.warns(bs.BayesspecWarning, match="'nu'.* on a bound of the search at 1 of 1"):
-        found = bs.MaternField(smooth, "z", ("x", "y")).local_estimates(MESH[[5]], **settings)
+        found = matern_field(smooth, "z", ("x", "y")).local_estimates(MESH[[5]], **settings)
     assert found["nu"].item() == pytest.approx(MAX_NU, rel=0.01)
 
 
 def test_with_every_parameter_free_the_flat_mode_is_classical_and_sampling_runs():
-    model = bs.MaternField(DATA, "z", ("x", "y"), likelihood="published", windows=SETTINGS)
+    model = matern_field(DATA, "z", ("x", "y"), likelihood="published", windows=SETTINGS)
     with warnings.catch_warnings(action="ignore"):  # a flat mode may leave nu without a limit
-        classical = bs.MaternField(DATA, "z", ("x", "y")).classical(**SETTINGS).summary()
+        classical = matern_field(DATA, "z", ("x", "y")).classical(**SETTINGS).summary()
         flat = model.map(flat=True).summary()
     assert list(flat.index[:4]) == ["sill", "range", "nu", "nugget"]
     assert_allclose(flat["estimate"], classical["estimate"], rtol=1e-6)

@@ -9,8 +9,9 @@ import xarray as xr
 
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle, to_vector
 from bayesspec.gp.covariance.extent import Extent
-from bayesspec.gp.covariance.ladder import RUNG_NU
+from bayesspec.gp.covariance.ladder import RUNG_NU, central_draws, with_central
 from bayesspec.gp.covariance.ladder_reparameterisation import LadderReparameterisation, Rungs
+from bayesspec.gp.covariance.nearest_matern import nearest_matern
 from bayesspec.gp.covariance.priors import matern_defaults, require_valid_nu
 from bayesspec.gp.covariance.ridge import Ridge, RidgeReparameterisation
 from bayesspec.gp.covariance.spec import Covariance
@@ -60,8 +61,9 @@ class SpaceTimePriors(CovarianceModel):
     ) -> None:
         suffixes, self._gneiting = covariance.suffixes, law == "gneiting"
         self._ladder, self._has_sills = covariance.ladder(extent), extent.variance is not None
+        self._extent = extent
         self.needs_priors = self._ladder is not None
-        self.hidden = ("share", "lasting_share") if self._ladder else ()
+        self.hidden = ("central", "share", "lasting_share") if self._ladder else ()
         self.restarts = 2 * len(suffixes)
         defaults = self._defaults(covariance, extent, span) | dict(more)
         self.priors = Priors(defaults, overrides, ["nugget", "lasting_sill", "interaction"])
@@ -79,7 +81,7 @@ class SpaceTimePriors(CovarianceModel):
         if has_lasting_part(self.priors):
             self._parts.append(_Part(_LASTING, "", self._moving[0].nu_name))
         else:
-            self.hidden = self.hidden[:1]
+            self.hidden = self.hidden[:2]
         # Gneiting's covariance is valid if it decays so fast in time, for the space's dimension.
         decay = self._gneiting * max(dimensions, 2) / 2
         self.structure = Structure(len(self._parts), decay, covariance.any_anisotropic)
@@ -131,10 +133,12 @@ class SpaceTimePriors(CovarianceModel):
         return pt.concatenate([*rows, variance("nugget")[None]])
 
     def dataset(self, values: dict[str, Array], mode: Array) -> xr.Dataset:
-        """On a ladder a part's sill is its total, and the rest describe its central Matérn."""
+        """On a ladder a part's sill is its total, and its range and nu are the nearest Matérn's."""
         p, given = Parts.unpack(values["theta"], self.structure), self._given(values)
         lead, totals = ["chain", "draw"][: p.nugget.ndim], p.sill.sum(axis=-1)
         given |= {part("sill"): totals[..., k] for k, part in enumerate(self._parts)}
+        if self._ladder is not None:
+            given |= self._nearest(p, given, self._ladder.ranges)
 
         def column(name: str) -> Array:
             return given[name] + np.zeros(p.nugget.shape)
@@ -157,14 +161,30 @@ class SpaceTimePriors(CovarianceModel):
             shares = np.moveaxis(p.sill / totals[..., None], -2, 0)
             for part, share in zip(self._parts, shares, strict=True):
                 found[part("share")] = ([*lead, "scale"], share)
+            own = self._given(values)
+            found = with_central(found, own, [n for n in own if n.endswith(("range", "nu"))])
             found = found.assign_coords(scale=self._ladder.ranges)
         return found.squeeze("component", drop=True) if len(self._moving) == 1 else found
+
+    def _nearest(self, p: Parts, given: dict[str, Any], ranges: Array) -> dict[str, Array]:
+        """A scaled field's `time_range` goes with its range, since the data fix their ratio."""
+        found, fixed = dict[str, Array](), self.priors.fixed
+        for k, part in enumerate(self._parts):
+            central = given[part("range")], given[part("nu")]
+            length, nu = nearest_matern(p.sill[..., k, :], ranges, p.nugget, central, self._extent)
+            is_scaled = part in self._moving and not self._gneiting
+            lengths = [part(name) for name in ("range", "time_range")[: 1 + is_scaled]]
+            if not set(lengths) & set(fixed):
+                found |= {name: given[name] * length / central[0] for name in lengths}
+            if part in self._moving and part("nu") not in fixed:
+                found[part("nu")] = nu
+        return found
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
         if name == "anisotropy" and name not in draws:
             return to_vector(draws["ratio"], draws["angle"])
         if self._ladder is None or not name.endswith("departure") or name in draws:
-            return draws[name]
+            return central_draws(draws, name)
         (part,) = (part for part in self._parts if part("departure") == name)
         central = part("sill"), part("range"), part("nu")
         return self._ladder.departures(draws, part("share"), central, self.priors)

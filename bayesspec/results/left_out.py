@@ -1,0 +1,138 @@
+"""Rows of the data, each predicted without itself: their total, and the tail that they support."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from bayesspec.data import scales
+from bayesspec.data.bounds import bounds_of
+from bayesspec.families.base import Family, Rows
+from bayesspec.families.damping import MOST_ABOVE, Tail
+from bayesspec.families.predictive import Observation
+from bayesspec.results.check import Finding
+from bayesspec.results.predictive import Mixture
+from bayesspec.results.support import Support, support_of
+from bayesspec.runtime.arrays import Array
+
+MOST_LEFT_OUT = 20_000
+_HIGHEST = 12.0  # the most by which a threshold that is of use lies above the largest log rate
+_SLIGHT, _MATTERS = 0.04, 0.1  # biases, over the mean value
+
+
+class LeftOut(NamedTuple):
+    rows: Rows  # on the data's scale
+    predicted: Mixture  # of the transformed values, or of a family's latent ones with any nugget
+    transform: str | None
+    family: Family | None = None
+
+    @classmethod
+    def of(cls, values: Array, predicted: Mixture, transform: str | None) -> "LeftOut":
+        """Of Gaussian `values` on the model's scale."""
+        rows = Rows.of(scales.backward(values, transform), np.ones(len(values)))
+        return cls(rows, predicted, transform)
+
+    def thinned(self) -> "LeftOut":
+        some = np.s_[:: len(self.rows.y) // (MOST_LEFT_OUT + 1) + 1]
+        return self._replace(rows=self.rows.at(some), predicted=self.predicted.at(some))
+
+    def bias(self, support: Support) -> tuple[float, float]:
+        """The mean of the predictions less the values, and its standard error.
+
+        Censored values leave it open between two ends, and it is then the nearest to zero.
+        """
+        if self.family is None:
+            means = support.predictive(self.transform, self.predicted).moments()[0]
+        else:
+            means = self._observation(support).moments()[0]
+        (y, _, side, _), errors = self.rows, means - self.rows.y
+        least = -np.inf if (side > 0).any() else errors.mean()
+        most = np.mean(errors + y * (side < 0))
+        return float(np.clip(0, least, most)), float(errors.std() / np.sqrt(len(errors)))
+
+    def log_densities(self, support: Support) -> Array:
+        """Of the values that are not censored."""
+        if self.family is None:
+            found = support.predictive(self.transform, self.predicted).log_density(self.rows.y)
+        else:
+            found = self._observation(support).log_density(self.rows.y)
+        return found[self.rows.side == 0]
+
+    def _observation(self, support: Support) -> Observation:
+        assert self.family is not None
+        return Observation.of(self.family, *self.predicted.moments(), self.rows.size, support.tail)
+
+
+def learn_tail(rows: LeftOut) -> Tail:
+    """The threshold at which the rows have the right total, if they have too high a one.
+
+    A bias of z standard errors loses the share 1 - 1 / z^2, as in the garrote of Breiman (1995).
+    A slight bias counts as at most one. The threshold then rises while it makes the log score
+    worse by over two standard errors.
+    """
+    largest, rows = float(np.log(np.max(rows.rows.y / rows.rows.size))), rows.thinned()
+    if (rows.rows.side > 0).any():  # the highest values were not seen
+        largest = np.inf
+
+    def at(threshold: float) -> Support:
+        return Support(Tail(largest, threshold))
+
+    (bias, error), medians = rows.bias(at(np.inf)), rows.predicted.moments()[0]
+    slight = _SLIGHT * float(rows.rows.y.mean())
+    if bias <= max(error, slight):
+        return Tail(largest)
+
+    def excess(threshold: float) -> float:
+        left, own_error = rows.bias(at(threshold))
+        return left - max(min(own_error, error), slight) ** 2 / bias
+
+    low, high = float(np.median(medians)) - MOST_ABOVE, float(medians.max()) + _HIGHEST
+    if excess(high) <= 0:
+        return Tail(largest, high)
+    threshold = low if excess(low) >= 0 else brentq(excess, low, high, xtol=0.01)
+    undamped = rows.log_densities(at(np.inf))
+    for candidate in np.arange(threshold, high, 0.5):
+        losses = undamped - rows.log_densities(at(candidate))
+        if losses.mean() <= 2 * losses.std() / np.sqrt(len(losses)):
+            return Tail(largest, float(candidate))
+    return Tail(largest)
+
+
+def learn_supports(
+    link: str | None, values: Array, left_out: Callable[[], Sequence[LeftOut]]
+) -> tuple[Support, ...]:
+    """For each column of `values`. `link` is the transform, or the family's link."""
+    if link == "log":
+        return tuple(Support(learn_tail(rows)) for rows in left_out())
+    if link not in (None, "identity"):
+        return ()
+    columns = values.reshape(len(values), -1).T
+    return tuple(Support(bounds=tuple(map(tuple, bounds_of(own)))) for own in columns)  # type: ignore[arg-type]
+
+
+def bias_findings(
+    link: str | None, supports: Sequence[Support], left_out: Callable[[], Sequence[LeftOut]]
+) -> list[Finding]:
+    """For the worst variable. Kriging of the values themselves is unbiased by its construction."""
+    found = []
+    for j, rows in enumerate([] if link in (None, "identity") else left_out()):
+        rows = rows.thinned()
+        (bias, error), mean = rows.bias(support_of(supports, j)), float(rows.rows.y.mean())
+        words = (
+            f"Bias: rows that are left out are predicted to total {1 + bias / mean:.2f} times what "
+            "they do. Try another family or transform, or look for outliers."
+        )
+        p_value = 2 * ndtr(-abs(bias) / (error or 1))
+        found.append(Finding("bias", bias, p_value, abs(bias) > _MATTERS * mean, words))
+    return sorted(found, key=lambda finding: (not finding.misfit, finding.p_value))[:1]
+
+
+def without_own(values: Array, mean: Array, variance: Array, noise: Array | float) -> Mixture:
+    """Each row's prediction from the others, from the smoothed field's moments there.
+
+    The row's own value has the weight variance / noise in that mean.
+    """
+    others = np.maximum(1 - variance / noise, 1e-9)
+    return Mixture.equal((values - (values - mean) / others)[None], (noise / others)[None])
