@@ -49,6 +49,7 @@ class KernelCurve:
     _: KW_ONLY
     # False in fits that earlier releases saved, which go on predicting with eq. (3.2).
     residual_noise: bool = False
+    with_bias: bool = False  # likewise, with the limits of eq. (A.4) alone
 
     @cached_property
     def y_at_x(self) -> tuple[Array, sparse.csr_array]:
@@ -126,7 +127,7 @@ class KernelCurve:
     def distribution(
         self, at: Array, draws: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
-        """The mean and the variance of g, and draws of its error with shape (at, draws)."""
+        """The estimate of g, its mean squared error, and draws of that error: (at, draws)."""
         variances = self.variances
         mean, variance, _ = self.evaluate(at, variances)
         on_readings = rng.standard_normal((draws, len(variances))) * np.sqrt(variances)
@@ -134,7 +135,17 @@ class KernelCurve:
         if draws:
             for part in chunks(len(at), _CHUNK_ENTRIES // len(on_pairs) + 1):
                 errors[part] = self.weights(at[part])[1] @ on_pairs
-        return mean, variance, errors
+        bias = self._bias(at)
+        return mean, variance + bias**2, errors + np.outer(bias, rng.standard_normal(draws))
+
+    def _bias(self, at: Array) -> Array:
+        """That of interpolating and smoothing, which eq. (A.4) leaves out.
+
+        It is what the procedure does to readings that lie on its own curve (Tukey 1977, twicing).
+        """
+        left = np.zeros(len(self.y.value))
+        left[self.x_at_y[0]] = self.with_bias * self.residuals
+        return replace(self, y=replace(self.y, value=left)).evaluate(at, left)[0]
 
     def validation_error(self) -> float:
         """Of predicting readings of y, each with its weight taken out of the estimate.
@@ -175,7 +186,8 @@ class KnotCurve(KernelCurve):
         rooted = hats @ self.root
         rooted *= (sd / np.linalg.norm(rooted, axis=1))[:, None]
         errors = rooted @ rng.standard_normal((len(self.knots), draws))
-        return mean + np.sqrt(variance) * (hats @ self.shift), sd**2, errors
+        errors += np.outer(bias := self._bias(at), rng.standard_normal(draws))
+        return mean + np.sqrt(variance) * (hats @ self.shift), sd**2 + bias**2, errors
 
 
 def explained_by_delay(

@@ -34,7 +34,14 @@ def run_procedure(
         if delay in delays:
             problems.append("The estimate of 'delay' is on a bound. Widen its range.")
     curve = KernelCurve(
-        x, y, delay, max_gap, local_linear, float(bandwidth or 1), residual_noise=True
+        x,
+        y,
+        delay,
+        max_gap,
+        local_linear,
+        float(bandwidth or 1),
+        residual_noise=True,
+        with_bias=True,
     )
     if min(len(curve.y_at_x[0]), len(curve.x_at_y[0])) < LEAST_PAIRS:
         raise ValueError("Too few points lie within gaps of max_gap or less. Raise it.")

@@ -31,8 +31,8 @@ _SHARPNESS = 16.0
 _G_SD = 5.0  # of the prior, in standard deviations of y
 _NOISE_SIGMA = 1.25
 _BIASED = (
-    "The published estimate of g is biased by smoothing and by interpolating y, and its intervals "
-    "leave that out, so they often miss the true g. The default likelihood allows for both."
+    "The published estimate of g is biased by smoothing and by interpolating y, so its intervals "
+    "are widened. The default likelihood has neither bias."
 )
 
 
@@ -137,6 +137,7 @@ class KernelForm(Form[AsyncFit]):
             local_linear=False,
             bandwidth=kernel.bandwidth,
             residual_noise=True,
+            with_bias=True,
             knots=knots.x,
             shift=(centre - knots.mean) / sds,
             root=matrix_power(np.cov((g / sds).T), 0.5, floor=1e-16),

@@ -20,7 +20,9 @@ def test_classical_is_the_literal_formulas(seed, delay, bandwidth):
     there = np.interp(inside.index - delay, x.index, x)
     residuals = inside - kernel_estimate(x, y, delay, bandwidth, there)[0]
     found = fit.predict(GRID, noise=False)
-    assert_allclose([found["mean"], found["sd"] ** 2], [g, variance * np.mean(residuals**2)])
+    bias = kernel_estimate(x, residuals.reindex(y.index, fill_value=0), delay, bandwidth, GRID)[0]
+    expected = variance * np.mean(residuals**2) + bias**2
+    assert_allclose([found["mean"], found["sd"] ** 2], [g, expected])
     assert_allclose(fit.local_variance(GRID), local)
     assert_allclose(fit.residuals, residuals, atol=1e-9)
 
