@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from bayesspec.models.panel.complete import MOST_STATIONS, MOST_TIMES, suits_grid
-from bayesspec.models.panel.data import Panel
 from bayesspec.models.panel.mean import PanelMean
 
 _MOST_STATES = 150_000_000  # times by stations squared, summed over the blocks
@@ -15,7 +14,9 @@ _LEAST_FILLED = 0.2  # of the grid of stations and steps
 _AFFORDABLE = {"exact": 2e7, "whittle": 2e9}
 
 
-def choose_likelihood(panel: Panel, likelihood: str) -> str:
+def choose_likelihood(mean: PanelMean, likelihood: str, coupled: bool | None) -> str:
+    """Regions that are not coupled give intervals that are too narrow, so coupling comes first."""
+    panel = mean.panel
     if likelihood not in ("auto", "whittle"):
         return likelihood
     steps = np.rint(panel.time)
@@ -23,7 +24,8 @@ def choose_likelihood(panel: Panel, likelihood: str) -> str:
     filled = len(steps) >= _LEAST_FILLED * (steps[-1] + 1) * len(panel.stations)
     if likelihood == "auto":
         long = len(np.unique(steps)) >= _LONG_TIMES and len(steps) >= _LONG_ROWS
-        return "whittle" if long and regular and filled else "exact"
+        wide = coupled is None and can_couple(mean, "whittle") and not can_couple(mean, "exact")
+        return "whittle" if (long or wide) and regular and filled else "exact"
     if not (regular and filled):
         raise ValueError(
             'likelihood="whittle" needs times that keep to one step, and values at '

@@ -57,17 +57,18 @@ class FilterSolver:
             _add_block_gradient(self.theta, lags, block, found, mixing, gradient)
         return gradient
 
-    def project(self, columns: Array) -> Array:
-        """The inverse covariance, times the residuals that the effects leave of each column."""
+    def regress(self, columns: Array) -> tuple[Array, list[Pass]]:
+        """The effects' posterior mean with each column as the response, and the filter's passes."""
         products, passes = np.zeros((self.counts[2], columns.shape[1])), []
         for block in self.blocks:
             wide = block._replace(columns=np.hstack([block.columns[:, :-1], columns[block.rows]]))
             passes.append(filter_block(self.theta, self.lags, wide))
             products[block.effects] += passes[-1].gram[: len(block.effects), len(block.effects) :]
-        slopes, solved = (
-            self.effects.root @ (self.effects.root.T @ products),
-            np.empty(columns.shape),
-        )
+        return self.effects.root @ (self.effects.root.T @ products), passes
+
+    def project(self, columns: Array) -> Array:
+        """The inverse covariance, times the residuals that the effects leave of each column."""
+        (slopes, passes), solved = self.regress(columns), np.empty(columns.shape)
         for block, (system, _, _, starts) in zip(self.blocks, passes, strict=True):
             residuals = columns[block.rows] - block.columns[:, :-1] @ slopes[block.effects]
             mixing, size = (

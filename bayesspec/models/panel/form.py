@@ -18,7 +18,8 @@ from bayesspec.inference.rows import rows_of
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
 from bayesspec.models.panel import likelihood as model
-from bayesspec.models.panel.effects import Effects
+from bayesspec.models.panel.effects import Effects, counts_of
+from bayesspec.models.panel.filtered import FilterSolver
 from bayesspec.models.panel.fit import PanelFit, panel_fit
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.priors import NAMES, panel_dataset, trends_differ
@@ -29,6 +30,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import parallel_map
 
 ENSEMBLE = 16
+_PANELS = 100
 
 
 @dataclass(eq=False)
@@ -37,6 +39,7 @@ class PanelForm(Form[PanelFit]):
     defaults: dict[str, Prior]  # of the parameters in use
     priors: Priors
     nu: float = 0.0  # unless it has a prior. Zero stands for the exponential.
+    too_wide_to_couple: bool = False  # so that its regions are independent only to save time
 
     def vector(self, parameters: Mapping[str, Any]) -> Any:
         unused = dict.fromkeys(NAMES, 1.0) | {"drift_sill": 0.0, "nu": self.nu}
@@ -88,6 +91,9 @@ class PanelForm(Form[PanelFit]):
         found = self.effects(solution, thetas)
         means, roots = np.array([e.mean for e in found]), np.array([e.root for e in found])
         draws = coefficient_draws(means[1:], roots[1:], weights, rng)
+        if self.too_wide_to_couple:
+            centres = weights @ means[1:]
+            draws = centres + (draws - centres) * _widening(mean, mode)
         used = tuple(self.defaults)
         posterior = panel_dataset(mean, used, solution.draws()["theta"], draws)
         at_mode = panel_dataset(mean, used, mode, means[0])
@@ -101,6 +107,18 @@ class PanelForm(Form[PanelFit]):
         kept = slice(1, None) if solution.method == "sample" else slice(1)
         estimates = estimates_of(solution, posterior, at_mode)
         return panel_fit(estimates, mean, thetas[kept], means[kept], roots[kept], differ)
+
+
+def _widening(mean: PanelMean, theta: Array) -> Array:
+    """Of the sds of the effects that all the regions share, for the field that they share too.
+
+    It is the spread of their estimates over panels that are simulated with coupled regions.
+    """
+    solver = FilterSolver(theta, mean.lags, counts_of(mean), mean.blocks)
+    panels = panel_values(replace(mean, coupled=True), theta, np.random.default_rng(0), _PANELS)[0]
+    errors = np.sqrt(np.mean(solver.regress(panels)[0] ** 2, axis=1))
+    factors = np.maximum(errors / np.linalg.norm(solver.effects.root, axis=1), 1)
+    return np.where(np.arange(mean.size) < counts_of(mean)[:2].sum(), 1, factors)
 
 
 def simulate_panel(mean: PanelMean, theta: Array, rng: np.random.Generator) -> Draw:

@@ -161,7 +161,7 @@ class StationPanel(Model[PanelFit]):
         )
         self._arguments |= snapshot(likelihood=likelihood, threshold=threshold, crs=crs)
         mean = PanelMean(panel, trends, intercepts == "centred", bool(coupled))
-        likelihood = choose_likelihood(panel, likelihood)
+        likelihood = choose_likelihood(mean, likelihood, coupled)
         if coupled is None:
             mean = replace(mean, coupled=can_couple(mean, likelihood))
         if not suits_grid(mean):
@@ -178,7 +178,7 @@ class StationPanel(Model[PanelFit]):
         else:
             form = WhittleForm if likelihood == "whittle" else PanelForm
             nu = 0.0 if covariance is None or covariance.nu is None else covariance.nu
-            self._form = form(mean, defaults, chosen, nu)
+            self._form = form(mean, defaults, chosen, nu, coupled is None and not mean.coupled)
         _require_identified(mean)
 
     def __repr__(self) -> str:

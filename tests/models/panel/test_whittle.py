@@ -113,7 +113,7 @@ def fit(model):
 
 
 def test_exact_importance_weights_leave_the_posterior_as_it_is(model, fit):
-    form, density = form_of(model), Density(model.pymc)
+    form, density = form_of(model), Density(form_of(model).pymc)
     assert isinstance(form, anchored.WhittleForm) and form.mean.coupled
     draws = np.hstack([fit.idata.posterior[n].to_numpy().reshape(600, -1) for n in form.defaults])
     points, log_prior = np.log(draws), density.log_density(likelihood=False)
@@ -174,7 +174,7 @@ def test_a_materns_smoothness_and_known_errors_are_fitted_and_saved(tmp_path):
     ("stations", "times", "missing", "whittle", "coupled"),
     [
         (8, 30, 0.1, False, True),
-        (120, 20, 0.1, False, False),
+        (120, 20, 0.1, True, True),
         (25, 60, 0.1, True, True),
         (25, 400, 0.85, False, True),
         (400, 50, 0.1, True, False),
@@ -198,3 +198,20 @@ def test_irregular_times_keep_the_filter():
     assert not isinstance(form_of(network(data)), anchored.WhittleForm)
     with pytest.raises(ValueError, match="keep to one step"):
         network(data, likelihood="whittle")
+
+
+def test_regions_that_are_too_many_to_couple_keep_the_interval_of_their_trend(monkeypatch):
+    rng = np.random.default_rng(0)
+    points = rng.random((36, 2))
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 0.6))
+    z = root @ rng.normal(size=(36, 20)) + 0.3 * rng.normal(size=(36, 20))
+    station, time = np.indices(z.shape).reshape(2, -1)
+    data = pd.DataFrame(points[station], columns=["x", "y"]).assign(id=station, t=time, z=z.ravel())
+
+    def sd(coupled):
+        model = bs.StationPanel(data, "z", ("x", "y"), "t", "id", coupled=coupled, drift=False)
+        return model.map().summary()["sd"]["mean_trend"]
+
+    coupled, apart = sd(True), sd(False)
+    monkeypatch.setattr("bayesspec.models.panel.choices._AFFORDABLE", {"exact": 0, "whittle": 0})
+    assert sd(None) == pytest.approx(coupled, rel=0.25) and apart < 0.7 * coupled
