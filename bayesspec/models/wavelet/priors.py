@@ -3,10 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from bayesspec.inference.density import Density
-from bayesspec.inference.priors import Prior, log_normal
+from bayesspec.inference.priors import Prior, Priors, log_normal
 from bayesspec.models.wavelet.data import Surveys
+from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 
 _STEP = 1e-4
@@ -71,3 +73,13 @@ def decay_reparameterisation(density: Density, x: Array) -> DecayReparameterisat
         if len(free) == 2 and not density.bounded[free].any()
         else None
     )
+
+
+def forecast_widening(method: str, priors: Priors, surveys: int) -> float:
+    """The factor on `mean_step` that gives a forecast at the mode the 95% limits of Student's t.
+
+    All sites share the error of the mean, whose variance rests on a few changes between surveys.
+    """
+    if method != "map" or "mean_step" in priors.fixed:
+        return 1.0
+    return float(stdtrit(max(surveys - 2, 2), TAIL) / ndtri(TAIL)) ** 2

@@ -36,7 +36,7 @@ from bayesspec.models.wavelet.form import CURVES
 from bayesspec.models.wavelet.kalman import Chains, chain_terms
 from bayesspec.models.wavelet.least_squares import slope_roots
 from bayesspec.models.wavelet.predict import HaarEnsemble, centred_transform
-from bayesspec.models.wavelet.priors import decay_reparameterisation, time_priors
+from bayesspec.models.wavelet.priors import decay_reparameterisation, forecast_widening, time_priors
 from bayesspec.models.wavelet.simulate import wavelet_field
 from bayesspec.results.estimates import Estimates, classical_estimates, estimates_of
 from bayesspec.runtime.arrays import Array
@@ -139,6 +139,8 @@ class TimeForm(Form[WaveletTimeFit]):
         o = self.observations
         chosen, weights = solution.representatives(ensemble_size(len(o.y)))
         members, theta = chosen["theta"], solution.draws()["theta"]
+        widening = forecast_widening(solution.method, self._priors, len(self.surveys.steps))
+        members[:, MEAN_STEP] *= widening
         slopes, roots = self._slopes(theta), None
         if self._published and slopes.size:
             no_departures = np.zeros((len(members), 0))

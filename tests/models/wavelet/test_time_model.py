@@ -40,6 +40,9 @@ def test_sampling_recovers_the_truth_and_saves(tmp_path):
     xr.testing.assert_identical(again, fit.predict(NEW, draws=2, seed=1))
 
 
+WIDENING = (4.302652730 / 1.959963985) ** 2  # after four surveys, by Student's t with 2 degrees
+
+
 @pytest.mark.parametrize("dynamics", ["autoregressive", "random_walk"])
 def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
     data = haar_fields.surveys(SITES[:40], 5, np.random.default_rng(1), present=0.7)
@@ -54,7 +57,7 @@ def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
         rho, innovation = p.get("persistence", 1.0), p["scale"] * (level + 1) ** -p["decay"]
         return rho, innovation, innovation * (p["initial"] if rho == 1 else 1 / (1 - rho**2))
 
-    prior = dense.time_covariance(*numbered(both), seen, law, p["mean_step"])
+    prior = dense.time_covariance(*numbered(both), seen, law, p["mean_step"] * WIDENING)
     ones = np.ones((len(both), 1))
     mean, covariance = dense.condition(prior, p["nugget"], ones, data["z"].to_numpy(), seen)
     mean, covariance = mean[~seen], covariance[np.ix_(~seen, ~seen)]

@@ -48,7 +48,7 @@ from bayesspec.models.wavelet.lasting.priors import (
 from bayesspec.models.wavelet.lasting.simulate import prior_signal
 from bayesspec.models.wavelet.lasting.thinning import likelihood_rows
 from bayesspec.models.wavelet.predict import HaarEnsemble
-from bayesspec.models.wavelet.priors import time_priors
+from bayesspec.models.wavelet.priors import forecast_widening, time_priors
 from bayesspec.models.wavelet.quadtree import Square, cell_codes
 from bayesspec.models.wavelet.time_form import TimeForm
 from bayesspec.results.estimates import estimates_of
@@ -168,7 +168,8 @@ class LastingForm(Form[WaveletTimeFit]):
         """The slopes are drawn afresh, since the likelihood may not have used all the rows."""
         o = self.observations
         chosen, weights = solution.representatives(ensemble_size(len(o.y)))
-        thetas = chosen["laws"]
+        thetas = chosen["laws"]  # whose first entry is `mean_step`
+        thetas[:, 0] *= forecast_widening(solution.method, self._priors, len(self.surveys.steps))
         ensemble = HaarEnsemble(
             theta=thetas,
             departures=np.zeros((len(thetas), 0)),
