@@ -90,9 +90,13 @@ class Priors:
         parameters = (chosen if isinstance(chosen, Prior) else self._defaults[name]).parameters
         return float(np.exp(parameters["mu"])), parameters["sigma"]
 
-    def variable(self, name: str) -> Any:
-        """Add the parameter to the model in context. Numbers enter as data: no recompiling."""
+    def variable(self, name: str, default: Prior | None = None) -> Any:
+        """Add the parameter to the model in context. Numbers enter as data: no recompiling.
+
+        A `default` replaces the usual one, but not a user's prior.
+        """
         chosen, shape = self._chosen[name], self._defaults[name].shape
+        chosen = default if default and chosen is self._defaults[name] else chosen
         if isinstance(chosen, float):
             return as_data(np.full(shape, chosen))
         if isinstance(chosen, Prior):

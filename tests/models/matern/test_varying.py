@@ -7,13 +7,14 @@ from numpy.testing import assert_allclose
 import bayesspec as bs
 from bayesspec.inference import compiler
 from tests import reference
+from tests.one_matern import matern_field
 
 ENDS = pd.DataFrame({"x": [0.1, 0.9], "y": 0.5, "c": 0.0})
 
 
 def field(data, **options):
     settings = {"varying": ["range", "nugget"], "varying_coefs": ["c"], **options}
-    return bs.MaternField(data, "z", ("x", "y"), **settings)
+    return matern_field(data, "z", ("x", "y"), **settings)
 
 
 @pytest.fixture(scope="module")
@@ -120,3 +121,13 @@ def test_requests_that_make_no_sense(table, mode_fit):
         mode_fit.parameter_maps(ENDS)
     with pytest.raises(ValueError, match="two coordinates"):
         bs.MaternField(table, "z", "x", varying="sill")
+
+
+def test_surfaces_that_could_each_take_up_a_wild_scatter_share_it():
+    rng = np.random.default_rng(0)
+    table = reference.survey(1200, 0)
+    wild = np.exp(1.5 * np.sin(5 * table["x"]) + 0.7 * rng.normal(size=1200))
+    table["z"] = wild * (table["z"] - table["z"].mean())
+    fit = bs.MaternField(table, "z", ("x", "y"), varying=["sill", "nugget"]).map()
+    sizes = fit.summary()["estimate"].filter(like="variation")
+    assert sizes.min() > 0.6 and sizes.max() < 3 * sizes.min()

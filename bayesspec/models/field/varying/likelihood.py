@@ -19,6 +19,7 @@ from bayesspec.models.field.likelihood import StationaryLikelihood
 from bayesspec.models.field.problem import Problem
 from bayesspec.models.field.several.likelihood import MatrixLikelihood
 from bayesspec.models.field.several.patterns import Patterns
+from bayesspec.models.field.varying.priors import PRIOR_VARIATION
 from bayesspec.models.field.varying.smoothing import (
     Smoothing,
     dispersion,
@@ -130,7 +131,12 @@ class VaryingLikelihood(MatrixLikelihood):
         squares = (np.linalg.inv(self.expected(values)) * self.matrices.gram).sum(axis=(1, 2))
         weight = 1 / dispersion(squares, self._count)
         if weight < 1:  # the surfaces were chasing the bands' scatter, so none is fit to lead
-            return _FirstFit(about(mode(about(stationary, weight), weight), weight), weight)
+            values = mode(about(stationary, weight), weight)
+            # If they vary strongly, any one can take up the scatter. Shrinking the others to zero
+            # would then give a mode for each choice.
+            size = float(np.linalg.norm((self._basis @ values["splines"].T).std(axis=0)))
+            common = size if count > 1 and size > 2 * PRIOR_VARIATION else None
+            return _FirstFit(about(values, weight)._replace(common=common), weight)
         leader = int(own_information(self._fisher(pilot, flat)).sum(axis=0).argmax())
         if count > 1:
             values = mode(about(values, 1.0, leader), 1.0)

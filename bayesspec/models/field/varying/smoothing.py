@@ -8,11 +8,12 @@ import pytensor.tensor as pt
 
 from bayesspec.inference.density import Density
 from bayesspec.inference.mode import optimise
-from bayesspec.inference.priors import Priors, as_data
+from bayesspec.inference.priors import Priors, as_data, log_normal
 from bayesspec.models.field.varying.priors import PRIOR_VARIATION
 from bayesspec.models.field.varying.surfaces import Surfaces
 from bayesspec.runtime.arrays import Array
 
+_ALIKE = 0.25  # the sd of the logs of variations that have a common size
 _CHANCE = 3.0  # standard errors of the dispersion
 
 
@@ -21,6 +22,7 @@ class Smoothing(NamedTuple):
     estimates: Array  # (surfaces, shapes): a first fit's weights on `Surfaces.root`
     leader: int | None  # the surface that is known best, or None to keep them independent
     loadings: Array  # the others' multiples of its shape in that fit
+    common: float | None = None  # a `variation` near which all of them are to lie
 
     @property
     def shared(self) -> Array:
@@ -43,7 +45,8 @@ class Smoothing(NamedTuple):
         signal makes a funnel. `basis` has a row for each place.
         """
         names = dict.fromkeys(surfaces.names)
-        scales = {name: priors.variable(f"variation[{name}]") for name in names}
+        alike = None if self.common is None else log_normal(self.common, _ALIKE)
+        scales = {name: priors.variable(f"variation[{name}]", alike) for name in names}
         scale = pt.stack([scales[name] for name in surfaces.names])[:, None]
         shapes = basis @ surfaces.root
         values, axes = np.linalg.eigh(np.einsum("gs,gi,gj->sij", self.information, shapes, shapes))
