@@ -34,6 +34,8 @@ CLAIMS = {
     "lattice.md": "filled['mean'].shape == image.shape and near(filled['mean'], image)",
     "matern.md": "fit.check().ok and fit.summary()['estimate']['beta[river]'] < 0",
     "nonstationary.md": "list(fit.parameter_maps(grid)) == ['sill', 'sill_lower', 'sill_upper']",
+    "options.md": "fit.summary()['lower']['correlation[zinc, nickel]'] > 0",
+    "predictions.md": "abs(reading['mean'] / expected['mean'] - 1).max() < 1e-6",
     "panel.md": "fit.trends_differ > 0.9 and 'exceedance' in fit.predict(ahead, limit=50)",
     "priors.md": "[rv.name for rv in model.pymc.free_RVs] == ['sill', 'range', 'nu']",
     "scale.md": "fit.summary().equals(model.map().summary())",

@@ -49,7 +49,7 @@ class HeldOut(NamedTuple):
         if "censored" in table:
             table = table[~table["censored"]]
         if not len(table):
-            return dict.fromkeys((*COMMON_SCORES, "bias"), np.nan) | means
+            return dict.fromkeys(COMMON_SCORES, np.nan) | means | {"bias": np.nan}
         truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T
         error = truth - mean
         if "crps" in table:
@@ -63,8 +63,9 @@ class HeldOut(NamedTuple):
             "crps": float(np.mean(crps)),
             "interval_score": float(np.mean(upper - lower + outside / TAIL)),
             "coverage": float(np.mean(outside == 0)),
+            **means,
             "bias": float(-np.mean(error)),
-        } | means
+        }
 
 
 def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:

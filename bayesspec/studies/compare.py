@@ -41,9 +41,9 @@ class Comparison(Report):
     estimates: pd.DataFrame
     """A row for each parameter and fit: `estimate`, `sd`, and the 95% `lower` and `upper`."""
     scores: pd.DataFrame | None
-    """A row for each fit: `rmse`, `mae`, `crps`, `interval_score` and `coverage`.
+    """A row for each fit: `rmse`, `mae`, `crps`, `interval_score`, `coverage` and `bias`.
 
-    Fields have a `log_score` too, and those of 0 and 1 a `brier`.
+    It has a `log_score` too, and for values of 0 and 1 a `brier`.
     """
 
     def plot_estimates(
@@ -156,7 +156,7 @@ def compare(fits: Mapping[str, Fit], test: "TableLike | None" = None) -> Compari
     ...     for scale in ("log", "sqrt")
     ... }
     >>> list(bs.compare(fits, test).scores)
-    ['rmse', 'mae', 'crps', 'interval_score', 'coverage', 'log_score']
+    ['rmse', 'mae', 'crps', 'interval_score', 'coverage', 'log_score', 'bias']
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError('fits must be a dict of fits, such as {"map": model.map()}.')
