@@ -180,7 +180,7 @@ class Observations:
     def variable(self, j: int) -> "Observations":
         """One of several values, at the rows that have it."""
         error = self.error and self.error[j]
-        known = None if error is None or self.known is None else self.known[:, j]
+        known = None if self.known is None else self.known[:, j]
         alone = dataclasses.replace(
             self, value=self.value[j], y=self.y[:, j], error=error, known=known
         )

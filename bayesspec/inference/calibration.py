@@ -22,12 +22,17 @@ class Exact(NamedTuple):
 
 
 def exact_near_its_mode(
-    exact: Callable[[Array], Exact], log_prior: LogDensity, prior_curvature: Array, start: Array
+    exact: Callable[[Array], Exact],
+    log_prior: LogDensity,
+    prior_curvature: Array,
+    added: Array,
+    start: Array,
 ) -> Exact:
-    """By Fisher scoring. The score is extrapolated back to the `start`."""
+    """By Fisher scoring, with `added` information. The score is extrapolated to the `start`."""
     point, prior = start, matrix_power(prior_curvature, 1)
     for left in reversed(range(_SCORING_STEPS)):
         score, information = exact(point)
+        information = information + added
         step = matrix_power(information + prior, -1) @ (score + log_prior(point)[1])
         distance = abs(float(step @ (information + prior) @ step)) ** 0.5
         if distance < 1 or not left:

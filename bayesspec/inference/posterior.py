@@ -7,8 +7,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy.spatial.distance import cdist
-from scipy.special import ndtri
-from scipy.stats import qmc
 
 from bayesspec.inference.calibration import (
     Exact,
@@ -17,6 +15,7 @@ from bayesspec.inference.calibration import (
     towards_exact,
 )
 from bayesspec.inference.density import Adjustment, Density, LogDensity, Reparameterisation
+from bayesspec.inference.laplace import laplace_points
 from bayesspec.inference.mode import (
     Mode,
     curvature_at,
@@ -25,7 +24,7 @@ from bayesspec.inference.mode import (
     optimise_all,
     polish,
 )
-from bayesspec.inference.other_modes import other_mode_problems
+from bayesspec.inference.other_modes import distinct_modes, is_rival
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
@@ -36,9 +35,9 @@ ScoreMoments = Callable[[Density, Array], ScoreSummary | None]
 # A reparameterisation that leaves the given point where it is.
 Reparameterise = Callable[[Density, Array], Reparameterisation | None]
 
-LAPLACE_DRAWS = 4096
 _UNBOUNDED_SD = 5.0
 _NEAR_BOUND = 4.5  # in log odds: within 1% of an end
+_PRESSED = 2.0  # an observed curvature over the expected one, which chance does not reach
 _CANDIDATES = 500
 _RIDGE = 0.1  # for directions in which the sets hardly differ
 
@@ -50,6 +49,7 @@ class Optimum:
     mode: Mode
     adjustment: Adjustment | None
     problems: tuple[str, ...]
+    other_modes: tuple[Mode, ...] = ()  # of like height
 
     @property
     def calibrated(self) -> bool:
@@ -160,11 +160,10 @@ def find_optimum(
     with np.errstate(all="ignore"):
         log_density = density.log_density(prior=not flat)
         point, *others = optimise_all(log_density, [start, *(start + jitter)])
-        other_modes = (
-            () if flat or not others else other_mode_problems(density, log_density, point, others)
-        )
+        others = [] if flat else [x for x in others if is_rival(log_density, point, x)]
         if (
             reparameterise is not None
+            and not others  # since it holds about one mode
             and (reparameterisation := reparameterise(density, point)) is not None
         ):
             density = Density(density.model, reparameterisation)
@@ -177,9 +176,11 @@ def find_optimum(
             mode = polish(
                 log_density, optimise(log_density, [mode.point]) if shifted else mode.point
             )
-    return Optimum(
-        density, log_density, mode, adjustment, _problems(density, mode, flat) + other_modes
-    )
+        _, *other_modes = distinct_modes(
+            log_density, mode, [optimise(log_density, [x]) for x in others]
+        )
+    problems = _problems(density, mode, flat)
+    return Optimum(density, log_density, mode, adjustment, problems, tuple(other_modes))
 
 
 def _adjustment(density: Density, mode: Mode, moments: ScoreSummary, flat: bool) -> Adjustment:
@@ -187,8 +188,12 @@ def _adjustment(density: Density, mode: Mode, moments: ScoreSummary, flat: bool)
     log_prior = density.log_density(likelihood=False)
     prior = np.zeros_like(mode.curvature) if flat else curvature_at(log_prior, point)
     if len(moments) > 2:  # the observed curvature is what has to become the exact one
-        exact = exact_near_its_mode(moments[2], log_prior, prior, point)
-        tails, curvature = covariance - curvature, matrix_power(mode.curvature - prior, 1)
+        tails, expected = covariance - curvature, curvature
+        curvature = matrix_power(mode.curvature - prior, 1)
+        # Where the data press against a bound, the curvature comes from the change of coordinates,
+        # and no expected information holds it.
+        at_bounds = np.diag(np.maximum(np.diag(curvature - _PRESSED * expected), 0))
+        exact = exact_near_its_mode(moments[2], log_prior, prior, at_bounds, point)
         score = density.log_density(prior=False)(point)[1]
         excess, shift = towards_exact(curvature, prior, score, exact)
         covariance = curvature + excess + tails
@@ -196,12 +201,9 @@ def _adjustment(density: Density, mode: Mode, moments: ScoreSummary, flat: bool)
     return Adjustment(matrix, point + shift - matrix @ point)
 
 
-def laplace_points(mode: Mode, rng: np.random.Generator) -> Array:
-    """Quasi-random draws of the Laplace approximation, shape (1, draws, size)."""
-    if not len(mode.point):
-        return np.zeros((1, LAPLACE_DRAWS, 0))
-    half = ndtri(qmc.Sobol(len(mode.point), rng=rng).random(LAPLACE_DRAWS // 2) + 2.0**-32)
-    return (mode.point + rng.permutation(np.vstack([half, -half])) @ mode.root)[None]
+def laplace_solution(optimum: Optimum, rng: np.random.Generator) -> Solution:
+    modes = optimum.mode, *optimum.other_modes
+    return Solution("map", optimum, laplace_points(optimum.log_density, modes, rng))
 
 
 def fixing_advice(density: Density, mode: Mode) -> str:
@@ -215,7 +217,7 @@ def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
     problems = []
     if not mode.converged:
         problems.append(
-            "The optimiser did not converge, so the mode and its intervals are unreliable. "
+            "The optimiser did not converge, so the mode is unreliable, and has no intervals. "
             + fixing_advice(density, mode)
         )
     loose = flat & (np.linalg.norm(mode.root, axis=0) > _UNBOUNDED_SD)

@@ -1,6 +1,9 @@
-"""NUTS that tries again by itself, with smaller steps and better coordinates."""
+"""NUTS that tries again by itself, with smaller steps and better coordinates.
 
-from dataclasses import replace
+A posterior with several modes is sampled about each, and their draws are mixed by their weights.
+"""
+
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,11 +11,13 @@ import xarray as xr
 
 from bayesspec.inference.mode import Mode, matrix_power, optimise
 from bayesspec.inference.nuts import run_nuts
-from bayesspec.inference.other_modes import RIVAL, other_mode_problems
+from bayesspec.inference.other_modes import distinct_modes, mode_weights
 from bayesspec.inference.posterior import Optimum, Solution
-from bayesspec.inference.rows import as_dataset
+from bayesspec.inference.rows import SAMPLE, as_dataset
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import convergence
+
+Run = tuple[Array, xr.Dataset]  # the draws of some chains, and the sampler's statistics
 
 _USUAL_ACCEPT, _FIRM_ACCEPT, _CAREFUL_ACCEPT = 0.9, 0.97, 0.99
 _POOR_SHARE, _ENOUGH = 0.1, 400  # the ESS over the draws; and an ESS that makes up for that
@@ -35,16 +40,30 @@ def sample_posterior(
     """A `target_accept` below the usual one asks for speed, and then nothing is run again."""
     run = partial(run_nuts, optimum.log_density, draws=draws, tune=tune, rng=rng)
     points, stats = run(optimum.mode, chains=chains, target_accept=target_accept)
-    if target_accept < _USUAL_ACCEPT:
-        return Solution("sample", optimum, points, stats)
+    modes = optimum.mode, *optimum.other_modes
+    if len(modes) == 1 and target_accept >= _USUAL_ACCEPT and _mixing(points)[1] > _APART:
+        modes = _modes_of_chains(optimum, points, stats)
+    if len(modes) == 1:
+        return Solution("sample", optimum, *_improved(run, modes[0], points, stats, target_accept))
+    each = [
+        _improved(run, mode, *run(mode, chains=chains, target_accept=target_accept), target_accept)
+        for mode in modes
+    ]
+    chosen = rng.choice(len(modes), (chains, draws), p=mode_weights(optimum.log_density, modes))
+    points, stats = np.array([own for own, _ in each]), xr.concat([own for _, own in each], "mode")
+    points = np.take_along_axis(points, chosen[None, ..., None], axis=0)[0]
+    return Solution("sample", optimum, points, stats.isel(mode=xr.DataArray(chosen, dims=SAMPLE)))
 
-    ess, r_hat = _mixing(points)
-    known = any(RIVAL in problem for problem in optimum.problems)
-    if r_hat > _APART and not known and (other_modes := _rivals(optimum, points, stats)):
-        optimum = replace(optimum, problems=(*optimum.problems, *other_modes))
-    mode = optimum.mode
+
+def _improved(
+    run: Callable[..., Run], mode: Mode, points: Array, stats: xr.Dataset, target_accept: float
+) -> Run:
+    """Run again the chains that mixed badly or diverged."""
+    if target_accept < _USUAL_ACCEPT:
+        return points, stats
+    (chains, draws, _), ess = points.shape, _mixing(points)[0]
     if ess < min(_POOR_SHARE * chains * draws, _ENOUGH):
-        mode = _as_sampled(points, stats, optimum.mode)
+        mode = _as_sampled(points, stats, mode)
         every = int(np.clip(np.ceil(2 * _POOR_SHARE * chains * draws / ess), 2, _MOST_THINNING))
         run = partial(run, every=every)
         points, stats = run(mode, chains=chains, target_accept=max(target_accept, _FIRM_ACCEPT))
@@ -52,7 +71,7 @@ def sample_posterior(
     if len(again) and target_accept < _CAREFUL_ACCEPT:
         points[again], careful = run(mode, chains=len(again), target_accept=_CAREFUL_ACCEPT)
         stats[{"chain": again}] = careful
-    return Solution("sample", optimum, points, stats)
+    return points, stats
 
 
 def _mixing(points: Array) -> tuple[float, float]:
@@ -66,12 +85,12 @@ def _mixing(points: Array) -> tuple[float, float]:
     return float(np.nan_to_num(ess, nan=1).min()), float(np.nan_to_num(r_hat, nan=np.inf).max())
 
 
-def _rivals(optimum: Optimum, points: Array, stats: xr.Dataset) -> tuple[str, ...]:
-    """Among the modes that the chains' highest draws lie under."""
+def _modes_of_chains(optimum: Optimum, points: Array, stats: xr.Dataset) -> tuple[Mode, ...]:
+    """Those that the chains' highest draws lie under."""
     highest = points[np.arange(len(points)), stats["lp"].to_numpy().argmax(axis=1)]
     with np.errstate(all="ignore"):
-        others = [optimise(optimum.log_density, [start]) for start in highest]
-        return other_mode_problems(optimum.density, optimum.log_density, optimum.mode.point, others)
+        maxima = [optimise(optimum.log_density, [start]) for start in highest]
+        return distinct_modes(optimum.log_density, optimum.mode, maxima)
 
 
 def _as_sampled(points: Array, stats: xr.Dataset, mode: Mode) -> Mode:

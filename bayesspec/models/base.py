@@ -15,7 +15,8 @@ import xarray as xr
 from bayesspec.inference.density import Density
 from bayesspec.inference.exported import calibrated_model, likelihood_term
 from bayesspec.inference.imported import NamedDraws, reparameterised, solution_of
-from bayesspec.inference.posterior import LAPLACE_DRAWS, Optimum, Solution, laplace_points
+from bayesspec.inference.laplace import LAPLACE_DRAWS
+from bayesspec.inference.posterior import Optimum, Solution, laplace_solution
 from bayesspec.inference.sampling import sample_posterior
 from bayesspec.models.extras import Extras
 from bayesspec.models.form import Form
@@ -64,7 +65,7 @@ class Model(ABC, Generic[F]):
         executor: "Workers | None" = None,
         progressbar: bool = True,
     ) -> F:
-        """The posterior mode on the unconstrained scale, with Laplace intervals.
+        """The posterior mode on the unconstrained scale, with skew-corrected Laplace intervals.
 
         Parameters
         ----------
@@ -99,7 +100,7 @@ class Model(ABC, Generic[F]):
         with progress_bars(progressbar), one_blas_thread(), using(executor):
             extras = model._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
             optimum = model._form.optimum(flat, calibrate)
-            solution = Solution("map", optimum, laplace_points(optimum.mode, rng))
+            solution = laplace_solution(optimum, rng)
             return model._finish(solution, extras, rng)
 
     def sample(

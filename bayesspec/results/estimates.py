@@ -65,6 +65,8 @@ def estimates_of(
         ess, r_hat = convergence(shown)
         columns |= {"ess": rows_of(ess[list(shown)])[1], "r_hat": rows_of(r_hat[list(shown)])[1]}
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))[np.ptp(draws, axis=1) != 0]
+    if not (sampled or solution.optimum.mode.converged):
+        table[["sd", "lower", "upper"]] = np.nan
     problems = (*solution.optimum.problems, *problems)
     stats = solution.stats
     if stats is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import beta
 
-from bayesspec.inference.posterior import Solution, laplace_points
+from bayesspec.inference.posterior import laplace_solution
 from bayesspec.models.base import Model, form_of, source_of
 from bayesspec.models.sources import Source
 from bayesspec.results.report import Report
@@ -103,7 +103,7 @@ def coverage_study(
     with silenced(), one_blas_thread():
         pinned = form_of(source.with_truth(truth).build(source.observed().to_numpy()))
         optimum = pinned.optimum(False, False)
-        solution = Solution("map", optimum, laplace_points(optimum.mode, rng))
+        solution = laplace_solution(optimum, rng)
         known = pinned.result(solution, rng).summary()["estimate"]
         known = truth | {k: v for k, v in known.items() if not k.startswith(_EFFECTS)}
         data = [pinned.simulate(solution.at_mode(), source, own) for own in rng.spawn(replicates)]

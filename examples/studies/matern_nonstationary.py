@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
-from bayesspec.inference.posterior import laplace_points
+from bayesspec.inference.posterior import laplace_solution
 from bayesspec.models.base import form_of
 from bayesspec.results.scores import scores
 from bayesspec.runtime.threads import one_blas_thread
@@ -60,7 +60,7 @@ def windows_coverage(count):
             )
             with one_blas_thread():
                 optimum = form.optimum(flat=False, calibrate=True)
-            draws = optimum.density.values(laplace_points(optimum.mode, np.random.default_rng(0)))
+            draws = laplace_solution(optimum, np.random.default_rng(0)).draws()
             lower, upper = np.quantile([draws[name][0] for name in ALL], [0.025, 0.975], axis=1)
             truth = pd.Series({**TRUTH, "nugget": nugget})
             hits.append((truth > lower) & (truth < upper))

@@ -131,10 +131,18 @@ def auto_uneven_noise(rng):
     return model_of(table, z, "auto", covariates=["c"]), {"beta[c]": 1}
 
 
+def slow_covariate(rng):
+    table, field = sites_and_field(rng)
+    table["c"] = latent_field(table.to_numpy(), rng, 1.0, 0.5, 2.0)
+    return model_of(table, table["c"] + field + noise(rng), "auto", covariates=["c"]), {
+        "beta[c]": 1
+    }
+
+
 CASES = [
     *(auto, anisotropy, known_errors, cokriging, pooled_lattice, mostly_censored),
     *(binomial, negative_binomial, gamma, tweedie, student, wide_short_panel),
-    *(auto_trend_at_25_sites, auto_uneven_noise),
+    *(auto_trend_at_25_sites, auto_uneven_noise, slow_covariate),
 ]
 
 

@@ -21,6 +21,7 @@ def test_an_estimate_on_a_bound_warns(table):
     with pytest.warns(bs.BayesspecWarning, match="'nugget' is on a bound"):
         fit = field(table, priors={"nugget": pm.Uniform.dist(0.5, 10)}).map()
     assert "Warning" in repr(fit)
+    assert 0.5 < fit.summary()["estimate"]["nugget"] < fit.summary()["upper"]["nugget"] < 0.55
 
 
 @pytest.mark.parametrize(

@@ -228,7 +228,7 @@ class Emulation:
             return first
         line = along_line(self._true_gradient(prior, first), first.mode, second.mode)
         lower, higher = sorted([first, second], key=lambda search: line(search.mode)[0])
-        return higher._replace(problems=other_mode_problems(prior, line, higher.mode, [lower.mode]))
+        return higher._replace(problems=other_mode_problems(prior, line, higher.mode, lower.mode))
 
     def _true_line(self, mode: Array, other: Array) -> LogDensity:
         gradient = self._true_gradient(self.priors.density(), self.search)

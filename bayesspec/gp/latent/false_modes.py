@@ -67,7 +67,7 @@ def fence_problems(
             continue
         if line(other)[0] > line(mode)[0] - LOWER:
             name = prior.labels[int(np.abs(other - mode).argmax())]
-            return other_mode_problems(prior, line, mode, [other]) or (_CUT.format(name),)
+            return other_mode_problems(prior, line, mode, other) or (_CUT.format(name),)
     return (_TOO_MANY,) if len(others) == _MOST_PLANES else ()
 
 

@@ -66,9 +66,16 @@ class DelayScan:
             return []
         listed = ", ".join(f"{d:.4g} ({p:.0%})" for d, p in missed[:3].itertuples(index=False))
         return [
-            f"The delay has rival modes that its interval leaves out: {listed}. See delay_modes "
-            "and plot_delay(), and narrow the range if you can."
+            f"The delay has rival modes: {listed}. Its interval takes them in, but the other "
+            "results are for the likeliest. See plot_delay(), and narrow the range if you can."
         ]
+
+    def widened(self, summary: pd.DataFrame) -> pd.DataFrame:
+        """With an interval for the delay that holds 95% of the whole scan too."""
+        low, high = self._quantiles(slice(None), np.array([TAIL, 1 - TAIL]))
+        summary.loc["delay", "lower"] = min(low, summary["lower"]["delay"])
+        summary.loc["delay", "upper"] = max(high, summary["upper"]["delay"])
+        return summary
 
     def draws(self, optimum: Optimum, laplace: Array, mode: float) -> Array:
         """In place of Laplace's draws, which ripples mislead, and in their order.
@@ -77,12 +84,12 @@ class DelayScan:
         """
         j = optimum.density.labels.index("delay")
         widening = np.linalg.norm(optimum.mode.root[j]) * np.sqrt(optimum.mode.curvature[j, j])
-        found = self._quantiles(mode, (rankdata(laplace) - 0.5) / len(laplace))
+        own = next((s for s in self.basins() if mode <= self.delay[s][-1]), slice(None))
+        found = self._quantiles(own, (rankdata(laplace) - 0.5) / len(laplace))
         return np.clip(mode + widening * (found - mode), self.delay[0], self.delay[-1])
 
-    def _quantiles(self, near: float, shares: Array) -> Array:
-        """Within the mode that holds `near`."""
-        own = next((s for s in self.basins() if near <= self.delay[s][-1]), slice(None))
+    def _quantiles(self, own: slice, shares: Array) -> Array:
+        """Within a part of the scan."""
         mass = cumulative_trapezoid(self.density[own], self.delay[own], initial=0)
         return np.interp(shares * mass[-1], mass, self.delay[own])
 

@@ -1,7 +1,7 @@
 """The graph of an `AsyncRegression`, and the fit that it leads to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from bayesspec.models.asynchronous.delay_scan import Located, locate
 from bayesspec.models.asynchronous.fit import AsyncFit
 from bayesspec.models.asynchronous.simulate import related_pair
 from bayesspec.models.form import Draw, Form
-from bayesspec.results.estimates import estimates_of
+from bayesspec.results.estimates import as_summary, estimates_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.threads import one_blas_thread, parallel_map
@@ -122,6 +122,8 @@ class RelationForm(Form[AsyncFit]):
         at_mode = self._dataset(mode, effects.trends.mean())
         rivals = scan.rivals(posterior["delay"].to_numpy()) if scan else []
         estimates = estimates_of(solution, posterior, at_mode, problems=rivals)
+        if scan and rivals:
+            estimates = replace(estimates, summary=as_summary(scan.widened(estimates.table())))
 
         latent = model.smooth_y(mode, self._located.relation.x_alone()).mean
         x_at_y = np.arange(len(latent)), terms.centres[0] + terms.scales[0] * latent

@@ -7,13 +7,14 @@ rows are outliers if that is improbably large. Skewed data have a large g, and k
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
 from bayesspec.data import scales
-from bayesspec.data.missing import name_rows
+from bayesspec.data.missing import RowNames, name_rows
 from bayesspec.data.observations import Observations
 from bayesspec.results.check import row_labels
 from bayesspec.runtime.arrays import Array
@@ -29,26 +30,39 @@ _LEAST_ROWS, _LEAST_TAIL = 30, 8
 
 def with_outliers_discounted(o: Observations) -> Observations:
     """Each gets a known error whose sd is ten times its isolation."""
-    if o.response is not None or o.several or len(o.y) < _LEAST_ROWS:
+    if o.response is not None:
         return o
-    points = o.points
+    points, values = o.points, o.y.reshape(len(o.y), -1)
     if o.timeline is not None:
         points = np.column_stack([points, o.timeline.even_speed(points) * o.timeline.times])
-    known = np.zeros(len(o.y)) if o.known is None else o.known
-    isolation = _isolation(points, residuals := o.residuals())
+    known = np.zeros(values.shape) if o.known is None else o.known.reshape(values.shape)
+    labels, added = row_labels(o.rows, o.labels, np.arange(len(o.y))), np.zeros(values.shape)
+    labels = pd.RangeIndex(len(o.y)) if labels is None else labels
+    for j, seen in enumerate(np.isfinite(values).T):
+        own = o.variable(j) if o.several else o
+        isolation = _isolation(points[seen], residuals := own.residuals())
+        odd = are_outliers(residuals, isolation, known[seen, j])
+        added[seen, j] = odd * (10 * isolation) ** 2
+        announce(own.value, scales.backward(own.y, o.transform), odd, labels[seen])
+    return replace(o, known=(known + added).reshape(o.y.shape)) if added.any() else o
+
+
+def are_outliers(residuals: Array, isolation: Array, known: Array) -> Array:
+    """`known` holds the variances of known errors."""
+    if len(residuals) < _LEAST_ROWS:
+        return np.zeros(len(residuals), dtype=bool)
     odd = _past_a_gap(isolation) & (isolation**2 > 25 * known)
     low, high = np.quantile(residuals[~odd], [_USUAL, 1 - _USUAL])
-    odd &= (residuals < low) | (residuals > high)  # or it may be the tip of a patch
-    if not odd.any():
-        return o
-    labels = row_labels(o.rows, o.labels, np.arange(len(o.y)))
-    rows = name_rows(odd, pd.RangeIndex(len(o.y)) if labels is None else labels)
-    values = ", ".join(f"{value:g}" for value in scales.backward(o.y[odd][:3], o.transform))
-    warn(
-        f"{o.value!r} has {values} in {rows}, far from all the values nearby. They count for "
-        "almost nothing in the fit. If they are real, use covariance=bs.Multiscale()."
-    )
-    return replace(o, known=known + odd * (10 * isolation) ** 2)
+    return odd & ((residuals < low) | (residuals > high))  # or it may be the tip of a patch
+
+
+def announce(name: Any, values: Array, odd: Array, rows: pd.Index | RowNames) -> None:
+    if odd.any():
+        shown = ", ".join(f"{value:g}" for value in values[odd][:3])
+        warn(
+            f"{name!r} has {shown} in {name_rows(odd, rows)}, far from all the values nearby. They "
+            "count for almost nothing in the fit. If they are real, use covariance=bs.Multiscale()."
+        )
 
 
 def _isolation(points: Array, residuals: Array) -> Array:
@@ -64,8 +78,7 @@ def _past_a_gap(isolation: Array) -> Array:
         return np.zeros(len(isolation), dtype=bool)
     gaps = -np.diff(np.log(ranked))
     spacings = gaps * np.arange(1, len(gaps) + 1)
-    index = np.cumsum(spacings[::-1])[::-1][1:] / np.arange(
-        len(gaps) - 1, 0, -1
-    )  # from those below
+    # For each k, Hill's estimate of g from the spacings below it.
+    index = np.cumsum(spacings[::-1])[::-1][1:] / np.arange(len(gaps) - 1, 0, -1)
     past = (spacings[:most] > _IMPROBABLE * index[:most]) & (gaps[:most] > np.log(_LEAST_GAP))
     return isolation >= (ranked[np.flatnonzero(past)[-1]] if past.any() else np.inf)

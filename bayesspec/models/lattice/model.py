@@ -29,6 +29,7 @@ from bayesspec.models.field.options import asked_options, require_compatible
 from bayesspec.models.lattice import lag_window
 from bayesspec.models.lattice.data import Grid, read_grid
 from bayesspec.models.lattice.fit import LatticeFit
+from bayesspec.models.lattice.outliers import without_outliers
 from bayesspec.models.lattice.problem import GridProblem
 from bayesspec.models.lattice.source import GridSource
 from bayesspec.models.lattice.spectra import ARMA, SAR, SpectralDensity
@@ -141,6 +142,7 @@ class LatticeField(Model[LatticeFit]):
         spec, automatic = covariance, is_auto(covariance)
         if automatic:
             spec = Multiscale(anisotropic=len(grid.shape) > 1 and likelihood != "pooled")
+            grid = without_outliers(grid)
         given = likelihood, self._arguments["priors"], automatic
         self._widest = GridProblem.of(grid, spec, *given).checked()
 
@@ -156,7 +158,7 @@ class LatticeField(Model[LatticeFit]):
             return FieldForm(widest)
         if widest.covariance.any_anisotropic:
             plain = GridProblem.of(
-                self._grid, Multiscale(), self._arguments["likelihood"], widest.overrides, True
+                widest.grid, Multiscale(), self._arguments["likelihood"], widest.overrides, True
             )
         with one_blas_thread():
             return automatic_form(plain, widest)

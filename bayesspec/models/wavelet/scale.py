@@ -19,6 +19,7 @@ from bayesspec.runtime.threads import parallel_map
 
 _RECENT = 8  # surveys that the scale is learned from
 _SHIFTS = 8
+_TRACKED = 256  # sites
 _FOLDS, _ORIGINS = 4, 3  # the most trials within the surveyed times, and of forecasts
 _LONE_ROWS = 16  # one row in this many is held out from a site that keeps its others
 
@@ -41,27 +42,35 @@ class _CellTrial(NamedTuple):
 
 
 class SurveyScale:
-    """The shape of the error at any place and time. The mean's own change stays Gaussian."""
+    """The shape of the error at any place and time.
+
+    The mean's own change is Gaussian, unless older surveys show it to have been r times as variable
+    as the model has it. Its sd is then log-normal, with the model's as its median and r times the
+    variance, so that a calm spell does not rule out the next turn.
+    """
 
     def __init__(self, predictor: Predictor, coefficients: Array) -> None:
         self._predictor, self._coefficients = predictor, coefficients
         self._surroundings = _held_out(_recent(predictor), predictor, np.zeros(0, int))[0]
-        self._means = _survey_means(predictor)
+        self._means, self._volatility = _survey_means(predictor), _past_volatility(predictor)
 
     def shape(self, targets: Array, moments: Moments) -> Shape:
         """`targets` has the coordinates, and then the step."""
         steps, surveyed = targets[:, -1], self._predictor.surveys.steps
         ahead = np.maximum(steps - surveyed[-1], 0)
         variance = (moments.variances + moments.nuggets).mean(axis=0) + moments.means.var(axis=0)
-        local = _local_variance(variance, self._predictor.mean_variance(ahead))
+        shared = self._predictor.mean_variance(ahead)
+        local = _local_variance(variance, shared)
         level = moments.trend + np.interp(steps, surveyed, self._means)
         residual = moments.means.mean(axis=0) - level
         features = self._surroundings.features(targets[:, :-1], residual, local)
         within, after = map(features.shape, self._coefficients)
         own = Shape(*np.where(ahead > 0, after, within))
         scaled = local * own.scale**2
-        total = variance - local + scaled
-        return own.of_a_part(scaled / total)._replace(scale=np.sqrt(total / variance))
+        total = variance - local + scaled + (self._volatility - 1) * shared
+        _, tails, skew = own.of_a_part(scaled / total)
+        turns = np.sqrt(np.log(self._volatility) / 2) * self._volatility * shared / total
+        return Shape(np.sqrt(total / variance), np.copysign(np.hypot(tails, turns), tails), skew)
 
 
 def learn_scale(predictor: Predictor) -> Array | None:
@@ -201,6 +210,21 @@ def _sites(data: Predictor) -> tuple[Array, Array]:
 def _survey_means(predictor: Predictor) -> Array:
     o = predictor.observations
     return predictor.surveys.means(o.y - predictor.trend(o.x[:, 1:]))
+
+
+def _past_volatility(predictor: Predictor) -> float:
+    """The r of `SurveyScale`, from the fitted mean of some fixed sites at every survey."""
+    o, steps = predictor.observations, predictor.surveys.steps
+    if len(steps) <= _RECENT + 2:
+        return 1.0
+    rows = np.repeat(scrambled(len(o.y))[:_TRACKED], len(steps))
+    request = predictor.request(o.points[rows], o.x[rows], np.resize(steps, len(rows)))
+    means = predictor.on_partition(0, request)[0].reshape(-1, len(steps)).mean(axis=0)
+    changes = np.diff(means) / np.sqrt(np.diff(steps))
+    momentum = np.linalg.lstsq(changes[:-1, None], changes[1:])[0]
+    squares = (changes[1:] - momentum * changes[:-1]) ** 2
+    modelled = max(squares[-_RECENT:].mean(), predictor.mean_variance(np.ones(1))[0])
+    return max(float(squares.mean() / modelled), 1.0)
 
 
 def _local_variance(variance: Array, shared: Array) -> Array:

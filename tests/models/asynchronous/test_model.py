@@ -88,6 +88,8 @@ def test_rival_delays_are_reported():
     turns = fit.delay_modes["delay"] / (8 * np.pi)
     assert len(turns) > 1
     assert_allclose(turns, turns.round(), atol=0.05)
+    likely = fit.delay_modes.query("probability > 0.05")["delay"]
+    assert likely.between(*fit.summary().loc["delay", ["lower", "upper"]]).all()
 
 
 def test_dates_zones_order_and_units_change_nothing():

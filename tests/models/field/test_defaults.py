@@ -129,6 +129,24 @@ def test_a_few_gross_outliers_leave_the_default_map_alone():
     assert errors[0] < 1.03 * errors[1]
 
 
+def test_nor_do_they_spoil_one_of_several_values():
+    gross, both = np.arange(300) % 60 == 7, table(FIELD).assign(c=DATA["c"])[TRAIN]
+    clean = bs.MaternField(both.assign(v=both["v"].mask(gross)), ["c", "v"], XY).map()
+    with pytest.warns(bs.BayesspecWarning, match="'v' .*rows .*67.* count for almost nothing"):
+        fit = bs.MaternField(both.assign(v=both["v"] + 15 * gross), ["c", "v"], XY).map()
+    means = [own.predict(DATA[TEST])["mean"].sel(variable="v") for own in (fit, clean)]
+    assert np.std(means[0] - FIELD[TEST]) < 1.03 * np.std(means[1] - FIELD[TEST])
+
+
+def test_nor_a_grid():
+    image = bs.example_data("terrain")[:30, :30].astype(float)
+    gross = (np.arange(900) % 200 == 67).reshape(30, 30)
+    clean = bs.LatticeField(image.where(~gross)).map()
+    with pytest.warns(bs.BayesspecWarning, match="in cells .* count for almost nothing"):
+        fit = bs.LatticeField(image + 2 * np.ptp(image.to_numpy()) * gross).map()
+    assert_allclose(fit.predict()["mean"], clean.predict()["mean"], rtol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_peaks_and_edges_are_no_outliers(seed):
     """Any warning is an error."""

@@ -46,9 +46,9 @@ def test_smoothing_forecasts_and_draws_match_the_dense_posterior(dynamics):
     """At old and new sites, at a skipped time, and at more new times than one pass takes."""
     data = haar_fields.lasting_surveys(SITES[:40], 5, np.random.default_rng(1), TRUTH, 0.7)
     data = data[data["t"] != 2]
-    fit = model(data, shifts=1, dynamics=dynamics).map()
-    p = dict(fit.summary()["estimate"])
-    p |= {n: fit.idata.posterior[n].mean(["chain", "draw"]) for n in ("bend", "lasting_bend")}
+    own = model(data, shifts=1, dynamics=dynamics)
+    fit, optimum = own.map(), own._form.optimum(False, True)
+    p = optimum.density.values(optimum.mode.point) | dict(fit.summary()["estimate"])
     sites = data[list(XY)].drop_duplicates().to_numpy()
     laws = haar_fields.depth_laws(p, haar_fields.level_count(sites))
     if dynamics == "random_walk":
@@ -85,6 +85,20 @@ def test_prices_that_drift_are_forecast_better_than_by_the_last_one():
     assert rmse < 0.7 * np.sqrt(np.mean((z[-1] - z[-2]) ** 2))  # the true growth would give 0.44
     assert 0.7 * rmse < found["sd"].median() < 3 * rmse
     assert fit.summary()["estimate"]["momentum"] > 0.7
+
+
+def test_a_calm_spell_does_not_hide_the_wild_years_before_it():
+    rng, widths = np.random.default_rng(0), []
+    sites = pd.DataFrame(rng.random((60, 2)), columns=["x", "y"])
+    table = pd.concat([sites.assign(t=t) for t in range(20)], ignore_index=True)
+    local, shocks = table["x"] + 0.1 * rng.normal(size=len(table)), rng.normal(size=20)
+    for early in (0.2, 4.0):
+        mean = np.cumsum(np.where(np.arange(20) < 10, early, 0.2) * shocks)
+        data = table.assign(z=local + mean[table["t"]])
+        model = bs.WaveletSpaceTime(data, "z", ("x", "y"), "t", priors={"mean_step": 0.04})
+        widths.append(float(model.map().predict(sites.assign(t=20))["sd"].mean()))
+    assert widths[0] < 0.4
+    assert widths[1] == pytest.approx(np.std(np.diff(mean)), rel=0.3)
 
 
 def test_order_units_batches_and_pickling_change_nothing(fit):
