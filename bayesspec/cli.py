@@ -82,7 +82,9 @@ def _parser() -> argparse.ArgumentParser:
 def _add_krige(krige: argparse.ArgumentParser) -> None:
     add = krige.add_argument
     add("file", type=Path, metavar="FILE", help="a table, or a GIS file of points")
-    add("--value", required=True, metavar="COL", help="the column to map")
+    either = krige.add_mutually_exclusive_group(required=True).add_argument
+    either("--value", metavar="COL", help="the column to map")
+    either("--formula", metavar="TEXT", help="in its place, such as 'zinc ~ s(depth) + (1|farm)'")
     add("--coords", nargs="+", metavar="COL", help="one to three, such as lon lat; or the geometry")
     add("--out", type=Path, required=True, metavar="FILE", help=".tif, .gpkg, .nc or .csv")
     add(

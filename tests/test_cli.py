@@ -10,6 +10,7 @@ import xarray as xr
 
 import bayesspec as bs
 from bayesspec.cli import main
+from examples.support import terms
 
 
 def test_demo(tmp_path, capsys, monkeypatch):
@@ -130,3 +131,17 @@ def test_force_does_not_put_a_fit_over_other_data(krige):
     Path("notes.txt").write_text("mine")
     code, said = krige("--out", "o.csv", "--save-fit", "notes.txt", "--force")
     assert code == 1 and "not a saved fit" in said and Path("notes.txt").read_text() == "mine"
+
+
+def test_a_formula_names_the_columns_to_read(tmp_path, capsys):
+    table = terms.survey(np.random.default_rng(0), rows=150).rename(columns={"a": "depth m"})
+    table.to_csv(data := tmp_path / "data.csv", index=False)
+    table[:5].drop(columns="g").to_csv(at := tmp_path / "at.csv", index=False)
+    formula, out = "v ~ s(`depth m`) + (1|g)", tmp_path / "out.csv"
+    common = ["krige", str(data), "--coords", "x", "y", "--at", str(at), "--out", str(out)]
+    assert main([*common, "--formula", "v ~ __import__('os')"]) == 1
+    assert main([*common, "--formula", formula, "--method", "map", "--covariance", "matern"]) == 0
+    fit = bs.MaternField(table, formula, terms.XY, covariance=bs.Matern()).map()
+    expected = fit.predict(table[:5].drop(columns="g")).to_dataframe()[["mean", "sd"]]
+    np.testing.assert_allclose(pd.read_csv(out)[["mean", "sd"]], expected, rtol=1e-4)
+    assert "sd[s(depth m)]" in capsys.readouterr().out

@@ -14,6 +14,7 @@ from bayesspec.data.censoring import flag_name, read_marks
 from bayesspec.data.files.rasters import is_raster_file, read_raster
 from bayesspec.data.files.reading import read_table
 from bayesspec.data.files.vectors import is_vector_file
+from bayesspec.data.formula.parsing import parse
 from bayesspec.data.targets import read_targets
 from bayesspec.families.choice import FAMILIES
 from bayesspec.gp.covariance.spec import Covariance, Matern
@@ -31,15 +32,22 @@ _READING = ("header", "sheet", "encoding", "separator", "decimal", "dayfirst", "
 def run(a: Namespace) -> None:
     rasters = [name for name in a.covariates if is_raster_file(name)]
     columns = [name for name in a.covariates if name not in rasters]
-    _require_arguments(a, columns, rasters)
-    reading = {name: getattr(a, name) for name in _READING}
-    data, censored = _read(a, columns, reading)
-    options = {name: getattr(a, name) for name in _MODELLING}
-    options |= {"censored": censored, "covariance": COVARIANCES[a.covariance]}
     covariates = [
         read_raster(name, real=a.real) if name in rasters else name for name in a.covariates
     ]
-    model = MaternField(data, a.value, a.coords, covariates=covariates, **options)
+    groups: list[str] = []  # which the targets may lack
+    if a.formula is not None:
+        a.value, _, formula = parse(a.formula)
+        known = [*(a.coords or ()), *columns]
+        known += [band for own in covariates if not isinstance(own, str) for band in own]
+        groups = [name for name in formula if name in formula.groupings and name not in known]
+        columns += [name for name in formula if name not in (*known, *groups)]
+    _require_arguments(a, columns, rasters)
+    reading = {name: getattr(a, name) for name in _READING}
+    data, censored = _read(a, [*columns, *groups], reading)
+    options = {name: getattr(a, name) for name in _MODELLING}
+    options |= {"censored": censored, "covariance": COVARIANCES[a.covariance]}
+    model = MaternField(data, a.formula or a.value, a.coords, covariates=covariates, **options)
 
     o, source = observations_of(model), source_of(model)
     assert isinstance(source, TableSource)
@@ -48,10 +56,12 @@ def run(a: Namespace) -> None:
     if a.at is None:
         targets = target_cells(a, sites, rasters).assign(dict.fromkeys(sizes, 1))
     else:
-        targets = sites_to_predict(a, sites, [*columns, *sizes], reading)
+        given = [name for name in groups if name in other_columns(a)]
+        targets = sites_to_predict(a, sites, [*columns, *given, *sizes], reading)
     require_format(a.out, targets, o.placement, len(o.frame.names))
     with silenced():  # an error comes now, not after the fit, and a warning only then
-        read_targets(targets, o.frame.names, o.design.covariates, placement=o.placement)
+        needed = [name for name in o.design.covariates if name not in groups]
+        read_targets(targets, o.frame.names, needed, placement=o.placement)
 
     fit = getattr(model, a.method)(seed=a.seed)
     if a.save_fit:
@@ -80,6 +90,8 @@ def _read(
 
 
 def _require_arguments(a: Namespace, columns: list[str], rasters: list[str]) -> None:
+    if a.value is None:
+        raise ValueError("--formula needs the column to map on the left of its ~.")
     if a.out.suffix.lower() not in SUFFIXES:
         raise ValueError(f"--out must end in .tif, .gpkg, .nc or .csv, not {a.out.name!r}.")
     if a.coords is None and a.file.exists() and not is_vector_file(a.file):

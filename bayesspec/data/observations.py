@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data import scales
+from bayesspec.data.collinearity import require_full_rank, with_proper_priors
 from bayesspec.data.copies import (
     announce_copies,
     are_copies,
@@ -14,13 +15,14 @@ from bayesspec.data.copies import (
     group_numbers,
     occasions,
 )
-from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.design import Design
 from bayesspec.data.errors import (
     error_columns,
     error_names,
     known_variances,
     without_unknown_errors,
 )
+from bayesspec.data.formula.terms import Formula
 from bayesspec.data.geo.distortion import learn_frame
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import MAX_FLAT_DEGREES, Frame, distinct_sites, in_one_piece
@@ -41,7 +43,6 @@ from bayesspec.data.tables import (
     as_table,
     drop_missing,
     number_matrix,
-    numbers,
     require_columns,
     storable_labels,
 )
@@ -77,6 +78,7 @@ class Observations:
     response: Response | None = None  # unless the values are plainly Gaussian
     georeference: Georeference = NO_GEOREFERENCE
     timeline: Timeline | None = None
+    z: Array | None = None  # (n, variables) of a formula, as in `Design`
 
     @property
     def placement(self) -> Placement:
@@ -100,7 +102,21 @@ class Observations:
     def family_rows(self) -> Rows:
         assert self.response is not None
         known = np.zeros(len(self.y)) if self.known is None else self.known
-        return Rows(self.y, self.response.size, self.response.side, known)
+        return Rows(self.y, self.response.size * self.exposure(self.z), self.response.side, known)
+
+    @property
+    def offset_is_exposure(self) -> bool:
+        """Under a family's log link it is, so that the field and its tail describe a rate."""
+        return self.response is not None and self.response.link == "log"
+
+    def exposure(self, z: Array | None) -> Array | float:
+        """The factor that an offset gives these rows' or targets' means."""
+        return np.exp(self.design.offset(z)) if self.offset_is_exposure else 1.0
+
+    @property
+    def offset(self) -> Array | float:
+        """What any other adds to the latent values."""
+        return 0.0 if self.offset_is_exposure else self.design.offset(self.z)
 
     def as_table(self, new: Any, times: tuple[Any, ...] = ()) -> Any:
         """An array of targets has its columns in the order of the user's coords."""
@@ -165,7 +181,7 @@ class Observations:
         """Some of the rows, without the covariates that they cannot tell apart."""
         x = self.x[rows]
         spanned = np.zeros(x.shape[1], dtype=bool)
-        if len(x) >= x.shape[1]:
+        if len(x) >= x.shape[1] and not self.design.penalised:
             spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
         return dataclasses.replace(
             self,
@@ -175,6 +191,7 @@ class Observations:
             known=None if self.known is None else self.known[rows],
             timeline=self.timeline and self.timeline.at(rows),
             rows=None,
+            z=None if self.z is None else self.z[rows],
         )
 
     def variable(self, j: int) -> "Observations":
@@ -187,9 +204,10 @@ class Observations:
         return alone.subset(np.flatnonzero(np.isfinite(alone.y)))
 
     def residuals(self) -> Array:
-        """From ordinary least squares."""
-        centred = self.y - self.y.mean(axis=0)
-        return centred - self.x @ np.linalg.lstsq(self.x, centred, rcond=None)[0]
+        """From ordinary least squares, on the columns that have a flat prior."""
+        y, x = self.y - self.offset, self.design.flat(self.x)
+        centred = y if self.design.through_origin else y - y.mean(axis=0)
+        return centred - x @ np.linalg.lstsq(x, centred, rcond=None)[0]
 
     def columns(self) -> Array:
         """The covariates, then the residuals, which stand in for `y` with less rounding."""
@@ -210,6 +228,7 @@ def read_observations(
     error: Any = None,
     occasion: Array | None = None,
     request: Request | None = None,
+    shrinkage: bool = False,
     georeference: Georeference = NO_GEOREFERENCE,
 ) -> Observations:
     """Check everything that can be checked before the long work starts.
@@ -217,15 +236,17 @@ def read_observations(
     With `several`, `value` may be a list of names, and a row needs only one of them. With `depth`,
     a third coordinate may go with longitude and latitude. `occasion` numbers each row's time, if
     it has one. A `request` is for a family or for detection limits, and takes a single value.
+    With `shrinkage`, covariates may be collinear or very many. They may be a `Formula`.
     """
-    covariates, data = as_names(covariates), as_table(data)
+    formula, data = Formula.of(covariates), as_table(data)
+    covariates = tuple(formula)
     require_rows(len(data))
     values = as_names(value) if several and isinstance(value, list | tuple) else (value,)
     names, lonlat = Frame.arrange(as_names(coords), lonlat, depth)
     error = error_columns(error, values)
     needed = [*names, *covariates, *error_names(error), *response_columns(request)]
     require_columns(data, [*values, *needed])
-    measured = [*values, *names, *quantities(data, covariates, georeference), *error_names(error)]
+    measured = [*values, *names, *quantities(data, formula, georeference), *error_names(error)]
     measured += [] if request is None else as_names(request.size)
     piling = [*values, request.size] if request else []  # at zero, or at a detection limit
     piling += error_names(error)
@@ -248,8 +269,8 @@ def read_observations(
     )
     _require_enough(len(y), MIN_ROWS)
     response = request and read_response(request, table, y[:, 0], values[0], table.index)
-    design = Design.learn(table, covariates)
-    x = design.matrix(table)
+    design = Design.learn(table, formula)
+    z = design.code(table)
     screen_coordinates(raw, names, lonlat, table.index)
     frame = learn_frame(names, raw, lonlat, flat, georeference.crs)
     points = frame.points(raw)
@@ -266,21 +287,25 @@ def read_observations(
     times = [] if occasion is None else [occasion[rows]]
 
     when = occasions(points, raw, None if occasion is None else occasion[rows], given)
-    originals = _originals(when, given, raw, x, known, response)
+    originals = _originals(when, given, raw, z, known, response)
     copies = are_copies(originals)
     if copies.any():  # the coding and the frame are learned from the rows that count
-        design = Design.learn(table[~copies], covariates)
+        design = Design.learn(table[~copies], formula)
         with silenced():
             frame = learn_frame(names, raw[~copies], lonlat, flat, georeference.crs)
-        x, points = _mean_of_copies(design, table, originals), frame.points(raw)
+        z, points = _mean_of_copies(design, table, originals), frame.points(raw)
         sites, place = distinct_sites(points)
-    order = sites
+    order, x = sites, design.matrix_of(z)
     if len(sites) < len(y):
-        order = np.lexsort([*marks, *known, *x.T[1:], *y.T, *times, place])
+        order = np.lexsort(
+            [*marks, *known, *(z.T if design.terms else ()), *x.T[1:], *y.T, *times, place]
+        )
     order = order[~copies[order]]
+    if shrinkage and covariates:
+        design = with_proper_priors(design, x[order])
     for name, column in zip(values, y[order].T, strict=True):
         seen = np.isfinite(column)
-        require_variation(name, column[seen], x[order[seen]], design.names, response)
+        require_variation(name, column[seen], x[order[seen]], design, response)
 
     announce_copies(copies, table.index)
     for name, own, scaled in zip(values, given.T, y.T, strict=True):
@@ -306,23 +331,24 @@ def read_observations(
         latitude_first=lonlat and names != as_names(coords),
         response=response and response.at(order),
         georeference=georeference.within(design),
+        z=design.kept(z[order]),
     )
 
 
-def quantities(table: pd.DataFrame, covariates: Any, georeference: Georeference) -> list[Any]:
+def quantities(table: pd.DataFrame, formula: Formula, georeference: Georeference) -> list[Any]:
     """The covariates that may hold codes. A raster has been searched for them as a whole."""
-    sampled = [layer.name for layer in georeference.layers]
-    return [name for name in covariates if name not in sampled and not is_category(table[name])]
+    others = {layer.name for layer in georeference.layers} | formula.class_columns
+    return [name for name in formula if name not in others and not is_category(table[name])]
 
 
 def _originals(
-    when: Array, values: Array, raw: Array, x: Array, known: list[Array], response: Response | None
+    when: Array, values: Array, raw: Array, z: Array, known: list[Array], response: Response | None
 ) -> Array:
     """Rows that differ in their covariates alone are copies too, as a merge leaves them."""
     originals = np.arange(len(when))
     if when.max() + 1 == len(when):
         return originals
-    marks, details = [] if response is None else [response.size, response.side], [*x.T[1:], *known]
+    marks, details = [] if response is None else [response.size, response.side], [*z.T, *known]
     for columns in [details, []] if details else [[]]:
         alike = group_numbers(when, *marks, *columns)
         found = find_originals(alike, values, *raw.T, *details)
@@ -334,13 +360,13 @@ def _originals(
 
 
 def _mean_of_copies(design: Design, table: pd.DataFrame, originals: Array) -> Array:
-    """The design matrix. Where copies disagree on a number, nothing says which is right."""
-    x = design.matrix(table.iloc[originals])
-    for name in design.numeric:
-        (j,), own = design.columns_of([name]), numbers(table[name])
-        shifts = np.bincount(originals, own - own[originals])[originals]
-        x[:, j] += shifts / np.bincount(originals)[originals] / design.spread[j - 1]
-    return x
+    """The variables. Where copies disagree on a number, nothing says which is right."""
+    z = design.code(table.iloc[originals])
+    for j, variable in enumerate(design.levels):
+        if variable is None:
+            shifts = np.bincount(originals, design.variable(table, j) - z[:, j])[originals]
+            z[:, j] += shifts / np.bincount(originals)[originals]
+    return z
 
 
 def left_out(dropped: int, copies: int) -> str:
@@ -363,12 +389,13 @@ def screen_coordinates(raw: Array, names: Any, lonlat: bool, rows: pd.Index) -> 
 
 
 def require_variation(
-    name: Any, y: Array, x: Array, columns: list[str], response: Response | None = None
+    name: Any, y: Array, x: Array, design: Design, response: Response | None = None
 ) -> None:
+    names, x = design.flat(np.array([design.names], dtype=object))[0], design.flat(x)
     _require_enough(len(y), MIN_ROWS + x.shape[1] - 1, f" of {name!r}")
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError(f"Column {name!r} is constant. There is no variation to model.")
-    require_full_rank(x, columns)
+    require_full_rank(x, list(names))
     if response is not None and response.family.discrete:  # that is separation, which a fit reports
         return
     centred = y - y.mean()

@@ -25,9 +25,10 @@ class Expectation(NamedTuple):
     mean: Array
     variance: Array
     size: Array
+    further: Array | float = 0.0  # noise on the link's scale, such as a new group's effect
 
     def moments(self) -> tuple[Array, Array]:
-        link, nugget = self.family.link, self.family.nugget
+        link, nugget = self.family.link, self.family.nugget + self.further
         mean = link.moment(1, self.mean, self.variance + nugget)
         return self.size * mean, self.size**2 * link.spread(self.mean, self.variance, nugget)
 
@@ -42,7 +43,7 @@ class Expectation(NamedTuple):
 
     def _at(self, z: Array) -> Array:
         eta = self.mean + z * np.sqrt(self.variance)
-        return self.size * self.family.link.rate(eta, self.family.nugget)
+        return self.size * self.family.link.rate(eta, self.family.nugget + self.further)
 
 
 class Observation(NamedTuple):

@@ -25,21 +25,30 @@ from bayesspec.runtime.threads import parallel_map
 _DRAWS = 2000
 
 
+class LocatedNodes(NamedTuple):
+    points: Array
+    x: Array
+    unseen: Array  # the variance of the effects of groups that are new or not given
+    exposure: Array | float  # from an offset
+
+
 class KrigedField(NamedTuple):
     """A fit's Gaussian field."""
 
     kriging: Kriging
-    locate: Callable[[pd.DataFrame], tuple[Array, Array]]  # the targets' points and design matrix
+    locate: Callable[[pd.DataFrame], LocatedNodes]
     scale: ErrorShapes | None
     support: Support
     family: Family | None = None
     response: Response | None = None
+    optional: tuple[Any, ...] = ()  # the columns that a target may lack
 
 
 class _Task(NamedTuple):
     area: int  # among those of the nodes
     number: int  # among the area's pieces
     piece: Piece
+    unseen: Array
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,8 @@ class KrigedAverager(Averager):
     def defaults(self) -> dict[Any, Any]:
         response = self.latent.response
         sized = response is not None and response.size_name is not None
-        return super().defaults() | ({response.size_name: 1} if response and sized else {})
+        found = super().defaults() | dict.fromkeys(self.latent.optional)
+        return found | ({response.size_name: 1} if response and sized else {})
 
     def spacing(self) -> float:
         kriging = self.latent.kriging
@@ -88,7 +98,7 @@ class KrigedAverager(Averager):
 
         def draw(task: _Task) -> tuple[Array, float]:
             rng = np.random.default_rng(1 + task.number)
-            return self._blocks.draws(task.piece, self._response, shocks, rng)
+            return self._blocks.draws(task.piece, partial(self._response, task.unseen), shocks, rng)
 
         draws, shared = np.zeros((shocks[:, 0].size, len(nodes.areas))), np.zeros(len(nodes.areas))
         for task, found in zip(tasks, parallel_map(draw, tasks, "Averaging"), strict=True):
@@ -104,7 +114,9 @@ class KrigedAverager(Averager):
     def _blocks(self) -> Blocks:
         return Blocks(self.latent.kriging)
 
-    def _response(self, mean: Array, variance: Array, nugget: Array) -> Callable[[Array], Array]:
+    def _response(
+        self, unseen: Array, mean: Array, variance: Array, nugget: Array
+    ) -> Callable[[Array], Array]:
         """The expected reading."""
         family, link = self.latent.family, self.geography.link
         if (
@@ -112,8 +124,8 @@ class KrigedAverager(Averager):
         ):  # whose last parameter may be no nugget
             nugget = nugget * family.noise_is_latent
             if link == "logit":
-                return partial(family.link.rate, nugget=float(nugget[0]))
-        return self.latent.support.expected(link, mean, variance, nugget).back
+                return partial(family.link.rate, nugget=nugget + unseen)
+        return self.latent.support.expected(link, mean, variance, nugget + unseen).back
 
     def _sizes(self, table: pd.DataFrame) -> Array:
         if (response := self.latent.response) is None:
@@ -121,8 +133,11 @@ class KrigedAverager(Averager):
         return read_sizes(response.family, table, response.size_name, table.index)
 
     def _tasks(self, nodes: Nodes) -> Iterator[_Task]:
-        kriging, (points, x) = self.latent.kriging, self.latent.locate(nodes.table)
-        weights, scale = nodes.weights * self._sizes(nodes.table), np.ones(len(points))
+        kriging, (points, x, unseen, exposure) = (
+            self.latent.kriging,
+            self.latent.locate(nodes.table),
+        )
+        weights, scale = nodes.weights * exposure * self._sizes(nodes.table), np.ones(len(points))
         if self.latent.scale is not None:
             scale = scale_maps(kriging, points, self.latent.scale)["scale"]
         for area in range(len(nodes.areas)):
@@ -131,6 +146,5 @@ class KrigedAverager(Averager):
             errors = Weighted(points[whole], weights[whole] * scale[whole])
             rests = others_around(errors, within, kriging.kernels[0])
             for number, (own, rest) in enumerate(zip(pieces, rests, strict=True)):
-                yield _Task(
-                    area, number, Piece(points[own], x[own], weights[own], scale[own], rest)
-                )
+                piece = Piece(points[own], x[own], weights[own], scale[own], rest)
+                yield _Task(area, number, piece, unseen[own])

@@ -70,12 +70,13 @@ class Outputs:
         wanted: Wanted,
         rng: np.random.Generator,
     ) -> None:
-        noise, draws, self._limit, _ = wanted
+        noise, draws, self._limit, *_ = wanted
         self._points, self._scale, self._transform, self._noise = points, scale, transform, noise
         self._supports = supports or [Support()]
         # How many the kriging must make. With a local scale, a second one gives each its x.
         self.gaussian_draws, self._rng = draws if scale is None else 2 * draws, rng
         self._errors: tuple[Array, Array] | None = None
+        self._further: tuple[Array, Array] | None = None
         self._observed: Array | None = None
         self.found = {name: np.empty(len(points)) for name in (*SUMMARIES, "median")}
         if wanted.limit is not None:
@@ -86,6 +87,10 @@ class Outputs:
     def add_errors(self, sds: Array) -> None:
         """Give the targets known errors, on the data's scale."""
         self._errors = sds, self._rng.standard_normal((self.gaussian_draws, len(sds)))
+
+    def add_noise(self, variance: Array, draws: Array) -> None:
+        """Give a new reading at the targets further noise, on the model's scale."""
+        self._further = variance, draws
 
     def score(self, observed: Array) -> None:
         """Find the `crps`, the `pit` and the `log_score` of these values too."""
@@ -99,6 +104,9 @@ class Outputs:
             typical = scales.backward(moments.means[0], self._transform)
             known = scales.forward_variance(typical, sds[rows], self._transform)
             variances, draws = variances + known, draws + np.sqrt(known) * shocks[:, rows]
+        if self._further is not None:
+            variances = variances + self._further[0][rows]
+            draws = draws + self._noise * self._further[1][:, rows]
         new = Mixture.equal(moments.means, variances)
         field = None if self._noise else new._replace(variances=moments.variances)
         if self._scale is not None:

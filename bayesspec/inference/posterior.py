@@ -15,7 +15,7 @@ from bayesspec.inference.calibration import (
     towards_exact,
 )
 from bayesspec.inference.density import Adjustment, Density, LogDensity, Reparameterisation
-from bayesspec.inference.laplace import laplace_points
+from bayesspec.inference.laplace import laplace_points, quasi_normals
 from bayesspec.inference.mode import (
     Mode,
     curvature_at,
@@ -179,7 +179,7 @@ def find_optimum(
         _, *other_modes = distinct_modes(
             log_density, mode, [optimise(log_density, [x]) for x in others]
         )
-    problems = _problems(density, mode, flat)
+    problems = mode_problems(density, mode, flat)
     return Optimum(density, log_density, mode, adjustment, problems, tuple(other_modes))
 
 
@@ -201,7 +201,13 @@ def _adjustment(density: Density, mode: Mode, moments: ScoreSummary, flat: bool)
     return Adjustment(matrix, point + shift - matrix @ point)
 
 
-def laplace_solution(optimum: Optimum, rng: np.random.Generator) -> Solution:
+def laplace_solution(optimum: Optimum, rng: np.random.Generator, flat: bool = False) -> Solution:
+    """Without priors there may be no posterior to be skewed, and the intervals are Wald's."""
+    if flat:
+        mode = optimum.mode
+        return Solution(
+            "map", optimum, (mode.point + quasi_normals(len(mode.point), rng) @ mode.root)[None]
+        )
     modes = optimum.mode, *optimum.other_modes
     return Solution("map", optimum, laplace_points(optimum.log_density, modes, rng))
 
@@ -213,7 +219,7 @@ def fixing_advice(density: Density, mode: Mode) -> str:
     return f"The data limit {name!r} least: fix it with priors=, or give it a tighter prior."
 
 
-def _problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
+def mode_problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
     problems = []
     if not mode.converged:
         problems.append(

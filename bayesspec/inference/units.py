@@ -13,7 +13,9 @@ class Units(NamedTuple):
     name: str
     labels: Any
     # From a parameter vector. It draws the linear effects that the likelihood integrates out.
-    terms: Callable[[Array, np.random.Generator], Array]
+    terms: Callable[[Array, np.random.Generator], Array] | None = None
+    # Or from a `Solution`, for all its chains and draws at once.
+    of_solution: Callable[[Any], Array] | None = None
 
 
 class Pieces(NamedTuple):

@@ -100,7 +100,7 @@ class Model(ABC, Generic[F]):
         with progress_bars(progressbar), one_blas_thread(), using(executor):
             extras = model._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
             optimum = model._form.optimum(flat, calibrate)
-            solution = laplace_solution(optimum, rng)
+            solution = laplace_solution(optimum, rng, flat)
             return model._finish(solution, extras, rng)
 
     def sample(

@@ -87,8 +87,11 @@ def _checked_units(form: Form[Any], draws: int) -> Units:
 
 def _terms(units: Units, solution: Solution, rng: np.random.Generator) -> Array:
     """Shape (chains, draws, units)."""
-    theta = solution.draws()["theta"]
+    if units.of_solution is not None:
+        return units.of_solution(solution)
+    theta, each = solution.draws()["theta"], units.terms
+    assert each is not None
     rows = theta.reshape(-1, theta.shape[-1])
     jobs = list(zip(rows, rng.spawn(len(rows)), strict=True))
-    terms = list(parallel_map(lambda job: units.terms(*job), jobs, "Log-likelihood"))
+    terms = list(parallel_map(lambda job: each(*job), jobs, "Log-likelihood"))
     return np.reshape(terms, (*theta.shape[:2], -1))

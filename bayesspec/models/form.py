@@ -36,8 +36,8 @@ class Form(ABC, Generic[F]):
             return self.pymc
         with pm.Model(model=None) as model:
             self.build()
-            name = model.potentials.pop().name
-            del model.named_vars[name]
+            while model.potentials:
+                del model.named_vars[name := model.potentials.pop().name]
             given = {rv.name: rv for rv in model.free_RVs}
             pm.Potential(name, likelihood_term(self.pymc, given, optimum))
         return model

@@ -14,7 +14,7 @@ from bayesspec.data.censoring import censor, marks_of, read_marks, sides_of
 from bayesspec.data.copies import group_numbers, occasions
 from bayesspec.data.design import Design
 from bayesspec.data.geometry import Frame
-from bayesspec.data.levels import is_category, labels
+from bayesspec.data.levels import labels
 from bayesspec.data.missing import table_without_codes
 from bayesspec.data.responses import with_responses
 from bayesspec.data.tables import as_table, number_matrix, require_columns
@@ -63,6 +63,10 @@ class Source(ABC):
     def inseparable(self) -> Array:
         """Numbers from 0, equal for the sites that must share a fold."""
         return np.arange(len(self.points()))
+
+    def groups(self, name: Any) -> Array:
+        """Numbers that are equal for the sites with the same level in that column."""
+        raise ValueError('groups needs a table. For a grid, use scheme="blocks".')
 
     def times(self, name: Any) -> Array:
         raise NotImplementedError
@@ -128,6 +132,12 @@ class TableSource(Source):
         ties = pd.Series(group_numbers(when, *values.T)).duplicated().to_numpy()
         return pd.factorize(np.where(np.isin(when, when[ties]), when, -1 - np.arange(len(when))))[0]
 
+    def groups(self, name: Any) -> Array:
+        require_columns(self.table, [name])
+        if (found := pd.factorize(labels(self.table[name]), sort=True)[0]).min() < 0:
+            raise ValueError(f"{name!r} is missing in {(found < 0).sum()} rows. Give each a group.")
+        return found
+
     def times(self, name: Any) -> Array:
         name = self.arguments.get("time") if name is None else name
         if name is None:
@@ -136,18 +146,18 @@ class TableSource(Source):
         return TimeAxis.learn(self.table[name]).values(self.table[name])
 
     def held_out(self, train: Array, test: Array) -> tuple[Array, Any]:
-        for name in self.design.covariates:
-            if is_category(self.table[name]):
-                level = pd.Series(labels(self.table[name]))
-                test = test & level.isin(level[train]).to_numpy()
+        for level in self.design.code(self.table).T[self.design.fixed_classes]:
+            test = test & np.isin(level, level[train])
         return test, self.table[test]
 
     def with_mean(self, fields: Array) -> Draw:
         """`fields` plus the least-squares mean, on the data's scale; and its coefficients."""
-        transform, x = self.arguments["transform"], self.design.matrix(self.table)
-        y = scales.forward(number_matrix(self.table, self.values), transform, self.values)
+        transform, z = self.arguments["transform"], self.design.code(self.table)
+        x, offset = self.design.matrix_of(z), np.reshape(self.design.offset(z), (-1, 1))
+        x[:, 0] *= not self.design.through_origin
+        y = scales.forward(number_matrix(self.table, self.values), transform, self.values) - offset
         beta = np.array([np.linalg.lstsq(x[~np.isnan(c)], c[~np.isnan(c)])[0] for c in y.T])
-        found = scales.backward(x @ beta.T + fields.reshape(y.shape) + 0 * y, transform)
+        found = scales.backward(x @ beta.T + offset + fields.reshape(y.shape) + 0 * y, transform)
         prefixes = [f"{name}, " for name in self.values] if len(beta) > 1 else [""]
         truth = {
             f"beta[{prefix}{name}]": value

@@ -84,6 +84,7 @@ class Fit:
         -------
         pandas.DataFrame
             With `estimate`, `sd`, `lower` and `upper`, and after `sample` with `ess` and `r_hat`.
+            With collinear covariates, `identified` is false where only the prior decides a row.
 
         Examples
         --------
@@ -164,12 +165,12 @@ class Fit:
         return [self._describe(), method[0].upper() + method[1:]]
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=number, max_rows=40, index_names=False)
+        table = self.summary().to_string(float_format=number, index_names=False)
         return "\n".join([*self._heading(), table, *(f"Warning: {w}" for w in self.warnings)])
 
     def _repr_html_(self) -> str:
         title, method = map(html.escape, self._heading())
-        table = self.summary().to_html(float_format=number, max_rows=40, index_names=False)
+        table = self.summary().to_html(float_format=number, index_names=False)
         notes = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
         return f"<div><p><b>{title}</b><br>{method}</p>{table}{notes}</div>"
 

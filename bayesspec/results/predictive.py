@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.limits import require_memory
-from bayesspec.runtime.messages import is_number, require_count
+from bayesspec.runtime.messages import is_number, require_choice, require_count
 
 TAIL = 0.025
 SUMMARIES = ("mean", "sd", "lower", "upper")
@@ -20,13 +20,25 @@ class Wanted(NamedTuple):
     draws: int = 0
     limit: float | None = None
     scored: bool = False
+    part: str | None = None  # "mean" or "field"
+    link: bool = False  # whether it stays on the link's scale
 
     @classmethod
-    def checked(cls, noise: bool, draws: int, limit: float | None) -> "Wanted":
+    def checked(
+        cls,
+        noise: bool,
+        draws: int,
+        limit: float | None,
+        part: str | None = None,
+        link: bool = False,
+    ) -> "Wanted":
+        """A part has no noise, and is on the link's scale, where the two parts add up."""
+        if part is not None:
+            require_choice("part", part, ("mean", "field"))
         require_count("draws", draws, 0)
         if limit is not None and not (is_number(limit) and np.isfinite(limit)):
             raise ValueError(f"limit must be a finite number, not {limit!r}.")
-        return cls(bool(noise), int(draws), limit)
+        return cls(bool(noise) and not part, int(draws), limit, False, part, bool(link or part))
 
     def require_room(self, places: int, copies: int = 2) -> None:
         """For joint draws at so many `places`, of which the work holds some `copies` at once."""

@@ -45,27 +45,32 @@ class HeldOut(NamedTuple):
         table = self.table.dropna()
         if not len(table):
             raise ValueError("No held-out value has a prediction. Check test for missing values.")
-        means = {name: float(table[name].mean()) for name in _MEANS if name in table}
-        if "censored" in table:
-            table = table[~table["censored"]]
-        if not len(table):
-            return dict.fromkeys(COMMON_SCORES, np.nan) | means | {"bias": np.nan}
-        truth, mean, sd, lower, upper = table[["observed", *SUMMARIES]].to_numpy().T
-        error = truth - mean
-        if "crps" in table:
-            crps = table["crps"].to_numpy()
-        else:
-            crps = Mixture.equal(mean[None], sd[None] ** 2).crps(truth)
-        outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+        means = HeldOut(table).losses().mean()
+        table = table[~table["censored"].astype(bool)] if "censored" in table else table
+        truth, mean, lower, upper = table[["observed", "mean", "lower", "upper"]].T.to_numpy()
+        outside = pd.Series(np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0))
         return {
-            "rmse": float(np.sqrt(np.mean(error**2))),
-            "mae": float(np.mean(np.abs(error))),
-            "crps": float(np.mean(crps)),
-            "interval_score": float(np.mean(upper - lower + outside / TAIL)),
-            "coverage": float(np.mean(outside == 0)),
-            **means,
-            "bias": float(-np.mean(error)),
+            "rmse": float(np.sqrt(means["rmse"])),
+            "mae": float(means["mae"]),
+            "crps": float(means["crps"]),
+            "interval_score": float((upper - lower + outside / TAIL).mean()),
+            "coverage": float((outside == 0).mean()),
+            **{name: float(means[name]) for name in _MEANS if name in means},
+            "bias": float(pd.Series(mean - truth).mean()),
         }
+
+    def losses(self) -> pd.DataFrame:
+        """For each value, those whose means are scores. Under `rmse` is the squared error."""
+        table = self.table
+        truth, mean, sd = table[["observed", "mean", "sd"]].to_numpy(float).T
+        gaussian = Mixture.equal(mean[None], sd[None] ** 2)
+        found = {"rmse": (truth - mean) ** 2, "mae": np.abs(truth - mean)}
+        found["crps"] = table["crps"].to_numpy() if "crps" in table else gaussian.crps(truth)
+        if "censored" in table:
+            is_limit = table["censored"].to_numpy(bool)
+            found = {name: np.where(is_limit, np.nan, own) for name, own in found.items()}
+        found |= {name: table[name].to_numpy() for name in _MEANS if name in table}
+        return pd.DataFrame(found, table.index)
 
 
 def scores(prediction: xr.Dataset, truth: Array) -> dict[str, float]:

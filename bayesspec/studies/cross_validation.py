@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesspec.data.geometry import distinct_sites
-from bayesspec.data.partition import split
 from bayesspec.models.base import Model, source_of
 from bayesspec.models.sources import Source
 from bayesspec.results.fit import held_out
@@ -17,12 +15,14 @@ from bayesspec.results.scores import HeldOut
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice, require_count, silenced, warn
 from bayesspec.runtime.turns import in_turn
+from bayesspec.studies.differences import score_differences
+from bayesspec.studies.folds import assign_folds, shared_rows
 from bayesspec.studies.refits import refit, require_model, run_all
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import Name, Workers
 
-_BLOCKS_A_FOLD = 4
+_ROW = "shared row"
 
 
 @in_turn
@@ -44,14 +44,21 @@ class CrossValidation(Report):
     """The same for each fold, with its number of held-out values."""
     predictions: pd.DataFrame
     """A row for each held-out value: its place, `fold`, `observed`, `mean`, `sd` and limits."""
+    differences: pd.DataFrame | None = None
+    """Of several models: each one's scores less those of the best by CRPS, with standard errors.
+
+    Those are named like `crps_se`. The other tables then have the `model` too.
+    """
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Held-out scores": self.scores, "By fold": self.folds}
+        if self.differences is None:
+            return {"Held-out scores": self.scores, "By fold": self.folds}
+        return {"Held-out scores": self.scores, "Less the best model's": self.differences}
 
 
 @in_turn
 def cross_validate(
-    model: "Model[Any]",
+    model: "Model[Any] | Mapping[str, Model[Any]]",
     scheme: str = "random",
     folds: int = 5,
     *,
@@ -59,6 +66,7 @@ def cross_validate(
     options: Mapping[str, Any] | None = None,
     blocks: int | None = None,
     time: "Name | None" = None,
+    groups: "Name | None" = None,
     seed: int | np.random.Generator | None = None,
     executor: "Workers | None" = None,
     progressbar: bool = True,
@@ -68,7 +76,8 @@ def cross_validate(
     Parameters
     ----------
     model
-        It is built again, with the same options, for each fold.
+        It is built again, with the same options, for each fold. Several, in a dict by name, are
+        fitted to the same folds of the rows that they share, and scored on the same values.
     scheme
         "random" holds out single rows, but keeps together any that may be copies. "blocks" holds
         out compact blocks of sites, with all their rows. "forward" cuts the later half of the times
@@ -79,6 +88,8 @@ def cross_validate(
         How many blocks there are: four a fold by default.
     time
         The column or axis of times for "forward", if the model has none.
+    groups
+        A column, such as a station or a survey. The rows of each of its levels share a fold.
     seed
         One seed gives every model of the same rows the same folds. Without one, the result is
         still repeatable.
@@ -92,7 +103,7 @@ def cross_validate(
     Returns
     -------
     CrossValidation
-        With the tables `scores`, `folds` and `predictions`.
+        With the tables `scores`, `folds` and `predictions`, and for several models `differences`.
 
     Examples
     --------
@@ -101,44 +112,70 @@ def cross_validate(
     >>> len(bs.cross_validate(model, "blocks", folds=3).folds)
     3
     """
-    require_model(model, method)
+    models = dict(model) if isinstance(model, Mapping) else {"": model}
+    for each in models.values() or [None]:
+        require_model(each, method)
     require_choice("scheme", scheme, ("random", "blocks", "forward"))
     require_count("folds", folds, 1 if scheme == "forward" else 2)
-    for name, given, own in (("blocks", blocks, "blocks"), ("time", time, "forward")):
+    choices = ("blocks", blocks, "blocks"), ("time", time, "forward"), ("groups", groups, "random")
+    for name, given, own in choices:
         if given is not None and scheme != own:
             raise ValueError(f"{name} has no effect without scheme={own!r}.")
-    source, rng = source_of(model), np.random.default_rng(0 if seed is None else seed)
-    points, observed = source.points(), source.observed()
-    if scheme == "forward":
-        fold = _forward(source.times(time), folds)
-    else:
-        group = source.inseparable() if scheme == "random" else _blocks(points, blocks, folds)
-        if group.max() + 1 < folds:
-            raise ValueError(f"There are too few rows or sites for {folds} folds.")
-        fold = rng.permutation(np.arange(group.max() + 1) % folds)[group]
-    trains = [fold < k if scheme == "forward" else fold != k for k in range(folds)]
-    jobs = [
-        (source, train, fold == k, method, dict(options or {}), int(rng.integers(2**62)))
-        for k, train in enumerate(trains)
-    ]
+    sources, rng = (
+        [*map(source_of, models.values())],
+        np.random.default_rng(0 if seed is None else seed),
+    )
+    rows = shared_rows(sources)
+    fold, unit = assign_folds(sources[0], rows[0], scheme, folds, blocks, time, groups, rng)
+    seeds, jobs = [int(rng.integers(2**62)) for _ in range(folds)], []
+    for source, shared in zip(sources, rows, strict=True):
+        for k in range(folds):
+            train, test = np.zeros((2, source.observed().sizes["site"]), dtype=bool)
+            train[shared], test[shared] = fold < k if scheme == "forward" else fold != k, fold == k
+            jobs.append((source, train, test, method, dict(options or {}), seeds[k]))
     found = run_all(_fold, jobs, "fold", executor, progressbar)
 
-    places = observed.isel(variable=0, missing_dims="ignore", drop=True).to_dataframe("observed")
-    parts = []
+    tables = {
+        str(name): _predictions(source, shared, found[j * folds : (j + 1) * folds])
+        for j, (name, source, shared) in enumerate(zip(models, sources, rows, strict=True))
+    }
+    scored = set.intersection(*(set(table[_ROW]) for table in tables.values()))
+    if lost := int(((fold >= 0) & (fold < folds)).sum() - len(scored)):
+        warn(f"{lost} rows are not scored: their fold holds every row of one of their categories.")
+    predictions = pd.concat([table.assign(model=name) for name, table in tables.items()])
+    predictions = predictions[predictions[_ROW].isin(scored)].dropna(subset="observed")
+    if not isinstance(model, Mapping):
+        predictions = predictions.drop(columns=["model", _ROW])
+        return CrossValidation(*_scores(predictions, ["variable"]), predictions)
+    keys = ["model", *["variable"] * (predictions["variable"].nunique() > 1)]
+    differences = score_differences(predictions, unit[predictions[_ROW]], keys, _ROW)
+    return CrossValidation(*_scores(predictions, keys), predictions.drop(columns=_ROW), differences)
+
+
+def _predictions(
+    source: Source, shared: Array, found: list[tuple[Array, dict[str, HeldOut]]]
+) -> pd.DataFrame:
+    """Of one model's folds, with each row's number among those that the models share."""
+    observed = source.observed().isel(variable=0, missing_dims="ignore", drop=True)
+    places, parts = observed.to_dataframe("observed"), []
+    places[_ROW] = pd.Index(shared).get_indexer(np.arange(len(places)))
     for k, (test, variables) in enumerate(found):
         for name, (table,) in variables.items():
             columns = {column: values.to_numpy() for column, values in table.items()}
             parts.append(places[test].assign(variable=name, fold=k, **columns))
-    if lost := int(((fold >= 0) & (fold < folds)).sum() - sum(test.sum() for test, _ in found)):
-        warn(f"{lost} rows are not scored: their fold holds every row of one of their categories.")
-    predictions = pd.concat(parts).dropna(subset="observed")
+    return pd.concat(parts)
+
+
+def _scores(predictions: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Over all the folds, and by fold."""
 
     def scored(keys: list[str]) -> pd.DataFrame:
         groups = predictions.groupby(keys, sort=False)
-        rows = [HeldOut(table).scores() for _, table in groups]
+        # A column that only another model gives is empty here.
+        rows = [HeldOut(table.dropna(axis=1, how="all")).scores() for _, table in groups]
         return pd.DataFrame(rows, groups.size().index).assign(count=groups.size())
 
-    return CrossValidation(scored(["variable"]), scored(["fold", "variable"]), predictions)
+    return scored(keys), scored(["fold", *keys])
 
 
 def _fold(
@@ -153,26 +190,3 @@ def _fold(
     if isinstance(new, np.ndarray):  # a whole grid
         found = {k: v._replace(table=v.table[np.isfinite(new).ravel()]) for k, v in found.items()}
     return (test, found), fit.warnings
-
-
-def _blocks(points: Array, count: int | None, folds: int) -> Array:
-    """Each row's cell of a k-d tree of the distinct sites."""
-    first, site = distinct_sites(points)
-    if count is not None:
-        require_count("blocks", count, folds)
-    block = np.empty(len(first), np.int64)
-    for number, cell in enumerate(
-        split(points[first], min(count or _BLOCKS_A_FOLD * folds, len(first)))
-    ):
-        block[cell] = number
-    return block[site]
-
-
-def _forward(times: Array, folds: int) -> Array:
-    """-1 for the times that are never held out, and `folds` for rows without a time."""
-    distinct, rank = np.unique(times, return_inverse=True)
-    count = int(np.isfinite(distinct).sum())
-    early = count - count // 2
-    if count - early < folds:
-        raise ValueError(f"{count} times are too few for {folds} forward folds. Use fewer folds.")
-    return np.clip((rank - early) * folds // (count - early), -1, folds)

@@ -26,6 +26,12 @@ COMBINED = cases.SURVEYS[::2].assign(w=lambda t: np.sin(t["z"]) + t["x"], sd=0.1
 CORNER = cases.GRID.to_numpy()[:15, :15]
 LIMIT = np.nanquantile(CORNER, 0.8)
 MOSTLY_NOTHING = cases.with_responses(cases.SITES).assign(catch=lambda t: t["catch"] + 1e-3)
+GROUPED = cases.with_responses(cases.SITES).assign(
+    g=lambda t: np.where(t.index % 2, "odd", "even"),
+    h=lambda t: t.index % 7,
+    pair=lambda t: t.index // 2,
+)
+LEVELLED = PLACES.assign(g="odd", h=[0, 3, 99], pair=[1, 2, -1])
 KINDS = CASES | {
     "wavelet thresholded": Case(cases.wavelets(), PLACES, {"threshold": 0.5}),
     "panel published": Case(cases.network(likelihood="published", threshold=6.0), VISITS),
@@ -64,6 +70,27 @@ KINDS = CASES | {
         cases.scattered(MOSTLY_NOTHING, "catch", covariance="auto", transform="log"), PLACES
     ),
     "matern bounded": Case(cases.observed_as("catch"), PLACES),
+    "matern terms": Case(
+        cases.scattered(GROUPED, "z ~ 0 + g + s(c) + (c|h) + offset(x / 2)", covariance="auto"),
+        LEVELLED,
+    ),
+    "matern many groups": Case(
+        cases.scattered(
+            GROUPED,
+            "count ~ c + I(2 * c) + (1|pair) + (0 + c|pair)",
+            family="poisson",
+            covariance=None,
+        ),
+        LEVELLED,
+    ),
+    "lattice terms": Case(
+        cases.gridded(
+            CORNER,
+            formula="~ s(h, period=7)",
+            covariates={"h": np.indices((15, 15)).sum(axis=0) / 2},
+        ),
+        cases.CELLS.assign(h=1.5),
+    ),
     "matern extras": CASES["matern"]._replace(classical=None),
 }
 # A mode is saved as a sample is, but with a hundred times the draws, so a few stand for the rest.

@@ -40,8 +40,8 @@ class Georeference:
 
     def within(self, design: Design) -> "Georeference":
         """With gaps for the classes that no site has, whose effects are unknown."""
-        levels = dict(zip(design.covariates, design.levels, strict=True))
-        return replace(self, layers=tuple(own.within(levels[own.name]) for own in self.layers))
+        levels = design.known_classes
+        return replace(self, layers=tuple(own.within(levels.get(own.name)) for own in self.layers))
 
 
 NO_GEOREFERENCE = Georeference()

@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import cKDTree
 
+from bayesspec.data.formula.reading import read_formula
+from bayesspec.data.formula.terms import Formula
 from bayesspec.data.geo.cf import Labelled, declared_crs, horizontal_axes, value_attributes
 from bayesspec.data.geo.crs import Crs, agree_at, require_datum, require_in_use, require_within
 from bayesspec.data.geo.extra import has_geometry
@@ -46,16 +48,23 @@ def read_places(
     covariates: Any,
     lonlat: bool | None,
     crs: Any,
+    transform: str | None,
     time: Any = None,
 ) -> tuple[dict[str, Any], Georeference]:
-    """A constructor's first five arguments as they would be for a plain table, and the rest."""
+    """A constructor's arguments as they would be for a plain table, and what came with the data.
+
+    The covariates become a `Formula`, and a formula as the `value` gives way to its left side.
+    """
+    formula, layers = covariates, tuple[Layer, ...]()
+    if not isinstance(formula, Formula):  # as it is when a study builds the model again
+        names, layers = read_covariates(covariates, time)
+        value, transform, formula = read_formula(data, value, names, transform)
     given, attributes = None if crs is None else Crs.parse(crs), _attributes(data, value)
-    covariates, layers = read_covariates(covariates, time)
     values, own = as_names(value if isinstance(value, list | tuple) else [value]), None
     data, vertical = without_band(data), None
     are_columns = not (has_geometry(data) or isinstance(data, xr.DataArray | xr.Dataset))
     if has_geometry(data):
-        points, used = data, (*values, *covariates, time)
+        points, used = data, (*values, *formula, time)
         data, names, own = _from_points(points, coords, used, given, lonlat)
         if coords is None and _are_stacked(points, given or own, lonlat):
             names = (*names, next(name for name in _VERTICAL if name not in (*used, *data)))
@@ -85,8 +94,11 @@ def read_places(
         placed = Placement(axes, in_degrees, value, Georeference(found))
         for layer in layers:
             table = _with_layer(table, layer, places, placed.crs)
-    plain = {"data": table, "value": value, "coords": coords, "covariates": covariates}
-    return plain | {"lonlat": lonlat}, Georeference(found, attributes, layers, vertical)
+    formula.require_columns(table)
+    plain = {"data": table, "value": value, "coords": coords, "covariates": formula}
+    return plain | {"lonlat": lonlat, "transform": transform}, Georeference(
+        found, attributes, layers, vertical
+    )
 
 
 def require_agreement(given: Crs | None, own: Crs | None, places: Array) -> None:

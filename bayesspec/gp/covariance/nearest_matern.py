@@ -48,6 +48,7 @@ def nearest_matern(
     # The level is the signal's log at a middle frequency, which the range and nu hardly move.
     centre = np.log(np.broadcast_arrays(signal[:, middle], *map(np.ravel, central), noise)).T
     x, precision = centre.copy(), _PENALTY_SDS**-2.0
+    longest = np.maximum(centre[:, 1], np.log(2 * ranges[-1]))  # a power law would want infinity
     for _ in range(_STEPS):  # of Gauss and Newton
         level, log_range, log_nu, log_noise = x.T[..., None]
         nu, squares = np.exp(log_nu), np.exp(2 * log_range - log_nu) * w**2 / 4
@@ -61,4 +62,5 @@ def nearest_matern(
         descent = jacobian @ (weights * (target - found))[..., None]
         step = np.linalg.solve(curvature, descent + (precision * (centre - x))[..., None])[..., 0]
         x += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        x[:, 1] = np.minimum(x[:, 1], longest)
     return np.exp(x[:, 1:3].T).reshape(2, *sills.shape[:-1])

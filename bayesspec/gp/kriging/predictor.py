@@ -11,8 +11,10 @@ from bayesspec.gp.kriging.simulation import Simulator
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.kriging.solver import Solver
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.threads import chunks
 
 _DENSE_DRAWS = 1500
+_MEANS_AT_ONCE = 2048
 
 
 class Moments(NamedTuple):
@@ -83,6 +85,23 @@ class Kriging:
             use(rows, Moments(means, variances, nuggets, x @ self.coefficients[0], paths))
 
         self._kriger.krige(points, columns, work)
+
+    def predict_mean(
+        self,
+        targets: int,
+        design: Callable[[Array], Array],
+        draws: int,
+        rng: np.random.Generator,
+        use: Callable[[Array, Moments], None],
+    ) -> None:
+        """As `predict`, for the regression alone."""
+        lane = np.arange(draws) % len(self.roots)
+        shocks = rng.standard_normal((draws, self.roots.shape[1], 1))
+        drawn = self.coefficients[lane] + (self.roots[lane] @ shocks)[..., 0]
+        for part in chunks(targets, _MEANS_AT_ONCE):
+            x = design(rows := np.arange(part.start, part.stop))
+            means, variances = self.coefficients @ x.T, ((x @ self.roots) ** 2).sum(axis=2)
+            use(rows, Moments(means, variances, 0 * means, means[0], drawn @ x.T))
 
     def conditioner(self) -> Conditioner:
         """For a whole region at once, where `predict` takes its points one by one."""

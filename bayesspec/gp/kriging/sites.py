@@ -53,7 +53,7 @@ class Sites(DistinctSites):
         distinct, place = scrambled_sites(points)
         self.detail = detail
         self.place = place  # each row's site
-        weight = _shares(noise.variance(nugget), place)
+        self.shares = weight = _shares(noise.variance(nugget), place)
         means = np.empty((len(distinct), x.shape[1] + 1))
         for k, column in enumerate([*x.T, y]):
             means[:, k] = np.bincount(place, weight * column)

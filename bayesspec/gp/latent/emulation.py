@@ -83,11 +83,12 @@ class Emulation:
         unit = float(np.abs(self.data.rows.y).mean())
         return self.priors.family(float(vector[-2]), float(vector[-1]), unit)
 
-    def run_ep(self, vector: Array) -> EPState:
+    def run_ep(self, vector: Array, prior: Array) -> EPState:
         """For predictions, from the cavities that the points of the design suggest."""
         search, exploration = self.search, self.exploration
+        propagation = search.propagation.with_prior(prior)
         cavity = likely_cavity(exploration.emulator, exploration.points, vector)
-        return search.propagation.converge(self._model(search.layout, vector), cavity)
+        return propagation.converge(self._model(search.layout, vector), cavity)
 
     @cached_property
     def search(self) -> ModeSearch:
@@ -107,9 +108,9 @@ class Emulation:
 
         A step that went down, by the true gradients at its ends, is tried again shorter.
         """
-        layout, others, size, reach = self._layout, list[GradientPoint](), len(self.data.x), _STRIDE
+        layout, others, reach = self._layout, list[GradientPoint](), _STRIDE
         sill = layout.kernel(vectors_of(prior.values(x))[:-1]).variance(layout.points)
-        cavity = Gaussians(np.full(size, self.data.level), sill)
+        cavity = Gaussians(self.data.level + self.data.offset, sill)
         best: ModeSearch | None = None
         data = self.data
         best_gradient = np.zeros(len(x))
@@ -219,7 +220,9 @@ class Emulation:
         rows, layout = data.rows.at(kept), self._layout.at(kept)
         if (rows.y != np.median(rows.y)).sum() < _LEAST_CONTRAST:
             return None
-        fewer = data._replace(points=layout.points, x=data.x[kept], rows=rows)
+        fewer = data._replace(
+            points=layout.points, x=data.x[kept], rows=rows, offset=data.offset[kept]
+        )
         return Emulation(fewer, self.priors, layout, self._precision)
 
     def _higher(self, prior: Density, first: ModeSearch, second: ModeSearch) -> ModeSearch:
@@ -285,7 +288,7 @@ class Emulation:
                 implied = np.nan_to_num((rows.y - mean) / tilt.score - variance - rows.known)
             implied = np.clip(implied, family.noise / 2, 1e6 * family.noise) + rows.known
             values, noise = np.where(rows.side == 0, [rows.y, implied], tilt.pseudo)
-        residuals = values - self.data.x @ state.coefficients
+        residuals = values - self.data.offset - self.data.x @ state.coefficients
         return residuals[:, None], split_noise(family, noise, rows.known)
 
 

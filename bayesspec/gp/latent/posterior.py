@@ -66,16 +66,18 @@ def predict_response(
     points: Array,
     design: Callable[[Array], Array],
     rows: Rows,
+    further: tuple[Array, Array],
     wanted: Wanted,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
     """The summaries take the latent value as Gaussian, with its moments over the parameter sets.
 
-    `rows` has the targets' sizes and known errors, and any values to score.
+    `rows` has the targets' sizes and known errors, and any values to score. `further` has the
+    variance and some draws of more noise on the link's scale, such as a new group's effect.
     """
     mean, variance = np.empty((2, len(points)))
     paths, is_empty = np.empty((wanted.draws, len(points))), rows.size == 0
-    size = np.where(is_empty, 1, rows.size)
+    size, (added, shocks) = np.where(is_empty, 1, rows.size), further
 
     def keep(some: Array, found: Moments) -> None:
         mean[some], variance[some] = Mixture.equal(found.means, found.variances).moments()
@@ -83,22 +85,25 @@ def predict_response(
 
     def summarise(part: slice) -> dict[str, Array]:
         law = new.at(part)
-        expected = Expectation(family, mean[part], variance[part], size[part])
+        expected = Expectation(family, mean[part], variance[part], size[part], added[part])
         if not wanted.noise and family.link.name == "log":
-            found = support.expected("log", mean[part], variance[part], family.nugget, law.size)
+            nugget = family.nugget + added[part]
+            found = support.expected("log", mean[part], variance[part], nugget, law.size)
             paths[:, part] = found.back(paths[:, part])
             return found.summaries(wanted.limit)
         return _summaries(law if wanted.noise else expected, expected, rows.y[part], wanted)
 
     kriging.predict(points, design, False, wanted.draws, rng, keep)
-    new = Observation.of(family, mean, variance + family.nugget + rows.known, size, support.tail)
+    total = variance + family.nugget + added + rows.known
+    new = Observation.of(family, mean, total, size, support.tail)
     parts = chunks(len(points), _TARGETS_A_TASK) or [slice(0)]
     each = list(parallel_map(summarise, parts, "Summarising"))
     found = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
     if wanted.draws and wanted.noise:
-        found["draws"] = observe(family, paths, size, rows.known, rng, new.damping)
+        found["draws"] = observe(family, paths + shocks, size, rows.known, rng, new.damping)
     elif wanted.draws:
-        found["draws"] = paths if new.damping else size * family.link.rate(paths, family.nugget)
+        nugget = family.nugget + added
+        found["draws"] = paths if new.damping else size * family.link.rate(paths, nugget)
     for name, values in found.items():
         if name in ("mean", "draws", *_QUANTILES):
             np.clip(values, *support.ends, out=values)

@@ -1,6 +1,6 @@
 """Expectation propagation, or EP (Rasmussen and Williams 2006, sections 3.6 and 5.5.2).
 
-    eta = X beta + f,   f ~ N(0, K),   y_i ~ p(y_i | eta_i)
+    eta = offset + X beta + f,   f ~ N(0, K),   y_i ~ p(y_i | eta_i)
 
 Each row's p is replaced by a Gaussian pseudo-observation z_i ~ N(eta_i, v_i). Its cavity N(m_i,
 s_i) is the distribution of eta_i given the other rows' pseudo-data. With Z_i(m_i) the integral of p
@@ -14,6 +14,7 @@ pseudo-data's Gaussian likelihood, and in the family's parameters it is that of 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -66,11 +67,13 @@ class LatentData(NamedTuple):
     level: float  # a rough intercept
     prior: Array  # the precision of each coefficient
     solver: Solver
+    offset: Array  # in each row's eta
     detail: int = 1  # as for `Sites`
 
     def sites(self, pseudo: Gaussians) -> Sites:
         noise = Noise(np.zeros(len(self.x)), pseudo.variance)
-        return Sites(self.points, self.x, pseudo.mean - self.level, noise, detail=self.detail)
+        y = pseudo.mean - self.level - self.offset
+        return Sites(self.points, self.x, y, noise, detail=self.detail)
 
 
 class ParameterSet(NamedTuple):
@@ -120,6 +123,11 @@ class Propagation:
         self.data = data
         sites = data.sites(tilt(typical.family, data.rows, cavity).pseudo)
         self._precision = data.solver.precision(sites, typical.kernel)
+
+    def with_prior(self, prior: Array) -> "Propagation":
+        found = copy(self)
+        found.data = self.data._replace(prior=prior)
+        return found
 
     def converge(self, model: ParameterSet, cavity: Gaussians) -> EPState:
         """For predictions. If the accelerated updates circle, it goes on with short plain ones."""

@@ -1,7 +1,7 @@
 """The score and the information of the dense restricted likelihood (Harville 1977).
 
 With V the covariance of y, V_j its derivative in a parameter, and
-P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1,
+P = V^-1 - V^-1 X (X'V^-1 X + Q)^-1 X'V^-1, where Q is the precision of the coefficients' prior,
 
     score_j = (y'P V_j P y - tr(P V_j)) / 2,   information_jk = tr(P V_j P V_k) / 2.
 """
@@ -18,13 +18,18 @@ _STEP = 1e-5
 
 
 def exact_score(
-    covariance: Callable[[Array], Array], point: Array, x: Array, y: Array
+    covariance: Callable[[Array], Array],
+    point: Array,
+    x: Array,
+    y: Array,
+    prior: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """`covariance` gives V at a vector of parameters, such as `point`."""
     here = covariance(point)
     inverse = cho_solve((dense_factor(here), True), np.eye(len(y)))
     solved = inverse @ x
-    projection = inverse - solved @ np.linalg.solve(x.T @ solved, solved.T)
+    gram = x.T @ solved + prior * np.eye(x.shape[1])
+    projection = inverse - solved @ np.linalg.solve(gram, solved.T)
     weights, products, score = projection @ y, [], []
     for step in _STEP * np.eye(len(point)):
         change = (covariance(point + step) - here) / _STEP

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from copy import copy
+from dataclasses import replace
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,8 +29,9 @@ from bayesspec.inference.units import Pieces, Units, whittle_units
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 
-_MOST_EXACT = 1000  # rows
+MOST_EXACT = 1000  # rows
 _LEAST_NOISE = 1e-4  # over the sill
+_MOST_LEVERAGE = 0.95
 
 
 class Ordinates(Protocol):
@@ -38,6 +41,8 @@ class Ordinates(Protocol):
     def count(self) -> Array: ...
     @property
     def gram(self) -> Array: ...
+    @property
+    def noise(self) -> Noise: ...
     @property
     def frequency(self) -> Array: ...
     @property
@@ -58,6 +63,8 @@ class PooledLikelihood(ABC, Generic[Reduced]):
 
     def __init__(self, columns: Array) -> None:
         self._columns = columns
+        self._factors: tuple[Array, Array] | None = None  # these two are of an uncertain mean
+        self._regression: tuple[Array, Array, Array] | None = None
 
     @abstractmethod
     def potential(self, theta: Any, rungs: Array | None = None) -> Any: ...
@@ -88,6 +95,28 @@ class PooledLikelihood(ABC, Generic[Reduced]):
     def ordinates(self) -> Reduced:
         return self._reduce(by_tile=False)
 
+    def with_uncertain_mean(
+        self, theta: Array, usual_leverage: float, regression: tuple[Array, Array, Array] | None
+    ) -> Self:
+        """For residuals from a mean whose variance under `theta` the other columns' squares hold.
+
+        If that is the share h of a band's variance v, the fit has taken the share h of its n
+        ordinates. Its score at `theta` is then that of n (1 - h) ordinates, and its curvature that
+        of n (1 - h) k, where k = (1 - 2 h + h l) / (1 - h) and l is the `usual_leverage`. Both hold
+        for n (1 - h) / k ordinates that are divided by k, and have the further noise v (1 / k - 1).
+        `regression` has the columns, values and prior precisions for the exact likelihood.
+        """
+        o, expected, found = self.ordinates, self.expected(theta), copy(self)
+        h = np.trace(o.gram[:, :-1, :-1], axis1=1, axis2=2) / (o.count * expected)
+        h = np.minimum(h, _MOST_LEVERAGE)
+        k = (1 - 2 * h + h * np.maximum(h, usual_leverage)) / (1 - h)
+        found._columns, found._regression = self._columns[:, -1:], regression
+        found._factors = counts, squares = (1 - h) / k, k[:, None, None] ** -2
+        noise = o.noise._replace(known=o.noise.known + expected * (1 / k - 1))
+        changes = {"count": o.count * counts, "gram": o.gram[:, -1:, -1:] * squares, "noise": noise}
+        found.ordinates = replace(o, **changes)  # type: ignore[type-var]
+        return found
+
     def bands(self) -> tuple[Array, Array]:
         return self.ordinates.frequency, self.ordinates.count
 
@@ -103,6 +132,11 @@ class PooledLikelihood(ABC, Generic[Reduced]):
 
     def units(self) -> Units | None:
         pieces = self._reduce(by_tile=True).pieces
+        if pieces is not None and self._factors is not None:
+            counts, squares = (own[pieces.band] for own in self._factors)
+            pieces = pieces._replace(
+                gram=pieces.gram[:, -1:, -1:] * squares / counts[:, None, None]
+            )
         return pieces and whittle_units("tile", pieces, self.expected)
 
     def spectrum(self, mode: Array, curves: Array) -> Spectrum:
@@ -153,7 +187,7 @@ class TileLikelihood(PooledLikelihood[TileOrdinates]):
         """With the exact likelihood's score and information, where those are cheap and stable."""
         theta, rows = density.values(x)["theta"], len(self._points)
         sill = self.kernel(theta).variance(self._points[:1])
-        if rows > _MOST_EXACT or self._noise.variance(theta[-1]).min() < _LEAST_NOISE * sill:
+        if rows > MOST_EXACT or self._noise.variance(theta[-1]).min() < _LEAST_NOISE * sill:
             return self.score_moments(density, x)
 
         def covariance(point: Array) -> Array:
@@ -162,9 +196,10 @@ class TileLikelihood(PooledLikelihood[TileOrdinates]):
             return self.kernel(own).matrix(self._points, self._points) + noise
 
         design = np.column_stack([np.ones(rows), self._columns[:, :-1]])
+        regression = self._regression or (design, self._columns[:, -1], np.zeros(1))
 
         def exact(point: Array) -> Exact:
-            return Exact(*exact_score(covariance, point, design, self._columns[:, -1]))
+            return Exact(*exact_score(covariance, point, *regression))
 
         return *self.score_moments(density, x, dependent=False), exact
 

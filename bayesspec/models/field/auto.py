@@ -34,7 +34,7 @@ def automatic_form(plain: Problem, directed: Problem) -> FieldForm:
 def _in_time(data: GaussianObservation) -> Problem:
     @cache
     def log_likelihood(problem: Problem) -> float:
-        density, mode = data.likelihood(problem).rough_mode()
+        density, mode = data.field_likelihood(problem).rough_mode()
         return density.log_density(prior=False)(mode)[0]
 
     best, given = data.problem, dict(data.problem.overrides or {})

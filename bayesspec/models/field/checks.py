@@ -48,7 +48,7 @@ class Adviser(NamedTuple):
         ruled_out = {
             "transform": np.nanmin(o.y) < 0,
             "varying": "grid" in in_use or len(o.frame.names) != 2,
-            "nested": bool(in_use & {"learned", "spectrum"}),
+            "nested": bool(in_use & {"learned", "spectrum", "no field"}),
             "free nu": "spectrum" in in_use,
             "anisotropic": "spectrum" in in_use,
         }

@@ -23,24 +23,26 @@ def field_estimates(
     rng: np.random.Generator,
 ) -> Estimates:
     """`weights` are each draw's, on the rows of the regression."""
-    coefficients, roots, scales = found.regression
-    if scales is not None:
-        weights = in_turn(weights.shape[:-1], len(scales))
-    to_beta, mode = problem.mean.reported(problem.observations), solution.at_mode()
+    (coefficients, roots), design = found.regression, problem.observations.design
+    to_beta, mode = found.mean.reported(problem.observations), solution.at_mode()
 
     def named(values: dict[str, Array], beta: Array, weights: Array) -> xr.Dataset:
         parameters = problem.priors.dataset(values, mode["theta"])
-        block_scales = None if scales is None else weights @ scales
         reported = beta @ to_beta
         reported += (found.widening - 1) * (reported - weights @ coefficients @ to_beta)
-        return _with_mean(problem, parameters, values, reported, block_scales)
+        return _with_mean(problem, parameters, values, reported)
 
     at_mode = named(mode, coefficients[0], in_turn((), len(roots)))
     if solution.method == "classical":
         errors = np.linalg.norm(roots[0].T @ to_beta, axis=0).reshape(at_mode["beta"].shape)
         return _classical(problem, solution.optimum, at_mode, at_mode["beta"].copy(data=errors))
     draws = named(solution.draws(), coefficient_draws(coefficients, roots, weights, rng), weights)
-    return estimates_of(solution, draws, at_mode, problem.priors.hidden, found.problems)
+    estimates = estimates_of(solution, draws, at_mode, problem.priors.hidden, found.problems)
+    if not design.unidentified:
+        return estimates
+    rows = [f"beta[{design.names[j]}]" for j in design.unidentified]
+    identified = ~estimates.summary["parameter"].isin(rows)
+    return replace(estimates, summary=estimates.summary.assign(identified=identified))
 
 
 def _classical(
@@ -59,16 +61,19 @@ def _classical(
 
 
 def _with_mean(
-    problem: Problem, found: xr.Dataset, values: dict[str, Array], beta: Array, scales: Array | None
+    problem: Problem, found: xr.Dataset, values: dict[str, Array], beta: Array
 ) -> xr.Dataset:
-    """With the sizes of all the surfaces, and the coefficients."""
+    """With the sizes of all the surfaces and terms, and the coefficients."""
     o, lead = problem.observations, ["chain", "draw"][: beta.ndim - 1]
     sizes = {n: values[key] for n in problem.varying if (key := f"variation[{n}]") in values}
-    if scales is not None:
-        sizes |= dict(zip(problem.mean.labels(o), np.moveaxis(scales, -1, 0), strict=True))
-    if sizes:
-        found["variation"] = ([*lead, "surface"], np.stack(list(sizes.values()), axis=-1))
-        found = found.assign_coords(surface=list(sizes))
+    sds = dict[str, Array]()
+    for k, name in enumerate(problem.mean.scale_names(o) if "scales" in values else ()):
+        stem, _, label = name[:-1].partition("[")
+        (sds if stem == "sd" else sizes)[label] = values["scales"][..., k]
+    for stem, dim, own in (("variation", "surface", sizes), ("sd", "term", sds)):
+        if own:
+            found[stem] = ([*lead, dim], np.stack(list(own.values()), axis=-1))
+            found = found.assign_coords({dim: list(own)})
     if o.several:
         lead, beta = [*lead, "variable"], beta.reshape(*beta.shape[:-1], len(o.value), -1)
     found["beta"] = ([*lead, "covariate"], beta)

@@ -4,6 +4,8 @@ Expectation propagation (EP) replaces each row by a Gaussian pseudo-observation 
 Those give the regression and the kriging, and an emulator of EP's evidence is the likelihood.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,20 +25,29 @@ from bayesspec.gp.latent.propagation import EPState, LatentData
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Reparameterisation
-from bayesspec.inference.posterior import Solution
+from bayesspec.inference.posterior import Solution, ensemble_size
+from bayesspec.inference.units import Units
 from bayesspec.models.field.inputs import Inputs, source_order
 from bayesspec.models.field.likelihood import FieldLikelihood
 from bayesspec.models.field.observed import Conditioned, ObservedField
 from bayesspec.models.field.problem import Problem, variance_of
 from bayesspec.models.field.space_time.layout import EventLayout
-from bayesspec.models.field.varying.priors import PRIOR_VARIATION
+from bayesspec.models.field.terms.coefficients import (
+    BlockOrdinates,
+    CoefficientPosterior,
+    fit_scales,
+)
+from bayesspec.models.field.terms.likelihood import TermsLikelihood
+from bayesspec.models.field.terms.working import WorkingData
 from bayesspec.models.form import Draw
+from bayesspec.results.check import row_labels
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 from bayesspec.runtime.threads import one_blas_thread
 
 _SLOPE_SD = 5.0  # of a slope's prior, for a covariate's sd, in the latent field's typical sds
 _UNBOUNDED = 0.1  # the share of that prior's variance that a coefficient keeps
+_SECOND_SCALE = 0.4  # a step in its log
 _MOST_FAILED = 0.25  # the share of the parameter sets that predictions can do without
 
 
@@ -75,18 +86,51 @@ class FamilyObservation:
         scale = 4 * max(rows.y.var(), variance_of(o)) if family.link.name == "identity" else 1.0
         self._slope_prior = np.zeros(mean.size)
         self._slope_prior[1 : mean.width] = 1 / (scale * _SLOPE_SD**2)
+        offset = o.offset + np.zeros(len(o.y))
         data = LatentData(
             layout.points,
-            mean.matrix(o.x, Inputs.of(o)),
+            mean.columns(o.x, Inputs.of(o)).toarray(),
             rows,
-            _rough_level(family, rows),
-            self._slope_prior + mean.precision(PRIOR_VARIATION),
+            0.0 if mean.through_origin else _rough_level(family, rows) - offset.mean(),
+            self._prior(problem.scale_priors.typical),
             solver_for(len(o.y), np.inf if problem.likelihood == "exact" else DENSE_SITES),
+            offset,
         )
         self.emulation = Emulation(data, problem.priors, layout, self._best_prior)
 
     def likelihood(self, problem: Problem) -> FieldLikelihood:
-        return EmulatedLikelihood(self.emulation)
+        """The emulator holds the scales that the search for its mode ended with."""
+        emulation, o, mean = self.emulation, problem.observations, problem.mean
+        field = EmulatedLikelihood(emulation)
+        if not mean.blocks:
+            return field
+        point, prior = emulation.exploration.mode, emulation.search.propagation.data.prior
+        vector = vectors_of(emulation.priors.density().values(point))
+        state = emulation.run_ep(vector, prior)
+        own = [(prior - self._slope_prior)[p.columns[0]] ** -0.5 / p.unit for p in mean.places]
+        posterior = CoefficientPosterior(mean, self._with_slope_prior(state.gram), np.array(own))
+        posterior.ordinates = list(self._tempered(posterior, vector))
+        covariance = problem.field_covariance(getattr(emulation.search.layout, "speed", 0.0))
+        residuals, noise = emulation.pseudo_data(vector, state)
+        data = replace(WorkingData.of(o, mean, covariance), y=residuals[:, 0], noise=noise)
+        return TermsLikelihood(field, mean.scale_names(o), data, posterior, point)
+
+    def units(self) -> Units:
+        """Each row's probability given all the others, which is its mass under its cavity.
+
+        EP runs at a few parameter sets, between which the other draws are interpolated.
+        """
+        o, order = self.problem.observations, source_order(self.problem.observations)
+        labels = row_labels(o.rows, o.labels, order)
+        readings = scales.backward(o.y, o.transform)
+        stretch = np.log(scales.forward_variance(readings, np.ones(1), o.transform)) / 2
+
+        def terms(solution: Solution) -> Array:
+            sets, weights = solution.typical_draws(ensemble_size(len(o.y)))
+            masses = np.array([state.tilt.log_mass for state in self._states(sets)])
+            return weights @ (masses + stretch * (o.family_rows().side == 0))[:, order]
+
+        return Units("row", np.arange(len(o.y)) if labels is None else labels, of_solution=terms)
 
     def pseudo_data(self) -> tuple[Array, Noise]:
         """At the mode: a column of residuals, and its noise."""
@@ -104,37 +148,73 @@ class FamilyObservation:
     def condition(
         self, observed: ObservedField, kept: int, rng: np.random.Generator
     ) -> Conditioned:
-        emulation, data = self.emulation, self.emulation.data
-        states = [emulation.run_ep(vector) for vector in vectors_of(observed.sets)]
+        emulation, data, mean = self.emulation, self.emulation.data, observed.mean
+        states = self._states(observed.sets)
         usable, problems = _converged_sets([state.converged for state in states])
         sets = {name: rows[usable] for name, rows in observed.sets.items()}
-        states = [states[k] for k in usable]
-        grams = np.array([self._with_slope_prior(state.gram) for state in states])
-        regression = observed.mean.regression(grams, rng)
-        regression.coefficients[:, 0] += data.level
+        states, first = [states[k] for k in usable], states[0]
+        if mean.is_large(len(data.x)):
+            gram = self._with_slope_prior(first.gram)
+            root = CoefficientPosterior(mean, gram, sets["scales"][0]).root
+            mean, regression = mean.reduced(first.coefficients, root, len(states))
+        else:
+            grams = np.array([self._with_slope_prior(state.gram) for state in states])
+            regression = mean.regression(grams, sets.get("scales"))
+            regression.coefficients[:, 0] += data.level
         problems += (*emulation.search.problems, *emulation.exploration.problems)
-        problems += self._separation(regression.roots[0])
+        problems += self._separation(first.factor)
         latent = self._posterior(vectors_of(sets)[:kept], states[:kept])
-        return Conditioned(sets, data.solver, regression, (), latent, problems)
+        return Conditioned(sets, data.solver, mean, regression, (), latent, problems)
 
     def simulate(
         self, problem: Problem, values: dict[str, Array], source: Any, rng: np.random.Generator
     ) -> Draw:
-        """The mean is the fitted one. A value beyond its row's limit becomes that limit."""
+        """The fixed terms are the fitted ones, and the others are drawn anew.
+
+        A value beyond its row's limit becomes that limit.
+        """
         o, emulation, rows = problem.observations, self.emulation, self.emulation.data.rows
-        layout, beta = emulation.search.layout, emulation.search.state.coefficients
+        layout, beta = emulation.search.layout, emulation.search.state.coefficients[: o.x.shape[1]]
         smooth = layout.kernel(np.append(values["theta"][:-1], 0))
-        eta = emulation.data.x @ beta + matern_fields(layout.points, smooth, 1, rng)[:, 0]
+        eta = o.offset + o.x @ beta + matern_fields(layout.points, smooth, 1, rng)[:, 0]
+        if "scales" in values:
+            eta += problem.mean.prior_draw(o.x, Inputs.of(o), values["scales"], rng)
         y = observe(emulation.family(vectors_of(values)), eta, rows.size, rows.known, rng)
         y = scales.backward(censor(y, rows.y, rows.side)[0], o.transform)
-        truth = zip(o.design.names, beta @ problem.mean.reported(o), strict=True)
+        truth = zip(o.design.names, o.design.coefficients(beta), strict=True)
         return y[source_order(o)], {f"beta[{name}]": value for name, value in truth}
 
     def _with_slope_prior(self, gram: Array) -> Array:
         return gram + np.diag(np.append(self._slope_prior, 0))
 
+    def _prior(self, scales: Array) -> Array:
+        return self._slope_prior + self.problem.mean.precision(scales)
+
     def _best_prior(self, gram: Array) -> Array:
-        return self._slope_prior + self.problem.mean.modal_precision(self._with_slope_prior(gram))
+        mean, priors = self.problem.mean, self.problem.scale_priors
+        if not mean.blocks:
+            return self._prior(priors.typical)
+        return self._prior(
+            fit_scales(mean, self._with_slope_prior(gram), priors).best_scales(priors)
+        )
+
+    def _tempered(self, posterior: CoefficientPosterior, vector: Array) -> Iterator[BlockOrdinates]:
+        """Pseudo-data follow a scale, so holding them overstates what they say of it.
+
+        One more run of EP gives the true slope at a second value, on the way to the mode.
+        """
+        each = zip(posterior.ordinates, posterior.sds, strict=True)
+        for k, (own, sd) in enumerate(each):
+            scales = posterior.scales.copy()
+            scales[k] *= np.exp(np.copysign(_SECOND_SCALE, own.slope(sd)))
+            gram = self._with_slope_prior(self.emulation.run_ep(vector, self._prior(scales)).gram)
+            there = CoefficientPosterior(posterior.mean, gram, scales)
+            yield own.tempered(sd, there.sds[k], there.ordinates[k].slope(there.sds[k]))
+
+    def _states(self, sets: dict[str, Array]) -> list[EPState]:
+        vectors = vectors_of(sets)
+        each = zip(vectors, sets.get("scales", np.zeros((len(vectors), 0))), strict=True)
+        return [self.emulation.run_ep(vector, self._prior(own)) for vector, own in each]
 
     def _posterior(self, vectors: Array, states: list[EPState]) -> LatentPosterior:
         emulation, data, first = self.emulation, self.emulation.data, states[0]
@@ -145,6 +225,7 @@ class FamilyObservation:
         )
         values = [
             state.field
+            + (np.bincount(sites.place, sites.shares * data.offset))[sites.place]
             + (sites.columns[:, :-1] @ state.coefficients)[sites.place]
             + sites.noise.variance(vector[-2])[sites.place] * state.solved_mean
             for vector, state in zip(vectors, states, strict=True)
@@ -157,6 +238,7 @@ class FamilyObservation:
         # Several covariates may separate the values jointly, which leaves them their prior.
         loose = ((root**2).sum(axis=1) * self._slope_prior)[: o.x.shape[1]] > _UNBOUNDED
         loose[1:] |= _separating(family, o.family_rows(), o.x[:, 1:])
+        loose[list(o.design.penalised)] = False
         if not loose.any():
             return ()
         return (

@@ -1,5 +1,6 @@
 """The fit of a field."""
 
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from bayesspec.data.missing import table_without_codes
 from bayesspec.data.observations import Observations
 from bayesspec.data.tables import as_table, in_pandas, number_matrix, numbers, require_columns
 from bayesspec.data.targets import Targets, has_column
-from bayesspec.gp.areas import KrigedAverager, KrigedField
+from bayesspec.gp.areas import KrigedAverager, KrigedField, LocatedNodes
 from bayesspec.gp.checks import row_errors
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.solver import Solver
@@ -37,6 +38,7 @@ from bayesspec.models.field.prediction import (
     value_inputs,
 )
 from bayesspec.models.field.space_time.plots import plot_dynamics
+from bayesspec.models.field.terms.effects import EffectsFit, MeanEffects
 from bayesspec.models.field.varying.variation import Nonstationarity, SurfaceDraws, Variation
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check
@@ -56,7 +58,7 @@ if TYPE_CHECKING:
 
 
 @record("field_fit", keys={"_data": "observations"})
-class MaternFit(VaryingFit):
+class MaternFit(EffectsFit, VaryingFit):
     """The result of fitting a `MaternField`.
 
     Examples
@@ -87,6 +89,8 @@ class MaternFit(VaryingFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        part: str | None = None,
+        link: bool = False,
         seed: int | np.random.Generator | None = None,
         executor: "Workers | None" = None,
         progressbar: bool = True,
@@ -106,6 +110,11 @@ class MaternFit(VaryingFit):
         limit
             Adds `exceedance`, the probability of a value above it. For presence, a limit between 0
             and 1 is about the probability of presence.
+        part
+            "mean" for the terms of the regression alone, or "field" for what the field adds. They
+            have no noise, and are on the link's scale, where they add up.
+        link
+            Whether to stay on the scale of the link or the transform.
         seed
             For the draws. The summaries are not random.
         executor
@@ -124,7 +133,7 @@ class MaternFit(VaryingFit):
         >>> list(surface)
         ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, part, link)
         with progress_bars(progressbar), using(executor):
             return self._predict(new, wanted, np.random.default_rng(seed))
 
@@ -230,7 +239,7 @@ class MaternFit(VaryingFit):
         True
         """
         o, field, solver = self._observations, self._field, self._solver
-        adviser, beta = Adviser.of(self._options, o), self._ensemble.coefficients[0]
+        adviser, beta = Adviser.of(self._options, o), self._for_residuals
         if self._latent is not None:
             findings, errors = latent_findings(
                 self._latent, support_of(self._supports).tail, o, adviser
@@ -315,20 +324,35 @@ class MaternFit(VaryingFit):
         """`scored` has a row of values, or NaN, for each row or cell of `new`."""
         o = self._observations
         new, columns = self._with_extra_columns(new, wanted)
-        targets, inputs = self._locate(new, (*self._covariates, *columns))
-        located = targets.table, inputs, self._design_at(targets)
+        targets, inputs, x = self._read(new, columns)
+        located, predictor = (
+            (targets.table, inputs, x),
+            self._kriging if wanted.link else self._predictor,
+        )
         scored = None if scored is None else scored[targets.complete].ravel()
-        model = self._field, self._predictor, self._scale_field, self._supports
+        model = self._field, predictor, self._scale_field, self._supports
         found = predict_field(*model, located, wanted, rng, scored)
         return by_variable(targets, found, o)
 
     def _with_extra_columns(self, new: Any, wanted: Wanted) -> tuple[Any, list[Any]]:
         """The targets, and their columns of trials or exposure and of known errors."""
         o = self._observations
+        if wanted.link:
+            return new, []
         errors = [name for name in error_names(o.error) if wanted.noise and has_column(new, name)]
         if o.several and errors:  # a gap in one variable's errors must not cost the others
             new = in_pandas(new).fillna(dict.fromkeys(errors, 0))
         return new, [*errors, *(o.response.target_columns(new) if o.response else ())]
+
+    def _read(self, new: Any, others: Sequence[Any] = ()) -> tuple[Targets, Inputs, Array]:
+        """The targets, with their design matrix. They may lack the columns of the groups."""
+        o = self._observations
+        rasters = [layer.name for layer in o.georeference.layers]
+        given = [n for n in o.design.groupings if new is None or n in rasters or has_column(new, n)]
+        needed = [n for n in self._covariates if n not in o.design.groupings or n in given]
+        targets, inputs = self._locate(new, (*needed, *others))
+        x, z = self._design_at(targets)
+        return targets, inputs._replace(z=z), x
 
     def _locate(
         self, new: Any, columns: tuple[Any, ...], timed: bool = True
@@ -346,8 +370,10 @@ class MaternFit(VaryingFit):
             raise ValueError("With time=, plot_parameter needs new: the places, and their time.")
         return super()._default_places()
 
-    def _design_at(self, targets: Targets) -> Array:
-        return self._observations.design.at_targets(targets.table)
+    def _design_at(self, targets: Targets) -> tuple[Array, Array | None]:
+        """x, and a formula's z."""
+        design, table = self._observations.design, targets.table
+        return design.at_targets(table), design.code(table) if design.expressions else None
 
     def _averager(self) -> Averager:
         if self._observations.several:
@@ -355,15 +381,19 @@ class MaternFit(VaryingFit):
         return KrigedAverager(self.predict, self._geography(), self._needs(), latent=self._kriged())
 
     def _kriged(self) -> KrigedField:
-        def locate(table: pd.DataFrame) -> tuple[Array, Array]:
-            targets, inputs = self._locate(table, self._covariates)
-            return self._covariance.points(inputs), self._mean.matrix(
-                self._design_at(targets), inputs
-            )
+        o, rng = self._observations, np.random.default_rng(0)
 
-        family = self._latent.family if self._latent else None
-        support, response = support_of(self._supports), self._observations.response
-        return KrigedField(self._kriging, locate, self._scale_field, support, family, response)
+        def locate(table: pd.DataFrame) -> LocatedNodes:
+            _, inputs, x = self._read(table)
+            unseen = self._mean.unseen(inputs, self._ensemble.scales, 0, rng)[0]
+            points = self._covariance.points(inputs)
+            return LocatedNodes(points, self._mean.matrix(x, inputs), unseen, o.exposure(inputs.z))
+
+        family, support = self._latent.family if self._latent else None, support_of(self._supports)
+        optional = tuple(o.design.groupings)
+        return KrigedField(
+            self._kriging, locate, self._scale_field, support, family, o.response, optional
+        )
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
         o, table, marks = self._observations, as_table(test, "test"), None
@@ -386,12 +416,15 @@ class MaternFit(VaryingFit):
         o = self._observations
         if self._latent is not None:
             return [self._latent.left_out(o.family_rows(), o.transform)]
-        each = zip_longest(self._field.marginals(self._ensemble.coefficients[0]), self._scales)
+        each = zip_longest(self._field.marginals(self._for_residuals), self._scales)
         return [left_out_sites(m.sites, m.kernel, m.beta, own, o.transform) for m, own in each]
 
     def _scored(self, new: Any, values: Array) -> xr.Dataset:
         with progress_bars(False):
             return self._predict(new, Wanted(scored=True), np.random.default_rng(0), values)
+
+    def _effects(self) -> MeanEffects:
+        return MeanEffects(self._observations, self._mean, self._ensemble.regression)
 
     def _surface_draws(self) -> SurfaceDraws:
         if self._variation is None:
@@ -411,6 +444,10 @@ class MaternFit(VaryingFit):
     def _covariates(self) -> tuple[Any, ...]:
         """That targets need."""
         return self._observations.design.covariates
+
+    @property
+    def _for_residuals(self) -> Array:
+        return self._mean.for_residuals(self._ensemble.regression)
 
     @property
     def _bands(self) -> Spectrum:
@@ -436,7 +473,7 @@ class MaternFit(VaryingFit):
     def _scale_field(self) -> ErrorShapes | None:
         if not self._scales:
             return None
-        each = zip(self._scales, self._field.marginals(self._ensemble.coefficients[0]), strict=True)
+        each = zip(self._scales, self._field.marginals(self._for_residuals), strict=True)
         fields = [ScaleField.of(scale, *marginal) for scale, marginal in each]
         return (
             fields[0] if len(fields) == 1 else VariableScales(fields, self._covariance.variable_of)

@@ -15,10 +15,10 @@ from bayesspec.models.field.family import FamilyObservation
 from bayesspec.models.field.fit import MaternFit
 from bayesspec.models.field.gaussian import GaussianObservation
 from bayesspec.models.field.likelihood import FieldLikelihood
-from bayesspec.models.field.mean import Regression
-from bayesspec.models.field.observed import ObservedField
+from bayesspec.models.field.observed import Conditioned, ObservedField
 from bayesspec.models.field.prediction import Ensemble
 from bayesspec.models.field.problem import Problem
+from bayesspec.models.field.terms.blocks import VaryingCoefficient
 from bayesspec.models.field.varying.likelihood import VaryingLikelihood
 from bayesspec.models.field.varying.variation import Variation
 from bayesspec.models.form import Draw, Form
@@ -54,6 +54,8 @@ class FieldForm(Form[MaternFit]):
         return self.likelihood.optimum(self.pymc, flat, calibrate)
 
     def units(self) -> Units | None:
+        if isinstance(self.observation, FamilyObservation):
+            return self.observation.units()
         return self.likelihood.units()
 
     def free_variable(self, name: str, draws: NamedDraws) -> Array:
@@ -65,7 +67,8 @@ class FieldForm(Form[MaternFit]):
     def result(self, solution: Solution, rng: np.random.Generator) -> MaternFit:
         p, o = self.problem, self.problem.observations
         count, has_surfaces = ensemble_size(len(o.y)), p.splines is not None
-        laplace = 0 if has_surfaces else self.observation.laplace_sets(count)
+        at_mode = p.varying or p.mean.is_large(len(o.y)) or (has_surfaces and not p.mean.has_scales)
+        laplace = 0 if at_mode else self.observation.laplace_sets(count)
         sets, kept, weights = solution.regression_sets(count, laplace)
         sets["theta"], curves = p.priors.evaluated(sets["theta"]), solution.thinned(p.curves)
         covariance = self._covariance(solution, curves)
@@ -79,13 +82,13 @@ class FieldForm(Form[MaternFit]):
             estimates,
             p.describe(),
             tuple(sorted(p.options)),
-            p.mean,
+            found.mean,
             covariance,
             found.solver,
             Ensemble.of(found.sets, found.regression, kept),
             thetas,
             spectrum,
-            self._variation(solution, found.regression, rng) if has_surfaces else None,
+            self._variation(solution, found, rng) if has_surfaces else None,
             found.scales,
             found.latent,
         )
@@ -107,16 +110,17 @@ class FieldForm(Form[MaternFit]):
         return p.field_covariance(speed)
 
     def _variation(
-        self, solution: Solution, regression: Regression, rng: np.random.Generator
+        self, solution: Solution, found: Conditioned, rng: np.random.Generator
     ) -> Variation:
         mode, draws = solution.at_mode(), solution.thinned(_SURFACE_DRAWS)
         theta = np.vstack([mode["theta"], draws["theta"]])
         splines, frequencies, shared = np.empty((len(theta), 0, 0)), np.empty(0), None
-        if isinstance(self.likelihood, VaryingLikelihood):
+        if isinstance(field := self.likelihood.field, VaryingLikelihood):
             splines = np.concatenate([mode["splines"][None], draws["splines"]])
-            frequencies = self.likelihood.frequencies
-            shared = self.likelihood.shared if self.likelihood.surfaces.grid.complete else None
-        beta, roots, _ = regression
+            frequencies = field.frequencies
+            shared = field.shared if field.surfaces.grid.complete else None
+        (beta, roots), places = found.regression, found.mean.places
         slopes = coefficient_draws(beta, roots, in_turn((_SURFACE_DRAWS,), len(roots)), rng)
-        slopes = np.vstack([beta[0], slopes])[:, : None if self.problem.mean.blocks else 0]
+        ends = [p.columns[-1] + 1 for p in places if isinstance(p.block, VaryingCoefficient)]
+        slopes = found.mean.expanded(np.vstack([beta[0], slopes]), max(ends, default=0))
         return Variation(theta, splines, slopes, frequencies, shared)

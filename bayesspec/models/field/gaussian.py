@@ -4,6 +4,7 @@ It chooses the likelihood, lays out its tiles from pilot fits, and conditions th
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ import numpy as np
 from bayesspec.gp.covariance.priors import MaternPriors
 from bayesspec.gp.errors import noise_of
 from bayesspec.gp.kriging.sandwich import sandwich_factors
-from bayesspec.gp.kriging.solver import GroupedSolver
+from bayesspec.gp.kriging.solver import GroupedSolver, solver_for
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.scale.learning import learn_scale
-from bayesspec.gp.tiles.likelihood import PooledLikelihood, TileLikelihood
+from bayesspec.gp.tiles.likelihood import MOST_EXACT, PooledLikelihood, TileLikelihood
 from bayesspec.gp.tiles.pilot import direction_pilot, mean_anisotropy
+from bayesspec.inference.density import each_draw
 from bayesspec.inference.posterior import laplace_size
+from bayesspec.models.field.covariance import FieldCovariance
 from bayesspec.models.field.exact import exact_kernel
 from bayesspec.models.field.inputs import Inputs, source_order
 from bayesspec.models.field.likelihood import FieldLikelihood, StationaryLikelihood
@@ -37,6 +40,10 @@ from bayesspec.models.field.space_time.speed import (
     TILE_NEIGHBOURS,
     isotropic_speed,
 )
+from bayesspec.models.field.terms.alternation import alternate, pilot_residuals, residual_columns
+from bayesspec.models.field.terms.coefficients import CoefficientPosterior, ScalePriors, fit_scales
+from bayesspec.models.field.terms.likelihood import TermsLikelihood
+from bayesspec.models.field.terms.working import WorkingData
 from bayesspec.models.field.varying.likelihood import VaryingLikelihood
 from bayesspec.models.field.varying.priors import region_count
 from bayesspec.models.form import Draw
@@ -59,11 +66,26 @@ class GaussianObservation:
 
     def likelihood(self, problem: Problem) -> FieldLikelihood:
         """`problem` may differ from its own in the priors and the law in time, but not in tiles."""
+        field, o = self.field_likelihood(problem), problem.observations
+        if not problem.mean.has_scales:
+            return field
+        data, priors = self._working(problem), problem.scale_priors
+        if problem.varying or o.several:  # whose residuals stay those of the pilots
+            density, point = field.rough_mode()
+            posterior = fit_scales(problem.mean, data.gram(density.values(point)), priors)
+        else:
+            given = partial(self._given_terms, problem, data)
+            field, posterior, point = alternate(data, priors, field, given)
+        return TermsLikelihood(field, problem.mean.scale_names(o), data, posterior, point)
+
+    def field_likelihood(self, problem: Problem) -> FieldLikelihood:
+        """Of the covariance alone. With terms it is a pilot, on rough residuals."""
         if problem.varying or problem.observations.several:
             return self.residual_likelihood(problem)
         bands = problem.periodogram_likelihood() or self._bands(problem)
         is_exact = problem.likelihood == "exact" and self._pseudo_data is None
-        return StationaryLikelihood(problem.priors, bands, self._exact(problem) if is_exact else ())
+        exact = self._exact(problem, 1.0) if is_exact and not problem.mean.blocks else ()
+        return StationaryLikelihood(problem.priors, bands, exact)
 
     def residual_likelihood(self, problem: Problem) -> MatrixLikelihood:
         bands, covariance = self._bands(problem), problem.field_covariance(self.geometry.speed)
@@ -95,7 +117,7 @@ class GaussianObservation:
             vectors, speeds, shown = zip(*(own.geometry for own in self.pilots), strict=True)
             speed = float(np.prod(speeds) ** (1 / len(speeds)))
             return Geometry(np.mean(vectors, axis=0) if directed else None, speed, any(shown))
-        column, noise = self._pseudo_data or (o.residuals()[:, None], noise_of(o))
+        column, noise = self._pseudo_data or (self._residuals[:, None], noise_of(o))
         if o.timeline is not None:
             return Geometry(*event_pilot(o.points, o.timeline, column, noise, p.extent, directed))
         # A central Matérn stands for a learned spectrum.
@@ -117,23 +139,32 @@ class GaussianObservation:
         self, observed: ObservedField, kept: int, rng: np.random.Generator
     ) -> Conditioned:
         """Predictions will use the first `kept` of the parameter sets."""
-        solver, grams = self.problem.normal_equations(observed)
-        regression = observed.mean.regression(grams, rng)
+        o, mean, sets = observed.observations, observed.mean, observed.sets
+        if mean.is_large(len(o.y)):
+            first, solver = each_draw(sets)[0], solver_for(len(o.y))
+            gram = WorkingData.of(o, mean, observed.covariance).gram(first)
+            posterior = CoefficientPosterior(mean, gram, first["scales"])
+            mean, regression = mean.reduced(posterior.estimate, posterior.root, len(sets["theta"]))
+            observed = replace(observed, mean=mean)
+        else:
+            solver, grams = self.problem.normal_equations(observed)
+            regression = mean.regression(mean.less_offset(grams), sets.get("scales"))
+        found = Conditioned(sets, solver, mean, regression)
         if not self.problem.automatic:
-            return Conditioned(observed.sets, solver, regression)
-        beta, mean, widening = regression.coefficients[0], observed.mean, np.ones(1)
-        scales = tuple(learn_scale(*own) for own in observed.marginals(beta))
-        if mean.width > 1 and not mean.blocks:
-            contrasts = mean.reported(observed.observations)
-            widening = sandwich_factors(
-                observed.sites, observed.kernels[0], beta, solver, contrasts
-            )
-        return Conditioned(observed.sets, solver, regression, scales, widening=widening)
+            return found
+        beta = mean.for_residuals(regression)
+        found = found._replace(scales=tuple(learn_scale(*own) for own in observed.marginals(beta)))
+        if mean.width == 1 or mean.blocks:
+            return found
+        widening = sandwich_factors(
+            observed.sites, observed.kernels[0], beta, solver, mean.reported(o)
+        )
+        return found._replace(widening=widening)
 
     def simulate(
         self, problem: Problem, values: dict[str, Array], source: Any, rng: np.random.Generator
     ) -> Draw:
-        """The mean is that of least squares."""
+        """The fixed terms are those of least squares, and the others are drawn anew."""
         o, speed = problem.observations, 0.0
         if o.timeline is not None:
             speed = self._speed(problem, values, o.timeline.even_speed(o.points), TILE_NEIGHBOURS)
@@ -142,7 +173,39 @@ class GaussianObservation:
         fields = problem.field_covariance(speed).draw(values, Inputs.of(o).at(order), 1, rng)
         if o.known is not None:
             fields += np.sqrt(o.known[order]).reshape(-1, 1) * rng.standard_normal(fields.shape)
+        if "scales" in values and not o.several:
+            fields[:, 0] += problem.mean.prior_draw(o.x, Inputs.of(o), values["scales"], rng)[order]
         return source.with_mean(fields)
+
+    def _working(self, problem: Problem) -> WorkingData:
+        covariance = problem.field_covariance(self.geometry.speed)
+        return WorkingData.of(problem.observations, problem.mean, covariance)
+
+    def _given_terms(
+        self,
+        problem: Problem,
+        data: WorkingData,
+        posterior: CoefficientPosterior,
+        theta: Array,
+    ) -> StationaryLikelihood:
+        """The field's likelihood, with the coefficients integrated out at these scales."""
+        own = GaussianObservation(self.problem, (residual_columns(data, posterior), data.noise))
+        own.geometry, regression = self.geometry, None
+        if len(data.y) <= MOST_EXACT:
+            prior = problem.mean.precision(posterior.scales)
+            regression = data.columns.toarray(), problem.observations.residuals(), prior
+        bands = own._bands(problem).with_uncertain_mean(
+            theta, posterior.usual_leverage(), regression
+        )
+        exact = self._exact(problem, posterior.scales) if problem.likelihood == "exact" else ()
+        return StationaryLikelihood(problem.priors, bands, exact)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        p, o = self.problem, self.problem.observations
+        if not p.mean.has_scales:
+            return o.residuals()
+        return pilot_residuals(WorkingData.of(o, p.mean, FieldCovariance()), p.scale_priors)
 
     def _speed(
         self, problem: Problem, values: dict[str, Array], guess: float, neighbours: int
@@ -179,16 +242,17 @@ class GaussianObservation:
         """The rows that are tiled, their columns and their noise, and any sets to tile apart.
 
         Covariates are columns too, so that the likelihood integrates their coefficients out. But
-        with blocks, several variables or varying parameters it takes the pilots' residuals.
+        with blocks, several variables or varying parameters it takes residuals.
         """
         p, o = self.problem, self.problem.observations
         if self._pseudo_data is not None:
             return slice(None), *self._pseudo_data, None
-        if not (o.several or p.splines or p.likelihood == "published"):
-            return slice(None), o.columns(), noise_of(o), None
+        if not (o.several or p.varying or p.likelihood == "published"):
+            columns = self._residuals[:, None] if p.mean.blocks else o.columns()
+            return slice(None), columns, noise_of(o), None
         residuals, patterns = np.zeros((len(o.y), len(o.names))), self._patterns
         for j, seen in enumerate(np.isfinite(o.y).reshape(residuals.shape).T):
-            residuals[seen, j] = self._pilot_regression(j)[0]
+            residuals[seen, j] = self._pilot_residuals(j)
         noise = noise_of(o).at(patterns.rows)
         if o.several and o.known is not None:
             noise = noise._replace(known=patterns.of_values(o.known, np.nan))
@@ -201,26 +265,31 @@ class GaussianObservation:
             np.isfinite(o.y).reshape(len(o.y), -1), np.argsort(list(map(str, o.names)))
         )
 
-    def _pilot_regression(self, j: int) -> tuple[Array, Array | None]:
-        """One variable's residuals from GLS under its pilot, and the scales of its blocks."""
+    def _pilot_residuals(self, j: int) -> Array:
+        """Those of one variable, from GLS under its pilot."""
         pilot, whole = self.pilots[j], self.problem.mean
         o, mean = pilot.problem.observations, pilot.problem.mean
         if o.x.shape[1] == 1:
-            return o.residuals(), None
-        if whole.blocks and whole.blocks[0].grid.complete:
+            return o.residuals()
+        if whole.has_scales:
             mean = replace(whole, variables=1, units=whole.units[j : j + 1])
         covariance = pilot.problem.field_covariance(pilot.geometry.speed)
         o = replace(o, y=o.residuals())
         observed = ObservedField(o, mean, covariance, {"theta": pilot.stationary.mode[None]})
-        beta, _, scales = mean.regression(GroupedSolver().grams(observed.sites, observed.kernels))
-        return o.y - mean.matrix(o.x, Inputs.of(o)) @ beta[0], scales
+        grams = GroupedSolver().grams(observed.sites, observed.kernels)
+        if whole.has_scales:
+            priors = ScalePriors(
+                *(np.split(a, whole.variables)[j] for a in self.problem.scale_priors)
+            )
+            beta = fit_scales(mean, grams[0], priors).estimate
+        else:
+            beta = mean.regression(grams).coefficients[0]
+        return o.y - mean.matrix(o.x, Inputs.of(o)) @ beta
 
-    def _exact(self, problem: Problem) -> tuple[Any, ...]:
-        """Blocks are integrated out too, with their scales at the pilot's mode."""
+    def _exact(self, problem: Problem, scales: Array | float) -> tuple[Any, ...]:
         o, mean = problem.observations, problem.mean
-        scales = self._pilot_regression(0)[1] if mean.blocks else None
-        prior = mean.precision(1.0 if scales is None else scales[0])
-        data = mean.matrix(o.x, Inputs.of(o)), o.residuals(), *noise_of(o), prior
+        x = mean.columns(o.x, Inputs.of(o)).toarray()
+        data = x, o.residuals(), *noise_of(o), mean.precision(scales)
         if o.timeline is None:
             return exact_kernel, o.points, *data
         return exact_event_kernel, *data, *pair_lags(o.points, o.timeline.times, problem.structure)

@@ -17,15 +17,16 @@ class Inputs(NamedTuple):
     time: Array | None = None
     variable: Array | None = None  # its number, if there are several
     sample: Array | None = None  # equal for values that share a nugget, and `LATENT` for no nugget
+    z: Array | None = None  # a formula's variables, as in `Design`
 
     @classmethod
     def of(cls, o: Observations) -> "Inputs":
         """Of the rows, whatever variables they hold."""
-        return cls(o.points, None if o.timeline is None else o.timeline.times)
+        return cls(o.points, None if o.timeline is None else o.timeline.times, z=o.z)
 
     def at(self, rows: Array) -> "Inputs":
-        time, variable, sample = (None if part is None else part[rows] for part in self[1:])
-        return Inputs(self.space[rows], time, variable, sample)
+        time, variable, sample, z = (None if part is None else part[rows] for part in self[1:])
+        return Inputs(self.space[rows], time, variable, sample, z)
 
     def for_each_variable(self, samples: Array) -> "Inputs":
         """Every row once for each column of `samples`, which has shape (rows, variables)."""

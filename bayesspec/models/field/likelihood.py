@@ -39,6 +39,15 @@ class FieldLikelihood(ABC):
     def spectrum(self, solution: Solution, curves: dict[str, Array]) -> Spectrum | None:
         """The bands against their expectations under the draws `curves`."""
 
+    @property
+    def field(self) -> "FieldLikelihood":
+        """That of the covariance's parameters alone."""
+        return self
+
+    def build_calibrated(self) -> None:
+        """As `build`, for the likelihood that `optimum` calibrates."""
+        self.build()
+
     def optimum(self, model: pm.Model, flat: bool, calibrate: bool) -> Optimum:
         """`model` is what `build` made."""
         return find_optimum(
@@ -69,11 +78,11 @@ class FieldLikelihood(ABC):
         return None
 
     def rough_mode(self) -> tuple[Density, Array]:
-        density = Density(self._model())
+        density = Density(self.model())
         with np.errstate(all="ignore"):
             return density, optimise(density.log_density(), [density.start], rough=True)
 
-    def _model(self) -> pm.Model:
+    def model(self) -> pm.Model:
         with pm.Model(model=None) as model:
             self.build()
         return model
@@ -120,7 +129,7 @@ class StationaryLikelihood(FieldLikelihood):
     @cached_property
     def mode(self) -> Array:
         """The parameter vector at the posterior mode, as a pilot for richer models."""
-        return theta_at_mode(self._model(), self.restarts)
+        return theta_at_mode(self.model(), self.restarts)
 
     @property
     def frequencies(self) -> Array:

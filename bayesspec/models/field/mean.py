@@ -1,73 +1,58 @@
 """The mean of a field, as blocks of columns.
 
-    mean = X beta + sum_k Z_k b_k,   b_k ~ N(0, (s_k sd)^2 I),   s_k ~ Exponential
+    mean = offset + X beta + sum_k Z_k b_k,   b_k ~ N(0, s_k^2 I),   s_k ~ Exponential
 
-beta has a flat prior, and sd is that of the residuals. Given the covariance V, the data enter only
-through the Gram matrix of [X, Z, y] under V^-1, which so gives the posterior of each scale s_k.
-Each of several variables has coefficients and scales of its own.
+beta has a flat prior. A smooth, a group effect and a varying coefficient are each a block. Given
+the covariance V, the data enter only through the Gram matrix of [X, Z, y] under V^-1. Each of
+several variables has coefficients and scales s of its own.
+
+Two sets of columns are in use. The fit works with [X, Z]. Predictions use `matrix`, which ends in
+any offset, and holds thousands of groups as a few combinations of those columns.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy import sparse
 
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.gls import solve_gls
-from bayesspec.inference.gaussian import dense_factor
 from bayesspec.models.field.inputs import Inputs
-from bayesspec.models.field.varying.priors import PRIOR_VARIATION
-from bayesspec.models.field.varying.splines import SplineGrid
+from bayesspec.models.field.terms.blocks import Block, Columns, SharedPrior, VaryingCoefficient
+from bayesspec.models.field.terms.groups import GroupEffect
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
-_SCALE_DRAWS = 128
-_SCALES = np.geomspace(1e-3, 10, 41)
 _FLAT, _PINNED = 1e-6, 1e14  # precisions, in residual sds
-
-
-@record("varying_coefficient")
-class VaryingCoefficient:
-    """The block of a covariate times a basis of surfaces (Matsuda 2013, eq. 9)."""
-
-    column: int  # of X
-    grid: SplineGrid
-    root: Array  # (splines, size) from the block's coefficients to those of the splines
-
-    @property
-    def size(self) -> int:
-        return self.root.shape[1]
-
-    def basis(self, points: Array) -> Array:
-        return self.grid.evaluate(self.root, points)
-
-    def columns(self, x: Array, inputs: Inputs) -> Array:
-        return x[:, [self.column]] * self.basis(inputs.space)
+_MOST_COLUMNS, _MOST_ENTRIES = 300, 3e6  # of a mean that is not large
 
 
 class BlockPlace(NamedTuple):
     """Where one variable's coefficients of a block lie among them all."""
 
-    block: VaryingCoefficient
-    columns: slice
-    fixed: int  # the coefficient about which they vary
-    unit: float  # that variable's residual sd
+    block: Block
+    columns: Array
+    start: int  # of that variable's coefficients
+    unit: float  # of its scale: that variable's residual sd for a varying coefficient, or else 1
 
 
 class Regression(NamedTuple):
-    """A row for each Gram matrix, in turn, and further rows for further draws of `scales`."""
+    """Of the columns of `Mean.matrix`, with a row for each parameter set."""
 
     coefficients: Array
     roots: Array  # of their covariance
-    scales: Array | None
 
 
 @record("mean")
 class Mean:
     width: int  # of X
     variables: int = 1
-    blocks: tuple[VaryingCoefficient, ...] = ()
-    units: tuple[float, ...] = ()  # with blocks, each variable's residual sd
+    blocks: tuple[Block, ...] = ()
+    units: tuple[float, ...] = ()  # unless it is plain, each variable's residual sd
+    offsets: tuple[int, ...] = ()  # the variables of a formula that add up to one
+    through_origin: bool = False
+    reduction: Array | None = None  # in a large fit, from [X, Z] to the columns of `matrix`
 
     @property
     def size(self) -> int:
@@ -75,91 +60,146 @@ class Mean:
         return self.width + sum(block.size for block in self.blocks)
 
     @property
+    def group_size(self) -> int:
+        return sum(block.size for block in self.blocks if isinstance(block, GroupEffect))
+
+    def is_large(self, rows: int) -> bool:
+        """Whether it is solved once, and not for every parameter set."""
+        many = self.size > _MOST_COLUMNS or (self.group_size and rows * self.size > _MOST_ENTRIES)
+        return bool(many and self.has_scales and self.variables == 1)
+
+    @property
+    def has_scales(self) -> bool:
+        """The published splines have no prior."""
+        return any(not isinstance(b, VaryingCoefficient) or b.grid.complete for b in self.blocks)
+
+    @property
     def places(self) -> list[BlockPlace]:
         found = []
         for j, unit in enumerate(self.units):
-            stop = j * self.size + self.width
+            start, stop = j * self.size, j * self.size + self.width
             for block in self.blocks:
-                columns = slice(stop, stop := stop + block.size)
-                found.append(BlockPlace(block, columns, j * self.size + block.column, unit))
+                own = np.arange(stop, stop := stop + block.size)
+                own = np.array(block.members) if isinstance(block, SharedPrior) else own
+                varies = isinstance(block, VaryingCoefficient)
+                found.append(BlockPlace(block, own, start, unit if varies else 1.0))
         return found
 
-    def labels(self, o: Observations) -> list[str]:
+    def scale_names(self, o: Observations) -> list[str]:
         """Of the `places`, as in a summary."""
-        prefixes = [f"{name}, " for name in o.value] if o.several else [""]
-        return [f"beta[{p}{o.design.names[b.column]}]" for p in prefixes for b in self.blocks]
+        return [
+            f"variation[beta[{prefix}{o.design.names[block.column]}]]"
+            if isinstance(block, VaryingCoefficient)
+            else f"sd[{block.label}]"
+            for prefix in ([f"{name}, " for name in o.value] if o.several else [""])
+            for block in self.blocks
+        ]
+
+    def columns(self, x: Array, inputs: Inputs) -> Columns:
+        """[X, Z], in the columns of each row's variable."""
+        each = [block.columns(x, inputs) for block in self.blocks]
+        groups = [sparse.csr_array((len(x), 0)), *filter(sparse.issparse, each)]
+        if each:
+            x = np.hstack([x, *each[: len(each) + 1 - len(groups)]])
+        if inputs.variable is not None:
+            chosen = np.eye(self.variables)[inputs.variable]
+            x = (chosen[:, :, None] * x[:, None, :]).reshape(len(x), self.variables * self.size)
+        return Columns(x, sparse.hstack(groups, "csr") if len(groups) > 1 else groups[0])
 
     def matrix(self, x: Array, inputs: Inputs) -> Array:
-        """[X, Z], in the columns of each row's variable."""
-        if self.blocks:
-            x = np.hstack([x, *(block.columns(x, inputs) for block in self.blocks)])
-        if inputs.variable is None:
-            return x
-        chosen = np.eye(self.variables)[inputs.variable]
-        return (chosen[:, :, None] * x[:, None, :]).reshape(len(x), self.variables * self.size)
+        columns = self.columns(x, inputs)
+        found = columns.toarray() if self.reduction is None else columns.times(self.reduction)
+        if not self.offsets or inputs.z is None:
+            return found
+        return np.column_stack([found, inputs.z[:, list(self.offsets)].sum(axis=1)])
+
+    def expanded(self, coefficients: Array, count: int) -> Array:
+        """The first `count` coefficients of [X, Z], from those of `matrix` along the last axis."""
+        if self.reduction is None:
+            return coefficients[..., :count]
+        return coefficients[..., : self.reduction.shape[1]] @ self.reduction[:count].T
 
     def reported(self, o: Observations) -> Array:
         """From the coefficients to a summary's. A varying one is its mean over the sites."""
         means = [
             np.outer(block.basis(o.points).mean(axis=0), np.eye(self.width)[block.column])
             for block in self.blocks
+            if isinstance(block, VaryingCoefficient)
         ]
         one = o.design.coefficients(np.vstack([np.eye(self.width), *means]))
-        return np.kron(np.eye(self.variables), one)
+        found = np.kron(np.eye(self.variables), one)
+        count = self.variables * self.size if self.reduction is None else self.reduction.shape[1]
+        return self.expanded(np.eye(count + bool(self.offsets)), len(found)) @ found
 
     def precision(self, scales: Array | float) -> Array:
-        """The prior's, of each coefficient."""
+        """The prior's, of each coefficient of [X, Z]."""
         found, places = np.zeros(self.variables * self.size), self.places
         for place, scale in zip(places, scales + np.zeros(len(places)), strict=True):
             found[place.columns] = (place.unit * scale) ** -2.0
+            if isinstance(place.block, VaryingCoefficient) and not self.has_scales:
+                # Plain GLS on the splines alone. The slight ridge serves those that cover no site.
+                found[place.columns] = _FLAT / place.unit**2
+                found[place.start + place.block.column] = _PINNED / place.unit**2
+        if self.through_origin:
+            found[0] = _PINNED / self.units[0] ** 2
         return found
 
-    def regression(self, grams: Array, rng: np.random.Generator | None = None) -> Regression:
-        """GLS. The scales follow the first Gram matrix, and without `rng` stay at their mode."""
-        if not self.blocks:
-            return Regression(*solve_gls(grams), None)
-        scales = None
-        if self.blocks[0].grid.complete:
-            count = 1 if rng is None else _SCALE_DRAWS
-            scales = self._scale_draws(grams[0], count, np.random.default_rng(rng))
-            priors = [self.precision(row) for row in scales]
-        else:
-            priors = [self._published_precision()] * len(grams)
-        grams = grams[np.arange(len(priors)) % len(grams)]
-        grams[:, :-1, :-1] += [np.diag(prior) for prior in priors]
-        return Regression(*solve_gls(grams), scales)
+    def less_offset(self, grams: Array) -> Array:
+        """From the Gram matrices of `matrix` and y to those of [X, Z] and y less the offset."""
+        if not self.offsets:
+            return grams
+        change = np.delete(np.eye(self.size + 2), -2, axis=1)
+        change[-2, -1] = -1
+        return change.T @ grams @ change
 
-    def modal_precision(self, gram: Array) -> Array:
-        return self.precision(self._scale_draws(gram, 1, np.random.default_rng(0))[0])
+    def regression(self, grams: Array, scales: Array | None = None) -> Regression:
+        """GLS, from the Gram matrices of [X, Z] and the `scales` that go with each."""
+        rows = np.ones(len(grams)) if scales is None else scales
+        priors = [np.diag(np.append(self.precision(row), 0)) for row in rows]
+        return self._with_offset(*solve_gls(grams + priors))
 
-    def _published_precision(self) -> Array:
-        """Plain GLS on the splines alone. The slight ridge serves splines that cover no site."""
-        found = self.precision(_FLAT**-0.5)
-        for place in self.places:
-            found[place.fixed] = _PINNED / place.unit**2
-        return found
+    def reduced(self, estimate: Array, root: Array, sets: int) -> tuple["Mean", Regression]:
+        """Whose columns are the `estimate`'s fit, and those of a `root` of its covariance."""
+        unit = np.eye(1 + root.shape[1])
+        roots = np.tile(unit * (1 - unit[0]), (sets, 1, 1))
+        found = replace(self, reduction=np.column_stack([estimate, root]))
+        return found, self._with_offset(np.tile(unit[0], (sets, 1)), roots)
 
-    def _scale_draws(self, gram: Array, count: int, rng: np.random.Generator) -> Array:
-        """Shape (count, places), with the mode first.
+    def for_residuals(self, regression: Regression) -> Array:
+        """Coefficients whose residuals have the covariance V, as checks and local scales assume.
 
-        Each comes from its posterior on a grid, given the others' modes.
+        Groups and smooths fit the rows too closely for that, so with them it is a posterior draw.
         """
-        sizes = np.array([place.block.size for place in self.places])
+        estimate, root = regression.coefficients[0], regression.roots[0]
+        if all(isinstance(block, VaryingCoefficient) for block in self.blocks):
+            return estimate
+        return estimate + root @ np.random.default_rng(0).standard_normal(len(root))
 
-        def log_posterior(scales: Array) -> float:
-            factor = dense_factor(gram[:-1, :-1] + np.diag(self.precision(scales)))
-            explained = solve_triangular(factor, gram[:-1, -1], lower=True)
-            evidence = explained @ explained / 2 - np.log(np.diag(factor)).sum()
-            return evidence + (1 - sizes) @ np.log(scales) - scales.sum() / PRIOR_VARIATION
+    def unseen(
+        self, inputs: Inputs, scales: Array | None, draws: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The variance of the effects of new levels at some targets, and joint draws of them."""
+        variance, found = np.zeros(len(inputs.space)), np.zeros((draws, len(inputs.space)))
+        for k, block in enumerate(self.blocks):
+            if isinstance(block, GroupEffect) and scales is not None:
+                loading, effect = block.unseen(inputs)
+                sds = loading * np.sqrt(np.mean(scales[:, k] ** 2))
+                variance += sds**2
+                found += sds * rng.standard_normal((draws, effect.max(initial=0) + 1))[:, effect]
+        return variance, found
 
-        size, step = len(sizes), np.log(_SCALES[1] / _SCALES[0])
-        edges = np.log(_SCALES[0]) + (np.arange(len(_SCALES) + 1) - 0.5) * step
-        mode, draws = np.full(size, PRIOR_VARIATION), np.empty((count, size))
-        for j in list(range(size)) * min(size, 2):
-            chosen = np.arange(size) == j
-            logs = np.array([log_posterior(np.where(chosen, scale, mode)) for scale in _SCALES])
-            mode[j] = _SCALES[logs.argmax()]
-            cumulative = np.cumsum(np.append(0, np.exp(logs - logs.max())))
-            draws[:, j] = np.exp(np.interp(rng.random(count) * cumulative[-1], cumulative, edges))
-        draws[0] = mode
-        return draws
+    def prior_draw(
+        self, x: Array, inputs: Inputs, scales: Array, rng: np.random.Generator
+    ) -> Array:
+        """New smooths, surfaces and group effects, added up at these rows."""
+        sds = np.zeros(self.variables * self.size)
+        for place, scale in zip(self.places, scales, strict=True):
+            sds[place.columns] = 0 if isinstance(place.block, SharedPrior) else place.unit * scale
+        return self.columns(x, inputs).times(sds * rng.standard_normal(len(sds)))
+
+    def _with_offset(self, coefficients: Array, roots: Array) -> Regression:
+        """Its coefficient is known to be one."""
+        if not self.offsets:
+            return Regression(coefficients, roots)
+        ones = np.pad(coefficients, ((0, 0), (0, 1)), constant_values=1)
+        return Regression(ones, np.pad(roots, ((0, 0), (0, 1), (0, 1))))

@@ -92,6 +92,7 @@ class Conditioned(NamedTuple):
 
     sets: dict[str, Array]
     solver: Solver
+    mean: Mean  # whose columns the regression is of
     regression: Regression
     scales: tuple[LocalScale, ...] = ()  # for each variable
     latent: LatentPosterior | None = None

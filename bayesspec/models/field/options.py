@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from bayesspec.data.observations import Observations
 from bayesspec.families.choice import Request
+from bayesspec.gp.covariance.no_field import NoField
 from bayesspec.gp.covariance.spec import Covariance
 
 # How a user asks for each.
@@ -17,6 +18,8 @@ SPELLINGS = {
     "several": "several values",
     "time": "time=",
     "varying": "varying=",
+    "terms": "a smooth, a group, an offset, no intercept, or collinear covariates",
+    "no field": "covariance=None",
     "learned": 'Multiscale() or "auto"',
     "nested": "a sum of Matérns",
     "anisotropic": "anisotropy",
@@ -44,6 +47,12 @@ REFUSED = (
         ("family", "censored", "time", "learned"),
         'Leave it out: "auto" gives Gaussian values a local scale.',
     ),
+    Refusal(
+        "terms",
+        ("varying", "published", "periodogram", "spectrum"),
+        "Use map() or sample(), with the default covariance and likelihood.",
+    ),
+    Refusal("no field", ("several", "varying", "published"), "These need a field."),
     Refusal("link", ("error",), "The family gives each value's variance, so leave error out."),
     Refusal("family", ("transform",), "The family has its own link, so leave transform out."),
     Refusal(
@@ -81,7 +90,8 @@ def may_add(option: str, in_use: Collection[str]) -> bool:
 def data_options(o: Observations) -> set[str]:
     """Those that reading the data has used."""
     request = o.response.request if o.response else None
-    return asked_options(request, o.error, o.transform, o.several, o.timeline)
+    found, d = asked_options(request, o.error, o.transform, o.several, o.timeline), o.design
+    return found | ({"terms"} if d.terms or d.offsets or d.penalised or d.through_origin else set())
 
 
 def asked_options(
@@ -100,6 +110,7 @@ def covariance_options(spec: Covariance) -> set[str]:
     terms = spec.components
     holds = {
         "learned": spec.learned,
+        "no field": isinstance(spec, NoField),
         "nested": len(terms) > 1,
         "anisotropic": spec.any_anisotropic,
         "mixed directions": len({term.anisotropic for term in terms}) > 1,

@@ -24,6 +24,8 @@ from bayesspec.results.support import Support, support_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
+_SETS = ("theta", "splines", "coregion", "scales")
+
 
 @record("ensemble")
 class Ensemble:
@@ -34,18 +36,22 @@ class Ensemble:
     roots: Array  # of the coefficients' covariance
     splines: Array | None = None
     coregion: Array | None = None
+    scales: Array | None = None  # of the mean's blocks
 
     @classmethod
     def of(cls, sets: dict[str, Array], regression: Regression, count: int) -> "Ensemble":
         """Of the first `count` rows."""
-        theta, *others = (sets.get(name) for name in ("theta", "splines", "coregion"))
+        theta, *others = (sets.get(name) for name in _SETS)
         parts = theta, regression.coefficients, regression.roots, *others
         return cls(*(None if rows is None else rows[:count].copy() for rows in parts))  # type: ignore[arg-type]
 
     @property
     def sets(self) -> dict[str, Array]:
-        named = {"theta": self.theta, "splines": self.splines, "coregion": self.coregion}
-        return {name: rows for name, rows in named.items() if rows is not None}
+        return {name: rows for name in _SETS if (rows := getattr(self, name)) is not None}
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.coefficients, self.roots)
 
 
 class FieldPredictor(Protocol):
@@ -84,9 +90,21 @@ def predict_field(
     def design(rows: Array) -> Array:
         return observed.mean.matrix(x[rows // count], inputs.at(rows))
 
+    def unseen(draws: int) -> tuple[Array, Array]:
+        return observed.mean.unseen(inputs, observed.sets.get("scales"), draws, rng)
+
+    if wanted.link:
+        assert isinstance(predictor, Kriging)
+        wanted.require_room(len(points) + len(o.y), copies=4)
+        outputs = Outputs(points, None if wanted.part else scale, None, (), wanted, rng)
+        outputs.add_noise(*unseen(outputs.gaussian_draws))
+        offset = np.log(o.exposure(inputs.z)) + np.zeros(len(points))
+        _predict_link(observed, predictor, points, design, offset, wanted, rng, outputs)
+        return outputs.found
     if observed.latent is not None and o.response is not None and not o.response.is_gaussian:
         family = observed.latent.family
         size = read_sizes(type(family), table, o.response.size_name, table.index)
+        size = size * o.exposure(inputs.z)
         if scored is not None:
             scored = read_values(type(family), pd.Series(scored))
             require_possible(type(family), Rows.of(scored, size), o.value, table.index)
@@ -94,18 +112,51 @@ def predict_field(
         known = np.zeros(len(x)) if sds is None else sds**2
         assert isinstance(predictor, Kriging)
         rows = Rows.of(size * np.nan if scored is None else scored, size)._replace(known=known)
-        support = support_of(supports)
-        return predict_response(family, support, predictor, points, design, rows, wanted, rng)
+        located = predictor, points, design, rows, unseen(wanted.draws)
+        return predict_response(family, support_of(supports), *located, wanted, rng)
     # A grid draws one field at a time, and scattered sites all of them at once.
     at_once = isinstance(predictor, Kriging)
     wanted.require_room(len(points) + at_once * len(o.y), copies=2 + at_once)
     outputs = Outputs(points, scale, o.transform, supports, wanted, rng)
     if sds is not None:
         outputs.add_errors(sds)
+    if observed.mean.group_size:
+        outputs.add_noise(*unseen(outputs.gaussian_draws))
     if scored is not None:
         outputs.score(scored)
     predictor.predict(points, design, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
     return outputs.found
+
+
+def _predict_link(
+    observed: ObservedField,
+    kriging: Kriging,
+    points: Array,
+    design: Callable[[Array], Array],
+    offset: Array,
+    wanted: Wanted,
+    rng: np.random.Generator,
+    outputs: Outputs,
+) -> None:
+    """The latent value or a part of it. `offset` is any that the `design` lacks."""
+    latent, count = observed.latent, outputs.gaussian_draws
+    # Of a family's noise, only a nugget lies on this scale.
+    nugget = None if latent is None or latent.family_name == "gaussian" else latent.family.nugget
+    shocks = rng.standard_normal((count, len(points))) if nugget and wanted.noise else None
+
+    def add(rows: Array, found: Moments) -> None:
+        shift = offset[rows] * (wanted.part != "field")
+        found = found._replace(means=found.means + shift, draws=found.draws + shift)
+        if nugget is not None:
+            draws = found.draws + (0 if shocks is None else np.sqrt(nugget) * shocks[:, rows])
+            found = found._replace(nuggets=np.full_like(found.nuggets, nugget), draws=draws)
+        outputs.add(rows, found)
+
+    if wanted.part == "mean":
+        kriging.predict_mean(len(points), design, count, rng, add)
+    else:
+        columns = (lambda rows: 0 * design(rows)) if wanted.part else design
+        kriging.predict(points, columns, wanted.noise and nugget is None, count, rng, add)
 
 
 def value_inputs(observed: ObservedField, inputs: Inputs, noise: bool) -> Inputs:

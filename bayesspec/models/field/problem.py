@@ -15,11 +15,11 @@ from bayesspec.gp.errors import noise_of, row_weights
 from bayesspec.gp.kriging.solver import DENSE_SITES, Solver, solver_for
 from bayesspec.gp.latent.priors import FamilyPriors, latent_variance
 from bayesspec.gp.parts import CovarianceModel, ExtendedModel, Likelihood
-from bayesspec.inference.priors import Prior, log_normal
+from bayesspec.inference.priors import Prior, exponential, log_normal
 from bayesspec.models.field.covariance import Dynamics, FieldCovariance
 from bayesspec.models.field.exact import require_few
 from bayesspec.models.field.fit import MaternFit
-from bayesspec.models.field.mean import Mean, VaryingCoefficient
+from bayesspec.models.field.mean import Mean
 from bayesspec.models.field.observed import ObservedField
 from bayesspec.models.field.options import (
     covariance_options,
@@ -29,14 +29,19 @@ from bayesspec.models.field.options import (
 from bayesspec.models.field.several.priors import CoregionalPriors
 from bayesspec.models.field.space_time.parameters import Structure
 from bayesspec.models.field.space_time.priors import SpaceTimePriors
+from bayesspec.models.field.terms.blocks import Block, VaryingCoefficient, formula_blocks
+from bayesspec.models.field.terms.coefficients import ScalePriors
 from bayesspec.models.field.varying.priors import smooth_root, variation_priors
 from bayesspec.models.field.varying.splines import SplineGrid
 from bayesspec.models.field.varying.surfaces import Surfaces
 from bayesspec.results.estimates import Estimates
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.limits import require_memory
 
 _DENSE_VALUES = 1200  # cokriging gains more from distant sites, so it stays dense for longer
+_MOST_COEFFICIENTS = 15_000
+_MOST_FOR_EP = 2e11  # rows times squared coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +76,7 @@ class Problem:
         require_compatible(self.options)
         if self.likelihood == "exact":
             require_few(len(self.observations.y))
+        self._require_room()
         if self.priors.priors.fixed.get("nugget") == 0 and "nugget" in self.varying:
             raise ValueError("The nugget cannot vary when it is fixed at zero.")
         return self
@@ -125,16 +131,28 @@ class Problem:
 
     @cached_property
     def mean(self) -> Mean:
-        o, grid = self.observations, self.splines
-        if grid is None or not self.varying_columns:
+        o, grid, blocks = self.observations, self.splines, list[Block]()
+        if grid is not None:
+            blocks += [VaryingCoefficient(j, grid, self._spline_root) for j in self.varying_columns]
+        if not blocks and "terms" not in data_options(o):
             return Mean(o.x.shape[1], len(o.names))
-        blocks = tuple(VaryingCoefficient(j, grid, self._spline_root) for j in self.varying_columns)
-        units = (
-            [variance_of(o) ** 0.5]
-            if o.response
-            else [own.residuals().std() for own in self.variables]
+        each = self.variables
+        units = [variance_of(o) ** 0.5] if o.response else [own.residuals().std() for own in each]
+        return Mean(
+            o.x.shape[1],
+            len(o.names),
+            (*blocks, *formula_blocks(o, float(units[0]))),
+            tuple(map(float, units)),
+            () if o.offset_is_exposure else o.design.offsets,
+            o.design.through_origin,
         )
-        return Mean(o.x.shape[1], len(o.names), blocks, tuple(map(float, units)))
+
+    @cached_property
+    def scale_priors(self) -> ScalePriors:
+        names, fixed = self.mean.scale_names(self.observations), self.priors.priors.fixed
+        each = zip(names, self.mean.places, strict=True)
+        typical = [fixed.get(name, place.block.prior_sd) for name, place in each]
+        return ScalePriors(np.array(typical), np.array([name not in fixed for name in names]))
 
     @cached_property
     def surfaces(self) -> Surfaces | None:
@@ -175,6 +193,22 @@ class Problem:
     def fit(self, estimates: Estimates, *parts: Any) -> MaternFit:
         return MaternFit(estimates, self.observations, *parts)
 
+    def _require_room(self) -> None:
+        """The coefficients' covariance is dense, and so under a family is the design matrix."""
+        o, size = self.observations, self.mean.size
+        if size > _MOST_COEFFICIENTS:
+            raise ValueError(
+                f"The mean has {size:,} coefficients, past the limit of {_MOST_COEFFICIENTS:,}. "
+                "Merge some levels of its groups."
+            )
+        if o.response is not None and self.mean.blocks and len(o.y) * size**2 > _MOST_FOR_EP:
+            raise ValueError(
+                f"With a family or censoring, {len(o.y):,} rows can have "
+                f"{int((_MOST_FOR_EP / len(o.y)) ** 0.5):,} coefficients, and not {size:,}. Merge "
+                "some levels, or add up the rows of each site and group."
+            )
+        require_memory(6 * 8 * size**2, "So many coefficients", "Merge some levels of the groups")
+
     @cached_property
     def _spline_root(self) -> Array:
         assert self.splines is not None
@@ -188,6 +222,9 @@ class Problem:
         o, extent = self.observations, self.extent
         if self.likelihood == "tiles":
             more = {**variation_priors(list(self.varying)), **more}
+        if self.likelihood != "published":
+            each = zip(self.mean.scale_names(o), self.mean.places, strict=True)
+            more = {**more, **{name: exponential(place.block.prior_sd) for name, place in each}}
         if "published" in self.options and extent.variance is not None:
             # Windows say little of the nugget, and Laplace's approximation would cut off the
             # exponential prior's tail towards zero. This log-normal has the same 95% interval.
@@ -203,7 +240,8 @@ class Problem:
 def variance_of(o: Observations) -> float:
     """That to which the priors are scaled. Rows with large known errors count for little."""
     if o.response is not None:
-        return latent_variance(o.response.family, o.family_rows(), o.x)
+        rows = o.family_rows()._replace(y=o.y - o.offset)
+        return latent_variance(o.response.family, rows, o.design.flat(o.x))
     residuals = o.residuals()
     weights = row_weights(o.points, residuals[:, None], noise_of(o))
     return float(np.cov(residuals, aweights=weights, bias=True))

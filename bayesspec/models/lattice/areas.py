@@ -24,7 +24,8 @@ def cell_covariates(grid: Grid, table: pd.DataFrame) -> dict[Any, pd.Series]:
     """At the rows of `table`, and missing where the grid has none."""
     cells = np.rint(grid.axes.cells(table)).astype(np.int64)
     rows = np.flatnonzero(((cells >= 0) & (cells < grid.shape)).all(axis=1))
-    x = np.column_stack([np.ones(len(rows)), grid.regressors[tuple(cells[rows].T)]])
-    known = ~np.isnan(x).any(axis=1)
-    found, index = grid.design.covariates_of(x[known]), table.index[rows[known]]
+    rows = rows[grid.has_covariates[tuple(cells[rows].T)]]
+    where = tuple(cells[rows].T)
+    x = np.column_stack([np.ones(len(rows)), grid.regressors[where]])
+    found, index = grid.design.table_of(grid.design.coded(x, grid.z_at(where))), table.index[rows]
     return {name: pd.Series(found[name], index).reindex(table.index) for name in grid.covariates}

@@ -13,9 +13,12 @@ import xarray as xr
 from bayesspec.data import scales
 from bayesspec.data.attributes import decoded
 from bayesspec.data.censoring import inclusive, read_marks, sides_of
+from bayesspec.data.collinearity import require_full_rank, with_proper_priors
 from bayesspec.data.copies import announce_copies, are_copies, find_originals
-from bayesspec.data.design import Design, require_full_rank
+from bayesspec.data.design import Design
 from bayesspec.data.errors import measurement_sds
+from bayesspec.data.formula.reading import with_covariates
+from bayesspec.data.formula.terms import Formula
 from bayesspec.data.geo.cf import declared_crs, horizontal_axes, value_attributes
 from bayesspec.data.geo.classes import holds_classes
 from bayesspec.data.geo.crs import Crs, differ
@@ -49,6 +52,7 @@ class Grid:
     georeference: Georeference = NO_GEOREFERENCE
     error: Any = None  # the name that targets give their measurement sds
     sds: Array | None = None  # those of the cells, on the data's scale, with NaN for unknown ones
+    z: Array | None = None  # (*shape, variables) of a formula, as in `Design`
 
     @property
     def placement(self) -> Placement:
@@ -106,16 +110,26 @@ class Grid:
             error=self.error,
             known=None if self.sds is None else self.known()[mask],
             response=self.response and self.response.at(mask.ravel()),
+            z=self.z_at(mask),
         )
 
     def x(self, cells: Array) -> Array:
         """The design matrix where the boolean grid `cells` is true."""
         return np.column_stack([np.ones(int(cells.sum())), self.regressors[cells]])
 
+    def z_at(self, cells: Any) -> Array | None:
+        return None if self.z is None else self.z[cells]
+
+    @property
+    def has_covariates(self) -> Array:
+        """For each cell, whether it has all of them."""
+        return ~np.isnan(self.regressors if self.z is None else self.z).any(axis=-1)
+
     def residuals(self) -> Array:
         """From ordinary least squares, at the observed cells."""
-        x, y = self.x(self.mask), self.values[self.mask]
-        y = y - y.mean()
+        x, y = self.design.flat(self.x(self.mask)), self.values[self.mask]
+        y = y - self.design.offset(self.z_at(self.mask))
+        y = y if self.design.through_origin else y - y.mean()
         return y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
 
     def spread(self, observed: Array) -> Array:
@@ -128,7 +142,11 @@ class Grid:
         """A part of the grid, without the covariates that it cannot tell apart."""
         axes = dataclasses.replace(self.axes, labels=xr.Dataset())
         part = dataclasses.replace(
-            self, axes=axes, values=self.values[window], regressors=self.regressors[window]
+            self,
+            axes=axes,
+            values=self.values[window],
+            regressors=self.regressors[window],
+            z=self.z_at(window),
         )
         r = np.linalg.qr(part.x(part.mask), mode="r")
         kept = np.flatnonzero(np.abs(np.diag(r))[1:] > 1e-6 * np.sqrt(part.count))
@@ -145,8 +163,10 @@ def read_grid(
     transform: str | None = None,
     crs: Any = None,
     error: Any = None,
+    formula: Formula | None = None,
+    shrinkage: bool = False,
 ) -> Grid:
-    """Check everything that can be checked before the long work starts."""
+    """Check all that can be checked before the long work. `shrinkage` is as for a table."""
     if isinstance(grid := without_band(grid), xr.Dataset) and len(bands := bands_of(grid)) == 1:
         (grid,) = bands.values()
     array = _as_data_array(grid)
@@ -164,7 +184,8 @@ def read_grid(
     values = values.reshape(array.shape)
     axes = read_axes(array, spacing, degrees_in(georeference.crs, lonlat), georeference.crs)
     table = _covariate_table(array, covariates, georeference.crs)
-    given = list(table.columns)
+    given, formula = list(table.columns), formula or Formula()
+    formula.require_columns(table)
     if trend:
         if clash := [name for name in axes.names if name in table]:
             raise ValueError(f"trend=True already adds {listing(clash)}. Rename the covariate.")
@@ -180,26 +201,29 @@ def read_grid(
     response = request and _read_response(request, array, values, name, cells)
     seen = ~np.isnan(values).ravel()
     y = values.ravel()[seen]
-    if len(y) < MIN_ROWS + table.shape[1]:
+    if len(y) < (least := MIN_ROWS + table.shape[1] * (not shrinkage)):
         raise ValueError(
-            f"Too few points: {len(y)} observed cells, where at least "
-            f"{MIN_ROWS + table.shape[1]} are needed. Add data, or use fewer covariates."
+            f"Too few points: {len(y)} observed cells, where at least {least} are needed. Add "
+            "data, or use fewer covariates."
         )
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError("The grid is constant. There is no variation to model.")
-    design = Design.learn(table[seen], list(table.columns))
-    for covariate, levels in zip(given, design.levels, strict=False):
-        if levels is not None and table[covariate].dtype == "category":  # some may lie only in gaps
-            known = pd.Series(labels(table[covariate], levels)).isin(levels)
+    design = Design.learn(table[seen], with_covariates(formula, list(table.columns)))
+    for covariate, levels in design.known_classes.items():
+        if table[covariate].dtype == "category":  # some may lie only in gaps
+            known = pd.Series(labels(table[covariate], levels or ())).isin(levels)
             table[covariate] = table[covariate].where(known)
-    x = design.matrix(table)
-    require_full_rank(x[seen], design.names)
+    x = design.matrix_of(z := design.code(table))
+    if shrinkage and design.covariates:
+        design = with_proper_priors(design, x[seen])
+    if not design.penalised:
+        require_full_rank(x[seen], design.names)
     if response is None:
         warn_of_outliers(readings, name, cells, values.ravel())
     else:
         response.warn_of_outliers(readings, name, cells)
-    for covariate, levels in zip(given, design.levels, strict=False):
-        if levels is None:
+    for covariate in given:
+        if covariate in design.numeric:
             warn_of_outliers(numbers(table[covariate]), covariate, cells)
     regressors = x[:, 1:].reshape(*values.shape, x.shape[1] - 1).copy()
     found = Grid(
@@ -214,6 +238,7 @@ def read_grid(
         georeference,
         error,
         sds,
+        design.kept(z.reshape(*values.shape, z.shape[1])),
     )
     if not (response and response.family.discrete) and found.residuals().std() <= 1e-10 * y.std():
         raise ValueError(

@@ -1,5 +1,6 @@
 """The fit of a `LatticeField`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +75,8 @@ class LatticeFit(MaternFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        part: str | None = None,
+        link: bool = False,
         seed: int | np.random.Generator | None = None,
         executor: "Workers | None" = None,
         progressbar: bool = True,
@@ -92,6 +95,11 @@ class LatticeFit(MaternFit):
             How many joint draws to add, as the variable `draws`.
         limit
             Adds `exceedance`, the probability of a value above it.
+        part
+            "mean" for the terms of the regression alone, or "field" for what the field adds. They
+            have no noise, and are on the link's scale, where they add up.
+        link
+            Whether to stay on the scale of the link or the transform.
         seed
             For the draws. The summaries are not random.
         executor
@@ -111,7 +119,7 @@ class LatticeFit(MaternFit):
         >>> int(image.isnull().sum()), int(filled.isnull().sum())
         (16, 0)
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, part, link)
         with progress_bars(progressbar), using(executor):
             return self._predict(new, wanted, np.random.default_rng(seed))
 
@@ -244,7 +252,8 @@ class LatticeFit(MaternFit):
         """The grid's own cells have its trials or exposure and, if they are scored, its errors."""
         if new is not None:
             return super()._with_extra_columns(new, wanted)
-        return None, [name for name in self._layers if wanted.scored or name != self._grid.error]
+        needed = [name for name in self._layers if wanted.scored or name != self._grid.error]
+        return None, [] if wanted.link else needed
 
     def _locate(
         self, new: Any, columns: tuple[Any, ...], timed: bool = True
@@ -255,10 +264,7 @@ class LatticeFit(MaternFit):
             table = table.assign(
                 **{name: own for name, own in self._layers.items() if name in columns}
             )
-            known = (
-                ~np.isnan(grid.regressors).any(axis=-1).ravel()
-                & table.notna().all(axis=1).to_numpy()
-            )
+            known = grid.has_covariates.ravel() & table.notna().all(axis=1).to_numpy()
             sizes: dict[Any, int] = dict(zip(axes.names, grid.shape, strict=True))
             legend = placement.legend(placement.axes, placement.crs)
             targets = Targets(table[known], known, sizes, axes.coords(), legend)
@@ -278,12 +284,13 @@ class LatticeFit(MaternFit):
             )
         return targets, Inputs(cell_points(cells, grid.shape, self._covariance.basis))
 
-    def _design_at(self, targets: Targets) -> Array:
+    def _design_at(self, targets: Targets) -> tuple[Array, Array | None]:
         grid, table = self._grid, targets.table
         if grid.axes.names[0] not in table:  # they are the grid's own cells
-            return grid.x(targets.complete.reshape(grid.shape))
+            cells = targets.complete.reshape(grid.shape)
+            return grid.x(cells), grid.z_at(cells)
         trend = grid.axes.trend(grid.axes.cells(table)) if grid.trend else {}
-        return grid.design.at_targets(table.assign(**trend))
+        return super()._design_at(replace(targets, table=table.assign(**trend)))
 
     def _geography(self) -> Geography:
         return grid_geography(self._grid)
@@ -341,7 +348,7 @@ class LatticeFit(MaternFit):
 
     @cached_property
     def _predictor(self) -> FieldPredictor:
-        if self._latent is not None:
+        if self._latent is not None or "terms" in self._options:
             return self._kriging
         return GridKriging(self._grid, self._covariance, self._ensemble, lambda: self._kriging)
 

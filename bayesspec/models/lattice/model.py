@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator
 
+from bayesspec.data.formula.reading import read_formula
+from bayesspec.data.formula.terms import Formula
 from bayesspec.families.choice import requested
 from bayesspec.gp.covariance.multiscale import Multiscale
 from bayesspec.gp.covariance.spec import (
@@ -66,6 +68,9 @@ class LatticeField(Model[LatticeFit]):
     covariates
         A dict of grids for the mean, besides the intercept. Text is dummy-coded. A raster with
         other cells or another CRS is sampled at the grid's cells.
+    formula
+        The terms of the mean, such as "~ s(height) + (1|soil)", as for `MaternField`. It names
+        `covariates`, and any of those that it leaves out are linear terms.
     transform
         "log" or "sqrt". Predictions come back on the data's own scale.
     trend
@@ -121,6 +126,7 @@ class LatticeField(Model[LatticeFit]):
         crs: "CRS | None" = None,
         error: "GridLike | float | None" = None,
         censored: "GridLike | None" = None,
+        formula: str | None = None,
     ) -> None:
         covariance = chosen_covariance(covariance, likelihood in ("published", "plain"), priors)
         if not (
@@ -133,9 +139,12 @@ class LatticeField(Model[LatticeFit]):
         require_choice("likelihood", likelihood, _LIKELIHOODS)
         if not isinstance(grid, Grid):  # a study passes one that is checked already
             request = requested(family, trials, exposure, censored)
+            terms, transform = _read_formula(formula, transform)
             require_compatible(asked_options(request, error, transform))
+            reading = covariates, trend, spacing, lonlat, request, transform, crs, error, terms
+            has_tiles = is_auto(covariance) or isinstance(covariance, Covariance)
             grid = read_grid(
-                grid, covariates, trend, spacing, lonlat, request, transform, crs, error
+                grid, *reading, shrinkage=has_tiles and likelihood in ("auto", "tiles")
             )
         self._grid = grid
         self._arguments = snapshot(covariance=covariance, likelihood=likelihood, priors=priors)
@@ -388,3 +397,15 @@ class LatticeField(Model[LatticeFit]):
         if not is_auto(arguments["covariance"]):  # a fold keeps the likelihood of the whole
             arguments = arguments | {"likelihood": widest.likelihood}
         return GridSource(type(self), arguments, self._grid)
+
+
+def _read_formula(text: str | None, transform: str | None) -> tuple[Formula | None, str | None]:
+    """The grid is the response, so any name may stand on the left."""
+    if text is None:
+        return None, transform
+    left, _, right = text.rpartition("~")
+    text = f"{left if left.strip() else 'grid '}~{right}"
+    _, transform, formula = read_formula({}, text, (), transform)
+    if formula.fields:
+        raise ValueError("field() needs scattered sites. Give the grid to MaternField.")
+    return formula, transform

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayesspec.data.collinearity import with_flat_priors
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.spec import Covariance, Matern, matern_priors
 from bayesspec.gp.kriging.solver import GroupedSolver, Solver
@@ -13,6 +14,7 @@ from bayesspec.gp.parts import CovarianceModel, Likelihood
 from bayesspec.inference.posterior import ensemble_size
 from bayesspec.inference.priors import Prior
 from bayesspec.models.field.observed import ObservedField
+from bayesspec.models.field.options import data_options
 from bayesspec.models.field.problem import Problem, variance_of
 from bayesspec.models.lattice.covariance import LatticeCovariance, frequencies, period_of
 from bayesspec.models.lattice.data import Grid
@@ -45,13 +47,13 @@ class GridProblem(Problem):
             raise ValueError(
                 "Anisotropy needs a grid with two axes or three. Use an isotropic Matern()."
             )
+        o = grid.observations(in_lengths=spectrum is None)
         if likelihood == "auto":
             is_plain = (
                 grid.response is None and grid.error is None and not covariance.any_anisotropic
             )
-            pooled = is_plain and grid.count > _LARGE
+            pooled = is_plain and grid.count > _LARGE and "terms" not in data_options(o)
             likelihood = "published" if spectrum is not None else "pooled" if pooled else "tiles"
-        o = grid.observations(in_lengths=spectrum is None)
         if grid.response is None and (likelihood == "tiles" or covariance.any_anisotropic):
             order = np.lexsort(o.points.T)  # so that the layout of the input changes no tile
             o = replace(o.subset(order), rows=order)
@@ -74,6 +76,7 @@ class GridProblem(Problem):
             "plain" if self.likelihood == "plain" else "published",
             self.spectrum or self.covariance,
         )
+        grid = replace(grid, design=with_flat_priors(grid.design, grid.x(grid.mask)))
         if self.covariance.learned:
             return GridProblem.of(grid, Matern(), name, matern_priors(self.overrides)).checked()
         return GridProblem.of(grid, spec, name, self.overrides).checked()
@@ -101,7 +104,7 @@ class GridProblem(Problem):
         return (PooledWhittle if self.likelihood == "pooled" else GridWhittle)(self.grid, adjusted)
 
     def normal_equations(self, observed: ObservedField) -> tuple[Solver, Array]:
-        if self.grid.count <= _MOST_FOR_GLS:
+        if self.grid.count <= _MOST_FOR_GLS or "terms" in self.options:
             return super().normal_equations(observed)
         return GroupedSolver(), filtered_grams(self.grid, self._at_lags(observed.sets["theta"]))
 

@@ -42,9 +42,11 @@ class GridSource(Source):
     def with_mean(self, fields: Array) -> Draw:
         """As for a table."""
         grid, x = self.grid, self.grid.x(self.grid.mask)
-        beta = np.linalg.lstsq(x, grid.values[grid.mask])[0]
+        x[:, 0] *= not grid.design.through_origin
+        offset = grid.design.offset(grid.z_at(grid.mask))
+        beta = np.linalg.lstsq(x, grid.values[grid.mask] - offset)[0]
         truth = zip(grid.design.names, grid.design.coefficients(beta), strict=True)
-        found = scales.backward(x @ beta + fields[:, 0], grid.transform)
+        found = scales.backward(x @ beta + offset + fields[:, 0], grid.transform)
         return found, {f"beta[{name}]": value for name, value in truth}
 
     def points(self) -> Array:

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from bayesspec.data.collinearity import with_flat_priors
 from bayesspec.data.geo.sources import read_places
 from bayesspec.data.observations import Observations, read_observations
 from bayesspec.data.tables import as_names, number_matrix
 from bayesspec.data.targets import locate, read_targets
 from bayesspec.families.choice import requested
 from bayesspec.gp.covariance.multiscale import Multiscale
+from bayesspec.gp.covariance.no_field import NoField
 from bayesspec.gp.covariance.spec import (
     DEFAULT_COVARIANCE,
     Covariance,
@@ -53,9 +55,11 @@ if TYPE_CHECKING:
         TargetsLike,
     )
 
+_SCALES = ("variation", "sd[")  # the priors of surfaces and of terms, which the paper has not
+
 
 class MaternField(Model[MaternFit]):
-    """A linear mean, plus a Gaussian field made of one or more Matérns, plus a nugget.
+    """A regression, plus a Gaussian field made of one or more Matérns, plus a nugget.
 
     Parameters
     ----------
@@ -63,8 +67,8 @@ class MaternField(Model[MaternFit]):
         A data frame of pandas, polars or pyarrow, a GeoDataFrame of points, or a raster. Rows with
         a missing value in a column that is used are dropped, and exact copies count once.
     value
-        The name of the response. With a list of names the variables are modelled jointly, and a
-        row may lack some of them.
+        The name of the response, or a formula such as "zinc ~ s(depth) + soil + (1|farm)". With a
+        list of names the variables are modelled jointly, and a row may lack some of them.
     coords
         The names of one to three coordinates. A GeoDataFrame or a raster has its own.
     time
@@ -78,7 +82,7 @@ class MaternField(Model[MaternFit]):
         "auto" gives the best map with no choices: a learned spectrum, directions where the data
         show them, a local scale and heavy tails. Or `Multiscale(...)`, `Matern(...)`, or a sum of
         Matérns. The default is one Matérn if `varying`, the published likelihood, or a prior for
-        "sill", "range" or "nu" calls for it.
+        "sill", "range" or "nu" calls for it. None leaves the field out.
     varying
         Any of "sill", "range", "nu", "nugget" and "anisotropy", to let them vary over the plane.
     varying_coefs
@@ -115,6 +119,7 @@ class MaternField(Model[MaternFit]):
         that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
         With `time`, also for "time_range", "lasting_sill", "lasting_range", and Gneiting's
         "time_power" and "interaction". With a `family`, for its "dispersion", "power" or "df".
+        With a formula, for "sd" or one of its rows, such as "sd[1|farm]".
     knots
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
@@ -140,7 +145,7 @@ class MaternField(Model[MaternFit]):
         value: "Name | Sequence[Name]",
         coords: "Sequence[Name] | None" = None,
         *,
-        covariance: Covariance | str = DEFAULT_COVARIANCE,
+        covariance: Covariance | str | None = DEFAULT_COVARIANCE,
         varying: Sequence[str] = (),
         varying_coefs: "Sequence[Name]" = (),
         likelihood: str = "tiles",
@@ -161,8 +166,10 @@ class MaternField(Model[MaternFit]):
     ) -> None:
         needs_matern = bool(as_names(varying)) or likelihood == "published"
         covariance = chosen_covariance(covariance, needs_matern, priors)
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
-        reading = snapshot(**plain, transform=transform)
+        plain, georeference = read_places(
+            data, value, coords, covariates, lonlat, crs, transform, time
+        )
+        reading = snapshot(**plain)
         self._arguments = reading | snapshot(varying_coefs=varying_coefs, crs=crs)
         self._arguments |= snapshot(covariance=covariance, varying=varying, knots=knots)
         self._arguments |= snapshot(
@@ -173,14 +180,16 @@ class MaternField(Model[MaternFit]):
             family=family, trials=trials, exposure=exposure, censored=censored
         )
         request, automatic = requested(family, trials, exposure, censored), is_auto(covariance)
-        spec = Multiscale() if automatic else covariance
+        spec = Multiscale() if automatic else NoField() if covariance is None else covariance
+        formula, transform = plain["covariates"], plain["transform"]
         if not isinstance(spec, Covariance):
             raise TypeError(
                 'covariance must be "auto", bs.Multiscale(), or bs.Matern(...) or a sum of them, '
-                f"not {covariance!r}."
+                f"or None, not {covariance!r}."
             )
         require_choice("likelihood", likelihood, ("tiles", "exact", "published"))
         entries, coefs = varying_entries(spec, as_names(varying)), as_names(varying_coefs)
+        formula, coefs = formula.with_lines(coefs), (*coefs, *formula.fields)
         self._settings, published = read_settings(windows), likelihood == "published"
         _require_effect(knots, entries or coefs, "knots", "varying or varying_coefs")
         _require_effect(windows, published, "windows", 'likelihood="published"')
@@ -195,14 +204,14 @@ class MaternField(Model[MaternFit]):
         require_compatible(options | {likelihood} | ({"varying"} if entries else set()))
 
         planar, directed = bool(entries or coefs or published), spec.any_anisotropic
-        linear = plain["covariates"]
-        linear += tuple(name for name in dict.fromkeys(coefs) if name not in linear)
-        reading |= {"covariates": linear, "error": error, "request": request, "several": True}
+        reading |= {"covariates": formula, "error": error, "request": request, "several": True}
+        reading["shrinkage"] = not (several or entries or published)
         reading |= {"georeference": georeference, "flat": planar or (directed and not spec.learned)}
         if time is None:
             o = read_observations(**reading, depth=(directed or automatic) and not planar)
         else:
             o = read_events(**reading, time=time)
+            o = replace(o, timeline=None) if covariance is None else o
         if planar or (directed and len(o.frame.names) == 1):
             o.require_plane("A varying parameter or a window" if planar else "Anisotropy")
         o = with_outliers_discounted(o) if automatic else o
@@ -345,12 +354,12 @@ class MaternField(Model[MaternFit]):
             return self._windows
         if problem.covariance.learned:  # the paper has a Matérn
             problem = problem.with_one_matern()
-        require_compatible(problem.options - {"exact"} | {"published"})
-        o = problem.observations.flattened()
+        o = problem.observations
+        o = replace(o, design=with_flat_priors(o.design, o.x))
+        require_compatible(replace(problem, observations=o).options - {"exact"} | {"published"})
+        o = o.flattened()
         o.require_plane("The published method")
-        fixed = {
-            k: v for k, v in problem.priors.priors.fixed.items() if not k.startswith("variation")
-        }
+        fixed = {k: v for k, v in problem.priors.priors.fixed.items() if not k.startswith(_SCALES)}
         if knots is not None and problem.splines is None:
             warn("knots has no effect without varying or varying_coefs.")
         published = replace(problem, observations=o, likelihood="published", overrides=fixed)

@@ -18,6 +18,7 @@ from bayesspec.data.copies import (
 )
 from bayesspec.data.design import Design
 from bayesspec.data.errors import error_columns, error_names, measurement_sds
+from bayesspec.data.formula.terms import Formula
 from bayesspec.data.geo.distortion import learn_frame
 from bayesspec.data.geo.placement import NO_GEOREFERENCE, Georeference, Placement
 from bayesspec.data.geometry import Frame, diameter
@@ -153,7 +154,8 @@ def read_panel(
     georeference: Georeference = NO_GEOREFERENCE,
 ) -> tuple[Panel, pd.DataFrame]:
     """Also its rows as a table, complete and aggregated, in the panel's order."""
-    covariates, data = as_names(covariates), as_table(data)
+    formula, data = Formula.of(covariates), as_table(data)
+    covariates = tuple(formula)
     names, lonlat = Frame.arrange(as_names(coords), lonlat)
     require_columns(data, [value, *names, time, station, *covariates])
     if len({value, *names, time, station}) < len(names) + 3 or value in covariates:
@@ -169,7 +171,7 @@ def read_panel(
     require_columns(data, errors)
     if set(errors) & {*keys, *columns}:
         raise ValueError("error needs a column of its own.")
-    measured = [value, *names, *quantities(data, covariates, georeference), *errors]
+    measured = [value, *names, *quantities(data, formula, georeference), *errors]
     clean = table_without_codes(with_known_times(data, time), measured, None, errors, covariates)
     # Where rows are aggregated, each column uses whatever values it has in the period.
     if period is None:
@@ -215,9 +217,9 @@ def read_panel(
     points = frame.points(raw)
     if not diameter(points) > 0:
         raise ValueError("Every station has the same position. Check the coords.")
-    design = Design.learn(table, covariates)
+    design = Design.learn(table, formula)
     x = design.matrix(table)
-    require_variation(value, y, x, design.names)
+    require_variation(value, y, x, design)
     found = clock.seasons(table, times).astype("category")
     season_names = levels_of(found) or ()
     if len(season_names) > _MOST_SEASONS:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesspec.data.design import require_full_rank
+from bayesspec.data.collinearity import require_full_rank
 from bayesspec.data.geo.sources import read_places
 from bayesspec.gp.covariance.priors import MAX_NU
 from bayesspec.gp.covariance.spec import Matern
@@ -148,9 +148,12 @@ class StationPanel(Model[PanelFit]):
                 'This likelihood has no weights. Pass likelihood="published" too, or give '
                 "threshold to classical()."
             )
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
+        plain, georeference = read_places(
+            data, value, coords, covariates, lonlat, crs, transform, time
+        )
+        plain["covariates"].require_fixed()
         data = plain.pop("data")
-        reading = snapshot(**plain, time=time, station=station, transform=transform)
+        reading = snapshot(**plain, time=time, station=station)
         reading |= snapshot(period=period, aggregate=aggregate, seasons=seasons, regions=regions)
         reading["error"] = error
         panel, table = read_panel(data, **reading, min_share=min_share, georeference=georeference)

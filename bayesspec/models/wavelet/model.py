@@ -93,8 +93,9 @@ class WaveletField(Model[WaveletFit]):
         priors: "PriorsLike | None" = None,
         crs: "CRS | None" = None,
     ) -> None:
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs)
-        reading = snapshot(**plain, transform=transform)
+        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, transform)
+        plain["covariates"].require_fixed()
+        reading = snapshot(**plain)
         self._arguments = reading | snapshot(law=law, likelihood=likelihood, levels=levels)
         self._arguments |= snapshot(shifts=shifts, local_scale=local_scale, priors=priors, crs=crs)
         require_choice("law", law, ("power", "free"))

@@ -14,9 +14,8 @@ from bayesspec.data.observations import Observations
 from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.gaussian import coefficient_draws
 from bayesspec.inference.imported import NamedDraws
-from bayesspec.inference.laplace import quasi_normals
 from bayesspec.inference.mode import matrix_power
-from bayesspec.inference.posterior import Solution, ensemble_size, thin
+from bayesspec.inference.posterior import Solution, ensemble_size, laplace_solution, thin
 from bayesspec.inference.priors import Priors, as_data, normal
 from bayesspec.inference.units import Units
 from bayesspec.models.form import Draw, Form
@@ -85,8 +84,8 @@ class TimeForm(Form[WaveletTimeFit]):
         )
         fixed = [name for name in self._priors.fixed if name in estimate]
         estimates = classical_estimates(estimate, sd, hidden=fixed, problems=optimum.problems)
-        draws = mode.point + quasi_normals(len(mode.point), rng) @ mode.root
-        return self._fit(estimates, theta[None], density.values(draws[None])["theta"])
+        draws = laplace_solution(optimum, rng, flat=True).draws()["theta"]
+        return self._fit(estimates, theta[None], draws)
 
     def build(self) -> None:
         found = {name: self._priors.variable(name) for name in self._scalars}

@@ -106,8 +106,11 @@ class WaveletSpaceTime(Model[WaveletTimeFit]):
     ) -> None:
         if time is None:
             raise TypeError("Give time, the name of a column.")
-        plain, georeference = read_places(data, value, coords, covariates, lonlat, crs, time)
-        reading = snapshot(**plain, time=time, transform=transform)
+        plain, georeference = read_places(
+            data, value, coords, covariates, lonlat, crs, transform, time
+        )
+        plain["covariates"].require_fixed()
+        reading = snapshot(**plain, time=time)
         self._arguments = reading | snapshot(
             varying=varying, harmonics=harmonics, dynamics=dynamics, lasting=lasting
         )

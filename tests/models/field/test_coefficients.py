@@ -69,11 +69,11 @@ def test_a_time():
 
 def test_the_exact_likelihood_integrates_them_out():
     model = matern_field(TABLE[:-10], "z", XY, varying_coefs=["c"], likelihood="exact")
-    fit, density = model.map(), Density(form_of(model).pymc)
+    fit, density = model.map(), Density(form_of(model).likelihood.field.model())
     e = fit.summary()["estimate"]
     assert_kriges(fit, TABLE, reference.covariance(SITES, SITES, *e[["sill", "range", "nu"]]))
     x, added = columns(fit, TABLE[:-10], None)
-    pilot_scale = model._form.observation._pilot_regression(0)[1].item()
+    pilot_scale = model._form.likelihood._expansion.centre[-1] ** 0.5
     assert pilot_scale == pytest.approx(e["variation[beta[c]]"], rel=0.3)
     added *= (pilot_scale / e["variation[beta[c]]"]) ** 2
 

@@ -73,7 +73,11 @@ def test_covariates_are_aligned_broadcast_and_coded():
         (VALUES.astype(str), {}, "real numbers"),
         (pd.DataFrame(VALUES), {}, "MaternField"),
         (VALUES, {"covariates": {"c": np.ones(5)}}, "does not line up"),
-        (VALUES, {"covariates": {"a": VALUES**2, "b": 2 * VALUES**2}}, "collinear"),
+        (
+            VALUES,
+            {"covariates": {"a": VALUES**2, "b": 2 * VALUES**2}, "likelihood": "plain"},
+            "collinear",
+        ),
         (VALUES, {"covariates": {"a": VALUES}}, "exactly"),
         (VALUES, {"covariates": [VALUES]}, "dict"),
         (VALUES, {"spacing": (1, -1)}, "positive"),

@@ -105,7 +105,7 @@ def test_longitude_conventions_and_the_date_line(table):
         (lambda d: d.assign(z=d.z - 3), {"transform": "sqrt"}, "needs non-negative values"),
         (
             lambda d: d.assign(e=2 * d.c + 1),
-            {"covariates": ["c", "e"]},
+            {"covariates": ["c", "e"], "varying": ["sill"]},
             "'e' is collinear with 'c'",
         ),
         (lambda d: d.assign(c=1.0), {}, "'c' is constant"),

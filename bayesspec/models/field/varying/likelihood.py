@@ -69,6 +69,9 @@ class VaryingLikelihood(MatrixLikelihood):
     def build(self) -> None:
         self._add(self._first_fit.smoothing, 1.0)
 
+    def build_calibrated(self) -> None:
+        self._add(*self._first_fit)
+
     def optimum(self, model: pm.Model, flat: bool, calibrate: bool) -> Optimum:
         if not calibrate:
             return super().optimum(model, flat, calibrate)

@@ -15,6 +15,7 @@ from bayesspec.data.observations import Observations
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.models.field.mean import BlockPlace, Mean
+from bayesspec.models.field.terms.blocks import VaryingCoefficient
 from bayesspec.models.field.varying.priors import PRIOR_VARIATION
 from bayesspec.models.field.varying.splines import SplineGrid
 from bayesspec.models.field.varying.surfaces import Surfaces
@@ -111,8 +112,8 @@ class SurfaceDraws(NamedTuple):
         if self.surfaces is not None:
             levels = draws.theta[0, list(self.surfaces.entries), None]
             found |= dict(zip(self.surfaces.names, levels * np.exp(draws.splines[0]), strict=True))
-        for name, place in self._places.items():
-            found[name] = draws.coefficients[0, place.columns] / self._spread(place)
+        for name, (block, place) in self._places.items():
+            found[name] = draws.coefficients[0, place.columns] / self._spread(block)
         return xr.Dataset(
             {name: (("p", "q"), values.reshape(shape)) for name, values in found.items()},
             {"p": np.arange(shape[0]), "q": np.arange(shape[1])},
@@ -122,7 +123,7 @@ class SurfaceDraws(NamedTuple):
         """Compare each surface's sd over the sites with what the default prior expects."""
         points = self.observations.points[:: len(self.observations.points) // _SITES + 1]
         rng, draws, surfaces = np.random.default_rng(0), self.draws, self.surfaces
-        count, each = len(draws.theta), (surfaces or self.mean.blocks[0]).root.shape[1]
+        count, each = len(draws.theta), self._first.root.shape[1]
 
         def prior(number: int) -> Array:
             scales = rng.exponential(PRIOR_VARIATION, (count, number, 1))
@@ -133,7 +134,7 @@ class SurfaceDraws(NamedTuple):
             loadings = rng.standard_normal((count, len(draws.shared)))
             splines += np.tensordot(loadings, draws.shared, 1)
         before = self._sds(points, splines @ surfaces.root.T if surfaces else splines, slopes)
-        fitted = [draws.coefficients[:, p.columns] / p.unit for p in self._places.values()]
+        fitted = [draws.coefficients[:, p.columns] / p.unit for _, p in self._places.values()]
         rows = {}
         for name, spread in self._sds(points, draws.splines, fitted).items():
             above, expected = _share_above(spread[1:]), _share_above(before[name][1:])
@@ -148,14 +149,24 @@ class SurfaceDraws(NamedTuple):
 
     @property
     def grid(self) -> SplineGrid:
-        return (self.surfaces or self.mean.blocks[0]).grid
+        return self._first.grid
 
     @property
-    def _places(self) -> dict[str, BlockPlace]:
-        return dict(zip(self.mean.labels(self.observations), self.mean.places, strict=True))
+    def _first(self) -> Surfaces | VaryingCoefficient:
+        return self.surfaces or next(iter(self._places.values()))[0]
 
-    def _spread(self, place: BlockPlace) -> float:
-        return self.observations.design.spread[place.block.column - 1]
+    @property
+    def _places(self) -> dict[str, tuple[VaryingCoefficient, BlockPlace]]:
+        """By names such as "beta[depth]"."""
+        each = zip(self.mean.scale_names(self.observations), self.mean.places, strict=True)
+        return {
+            name.removeprefix("variation[")[:-1]: (place.block, place)
+            for name, place in each
+            if isinstance(place.block, VaryingCoefficient)
+        }
+
+    def _spread(self, block: VaryingCoefficient) -> float:
+        return self.observations.design.spread[block.column - 1]
 
     def _locals(self, surfaces: Surfaces, points: Array, splines: Array) -> Array:
         """Shape (draws, points, width)."""
@@ -177,9 +188,12 @@ class SurfaceDraws(NamedTuple):
 
     def _slopes(self, points: Array) -> Iterator[tuple[str, Array]]:
         beta = self.draws.coefficients
-        for name, place in self._places.items():
-            slope = beta[:, [place.fixed]] + beta[:, place.columns] @ place.block.basis(points).T
-            yield name, slope / self._spread(place)
+        for name, (block, place) in self._places.items():
+            slope = (
+                beta[:, [place.start + block.column]]
+                + beta[:, place.columns] @ block.basis(points).T
+            )
+            yield name, slope / self._spread(block)
 
     def _sds(self, points: Array, splines: Array, slopes: Iterable[Array]) -> dict[str, Array]:
         """Of each surface over the points, for each draw. `slopes` are in residual sds."""
@@ -196,6 +210,6 @@ class SurfaceDraws(NamedTuple):
             q = (self.draws.frequencies * p.range) ** 2 / (4 * p.nu)
             logs = np.log(p.sill * p.range**2) - (p.nu + 1) * np.log1p(q)
             variances[_ROUGHNESS] = logs.var(axis=1).max(axis=-1)
-        for (name, place), weights in zip(self._places.items(), slopes, strict=True):
-            variances[name] = (weights @ place.block.basis(points).T).var(axis=1)
+        for (name, (block, _)), weights in zip(self._places.items(), slopes, strict=True):
+            variances[name] = (weights @ block.basis(points).T).var(axis=1)
         return {name: np.sqrt(variance) for name, variance in variances.items()}

@@ -1,0 +1,1 @@
+"""Formulas: text to terms, and the arithmetic that a term may hold."""
