@@ -71,6 +71,8 @@ def find_codes(
             continue  # as in a mask of 0 and 255
         distance, has_other_sign = _distance(code, rest), code < 0 <= rest.min()
         near, far = _SHORT_DISTANCES if is_short else _LONG_DISTANCES
+        if code == 999 and own.sum() == 1:  # as the highest of some heights or rainfalls may be
+            near = _SHORT_DISTANCES[0]
         if distance > far or (has_other_sign and code <= -99):
             missing |= own
         elif distance > near or has_other_sign:

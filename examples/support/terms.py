@@ -24,6 +24,7 @@ def survey(rng, family="gaussian", rows=300, levels=(20, 12), curve=curve):
     for name, count in zip("gh", levels, strict=True):
         table[name] = rng.integers(count, size=rows)
         eta += TRUTH[f"sd[1|{name}]"] * rng.normal(size=count)[table[name]]
+    table.attrs["real_values"] = [99]  # a count
     if family == "gaussian":
         return table.assign(v=eta + 0.5 * rng.normal(size=rows))
     return table.assign(

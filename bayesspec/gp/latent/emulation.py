@@ -83,12 +83,12 @@ class Emulation:
         unit = float(np.abs(self.data.rows.y).mean())
         return self.priors.family(float(vector[-2]), float(vector[-1]), unit)
 
-    def run_ep(self, vector: Array, prior: Array) -> EPState:
+    def run_ep(self, vector: Array, prior: Array, for_scales: bool = False) -> EPState:
         """For predictions, from the cavities that the points of the design suggest."""
         search, exploration = self.search, self.exploration
         propagation = search.propagation.with_prior(prior)
         cavity = likely_cavity(exploration.emulator, exploration.points, vector)
-        return propagation.converge(self._model(search.layout, vector), cavity)
+        return propagation.converge(self._model(search.layout, vector), cavity, for_scales)
 
     @cached_property
     def search(self) -> ModeSearch:

@@ -34,8 +34,9 @@ _ROWS_A_TASK = 2048
 _LEAST_SHRINKAGE = 1e-5  # of a cavity's variance by its row
 _LEAST_INFORMATION = 0.02  # over the squared score, where the density is not log-concave
 _MOST_SWEEPS = 60
-# Roots of the sum over rows of their squared changes, in sds. A gradient needs more than a map.
-_TOLERANCE, _MAP_TOLERANCE, _DIVERGED = 0.08, 0.3, 3.0
+# Roots of the sum over rows of their squared changes, in sds. A gradient needs more than a map,
+# and the slope in a term's scale needs most, since there every row errs in the same direction.
+_SCALE_TOLERANCE, _TOLERANCE, _MAP_TOLERANCE, _DIVERGED = 0.02, 0.08, 0.3, 3.0
 
 
 class Gaussians(NamedTuple):
@@ -129,9 +130,9 @@ class Propagation:
         found.data = self.data._replace(prior=prior)
         return found
 
-    def converge(self, model: ParameterSet, cavity: Gaussians) -> EPState:
+    def converge(self, model: ParameterSet, cavity: Gaussians, for_scales: bool = False) -> EPState:
         """For predictions. If the accelerated updates circle, it goes on with short plain ones."""
-        state = self.run_ep(model, cavity)
+        state = self.run_ep(model, cavity, for_scales=for_scales)
         if state.mismatch < _MAP_TOLERANCE:
             return state
         again = self.run_ep(model, state.cavity, damped=True)
@@ -144,14 +145,16 @@ class Propagation:
         nearby: Sequence[ParameterSet] = (),
         gain: float = np.inf,
         damped: bool = False,
+        for_scales: bool = False,
     ) -> EPState:
         """Update all the rows at once, from `cavity`, until they change little.
 
         It also stops once the change has shrunk by the factor `gain`.
         """
         data, anderson, changes = self.data, AndersonAcceleration(damped), [np.inf]
+        tolerance = _SCALE_TOLERANCE if for_scales else _MAP_TOLERANCE
         while True:
-            converged = changes[-1] < _TOLERANCE
+            converged = changes[-1] < min(tolerance, _TOLERANCE)
             enough = converged or (len(changes) > 2 and changes[-1] < changes[1] / gain)
             last = enough or len(changes) >= _MOST_SWEEPS
             kernels = [model.kernel, *(other.kernel for other in nearby)] if last and nearby else []
@@ -166,7 +169,7 @@ class Propagation:
             cavity, gram, coefficients, factor = _cavities(data, sites, solved, pseudo)
             found = tilt(model.family, data.rows, cavity)
             changes.append(_mismatch(cavity, pseudo, found))
-            if last or (not nearby and changes[-1] < _MAP_TOLERANCE):
+            if last or (not nearby and changes[-1] < tolerance):
                 break
             if changes[-1] > 1.5 * changes[-2]:
                 anderson.restart()

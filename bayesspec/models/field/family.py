@@ -106,7 +106,7 @@ class FamilyObservation:
             return field
         point, prior = emulation.exploration.mode, emulation.search.propagation.data.prior
         vector = vectors_of(emulation.priors.density().values(point))
-        state = emulation.run_ep(vector, prior)
+        state = emulation.run_ep(vector, prior, for_scales=True)
         own = [(prior - self._slope_prior)[p.columns[0]] ** -0.5 / p.unit for p in mean.places]
         posterior = CoefficientPosterior(mean, self._with_slope_prior(state.gram), np.array(own))
         posterior.ordinates = list(self._tempered(posterior, vector))
@@ -207,8 +207,8 @@ class FamilyObservation:
         for k, (own, sd) in enumerate(each):
             scales = posterior.scales.copy()
             scales[k] *= np.exp(np.copysign(_SECOND_SCALE, own.slope(sd)))
-            gram = self._with_slope_prior(self.emulation.run_ep(vector, self._prior(scales)).gram)
-            there = CoefficientPosterior(posterior.mean, gram, scales)
+            state = self.emulation.run_ep(vector, self._prior(scales), for_scales=True)
+            there = CoefficientPosterior(posterior.mean, self._with_slope_prior(state.gram), scales)
             yield own.tempered(sd, there.sds[k], there.ordinates[k].slope(there.sds[k]))
 
     def _states(self, sets: dict[str, Array]) -> list[EPState]:

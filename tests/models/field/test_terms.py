@@ -375,8 +375,21 @@ def test_the_sd_of_small_groups_of_binary_values_is_that_of_quadrature():
     mean = np.average(sd, weights=exact)
     spread = np.sqrt(np.average((sd - mean) ** 2, weights=exact))
     found = fit.summary().loc["sd[1|g]"]
-    assert found["estimate"] == pytest.approx(mean, abs=0.15 * spread)
+    assert found["estimate"] == pytest.approx(mean, abs=0.3 * spread)  # EP's own error is 0.2
     assert found["sd"] == pytest.approx(spread, rel=0.15)
+
+
+def test_a_group_for_each_site_leaves_the_nugget_to_the_repeats():
+    rng = np.random.default_rng(13)
+    sites = pd.DataFrame(rng.random((300, 2)), columns=XY).assign(g=np.arange(300))
+    points = sites[list(XY)].to_numpy()
+    root = np.linalg.cholesky(reference.covariance(points, points, 0.3, 0.5, 0.2))
+    table = pd.concat([sites := sites.assign(v=root @ rng.normal(size=300)), sites[:50]])
+    table["v"] += 0.15 * rng.normal(size=350)
+    within = table.groupby("g")["v"].var().mean()
+    found = bs.MaternField(table, "v ~ (1|g)", XY).map().summary()["estimate"]
+    assert found["nugget"] == pytest.approx(within, rel=0.25)
+    assert found["sd[1|g]"] < 0.3
 
 
 def test_a_familys_terms_for_loo_are_those_of_dense_ep():

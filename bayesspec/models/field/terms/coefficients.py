@@ -50,6 +50,10 @@ class BlockOrdinates(NamedTuple):
         """Of that, in the log of the sd."""
         return float(np.subtract(*self._pulls(sd)))
 
+    def noise_precision(self, sd: float) -> float:
+        """Their information on the log of their noise, at this sd."""
+        return float(((1 + sd**2 * self.information) ** -2).sum() / 2)
+
     def tempered(self, sd: float, other: float, true_slope: float) -> "BlockOrdinates":
         """With the same slope at `sd`, and near the `true_slope` at an `other` sd."""
         (up, down), (other_up, other_down) = self._pulls(sd), self._pulls(other)

@@ -24,12 +24,14 @@ from bayesspec.inference.op import log_likelihood
 from bayesspec.inference.posterior import Optimum, Solution
 from bayesspec.inference.units import Units
 from bayesspec.models.field.likelihood import FieldLikelihood
-from bayesspec.models.field.terms.coefficients import CoefficientPosterior
+from bayesspec.models.field.terms.coefficients import BlockOrdinates, CoefficientPosterior
 from bayesspec.models.field.terms.working import WorkingData
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.lazy import cached_property, state_without
 
-_REACH = 3.0  # in the log of the field's part of m, which levels off there
+# The log of the field's part of m is linear only near the mode, and D_k would reward its error. So
+# it levels off at this many of the sds with which the ordinates know it, or of 1 if that is less.
+_REACH = 3.0
 _LEAST = 1e-4  # of m
 
 
@@ -39,6 +41,7 @@ class Expansion(NamedTuple):
     centre: Array
     slopes: Array  # (blocks, parameters), as in `NoiseShares`
     field: Array  # its share in each m
+    reach: Array  # where the log of that part levels off
     linear: Array  # (blocks, 1 + blocks) the slopes of m in the rest of the vector
     saturation: Array  # of each of those, as it grows: the data then bound that block's part
     starts: Array  # of each block's ordinates, and then the end
@@ -64,10 +67,12 @@ class TermsLikelihood(FieldLikelihood):
         rest, nugget = 1 - between.sum(axis=1), density.values(point)["theta"][-1]
         linear = [rest * own.nugget / (nugget or 1), np.tril(between) / posterior.scales**2]
         each = list(zip(posterior.ordinates, [p.unit for p in posterior.places], strict=True))
+        known = np.array([*map(BlockOrdinates.noise_precision, posterior.ordinates, posterior.sds)])
         self._expansion = Expansion(
             np.concatenate([point, [nugget], posterior.scales**2]),
             own.slopes,
             rest * own.field,
+            _REACH / np.maximum(rest * own.field * np.sqrt(known), 1),
             np.column_stack(linear),
             np.append(0, posterior.leverages() / posterior.scales**2),
             np.cumsum([0, *(len(ordinates.score) for ordinates, _ in each)]),
@@ -133,6 +138,7 @@ def terms_kernel(
     centre: Array,
     slopes: Array,
     field: Array,
+    reach: Array,
     linear: Array,
     saturation: Array,
     starts: Array,
@@ -149,8 +155,8 @@ def terms_kernel(
         for a in range(linear.shape[1]):
             change = vector[size + a] - centre[size + a]
             m += linear[k, a] * change / (1 + saturation[a] * max(change, 0))
-        levelled = np.tanh(log / _REACH)
-        part = field[k] * np.exp(_REACH * levelled)
+        levelled = np.tanh(log / reach[k])
+        part = field[k] * np.exp(reach[k] * levelled)
         m += part - field[k]
         is_floored, m = m < _LEAST, max(m, _LEAST)
         new, old, w, by_m = vector[size + 1 + k], centre[size + 1 + k], weights[k], 0.0
