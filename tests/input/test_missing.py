@@ -200,6 +200,13 @@ def test_codes_are_found_where_they_are_most_of_the_data_or_near_the_rest():
     assert find_codes(np.where(np.arange(100) < 20, 999, heights))[1].sum() == 20
 
 
+def test_a_lone_999_may_be_the_highest_of_some_rainfalls():
+    rain = np.linspace(773, 950, 100)
+    assert not np.any(find_codes(np.append(rain, 999)))
+    assert find_codes(np.append(rain, [999, 999]))[1].sum() == 2
+    assert find_codes(np.append(rain - 100, 999))[1].sum() == 1
+
+
 @pytest.mark.parametrize("kind", TABLE_MODELS)
 def test_check_lists_the_worst_row_by_its_label(kind):
     make, model = TABLE_MODELS[kind]
