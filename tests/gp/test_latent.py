@@ -61,7 +61,15 @@ def run(kind, sites, x, rows, parameters, dense=True):
     )
     start = Gaussians(np.zeros(len(x)), np.ones(len(x)))
     found = Propagation(
-        LatentData(sites, x, rows, 0.0, PRIOR, DenseSolver() if dense else GroupedSolver()),
+        LatentData(
+            sites,
+            x,
+            rows,
+            0.0,
+            PRIOR,
+            DenseSolver() if dense else GroupedSolver(),
+            np.zeros(len(x)),
+        ),
         here,
         start,
     )
