@@ -29,6 +29,7 @@ CLAIMS = {
     "comparing.md": "comparison.scores['coverage'].between(0.85, 1).all()",
     "custom-models.md": "fit.method == 'sample' and near(fit.predict(soil)['mean'], soil['zinc'])",
     "families.md": "near(fit.predict(soil)['mean'], soil['plants'])",
+    "formulas.md": "fit.summary()['upper']['sd[1|batch]'] < 0.2 and fit.check().ok",
     "gis.md": "near(rioxarray.open_rasterio('above-700.tif'), surface['exceedance'])",
     "index.md": "near(surface['mean'], heights['elevation_m'])",
     "lattice.md": "filled['mean'].shape == image.shape and near(filled['mean'], image)",

@@ -59,22 +59,24 @@ class Squared(NamedTuple):
     """After a square root. A negative one counts as zero."""
 
     nugget: Array | None = None  # the variance of any noise in the root, to average over
+    factor: Array | float = 1.0  # of that average, where the noise is not Gaussian
 
     def __call__(self, u: Array) -> Array:
         if self.nugget is None:
             return scales.backward(u, "sqrt")
-        return scales.square_moments(u, self.nugget)[0]
+        return self.factor * scales.square_moments(u, self.nugget)[0]
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         if self.nugget is None:
             return scales.square_moments(mean, variance)
-        first, sd = scales.square_moments(mean, variance + self.nugget)[0], np.sqrt(variance)
+        first = self.factor * scales.square_moments(mean, variance + self.nugget)[0]
+        sd = np.sqrt(variance)
         each = zip(_NORMALS, _WEIGHTS / _WEIGHTS.sum(), strict=True)
         return first, np.asarray(sum(w * (self(mean + z * sd) - first) ** 2 for z, w in each))
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
         """With a nugget it is by bisection, and only u is of use."""
-        u = root = np.sqrt(np.maximum(y, 0))
+        u = root = np.sqrt(np.maximum(y, 0) / self.factor)
         if self.nugget is not None:
             for step in np.multiply.outer(0.5 ** np.arange(1, 40), root + 9 * self.nugget**0.5):
                 u = u + np.where(self(u) > y, -step, step)

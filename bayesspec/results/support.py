@@ -13,6 +13,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
 _REACHES = np.sinh(np.linspace(-4.5, 4.5, 481)) / 2  # of the CRPS's quadrature, in sds
+_TINY = 1e-300
 
 
 class Predictive(NamedTuple):
@@ -97,9 +98,10 @@ class Support:
         if field is None:
             return Predictive(new, back)
         nugget = np.maximum(variance - field.moments()[1], 0)
-        if transform == "sqrt":
-            return Predictive(field, Squared(nugget))
         expected = Predictive(new, back).moments()[0]
+        if transform == "sqrt":
+            gaussian = Predictive(field, Squared(nugget)).moments()[0]
+            return Predictive(field, Squared(nugget, (expected + _TINY) / (gaussian + _TINY)))
         if not isinstance(back, Exponential):
             return Predictive(field, Bounded.with_mean(bounds, field, expected))
         # Averaging over the noise is like lowering the threshold, and leaves a factor.

@@ -83,8 +83,15 @@ def gaussian_coefficients(draws, x, y, lags):
 
 def compared(case, family, table, draws):
     priors = {} if family == "gaussian" else {"range": RANGE}
+    given = {"likelihood": "exact"} if "exact" in case else {}
     model = bs.MaternField(
-        table, terms.FORMULA, terms.XY, covariance=bs.Matern(1.5), family=family, priors=priors
+        table,
+        terms.FORMULA,
+        terms.XY,
+        covariance=bs.Matern(1.5),
+        family=family,
+        priors=priors,
+        **given,
     )
     fit, problem = model.sample(seed=1, progressbar=False), form_of(model).problem
     dense, b = dense_draws(model, family, draws if family == "gaussian" else 4 * draws)
@@ -126,6 +133,7 @@ def compared(case, family, table, draws):
 def cases():
     for number, family in enumerate(("gaussian", "bernoulli", "poisson")):
         yield family, family, terms.survey(np.random.default_rng(number), family)
+    yield 'gaussian, likelihood="exact"', "gaussian", terms.survey(np.random.default_rng(0))
     rng = np.random.default_rng(3)
     table = terms.survey(rng, rows=200, levels=(1, 12)).assign(g=np.arange(200))
     table["v"] += 0.5 * rng.normal(size=200)

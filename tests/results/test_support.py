@@ -86,6 +86,18 @@ def test_the_expected_reading_has_the_mean_of_a_reading(name):
         assert_allclose(y[[7500, 150_000, -7500], 0], averaged, rtol=0.03)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_that_holds_where_the_noise_has_heavy_tails(name):
+    transform, support, _ = CASES[name]
+    field = Mixture.equal(np.full((4, 1), -0.2), np.full((4, 1), 0.1))
+    new = field._replace(variances=field.variances + np.array([[0.01], [0.01], [0.01], [2]]))
+    law = support.predictive(transform, new, field)
+    found, reading = law.summaries(0.3), support.predictive(transform, new).summaries()
+    y = law.back(-0.2 + 0.1**0.5 * stats.norm.ppf((np.arange(20_000)[:, None] + 0.5) / 20_000))
+    assert_allclose([found["mean"][0], y.mean()], reading["mean"][0], rtol=2e-3)
+    assert found["exceedance"] == pytest.approx(np.mean(y > 0.3), abs=1e-3)
+
+
 @given(st.floats(-30, 30), st.floats(0.001, 30), st.floats(0, 3), st.floats(-5, 40))
 def test_under_a_log_a_mean_lies_within_its_limits(mean, sd, nugget, threshold):
     support = Support(Tail(threshold=threshold))
