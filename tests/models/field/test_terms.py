@@ -379,6 +379,22 @@ def test_the_sd_of_small_groups_of_binary_values_is_that_of_quadrature():
     assert found["sd"] == pytest.approx(spread, rel=0.15)
 
 
+def test_a_smooth_of_a_spatial_covariate_opens_no_false_mode():
+    rng = np.random.default_rng(14)
+    table = pd.DataFrame(rng.random((150, 2)), columns=XY)
+    points, table["a"] = table.to_numpy(), np.abs(table["y"] - table["x"] ** 2)
+    root = np.linalg.cholesky(reference.covariance(points, points, 0.1, 0.1, 1) + np.eye(150) / 15)
+    table["v"] = root @ rng.normal(size=150) - 3 * np.sqrt(table["a"])
+    model = bs.MaternField(table, "v ~ s(a)", XY, covariance=bs.Matern())
+    expansion = form_of(model).likelihood._expansion
+    vectors = np.tile(expansion.centre, (2000, 1))
+    vectors[:, :-2] += 4 * rng.normal(size=vectors[:, :-2].shape)
+    vectors[:, -2:] *= np.exp(4 * rng.normal(size=(2000, 2)))
+    assert max(terms_kernel(vector, *expansion)[0] for vector in vectors) < 10
+    drawn, mode = model.sample(seed=1).summary(), model.map().summary()
+    assert drawn["estimate"].between(mode["lower"], mode["upper"]).all()
+
+
 def test_a_group_for_each_site_leaves_the_nugget_to_the_repeats():
     rng = np.random.default_rng(13)
     sites = pd.DataFrame(rng.random((300, 2)), columns=XY).assign(g=np.arange(300))

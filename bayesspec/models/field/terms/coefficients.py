@@ -25,7 +25,8 @@ _MOST_ROTATED = 400  # in a larger block the levels themselves are taken as inde
 _SKETCH = 64  # draws, which stand for the groups' covariance
 _STEPS, _MOST_REPEATED = 20, 2000  # and the most columns that are solved for again at once
 _SETTLED = 0.02  # a step in a log scale
-_LEAST_WEIGHT = 0.1
+_LEAST_WEIGHT, _LEAST_INFORMATION = 0.1, 1e-12
+_LOG_NOISES, _REJECTED = np.geomspace(1e-3, 5, 60), 4.5  # and the loss of log-likelihood at 3 sds
 _LOG_SCALES = np.linspace(-7, 4, 45)  # over the prior's mean
 
 
@@ -50,9 +51,15 @@ class BlockOrdinates(NamedTuple):
         """Of that, in the log of the sd."""
         return float(np.subtract(*self._pulls(sd)))
 
-    def noise_precision(self, sd: float) -> float:
-        """Their information on the log of their noise, at this sd."""
-        return float(((1 + sd**2 * self.information) ** -2).sum() / 2)
+    def noise_limits(self, sd: float) -> Array:
+        """How far the log of their noise can fall, and rise, before they reject it at this sd."""
+        signal, found = sd**2 * self.information, []
+        squares = self.score**2 / (self.information + _LEAST_INFORMATION / sd**2)
+        for logs in (-_LOG_NOISES, _LOG_NOISES):
+            variances = np.exp(np.append(0, logs))[:, None] + signal
+            loss = (squares / variances + self.weight * np.log(variances)).sum(axis=1) / 2
+            found.append(np.interp(_REJECTED, np.maximum.accumulate(loss[1:] - loss[0]), abs(logs)))
+        return np.array(found)
 
     def tempered(self, sd: float, other: float, true_slope: float) -> "BlockOrdinates":
         """With the same slope at `sd`, and near the `true_slope` at an `other` sd."""

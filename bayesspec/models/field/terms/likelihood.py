@@ -8,6 +8,9 @@ other scales each block's ordinates (see `coefficients`) add
 where z_i = u_i / l_i, and m_k is their noise over that at the mode. It follows the nugget, the
 field and the earlier blocks, each with its share. So it carries the dependence of a group's sd on
 the nugget, or of a smooth's on the sill.
+
+Far from the mode m_k is only a guess, and D_k would reward its error without limit. So log m_k
+levels off where the ordinates reject it at s0_k, which bounds that reward.
 """
 
 from typing import Any, NamedTuple
@@ -29,9 +32,7 @@ from bayesspec.models.field.terms.working import WorkingData
 from bayesspec.runtime.arrays import Array, kernel
 from bayesspec.runtime.lazy import cached_property, state_without
 
-# The log of the field's part of m is linear only near the mode, and D_k would reward its error. So
-# it levels off at this many of the sds with which the ordinates know it, or of 1 if that is less.
-_REACH = 3.0
+_REACH = 3.0  # in the log of the field's part of m, which levels off there or before
 _LEAST = 1e-4  # of m
 
 
@@ -41,7 +42,7 @@ class Expansion(NamedTuple):
     centre: Array
     slopes: Array  # (blocks, parameters), as in `NoiseShares`
     field: Array  # its share in each m
-    reach: Array  # where the log of that part levels off
+    limits: Array  # (blocks, 2) how far the log of m can fall and rise
     linear: Array  # (blocks, 1 + blocks) the slopes of m in the rest of the vector
     saturation: Array  # of each of those, as it grows: the data then bound that block's part
     starts: Array  # of each block's ordinates, and then the end
@@ -67,12 +68,11 @@ class TermsLikelihood(FieldLikelihood):
         rest, nugget = 1 - between.sum(axis=1), density.values(point)["theta"][-1]
         linear = [rest * own.nugget / (nugget or 1), np.tril(between) / posterior.scales**2]
         each = list(zip(posterior.ordinates, [p.unit for p in posterior.places], strict=True))
-        known = np.array([*map(BlockOrdinates.noise_precision, posterior.ordinates, posterior.sds)])
         self._expansion = Expansion(
             np.concatenate([point, [nugget], posterior.scales**2]),
             own.slopes,
             rest * own.field,
-            _REACH / np.maximum(rest * own.field * np.sqrt(known), 1),
+            np.array([*map(BlockOrdinates.noise_limits, posterior.ordinates, posterior.sds)]),
             np.column_stack(linear),
             np.append(0, posterior.leverages() / posterior.scales**2),
             np.cumsum([0, *(len(ordinates.score) for ordinates, _ in each)]),
@@ -138,7 +138,7 @@ def terms_kernel(
     centre: Array,
     slopes: Array,
     field: Array,
-    reach: Array,
+    limits: Array,
     linear: Array,
     saturation: Array,
     starts: Array,
@@ -155,10 +155,13 @@ def terms_kernel(
         for a in range(linear.shape[1]):
             change = vector[size + a] - centre[size + a]
             m += linear[k, a] * change / (1 + saturation[a] * max(change, 0))
-        levelled = np.tanh(log / reach[k])
-        part = field[k] * np.exp(reach[k] * levelled)
+        reach = min(_REACH, limits[k, 0] / (field[k] + _LEAST))
+        levelled = np.tanh(log / reach)
+        part = field[k] * np.exp(reach * levelled)
         m += part - field[k]
-        is_floored, m = m < _LEAST, max(m, _LEAST)
+        is_floored, guess = m < _LEAST, max(m, _LEAST)
+        excess = 1 + (np.log(guess) / limits[k, int(guess > 1)]) ** 4
+        m = guess ** (excess**-0.25)
         new, old, w, by_m = vector[size + 1 + k], centre[size + 1 + k], weights[k], 0.0
         for i in range(starts[k], starts[k + 1]):
             here, there = m + new * information[i], m + old * information[i]
@@ -167,6 +170,7 @@ def terms_kernel(
             gradient[size + 1 + k] += (score[i] ** 2 / here - w * information[i]) / (2 * here)
             by_m += ((w - gain) / there - (w + gain) / here) / 2
         if not is_floored:
+            by_m *= m / guess * excess**-1.25
             for a in range(size):
                 gradient[a] += by_m * part * (1 - levelled**2) * slopes[k, a]
             for a in range(linear.shape[1]):
