@@ -1,4 +1,6 @@
 from .data.files.reading import read_table as read_table
+from .estimators import KrigingClassifier as KrigingClassifier
+from .estimators import KrigingRegressor as KrigingRegressor
 from .gp.covariance.multiscale import Multiscale as Multiscale
 from .gp.covariance.spec import Matern as Matern
 from .gp.kriging.simulation import simulate as simulate

@@ -94,6 +94,7 @@ def _add_krige(krige: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="rasters, as FILE.tif or FILE.tif:BAND; or columns, which need --at",
     )
+    add("--mean", choices=["learned", "linear"], help="the covariates' effect; default learned")
     add("--error", metavar="COL", help="each value's measurement sd")
     add("--family", choices=FAMILIES, default="gaussian", help="default gaussian")
     add("--trials", metavar="COL", help="for the binomial family")

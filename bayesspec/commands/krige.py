@@ -36,10 +36,10 @@ def run(a: Namespace) -> None:
         read_raster(name, real=a.real) if name in rasters else name for name in a.covariates
     ]
     groups: list[str] = []  # which the targets may lack
+    free = [*columns, *(band for own in covariates if not isinstance(own, str) for band in own)]
     if a.formula is not None:
         a.value, _, formula = parse(a.formula)
-        known = [*(a.coords or ()), *columns]
-        known += [band for own in covariates if not isinstance(own, str) for band in own]
+        known, free = [*(a.coords or ()), *free], [name for name in free if name not in formula]
         groups = [name for name in formula if name in formula.groupings and name not in known]
         columns += [name for name in formula if name not in (*known, *groups)]
     _require_arguments(a, columns, rasters)
@@ -47,6 +47,7 @@ def run(a: Namespace) -> None:
     data, censored = _read(a, [*columns, *groups], reading)
     options = {name: getattr(a, name) for name in _MODELLING}
     options |= {"censored": censored, "covariance": COVARIANCES[a.covariance]}
+    options["mean"] = a.mean or ("learned" if free and a.method != "classical" else "linear")
     model = MaternField(data, a.formula or a.value, a.coords, covariates=covariates, **options)
 
     o, source = observations_of(model), source_of(model)
@@ -61,7 +62,7 @@ def run(a: Namespace) -> None:
     require_format(a.out, targets, o.placement, len(o.frame.names))
     with silenced():  # an error comes now, not after the fit, and a warning only then
         needed = [name for name in o.design.covariates if name not in groups]
-        read_targets(targets, o.frame.names, needed, placement=o.placement)
+        read_targets(targets, o.frame.names, needed, gappy=o.design.gappy, placement=o.placement)
 
     fit = getattr(model, a.method)(seed=a.seed)
     if a.save_fit:

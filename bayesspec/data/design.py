@@ -46,6 +46,8 @@ class Design:
     terms: tuple[Term, ...] = ()
     offsets: tuple[int, ...] = ()
     sample: Array | None = None  # as from `sorted_sample`
+    learned: tuple[int, ...] = ()  # these two are as in `Formula`
+    gappy: tuple[Any, ...] = ()
 
     @classmethod
     def learn(cls, table: pd.DataFrame, covariates: Any) -> "Design":
@@ -53,12 +55,13 @@ class Design:
         formula, none = Formula.of(covariates), np.zeros(0)
         levels = tuple(_levels(table, variable) for variable in formula.variables)
         design = cls(tuple(own.name for own in formula.variables), levels, none, none)
-        if formula.text:
+        if formula.text or formula.learned:
             products, first_cell = fixed_columns(formula, levels)
             expressions = tuple(own.expression for own in formula.variables)
             design = replace(design, expressions=expressions, products=products)
             design = replace(design, intercept=formula.intercept, first_cell=first_cell)
             design = replace(design, terms=formula.terms, offsets=formula.offsets)
+            design = replace(design, learned=formula.learned, gappy=formula.gappy)
         z = design.code(table)
         design._require_usable(z)
         # Sorted, so that not even the rounding depends on the order of the rows.
@@ -66,7 +69,7 @@ class Design:
         centre, spread = raw.mean(axis=0), np.where(raw[0] < raw[-1], raw.std(axis=0), 1)
         centre *= not design.through_origin
         reach = float(np.abs((raw[[0, -1]] - centre) / spread).max(initial=0))
-        sample = sorted_sample(z) if formula.text else None
+        sample = sorted_sample(z) if design.expressions else None
         return replace(design, centre=centre, spread=spread, reach=reach, sample=sample)
 
     @cached_property
@@ -94,7 +97,8 @@ class Design:
     @cached_property
     def groupings(self) -> list[Any]:
         """The columns that only form groups. A target may lack them, or have a new level."""
-        return [n for n in self.covariates if n not in (*self.numeric, *self.known_classes)]
+        others = {*self.numeric, *self.known_classes, *self.columns_in(self.learned)}
+        return [name for name in self.covariates if name not in others]
 
     @property
     def known_classes(self) -> dict[Any, tuple[str, ...] | None]:
@@ -189,12 +193,13 @@ class Design:
         return found
 
     def table_of(self, z: Array) -> dict[Any, Array]:
-        """The inverse of `code`, for rows without a gap."""
+        """The inverse of `code`."""
         found = {}
         for name, j in self.sources.items():
             found[name] = z[:, j]
             if (known := self.levels[j]) is not None:
-                found[name] = np.array([*known, NEW_LEVEL], object)[z[:, j].astype(int).clip(-1)]
+                level = np.nan_to_num(z[:, j].clip(-1), nan=-2).astype(int)
+                found[name] = np.array([*known, None, NEW_LEVEL], object)[level]
         return found
 
     def offset(self, z: Array | None) -> Array | float:
@@ -203,22 +208,26 @@ class Design:
     def ranges(self, x: Array) -> Ranges:
         """Of the numeric covariates, in the fitted rows `x`."""
         z = self.coded(np.array([x.min(axis=0), x.max(axis=0)]), self.sample)
-        return {name: tuple(z[[0, -1], self.sources[name]]) for name in self.numeric}
+        found = {name: tuple(z[[0, -1], self.sources[name]]) for name in self.numeric}
+        return {name: ends for name, ends in found.items() if not np.isnan(ends[0])}
 
     def warn_of_outliers(self, table: pd.DataFrame) -> None:
         for name in self.numeric:
-            if self.columns_of([name]):
+            if self.columns_of([name]) or name in self.gappy:
                 warn_of_outliers(numbers(table[name]), name, table.index)
 
     def at_targets(self, table: pd.DataFrame) -> Array:
-        """`matrix`, unless a covariate is nothing like the fitted ones."""
-        x = self.matrix(table)
+        return self.checked_matrix(self.code(table), table.index)
+
+    def checked_matrix(self, z: Array, rows: pd.Index) -> Array:
+        """x at targets, unless a covariate is nothing like the fitted ones."""
+        x = self.matrix_of(z)
         for k, own in enumerate(self.columns, 1):
             absurd = np.abs(x[:, k]) > self.reach + _ABSURD_SDS
             if own == ((own[0][0], NUMERIC),) and k not in self.unidentified and absurd.any():
                 refuse_doubtful(
                     f"The targets' {self.variables[own[0][0]]!r} is over {_ABSURD_SDS:.0f} sds "
-                    f"beyond its fitted values in {name_rows(absurd, table.index)}. Check its "
+                    f"beyond its fitted values in {name_rows(absurd, rows)}. Check its "
                     "unit, or set those to NaN."
                 )
         return x
@@ -246,7 +255,8 @@ class Design:
     def _require_usable(self, z: Array) -> None:
         used = {j for own in self.columns for j, _ in own}
         for j, (name, known) in enumerate(zip(self.variables, self.levels, strict=True)):
-            if (j in used or known) and len(self.variables) <= _MANY and not np.ptp(z[:, j]):
+            matters = (j in used or known) and name not in self.gappy
+            if matters and len(self.variables) <= _MANY and not np.ptp(z[:, j]):
                 raise ValueError(
                     f"Covariate {name!r} is constant, so it is collinear with the intercept. "
                     "Leave it out."
@@ -259,8 +269,10 @@ class Design:
 
 
 def sorted_sample(z: Array) -> Array:
-    """Each column's values in order, evenly thinned if there are many."""
-    return np.sort(z, axis=0)[np.unique(np.linspace(0, len(z) - 1, _SAMPLE).round().astype(int))]
+    """Each column's values in order, without its gaps, and evenly thinned if there are many."""
+    last = np.maximum((~np.isnan(z)).sum(axis=0) - 1, 0)
+    rows = np.linspace(0, last, min(len(z), _SAMPLE)).round().astype(int)
+    return np.take_along_axis(np.sort(z, axis=0), rows, axis=0)
 
 
 def _levels(table: pd.DataFrame, variable: Variable) -> tuple[str, ...] | None:

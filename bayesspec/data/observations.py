@@ -79,6 +79,7 @@ class Observations:
     georeference: Georeference = NO_GEOREFERENCE
     timeline: Timeline | None = None
     z: Array | None = None  # (n, variables) of a formula, as in `Design`
+    learned: Array | None = None  # (n,) the part of the mean that a learner gives
 
     @property
     def placement(self) -> Placement:
@@ -115,8 +116,9 @@ class Observations:
 
     @property
     def offset(self) -> Array | float:
-        """What any other adds to the latent values."""
-        return 0.0 if self.offset_is_exposure else self.design.offset(self.z)
+        """What any other offset, and a learner, add to the latent values."""
+        given = 0.0 if self.offset_is_exposure else self.design.offset(self.z)
+        return given if self.learned is None else given + self.learned
 
     def as_table(self, new: Any, times: tuple[Any, ...] = ()) -> Any:
         """An array of targets has its columns in the order of the user's coords."""
@@ -192,6 +194,7 @@ class Observations:
             timeline=self.timeline and self.timeline.at(rows),
             rows=None,
             z=None if self.z is None else self.z[rows],
+            learned=None if self.learned is None else self.learned[rows],
         )
 
     def variable(self, j: int) -> "Observations":
@@ -255,7 +258,8 @@ def read_observations(
     if isinstance(error, tuple):
         clean = without_unknown_errors(clean, values, error)
         clean = clean.fillna(dict.fromkeys(error_names(error), 0))
-    table, rows = drop_missing(clean, needed, any_of=values)
+    gappy = [name for name in formula.gappy if needed.count(name) == 1]  # so it is no coordinate
+    table, rows = drop_missing(clean, needed, values, gappy)
     values = as_names(values)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"value must name one or more different columns, not {value!r}.")
@@ -297,9 +301,8 @@ def read_observations(
         sites, place = distinct_sites(points)
     order, x = sites, design.matrix_of(z)
     if len(sites) < len(y):
-        order = np.lexsort(
-            [*marks, *known, *(z.T if design.terms else ()), *x.T[1:], *y.T, *times, place]
-        )
+        others = z.T if design.terms or design.learned else ()
+        order = np.lexsort([*marks, *known, *others, *x.T[1:], *y.T, *times, place])
     order = order[~copies[order]]
     if shrinkage and covariates:
         design = with_proper_priors(design, x[order])
@@ -364,8 +367,8 @@ def _mean_of_copies(design: Design, table: pd.DataFrame, originals: Array) -> Ar
     z = design.code(table.iloc[originals])
     for j, variable in enumerate(design.levels):
         if variable is None:
-            shifts = np.bincount(originals, design.variable(table, j) - z[:, j])[originals]
-            z[:, j] += shifts / np.bincount(originals)[originals]
+            shifts = np.nan_to_num(design.variable(table, j) - z[:, j])
+            z[:, j] += np.bincount(originals, shifts)[originals] / np.bincount(originals)[originals]
     return z
 
 

@@ -142,15 +142,15 @@ def numbers(column: pd.Series) -> Array:
 
 
 def drop_missing(
-    table: pd.DataFrame, names: Sequence[Any], any_of: Sequence[Any] = ()
+    table: pd.DataFrame, names: Sequence[Any], any_of: Sequence[Any] = (), gappy: Sequence[Any] = ()
 ) -> tuple[pd.DataFrame, Array]:
-    """The named columns at the rows that have all of `names` and one of `any_of`.
+    """The named columns at the rows that have all of `names` but the `gappy`, and one of `any_of`.
 
     Also the positions of those rows.
     """
     require_columns(table, [*any_of, *names])
     table = table[list(dict.fromkeys([*any_of, *names]))]
-    missing = table.isna()
+    missing = lacking(table, gappy)
     optional = [name for name in dict.fromkeys(any_of) if name not in names]
     if len(optional) > 1:
         missing.loc[~missing[optional].all(axis=1).to_numpy(), optional] = False
@@ -164,6 +164,16 @@ def drop_missing(
             )
         warn(f"Dropped {dropped} of {len(table)} rows with missing values in {columns}.")
     return table[~incomplete], np.flatnonzero(~incomplete)
+
+
+def lacking(table: pd.DataFrame, gappy: Sequence[Any], are_cells: bool = False) -> pd.DataFrame:
+    """The gaps that cost a row: all but those of the `gappy` columns.
+
+    A cell of a map that lacks every one of those lies off the map, and so they count there.
+    """
+    missing, may_lack = table.isna(), table.columns.isin(gappy)
+    off_the_map = are_cells & missing.loc[:, may_lack].all(axis=1).to_numpy(bool)
+    return missing & (off_the_map[:, None] | ~may_lack)
 
 
 def number_matrix(table: pd.DataFrame, names: Sequence[Any]) -> Array:

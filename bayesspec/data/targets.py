@@ -28,6 +28,7 @@ from bayesspec.data.tables import (
     as_table,
     cell_column,
     in_pandas,
+    lacking,
     number_matrix,
     require_columns,
 )
@@ -70,12 +71,14 @@ def read_targets(
     others: Sequence[Any] = (),
     *,
     required: Sequence[Any] = (),
+    gappy: Sequence[Any] = (),
     placement: Placement = NOWHERE,
     ranges: Ranges = _NO_RANGES,
 ) -> Targets:
     """Read a table, an xarray grid, or an array with a column for each of `coords`.
 
     A missing value is an error in the `required` columns, and elsewhere gives a missing result.
+    The `gappy` columns are as for `lacking`.
     Targets are reprojected to the `placement`, whose rasters give any of `others` that they lack.
     Codes for missing values are judged beside the fitted `ranges`.
     """
@@ -112,9 +115,10 @@ def read_targets(
         if layer.classes and layer not in layers and isinstance(new, xr.DataArray | xr.Dataset):
             own = table[layer.name]
             table = with_column(table, layer.name, own.where(own.isin(np.unique(layer.values))))
-    whole, complete = table.notna().all(axis=1).to_numpy(), found.complete.copy()
+    missing = lacking(table, gappy, are_cells=len(found.sizes) > 1)
+    whole, complete = ~missing.any(axis=1).to_numpy(), found.complete.copy()
     if not whole.all():
-        columns = listing(table.columns[table.isna().any().to_numpy()].tolist())
+        columns = listing(table.columns[missing.any().to_numpy()].tolist())
         warn(f"{(~whole).sum()} targets have missing values in {columns}: their results are NaN.")
     complete[found.complete] = whole
     return replace(found, table=table[whole], complete=complete)

@@ -39,6 +39,7 @@ class Averager:
     variables: tuple[str, ...] = ()  # if there are several
     own_covariates: OwnCovariates | None = None
     batch: int = 300_000  # nodes
+    gappy: tuple[Any, ...] = ()  # of the `needs`, as for `lacking`
 
     def defaults(self) -> dict[Any, Any]:
         """For the columns that need not be given. None leaves one to `own_covariates`."""
@@ -131,7 +132,7 @@ def _node_maker(averager: Averager, areas: Any, at: dict[Any, Any], total: bool)
     defaults = averager.defaults()
     needs = [name for name in averager.needs if name not in (*placement.axes, *defaults)]
     sources = read_sources(at, polygons.table, placement.given.layers, needs, defaults)
-    return NodeMaker(polygons, geography, sources, averager.own_covariates, total)
+    return NodeMaker(polygons, geography, sources, averager.own_covariates, total, averager.gappy)
 
 
 def _report_gaps(shares: Array, labels: pd.Index, total: bool) -> None:

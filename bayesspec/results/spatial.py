@@ -111,7 +111,10 @@ class SpatialFit(MapFit):
     ) -> tuple[Targets, Array]:
         o = self._observations
         new, coords = o.as_table(new, times), (*o.frame.names, *times)
-        targets = read_targets(new, coords, others, placement=o.placement, ranges=o.ranges)
+        gappy = [name for name in o.design.gappy if name not in coords]
+        targets = read_targets(
+            new, coords, others, gappy=gappy, placement=o.placement, ranges=o.ranges
+        )
         return targets, locate(o.frame, o.points, number_matrix(targets.table, o.frame.names))
 
     def _worst(self, errors: Array, **others: Any) -> pd.DataFrame:

@@ -8,26 +8,31 @@ import xarray as xr
 from bayesspec.data.formula.parsing import parse
 from bayesspec.data.formula.terms import Formula
 from bayesspec.data.tables import in_pandas
+from bayesspec.runtime.messages import require_choice
+
+MEANS = ("linear", "learned")
 
 
 def read_formula(
-    data: Any, value: Any, covariates: Sequence[Any], transform: str | None
+    data: Any, value: Any, covariates: Sequence[Any], transform: str | None, mean: str = "linear"
 ) -> tuple[Any, str | None, Formula]:
     """The response, its transform and the right side. A column's own name is no formula."""
     if not isinstance(value, str) or "~" not in value or value in _names_in(data):
-        return value, transform, Formula.of(covariates)
+        return value, transform, with_covariates(Formula(), covariates, mean)
     response, written, formula = parse(value)
     if response is None:
         raise ValueError(f"{value!r} needs the response on the left of its ~.")
     if written and transform not in (None, written):
         raise ValueError(f"{value!r} takes the {written} already. Leave transform out.")
-    return response, written or transform, with_covariates(formula, covariates)
+    return response, written or transform, with_covariates(formula, covariates, mean)
 
 
-def with_covariates(formula: Formula, covariates: Sequence[Any]) -> Formula:
-    """Each that the formula does not use itself is a further fixed term."""
+def with_covariates(formula: Formula, covariates: Sequence[Any], mean: str = "linear") -> Formula:
+    """Each that the formula does not use itself is a further fixed term, or else is learned."""
+    require_choice("mean", mean, MEANS)
     used = set(formula)
-    return formula.with_lines([name for name in covariates if name not in used])
+    others = [name for name in covariates if name not in used]
+    return formula.with_learned(others) if mean == "learned" else formula.with_lines(others)
 
 
 def _names_in(data: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -43,6 +44,8 @@ class Formula:
     offsets: tuple[int, ...] = ()
     fields: tuple[Any, ...] = ()  # the names of the variables whose coefficients vary
     text: str = ""  # none, for a plain list of covariates
+    learned: tuple[int, ...] = ()  # the variables of a learned mean
+    gappy: tuple[Any, ...] = ()  # the columns that only it uses, which may have gaps
 
     @classmethod
     def of(cls, covariates: Any) -> "Formula":
@@ -63,17 +66,31 @@ class Formula:
     @property
     def groupings(self) -> set[Any]:
         """Those that only form groups."""
-        return self.class_columns - {self.variables[j].name for term in self.fixed for j in term}
+        others = (*chain(*self.fixed), *self.learned)
+        return self.class_columns - {self.variables[j].name for j in others}
 
     def with_lines(self, columns: Sequence[Any]) -> "Formula":
         """With a fixed term for each."""
-        variables, fixed = list(self.variables), list(self.fixed)
-        for column in columns:
-            if column not in [own.name for own in variables]:
-                variables.append(Variable(column, ("column", column)))
-            term = ([own.name for own in variables].index(column),)
-            fixed += [] if term in fixed else [term]
-        return replace(self, variables=tuple(variables), fixed=tuple(fixed))
+        found, numbers = self._with_columns(columns)
+        fixed = tuple(dict.fromkeys([*self.fixed, *((j,) for j in numbers)]))
+        return replace(found, fixed=fixed, gappy=tuple(c for c in self.gappy if c not in columns))
+
+    def with_learned(self, columns: Sequence[Any]) -> "Formula":
+        """With a learned mean of these columns or, if there are none, of those in its terms."""
+        used, offsets = set(self), {c for j in self.offsets for c in self._columns_in(j)}
+        columns = columns or [name for name in self if name not in self.groupings | offsets]
+        found, numbers = self._with_columns(columns)
+        return replace(found, learned=numbers, gappy=tuple(c for c in columns if c not in used))
+
+    def _columns_in(self, variable: int) -> list[Any]:
+        return columns_in(self.variables[variable].expression)
+
+    def _with_columns(self, columns: Sequence[Any]) -> tuple["Formula", tuple[int, ...]]:
+        """With a variable for each, and their numbers."""
+        names, columns = [own.name for own in self.variables], list(dict.fromkeys(columns))
+        added = [Variable(name, ("column", name)) for name in columns if name not in names]
+        names += [own.name for own in added]
+        return replace(self, variables=(*self.variables, *added)), tuple(map(names.index, columns))
 
     def require_columns(self, table: pd.DataFrame) -> None:
         for variable in self.variables if self.text else ():

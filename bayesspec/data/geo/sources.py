@@ -50,6 +50,7 @@ def read_places(
     crs: Any,
     transform: str | None,
     time: Any = None,
+    mean: str = "linear",
 ) -> tuple[dict[str, Any], Georeference]:
     """A constructor's arguments as they would be for a plain table, and what came with the data.
 
@@ -58,7 +59,7 @@ def read_places(
     formula, layers = covariates, tuple[Layer, ...]()
     if not isinstance(formula, Formula):  # as it is when a study builds the model again
         names, layers = read_covariates(covariates, time)
-        value, transform, formula = read_formula(data, value, names, transform)
+        value, transform, formula = read_formula(data, value, names, transform, mean)
     given, attributes = None if crs is None else Crs.parse(crs), _attributes(data, value)
     values, own = as_names(value if isinstance(value, list | tuple) else [value]), None
     data, vertical = without_band(data), None

@@ -21,13 +21,14 @@ from bayesspec.gp.latent.emulator import vectors_of
 from bayesspec.gp.latent.layout import LatentLayout, SpaceLayout
 from bayesspec.gp.latent.posterior import LatentPosterior, observe
 from bayesspec.gp.latent.priors import FamilyPriors
-from bayesspec.gp.latent.propagation import EPState, LatentData
+from bayesspec.gp.latent.propagation import EPState, LatentData, ParameterSet, Propagation
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.posterior import Solution, ensemble_size
 from bayesspec.inference.units import Units
 from bayesspec.models.field.inputs import Inputs, source_order
+from bayesspec.models.field.learned.gls import Pilot
 from bayesspec.models.field.likelihood import FieldLikelihood
 from bayesspec.models.field.observed import Conditioned, ObservedField
 from bayesspec.models.field.problem import Problem, variance_of
@@ -47,6 +48,7 @@ from bayesspec.runtime.threads import one_blas_thread
 
 _SLOPE_SD = 5.0  # of a slope's prior, for a covariate's sd, in the latent field's typical sds
 _UNBOUNDED = 0.1  # the share of that prior's variance that a coefficient keeps
+_FACTOR_SD = 0.5  # of the prior about 1, for the size of a learned function
 _SECOND_SCALE = 0.4  # a step in its log
 _MOST_FAILED = 0.25  # the share of the parameter sets that predictions can do without
 
@@ -110,10 +112,32 @@ class FamilyObservation:
         own = [(prior - self._slope_prior)[p.columns[0]] ** -0.5 / p.unit for p in mean.places]
         posterior = CoefficientPosterior(mean, self._with_slope_prior(state.gram), np.array(own))
         posterior.ordinates = list(self._tempered(posterior, vector))
-        covariance = problem.field_covariance(getattr(emulation.search.layout, "speed", 0.0))
-        residuals, noise = emulation.pseudo_data(vector, state)
-        data = replace(WorkingData.of(o, mean, covariance), y=residuals[:, 0], noise=noise)
+        data = self._working(problem, vector, state)
         return TermsLikelihood(field, mean.scale_names(o), data, posterior, point)
+
+    def pilot(self) -> Pilot:
+        """At the mode."""
+        layout, propagation, _, points, _, state, _ = self.emulation.search
+        vector, prior = points[-1].vector, propagation.data.prior
+        data = self._working(self.problem, vector, state)
+        return data.pilot(layout.kernel(vector[:-1]), vector[-2], state.coefficients, prior)
+
+    def best_factor(self, learned: Array, error: float) -> float:
+        """For a learner's values, whose error has this variance.
+
+        It saw the pseudo-data of a fit without it, and those understate a strong effect.
+        """
+        layout, propagation, _, points, _, state, _ = self.emulation.search
+        data, vector = propagation.data, points[-1].vector
+        data = data._replace(
+            x=np.column_stack([data.x, learned]),
+            prior=np.append(data.prior, _FACTOR_SD**-2),
+            offset=data.offset + learned,
+            rows=data.rows._replace(known=data.rows.known + error),
+        )
+        model = ParameterSet(layout.kernel(vector[:-1]), self.emulation.family(vector))
+        found = Propagation(data, model, state.cavity).converge(model, state.cavity)
+        return max(1 + float(found.coefficients[-1]), 0) if found.converged else 1.0
 
     def units(self) -> Units:
         """Each row's probability given all the others, which is its mass under its cavity.
@@ -183,6 +207,15 @@ class FamilyObservation:
         y = scales.backward(censor(y, rows.y, rows.side)[0], o.transform)
         truth = zip(o.design.names, o.design.coefficients(beta), strict=True)
         return y[source_order(o)], {f"beta[{name}]": value for name, value in truth}
+
+    def _working(self, problem: Problem, vector: Array, state: EPState) -> WorkingData:
+        """The pseudo-data."""
+        covariance = problem.field_covariance(getattr(self.emulation.search.layout, "speed", 0.0))
+        data = WorkingData.of(problem.observations, problem.mean, covariance)
+        residuals, noise = self.emulation.pseudo_data(vector, state)
+        return replace(
+            data, y=residuals[:, 0] + data.columns.times(state.coefficients), noise=noise
+        )
 
     def _with_slope_prior(self, gram: Array) -> Array:
         return gram + np.diag(np.append(self._slope_prior, 0))

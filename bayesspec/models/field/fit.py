@@ -352,7 +352,10 @@ class MaternFit(EffectsFit, VaryingFit):
         needed = [n for n in self._covariates if n not in o.design.groupings or n in given]
         targets, inputs = self._locate(new, (*needed, *others))
         x, z = self._design_at(targets)
-        return targets, inputs._replace(z=z), x
+        inputs = inputs._replace(z=z)
+        if (learner := self._mean.learner) is not None:
+            inputs = inputs._replace(learned=learner.at_targets(o, inputs))
+        return targets, inputs, x
 
     def _locate(
         self, new: Any, columns: tuple[Any, ...], timed: bool = True
@@ -373,12 +376,13 @@ class MaternFit(EffectsFit, VaryingFit):
     def _design_at(self, targets: Targets) -> tuple[Array, Array | None]:
         """x, and a formula's z."""
         design, table = self._observations.design, targets.table
-        return design.at_targets(table), design.code(table) if design.expressions else None
+        return design.checked_matrix(z := design.code(table), table.index), design.kept(z)
 
     def _averager(self) -> Averager:
         if self._observations.several:
             return super()._averager()
-        return KrigedAverager(self.predict, self._geography(), self._needs(), latent=self._kriged())
+        parts, gappy = (self.predict, self._geography(), self._needs()), self._data.design.gappy
+        return KrigedAverager(*parts, gappy=gappy, latent=self._kriged())
 
     def _kriged(self) -> KrigedField:
         o, rng = self._observations, np.random.default_rng(0)

@@ -22,6 +22,7 @@ from bayesspec.inference.posterior import laplace_size
 from bayesspec.models.field.covariance import FieldCovariance
 from bayesspec.models.field.exact import exact_kernel
 from bayesspec.models.field.inputs import Inputs, source_order
+from bayesspec.models.field.learned.gls import Pilot
 from bayesspec.models.field.likelihood import FieldLikelihood, StationaryLikelihood
 from bayesspec.models.field.observed import Conditioned, ObservedField
 from bayesspec.models.field.problem import Problem
@@ -127,6 +128,15 @@ class GaussianObservation:
         vector, shows = direction_pilot(o.points, column, noise, central)
         return Geometry(vector, shows_direction=shows)
 
+    def pilot(self) -> Pilot:
+        """At a rough mode."""
+        p, data = self.problem, self._working(self.problem)
+        density, point = self.field_likelihood(p).rough_mode()
+        values = density.values(point)
+        found = fit_scales(p.mean, data.gram(values), p.scale_priors)
+        kernel, prior = data.covariance.kernel(values), p.mean.precision(found.scales)
+        return data.pilot(kernel, float(values["theta"][-1]), found.estimate, prior)
+
     def laplace_sets(self, count: int) -> int:
         """How many Laplace draws the coefficients follow after `map`."""
         return laplace_size(len(self.problem.observations.y))
@@ -173,6 +183,8 @@ class GaussianObservation:
         fields = problem.field_covariance(speed).draw(values, Inputs.of(o).at(order), 1, rng)
         if o.known is not None:
             fields += np.sqrt(o.known[order]).reshape(-1, 1) * rng.standard_normal(fields.shape)
+        if o.learned is not None:
+            fields[:, 0] += o.learned[order]
         if "scales" in values and not o.several:
             fields[:, 0] += problem.mean.prior_draw(o.x, Inputs.of(o), values["scales"], rng)[order]
         return source.with_mean(fields)

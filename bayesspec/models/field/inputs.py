@@ -18,15 +18,17 @@ class Inputs(NamedTuple):
     variable: Array | None = None  # its number, if there are several
     sample: Array | None = None  # equal for values that share a nugget, and `LATENT` for no nugget
     z: Array | None = None  # a formula's variables, as in `Design`
+    learned: Array | None = None  # as from `Learner.at_targets`. Fitted rows lack the errors.
 
     @classmethod
     def of(cls, o: Observations) -> "Inputs":
         """Of the rows, whatever variables they hold."""
-        return cls(o.points, None if o.timeline is None else o.timeline.times, z=o.z)
+        learned = None if o.learned is None else o.learned[:, None]
+        times = None if o.timeline is None else o.timeline.times
+        return cls(o.points, times, z=o.z, learned=learned)
 
     def at(self, rows: Array) -> "Inputs":
-        time, variable, sample, z = (None if part is None else part[rows] for part in self[1:])
-        return Inputs(self.space[rows], time, variable, sample, z)
+        return Inputs(self.space[rows], *(None if own is None else own[rows] for own in self[1:]))
 
     def for_each_variable(self, samples: Array) -> "Inputs":
         """Every row once for each column of `samples`, which has shape (rows, variables)."""

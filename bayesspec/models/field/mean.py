@@ -1,13 +1,13 @@
 """The mean of a field, as blocks of columns.
 
-    mean = offset + X beta + sum_k Z_k b_k,   b_k ~ N(0, s_k^2 I),   s_k ~ Exponential
+    mean = offset + g + X beta + sum_k Z_k b_k,   b_k ~ N(0, s_k^2 I),   s_k ~ Exponential
 
-beta has a flat prior. A smooth, a group effect and a varying coefficient are each a block. Given
-the covariance V, the data enter only through the Gram matrix of [X, Z, y] under V^-1. Each of
-several variables has coefficients and scales s of its own.
+g is any learned function, and beta has a flat prior. A smooth, a group effect and a varying
+coefficient are each a block. Given the covariance V, the data enter only through the Gram matrix of
+[X, Z, y] under V^-1. Each of several variables has coefficients and scales s of its own.
 
 Two sets of columns are in use. The fit works with [X, Z]. Predictions use `matrix`, which ends in
-any offset, and holds thousands of groups as a few combinations of those columns.
+the offset plus g, and the terms of g's error. It holds thousands of groups as a few combinations.
 """
 
 from dataclasses import replace
@@ -19,6 +19,8 @@ from scipy import sparse
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.gls import solve_gls
 from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.learned.features import CovariateLines
+from bayesspec.models.field.learned.learner import Learner
 from bayesspec.models.field.terms.blocks import Block, Columns, SharedPrior, VaryingCoefficient
 from bayesspec.models.field.terms.groups import GroupEffect
 from bayesspec.runtime.arrays import Array
@@ -53,6 +55,12 @@ class Mean:
     offsets: tuple[int, ...] = ()  # the variables of a formula that add up to one
     through_origin: bool = False
     reduction: Array | None = None  # in a large fit, from [X, Z] to the columns of `matrix`
+    learner: Learner | None = None
+
+    @property
+    def known(self) -> int:
+        """How many columns end the `matrix`, with coefficients that the data do not inform."""
+        return bool(self.offsets) if self.learner is None else 1 + self.learner.errors
 
     @property
     def size(self) -> int:
@@ -109,9 +117,13 @@ class Mean:
     def matrix(self, x: Array, inputs: Inputs) -> Array:
         columns = self.columns(x, inputs)
         found = columns.toarray() if self.reduction is None else columns.times(self.reduction)
-        if not self.offsets or inputs.z is None:
+        if not self.known or inputs.z is None:
             return found
-        return np.column_stack([found, inputs.z[:, list(self.offsets)].sum(axis=1)])
+        known = np.zeros((len(x), self.known))
+        if inputs.learned is not None:
+            known[:, : inputs.learned.shape[1]] = inputs.learned
+        known[:, 0] += inputs.z[:, list(self.offsets)].sum(axis=1)
+        return np.hstack([found, known])
 
     def expanded(self, coefficients: Array, count: int) -> Array:
         """The first `count` coefficients of [X, Z], from those of `matrix` along the last axis."""
@@ -129,7 +141,7 @@ class Mean:
         one = o.design.coefficients(np.vstack([np.eye(self.width), *means]))
         found = np.kron(np.eye(self.variables), one)
         count = self.variables * self.size if self.reduction is None else self.reduction.shape[1]
-        return self.expanded(np.eye(count + bool(self.offsets)), len(found)) @ found
+        return self.expanded(np.eye(count + self.known), len(found)) @ found
 
     def precision(self, scales: Array | float) -> Array:
         """The prior's, of each coefficient of [X, Z]."""
@@ -146,10 +158,10 @@ class Mean:
 
     def less_offset(self, grams: Array) -> Array:
         """From the Gram matrices of `matrix` and y to those of [X, Z] and y less the offset."""
-        if not self.offsets:
+        if not self.known:
             return grams
-        change = np.delete(np.eye(self.size + 2), -2, axis=1)
-        change[-2, -1] = -1
+        change = np.delete(np.eye(self.size + self.known + 1), np.s_[self.size : -1], axis=1)
+        change[self.size, -1] = -1
         return change.T @ grams @ change
 
     def regression(self, grams: Array, scales: Array | None = None) -> Regression:
@@ -171,7 +183,7 @@ class Mean:
         Groups and smooths fit the rows too closely for that, so with them it is a posterior draw.
         """
         estimate, root = regression.coefficients[0], regression.roots[0]
-        if all(isinstance(block, VaryingCoefficient) for block in self.blocks):
+        if all(isinstance(block, VaryingCoefficient | CovariateLines) for block in self.blocks):
             return estimate
         return estimate + root @ np.random.default_rng(0).standard_normal(len(root))
 
@@ -198,8 +210,10 @@ class Mean:
         return self.columns(x, inputs).times(sds * rng.standard_normal(len(sds)))
 
     def _with_offset(self, coefficients: Array, roots: Array) -> Regression:
-        """Its coefficient is known to be one."""
-        if not self.offsets:
+        """Its coefficient is one, and those of a learner's errors are standard normals."""
+        if not (count := self.known):
             return Regression(coefficients, roots)
-        ones = np.pad(coefficients, ((0, 0), (0, 1)), constant_values=1)
-        return Regression(ones, np.pad(roots, ((0, 0), (0, 1), (0, 1))))
+        coefficients = np.pad(coefficients, ((0, 0), (0, count)))
+        roots = np.pad(roots, ((0, 0), (0, count), (0, count)))
+        coefficients[:, -count], roots[:, -count:, -count:] = 1, np.diag(np.arange(count) > 0)
+        return Regression(coefficients, roots)

@@ -19,6 +19,7 @@ SPELLINGS = {
     "time": "time=",
     "varying": "varying=",
     "terms": "a smooth, a group, an offset, no intercept, or collinear covariates",
+    "learned mean": 'mean="learned"',
     "no field": "covariance=None",
     "learned": 'Multiscale() or "auto"',
     "nested": "a sum of Matérns",
@@ -46,6 +47,11 @@ REFUSED = (
         "varying",
         ("family", "censored", "time", "learned"),
         'Leave it out: "auto" gives Gaussian values a local scale.',
+    ),
+    Refusal(
+        "learned mean",
+        ("several", "varying", "published", "periodogram", "spectrum"),
+        'Use map() or sample() of one value with the default covariance, or mean="linear".',
     ),
     Refusal(
         "terms",
@@ -91,7 +97,9 @@ def data_options(o: Observations) -> set[str]:
     """Those that reading the data has used."""
     request = o.response.request if o.response else None
     found, d = asked_options(request, o.error, o.transform, o.several, o.timeline), o.design
-    return found | ({"terms"} if d.terms or d.offsets or d.penalised or d.through_origin else set())
+    has_terms = d.terms or d.offsets or d.penalised or d.through_origin or d.learned
+    holds = {"learned mean": d.learned, "terms": has_terms}
+    return found | {name for name, true in holds.items() if true}
 
 
 def asked_options(

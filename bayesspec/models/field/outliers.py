@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 from bayesspec.data import scales
 from bayesspec.data.missing import RowNames, name_rows
 from bayesspec.data.observations import Observations
+from bayesspec.models.field.learned.features import with_lines
 from bayesspec.results.check import row_labels
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import warn
@@ -40,7 +41,7 @@ def with_outliers_discounted(o: Observations) -> Observations:
     labels = pd.RangeIndex(len(o.y)) if labels is None else labels
     for j, seen in enumerate(np.isfinite(values).T):
         own = o.variable(j) if o.several else o
-        isolation = _isolation(points[seen], residuals := own.residuals())
+        isolation = _isolation(points[seen], residuals := with_lines(own).residuals())
         odd = are_outliers(residuals, isolation, known[seen, j])
         added[seen, j] = odd * (10 * isolation) ** 2
         announce(own.value, scales.backward(own.y, o.transform), odd, labels[seen])

@@ -19,6 +19,8 @@ from bayesspec.inference.priors import Prior, exponential, log_normal
 from bayesspec.models.field.covariance import Dynamics, FieldCovariance
 from bayesspec.models.field.exact import require_few
 from bayesspec.models.field.fit import MaternFit
+from bayesspec.models.field.learned.features import with_lines
+from bayesspec.models.field.learned.learner import Learner
 from bayesspec.models.field.mean import Mean
 from bayesspec.models.field.observed import ObservedField
 from bayesspec.models.field.options import (
@@ -57,6 +59,7 @@ class Problem:
     varying: dict[str, list[int]] = field(default_factory=dict)  # as from `varying_entries`
     varying_columns: tuple[int, ...] = ()
     splines: SplineGrid | None = None  # for both of those
+    learner: Learner | None = None
 
     curves = 200  # the draws behind a plot's band
 
@@ -91,6 +94,12 @@ class Problem:
             return self
         return replace(self, observations=o, covariance=Multiscale(anisotropic=True))
 
+    def with_learner(self, learner: Learner, learned: Array) -> Self:
+        """`learned` has its values at the rows."""
+        return replace(
+            self, observations=learner.added_to(self.observations, learned), learner=learner
+        )
+
     def with_one_matern(self) -> Self:
         """In place of a learned spectrum, with the priors that the two share."""
         o, shared = self.observations, matern_priors(self.overrides)
@@ -106,7 +115,10 @@ class Problem:
     def extent(self) -> Extent:
         o, directed = self.observations, self.covariance.any_anisotropic
         return Extent.of(
-            o.points, len(o.frame.names), None if o.several else variance_of(o), directed
+            o.points,
+            len(o.frame.names),
+            None if o.several else variance_of(with_lines(o)),
+            directed,
         )
 
     @cached_property
@@ -145,6 +157,7 @@ class Problem:
             tuple(map(float, units)),
             () if o.offset_is_exposure else o.design.offsets,
             o.design.through_origin,
+            learner=self.learner,
         )
 
     @cached_property

@@ -30,7 +30,7 @@ from bayesspec.data.levels import labels
 from bayesspec.data.missing import RowNames, real_values, warn_of_outliers, without_codes
 from bayesspec.data.observations import MIN_ROWS, Observations
 from bayesspec.data.responses import Response, read_response, read_values, without_unexposed
-from bayesspec.data.tables import cell_names, in_pandas, numbers
+from bayesspec.data.tables import cell_names, in_pandas, lacking, numbers
 from bayesspec.families.choice import Request
 from bayesspec.models.lattice.axes import Axes, read_axes
 from bayesspec.models.lattice.covariance import cell_points
@@ -122,8 +122,9 @@ class Grid:
 
     @property
     def has_covariates(self) -> Array:
-        """For each cell, whether it has all of them."""
-        return ~np.isnan(self.regressors if self.z is None else self.z).any(axis=-1)
+        """For each cell, whether it has all of them that it must."""
+        needed = [name not in self.design.gappy for name in self.design.variables]
+        return ~np.isnan(self.regressors if self.z is None else self.z[..., needed]).any(axis=-1)
 
     def residuals(self) -> Array:
         """From ordinary least squares, at the observed cells."""
@@ -165,6 +166,7 @@ def read_grid(
     error: Any = None,
     formula: Formula | None = None,
     shrinkage: bool = False,
+    mean: str = "linear",
 ) -> Grid:
     """Check all that can be checked before the long work. `shrinkage` is as for a table."""
     if isinstance(grid := without_band(grid), xr.Dataset) and len(bands := bands_of(grid)) == 1:
@@ -186,11 +188,13 @@ def read_grid(
     table = _covariate_table(array, covariates, georeference.crs)
     given, formula = list(table.columns), formula or Formula()
     formula.require_columns(table)
+    formula = with_covariates(formula, given, mean)
     if trend:
         if clash := [name for name in axes.names if name in table]:
             raise ValueError(f"trend=True already adds {listing(clash)}. Rename the covariate.")
         table = table.assign(**axes.trend(np.indices(values.shape).reshape(values.ndim, -1).T))
-    incomplete = table.isna().any(axis=1).to_numpy().reshape(values.shape) & ~np.isnan(values)
+    incomplete = lacking(table, formula.gappy).any(axis=1).to_numpy().reshape(values.shape)
+    incomplete = incomplete & ~np.isnan(values)
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")
         values[incomplete] = np.nan

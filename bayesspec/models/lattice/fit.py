@@ -272,7 +272,14 @@ class LatticeFit(MaternFit):
             return targets, Inputs(cell_points(cells, grid.shape, self._covariance.basis))
         if isinstance(new, np.ndarray | pd.Index) and new.ndim == 1 and len(axes.names) == 1:
             new = {axes.names[0]: new}
-        targets = read_targets(new, axes.names, columns, placement=placement, ranges=self._ranges)
+        targets = read_targets(
+            new,
+            axes.names,
+            columns,
+            gappy=grid.design.gappy,
+            placement=placement,
+            ranges=self._ranges,
+        )
         cells = axes.cells(targets.table)
         if len(axes.names) > 1 and (spatial := np.isin(axes.kinds, ("number", "longitude"))).any():
             corners = np.array([np.zeros(len(grid.shape)), grid.shape]) * axes.spacing
@@ -303,6 +310,7 @@ class LatticeFit(MaternFit):
             self._geography(),
             grid.axes.names,
             own_covariates=own,
+            gappy=grid.design.gappy,
             latent=self._kriged(),
         )
 
@@ -338,7 +346,8 @@ class LatticeFit(MaternFit):
 
     @cached_property
     def _observations(self) -> Observations:
-        return self._grid.observations(in_lengths=self._covariance.basis is not None)
+        o = self._grid.observations(in_lengths=self._covariance.basis is not None)
+        return o if (own := self._mean.learner) is None else own.added_to(o, own.at_rows(o))
 
     @cached_property
     def _ranges(self) -> Ranges:

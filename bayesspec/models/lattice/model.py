@@ -27,6 +27,7 @@ from bayesspec.inference.rows import rows_of
 from bayesspec.models.base import Model
 from bayesspec.models.field.auto import automatic_form
 from bayesspec.models.field.form import FieldForm
+from bayesspec.models.field.learned.fitting import with_learner
 from bayesspec.models.field.options import asked_options, require_compatible
 from bayesspec.models.lattice import lag_window
 from bayesspec.models.lattice.data import Grid, read_grid
@@ -71,6 +72,8 @@ class LatticeField(Model[LatticeFit]):
     formula
         The terms of the mean, such as "~ s(height) + (1|soil)", as for `MaternField`. It names
         `covariates`, and any of those that it leaves out are linear terms.
+    mean
+        "linear" or "learned", as for `MaternField`.
     transform
         "log" or "sqrt". Predictions come back on the data's own scale.
     trend
@@ -127,6 +130,7 @@ class LatticeField(Model[LatticeFit]):
         error: "GridLike | float | None" = None,
         censored: "GridLike | None" = None,
         formula: str | None = None,
+        mean: str = "linear",
     ) -> None:
         covariance = chosen_covariance(covariance, likelihood in ("published", "plain"), priors)
         if not (
@@ -144,7 +148,7 @@ class LatticeField(Model[LatticeFit]):
             reading = covariates, trend, spacing, lonlat, request, transform, crs, error, terms
             has_tiles = is_auto(covariance) or isinstance(covariance, Covariance)
             grid = read_grid(
-                grid, *reading, shrinkage=has_tiles and likelihood in ("auto", "tiles")
+                grid, *reading, shrinkage=has_tiles and likelihood in ("auto", "tiles"), mean=mean
             )
         self._grid = grid
         self._arguments = snapshot(covariance=covariance, likelihood=likelihood, priors=priors)
@@ -164,13 +168,13 @@ class LatticeField(Model[LatticeFit]):
     def _form(self) -> FieldForm:  # type: ignore[override]
         widest = plain = self._widest
         if not widest.automatic:
-            return FieldForm(widest)
+            return FieldForm(*with_learner(widest))
         if widest.covariance.any_anisotropic:
             plain = GridProblem.of(
                 widest.grid, Multiscale(), self._arguments["likelihood"], widest.overrides, True
             )
         with one_blas_thread():
-            return automatic_form(plain, widest)
+            return automatic_form(*with_learner(plain, widest))
 
     def classical(
         self, *, seed: int | np.random.Generator | None = None, progressbar: bool = True

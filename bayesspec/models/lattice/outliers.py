@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.data.tables import cell_names
+from bayesspec.models.field.learned.features import with_lines
 from bayesspec.models.field.outliers import announce, are_outliers
 from bayesspec.models.lattice.data import Grid
 
@@ -16,7 +17,8 @@ def without_outliers(grid: Grid) -> Grid:
     """A cell's neighbours are those that touch it. One without any is no outlier."""
     if grid.response is not None:
         return grid
-    mask, residuals = grid.mask, grid.residuals()
+    mask, lines = grid.mask, grid.design.learned and with_lines(grid.observations(False))
+    residuals = (lines or grid).residuals()
     centre = np.where(mask, grid.spread(residuals), np.nan)
     padded, isolation = np.pad(centre, 1, constant_values=np.nan), np.full(grid.shape, np.nan)
     for corner in set(product(range(3), repeat=mask.ndim)) - {(1,) * mask.ndim}:

@@ -28,6 +28,7 @@ from bayesspec.models.base import Model
 from bayesspec.models.field.auto import automatic_form
 from bayesspec.models.field.fit import MaternFit
 from bayesspec.models.field.form import FieldForm
+from bayesspec.models.field.learned.fitting import with_learner
 from bayesspec.models.field.options import asked_options, covariance_options, require_compatible
 from bayesspec.models.field.outliers import with_outliers_discounted
 from bayesspec.models.field.problem import Problem
@@ -93,6 +94,9 @@ class MaternField(Model[MaternFit]):
     covariates
         Columns of the mean, besides the intercept. Text and categories are dummy-coded. Rasters,
         as in `{"height": raster}`, are sampled at the sites, and kept for the targets.
+    mean
+        "linear" gives each covariate a coefficient. "learned" finds their effect, with curves and
+        interactions, by trees and a kernel. They may then have gaps. A formula's terms stay.
     transform
         "log" or "sqrt". Predictions come back on the data's own scale.
     lonlat
@@ -163,11 +167,12 @@ class MaternField(Model[MaternFit]):
         exposure: "Name | None" = None,
         censored: "Name | None" = None,
         crs: "CRS | None" = None,
+        mean: str = "linear",
     ) -> None:
         needs_matern = bool(as_names(varying)) or likelihood == "published"
         covariance = chosen_covariance(covariance, needs_matern, priors)
         plain, georeference = read_places(
-            data, value, coords, covariates, lonlat, crs, transform, time
+            data, value, coords, covariates, lonlat, crs, transform, time, mean
         )
         reading = snapshot(**plain)
         self._arguments = reading | snapshot(varying_coefs=varying_coefs, crs=crs)
@@ -228,9 +233,9 @@ class MaternField(Model[MaternFit]):
     @cached_property
     def _form(self) -> FieldForm:  # type: ignore[override]
         if not self._problem.automatic:
-            return self._windows or FieldForm(self._problem)
+            return self._windows or FieldForm(*with_learner(self._problem))
         with one_blas_thread():
-            return automatic_form(self._problem, self._widest)
+            return automatic_form(*with_learner(self._problem, self._widest))
 
     def classical(
         self,
@@ -369,7 +374,7 @@ class MaternField(Model[MaternFit]):
     def _plain(self) -> "MaternField":
         if not self._problem.automatic:
             return self
-        found, problem = copy(self), self._problem.with_one_matern()
+        found, (problem,) = copy(self), with_learner(self._problem.with_one_matern())
         found._arguments = self._arguments | {"covariance": Matern(), "priors": problem.overrides}
         found._problem, found._form = problem, FieldForm(problem)
         return found

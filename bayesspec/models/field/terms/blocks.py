@@ -7,6 +7,7 @@ from scipy import sparse
 
 from bayesspec.data.observations import Observations
 from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.learned.features import CovariateLines, line_features
 from bayesspec.models.field.terms.groups import GroupEffect
 from bayesspec.models.field.terms.smooths import Smooth
 from bayesspec.models.field.varying.priors import PRIOR_VARIATION
@@ -49,7 +50,7 @@ class SharedPrior:
         return x[:, :0]
 
 
-Block = VaryingCoefficient | SharedPrior | Smooth | GroupEffect
+Block = VaryingCoefficient | SharedPrior | CovariateLines | Smooth | GroupEffect
 
 
 class Columns(NamedTuple):
@@ -77,6 +78,8 @@ def formula_blocks(o: Observations, unit: float) -> list[Block]:
     if design.penalised:
         found.append(SharedPrior(design.penalised, unit / len(design.penalised) ** 0.5))
     if o.z is not None:
+        if count := len(features := line_features(design, o.z)):
+            found.append(CovariateLines(features, unit / count**0.5))
         found += [Smooth.of(t, design, o.z, unit) for t in design.terms if t.kind == "smooth"]
         found += [GroupEffect.of(t, o.z, unit) for t in design.terms if t.kind == "group"]
     return found

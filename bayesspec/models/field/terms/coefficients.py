@@ -171,7 +171,7 @@ def fit_scales(
     found = CoefficientPosterior(mean, gram, priors.typical if start is None else start)
     for step in range(_STEPS if len(gram) <= _MOST_REPEATED else 0):
         best = found.best_scales(priors)
-        if np.abs(np.log(best / found.scales)).max() < _SETTLED:
+        if np.abs(np.log(best / found.scales)).max(initial=0) < _SETTLED:
             break
         # Two blocks that explain the same would take turns, unless the later steps are halved.
         found = CoefficientPosterior(mean, gram, np.sqrt(best * found.scales) if step else best)

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 _POINTS = {1: 101, 2: 41}  # along each axis, by the number of numeric columns
 _MOST_LINES = 6  # panels for columns that are only a straight line, or else none
+_MOST_LEARNED = 8  # panels for the covariates of a learned mean
+_LEARNER_REFERENCE = 50  # values, over which the effect of one of those averages zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +85,18 @@ class MeanEffects:
         alone = [name for name in used if not any(name in own for own in found)]
         lines = [name for name in alone if self._is_a_line(name)]
         found += [(name,) for name in alone if name not in lines or len(lines) <= _MOST_LINES]
+        if self.mean.learner is not None:
+            ranked = self.importance()[lambda sds: sds > 0].index[:_MOST_LEARNED]
+            found += [(name,) for name in ranked if not any(name in own for own in found)]
         panels = [EffectPanel(self.along(own, {}), [self._sample[n] for n in own]) for own in found]
         return panels + [EffectPanel(effects, []) for effects in self._group_effects()]
+
+    def importance(self) -> pd.Series:
+        design, learner = self.observations.design, self.mean.learner
+        if learner is None:
+            raise ValueError('Importance is for covariates with mean="learned". Use plot_effects.')
+        found = {design.variables[j]: learner.importance[j] for j in design.learned}
+        return pd.Series(found, name="importance").sort_values(ascending=False, kind="stable")
 
     def _group_effects(self) -> Iterator[xr.Dataset]:
         """Of each level, in their order."""
@@ -150,19 +162,32 @@ class MeanEffects:
             if name in design.known_classes:
                 found[name] = np.repeat(self._values(name, names)[:1], size)
             elif name in design.numeric:
-                found[name] = rng.permutation(self._sample[name])
-        return pd.DataFrame(found, pd.RangeIndex(size))
+                found[name] = (rng.permutation if found else np.array)(self._sample[name])
+        step = 1 if self.mean.learner is None else size // _LEARNER_REFERENCE + 1
+        return pd.DataFrame(found, pd.RangeIndex(size))[step // 2 :: step]
 
     def _matrix(self, table: pd.DataFrame) -> Array:
         """With typical values of the columns that the `table` lacks, and no group's effect."""
         o, design = self.observations, self.observations.design
-        for name in design.covariates:
-            if name in design.known_classes and name not in table:
-                table[name] = self._values(name, ())[0]
-            elif name in design.numeric and name not in table:
-                table[name] = self._sample[name].mean()
-        inputs = Inputs(o.points[np.zeros(len(table), int)], z=design.code(table))
-        return self._averaged.matrix(design.at_targets(table), inputs)
+        given = [j for j in design.learned if design.variables[j] in table]
+        table = table.join(
+            pd.DataFrame(self._typical, table.index).drop(columns=table, errors="ignore")
+        )
+        inputs = Inputs(o.points[np.zeros(len(table), int)], z=(z := design.code(table)))
+        if (learner := self.mean.learner) is not None:
+            inputs = inputs._replace(learned=learner.partial_dependence(o, z, given))
+        return self._averaged.matrix(design.checked_matrix(z, table.index), inputs)
+
+    @cached_property
+    def _typical(self) -> dict[Any, Any]:
+        """The mean of each number, and the first level of each class that is no group."""
+        design = self.observations.design
+        numbers = set(design.numeric) - set(design.known_classes)
+        return {
+            name: self._sample[name].mean() if name in numbers else self._values(name, ())[0]
+            for name in design.covariates
+            if name not in design.groupings
+        }
 
     @cached_property
     def _averaged(self) -> Mean:
@@ -192,7 +217,8 @@ class EffectsFit(Fit):
         """The terms in a column: their `mean`, `sd`, `lower` and `upper`, on the link's scale.
 
         That of a number averages zero over the rows. That of a class is the difference from its
-        first level, and that of a group from the population.
+        first level, and that of a group from the population. With a learned mean it is averaged
+        over the other covariates' values in the data, which makes it a partial dependence.
 
         Parameters
         ----------
@@ -223,7 +249,8 @@ class EffectsFit(Fit):
     def plot_effects(self) -> Array:
         """A panel for each term, with its 95% band and the data's rug, and one of the coefficients.
 
-        Under a log or a logit link the coefficients are drawn as ratios of rates or odds.
+        Under a log or a logit link the coefficients are drawn as ratios of rates or odds. A learned
+        mean has a panel for each of its eight most important covariates, and one of `importance`.
 
         Returns
         -------
@@ -242,7 +269,28 @@ class EffectsFit(Fit):
         if not o.design.covariates:
             raise ValueError("This fit has no covariates, and so no effects to draw.")
         rows = [f"beta[{name}]" for name in o.design.names[o.design.first_cell is None :]]
-        return plot_panels(effects.panels(), table[table.index.isin(rows)], o.link)
+        importance = effects.importance() if o.design.learned else None
+        return plot_panels(effects.panels(), table[table.index.isin(rows)], importance, o.link)
+
+    def importance(self) -> pd.Series:
+        """For a learned mean: the sd that each covariate gives it, on the link's scale.
+
+        That is the root of half the mean square change when the covariate is shuffled among the
+        rows, so it includes interactions. Covariates that say the same share their importance.
+
+        Returns
+        -------
+        pandas.Series
+            From the largest. They are point estimates.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "zinc", ("x", "y"), covariates=["river"], mean="learned")
+        >>> list(model.map().importance().index)
+        ['river']
+        """
+        return self._one_variable().importance()
 
     def _effects(self) -> MeanEffects:
         raise NotImplementedError

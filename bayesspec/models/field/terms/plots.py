@@ -20,10 +20,12 @@ class EffectPanel(NamedTuple):
     rugs: list[Array]  # the data's values of each column that it is the effect of, if no group
 
 
-def plot_panels(panels: list[EffectPanel], coefficients: pd.DataFrame, link: str) -> Array:
+def plot_panels(
+    panels: list[EffectPanel], coefficients: pd.DataFrame, importance: pd.Series | None, link: str
+) -> Array:
     import matplotlib.pyplot as plt  # slow to import, and it chooses a back end
 
-    count = len(panels) + bool(len(coefficients))
+    count = len(panels) + (importance is not None) + bool(len(coefficients))
     across = min(count, _COLUMNS)
     down = -(-count // across)
     size = 1.15 * _SIDE * across, _SIDE * down
@@ -39,6 +41,8 @@ def plot_panels(panels: list[EffectPanel], coefficients: pd.DataFrame, link: str
         (_curves if numeric == [True] else _levels)(ax, panel)
         ax.axhline(0, color="grey", linewidth=0.6, zorder=0)
         ax.set_ylabel(label)
+    if importance is not None:
+        _importance(grid[len(panels)], importance, label)
     if len(coefficients):
         _forest(grid[count - 1], coefficients, _RATIOS.get(link))
     return grid[:count]
@@ -92,6 +96,14 @@ def _surface(ax: Any, panel: EffectPanel, label: str) -> None:
     ax.set(xlabel=literal(first), ylabel=literal(second))
     ax.set_title("dotted where the band holds 0", fontsize="small")
     plots.colour_bar(ax, drawn, label)
+
+
+def _importance(ax: Any, sds: pd.Series, label: str) -> None:
+    shown = sds.head(_MOST_LABELS // 2)
+    ax.barh(rows := np.arange(len(shown)), shown)
+    ax.set_yticks(rows, list(map(str, shown.index)), parse_math=False, fontsize="small")
+    among = f"\n({len(shown)} of {len(sds)} covariates)" * (len(shown) < len(sds))
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"importance: sd of the {label}{among}")
 
 
 def _forest(ax: Any, table: pd.DataFrame, ratio: str | None) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesspec.data.observations import Observations
+from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.kriging.solver import solver_for
 from bayesspec.gp.kriging.sparse_gram import sparse_gram
@@ -13,6 +14,8 @@ from bayesspec.gp.parts import Noise
 from bayesspec.inference.density import Density, each_draw
 from bayesspec.models.field.covariance import FieldCovariance
 from bayesspec.models.field.inputs import observed_values
+from bayesspec.models.field.learned.features import CovariateLines
+from bayesspec.models.field.learned.gls import Pilot
 from bayesspec.models.field.mean import Mean
 from bayesspec.models.field.terms.blocks import Columns
 from bayesspec.models.field.terms.coefficients import CoefficientPosterior
@@ -56,6 +59,14 @@ class WorkingData:
         if sparse:
             return sparse_gram(sites, self.columns.groups, kernel)
         return solver_for(len(sites.points)).grams(sites, [kernel])[0]
+
+    def pilot(self, kernel: Kernel, nugget: float, coefficients: Array, prior: Array) -> Pilot:
+        """For a learner, from a fit that has these coefficients, with this prior precision."""
+        each = [own.columns for own in self.mean.places if isinstance(own.block, CovariateLines)]
+        x, lines = self.columns.dense, np.concatenate([np.zeros(0, int), *each])
+        values = self.y - self.columns.times(coefficients) + x[:, lines] @ coefficients[lines]
+        noise = self.noise.variance(nugget)
+        return Pilot(self.points, values, noise, x, prior[: x.shape[1]], lines, kernel)
 
     def noise_shares(
         self, posterior: CoefficientPosterior, density: Density, point: Array

@@ -1,0 +1,1 @@
+"""The learned mean: the effect of covariates, with curves and interactions that nobody chose."""

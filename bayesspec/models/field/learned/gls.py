@@ -1,0 +1,81 @@
+"""The loss that the learners minimise: what the field and the mean's columns cannot explain.
+
+A pilot fit gives working values r, with the covariance V of a field and its noise, and a mean
+X b with the prior precision P. With b integrated out, a function g has the loss
+
+    (r - g)' Q (r - g),   Q = V^-1 - V^-1 X (X' V^-1 X + P)^-1 X' V^-1.
+
+So a learner gains nothing by drawing the field, a straight line or a term of the formula. V^-1 is
+B'B, for the sparse factor B of Vecchia (1988).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.kriging.neighbours import scrambled
+from bayesspec.gp.kriging.vecchia import Vecchia
+from bayesspec.runtime.arrays import Array
+
+_NEIGHBOURS = 12
+_LEAST_NOISE = 1e-6  # of the sill, for rows that share a site
+_RIDGE = 1e-9  # of the diagonal, for columns that some rows cannot tell apart
+
+
+class Pilot(NamedTuple):
+    """A fit without a learner. The first four have an entry for each row."""
+
+    points: Array
+    values: Array  # Gaussian ones or a family's pseudo-data, less any offset and formula's terms
+    noise: Array  # its variance
+    x: Array
+    prior: Array  # the precision of each coefficient
+    lines: Array  # the columns of x that are `CovariateLines`
+    kernel: Kernel
+
+    def at(self, rows: Array) -> "Pilot":
+        points, values, noise, x = (part[rows] for part in self[:4])
+        return Pilot(points, values, noise, x, self.prior, self.lines, self.kernel)
+
+    @property
+    def weights(self) -> Array:
+        """For a learner that takes the rows as independent. They average one."""
+        found = 1 / (self.noise + self.kernel.variance(self.points))
+        return found / found.mean()
+
+
+class Loss:
+    def __init__(self, pilot: Pilot) -> None:
+        self.values, order = pilot.values, scrambled(len(pilot.values))
+        points, kernel = pilot.points[order], pilot.kernel
+        noise = np.maximum(pilot.noise[order], _LEAST_NOISE * kernel.variance(points))
+        whitener = Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel, noise)
+        self._whitener = whitener[:, np.argsort(order)]
+        self._transposed = self._whitener.T.tocsr()
+        self.diagonal = (self._whitener**2).sum(axis=0)  # of V^-1
+        x = self._whitener @ pilot.x
+        precision = x.T @ x + np.diag(pilot.prior + _RIDGE * (x**2).sum(axis=0) + 1e-300)
+        self._factor = cholesky(precision, lower=True)
+        self._basis = solve_triangular(self._factor, x.T, lower=True)
+
+    def times(self, vector: Array) -> Array:
+        """Q times it."""
+        white = self._whitener @ vector
+        return self._transposed @ (white - self._basis @ white @ self._basis)
+
+    def gram(self, columns: Array) -> Array:
+        """C'QC, where C is the `columns` and then r."""
+        white = self._whitener @ np.column_stack([columns, self.values])
+        explained = self._basis @ white
+        return white.T @ white - explained.T @ explained
+
+    def left_out_variance(self, learned: Array) -> float:
+        """Of the error with which a row is kriged from the others, given these values of g."""
+        return float(np.mean((self.times(self.values - learned) / self.diagonal) ** 2))
+
+    def coefficients(self, learned: Array) -> Array:
+        """The posterior mean of b, given these values of g."""
+        white = self._whitener @ (self.values - learned)
+        return solve_triangular(self._factor, self._basis @ white, lower=True, trans="T")

@@ -1,0 +1,153 @@
+"""The learned function g, and its error, at any target.
+
+The sites are dealt into K folds, and g_k is learned without fold k. At a fitted site g is the g_k
+that never saw it, so the field and the noise are fitted to honest errors. Elsewhere it is the mean
+of the K. Its error there is a sum of terms, each times a standard normal that all targets share:
+
+- one for each fold, in g_k - g, as in a jackknife;
+- one for covariates that lie outside their fitted range, or have a gap or a level that is new.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from bayesspec.data.geometry import Frame, diameter
+from bayesspec.data.observations import Observations
+from bayesspec.gp.kriging.neighbours import scrambled
+from bayesspec.models.field.inputs import Inputs
+from bayesspec.models.field.learned.features import Features
+from bayesspec.models.field.learned.kernel_ridge import KernelRidge
+from bayesspec.models.field.learned.trees import Trees
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.records import record
+from bayesspec.runtime.threads import chunks, parallel_map
+
+Member = Trees | KernelRidge
+
+_SAME_SITE = 1e-9  # of the region's diameter
+_TARGETS_A_TASK = 4096
+_BACKGROUND = 60  # rows, for a partial dependence
+# A parabola over evenly spread values is 3.9 of its sds steep at their ends, for each of their sds.
+_STEEPNESS = 3.0
+
+
+@record("learner_inputs")
+class LearnerInputs:
+    """The features, and then the coordinates."""
+
+    features: Features
+    frame: Frame
+    unit: float  # of length
+
+    def matrix(self, z: Array, places: Array) -> Array:
+        """In single precision, so that rounding seldom moves a row across a split."""
+        return np.hstack([self.features.matrix(z), places]).astype(np.float32)
+
+    def places(self, o: Observations, points: Array) -> Array:
+        """ "auto" may have given `o` another frame since."""
+        return self.frame.points(o.frame.coordinates(points)) / self.unit
+
+
+@record("learner")
+class Learner:
+    inputs: LearnerInputs
+    members: tuple[tuple[Member, ...], ...]  # for each fold
+    weights: Array  # of each member
+    levels: Array  # that each fold's weighted sum is taken from
+    sites: Array  # as from `places`
+    folds: Array  # of each site
+    # For each variable, the sd that it gives the whole mean, and g alone. Others have zeros.
+    importance: Array
+    bends: Array
+    error_factor: float = 0.0  # of the terms g_k - g
+    row_error: float = 0.0  # the variance of g's error at a fitted row
+
+    @property
+    def errors(self) -> int:
+        """How many terms its error has."""
+        return len(self.members) + 1
+
+    def times(self, factor: float) -> "Learner":
+        sizes = ("weights", "levels", "importance", "bends")
+        scaled: dict[str, Any] = {name: factor * getattr(self, name) for name in sizes}
+        return replace(self, row_error=factor**2 * self.row_error, **scaled)
+
+    def at_rows(self, o: Observations) -> Array:
+        assert o.z is not None
+        places = self.inputs.places(o, o.points)
+        return self.out_of_fold(self.inputs.matrix(o.z, places), self._folds_at(places))
+
+    def added_to(self, o: Observations, values: Array) -> Observations:
+        """`values` are from `at_rows`. Their error is known, so that the nugget is noise alone."""
+        known = self.row_error + (np.zeros(len(o.y)) if o.known is None else o.known)
+        return replace(o, learned=values, known=known if known.any() else None)
+
+    def at_targets(self, o: Observations, inputs: Inputs) -> Array:
+        """A column for g, and one for each term of its error."""
+        z, places = inputs.z, self.inputs.places(o, inputs.space)
+        assert z is not None
+
+        def some(part: slice) -> Array:
+            each, fold = self.each_fold(z[part], places[part]), self._folds_at(places[part])
+            found = self._with_errors(each, z[part])
+            found[fold >= 0, 0] = each[fold >= 0, fold[fold >= 0]]
+            return found
+
+        parts = chunks(len(z), _TARGETS_A_TASK) or [slice(0)]
+        return np.vstack(list(parallel_map(some, parts, "Learned mean")))
+
+    def partial_dependence(self, o: Observations, z: Array, given: list[int]) -> Array:
+        """As `at_targets`, averaged over some fitted rows that take z's `given` variables."""
+        assert o.z is not None
+        rows = scrambled(len(o.y))[:_BACKGROUND]
+        fitted, places = o.z[rows], self.inputs.places(o, o.points[rows])
+
+        def average(part: slice) -> Array:
+            varied = np.tile(fitted, (count := len(z[part]), 1, 1))
+            varied[..., given] = z[part, None, given]
+            each = self.each_fold(np.vstack(list(varied)), np.tile(places, (count, 1)))
+            return each.reshape(count, len(rows), -1).mean(axis=1)
+
+        parts = chunks(len(z), _TARGETS_A_TASK // _BACKGROUND)
+        return self._with_errors(np.vstack(list(parallel_map(average, parts))), z)
+
+    def each_fold(self, z: Array, places: Array) -> Array:
+        """The g_k, as columns."""
+        matrix = self.inputs.matrix(z, places)
+        return np.column_stack([self._of_fold(k, matrix) for k in range(len(self.members))])
+
+    def _with_errors(self, each: Array, z: Array) -> Array:
+        """From `each_fold`, as for `at_targets`."""
+        mean, features = each.mean(axis=1, keepdims=True), self.inputs.features
+        novel = (_STEEPNESS * features.beyond(z)) ** 2 @ self.bends**2
+        novel += features.unknown(z) @ self.importance**2
+        return np.column_stack([mean, self.error_factor * (each - mean), np.sqrt(novel)])
+
+    def out_of_fold(self, matrix: Array, folds: Array) -> Array:
+        found = np.empty(len(matrix))
+
+        def fill(k: int) -> None:
+            found[folds == k] = self._of_fold(k, matrix[folds == k])
+
+        list(parallel_map(fill, range(len(self.members))))
+        return found
+
+    def _of_fold(self, k: int, matrix: Array) -> Array:
+        found = np.full(len(matrix), -self.levels[k])
+        for part in chunks(len(matrix), _TARGETS_A_TASK):
+            for weight, member in zip(self.weights, self.members[k], strict=True):
+                found[part] += weight * member(matrix[part])
+        return found
+
+    def _folds_at(self, places: Array) -> Array:
+        """-1 where there is no site."""
+        reach = _SAME_SITE * diameter(self.sites)
+        return np.append(self.folds, -1)[self._search.query(places, 1, 0, 2, reach)[1]]
+
+    @cached_property
+    def _search(self) -> cKDTree:
+        return cKDTree(self.sites, balanced_tree=False)

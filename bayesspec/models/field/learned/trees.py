@@ -1,0 +1,143 @@
+"""Boosted trees and a random forest, grown by LightGBM on each fold's training rows."""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesspec.models.field.learned.gls import Loss
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
+from bayesspec.runtime.records import record
+from bayesspec.runtime.threads import parallel_map
+
+_COMMON = {"verbose": -1, "num_threads": 1, "deterministic": True, "force_col_wise": True}
+_ROUNDS, _STEP, _PATIENCE = 500, 20, 3  # the most; between two looks at the loss; in such steps
+_FOREST_TREES, _FOREST_LEAVES = 30, 400  # in each fold
+_MANY_FEATURES = 30  # beyond which a tree sees a falling share of them
+# Lines of LightGBM's text that a prediction does not need.
+_UNUSED = re.compile(r"^(tree_sizes|split_gain|leaf_weight|leaf_count|internal_\w+)=.*\n", re.M)
+
+
+class Fold(NamedTuple):
+    """The rows that one fold's learners are trained on, and the rows that they predict."""
+
+    features: Array
+    loss: Loss
+    weights: Array
+    held: Array  # their numbers
+    held_features: Array
+
+
+@record("trees")
+class Trees:
+    text: Array  # LightGBM's, in bytes
+    unit: float  # of its predictions
+
+    @classmethod
+    def of(cls, booster: Any, unit: float, rounds: int | None = None) -> "Trees":
+        text = _UNUSED.sub("", booster.model_to_string(rounds).partition("end of trees")[0])
+        return cls(np.frombuffer(f"{text}end of trees\n".encode(), np.uint8), unit)
+
+    def __call__(self, features: Array) -> Array:
+        used = features[:, : self._booster.num_feature()]
+        return self.unit * self._booster.predict(used, num_threads=1)
+
+    @cached_property
+    def _booster(self) -> Any:
+        import lightgbm  # slow to import
+
+        return lightgbm.Booster(model_str=self.text.tobytes().decode())
+
+
+def boost(
+    folds: Sequence[Fold],
+    gain: Callable[[Array], float],
+    *,
+    width: int | None = None,
+    spatial: bool = True,
+    random_splits: bool = False,
+) -> list[Trees]:
+    """For as many rounds as give the out-of-fold predictions their highest `gain`.
+
+    The trees see the first `width` features. If `spatial` they descend the `Loss`, as in Sigrist
+    (2022), and otherwise plain squared errors.
+    """
+    rows, count = folds[0].features[:, :width].shape
+    settings = {
+        "objective": "none",
+        "learning_rate": 0.1 if random_splits else 0.05,
+        "num_leaves": int(np.clip(rows**0.5 / 3.5, 4, 48)),
+        "lambda_l2": 2,
+        "extra_trees": random_splits,
+        "feature_fraction": _share(0.8 if random_splits else 0.5, count),
+        "bagging_fraction": 0.7,
+        "min_data_in_leaf": 5,
+    }
+    unit = _unit(folds[0])
+    boosters = [_booster(fold, settings, width) for fold in folds]
+    gradients = [_gradient(fold, unit, spatial) for fold in folds]
+    predicted = np.zeros(sum(len(fold.held) for fold in folds))
+
+    def advance(k: int) -> None:
+        booster, done = boosters[k], boosters[k].current_iteration()
+        for _ in range(_STEP):
+            booster.update(fobj=gradients[k])
+        if booster.current_iteration() > done:  # a round adds no tree if it finds no split
+            held = folds[k].held_features[:, :width]
+            predicted[folds[k].held] += booster.predict(held, start_iteration=done, num_threads=1)
+
+    gains = list[float]()
+    while len(gains) * _STEP < _ROUNDS and len(gains) <= np.argmax(gains or [0]) + _PATIENCE:
+        list(parallel_map(advance, range(len(folds))))
+        gains.append(gain(predicted))
+    return [Trees.of(own, unit, _STEP * (1 + int(np.argmax(gains)))) for own in boosters]
+
+
+def forest(fold: Fold) -> Trees:
+    rows, count = fold.features.shape
+    settings = {
+        "boosting": "rf",
+        "objective": "l2",
+        "num_leaves": _FOREST_LEAVES,
+        "min_data_in_leaf": max(2, rows // (4 * _FOREST_LEAVES)),
+        "feature_fraction_bynode": _share(0.35, count),
+        "bagging_fraction": 0.7,
+    }
+    booster = _booster(fold, settings)
+    for _ in range(_FOREST_TREES):
+        booster.update()
+    return Trees.of(booster, _unit(fold))
+
+
+def _share(usual: float, features: int) -> float:
+    return usual * min(1, (_MANY_FEATURES / features) ** 0.5)
+
+
+def _unit(fold: Fold) -> float:
+    return float(np.sqrt(np.cov(fold.loss.values, aweights=fold.weights))) or 1.0
+
+
+def _centred(fold: Fold) -> Array:
+    return fold.loss.values - np.average(fold.loss.values, weights=fold.weights)
+
+
+def _booster(fold: Fold, settings: dict[str, Any], width: int | None = None) -> Any:
+    import lightgbm
+
+    settings = settings | _COMMON | {"bagging_freq": 1, "seed": int(fold.held[0])}
+    settings |= {"min_data_in_bin": 1, "feature_pre_filter": False}
+    values = _centred(fold) / _unit(fold)
+    data = lightgbm.Dataset(fold.features[:, :width], values, weight=fold.weights, params=settings)
+    return lightgbm.Booster(settings, data)
+
+
+def _gradient(fold: Fold, unit: float, spatial: bool) -> Callable[..., tuple[Array, Array]]:
+    """That of the loss at some fitted values, and the diagonal of its Hessian."""
+    values = _centred(fold) / unit
+    diagonal = fold.loss.diagonal if spatial else fold.weights
+    times = fold.loss.times if spatial else partial(np.multiply, diagonal)
+    scale = diagonal.mean()
+    return lambda fitted, _: (times(fitted - values) / scale, diagonal / scale)
