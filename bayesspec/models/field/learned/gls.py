@@ -5,10 +5,11 @@ X b with the prior precision P. With b integrated out, a function g has the loss
 
     (r - g)' Q (r - g),   Q = V^-1 - V^-1 X (X' V^-1 X + P)^-1 X' V^-1.
 
-So a learner gains nothing by drawing the field, a straight line or a term of the formula. V^-1 is
-B'B, for the sparse factor B of Vecchia (1988).
+So a learner gains nothing by drawing the field, or anything that X can. V^-1 is B'B, for the sparse
+factor B of Vecchia (1988).
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +56,20 @@ class Loss:
         self._whitener = whitener[:, np.argsort(order)]
         self._transposed = self._whitener.T.tocsr()
         self.diagonal = (self._whitener**2).sum(axis=0)  # of V^-1
-        x = self._whitener @ pilot.x
-        precision = x.T @ x + np.diag(pilot.prior + _RIDGE * (x**2).sum(axis=0) + 1e-300)
+        self._pilot = pilot
+        self._integrate(pilot.x, pilot.prior)
+
+    def without_lines(self) -> "Loss":
+        """In which X lacks the covariates' straight lines, so that g may take their place."""
+        found, own = copy(self), self._pilot
+        found._integrate(np.delete(own.x, own.lines, axis=1), np.delete(own.prior, own.lines))
+        return found
+
+    def _integrate(self, x: Array, prior: Array) -> None:
+        squares = (white := self._whitener @ x).T @ white
+        precision = squares + np.diag(prior + _RIDGE * np.diag(squares) + 1e-300)
         self._factor = cholesky(precision, lower=True)
-        self._basis = solve_triangular(self._factor, x.T, lower=True)
+        self._basis = solve_triangular(self._factor, white.T, lower=True)
 
     def times(self, vector: Array) -> Array:
         """Q times it."""
@@ -70,6 +81,11 @@ class Loss:
         white = self._whitener @ np.column_stack([columns, self.values])
         explained = self._basis @ white
         return white.T @ white - explained.T @ explained
+
+    def gain(self, learned: Array) -> float:
+        """The root of what the best multiple of these values takes from the loss, with its sign."""
+        (square, product), _ = self.gram(learned)
+        return float(product / np.sqrt(square + 1e-300))
 
     def left_out_variance(self, learned: Array) -> float:
         """Of the error with which a row is kriged from the others, given these values of g."""

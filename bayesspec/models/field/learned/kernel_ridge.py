@@ -16,8 +16,8 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
 _KNOTS, _ROUNDS = 300, 3
-_RADIUS = 0.8  # the rows' root mean square distance from their centre, in ranges
-_LEAST_RELEVANCE = 0.02  # squared, over the mean
+_RADIUS = 1.2  # the rows' root mean square distance from their centre, in ranges
+_LEAST_RELEVANCE = 0.1  # squared, over the mean
 _JUMP = 1.5  # of an indicator, in the sds of a number
 _PENALTIES = np.geomspace(1e-8, 1e2, 60)[:, None]  # over the largest eigenvalue
 

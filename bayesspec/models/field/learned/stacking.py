@@ -1,8 +1,9 @@
 """Learning g as a weighted sum of unlike learners (Breiman 1996).
 
 Each learner predicts every row out of fold. The weights are not negative, and minimise the `Loss`
-of those predictions. So a learner that has only memorised the field or a line gets none. If the sum
-lowers the loss by no more than chance does, g is zero, and the mean is linear.
+of those predictions, so a learner that has only memorised the field gets none. Two linear
+regressions compete too. What they win is left to the model's own straight lines, and if the others
+add no more than chance does, g is zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ from bayesspec.models.field.learned.gls import Loss, Pilot
 from bayesspec.models.field.learned.kernel_ridge import kernel_ridge
 from bayesspec.models.field.learned.learner import Learner, LearnerInputs, Member
 from bayesspec.models.field.learned.spread import with_error, with_importance
-from bayesspec.models.field.learned.trees import Fold, boost, forest
+from bayesspec.models.field.learned.trees import Fold, boost
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import parallel_map
@@ -29,9 +30,10 @@ from bayesspec.runtime.threads import parallel_map
 _FOLDS = 5
 _LEAST_ROWS, _MOST_ROWS = 30, 60_000  # to learn from
 _BY_CHANCE = 4.0  # a chi-square, of weights and numbers of rounds that were chosen to raise it
-_TO_EQUAL = 20.0  # the precision of a prior that the weights are alike
-_LEAST_WEIGHT = 0.03  # of the sum, for a learner to be worth its time
+_TO_EQUAL = 20.0  # the precision of a prior that the learners' weights are alike
+_LEAST_WEIGHT = 0.03  # of their sum, for a learner to be worth its time
 _SAMPLE = 2000  # rows, which give each fold its level
+_LINEAR, _UPDATES = 2, 10  # regressions; of the variances of their slopes
 
 
 def learn(o: Observations, pilot: Pilot) -> Learner:
@@ -49,9 +51,10 @@ def learn(o: Observations, pilot: Pilot) -> Learner:
     matrix, loss = inputs.matrix(z, places), Loss(pilot)
     if len(features) and len(rows) - np.bincount(fold).max() >= _LEAST_ROWS:
         folds = list(parallel_map(partial(_fold, pilot, matrix, fold), range(count)))
-        learner = _stacked(learner, _members(folds, loss, len(features)), folds, loss, matrix)
+        learner = _stacked(learner, folds, loss, matrix)
     learned = learner.out_of_fold(matrix, fold)
-    learner = with_error(learner, z, places, loss.left_out_variance(learned))
+    if learned.any():
+        learner = with_error(learner, z, places, loss.left_out_variance(learned))
     lines, slopes = line_features(o.design, o.z), loss.coefficients(learned)[pilot.lines]
     return with_importance(learner, lambda own: lines.matrix(own) @ slopes, z, places, fold)
 
@@ -62,69 +65,74 @@ def _fold(pilot: Pilot, matrix: Array, fold: Array, k: int) -> Fold:
     return Fold(matrix[train], Loss(own), own.weights, held, matrix[held])
 
 
-def _members(folds: Sequence[Fold], loss: Loss, covariates: int) -> list[Sequence[Member]]:
-    """Each kind of learner, for every fold. All but the first see the coordinates too."""
-
-    def gain(predicted: Array) -> float:
-        (square, product), _ = loss.gram(predicted)
-        return float(product / np.sqrt(square + 1e-300))
-
+def _stacked(learner: Learner, folds: Sequence[Fold], loss: Loss, matrix: Array) -> Learner:
+    """The first two learners model what the lines leave. All but the first see the coordinates."""
+    bare = [fold._replace(loss=fold.loss.without_lines()) for fold in folds]
+    bare_loss, width = loss.without_lines(), len(learner.inputs.features)
     kinds: list[Callable[[], Sequence[Member]]] = [
-        partial(boost, folds, gain, width=covariates),
-        partial(boost, folds, gain, random_splits=True),
-        partial(boost, folds, gain, spatial=False),
-        lambda: list(parallel_map(forest, folds)),
+        partial(boost, folds, loss, width=width),
         lambda: list(parallel_map(kernel_ridge, folds)),
+        lambda: list(parallel_map(kernel_ridge, bare)),
+        partial(boost, bare, bare_loss, random_splits=True),
+        partial(boost, bare, bare_loss, spatial=False),
     ]
-    found = []
+    members, predicted = [], np.empty((len(matrix), len(kinds) + _LINEAR))
     with bar("Learning the mean", len(kinds)) as meter, progress_bars(False):
         for kind in kinds:
-            found.append(kind())
+            members.append(kind())
             meter.update()
-    return found
-
-
-def _stacked(
-    learner: Learner,
-    members: list[Sequence[Member]],
-    folds: Sequence[Fold],
-    loss: Loss,
-    matrix: Array,
-) -> Learner:
-    predicted = np.empty((len(matrix), len(members)))
 
     def predict(k: int) -> Array:
-        levels = np.array([own[k](matrix[:_SAMPLE]).mean() for own in members])
-        held = [own[k](folds[k].held_features) for own in members]
-        predicted[folds[k].held] = np.transpose(held) - levels
-        return levels
+        slopes = _linear_slopes(bare[k].loss.gram(bare[k].features[:, :width]))
+        held, sample = (
+            np.column_stack([*(own[k](rows) for own in members), rows[:, :width] @ slopes])
+            for rows in (folds[k].held_features, matrix[:_SAMPLE])
+        )
+        predicted[folds[k].held] = held - sample.mean(axis=0)
+        return sample.mean(axis=0)[:-_LINEAR]
 
     levels = np.array(list(parallel_map(predict, range(len(folds)))))
-    weights = stack_weights(loss.gram(predicted), len(matrix))
+    weights = stack_weights(bare_loss.gram(predicted), len(matrix))
     kept = np.flatnonzero(weights)
     each = tuple(tuple(members[j][k] for j in kept) for k in range(len(folds)))
     return replace(learner, members=each, weights=weights[kept], levels=levels @ weights)
 
 
-def stack_weights(gram: Array, rows: int) -> Array:
-    """From the Gram matrix of the learners and the values.
+def _linear_slopes(gram: Array) -> Array:
+    """Two columns: under one prior variance for all, and then under one for each (MacKay 1992)."""
+    squares, found = gram[:-1, :-1], []
+    variances = np.full(len(squares), gram[-1, -1] / (np.trace(squares) + 1e-300))
+    for pooled in (np.mean, np.asarray):
+        for _ in range(_UPDATES):
+            sds = np.sqrt(variances)
+            left = np.linalg.inv(np.eye(len(sds)) + squares * np.outer(sds, sds))
+            slopes = sds * (left @ (sds * gram[:-1, -1]))
+            variances[:] = pooled(slopes**2) / np.maximum(pooled(1 - np.diag(left)), 1e-9)
+        found.append(slopes)
+    return np.transpose(found)
 
-    A chi-square of c loses the share `_BY_CHANCE` / c, as in the garrote of Breiman (1995).
+
+def stack_weights(gram: Array, rows: int) -> Array:
+    """The learners', from the Gram matrix of them, of the linear regressions and of the values.
+
+    If they add a chi-square of c, they lose the share `_BY_CHANCE` / c, as in Breiman's garrote.
     """
     squares, products, total = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
+    is_linear = np.arange(len(products)) >= len(products) - _LINEAR
 
-    def solve(some: Array, prior: float) -> tuple[Array, float]:
+    def solve(some: Array, prior: float = 0.0) -> tuple[Array, float]:
         """Also the loss that is left."""
-        unit, weights = np.eye(some.sum()), np.zeros(len(some))
-        penalty = prior * (unit - 1 / len(unit)) + 1e-9 * (total + squares.max()) * unit
+        alike, weights = 1.0 * ~is_linear[some], np.zeros(len(some))
+        penalty = prior * (np.diag(alike) - np.outer(alike, alike) / max(alike.sum(), 1))
+        penalty += 1e-10 * (total + squares.max()) * np.eye(len(alike))
         factor = cholesky(squares[np.ix_(some, some)] + penalty)
         weights[some] = nnls(factor, solve_triangular(factor, products[some], trans="T"))[0]
         return weights, total - weights @ (2 * products - squares @ weights)
 
     every = np.ones(len(products), bool)
-    variance = max(solve(every, 0)[1], 1e-12 * total) / rows
+    variance = max(solve(every)[1], 1e-12 * total) / rows
     weights, left = solve(every, _TO_EQUAL * variance)
-    if (chi_square := (total - left) / variance) <= _BY_CHANCE:
-        return 0 * weights
-    weights = solve(weights > _LEAST_WEIGHT * weights.sum(), _TO_EQUAL * variance)[0]
-    return weights * (1 - _BY_CHANCE / chi_square)
+    if (chi_square := (solve(is_linear)[1] - left) / variance) <= _BY_CHANCE:
+        return 0 * weights[~is_linear]
+    worthwhile = is_linear | (weights > _LEAST_WEIGHT * weights[~is_linear].sum())
+    return solve(worthwhile, _TO_EQUAL * variance)[0][~is_linear] * (1 - _BY_CHANCE / chi_square)

@@ -1,4 +1,4 @@
-"""Boosted trees and a random forest, grown by LightGBM on each fold's training rows."""
+"""Boosted trees, grown by LightGBM on each fold's training rows."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,7 +15,6 @@ from bayesspec.runtime.threads import parallel_map
 
 _COMMON = {"verbose": -1, "num_threads": 1, "deterministic": True, "force_col_wise": True}
 _ROUNDS, _STEP, _PATIENCE = 500, 20, 3  # the most; between two looks at the loss; in such steps
-_FOREST_TREES, _FOREST_LEAVES = 30, 400  # in each fold
 _MANY_FEATURES = 30  # beyond which a tree sees a falling share of them
 # Lines of LightGBM's text that a prediction does not need.
 _UNUSED = re.compile(r"^(tree_sizes|split_gain|leaf_weight|leaf_count|internal_\w+)=.*\n", re.M)
@@ -54,16 +53,16 @@ class Trees:
 
 def boost(
     folds: Sequence[Fold],
-    gain: Callable[[Array], float],
+    loss: Loss,
     *,
     width: int | None = None,
     spatial: bool = True,
     random_splits: bool = False,
 ) -> list[Trees]:
-    """For as many rounds as give the out-of-fold predictions their highest `gain`.
+    """For as many rounds as let the out-of-fold predictions take most from the `loss` of all rows.
 
-    The trees see the first `width` features. If `spatial` they descend the `Loss`, as in Sigrist
-    (2022), and otherwise plain squared errors.
+    The trees see the first `width` features. If `spatial` they descend their own fold's loss, as in
+    Sigrist (2022), and otherwise plain squared errors.
     """
     rows, count = folds[0].features[:, :width].shape
     settings = {
@@ -92,24 +91,8 @@ def boost(
     gains = list[float]()
     while len(gains) * _STEP < _ROUNDS and len(gains) <= np.argmax(gains or [0]) + _PATIENCE:
         list(parallel_map(advance, range(len(folds))))
-        gains.append(gain(predicted))
+        gains.append(loss.gain(predicted))
     return [Trees.of(own, unit, _STEP * (1 + int(np.argmax(gains)))) for own in boosters]
-
-
-def forest(fold: Fold) -> Trees:
-    rows, count = fold.features.shape
-    settings = {
-        "boosting": "rf",
-        "objective": "l2",
-        "num_leaves": _FOREST_LEAVES,
-        "min_data_in_leaf": max(2, rows // (4 * _FOREST_LEAVES)),
-        "feature_fraction_bynode": _share(0.35, count),
-        "bagging_fraction": 0.7,
-    }
-    booster = _booster(fold, settings)
-    for _ in range(_FOREST_TREES):
-        booster.update()
-    return Trees.of(booster, _unit(fold))
 
 
 def _share(usual: float, features: int) -> float:
