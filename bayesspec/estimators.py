@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, check_consistent_length, check_random_state
+from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
@@ -17,7 +17,7 @@ from bayesspec.data.tables import as_names, in_pandas
 from bayesspec.models.field.fit import MaternFit
 from bayesspec.models.matern.model import MaternField
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.messages import require_choice
+from bayesspec.runtime.messages import listing, require_choice
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -49,11 +49,6 @@ class _KrigingEstimator(BaseEstimator):
         self._options = self._options | {k: params.pop(k) for k in options & set(params)}
         return super().set_params(**params)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.mean == "learned"
-        return tags
-
     def _table(self, X: Any, fitting: bool) -> pd.DataFrame:
         """The columns of an array are named by their positions."""
         if not isinstance(X := in_pandas(X), pd.DataFrame):
@@ -61,12 +56,17 @@ class _KrigingEstimator(BaseEstimator):
             sizes = (
                 {"ensure_min_samples": MIN_ROWS, "ensure_min_features": least} if fitting else {}
             )
-            finite = "allow-nan" if self.mean == "learned" else True
-            X = pd.DataFrame(check_array(X, ensure_all_finite=finite, estimator=self, **sizes))
+            X = pd.DataFrame(check_array(X, ensure_all_finite="allow-nan", estimator=self, **sizes))
         validate_data(self, X, skip_check_array=True, reset=fitting)
         if fitting:
             self._columns = X.columns
-        return X.set_axis(self._columns, axis=1)
+        table = X.set_axis(self._columns, axis=1)
+        needed = (self._coords(table) or []) if self.mean == "learned" else table.columns
+        if gappy := [name for name in needed if name in table and table[name].isna().any()]:
+            raise ValueError(
+                f"X has NaN in {listing(gappy)}. Only learned covariates may have gaps."
+            )
+        return table
 
     def _target(self, table: pd.DataFrame, y: Any, dtype: str | None) -> Array:
         y = column_or_1d(y, warn=True)
@@ -106,7 +106,9 @@ class _KrigingEstimator(BaseEstimator):
 
 def _column(table: pd.DataFrame, given: Any) -> Any:
     """Its name, if it was given by its position."""
-    is_position = isinstance(given, int) and given not in table and given < table.shape[1]
+    is_position = (
+        isinstance(given, int) and given not in table and abs(given + 0.5) < table.shape[1]
+    )
     return table.columns[given] if is_position else given
 
 
@@ -294,5 +296,5 @@ class KrigingClassifier(ClassifierMixin, _KrigingEstimator):
         dtype('bool')
         """
         if np.isnan(probabilities := self.predict_proba(X)).any():
-            raise ValueError("Some rows of X lack a coordinate, or else a column that is needed.")
+            raise ValueError("Some rows of X lack a time, or hold a code for a missing place.")
         return self.classes_[probabilities.argmax(axis=1)]

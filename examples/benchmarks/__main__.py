@@ -18,6 +18,8 @@ BENCHMARKS = {
     "clusters_speed": ([], False),
     "panel_speed": (["--parts", "posteriors", "gradients"], False),
     "best_map": ([], True),
+    "learned_map": ([], True),
+    "learned_speed": ([], True),
     "family_posterior": ([], True),
     "family_speed": ([], True),
     "space_time_speed": ([], True),

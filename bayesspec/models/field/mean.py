@@ -19,7 +19,6 @@ from scipy import sparse
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.gls import solve_gls
 from bayesspec.models.field.inputs import Inputs
-from bayesspec.models.field.learned.features import CovariateLines
 from bayesspec.models.field.learned.learner import Learner
 from bayesspec.models.field.terms.blocks import Block, Columns, SharedPrior, VaryingCoefficient
 from bayesspec.models.field.terms.groups import GroupEffect
@@ -183,7 +182,7 @@ class Mean:
         Groups and smooths fit the rows too closely for that, so with them it is a posterior draw.
         """
         estimate, root = regression.coefficients[0], regression.roots[0]
-        if all(isinstance(block, VaryingCoefficient | CovariateLines) for block in self.blocks):
+        if all(isinstance(block, VaryingCoefficient) for block in self.blocks):
             return estimate
         return estimate + root @ np.random.default_rng(0).standard_normal(len(root))
 

@@ -13,15 +13,16 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
 from bayesspec.gp.covariance.matern import Kernel
-from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.runtime.arrays import Array
 
 _NEIGHBOURS = 12
 _LEAST_NOISE = 1e-6  # of the sill, for rows that share a site
+_NOISE_SHARES = 0.4 ** np.arange(7)
 _RIDGE = 1e-9  # of the diagonal, for columns that some rows cannot tell apart
 
 
@@ -49,11 +50,8 @@ class Pilot(NamedTuple):
 
 class Loss:
     def __init__(self, pilot: Pilot) -> None:
-        self.values, order = pilot.values, scrambled(len(pilot.values))
-        points, kernel = pilot.points[order], pilot.kernel
-        noise = np.maximum(pilot.noise[order], _LEAST_NOISE * kernel.variance(points))
-        whitener = Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel, noise)
-        self._whitener = whitener[:, np.argsort(order)]
+        """The rows are in a random order."""
+        self.values, self._whitener = pilot.values, _whitener(pilot)
         self._transposed = self._whitener.T.tocsr()
         self.diagonal = (self._whitener**2).sum(axis=0)  # of V^-1
         self._pilot = pilot
@@ -87,11 +85,26 @@ class Loss:
         (square, product), _ = self.gram(learned)
         return float(product / np.sqrt(square + 1e-300))
 
-    def left_out_variance(self, learned: Array) -> float:
-        """Of the error with which a row is kriged from the others, given these values of g."""
-        return float(np.mean((self.times(self.values - learned) / self.diagonal) ** 2))
-
     def coefficients(self, learned: Array) -> Array:
         """The posterior mean of b, given these values of g."""
         white = self._whitener @ (self.values - learned)
         return solve_triangular(self._factor, self._basis @ white, lower=True, trans="T")
+
+
+def white_variance(pilot: Pilot, residuals: Array) -> float:
+    """The typical variance of the noise, where the field is some multiple of the pilot's."""
+
+    def likeliest(share: float) -> tuple[float, float]:
+        """The deviance, and that variance, with this share of the pilot's noise."""
+        whitener = _whitener(pilot._replace(noise=share * pilot.noise))
+        multiple = np.mean((whitener @ residuals) ** 2) + 1e-300
+        deviance = np.log(multiple) - 2 * np.log(whitener.diagonal()).mean()
+        return deviance, multiple * share * float(np.median(pilot.noise))
+
+    return min(map(likeliest, _NOISE_SHARES))[1]
+
+
+def _whitener(pilot: Pilot) -> sparse.csr_array:
+    points, kernel = pilot.points, pilot.kernel
+    noise = np.maximum(pilot.noise, _LEAST_NOISE * kernel.variance(points))
+    return Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel, noise)

@@ -31,8 +31,11 @@ Member = Trees | KernelRidge
 _SAME_SITE = 1e-9  # of the region's diameter
 _TARGETS_A_TASK = 4096
 _BACKGROUND = 60  # rows, for a partial dependence
-# A parabola over evenly spread values is 3.9 of its sds steep at their ends, for each of their sds.
-_STEEPNESS = 3.0
+# The slope of a parabola at the ends of evenly spread values, in its sds for each of theirs.
+_STEEPNESS = 3.9
+# A jackknife sees no bias. With this factor in its variance, intervals without the noise have about
+# their nominal coverage in the Gaussian simulations of examples/studies/learned_simulations.py.
+_WITH_BIAS = 2.0
 
 
 @record("learner_inputs")
@@ -63,13 +66,18 @@ class Learner:
     # For each variable, the sd that it gives the whole mean, and g alone. Others have zeros.
     importance: Array
     bends: Array
-    error_factor: float = 0.0  # of the terms g_k - g
+    white_share: float = 0.0  # of the jackknife's variance, that the field does not take up
     row_error: float = 0.0  # the variance of g's error at a fitted row
 
     @property
     def errors(self) -> int:
         """How many terms its error has."""
         return len(self.members) + 1
+
+    @property
+    def jackknife(self) -> float:
+        """The factor of the terms g_k - g."""
+        return (_WITH_BIAS * (1 - 1 / len(self.members))) ** 0.5
 
     def times(self, factor: float) -> "Learner":
         sizes = ("weights", "levels", "importance", "bends")
@@ -93,7 +101,7 @@ class Learner:
 
         def some(part: slice) -> Array:
             each, fold = self.each_fold(z[part], places[part]), self._folds_at(places[part])
-            found = self._with_errors(each, z[part])
+            found = self._with_errors(each, z[part], self.white_share)
             found[fold >= 0, 0] = each[fold >= 0, fold[fold >= 0]]
             return found
 
@@ -113,19 +121,19 @@ class Learner:
             return each.reshape(count, len(rows), -1).mean(axis=1)
 
         parts = chunks(len(z), _TARGETS_A_TASK // _BACKGROUND)
-        return self._with_errors(np.vstack(list(parallel_map(average, parts))), z)
+        return self._with_errors(np.vstack(list(parallel_map(average, parts))), z, 1.0)
 
     def each_fold(self, z: Array, places: Array) -> Array:
         """The g_k, as columns."""
         matrix = self.inputs.matrix(z, places)
         return np.column_stack([self._of_fold(k, matrix) for k in range(len(self.members))])
 
-    def _with_errors(self, each: Array, z: Array) -> Array:
+    def _with_errors(self, each: Array, z: Array, share: float) -> Array:
         """From `each_fold`, as for `at_targets`."""
         mean, features = each.mean(axis=1, keepdims=True), self.inputs.features
         novel = (_STEEPNESS * features.beyond(z)) ** 2 @ self.bends**2
         novel += features.unknown(z) @ self.importance**2
-        return np.column_stack([mean, self.error_factor * (each - mean), np.sqrt(novel)])
+        return np.column_stack([mean, share**0.5 * self.jackknife * (each - mean), np.sqrt(novel)])
 
     def out_of_fold(self, matrix: Array, folds: Array) -> Array:
         found = np.empty(len(matrix))

@@ -1,7 +1,6 @@
 """How a learned function varies: between the folds, which gives its error, and with each covariate.
 
-If the K folds' functions have the variance s^2 at a target, the jackknife gives their mean the
-variance s^2 (K - 1)^2 / K. The rows are given in a random order.
+s^2 is the variance of the K folds' functions at a target. The rows are given in a random order.
 """
 
 from collections.abc import Callable
@@ -13,21 +12,19 @@ from scipy.spatial.distance import cdist
 from bayesspec.models.field.learned.learner import Learner
 from bayesspec.runtime.arrays import Array
 
-# A jackknife sees no bias. With this factor, intervals without the noise have about their nominal
-# coverage in the Gaussian simulations of examples/studies/learned_simulations.py.
-_WITH_BIAS = 2.0
-_MOST_ERROR = 0.5  # of the variance with which a row is predicted from the others
+_MOST_ERROR = 0.4  # of the residuals' white noise, which the pilot's kernel may overstate twofold
 _TARGETS, _DONORS, _MOST_DONORS = 400, 4, 20_000  # made up; rows that each is made of; in all
 _ROWS, _PREDICTIONS = (100, 2000), 40_000  # for importance: the least and the most; times variables
 
 
-def with_error(learner: Learner, z: Array, places: Array, left_out: float) -> Learner:
-    """`left_out` is the variance of a row's whole error, when it is kriged from the others."""
+def with_error(learner: Learner, z: Array, places: Array, white: float) -> Learner:
+    """Only what is `white` in the residuals counts. The field takes up an error that is smooth."""
     each = learner.each_fold(*_new_targets(learner, z[:_MOST_DONORS], places[:_MOST_DONORS]))
-    count, spread = each.shape[1], float(each.var(axis=1, ddof=1).mean())
-    at_targets = min(_WITH_BIAS * (count - 1) ** 2 / count * spread, _MOST_ERROR * left_out)
-    factor = np.sqrt(at_targets / ((count - 1) * spread + 1e-300))
-    return replace(learner, error_factor=float(factor), row_error=at_targets + spread)
+    # At a row, one fold's function takes the place of the mean of them all, which adds s^2.
+    spread, multiple = float(each.var(axis=1, ddof=1).mean()), learner.jackknife**2
+    at_rows = spread * (1 + multiple * (each.shape[1] - 1))
+    share = min(1, _MOST_ERROR * white / (at_rows + 1e-300))
+    return replace(learner, white_share=share, row_error=share * at_rows)
 
 
 def _new_targets(learner: Learner, z: Array, places: Array) -> tuple[Array, Array]:

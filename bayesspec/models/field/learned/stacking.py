@@ -18,7 +18,7 @@ from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.models.field.learned.features import Features, line_features
-from bayesspec.models.field.learned.gls import Loss, Pilot
+from bayesspec.models.field.learned.gls import Loss, Pilot, white_variance
 from bayesspec.models.field.learned.kernel_ridge import kernel_ridge
 from bayesspec.models.field.learned.learner import Learner, LearnerInputs, Member
 from bayesspec.models.field.learned.spread import with_error, with_importance
@@ -53,9 +53,11 @@ def learn(o: Observations, pilot: Pilot) -> Learner:
         folds = list(parallel_map(partial(_fold, pilot, matrix, fold), range(count)))
         learner = _stacked(learner, folds, loss, matrix)
     learned = learner.out_of_fold(matrix, fold)
+    lines, coefficients = line_features(o.design, o.z), loss.coefficients(learned)
     if learned.any():
-        learner = with_error(learner, z, places, loss.left_out_variance(learned))
-    lines, slopes = line_features(o.design, o.z), loss.coefficients(learned)[pilot.lines]
+        white = white_variance(pilot, pilot.values - learned - pilot.x @ coefficients)
+        learner = with_error(learner, z, places, white)
+    slopes = coefficients[pilot.lines]
     return with_importance(learner, lambda own: lines.matrix(own) @ slopes, z, places, fold)
 
 

@@ -82,10 +82,11 @@ def boost(
 
     def advance(k: int) -> None:
         booster, done = boosters[k], boosters[k].current_iteration()
+        held = folds[k].held_features[:, :width]
+        booster.predict(held[:1], num_iteration=1, **_COMMON)  # each thread has its own verbosity
         for _ in range(_STEP):
             booster.update(fobj=gradients[k])
         if booster.current_iteration() > done:  # a round adds no tree if it finds no split
-            held = folds[k].held_features[:, :width]
             predicted[folds[k].held] += booster.predict(held, start_iteration=done, num_threads=1)
 
     gains = list[float]()

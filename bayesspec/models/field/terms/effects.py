@@ -159,7 +159,7 @@ class MeanEffects:
         design, rng, found = self.observations.design, np.random.default_rng(0), {}
         size = len(self._sample[names[0]]) if set(names) & set(design.numeric) else 1
         for name in names:
-            if name in design.known_classes:
+            if name in design.known_classes or name not in (*design.numeric, *design.groupings):
                 found[name] = np.repeat(self._values(name, names)[:1], size)
             elif name in design.numeric:
                 found[name] = (rng.permutation if found else np.array)(self._sample[name])
