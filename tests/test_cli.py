@@ -58,11 +58,20 @@ def test_krige_at_sites_is_the_library(krige, table, mode_fit):
     table[:3].drop(columns="z").assign(name=["=cmd()", "1E3", "01/02/2024"]).to_csv(
         "at.csv", index=False
     )
-    model = "--covariance", "matern", "--covariates", "c", "--method", "map"
+    model = "--covariance", "matern", "--covariates", "c", "--method", "map", "--mean", "linear"
     assert krige(*model, "--at", "at.csv", "--out", "o.csv")[0] == 0
     found = pd.read_csv("o.csv")
     assert found["name"].tolist() == ["'=cmd()", "1E3", "01/02/2024"]
     np.testing.assert_allclose(found["mean"], mode_fit.predict(table[:3])["mean"])
+
+
+@pytest.mark.parametrize("options", [(), ("--method", "classical")], ids=["learned", "published"])
+def test_krige_learns_the_covariates_effect_unless_the_method_is_published(krige, table, options):
+    table.assign(z=table["z"] + 2 * table["c"].abs()).to_csv("in.csv", index=False)
+    pd.DataFrame({"x": 0.5, "y": 0.5, "c": [-1.5, 0, 1.5]}).to_csv("at.csv", index=False)
+    assert krige("--covariates", "c", "--at", "at.csv", "--out", "o.csv", *options)[0] == 0
+    bend = pd.read_csv("o.csv")["mean"] @ [0.5, -1, 0.5]
+    assert bend == pytest.approx(0 if options else 3, abs=0.5)
 
 
 def test_krige_with_known_errors_and_with_the_published_method(krige, table):

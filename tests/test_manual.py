@@ -33,6 +33,7 @@ CLAIMS = {
     "gis.md": "near(rioxarray.open_rasterio('above-700.tif'), surface['exceedance'])",
     "index.md": "near(surface['mean'], heights['elevation_m'])",
     "lattice.md": "filled['mean'].shape == image.shape and near(filled['mean'], image)",
+    "learned-mean.md": "fit.importance().index[0] == 'river' and scores.min() > 0.3",
     "matern.md": "fit.check().ok and fit.summary()['estimate']['beta[river]'] < 0",
     "nonstationary.md": "list(fit.parameter_maps(grid)) == ['sill', 'sill_lower', 'sill_upper']",
     "options.md": "fit.summary()['lower']['correlation[zinc, nickel]'] > 0",

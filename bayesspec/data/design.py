@@ -4,6 +4,7 @@ A table first becomes `z`, with a column for each variable: its value, or the nu
 The matrix `x` is an intercept, and then products of those, centred and scaled.
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -261,7 +262,10 @@ class Design:
                     f"Covariate {name!r} is constant, so it is collinear with the intercept. "
                     "Leave it out."
                 )
-            if j in used and known and len(known) > min(MAX_COLUMNS, len(z) // 2):
+            # A learner takes the commonest of many levels, unless they are mistyped numbers.
+            is_coded = j in used or (j in self.learned and _are_mistyped(known or ()))
+            most = min(MAX_COLUMNS if is_coded else len(z), len(z) // 2)
+            if (j in used or j in self.learned) and known and len(known) > most:
                 raise ValueError(
                     f"Covariate {name!r} is text with {len(known)} levels, too many to dummy-code. "
                     f"Convert it to numbers, merge its rare levels, or make it a group: (1|{name})."
@@ -273,6 +277,12 @@ def sorted_sample(z: Array) -> Array:
     last = np.maximum((~np.isnan(z)).sum(axis=0) - 1, 0)
     rows = np.linspace(0, last, min(len(z), _SAMPLE)).round().astype(int)
     return np.take_along_axis(np.sort(z, axis=0), rows, axis=0)
+
+
+def _are_mistyped(levels: tuple[str, ...]) -> bool:
+    """Whether most are numbers, and they are not all codes of digits."""
+    numeric = [level for level in levels if re.fullmatch(r"[-+<>]?[\d., ]+", level)]
+    return 2 * len(numeric) > len(levels) and not all(map(str.isdecimal, levels))
 
 
 def _levels(table: pd.DataFrame, variable: Variable) -> tuple[str, ...] | None:

@@ -45,7 +45,9 @@ def test_from_a_csv_an_outline_and_a_raster_to_a_geotiff_and_a_picture(run):
     with rasterio.open("map.tif") as found, rasterio.open("bands.tif") as like:
         assert found.descriptions == ("mean", "sd", "lower", "upper", "median", "exceedance")
         assert found.transform == like.transform
-    assert "beta[slope]" not in repr(bs.load("fit.nc")) and Path("map.png").stat().st_size
+    assert (
+        list(bs.load("fit.nc").importance().index) == ["height"] and Path("map.png").stat().st_size
+    )
 
 
 @pytest.mark.parametrize("out", ["map.tif", "map.nc"])

@@ -32,6 +32,8 @@ GROUPED = cases.with_responses(cases.SITES).assign(
     pair=lambda t: t.index // 2,
 )
 LEVELLED = PLACES.assign(g="odd", h=[0, 3, 99], pair=[1, 2, -1])
+BENT = GROUPED.assign(z=lambda t: t["z"] + 3 * t["c"].abs())[:100]
+ROUGH = np.sin(np.arange(225.0) ** 2).reshape(15, 15) * 2
 KINDS = CASES | {
     "wavelet thresholded": Case(cases.wavelets(), PLACES, {"threshold": 0.5}),
     "panel published": Case(cases.network(likelihood="published", threshold=6.0), VISITS),
@@ -88,6 +90,21 @@ KINDS = CASES | {
             CORNER,
             formula="~ s(h, period=7)",
             covariates={"h": np.indices((15, 15)).sum(axis=0) / 2},
+        ),
+        cases.CELLS.assign(h=1.5),
+    ),
+    "matern learned": Case(
+        cases.scattered(
+            BENT, "z ~ (1|h)", covariates=["c", "g"], mean="learned", covariance="auto"
+        ),
+        LEVELLED.assign(c=[0.5, np.nan, 9]),
+    ),
+    "lattice learned": Case(
+        cases.gridded(
+            np.exp(CORNER / 4 + np.abs(ROUGH)),
+            covariates={"h": ROUGH},
+            mean="learned",
+            family="gamma",
         ),
         cases.CELLS.assign(h=1.5),
     ),

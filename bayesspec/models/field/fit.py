@@ -1,6 +1,5 @@
 """The fit of a field."""
 
-from collections.abc import Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesspec.data.censoring import inclusive, read_marks, sides_of
-from bayesspec.data.errors import error_names
 from bayesspec.data.geo.placement import with_column
 from bayesspec.data.missing import table_without_codes
 from bayesspec.data.observations import Observations
-from bayesspec.data.tables import as_table, in_pandas, number_matrix, numbers, require_columns
-from bayesspec.data.targets import Targets, has_column
+from bayesspec.data.tables import as_table, number_matrix, numbers, require_columns
 from bayesspec.gp.areas import KrigedAverager, KrigedField, LocatedNodes
 from bayesspec.gp.checks import row_errors
 from bayesspec.gp.kriging.predictor import Kriging
@@ -27,7 +24,6 @@ from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
 from bayesspec.models.field.checks import Adviser, gaussian_findings, latent_findings
 from bayesspec.models.field.covariance import FieldCovariance
-from bayesspec.models.field.inputs import Inputs
 from bayesspec.models.field.mean import Mean
 from bayesspec.models.field.observed import ObservedField
 from bayesspec.models.field.prediction import (
@@ -38,6 +34,7 @@ from bayesspec.models.field.prediction import (
     value_inputs,
 )
 from bayesspec.models.field.space_time.plots import plot_dynamics
+from bayesspec.models.field.targets import TargetsFit
 from bayesspec.models.field.terms.effects import EffectsFit, MeanEffects
 from bayesspec.models.field.varying.variation import Nonstationarity, SurfaceDraws, Variation
 from bayesspec.results.averages import Averager
@@ -58,7 +55,7 @@ if TYPE_CHECKING:
 
 
 @record("field_fit", keys={"_data": "observations"})
-class MaternFit(EffectsFit, VaryingFit):
+class MaternFit(EffectsFit, TargetsFit, VaryingFit):
     """The result of fitting a `MaternField`.
 
     Examples
@@ -334,49 +331,10 @@ class MaternFit(EffectsFit, VaryingFit):
         found = predict_field(*model, located, wanted, rng, scored)
         return by_variable(targets, found, o)
 
-    def _with_extra_columns(self, new: Any, wanted: Wanted) -> tuple[Any, list[Any]]:
-        """The targets, and their columns of trials or exposure and of known errors."""
-        o = self._observations
-        if wanted.link:
-            return new, []
-        errors = [name for name in error_names(o.error) if wanted.noise and has_column(new, name)]
-        if o.several and errors:  # a gap in one variable's errors must not cost the others
-            new = in_pandas(new).fillna(dict.fromkeys(errors, 0))
-        return new, [*errors, *(o.response.target_columns(new) if o.response else ())]
-
-    def _read(self, new: Any, others: Sequence[Any] = ()) -> tuple[Targets, Inputs, Array]:
-        """The targets, with their design matrix. They may lack the columns of the groups."""
-        o = self._observations
-        rasters = [layer.name for layer in o.georeference.layers]
-        given = [n for n in o.design.groupings if new is None or n in rasters or has_column(new, n)]
-        needed = [n for n in self._covariates if n not in o.design.groupings or n in given]
-        targets, inputs = self._locate(new, (*needed, *others))
-        x, z = self._design_at(targets)
-        inputs = inputs._replace(z=z)
-        if (learner := self._mean.learner) is not None:
-            inputs = inputs._replace(learned=learner.at_targets(o, inputs))
-        return targets, inputs, x
-
-    def _locate(
-        self, new: Any, columns: tuple[Any, ...], timed: bool = True
-    ) -> tuple[Targets, Inputs]:
-        timeline = self._observations.timeline if timed else None
-        targets, points = self._targets(new, columns, () if timeline is None else (timeline.name,))
-        if timeline is None:
-            return targets, Inputs(points)
-        times = timeline.axis.values(targets.table[timeline.name])
-        timeline.require_some_near(times)
-        return targets, Inputs(points, times)
-
     def _default_places(self) -> Any:
         if self._observations.timeline is not None and self._scales:
             raise ValueError("With time=, plot_parameter needs new: the places, and their time.")
         return super()._default_places()
-
-    def _design_at(self, targets: Targets) -> tuple[Array, Array | None]:
-        """x, and a formula's z."""
-        design, table = self._observations.design, targets.table
-        return design.checked_matrix(z := design.code(table), table.index), design.kept(z)
 
     def _averager(self) -> Averager:
         if self._observations.several:
@@ -443,11 +401,6 @@ class MaternFit(EffectsFit, VaryingFit):
     @property
     def _observations(self) -> Observations:
         return self._data
-
-    @property
-    def _covariates(self) -> tuple[Any, ...]:
-        """That targets need."""
-        return self._observations.design.covariates
 
     @property
     def _for_residuals(self) -> Array:

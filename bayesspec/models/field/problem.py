@@ -201,7 +201,8 @@ class Problem:
         words = repr(self.covariance)
         if self.automatic and self.observations.response is None:
             words = f"auto, which is {words} with a local scale"
-        return f"{words}, {self.likelihood} likelihood"
+        learned = ", learned mean" * (self.learner is not None)
+        return f"{words}{learned}, {self.likelihood} likelihood"
 
     def fit(self, estimates: Estimates, *parts: Any) -> MaternFit:
         return MaternFit(estimates, self.observations, *parts)

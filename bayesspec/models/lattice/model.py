@@ -168,7 +168,7 @@ class LatticeField(Model[LatticeFit]):
     def _form(self) -> FieldForm:  # type: ignore[override]
         widest = plain = self._widest
         if not widest.automatic:
-            return FieldForm(*with_learner(widest))
+            return FieldForm(with_learner(widest)[0])
         if widest.covariance.any_anisotropic:
             plain = GridProblem.of(
                 widest.grid, Multiscale(), self._arguments["likelihood"], widest.overrides, True

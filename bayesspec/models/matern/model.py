@@ -233,7 +233,7 @@ class MaternField(Model[MaternFit]):
     @cached_property
     def _form(self) -> FieldForm:  # type: ignore[override]
         if not self._problem.automatic:
-            return self._windows or FieldForm(*with_learner(self._problem))
+            return self._windows or FieldForm(with_learner(self._problem)[0])
         with one_blas_thread():
             return automatic_form(*with_learner(self._problem, self._widest))
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesspec.data.design import Design
+from bayesspec.data.design import MAX_COLUMNS, Design
 from bayesspec.data.formula.coding import NUMERIC
 from bayesspec.data.observations import Observations
 from bayesspec.models.field.inputs import Inputs
@@ -16,7 +16,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
 _GAP = -2  # in place of a level
-_LEAST_ROWS, _MOST_LEVELS = 3, 100  # for an indicator; of one class
+_LEAST_ROWS = 3  # for an indicator
 _ROWS_EACH = 5  # for least squares
 
 
@@ -67,6 +67,12 @@ class Features:
             found[:, j] = ~(is_known | (np.isnan(own) & (_GAP in levels)))
         return found
 
+    def as_unknown(self, z: Array, j: int) -> Array:
+        """With a gap in the number j, or a new level of that class."""
+        found = z.copy()
+        found[:, j] = np.nan if NUMERIC in self.level[self.variable == j] else -1
+        return found
+
     def _standardised(self, z: Array) -> Array:
         return (_raw(z, self.variable, self.level) - self.centre) / self.spread
 
@@ -108,7 +114,7 @@ def _levels(column: Array, names: tuple[str, ...] | None) -> list[int]:
     if names is None:
         return [NUMERIC, *gaps] if len(seen) else []
     counts = np.bincount(seen.astype(int))
-    common = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
+    common = np.argsort(-counts, kind="stable")[:MAX_COLUMNS]
     return [*np.sort(common[counts[common] >= _LEAST_ROWS]), *gaps]
 
 

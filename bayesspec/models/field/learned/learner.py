@@ -63,9 +63,10 @@ class Learner:
     levels: Array  # that each fold's weighted sum is taken from
     sites: Array  # as from `places`
     folds: Array  # of each site
-    # For each variable, the sd that it gives the whole mean, and g alone. Others have zeros.
-    importance: Array
-    bends: Array
+    # These have an sd for each variable of z, which is zero if it is not learned.
+    importance: Array  # that it gives the whole mean
+    bends: Array  # that it gives g
+    if_unknown: Array  # of the mean's error, at a gap or a level that the fit never saw
     white_share: float = 0.0  # of the jackknife's variance, that the field does not take up
     row_error: float = 0.0  # the variance of g's error at a fitted row
 
@@ -80,7 +81,7 @@ class Learner:
         return (_WITH_BIAS * (1 - 1 / len(self.members))) ** 0.5
 
     def times(self, factor: float) -> "Learner":
-        sizes = ("weights", "levels", "importance", "bends")
+        sizes = ("weights", "levels", "importance", "bends", "if_unknown")
         scaled: dict[str, Any] = {name: factor * getattr(self, name) for name in sizes}
         return replace(self, row_error=factor**2 * self.row_error, **scaled)
 
@@ -132,7 +133,7 @@ class Learner:
         """From `each_fold`, as for `at_targets`."""
         mean, features = each.mean(axis=1, keepdims=True), self.inputs.features
         novel = (_STEEPNESS * features.beyond(z)) ** 2 @ self.bends**2
-        novel += features.unknown(z) @ self.importance**2
+        novel += features.unknown(z) @ self.if_unknown**2
         return np.column_stack([mean, share**0.5 * self.jackknife * (each - mean), np.sqrt(novel)])
 
     def out_of_fold(self, matrix: Array, folds: Array) -> Array:

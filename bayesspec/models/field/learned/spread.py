@@ -14,7 +14,7 @@ from bayesspec.runtime.arrays import Array
 
 _MOST_ERROR = 0.4  # of the residuals' white noise, which the pilot's kernel may overstate twofold
 _TARGETS, _DONORS, _MOST_DONORS = 400, 4, 20_000  # made up; rows that each is made of; in all
-_ROWS, _PREDICTIONS = (100, 2000), 40_000  # for importance: the least and the most; times variables
+_ROWS, _PREDICTIONS = (100, 2000), 20_000  # for importance: the least and the most; times variables
 
 
 def with_error(learner: Learner, z: Array, places: Array, white: float) -> Learner:
@@ -46,9 +46,11 @@ def with_importance(
         bends = learner.out_of_fold(learner.inputs.matrix(own, places[some]), fold[some])
         return np.array([linear(own) + bends, bends])
 
-    usual, sds = parts(z[some]), np.zeros((2, z.shape[1]))
+    usual, sds = parts(z[some]), np.zeros((3, z.shape[1]))
     for j in variables:
         shuffled = z[some].copy()
         shuffled[:, j] = np.roll(shuffled[:, j], 1)
-        sds[:, j] = np.sqrt(np.mean((parts(shuffled) - usual) ** 2, axis=1) / 2)
-    return replace(learner, importance=sds[0], bends=sds[1])
+        sds[:2, j] = np.sqrt(np.mean((parts(shuffled) - usual) ** 2, axis=1) / 2)
+        unknown = learner.inputs.features.as_unknown(z[some], j)
+        sds[2, j] = np.sqrt(np.mean((parts(unknown) - usual)[0] ** 2))
+    return replace(learner, importance=sds[0], bends=sds[1], if_unknown=sds[2])

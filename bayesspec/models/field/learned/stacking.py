@@ -44,7 +44,7 @@ def learn(o: Observations, pilot: Pilot) -> Learner:
     count, none = min(_FOLDS, len(first)), np.zeros(o.z.shape[1])
     fold_of_site = scrambled(len(first)) % count
     nothing = ((),) * count, np.zeros(0), np.zeros(count)
-    learner = Learner(inputs, *nothing, places[first], fold_of_site, none, none)
+    learner = Learner(inputs, *nothing, places[first], fold_of_site, none, none, none)
 
     rows = scrambled(len(o.y))[:_MOST_ROWS]
     z, places, fold, pilot = o.z[rows], places[rows], fold_of_site[site[rows]], pilot.at(rows)

@@ -219,18 +219,21 @@ def test_limits_errors_and_a_transform():
     assert rms(fit.predict(RANDOM, link=True)["mean"] - RANDOM["eta"]) < 0.6 * curved(RANDOM).std()
 
 
-def test_stations_in_time():
-    """Trees could learn each station's own level from its covariates."""
-    rng = np.random.default_rng(6)
-    stations = SURVEY[:80][[*XY, "c1", "c3", "field"]].assign(own=0.5 * rng.normal(size=80))
+def network_scores(rng):
+    """At 100 new stations, and at the fitted 50 on later days."""
+    stations = survey(150, 4, rng, targets=1)[:150][[*XY, "c1", "c3", "field"]]
     table = stations.merge(pd.DataFrame({"day": range(12)}), "cross")
     table["c0"] = rng.uniform(-2, 2, len(table))
-    table["eta"] = table["c0"] ** 2 + table["field"] + table["own"] + np.sin(table["day"]) / 3
-    table["z"] = rng.normal(table["eta"], 0.2)
+    table["z"] = rng.normal(table["c0"] ** 2 + table["field"] + np.sin(table["day"]) / 3, 0.2)
     new, later = table.index >= 600, table["day"] > 9
     fit = model_of(table[~new & ~later], covariates=["c0", "c1", "c3"], time="day").map()
-    assert scores(fit, table[new & ~later])["coverage"] > 0.87
-    assert scores(fit, table[~new & later])["rmse"] < 0.6
+    return scores(fit, table[new & ~later])["coverage"], scores(fit, table[~new & later])["rmse"]
+
+
+def test_stations_in_time():
+    """Trees could learn each station's level from its covariates. It takes a few networks."""
+    coverage, rmse = np.mean([*map(network_scores, np.random.default_rng(6).spawn(3))], axis=0)
+    assert coverage > 0.89 and rmse < 0.55
 
 
 def rasters():
@@ -291,6 +294,13 @@ def test_the_posterior_its_extras_and_no_field():
     assert np.corrcoef(replicates, curved(ROWS[:200]))[0, 1] > 0.6
     plain = model_of(covariance=None).map()
     assert scores(plain, RANDOM)["rmse"] < 0.8 * RANDOM["z"].std()
+
+
+@pytest.mark.parametrize("digits", [1, 6])
+def test_numbers_that_are_text_do_not_become_a_class(digits):
+    typed = (7 * ROWS["c0"]).round(digits).astype(str).mask(ROWS.index == 3, "see notes")
+    with pytest.raises(ValueError, match=r"'c0' is text with \d+ levels"):
+        model_of(ROWS.assign(c0=typed))
 
 
 @pytest.mark.parametrize(
