@@ -51,6 +51,12 @@ class _KrigingEstimator(BaseEstimator):
 
     def _table(self, X: Any, fitting: bool) -> pd.DataFrame:
         """The columns of an array are named by their positions."""
+        if (
+            isinstance(X, np.ndarray)
+            and X.ndim == 2
+            and any(isinstance(v, str) for v in X[:99].flat)
+        ):
+            X = pd.DataFrame(X).infer_objects()  # as from a step that passes text through
         if not isinstance(X := in_pandas(X), pd.DataFrame):
             least = len(as_names(self.coords)) or 2
             sizes = (
@@ -60,7 +66,8 @@ class _KrigingEstimator(BaseEstimator):
         validate_data(self, X, skip_check_array=True, reset=fitting)
         if fitting:
             self._columns = X.columns
-        table = X.set_axis(self._columns, axis=1)
+        by_name = set(X.columns) == set(self._columns)  # scikit-learn checks only names of text
+        table = X if by_name else X.set_axis(self._columns, axis=1)
         needed = (self._coords(table) or []) if self.mean == "learned" else table.columns
         if gappy := [name for name in needed if name in table and table[name].isna().any()]:
             raise ValueError(
@@ -81,7 +88,9 @@ class _KrigingEstimator(BaseEstimator):
         coords = self._coords(table)
         others = [*(coords or ()), *(options.get(name) for name in _COLUMN_OPTIONS)]
         others += [table.geometry.name] if has_geometry(table) else []
-        options.setdefault("covariates", [name for name in table if name not in others])
+        given = options.get("covariates", [])
+        given = list(given) if isinstance(given, list | tuple) else [given]
+        options["covariates"] = [*(name for name in table if name not in others), *given]
         value = "target"
         while value in table:
             value += "_"
@@ -128,7 +137,7 @@ class KrigingRegressor(RegressorMixin, _KrigingEstimator):
         For "sample". Without one, the result is still repeatable.
     options
         Any others of `MaternField`, such as `family`, `transform` or `time`. A column that one of
-        them names is not a covariate.
+        them names is not a covariate, and rasters in `covariates` join those of X.
 
     Attributes
     ----------

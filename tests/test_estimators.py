@@ -3,6 +3,7 @@
 import geopandas as gpd
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -62,6 +63,16 @@ def test_options_name_columns_that_are_no_covariates():
     assert_allclose(doubled, 2 * regressor.predict(table[:9]))
     logged = bs.KrigingRegressor(transform="log").fit(X, np.exp(Y))
     assert not hasattr(logged, "transform") and (logged.predict(X) > 0).all()
+
+
+def test_text_in_an_array_numbered_columns_and_rasters():
+    table = (
+        X[[*XY, *NAMES]].assign(side=np.where(X["c4"] > 0, "up", "down")).set_axis(range(7), axis=1)
+    )
+    heights = xr.DataArray([[0.0, 1], [2, 3.5]], {"y": [0.25, 0.75], "x": [0.25, 0.75]})
+    regressor = bs.KrigingRegressor(covariates={"height": heights}).fit(table.to_numpy(), Y)
+    assert set(regressor.fit_.importance().index) == {2, 3, 4, 5, 6, "height"}
+    assert_allclose(regressor.predict(table.iloc[:9, ::-1]), regressor.predict(table[:9].values))
 
 
 def test_classes():

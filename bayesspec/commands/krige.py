@@ -62,7 +62,7 @@ def run(a: Namespace) -> None:
     require_format(a.out, targets, o.placement, len(o.frame.names))
     with silenced():  # an error comes now, not after the fit, and a warning only then
         needed = [name for name in o.design.covariates if name not in groups]
-        read_targets(targets, o.frame.names, needed, gappy=o.design.gappy, placement=o.placement)
+        read_targets(targets, o.frame.names, needed, gaps=o.design.gaps, placement=o.placement)
 
     fit = getattr(model, a.method)(seed=a.seed)
     if a.save_fit:

@@ -17,7 +17,7 @@ from bayesspec.data.formula.expressions import Expression, columns_in, evaluate
 from bayesspec.data.formula.terms import Formula, Term, Variable
 from bayesspec.data.levels import labels, levels_of, screen_spellings
 from bayesspec.data.missing import Ranges, name_rows, warn_of_outliers
-from bayesspec.data.tables import numbers
+from bayesspec.data.tables import Gaps, numbers
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.messages import listing, refuse_doubtful
@@ -25,6 +25,8 @@ from bayesspec.runtime.records import record
 
 MAX_COLUMNS = 200  # of one class
 NEW_LEVEL = "(new)"
+LEAST_OF_A_KIND = 3  # rows with a level, or with a gap, from which a learner takes an effect
+_FEW_LEVELS = 12  # which may be classes though they look like numbers
 _ABSURD_SDS = 100.0  # of a target's covariate, beyond the furthest fitted one
 _MANY = 20  # covariates, among which a constant one is no mistake
 _SAMPLE = 1000
@@ -49,6 +51,7 @@ class Design:
     sample: Array | None = None  # as from `sorted_sample`
     learned: tuple[int, ...] = ()  # these two are as in `Formula`
     gappy: tuple[Any, ...] = ()
+    all_have_gaps: bool = False  # of those, in the fitted rows
 
     @classmethod
     def learn(cls, table: pd.DataFrame, covariates: Any) -> "Design":
@@ -65,6 +68,8 @@ class Design:
             design = replace(design, learned=formula.learned, gappy=formula.gappy)
         z = design.code(table)
         design._require_usable(z)
+        gaps = np.isnan(z[:, list(formula.learned)]).sum(axis=0)
+        design = replace(design, all_have_gaps=bool(len(gaps) and gaps.min() >= LEAST_OF_A_KIND))
         # Sorted, so that not even the rounding depends on the order of the rows.
         raw = np.sort(design._raw_columns(z), axis=0)
         centre, spread = raw.mean(axis=0), np.where(raw[0] < raw[-1], raw.std(axis=0), 1)
@@ -77,6 +82,11 @@ class Design:
     def covariates(self) -> tuple[Any, ...]:
         """The columns of a table that it uses."""
         return self.columns_in(range(len(self.variables)))
+
+    @property
+    def gaps(self) -> Gaps:
+        """Where all the rasters end the map ends, unless the data show that they have holes."""
+        return Gaps(self.gappy, outline=not self.all_have_gaps)
 
     def columns_in(self, variables: Iterable[int]) -> tuple[Any, ...]:
         """Those that these variables use."""
@@ -262,9 +272,12 @@ class Design:
                     f"Covariate {name!r} is constant, so it is collinear with the intercept. "
                     "Leave it out."
                 )
-            # A learner takes the commonest of many levels, unless they are mistyped numbers.
-            is_coded = j in used or (j in self.learned and _are_mistyped(known or ()))
-            most = min(MAX_COLUMNS if is_coded else len(z), len(z) // 2)
+            if j in self.learned and (odd := _odd_among_numbers(known or ())):
+                raise ValueError(
+                    f"Covariate {name!r} is text, though most of it is numbers. Correct "
+                    f"{listing(odd, 3)} or set that to NaN, and convert the column to numbers."
+                )
+            most = min(MAX_COLUMNS if j in used else len(z), len(z) // 2)
             if (j in used or j in self.learned) and known and len(known) > most:
                 raise ValueError(
                     f"Covariate {name!r} is text with {len(known)} levels, too many to dummy-code. "
@@ -279,10 +292,12 @@ def sorted_sample(z: Array) -> Array:
     return np.take_along_axis(np.sort(z, axis=0), rows, axis=0)
 
 
-def _are_mistyped(levels: tuple[str, ...]) -> bool:
-    """Whether most are numbers, and they are not all codes of digits."""
-    numeric = [level for level in levels if re.fullmatch(r"[-+<>]?[\d., ]+", level)]
-    return 2 * len(numeric) > len(levels) and not all(map(str.isdecimal, levels))
+def _odd_among_numbers(levels: tuple[str, ...]) -> list[str]:
+    """If many levels are mostly numbers, and not just codes of digits: those that are not."""
+    numeric = [level for level in levels if re.fullmatch(r"[-+]?[\d., ]+", level)]
+    if len(levels) <= _FEW_LEVELS or 2 * len(numeric) <= len(levels):
+        return []
+    return sorted(set(levels) - set(numeric)) or [own for own in levels if not own.isdecimal()]
 
 
 def _levels(table: pd.DataFrame, variable: Variable) -> tuple[str, ...] | None:

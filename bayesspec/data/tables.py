@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -141,6 +141,22 @@ def numbers(column: pd.Series) -> Array:
     return values
 
 
+class Gaps(NamedTuple):
+    """The columns that may have some."""
+
+    columns: tuple[Any, ...] = ()
+    outline: bool = False  # whether a cell that lacks every one of them lies off the map
+
+    def costly(self, table: pd.DataFrame, are_cells: bool = False) -> pd.DataFrame:
+        """Where the `table` has a gap that costs its row."""
+        missing, may_lack = table.isna(), table.columns.isin(self.columns)
+        lacks_all = missing.loc[:, may_lack].all(axis=1).to_numpy(bool)
+        return missing & ((are_cells and self.outline) & lacks_all[:, None] | ~may_lack)
+
+
+NO_GAPS = Gaps()
+
+
 def drop_missing(
     table: pd.DataFrame, names: Sequence[Any], any_of: Sequence[Any] = (), gappy: Sequence[Any] = ()
 ) -> tuple[pd.DataFrame, Array]:
@@ -150,7 +166,7 @@ def drop_missing(
     """
     require_columns(table, [*any_of, *names])
     table = table[list(dict.fromkeys([*any_of, *names]))]
-    missing = lacking(table, gappy)
+    missing = Gaps(tuple(gappy)).costly(table)
     optional = [name for name in dict.fromkeys(any_of) if name not in names]
     if len(optional) > 1:
         missing.loc[~missing[optional].all(axis=1).to_numpy(), optional] = False
@@ -164,16 +180,6 @@ def drop_missing(
             )
         warn(f"Dropped {dropped} of {len(table)} rows with missing values in {columns}.")
     return table[~incomplete], np.flatnonzero(~incomplete)
-
-
-def lacking(table: pd.DataFrame, gappy: Sequence[Any], are_cells: bool = False) -> pd.DataFrame:
-    """The gaps that cost a row: all but those of the `gappy` columns.
-
-    A cell of a map that lacks every one of those lies off the map, and so they count there.
-    """
-    missing, may_lack = table.isna(), table.columns.isin(gappy)
-    off_the_map = are_cells & missing.loc[:, may_lack].all(axis=1).to_numpy(bool)
-    return missing & (off_the_map[:, None] | ~may_lack)
 
 
 def number_matrix(table: pd.DataFrame, names: Sequence[Any]) -> Array:

@@ -24,11 +24,12 @@ from bayesspec.data.geo.placement import NOWHERE, Placement, with_column
 from bayesspec.data.geometry import Frame, diameter
 from bayesspec.data.missing import REAL, Ranges, real_values, table_without_codes
 from bayesspec.data.tables import (
+    NO_GAPS,
+    Gaps,
     array_table,
     as_table,
     cell_column,
     in_pandas,
-    lacking,
     number_matrix,
     require_columns,
 )
@@ -71,14 +72,14 @@ def read_targets(
     others: Sequence[Any] = (),
     *,
     required: Sequence[Any] = (),
-    gappy: Sequence[Any] = (),
+    gaps: Gaps = NO_GAPS,
     placement: Placement = NOWHERE,
     ranges: Ranges = _NO_RANGES,
 ) -> Targets:
     """Read a table, an xarray grid, or an array with a column for each of `coords`.
 
     A missing value is an error in the `required` columns, and elsewhere gives a missing result.
-    The `gappy` columns are as for `lacking`.
+    Only the columns of `gaps` may have some.
     Targets are reprojected to the `placement`, whose rasters give any of `others` that they lack.
     Codes for missing values are judged beside the fitted `ranges`.
     """
@@ -98,9 +99,9 @@ def read_targets(
     measured = [name for name in needed if name in ranges and name not in axes]
     table = table_without_codes(found.table, measured, ranges)
     for name in set(required) & set(needed):
-        if gaps := int(table[name].isna().sum()):
+        if missed := int(table[name].isna().sum()):
             raise ValueError(
-                f"{name!r} is missing for {gaps} of the targets. A prediction needs it: give "
+                f"{name!r} is missing for {missed} of the targets. A prediction needs it: give "
                 "forecast or typical values, or fit without it."
             )
     for layer in layers:
@@ -115,7 +116,7 @@ def read_targets(
         if layer.classes and layer not in layers and isinstance(new, xr.DataArray | xr.Dataset):
             own = table[layer.name]
             table = with_column(table, layer.name, own.where(own.isin(np.unique(layer.values))))
-    missing = lacking(table, gappy, are_cells=len(found.sizes) > 1)
+    missing = gaps.costly(table, are_cells=len(found.sizes) > 1)
     whole, complete = ~missing.any(axis=1).to_numpy(), found.complete.copy()
     if not whole.all():
         columns = listing(table.columns[missing.any().to_numpy()].tolist())

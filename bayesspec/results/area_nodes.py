@@ -12,7 +12,7 @@ from bayesspec.data.geo.distortion import true_areas
 from bayesspec.data.geo.layers import Layer, is_raster
 from bayesspec.data.geo.polygons import Polygons
 from bayesspec.data.geo.quadrature import Fineness, PolygonPiece, pieces_of
-from bayesspec.data.tables import lacking
+from bayesspec.data.tables import Gaps
 from bayesspec.results.geography import Geography
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -55,7 +55,7 @@ class NodeMaker:
     sources: Mapping[Any, Any]  # by column: a value, a `Layer`, or a Series with one for each area
     own_covariates: OwnCovariates | None
     total: bool
-    gappy: tuple[Any, ...] = ()  # as for `lacking`
+    gaps: Gaps
 
     @property
     def finest_raster(self) -> float:
@@ -92,7 +92,7 @@ class NodeMaker:
         placement = self.geography.placement
         sizes = sizes * true_areas(places, placement.crs, placement.lonlat)
         table = self._table(places, owner)
-        kept = ~lacking(table, self.gappy, are_cells=True).any(axis=1).to_numpy()
+        kept = ~self.gaps.costly(table, are_cells=True).any(axis=1).to_numpy()
         whole = np.bincount(owner, sizes)
         areas, starts, place = np.unique(owner[kept], return_index=True, return_inverse=True)
         extents = np.bincount(place, sizes[kept])

@@ -5,7 +5,8 @@ The mean comes from predictions at fine nodes. The spread comes from joint draws
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ import xarray as xr
 
 from bayesspec.data.geo.polygons import read_polygons, require_near
 from bayesspec.data.geo.quadrature import Fineness
+from bayesspec.data.missing import Ranges
+from bayesspec.data.tables import NO_GAPS, Gaps
 from bayesspec.results.area_nodes import NodeMaker, Nodes, OwnCovariates, read_sources
 from bayesspec.results.geography import Geography
 from bayesspec.results.predictive import SUMMARIES, TAIL, Wanted
@@ -39,7 +42,8 @@ class Averager:
     variables: tuple[str, ...] = ()  # if there are several
     own_covariates: OwnCovariates | None = None
     batch: int = 300_000  # nodes
-    gappy: tuple[Any, ...] = ()  # of the `needs`, as for `lacking`
+    gaps: Gaps = NO_GAPS  # among the `needs`
+    ranges: Ranges = field(default_factory=dict)  # as for `read_targets`
 
     def defaults(self) -> dict[Any, Any]:
         """For the columns that need not be given. None leaves one to `own_covariates`."""
@@ -85,13 +89,35 @@ def average_over(
     wanted: Wanted,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    maker, link = _node_maker(averager, areas, at, total), averager.geography.link
+    maker = _node_maker(averager, areas, at, total)
     labels, spacing = maker.polygons.table.index, averager.spacing()
-    shape = (len(averager.variables), len(labels)) if averager.variables else (len(labels),)
+    extents, shares = np.zeros((2, len(labels)))
+
+    def fine(size: float) -> Iterator[Nodes]:
+        for nodes in maker.batches(_FINE._replace(spacing=min(spacing, maker.finest_raster)), size):
+            extents[nodes.areas], shares[nodes.areas] = nodes.extents, nodes.shares
+            yield nodes
+        _report_gaps(shares, labels, total)
+
+    coarse = partial(maker.batches, _COARSE._replace(spacing=spacing))
+    found = summarise_sums(averager, supports, len(labels), fine, coarse, wanted, rng)
+    return _labelled(found, extents, labels, averager, total)
+
+
+def summarise_sums(
+    averager: Averager,
+    supports: Sequence[Support],
+    count: int,
+    fine: Callable[[float], Iterator[Nodes]],
+    coarse: Callable[[float], Iterator[Nodes]],
+    wanted: Wanted,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """Of `count` weighted sums. `fine` and `coarse` give their nodes, in batches of some size."""
+    shape = (len(averager.variables), count) if averager.variables else (count,)
     wanted.require_room(math.prod(shape), copies=4)
     names = [*SUMMARIES, "median", *([] if wanted.limit is None else ["exceedance"])]
     found = {name: np.full(shape, np.nan) for name in names}
-    extents, shares = np.zeros((2, len(labels)))
 
     def keep(nodes: Nodes, results: dict[str, Array]) -> None:
         for name, values in results.items():
@@ -100,17 +126,11 @@ def average_over(
     def recentred(nodes: Nodes, draws: Array, centre: Array) -> Array:
         ends = np.array([own.ends for own in supports or [Support()]]).T[..., None]
         low, high = ends * nodes.sums(np.ones(len(nodes.table)))
-        draws = _recentred(draws, centre, found["mean"][..., nodes.areas], link)
-        return np.clip(draws, low, high)
+        mean, link = found["mean"][..., nodes.areas], averager.geography.link
+        return np.clip(_recentred(draws, centre, mean, link), low, high)
 
-    def coarse(size: float) -> Iterator[Nodes]:
-        return maker.batches(_COARSE._replace(spacing=spacing), size)
-
-    fine = _FINE._replace(spacing=min(spacing, maker.finest_raster))
-    for nodes in maker.batches(fine, averager.batch):
+    for nodes in fine(averager.batch):
         keep(nodes, averager.summaries(nodes, wanted))
-        extents[nodes.areas], shares[nodes.areas] = nodes.extents, nodes.shares
-    _report_gaps(shares, labels, total)
     if np.isnan(found["sd"]).all():
         for nodes in coarse(averager.batch):
             draws = recentred(nodes, *averager.separate_draws(nodes))
@@ -120,7 +140,7 @@ def average_over(
         for nodes in coarse(np.inf):
             draws, centre = averager.joint_draws(nodes, wanted.draws, rng)
             keep(nodes, {"draws": recentred(nodes, draws, centre)})
-    return _labelled(found, extents, labels, averager, total)
+    return found
 
 
 def _node_maker(averager: Averager, areas: Any, at: dict[Any, Any], total: bool) -> NodeMaker:
@@ -132,7 +152,7 @@ def _node_maker(averager: Averager, areas: Any, at: dict[Any, Any], total: bool)
     defaults = averager.defaults()
     needs = [name for name in averager.needs if name not in (*placement.axes, *defaults)]
     sources = read_sources(at, polygons.table, placement.given.layers, needs, defaults)
-    return NodeMaker(polygons, geography, sources, averager.own_covariates, total, averager.gappy)
+    return NodeMaker(polygons, geography, sources, averager.own_covariates, total, averager.gaps)
 
 
 def _report_gaps(shares: Array, labels: pd.Index, total: bool) -> None:

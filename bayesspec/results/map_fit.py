@@ -1,6 +1,6 @@
-"""What every fit of places can do: draw a map, and average over polygons."""
+"""What every fit of places can do: draw a map, average over polygons, and add up cells."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
@@ -11,11 +11,14 @@ from bayesspec.results.fit import Fit
 from bayesspec.results.geography import Geography
 from bayesspec.results.maps import draw_map
 from bayesspec.results.predictive import Wanted
+from bayesspec.results.totals import total_over
+from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import Name, PolygonsLike, Raster, Time
+    from bayesspec.runtime.types import Axes, Name, PolygonsLike, Raster, TableLike, Time
 
 
 class MapFit(Fit):
@@ -79,6 +82,99 @@ class MapFit(Fit):
             rng = np.random.default_rng(seed)
             given = areas, dict(at or {}), bool(total), wanted, rng
             return average_over(self._averager(), self._supports, *given)
+
+    def total(
+        self,
+        cells: "TableLike",
+        by: "Name | None" = None,
+        weights: "Name | None" = None,
+        *,
+        draws: int = 0,
+        limit: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """The weighted sum of the expected response over cells, such as a survey's index.
+
+        Its interval allows for the errors that the cells share, across times too.
+
+        Parameters
+        ----------
+        cells
+            A table or a grid, with what `predict` needs. Trials and exposure are 1 unless it has
+            them. Cells of a grid that are masked, or lack the covariates, are left out.
+        by
+            A column of `cells`, for a total at each of its values. If that is the fit's time, and
+            the cells lack it, there is one for each fitted time.
+        weights
+            A column of `cells`, such as each one's area. By default they are all 1.
+        draws
+            How many joint draws of the totals to add, for their ratios or their trend.
+        limit
+            Adds `exceedance`, the probability that a total is above it.
+        seed
+            For the draws. The summaries are repeatable without one.
+        progressbar
+            Whether to show progress, for work that lasts over a second.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `mean`, `median`, `sd` and 95% `lower` and `upper`, along any `by`.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> model = bs.MaternField(soil, "plants", ("x", "y"), family="poisson", exposure="area")
+        >>> cells = soil.assign(north=soil["y"] > 5)
+        >>> model.map().total(cells, by="north", weights="area")["mean"].shape
+        (2,)
+        """
+        wanted = Wanted.checked(False, draws, limit)
+        if not isinstance(by, Hashable) or not isinstance(weights, Hashable):
+            raise TypeError("by and weights must each be the name of a column of cells.")
+        self._geography().require_plane("total")
+        with progress_bars(progressbar), one_blas_thread():
+            given = self._fitted_times(), cells, by, weights, wanted, np.random.default_rng(seed)
+            return total_over(self._averager(), self._supports, *given)
+
+    def plot_total(self, totals: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw an index: each total's mean, with its 95% interval.
+
+        Parameters
+        ----------
+        totals
+            A result of `total` with `by`.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> soil = bs.example_data("soil")
+        >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
+        >>> ax = fit.plot_total(fit.total(soil.assign(strip=soil["y"] // 2), by="strip"))
+        """
+        if not is_prediction(totals) or totals["mean"].ndim != 1:
+            raise ValueError("Give a result of total() with by=, for one variable.")
+        ax, labels = axes(ax), totals.get_index(totals["mean"].dims[0])
+        ordered = labels.dtype.kind in "iufM"
+        x = labels if ordered else np.arange(len(labels))
+        (dots,) = ax.plot(x, totals["mean"], "o-" if ordered else "o")
+        ax.vlines(x, totals["lower"], totals["upper"], dots.get_color())
+        if not ordered:
+            ax.set_xticks(x, list(map(str, labels)), parse_math=False)
+        value = self._geography().placement.value
+        ax.set(xlabel=literal(labels.name), ylabel=literal(f"total of {value}"))
+        return ax
+
+    def _fitted_times(self) -> dict[Any, Array]:
+        """The distinct ones, under their column's name."""
+        return {}
 
     def _map(self, dataset: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
         return draw_map(dataset, variable, self._geography(), plain, ax)

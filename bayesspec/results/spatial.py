@@ -72,6 +72,10 @@ class SpatialFit(MapFit):
         timeline = self._observations.timeline
         return prediction if timeline is None else at_one_time(prediction, timeline.name)
 
+    def _fitted_times(self) -> dict[Any, Array]:
+        timeline = self._observations.timeline
+        return {timeline.name: timeline.axis.labels(np.unique(timeline.times))} if timeline else {}
+
     def _geography(self) -> Geography:
         o = self._observations
         return Geography.of(o.frame, o.points, o.placement, o.link)
@@ -92,7 +96,7 @@ class SpatialFit(MapFit):
     def _averager(self) -> Averager:
         o = self._observations
         variables = tuple(map(str, o.value)) if o.several else ()
-        return Averager(self.predict, self._geography(), self._needs(), variables)
+        return Averager(self.predict, self._geography(), self._needs(), variables, ranges=o.ranges)
 
     def _needs(self) -> tuple[Any, ...]:
         """The columns of a target."""
@@ -111,9 +115,9 @@ class SpatialFit(MapFit):
     ) -> tuple[Targets, Array]:
         o = self._observations
         new, coords = o.as_table(new, times), (*o.frame.names, *times)
-        gappy = [name for name in o.design.gappy if name not in coords]
+        gaps = o.design.gaps._replace(columns=tuple(n for n in o.design.gappy if n not in coords))
         targets = read_targets(
-            new, coords, others, gappy=gappy, placement=o.placement, ranges=o.ranges
+            new, coords, others, gaps=gaps, placement=o.placement, ranges=o.ranges
         )
         return targets, locate(o.frame, o.points, number_matrix(targets.table, o.frame.names))
 

@@ -339,8 +339,8 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
     def _averager(self) -> Averager:
         if self._observations.several:
             return super()._averager()
-        parts, gappy = (self.predict, self._geography(), self._needs()), self._data.design.gappy
-        return KrigedAverager(*parts, gappy=gappy, latent=self._kriged())
+        o, parts = self._observations, (self.predict, self._geography(), self._needs())
+        return KrigedAverager(*parts, gaps=o.design.gaps, ranges=o.ranges, latent=self._kriged())
 
     def _kriged(self) -> KrigedField:
         o, rng = self._observations, np.random.default_rng(0)

@@ -30,7 +30,7 @@ from bayesspec.data.levels import labels
 from bayesspec.data.missing import RowNames, real_values, warn_of_outliers, without_codes
 from bayesspec.data.observations import MIN_ROWS, Observations
 from bayesspec.data.responses import Response, read_response, read_values, without_unexposed
-from bayesspec.data.tables import cell_names, in_pandas, lacking, numbers
+from bayesspec.data.tables import Gaps, cell_names, in_pandas, numbers
 from bayesspec.families.choice import Request
 from bayesspec.models.lattice.axes import Axes, read_axes
 from bayesspec.models.lattice.covariance import cell_points
@@ -123,8 +123,11 @@ class Grid:
     @property
     def has_covariates(self) -> Array:
         """For each cell, whether it has all of them that it must."""
-        needed = [name not in self.design.gappy for name in self.design.variables]
-        return ~np.isnan(self.regressors if self.z is None else self.z[..., needed]).any(axis=-1)
+        if self.z is None:
+            return ~np.isnan(self.regressors).any(axis=-1)
+        table = pd.DataFrame(self.z.reshape(self.values.size, -1), columns=self.design.variables)
+        lost = self.design.gaps.costly(table, are_cells=True).any(axis=1).to_numpy()
+        return self.mask | ~lost.reshape(self.shape)
 
     def residuals(self) -> Array:
         """From ordinary least squares, at the observed cells."""
@@ -193,7 +196,7 @@ def read_grid(
         if clash := [name for name in axes.names if name in table]:
             raise ValueError(f"trend=True already adds {listing(clash)}. Rename the covariate.")
         table = table.assign(**axes.trend(np.indices(values.shape).reshape(values.ndim, -1).T))
-    incomplete = lacking(table, formula.gappy).any(axis=1).to_numpy().reshape(values.shape)
+    incomplete = Gaps(formula.gappy).costly(table).any(axis=1).to_numpy().reshape(values.shape)
     incomplete = incomplete & ~np.isnan(values)
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} observed cells with a missing covariate.")

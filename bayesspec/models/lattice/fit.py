@@ -276,7 +276,7 @@ class LatticeFit(MaternFit):
             new,
             axes.names,
             columns,
-            gappy=grid.design.gappy,
+            gaps=grid.design.gaps,
             placement=placement,
             ranges=self._ranges,
         )
@@ -310,7 +310,8 @@ class LatticeFit(MaternFit):
             self._geography(),
             grid.axes.names,
             own_covariates=own,
-            gappy=grid.design.gappy,
+            gaps=grid.design.gaps,
+            ranges=self._ranges,
             latent=self._kriged(),
         )
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesspec.data.design import MAX_COLUMNS, Design
+from bayesspec.data.design import LEAST_OF_A_KIND, MAX_COLUMNS, Design
 from bayesspec.data.formula.coding import NUMERIC
 from bayesspec.data.observations import Observations
 from bayesspec.models.field.inputs import Inputs
@@ -16,7 +16,6 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
 _GAP = -2  # in place of a level
-_LEAST_ROWS = 3  # for an indicator
 _ROWS_EACH = 5  # for least squares
 
 
@@ -46,24 +45,30 @@ class Features:
     def __len__(self) -> int:
         return len(self.variable)
 
-    def matrix(self, z: Array) -> Array:
-        """Further from the fitted range than that is wide, a value counts as being there."""
-        width = self.high - self.low
-        return np.nan_to_num(self._standardised(z)).clip(self.low - width, self.high + width)
+    def matrix(self, z: Array, reach: float = 1) -> Array:
+        """Values are cut off outside the fitted range, at `reach` times its width."""
+        room = reach * (self.high - self.low)
+        return np.nan_to_num(self._standardised(z)).clip(self.low - room, self.high + room)
 
-    def beyond(self, z: Array) -> Array:
-        """How many sds each variable lies outside its fitted range. The shape is that of z."""
-        found, numeric = np.zeros(z.shape), self.level == NUMERIC
-        own = self._standardised(z)
-        found[:, self.variable[numeric]] = np.abs(own - own.clip(self.low, self.high))[:, numeric]
-        return np.nan_to_num(found)
+    def numbers(self, matrix: Array, variables: int) -> Array:
+        """The numeric features of a `matrix`, in the columns that their variables have in z."""
+        found, numeric = np.zeros((len(matrix), variables)), self.level == NUMERIC
+        found[:, self.variable[numeric]] = matrix[:, numeric]
+        return found
+
+    def beyond(self, z: Array) -> tuple[Array, Array]:
+        """How many sds each variable lies outside its range: up to the cut, and past that."""
+        inside, cut = self.matrix(z, reach=0), self.matrix(z)
+        past = np.nan_to_num(self._standardised(z)) - cut
+        return self.numbers(cut - inside, z.shape[1]), self.numbers(past, z.shape[1])
 
     def unknown(self, z: Array) -> Array:
         """Where z has a level or a gap that no feature stands for."""
         found = np.zeros(z.shape, bool)
         for j in np.unique(self.variable):
             levels, own = self.level[self.variable == j], z[:, j]
-            is_known = np.isfinite(own) if NUMERIC in levels else np.isin(own, levels[levels >= 0])
+            # With no indicator of a level, it is a number, or a flag that is either set or blank.
+            is_known = np.isin(own, levels[levels >= 0]) if levels.max() >= 0 else np.isfinite(own)
             found[:, j] = ~(is_known | (np.isnan(own) & (_GAP in levels)))
         return found
 
@@ -110,12 +115,12 @@ def line_features(design: Design, z: Array) -> Features:
 
 def _levels(column: Array, names: tuple[str, ...] | None) -> list[int]:
     seen = column[~np.isnan(column)]
-    gaps = [_GAP] * int(len(column) - len(seen) >= _LEAST_ROWS)
+    gaps = [_GAP] * int(len(column) - len(seen) >= LEAST_OF_A_KIND)
     if names is None:
         return [NUMERIC, *gaps] if len(seen) else []
     counts = np.bincount(seen.astype(int))
     common = np.argsort(-counts, kind="stable")[:MAX_COLUMNS]
-    return [*np.sort(common[counts[common] >= _LEAST_ROWS]), *gaps]
+    return [*np.sort(common[counts[common] >= LEAST_OF_A_KIND]), *gaps]
 
 
 def _raw(z: Array, variable: Array, level: Array) -> Array:

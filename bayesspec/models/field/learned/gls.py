@@ -5,7 +5,7 @@ X b with the prior precision P. With b integrated out, a function g has the loss
 
     (r - g)' Q (r - g),   Q = V^-1 - V^-1 X (X' V^-1 X + P)^-1 X' V^-1.
 
-So a learner gains nothing by drawing the field, or anything that X can. V^-1 is B'B, for the sparse
+So a learner gains nothing by following the field, or any column of X. V^-1 is B'B, for the sparse
 factor B of Vecchia (1988).
 """
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bayesspec.gp.kriging.neighbours import scrambled
-from bayesspec.models.field.learned.trees import Fold
+from bayesspec.models.field.learned.folds import Fold
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
@@ -30,7 +30,8 @@ class KernelRidge:
     weights: Array
 
     def __call__(self, features: Array) -> Array:
-        distance = cdist(_tamed(features, self.units) * self.relevance, self.knots)
+        used = features[:, : len(self.relevance)]
+        distance = cdist(_tamed(used, self.units) * self.relevance, self.knots)
         return _matern(distance) @ self.weights
 
 

@@ -1,8 +1,9 @@
 """The learned function g, and its error, at any target.
 
-The sites are dealt into K folds, and g_k is learned without fold k. At a fitted site g is the g_k
-that never saw it, so the field and the noise are fitted to honest errors. Elsewhere it is the mean
-of the K. Its error there is a sum of terms, each times a standard normal that all targets share:
+The sites are dealt into K folds, and g_k is a weighted sum of learners that were trained without
+fold k. At a fitted site g is the g_k of its own fold, so the field and the noise are fitted to
+honest errors. Elsewhere it is the mean of the K. Beyond a covariate's range it goes on as its best
+straight line. Its error is a sum of terms, each times a standard normal that all targets share:
 
 - one for each fold, in g_k - g, as in a jackknife;
 - one for covariates that lie outside their fitted range, or have a gap or a level that is new.
@@ -48,10 +49,10 @@ class LearnerInputs:
 
     def matrix(self, z: Array, places: Array) -> Array:
         """In single precision, so that rounding seldom moves a row across a split."""
-        return np.hstack([self.features.matrix(z), places]).astype(np.float32)
+        return np.hstack([self.features.matrix(z, reach=0), places]).astype(np.float32)
 
     def places(self, o: Observations, points: Array) -> Array:
-        """ "auto" may have given `o` another frame since."""
+        """In the frame that it learned in, where the choices of "auto" may give `o` another."""
         return self.frame.points(o.frame.coordinates(points)) / self.unit
 
 
@@ -60,13 +61,15 @@ class Learner:
     inputs: LearnerInputs
     members: tuple[tuple[Member, ...], ...]  # for each fold
     weights: Array  # of each member
-    levels: Array  # that each fold's weighted sum is taken from
+    centres: Array  # that each fold's weighted sum is taken from
     sites: Array  # as from `places`
     folds: Array  # of each site
-    # These have an sd for each variable of z, which is zero if it is not learned.
-    importance: Array  # that it gives the whole mean
-    bends: Array  # that it gives g
-    if_unknown: Array  # of the mean's error, at a gap or a level that the fit never saw
+    projection: Array  # of the sum on the columns of x, which is left to their own coefficients
+    # These have an entry for each variable of z, which is zero if it is not learned.
+    importance: Array  # the sd that it gives the whole mean
+    slopes: Array  # of the sum's best straight line in it, for one of its sds
+    bends: Array  # the sd that it gives the sum, about that line
+    if_unknown: Array  # the sd of the mean's error, at a gap or a level that the fit never saw
     white_share: float = 0.0  # of the jackknife's variance, that the field does not take up
     row_error: float = 0.0  # the variance of g's error at a fitted row
 
@@ -81,14 +84,15 @@ class Learner:
         return (_WITH_BIAS * (1 - 1 / len(self.members))) ** 0.5
 
     def times(self, factor: float) -> "Learner":
-        sizes = ("weights", "levels", "importance", "bends", "if_unknown")
+        sizes = "weights", "centres", "projection", "importance", "slopes", "bends", "if_unknown"
         scaled: dict[str, Any] = {name: factor * getattr(self, name) for name in sizes}
         return replace(self, row_error=factor**2 * self.row_error, **scaled)
 
     def at_rows(self, o: Observations) -> Array:
         assert o.z is not None
         places = self.inputs.places(o, o.points)
-        return self.out_of_fold(self.inputs.matrix(o.z, places), self._folds_at(places))
+        found = self.out_of_fold(self.inputs.matrix(o.z, places), self._folds_at(places))
+        return found - o.x @ self.projection
 
     def added_to(self, o: Observations, values: Array) -> Observations:
         """`values` are from `at_rows`. Their error is known, so that the nugget is noise alone."""
@@ -102,9 +106,8 @@ class Learner:
 
         def some(part: slice) -> Array:
             each, fold = self.each_fold(z[part], places[part]), self._folds_at(places[part])
-            found = self._with_errors(each, z[part], self.white_share)
-            found[fold >= 0, 0] = each[fold >= 0, fold[fold >= 0]]
-            return found
+            own = np.where(fold >= 0, each[np.arange(len(fold)), fold], each.mean(axis=1))
+            return self._columns(o, z[part], own, each, self.white_share)
 
         parts = chunks(len(z), _TARGETS_A_TASK) or [slice(0)]
         return np.vstack(list(parallel_map(some, parts, "Learned mean")))
@@ -122,19 +125,23 @@ class Learner:
             return each.reshape(count, len(rows), -1).mean(axis=1)
 
         parts = chunks(len(z), _TARGETS_A_TASK // _BACKGROUND)
-        return self._with_errors(np.vstack(list(parallel_map(average, parts))), z, 1.0)
+        each = np.vstack(list(parallel_map(average, parts)))
+        return self._columns(o, z, each.mean(axis=1), each, 1.0)
 
     def each_fold(self, z: Array, places: Array) -> Array:
         """The g_k, as columns."""
         matrix = self.inputs.matrix(z, places)
         return np.column_stack([self._of_fold(k, matrix) for k in range(len(self.members))])
 
-    def _with_errors(self, each: Array, z: Array, share: float) -> Array:
-        """From `each_fold`, as for `at_targets`."""
-        mean, features = each.mean(axis=1, keepdims=True), self.inputs.features
-        novel = (_STEEPNESS * features.beyond(z)) ** 2 @ self.bends**2
-        novel += features.unknown(z) @ self.if_unknown**2
-        return np.column_stack([mean, share**0.5 * self.jackknife * (each - mean), np.sqrt(novel)])
+    def _columns(self, o: Observations, z: Array, sums: Array, each: Array, share: float) -> Array:
+        """Those of `at_targets`. `each` is from `each_fold`, and `share` is of the jackknife."""
+        features = self.inputs.features
+        followed, cut_off = features.beyond(z)
+        g = sums + followed @ self.slopes - o.design.matrix_of(z) @ self.projection
+        novel = (_STEEPNESS * (followed + cut_off)) ** 2 @ self.bends**2
+        novel += cut_off**2 @ self.importance**2 + features.unknown(z) @ self.if_unknown**2
+        apart = share**0.5 * self.jackknife * (each - each.mean(axis=1, keepdims=True))
+        return np.column_stack([g, apart, np.sqrt(novel)])
 
     def out_of_fold(self, matrix: Array, folds: Array) -> Array:
         found = np.empty(len(matrix))
@@ -146,7 +153,7 @@ class Learner:
         return found
 
     def _of_fold(self, k: int, matrix: Array) -> Array:
-        found = np.full(len(matrix), -self.levels[k])
+        found = np.full(len(matrix), -self.centres[k])
         for part in chunks(len(matrix), _TARGETS_A_TASK):
             for weight, member in zip(self.weights, self.members[k], strict=True):
                 found[part] += weight * member(matrix[part])

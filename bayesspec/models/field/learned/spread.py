@@ -1,6 +1,6 @@
 """How a learned function varies: between the folds, which gives its error, and with each covariate.
 
-s^2 is the variance of the K folds' functions at a target. The rows are given in a random order.
+The rows are given in a random order.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _ROWS, _PREDICTIONS = (100, 2000), 20_000  # for importance: the least and the m
 def with_error(learner: Learner, z: Array, places: Array, white: float) -> Learner:
     """Only what is `white` in the residuals counts. The field takes up an error that is smooth."""
     each = learner.each_fold(*_new_targets(learner, z[:_MOST_DONORS], places[:_MOST_DONORS]))
-    # At a row, one fold's function takes the place of the mean of them all, which adds s^2.
+    # At a row, one fold takes the place of the mean of them all, which adds their spread.
     spread, multiple = float(each.var(axis=1, ddof=1).mean()), learner.jackknife**2
     at_rows = spread * (1 + multiple * (each.shape[1] - 1))
     share = min(1, _MOST_ERROR * white / (at_rows + 1e-300))
@@ -39,18 +39,25 @@ def with_importance(
     learner: Learner, linear: Callable[[Array], Array], z: Array, places: Array, fold: Array
 ) -> Learner:
     """Half the mean square change when a variable is shuffled is the variance that it gives."""
-    variables = np.unique(learner.inputs.features.variable)
+    features = learner.inputs.features
+    variables = np.unique(features.variable)
     some = slice(int(np.clip(_PREDICTIONS / (len(variables) + 1), *_ROWS)))
 
     def parts(own: Array) -> Array:
-        bends = learner.out_of_fold(learner.inputs.matrix(own, places[some]), fold[some])
-        return np.array([linear(own) + bends, bends])
+        learned = learner.out_of_fold(learner.inputs.matrix(own, places[some]), fold[some])
+        return np.array([linear(own) + learned, learned])
 
-    usual, sds = parts(z[some]), np.zeros((3, z.shape[1]))
+    usual, found = parts(z[some]), np.zeros((4, z.shape[1]))
+    numbers = features.numbers(features.matrix(z[some]), z.shape[1])
     for j in variables:
         shuffled = z[some].copy()
         shuffled[:, j] = np.roll(shuffled[:, j], 1)
-        sds[:2, j] = np.sqrt(np.mean((parts(shuffled) - usual) ** 2, axis=1) / 2)
-        unknown = learner.inputs.features.as_unknown(z[some], j)
-        sds[2, j] = np.sqrt(np.mean((parts(unknown) - usual)[0] ** 2))
-    return replace(learner, importance=sds[0], bends=sds[1], if_unknown=sds[2])
+        (whole, learned), steps = parts(shuffled) - usual, np.roll(numbers[:, j], 1) - numbers[:, j]
+        slope = steps @ learned / (steps @ steps + 1e-300)
+        unknown = parts(features.as_unknown(z[some], j))[0] - usual[0]
+        sds = np.sqrt(np.mean([whole**2 / 2, (learned - slope * steps) ** 2 / 2, unknown**2], 1))
+        found[:, j] = *sds, slope
+    importance, bends, if_unknown, slopes = found
+    return replace(
+        learner, importance=importance, slopes=slopes, bends=bends, if_unknown=if_unknown
+    )

@@ -17,12 +17,14 @@ from scipy.optimize import nnls
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.neighbours import scrambled
+from bayesspec.models.field.learned.confounding import with_confounding
 from bayesspec.models.field.learned.features import Features, line_features
+from bayesspec.models.field.learned.folds import Fold, deal
 from bayesspec.models.field.learned.gls import Loss, Pilot, white_variance
 from bayesspec.models.field.learned.kernel_ridge import kernel_ridge
 from bayesspec.models.field.learned.learner import Learner, LearnerInputs, Member
 from bayesspec.models.field.learned.spread import with_error, with_importance
-from bayesspec.models.field.learned.trees import Fold, boost
+from bayesspec.models.field.learned.trees import boost
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar, progress_bars
 from bayesspec.runtime.threads import parallel_map
@@ -32,7 +34,7 @@ _LEAST_ROWS, _MOST_ROWS = 30, 60_000  # to learn from
 _BY_CHANCE = 4.0  # a chi-square, of weights and numbers of rounds that were chosen to raise it
 _TO_EQUAL = 20.0  # the precision of a prior that the learners' weights are alike
 _LEAST_WEIGHT = 0.03  # of their sum, for a learner to be worth its time
-_SAMPLE = 2000  # rows, which give each fold its level
+_SAMPLE = 2000  # rows, which give each fold its centre
 _LINEAR, _UPDATES = 2, 10  # regressions; of the variances of their slopes
 
 
@@ -44,27 +46,31 @@ def learn(o: Observations, pilot: Pilot) -> Learner:
     count, none = min(_FOLDS, len(first)), np.zeros(o.z.shape[1])
     fold_of_site = scrambled(len(first)) % count
     nothing = ((),) * count, np.zeros(0), np.zeros(count)
-    learner = Learner(inputs, *nothing, places[first], fold_of_site, none, none, none)
+    learner = Learner(
+        inputs, *nothing, places[first], fold_of_site, 0 * o.x[0], none, none, none, none
+    )
 
     rows = scrambled(len(o.y))[:_MOST_ROWS]
     z, places, fold, pilot = o.z[rows], places[rows], fold_of_site[site[rows]], pilot.at(rows)
     matrix, loss = inputs.matrix(z, places), Loss(pilot)
     if len(features) and len(rows) - np.bincount(fold).max() >= _LEAST_ROWS:
-        folds = list(parallel_map(partial(_fold, pilot, matrix, fold), range(count)))
-        learner = _stacked(learner, folds, loss, matrix)
+        learner = _stacked(learner, deal(pilot, matrix, fold), loss, matrix)
+    if len(learner.weights) and o.design.gappy and o.design.columns:
+        learner = with_confounding(learner, pilot, o.x.shape[1], matrix, fold)
     learned = learner.out_of_fold(matrix, fold)
     lines, coefficients = line_features(o.design, o.z), loss.coefficients(learned)
     if learned.any():
         white = white_variance(pilot, pilot.values - learned - pilot.x @ coefficients)
         learner = with_error(learner, z, places, white)
-    slopes = coefficients[pilot.lines]
-    return with_importance(learner, lambda own: lines.matrix(own) @ slopes, z, places, fold)
+    if not o.design.gappy:  # it has learned from a formula's own columns
+        projection = loss.coefficients(0 * learned) - coefficients
+        learner = replace(learner, projection=projection[: o.x.shape[1]])
 
+    def linear(own: Array) -> Array:
+        fixed = np.nan_to_num(o.design.matrix_of(own)) @ learner.projection
+        return lines.matrix(own) @ coefficients[pilot.lines] - fixed
 
-def _fold(pilot: Pilot, matrix: Array, fold: Array, k: int) -> Fold:
-    train, held = np.flatnonzero(fold != k), np.flatnonzero(fold == k)
-    own = pilot.at(train)
-    return Fold(matrix[train], Loss(own), own.weights, held, matrix[held])
+    return with_importance(learner, linear, z, places, fold)
 
 
 def _stacked(learner: Learner, folds: Sequence[Fold], loss: Loss, matrix: Array) -> Learner:
@@ -93,11 +99,11 @@ def _stacked(learner: Learner, folds: Sequence[Fold], loss: Loss, matrix: Array)
         predicted[folds[k].held] = held - sample.mean(axis=0)
         return sample.mean(axis=0)[:-_LINEAR]
 
-    levels = np.array(list(parallel_map(predict, range(len(folds)))))
+    centres = np.array(list(parallel_map(predict, range(len(folds)))))
     weights = stack_weights(bare_loss.gram(predicted), len(matrix))
     kept = np.flatnonzero(weights)
     each = tuple(tuple(members[j][k] for j in kept) for k in range(len(folds)))
-    return replace(learner, members=each, weights=weights[kept], levels=levels @ weights)
+    return replace(learner, members=each, weights=weights[kept], centres=centres @ weights)
 
 
 def _linear_slopes(gram: Array) -> Array:

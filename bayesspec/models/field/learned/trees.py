@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from bayesspec.models.field.learned.folds import Fold
 from bayesspec.models.field.learned.gls import Loss
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
@@ -18,16 +19,6 @@ _ROUNDS, _STEP, _PATIENCE = 500, 20, 3  # the most; between two looks at the los
 _MANY_FEATURES = 30  # beyond which a tree sees a falling share of them
 # Lines of LightGBM's text that a prediction does not need.
 _UNUSED = re.compile(r"^(tree_sizes|split_gain|leaf_weight|leaf_count|internal_\w+)=.*\n", re.M)
-
-
-class Fold(NamedTuple):
-    """The rows that one fold's learners are trained on, and the rows that they predict."""
-
-    features: Array
-    loss: Loss
-    weights: Array
-    held: Array  # their numbers
-    held_features: Array
 
 
 @record("trees")

@@ -70,6 +70,15 @@ def test_a_straight_line_costs_nothing(unit):
         assert np.divide(*(scores(own, targets)["crps"] for own in fits)) < 1.03
 
 
+def test_a_line_beside_a_curve_goes_on_and_is_then_cut_off():
+    table = CURVED.assign(z=CURVED["z"] - curved(CURVED) + CURVED["c0"] ** 2 + 2 * CURVED["c2"])
+    targets = pd.concat([RANDOM[:1].assign(c0=0, c2=value) for value in (0, 4, 50)])
+    found = model_of(table[:500]).map().predict(targets, noise=False)
+    rises, sds = (found["mean"] - found["mean"][0]).values, found["sd"].values
+    assert abs(rises[1] - 8) < 0.8 and sds[1] < 3
+    assert rises[2] < 12 and 100 - rises[2] < 2 * sds[2]
+
+
 def test_given_the_learner_it_is_dense_kriging():
     held = {"sill": 0.5, "range": 0.1, "nugget": 0.2, "sd[covariates]": 0.3}
     fit = model_of(ROWS[:200], covariance=bs.Matern(1.5), priors=held).map()
@@ -172,7 +181,8 @@ def test_a_formulas_terms_keep_their_meaning():
 
 def test_without_covariates_it_learns_what_a_formula_leaves(fit):
     found = model_of(value=f"z ~ {' + '.join(NAMES)}", covariates=()).map()
-    assert "beta[c0]" in found.summary().index
+    lines = model_of(mean="linear").map().summary().filter(like="beta[c", axis=0)
+    assert_allclose(found.summary()["estimate"][lines.index], lines["estimate"], atol=0.06)
     assert scores(found, RANDOM)["rmse"] < 1.1 * scores(fit, RANDOM)["rmse"]
 
 
@@ -271,9 +281,18 @@ def test_rasters_at_scattered_sites_and_cells_off_the_map():
     covariates = {name: own.where(own["y"] < 0.9) for name, own in covariates.items()}
     table = image.where(image["y"] < 0.85).to_dataframe().dropna().reset_index()[::2]
     fit = model_of(table, covariates=covariates).map()
+    grid = bs.LatticeField(image.where(image["y"] < 0.85), covariates=covariates, mean="learned")
+    assert grid.map().predict()["mean"].isnull().sum() == 128
     with pytest.warns(bs.BayesspecWarning, match="128 targets have missing values"):
         found = fit.predict(truth)["mean"]
     assert rms((found - truth)[:27]) < 0.35 and found[28:].isnull().all()
+
+
+def test_holes_in_a_raster_that_the_data_fall_in_are_on_the_map():
+    truth, image, covariates = rasters()
+    holed = {"a": covariates["a"].where(covariates["b"].fillna(0) < 1)}
+    fit = model_of(image.to_dataframe().reset_index()[::3], covariates=holed).map()
+    assert fit.predict(truth)["mean"].notnull().all()
 
 
 def test_cross_validation_learns_again_in_each_fold(monkeypatch):
@@ -296,10 +315,10 @@ def test_the_posterior_its_extras_and_no_field():
     assert scores(plain, RANDOM)["rmse"] < 0.8 * RANDOM["z"].std()
 
 
-@pytest.mark.parametrize("digits", [1, 6])
+@pytest.mark.parametrize("digits", [0, 6])
 def test_numbers_that_are_text_do_not_become_a_class(digits):
     typed = (7 * ROWS["c0"]).round(digits).astype(str).mask(ROWS.index == 3, "see notes")
-    with pytest.raises(ValueError, match=r"'c0' is text with \d+ levels"):
+    with pytest.raises(ValueError, match=r"most of it is numbers[.] Correct 'see notes'"):
         model_of(ROWS.assign(c0=typed))
 
 

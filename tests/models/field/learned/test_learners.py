@@ -16,6 +16,7 @@ from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.models.field.learned import gls, kernel_ridge, stacking, trees
 from bayesspec.models.field.learned.features import Features
+from bayesspec.models.field.learned.folds import Fold
 from tests import reference
 
 ONE = np.ones(1)
@@ -39,7 +40,7 @@ def dense_precision(pilot, columns):
 
 def fold_of(pilot):
     features = pilot.x[:, 1:]
-    return trees.Fold(features, gls.Loss(pilot), pilot.weights, np.arange(len(features)), features)
+    return Fold(features, gls.Loss(pilot), pilot.weights, np.arange(len(features)), features)
 
 
 def test_the_loss_is_the_dense_one_with_all_neighbours(monkeypatch):
@@ -128,8 +129,14 @@ def test_features_of_gaps_levels_and_far_values():
     p, q = (np.array([1, 0]) - 3 / 8) / np.sqrt(15 / 64), -1
     expected = [[0, p[0], q, 1, -1], [0, 0, 0, 0, 1], [3, p[1], q, -1, -1]]
     assert_allclose(features.matrix(z), expected)
-    assert_allclose(features.beyond(z), np.outer([0, 0, 7], [1, 0, 0, 0, 0]))
+    assert_allclose(features.beyond(z), np.einsum("i,j,k", [2, 5], [0, 0, 1], [1, 0, 0, 0, 0]))
     assert features.unknown(z).nonzero()[0].tolist() == [1, 1, 2]
+
+
+@pytest.mark.parametrize("flag", [1, "yes"])
+def test_a_flag_that_is_set_or_blank_is_known(flag):
+    design, features = features_of(table := pd.DataFrame({"flag": [flag, None] * 4}))
+    assert len(features) == 1 and not features.unknown(design.code(table)).any()
 
 
 @given(st.integers(0, 1000), st.floats(1e-6, 1e6), st.floats(-1e3, 1e3))
