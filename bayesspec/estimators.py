@@ -36,10 +36,10 @@ class _KrigingEstimator(BaseEstimator):
         mean: str = "learned",
         method: str = "map",
         random_state: int | np.random.RandomState | None = None,
-        **options: Any,
+        **options: object,
     ) -> None:
         self.coords, self.mean, self.method, self.random_state = coords, mean, method, random_state
-        self._options = options  # as attributes, `transform` would make this a transformer
+        self._options: dict[str, Any] = options  # an attribute `transform` would mislead sklearn
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return super().get_params(deep) | self._options

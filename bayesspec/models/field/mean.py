@@ -59,7 +59,7 @@ class Mean:
     @property
     def known(self) -> int:
         """How many columns end the `matrix`, with coefficients that the data do not inform."""
-        return bool(self.offsets) if self.learner is None else 1 + self.learner.errors
+        return int(bool(self.offsets)) if self.learner is None else 1 + self.learner.errors
 
     @property
     def size(self) -> int:

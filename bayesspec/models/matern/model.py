@@ -180,7 +180,7 @@ class MaternField(Model[MaternFit]):
         self._arguments |= snapshot(
             likelihood=likelihood, windows=windows, priors=priors, error=error
         )
-        self._arguments |= snapshot(time=time, space_time=space_time)
+        self._arguments |= snapshot(time=time, space_time=space_time, mean=mean)
         self._arguments |= snapshot(
             family=family, trials=trials, exposure=exposure, censored=censored
         )

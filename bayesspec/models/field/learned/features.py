@@ -20,7 +20,7 @@ _ROWS_EACH = 5  # for least squares
 
 
 @record("features")
-class Features:
+class FeatureCoding:
     """Each array has an entry for every feature."""
 
     variable: Array  # its column of z
@@ -31,7 +31,7 @@ class Features:
     high: Array
 
     @classmethod
-    def of(cls, design: Design, z: Array, variables: tuple[int, ...]) -> "Features":
+    def of(cls, design: Design, z: Array, variables: tuple[int, ...]) -> "FeatureCoding":
         """Without those that are constant in `z`."""
         pairs = [(j, level) for j in variables for level in _levels(z[:, j], design.levels[j])]
         variable, level = np.array(pairs, int).reshape(-1, 2).T
@@ -86,7 +86,7 @@ class Features:
 class CovariateLines:
     """The block of a straight line in each feature. The slopes share one normal prior."""
 
-    features: Features
+    features: FeatureCoding
     prior_sd: float
 
     label = "covariates"
@@ -107,10 +107,10 @@ def with_lines(o: Observations) -> Observations:
     return replace(o, x=np.hstack([o.x, features.matrix(o.z)]))
 
 
-def line_features(design: Design, z: Array) -> Features:
+def line_features(design: Design, z: Array) -> FeatureCoding:
     """Of the learned covariates that no term of a formula uses."""
     alone = tuple(j for j in design.learned if design.variables[j] in design.gappy)
-    return Features.of(design, z, alone)
+    return FeatureCoding.of(design, z, alone)
 
 
 def _levels(column: Array, names: tuple[str, ...] | None) -> list[int]:

@@ -19,7 +19,7 @@ from bayesspec.data.geometry import Frame, diameter
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.models.field.inputs import Inputs
-from bayesspec.models.field.learned.features import Features
+from bayesspec.models.field.learned.features import FeatureCoding
 from bayesspec.models.field.learned.kernel_ridge import KernelRidge
 from bayesspec.models.field.learned.trees import Trees
 from bayesspec.runtime.arrays import Array
@@ -43,7 +43,7 @@ _WITH_BIAS = 2.0
 class LearnerInputs:
     """The features, and then the coordinates."""
 
-    features: Features
+    features: FeatureCoding
     frame: Frame
     unit: float  # of length
 

@@ -18,7 +18,7 @@ from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.models.field.learned.confounding import with_confounding
-from bayesspec.models.field.learned.features import Features, line_features
+from bayesspec.models.field.learned.features import FeatureCoding, line_features
 from bayesspec.models.field.learned.folds import Fold, deal
 from bayesspec.models.field.learned.gls import Loss, Pilot, white_variance
 from bayesspec.models.field.learned.kernel_ridge import kernel_ridge
@@ -40,7 +40,7 @@ _LINEAR, _UPDATES = 2, 10  # regressions; of the variances of their slopes
 
 def learn(o: Observations, pilot: Pilot) -> Learner:
     assert o.z is not None
-    features = Features.of(o.design, o.z, o.design.learned)
+    features = FeatureCoding.of(o.design, o.z, o.design.learned)
     inputs = LearnerInputs(features, o.frame, float(o.points.std(axis=0).max()))
     places, (first, site) = inputs.places(o, o.points), distinct_sites(o.points)
     count, none = min(_FOLDS, len(first)), np.zeros(o.z.shape[1])

@@ -15,7 +15,7 @@ from bayesspec.data.formula.terms import Formula
 from bayesspec.gp.covariance.matern import MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.models.field.learned import gls, kernel_ridge, stacking, trees
-from bayesspec.models.field.learned.features import Features
+from bayesspec.models.field.learned.features import FeatureCoding
 from bayesspec.models.field.learned.folds import Fold
 from tests import reference
 
@@ -118,7 +118,7 @@ def test_a_learner_that_adds_nothing_to_a_line_has_no_weight():
 
 def features_of(table):
     design = Design.learn(table, Formula().with_learned(list(table)))
-    return design, Features.of(design, design.code(table), design.learned)
+    return design, FeatureCoding.of(design, design.code(table), design.learned)
 
 
 def test_features_of_gaps_levels_and_far_values():
