@@ -49,20 +49,25 @@ class _KrigingEstimator(BaseEstimator):
         self._options = self._options | {k: params.pop(k) for k in options & set(params)}
         return super().set_params(**params)
 
-    def _table(self, X: Any, fitting: bool) -> pd.DataFrame:
+    def _frame(self, X: Any, fitting: bool) -> pd.DataFrame:
         """The columns of an array are named by their positions."""
-        if (
-            isinstance(X, np.ndarray)
-            and X.ndim == 2
-            and any(isinstance(v, str) for v in X[:99].flat)
-        ):
-            X = pd.DataFrame(X).infer_objects()  # as from a step that passes text through
-        if not isinstance(X := in_pandas(X), pd.DataFrame):
-            least = len(as_names(self.coords)) or 2
-            sizes = (
-                {"ensure_min_samples": MIN_ROWS, "ensure_min_features": least} if fitting else {}
-            )
-            X = pd.DataFrame(check_array(X, ensure_all_finite="allow-nan", estimator=self, **sizes))
+        if isinstance(X := in_pandas(X), pd.DataFrame):
+            return X
+        is_matrix = isinstance(X, np.ndarray) and X.ndim == 2
+        if is_matrix and any(isinstance(cell, str) for cell in X[:100].flat):
+            return pd.DataFrame(X).infer_objects()  # as from a step that passes text through
+        least = {"ensure_min_samples": MIN_ROWS}
+        least["ensure_min_features"] = len(as_names(self.coords)) or 2
+        options = {
+            "ensure_all_finite": "allow-nan",
+            "estimator": self,
+            **(least if fitting else {}),
+        }
+        return pd.DataFrame(check_array(X, **options))
+
+    def _table(self, X: Any, fitting: bool) -> pd.DataFrame:
+        """Checked, and with the columns' names of the fit."""
+        X = self._frame(X, fitting)
         validate_data(self, X, skip_check_array=True, reset=fitting)
         if fitting:
             self._columns = X.columns
@@ -88,8 +93,8 @@ class _KrigingEstimator(BaseEstimator):
         coords = self._coords(table)
         others = [*(coords or ()), *(options.get(name) for name in _COLUMN_OPTIONS)]
         others += [table.geometry.name] if has_geometry(table) else []
-        given = options.get("covariates", [])
-        given = list(given) if isinstance(given, list | tuple) else [given]
+        given = options.get("covariates")
+        given = as_names(given) if isinstance(given, list | tuple | None) else [given]
         options["covariates"] = [*(name for name in table if name not in others), *given]
         value = "target"
         while value in table:
@@ -115,9 +120,7 @@ class _KrigingEstimator(BaseEstimator):
 
 def _column(table: pd.DataFrame, given: Any) -> Any:
     """Its name, if it was given by its position."""
-    is_position = (
-        isinstance(given, int) and given not in table and abs(given + 0.5) < table.shape[1]
-    )
+    is_position = given in range(-table.shape[1], table.shape[1]) and given not in table
     return table.columns[given] if is_position else given
 
 

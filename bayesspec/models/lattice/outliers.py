@@ -17,8 +17,8 @@ def without_outliers(grid: Grid) -> Grid:
     """A cell's neighbours are those that touch it. One without any is no outlier."""
     if grid.response is not None:
         return grid
-    mask, lines = grid.mask, grid.design.learned and with_lines(grid.observations(False))
-    residuals = (lines or grid).residuals()
+    fitted = with_lines(grid.observations(in_lengths=False)) if grid.design.learned else grid
+    mask, residuals = grid.mask, fitted.residuals()
     centre = np.where(mask, grid.spread(residuals), np.nan)
     padded, isolation = np.pad(centre, 1, constant_values=np.nan), np.full(grid.shape, np.nan)
     for corner in set(product(range(3), repeat=mask.ndim)) - {(1,) * mask.ndim}:

@@ -73,6 +73,19 @@ class Learner:
     white_share: float = 0.0  # of the jackknife's variance, that the field does not take up
     row_error: float = 0.0  # the variance of g's error at a fitted row
 
+    @classmethod
+    def zero(cls, o: Observations, first: Array, folds: Array) -> "Learner":
+        """That has learned nothing yet. `first` is a row of each site, and `folds` its fold."""
+        assert o.z is not None
+        features, count = FeatureCoding.of(o.design, o.z, o.design.learned), folds.max() + 1
+        inputs = LearnerInputs(features, o.frame, float(o.points.std(axis=0).max()))
+        sums, sites = (
+            (((),) * count, np.zeros(0), np.zeros(count)),
+            inputs.places(o, o.points[first]),
+        )
+        none = np.zeros(o.z.shape[1])
+        return cls(inputs, *sums, sites, folds, np.zeros(o.x.shape[1]), none, none, none, none)
+
     @property
     def errors(self) -> int:
         """How many terms its error has."""

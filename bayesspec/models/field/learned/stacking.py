@@ -18,11 +18,11 @@ from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import Observations
 from bayesspec.gp.kriging.neighbours import scrambled
 from bayesspec.models.field.learned.confounding import with_confounding
-from bayesspec.models.field.learned.features import FeatureCoding, line_features
+from bayesspec.models.field.learned.features import line_features
 from bayesspec.models.field.learned.folds import Fold, deal
 from bayesspec.models.field.learned.gls import Loss, Pilot, white_variance
 from bayesspec.models.field.learned.kernel_ridge import kernel_ridge
-from bayesspec.models.field.learned.learner import Learner, LearnerInputs, Member
+from bayesspec.models.field.learned.learner import Learner, Member
 from bayesspec.models.field.learned.spread import with_error, with_importance
 from bayesspec.models.field.learned.trees import boost
 from bayesspec.runtime.arrays import Array
@@ -40,20 +40,13 @@ _LINEAR, _UPDATES = 2, 10  # regressions; of the variances of their slopes
 
 def learn(o: Observations, pilot: Pilot) -> Learner:
     assert o.z is not None
-    features = FeatureCoding.of(o.design, o.z, o.design.learned)
-    inputs = LearnerInputs(features, o.frame, float(o.points.std(axis=0).max()))
-    places, (first, site) = inputs.places(o, o.points), distinct_sites(o.points)
-    count, none = min(_FOLDS, len(first)), np.zeros(o.z.shape[1])
-    fold_of_site = scrambled(len(first)) % count
-    nothing = ((),) * count, np.zeros(0), np.zeros(count)
-    learner = Learner(
-        inputs, *nothing, places[first], fold_of_site, 0 * o.x[0], none, none, none, none
-    )
-
-    rows = scrambled(len(o.y))[:_MOST_ROWS]
-    z, places, fold, pilot = o.z[rows], places[rows], fold_of_site[site[rows]], pilot.at(rows)
+    first, site = distinct_sites(o.points)
+    learner = Learner.zero(o, first, scrambled(len(first)) % _FOLDS)
+    inputs, rows = learner.inputs, scrambled(len(o.y))[:_MOST_ROWS]
+    z, places, pilot = o.z[rows], inputs.places(o, o.points[rows]), pilot.at(rows)
+    fold = learner.folds[site[rows]]
     matrix, loss = inputs.matrix(z, places), Loss(pilot)
-    if len(features) and len(rows) - np.bincount(fold).max() >= _LEAST_ROWS:
+    if len(inputs.features) and len(rows) - np.bincount(fold).max() >= _LEAST_ROWS:
         learner = _stacked(learner, deal(pilot, matrix, fold), loss, matrix)
     if len(learner.weights) and o.design.gappy and o.design.columns:
         learner = with_confounding(learner, pilot, o.x.shape[1], matrix, fold)
