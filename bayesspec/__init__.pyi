@@ -12,6 +12,7 @@ from .models.clusters.classical import purity as purity
 from .models.clusters.fit import ClusterFit as ClusterFit
 from .models.clusters.model import SeriesClusters as SeriesClusters
 from .models.clusters.same_spectrum import same_spectrum_test as same_spectrum_test
+from .models.field.delta.fit import DeltaFit as DeltaFit
 from .models.field.fit import MaternFit as MaternFit
 from .models.lattice.fit import LatticeFit as LatticeFit
 from .models.lattice.likelihood import lattice_loglik as lattice_loglik

@@ -22,7 +22,11 @@ FAMILIES = (
     "poisson",
     "negative_binomial",
     "gamma",
+    "lognormal",
     "tweedie",
+    "delta_gamma",
+    "delta_lognormal",
+    "beta",
 )
 
 

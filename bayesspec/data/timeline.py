@@ -23,6 +23,10 @@ class Timeline:
     def span(self) -> float:
         return float(np.ptp(self.times))
 
+    @property
+    def least_step(self) -> float:
+        return float(np.diff(np.unique(self.times)).min())
+
     def at(self, rows: Array) -> "Timeline":
         return Timeline(self.name, self.axis, self.times[rows])
 

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammainc, gammaln
 
-from bayesspec.families.base import Family, Moment, Rows, ShapeParameter
+from bayesspec.families.base import Family, Moment, Rows, ShapeParameter, Tilted
 from bayesspec.families.counts import poisson_draws
 from bayesspec.families.links import Log, bounded_exp
+from bayesspec.families.measurements import Gaussian
 from bayesspec.families.quadrature import Knee
 from bayesspec.runtime.arrays import Array
 
@@ -22,7 +23,7 @@ class Gamma(Family):
 
     @classmethod
     def objections(cls, rows: Rows) -> dict[str, Array]:
-        return {'not positive. For amounts with zeros use "tweedie"': rows.y <= 0}
+        return {'not positive. For amounts with zeros use "tweedie" or a delta family': rows.y <= 0}
 
     def log_density(self, rows: Rows, eta: Array) -> Array:
         k = 1 / self.noise
@@ -48,10 +49,43 @@ class Gamma(Family):
         return size * bounded_exp(eta) * factor
 
 
+class LogNormal(Gamma):
+    """The variance of the log is the dispersion. As for the others, exp(eta) is the mean."""
+
+    name, noise_adds = "lognormal", True
+
+    def _logs(self, rows: Rows) -> Rows:
+        """Those of the values, as Gaussian measurements of eta."""
+        return rows._replace(y=np.log(np.maximum(rows.y / rows.size, 1e-300)) + self.noise / 2)
+
+    def log_density(self, rows: Rows, eta: Array) -> Array:
+        return Gaussian(self.noise).log_density(self._logs(rows), eta) - np.log(rows.y)
+
+    def slopes(self, rows: Rows, eta: Array) -> tuple[Array, Array]:
+        return (self._logs(rows).y - eta) / self.noise, np.full(eta.shape, 1 / self.noise)
+
+    def cdf(self, rows: Rows, eta: Array) -> Array:
+        return Gaussian(self.noise).cdf(self._logs(rows), eta)
+
+    def knee(self, rows: Rows) -> Knee:
+        return Gaussian(self.noise).knee(self._logs(rows))
+
+    def variance(self, moment: Moment, size: Array) -> Array:
+        return np.expm1(min(self.noise, 100)) * size**2 * moment(2)
+
+    def draw(self, eta: Array, size: Array, rng: np.random.Generator) -> Array:
+        return size * bounded_exp(Gaussian(self.noise).draw(eta - self.noise / 2, size, rng))
+
+    def tilted(self, rows: Rows, mean: Array, variance: Array) -> Tilted:
+        found = Gaussian(self.noise).tilted(self._logs(rows), mean, variance)
+        return found._replace(log_mass=found.log_mass - np.log(rows.y) * (rows.side == 0))
+
+
 class Tweedie(Family):
     """A Poisson number of gamma amounts (Jørgensen 1987).
 
-    In units of the data's mean, the variance is dispersion * mean^power.
+    The variance is dispersion * mean^power. `noise` is that dispersion in units of the data's mean,
+    so that it has no unit and depends little on the power.
     """
 
     name, link, size_name, has_zeros = "tweedie", Log(), "exposure", True
@@ -121,6 +155,24 @@ class Tweedie(Family):
     def draw(self, eta: Array, size: Array, rng: np.random.Generator) -> Array:
         count, scale = self._events(size, eta)
         return rng.gamma(self._alpha * poisson_draws(count, rng), scale)
+
+
+class Delta(Family):
+    """Zeros, and positive amounts of another family. It says only how the data are read."""
+
+    link, size_name, has_zeros = Log(), "exposure", True
+
+    @classmethod
+    def objections(cls, rows: Rows) -> dict[str, Array]:
+        return Tweedie.objections(rows)
+
+
+class DeltaGamma(Delta):
+    name = "delta_gamma"
+
+
+class DeltaLogNormal(Delta):
+    name = "delta_lognormal"
 
 
 def _series(term: Callable[[Array, Array], Array], peak: Array, sd: Array, finest: Array) -> Array:

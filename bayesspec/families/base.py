@@ -75,6 +75,7 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     has_zeros: ClassVar[bool] = False  # with a probability of their own
     log_concave: ClassVar[bool] = True
+    heavy_tailed: ClassVar[bool] = False  # so that an outlier tells the field nothing
 
     @property
     def nugget(self) -> float:
@@ -109,7 +110,9 @@ class Family(ABC):
     def tilted(self, rows: Rows, mean: Array, variance: Array) -> Tilted:
         """For a Gaussian eta, with any nugget and any known error in its variance."""
         knee, sd = self.knee(rows), np.sqrt(variance)
-        mode, mode_sd = tilted_mode(partial(self.slopes, rows), mean, variance, knee)
+        mode, mode_sd = tilted_mode(
+            partial(self.slopes, rows), mean, variance, knee, self.log_concave
+        )
         censored = rows.side != 0
         # A limit that the mean already satisfies leaves the Gaussian's bulk where it is.
         mode = np.where(rows.side * (mean - knee.centre) > 0, mean, mode)

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from bayesspec.families.amounts import Gamma, Tweedie
+from bayesspec.families.amounts import DeltaGamma, DeltaLogNormal, Gamma, LogNormal, Tweedie
 from bayesspec.families.base import Family
 from bayesspec.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from bayesspec.families.measurements import Gaussian, Student
+from bayesspec.families.shares import Beta
 from bayesspec.runtime.messages import listing, require_choice
 
 FAMILIES: dict[str, type[Family]] = {
@@ -18,7 +19,11 @@ FAMILIES: dict[str, type[Family]] = {
         Poisson,
         NegativeBinomial,
         Gamma,
+        LogNormal,
         Tweedie,
+        DeltaGamma,
+        DeltaLogNormal,
+        Beta,
     )
 }
 

@@ -59,7 +59,8 @@ def _with_gaussian_error(rows: Rows, mean: Array, variance: Array, noise: Array)
 class Student(Family):
     """The nugget is the square of its scale."""
 
-    name, link, noise_name, log_concave = "student", Identity(), "nugget", False
+    name, link, noise_name = "student", Identity(), "nugget"
+    log_concave, heavy_tailed = False, True
     shape_parameter = ShapeParameter("df", 2.0, 200.0, usual=4.0)
 
     def log_density(self, rows: Rows, eta: Array) -> Array:

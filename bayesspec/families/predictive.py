@@ -33,15 +33,16 @@ class Expectation(NamedTuple):
         return self.size * mean, self.size**2 * link.spread(self.mean, self.variance, nugget)
 
     def quantile(self, share: float) -> Array:
-        return self._at(ndtri(share))
+        return self.at_normal(ndtri(share))
 
     def exceedance(self, limit: float) -> Array:
         z = np.zeros(len(self.mean))
         for step in _FURTHEST / 2.0 ** np.arange(1, 30):
-            z += np.where(self._at(z) > limit, -step, step)
+            z += np.where(self.at_normal(z) > limit, -step, step)
         return ndtr(-z)
 
-    def _at(self, z: Array) -> Array:
+    def at_normal(self, z: Array) -> Array:
+        """Where the latent value lies so many sds from its mean."""
         eta = self.mean + z * np.sqrt(self.variance)
         return self.size * self.family.link.rate(eta, self.family.nugget + self.further)
 
@@ -54,6 +55,7 @@ class Observation(NamedTuple):
     variance: Array
     size: Array
     damping: Damping | None = None
+    presence: Array | None = None  # under a delta family, the probability that it is not zero
 
     @classmethod
     def of(
@@ -66,7 +68,9 @@ class Observation(NamedTuple):
         link = self.damping or self.family.link
         moment = partial(link.moment, mean=self.mean, variance=self.variance)
         between = self.size**2 * link.spread(self.mean, self.variance)
-        return self.size * moment(1), between + self.family.variance(moment, self.size)
+        mean, variance = self.size * moment(1), between + self.family.variance(moment, self.size)
+        p = 1.0 if self.presence is None else self.presence
+        return p * mean, p * (variance + (1 - p) * mean**2)
 
     def cdf(self, y: Array) -> Array:
         family = self.family
@@ -77,7 +81,8 @@ class Observation(NamedTuple):
         def given(eta: Array) -> Array:
             return family.cdf(rows.upright(), self._linked(eta))
 
-        return possible * gaussian_average(given, self.mean, self.variance, self._knee(rows))
+        found = gaussian_average(given, self.mean, self.variance, self._knee(rows))
+        return possible * (found if self.presence is None else 1 - self.presence * (1 - found))
 
     def before(self, y: Array) -> Array:
         """The probability of a value below `y`, which is less than the `cdf` at a count or zero."""
@@ -89,6 +94,9 @@ class Observation(NamedTuple):
         return np.maximum(1 - self.cdf(np.full(len(self.mean), float(limit))), 0)
 
     def log_density(self, y: Array) -> Array:
+        if (p := self.presence) is not None:
+            amounts = self._replace(presence=None).log_density(np.where(y > 0, y, 1))
+            return np.where(y > 0, np.log(p) + amounts, np.log(np.maximum(1 - p, 1e-300)))
         rows, family, damping = Rows.of(y, self.size), self.family, self.damping
         knee = self._knee(rows)
         variance = np.maximum(self.variance, 1e-12 * family.knee(rows).width ** 2)
@@ -184,7 +192,8 @@ class Observation(NamedTuple):
 
     def at(self, rows: Array | slice) -> "Observation":
         parts = self.mean[rows], self.variance[rows], self.size[rows]
-        return Observation(self.family, *parts, self.damping and self.damping.at(rows))
+        presence = None if self.presence is None else self.presence[rows]
+        return Observation(self.family, *parts, self.damping and self.damping.at(rows), presence)
 
 
 def _probit(share: Array) -> Array:

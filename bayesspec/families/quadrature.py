@@ -46,15 +46,22 @@ def gaussian_average(
 
 
 def tilted_mode(
-    slopes: Callable[[Array], tuple[Array, Array]], mean: Array, variance: Array, knee: Knee
+    slopes: Callable[[Array], tuple[Array, Array]],
+    mean: Array,
+    variance: Array,
+    knee: Knee,
+    concave: bool = True,
 ) -> tuple[Array, Array]:
-    """The mode of a Gaussian times a log-concave function, and the sd that its curvature implies.
+    """The mode of a Gaussian times a function with one peak, and the sd that its curvature implies.
 
-    `slopes` gives the first derivative of the function's log, and minus the second. This is
-    Newton's method inside a bracket. Each row stops by itself, whatever its batch.
+    `slopes` gives the first derivative of the function's log, and minus the second. `concave` is
+    whether that log is. This is Newton's method inside a bracket. Each row stops by itself,
+    whatever its batch.
     """
     other = mean + variance * slopes(mean)[0]
     low, high = np.minimum(mean, other), np.maximum(mean, other)
+    if not concave:  # the slope may steepen on the way to the knee
+        low, high = np.minimum(low, knee.centre), np.maximum(high, knee.centre)
     pull = variance / (variance + knee.width**2)
     eta = np.clip(mean + pull * (knee.centre - mean), low, high)
     for _ in range(_ROUNDS):

@@ -39,9 +39,20 @@ class KrigedField(NamedTuple):
     locate: Callable[[pd.DataFrame], LocatedNodes]
     scale: ErrorShapes | None
     support: Support
+    link: str  # or the transform
     family: Family | None = None
     response: Response | None = None
     optional: tuple[Any, ...] = ()  # the columns that a target may lack
+
+    def expected(
+        self, unseen: Array, mean: Array, variance: Array, nugget: Array
+    ) -> Callable[[Array], Array]:
+        """The map from the field to the expected reading."""
+        if self.family is not None and self.family.name != "gaussian":
+            nugget = nugget * self.family.noise_is_latent  # or else it is a dispersion
+            if self.link == "logit":
+                return partial(self.family.link.rate, nugget=nugget + unseen)
+        return self.support.expected(self.link, mean, variance, nugget + unseen).back
 
 
 class _Task(NamedTuple):
@@ -54,6 +65,7 @@ class _Task(NamedTuple):
 @dataclass(frozen=True)
 class KrigedAverager(Averager):
     latent: KrigedField = field(kw_only=True)
+    presence: KrigedField | None = None  # under a delta family, which multiplies the other
 
     def defaults(self) -> dict[Any, Any]:
         response = self.latent.response
@@ -62,9 +74,8 @@ class KrigedAverager(Averager):
         return found | ({response.size_name: 1} if response and sized else {})
 
     def spacing(self) -> float:
-        kriging = self.latent.kriging
-        points = kriging.sites.points
-        length = half_distance(kriging.kernels[0], points[0], diameter(points))
+        each = [(own.kriging.kernels[0], own.kriging.sites.points) for own in self._factors]
+        length = min(half_distance(kernel, points[0], diameter(points)) for kernel, points in each)
         return (
             float(np.degrees(length / EARTH_RADIUS_KM))
             if self.geography.placement.lonlat
@@ -74,8 +85,8 @@ class KrigedAverager(Averager):
     def summaries(self, nodes: Nodes, wanted: Wanted) -> dict[str, Array]:
         if self.geography.link != "identity":
             return super().summaries(nodes, wanted)
-        tasks = list(self._tasks(nodes))
-        each = parallel_map(self._blocks.sums, [task.piece for task in tasks], "Averaging")
+        tasks = self._tasks(nodes)[0]
+        each = parallel_map(self._blocks[0].sums, [task.piece for task in tasks], "Averaging")
         firsts = np.flatnonzero([task.number == 0 for task in tasks])
         added = (np.add.reduceat(np.array(part), firsts) for part in zip(*each, strict=True))
         sums = [Sums(*parts) for parts in zip(*added, strict=True)]
@@ -92,16 +103,32 @@ class KrigedAverager(Averager):
 
     def separate_draws(self, nodes: Nodes) -> tuple[Array, Array]:
         """The pieces of a polygon are drawn apart, and their sum is widened for what they share."""
-        lanes, coefficients = self.latent.kriging.coefficients.shape
-        shocks = np.random.default_rng(0).standard_normal((lanes, coefficients, _DRAWS // lanes))
-        tasks = list(self._tasks(nodes))
+        rng, tasks = np.random.default_rng(0), list(zip(*self._tasks(nodes), strict=True))
+        shapes = [own.kriging.coefficients.shape for own in self._factors]
+        shocks = [rng.standard_normal((lanes, size, _DRAWS // lanes)) for lanes, size in shapes]
+        pairing = rng.permutation(shocks[0][:, 0].size)  # of two fields' parameter sets
 
-        def draw(task: _Task) -> tuple[Array, float]:
-            rng = np.random.default_rng(1 + task.number)
-            return self._blocks.draws(task.piece, partial(self._response, task.unseen), shocks, rng)
+        def draw(each: tuple[_Task, ...]) -> tuple[Array, float]:
+            piece, rng = each[0].piece, np.random.default_rng(1 + each[0].number)
+            first, *others = (
+                blocks.draws(task.piece, partial(own.expected, task.unseen), normals, rng)
+                for own, blocks, task, normals in zip(
+                    self._factors, self._blocks, each, shocks, strict=True
+                )
+            )
+            values, terms = first.draws, [(first.slopes, first.shared)]
+            for other in others:  # by the product rule
+                terms = [
+                    (first.slopes * other.draws.mean(axis=0), first.shared),
+                    (other.slopes * values.mean(axis=0), other.shared),
+                ]
+                values = values * other.draws[pairing]
+            errors = piece.weights * piece.scale
+            shared = sum(np.average(slopes, weights=errors) ** 2 * own for slopes, own in terms)
+            return values @ piece.weights, shared
 
-        draws, shared = np.zeros((shocks[:, 0].size, len(nodes.areas))), np.zeros(len(nodes.areas))
-        for task, found in zip(tasks, parallel_map(draw, tasks, "Averaging"), strict=True):
+        draws, shared = np.zeros((len(pairing), len(nodes.areas))), np.zeros(len(nodes.areas))
+        for (task, *_), found in zip(tasks, parallel_map(draw, tasks, "Averaging"), strict=True):
             draws[:, task.area] += found[0]
             shared[task.area] += found[1]
         centre, variance = draws.mean(axis=0), draws.var(axis=0) + 1e-300
@@ -110,41 +137,36 @@ class KrigedAverager(Averager):
         most = nodes.sums(self._sizes(nodes.table)) if bounded else np.inf
         return np.clip(widened, 0, most), centre
 
-    @cached_property
-    def _blocks(self) -> Blocks:
-        return Blocks(self.latent.kriging)
+    @property
+    def _factors(self) -> list[KrigedField]:
+        return [self.latent] if self.presence is None else [self.latent, self.presence]
 
-    def _response(
-        self, unseen: Array, mean: Array, variance: Array, nugget: Array
-    ) -> Callable[[Array], Array]:
-        """The expected reading."""
-        family, link = self.latent.family, self.geography.link
-        if (
-            family is not None and family.name != "gaussian"
-        ):  # whose last parameter may be no nugget
-            nugget = nugget * family.noise_is_latent
-            if link == "logit":
-                return partial(family.link.rate, nugget=nugget + unseen)
-        return self.latent.support.expected(link, mean, variance, nugget + unseen).back
+    @cached_property
+    def _blocks(self) -> list[Blocks]:
+        return [Blocks(own.kriging) for own in self._factors]
 
     def _sizes(self, table: pd.DataFrame) -> Array:
         if (response := self.latent.response) is None:
             return np.ones(len(table))
         return read_sizes(response.family, table, response.size_name, table.index)
 
-    def _tasks(self, nodes: Nodes) -> Iterator[_Task]:
-        kriging, (points, x, unseen, exposure) = (
-            self.latent.kriging,
-            self.latent.locate(nodes.table),
-        )
-        weights, scale = nodes.weights * exposure * self._sizes(nodes.table), np.ones(len(points))
-        if self.latent.scale is not None:
-            scale = scale_maps(kriging, points, self.latent.scale)["scale"]
-        for area in range(len(nodes.areas)):
-            pieces, whole = nodes.pieces(area), slice(*nodes.starts[area : area + 2])
-            within = [slice(own.start - whole.start, own.stop - whole.start) for own in pieces]
-            errors = Weighted(points[whole], weights[whole] * scale[whole])
-            rests = others_around(errors, within, kriging.kernels[0])
-            for number, (own, rest) in enumerate(zip(pieces, rests, strict=True)):
-                piece = Piece(points[own], x[own], weights[own], scale[own], rest)
-                yield _Task(area, number, piece, unseen[own])
+    def _tasks(self, nodes: Nodes) -> list[list[_Task]]:
+        """For each of the factors."""
+        located = [own.locate(nodes.table) for own in self._factors]
+        weights = nodes.weights * located[0].exposure * self._sizes(nodes.table)
+        each = zip(self._factors, located, strict=True)
+        return [list(_tasks(own, at, nodes, weights)) for own, at in each]
+
+
+def _tasks(latent: KrigedField, at: LocatedNodes, nodes: Nodes, weights: Array) -> Iterator[_Task]:
+    kriging, (points, x, unseen, _), scale = latent.kriging, at, np.ones(len(weights))
+    if latent.scale is not None:
+        scale = scale_maps(kriging, points, latent.scale)["scale"]
+    for area in range(len(nodes.areas)):
+        pieces, whole = nodes.pieces(area), slice(*nodes.starts[area : area + 2])
+        within = [slice(own.start - whole.start, own.stop - whole.start) for own in pieces]
+        errors = Weighted(points[whole], weights[whole] * scale[whole])
+        rests = others_around(errors, within, kriging.kernels[0])
+        for number, (own, rest) in enumerate(zip(pieces, rests, strict=True)):
+            piece = Piece(points[own], x[own], weights[own], scale[own], rest)
+            yield _Task(area, number, piece, unseen[own])

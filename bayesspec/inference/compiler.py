@@ -44,10 +44,10 @@ def compile_model(model: pm.Model, brief: bool = False) -> tuple["Compiled", lis
     compiled = _cache.get(key) or Compiled(model, shared, brief)
     starts = compiled.starts(*data)
     data.append(np.array([length for start in starts for length in start.shape], np.int64))
-    if key not in _cache:
+    if key not in _cache and not brief:
         start = np.concatenate([[], *map(np.ravel, starts)])
         _first_call(compiled.function, [start, start, *data])
-        _cache[key] = compiled
+    _cache[key] = compiled
     _cache.move_to_end(key)
     if len(_cache) > _CACHE_SIZE:
         _cache.popitem(last=False)

@@ -1,4 +1,4 @@
-"""The optimum of a model that adds some parameters to another, whose own optimum is known."""
+"""Models with two sets of parameters: one added to another, or two that are independent."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,7 +7,13 @@ import numpy as np
 import pymc as pm
 from scipy.linalg import block_diag
 
-from bayesspec.inference.density import Adjustment, Density, Reparameterisation
+from bayesspec.inference.density import (
+    Adjustment,
+    Density,
+    LogDensity,
+    Reparameterisation,
+    unchanged,
+)
 from bayesspec.inference.mode import optimise, polish
 from bayesspec.inference.other_modes import distinct_modes
 from bayesspec.inference.posterior import Optimum, mode_problems
@@ -15,20 +21,33 @@ from bayesspec.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
-class OfTheFirst:
-    """A reparameterisation of the first `size` coordinates."""
+class SideBySide:
+    """A reparameterisation of the first `size` coordinates, and another of the rest."""
 
-    inner: Reparameterisation
+    first: Reparameterisation
+    second: Reparameterisation
     size: int
 
     def __call__(self, u: Array, /) -> tuple[Array, Callable[[Array], Array]]:
-        x = u.copy()
-        x[: self.size], pullback = self.inner(u[: self.size])
+        (a, pull_a), (b, pull_b) = self.first(u[: self.size]), self.second(u[self.size :])
 
         def pull(gradient: Array) -> Array:
-            return np.concatenate([pullback(gradient[: self.size]), gradient[self.size :]])
+            return np.concatenate([pull_a(gradient[: self.size]), pull_b(gradient[self.size :])])
 
-        return x, pull
+        return np.concatenate([a, b]), pull
+
+
+@dataclass(frozen=True)
+class SumOfParts:
+    """A log density of the first `size` coordinates, plus another of the rest."""
+
+    first: LogDensity
+    second: LogDensity
+    size: int
+
+    def __call__(self, u: Array) -> tuple[float, Array]:
+        (a, by_a), (b, by_b) = self.first(u[: self.size]), self.second(u[self.size :])
+        return a + b, np.concatenate([by_a, by_b])
 
 
 def extended_optimum(
@@ -36,7 +55,7 @@ def extended_optimum(
 ) -> Optimum:
     """The `first` keeps its coordinates and calibration. The others start at these `logs`."""
     size, adjustment = len(first.mode.point), first.adjustment
-    density = Density(model, OfTheFirst(first.density.reparameterisation, size))
+    density = Density(model, SideBySide(first.density.reparameterisation, unchanged, size))
     given = [logs[label] for label in density.labels[size:]]
     start = np.where(density.bounded[size:], density.start[size:], given)
     if adjustment is not None:

@@ -1,6 +1,7 @@
 """Draws that were made elsewhere, as a solution of one of the package's models."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,17 @@ class NamedDraws:
         if stats is not None and "diverging" in stats and stats["diverging"].shape == self.shape:
             self.stats = as_dataset({"diverging": stats["diverging"].to_numpy() > 0})
 
+    @property
+    def names(self) -> list[str]:
+        return list(map(str, self._posterior))
+
+    def under(self, prefix: str) -> "NamedDraws":
+        """Those whose names have this prefix, without it."""
+        own = {name: name.removeprefix(prefix) for name in self.names if name.startswith(prefix)}
+        found = copy(self)
+        found._posterior = self._posterior[list(own)].rename(own)
+        return found
+
     def __contains__(self, name: str) -> bool:
         return self._find(name) is not None
 
@@ -46,7 +58,7 @@ class NamedDraws:
         found = self._find(name)
         if found is None:
             raise ValueError(
-                f"There are no draws of {name!r}, only of {listing(list(self._posterior))}. "
+                f"There are no draws of {name!r}, only of {listing(self.names)}. "
                 "Name them as summary() does, or fix that parameter with priors=."
             )
         return found.astype(np.float64)

@@ -1,7 +1,7 @@
 """Priors that scale with the data, and the user's replacements for them."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -120,6 +120,11 @@ def as_data(value: Any) -> Any:
     """A number or array that may change from one fit to the next without a new compilation."""
     array = np.array(value, dtype=np.float64, order="C")
     return shared_array(array)
+
+
+def stems(names: Iterable[Any]) -> set[str]:
+    """Without any index, and without the prefix of a nested model."""
+    return {_stem(str(name)).rpartition("::")[2] for name in names}
 
 
 def _stem(name: str) -> str:

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Generic
@@ -17,6 +18,7 @@ from bayesspec.inference.exported import calibrated_model, likelihood_term
 from bayesspec.inference.imported import NamedDraws, reparameterised, solution_of
 from bayesspec.inference.laplace import LAPLACE_DRAWS
 from bayesspec.inference.posterior import Optimum, Solution, laplace_solution
+from bayesspec.inference.priors import stems
 from bayesspec.inference.sampling import sample_posterior
 from bayesspec.models.extras import Extras
 from bayesspec.models.form import Form
@@ -93,11 +95,10 @@ class Model(ABC, Generic[F]):
         >>> list(model.map().summary())
         ['estimate', 'sd', 'lower', 'upper']
         """
-        rng, model = (
-            np.random.default_rng(0 if seed is None else seed),
-            self._plain() if flat else self,
-        )
+        rng = np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread(), using(executor):
+            model = copy(whole := self._plain() if flat else self)
+            model._form = whole._form.local
             extras = model._extras(LAPLACE_DRAWS, log_likelihood, posterior_predictive)
             optimum = model._form.optimum(flat, calibrate)
             solution = laplace_solution(optimum, rng, flat)
@@ -220,7 +221,7 @@ class Model(ABC, Generic[F]):
         ...     sill, length = pm.LogNormal("sill"), pm.LogNormal("range")
         ...     _ = pm.Potential("zinc", model.loglik(sill=sill, range=length, nu=1.5, nugget=0.02))
         """
-        model = self if "departure" in parameters else self._plain()
+        model = self._for_parameters(parameters)
         graph = model._form.pymc
         given = _by_free_variable(parameters, [rv.name for rv in graph.free_RVs])
         return likelihood_term(
@@ -267,7 +268,7 @@ class Model(ABC, Generic[F]):
         """
         draws, rng = NamedDraws(idata), np.random.default_rng(0 if seed is None else seed)
         with progress_bars(progressbar), one_blas_thread():
-            model = self if "share" in draws or "departure" in draws else self._plain()
+            model = self._for_parameters(draws.names)
             extras = model._extras(math.prod(draws.shape), log_likelihood, posterior_predictive)
             density, form = Density(model._form.pymc), model._form
             _require_free(density)
@@ -282,6 +283,10 @@ class Model(ABC, Generic[F]):
                 optimum = replace(solution.optimum, adjustment=own.adjustment)
                 solution = replace(solution, optimum=optimum)
             return model._finish(solution, extras, rng)
+
+    def _for_parameters(self, names: Iterable[str]) -> "Model[F]":
+        """With one Matérn in place of "auto", unless some name is a learned spectrum's."""
+        return self if stems(names) & {"share", "departure"} else self._plain()
 
     def _plain(self) -> "Model[F]":
         """This model, with one Matérn in place of "auto"."""

@@ -45,6 +45,11 @@ class Form(ABC, Generic[F]):
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self, "pymc", "calibrated_pymc")
 
+    @property
+    def local(self) -> "Form[F]":
+        """For `map`: one that need be right only about the mode."""
+        return self
+
     def optimum(self, flat: bool, calibrate: bool) -> Optimum:
         density = Density(self.pymc)
         return find_optimum(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesspec.data.geo.polygons import read_polygons, require_near
+from bayesspec.data.geo.polygons import Polygons, read_polygons, require_near
 from bayesspec.data.geo.quadrature import Fineness
 from bayesspec.data.missing import Ranges
 from bayesspec.data.tables import NO_GAPS, Gaps
@@ -85,11 +85,24 @@ def average_over(
     supports: Sequence[Support],
     areas: Any,
     at: dict[Any, Any],
+    time: Any,
     total: bool,
     wanted: Wanted,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    maker = _node_maker(averager, areas, at, total)
+    """`time` is the name of the fit's. With several in `at`, each polygon is taken at each."""
+    polygons, times = _placed(averager.geography, areas), {}
+    coords = {"area": polygons.table.index.to_flat_index().rename("area")}
+    if time is not None and np.ndim(at.get(time)) == 1:
+        times = {str(time): pd.Index(at[time], name=str(time))}
+        if not len(own := times[str(time)]) or own.hasnans:
+            raise ValueError(f"at[{time!r}] must have one or more times, and no missing one.")
+        rows = np.tile(np.arange(len(polygons.shapes)), len(own))
+        table = polygons.table.iloc[rows].copy()
+        table[time] = own.repeat(len(polygons.shapes))
+        polygons = polygons._replace(shapes=polygons.shapes[rows], table=table)
+        at = {name: given for name, given in at.items() if name != time}
+    maker = _node_maker(averager, polygons, at, total)
     labels, spacing = maker.polygons.table.index, averager.spacing()
     extents, shares = np.zeros((2, len(labels)))
 
@@ -101,7 +114,7 @@ def average_over(
 
     coarse = partial(maker.batches, _COARSE._replace(spacing=spacing))
     found = summarise_sums(averager, supports, len(labels), fine, coarse, wanted, rng)
-    return _labelled(found, extents, labels, averager, total)
+    return _labelled(found, extents, times | coords, averager, total)
 
 
 def summarise_sums(
@@ -143,12 +156,19 @@ def summarise_sums(
     return found
 
 
-def _node_maker(averager: Averager, areas: Any, at: dict[Any, Any], total: bool) -> NodeMaker:
-    geography, placement = averager.geography, averager.geography.placement
-    given = read_polygons(areas, "areas")
+def _placed(geography: Geography, areas: Any) -> Polygons:
+    """In the fit's coordinates."""
+    given, placement = read_polygons(areas, "areas"), geography.placement
     polygons, known = given.reprojected(placement.crs), bool(given.crs and placement.crs)
     bounds = polygons.part_bounds(placement.lonlat)
     require_near(bounds, geography.sites, placement.lonlat, "The areas", known)
+    return polygons
+
+
+def _node_maker(
+    averager: Averager, polygons: Polygons, at: dict[Any, Any], total: bool
+) -> NodeMaker:
+    geography, placement = averager.geography, averager.geography.placement
     defaults = averager.defaults()
     needs = [name for name in averager.needs if name not in (*placement.axes, *defaults)]
     sources = read_sources(at, polygons.table, placement.given.layers, needs, defaults)
@@ -189,16 +209,19 @@ def _spread_of(draws: Array, limit: float | None) -> dict[str, Array]:
 
 
 def _labelled(
-    found: dict[str, Array], extents: Array, labels: pd.Index, averager: Averager, total: bool
+    found: dict[str, Array],
+    extents: Array,
+    axes: dict[str, pd.Index],
+    averager: Averager,
+    total: bool,
 ) -> xr.Dataset:
     placement, several = averager.geography.placement, ["variable"] if averager.variables else []
     length = "km" if placement.lonlat else placement.crs and placement.crs.unit
-    coords = {
-        "area": labels.to_flat_index().rename("area"),
-        "extent": ("area", extents, {"units": f"{length}2"} if length else {}),
-    }
+    shape, units = [len(own) for own in axes.values()], {"units": f"{length}2"} if length else {}
+    coords: dict[str, Any] = axes | {"extent": (list(axes), extents.reshape(shape), units)}
     coords |= {name: list(averager.variables) for name in several}
-    dims = ["draw", *several, "area"]
+    dims = ["draw", *several, *axes]
+    found = {name: own.reshape(*own.shape[:-1], *shape) for name, own in found.items()}
     dataset = xr.Dataset({name: (dims[-own.ndim :], own) for name, own in found.items()}, coords)
     attributes = dict(placement.given.attributes)
     if total:

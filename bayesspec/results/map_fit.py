@@ -18,7 +18,7 @@ from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import Axes, Name, PolygonsLike, Raster, TableLike, Time
+    from bayesspec.runtime.types import ArrayLike, Axes, Name, PolygonsLike, Raster, TableLike, Time
 
 
 class MapFit(Fit):
@@ -27,7 +27,7 @@ class MapFit(Fit):
         areas: "PolygonsLike",
         *,
         total: bool = False,
-        at: "Mapping[Name, Time | Raster] | None" = None,
+        at: "Mapping[Name, Time | ArrayLike | Raster] | None" = None,
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
@@ -48,7 +48,8 @@ class MapFit(Fit):
             km² for longitude and latitude.
         at
             The time, covariates or third coordinate, by name: one value or a raster for each. They
-            may also be columns of `areas`. Trials and exposure are 1 unless they are given.
+            may also be columns of `areas`. Trials and exposure are 1 unless they are given. A list
+            of times gives a result for each.
         noise
             Accepted as by `predict`. Noise averages out over a polygon, so both give the same.
         draws
@@ -63,7 +64,7 @@ class MapFit(Fit):
         Returns
         -------
         xarray.Dataset
-            Along `area`, with `extent`, and with `exceedance` and `draws` if they were asked for.
+            Along any times and `area`, with `extent`, and any `exceedance` and `draws`.
 
         Examples
         --------
@@ -80,7 +81,7 @@ class MapFit(Fit):
         self._geography().require_plane("average")
         with progress_bars(progressbar), one_blas_thread():
             rng = np.random.default_rng(seed)
-            given = areas, dict(at or {}), bool(total), wanted, rng
+            given = areas, dict(at or {}), self._time_name(), bool(total), wanted, rng
             return average_over(self._averager(), self._supports, *given)
 
     def total(
@@ -172,12 +173,16 @@ class MapFit(Fit):
         ax.set(xlabel=literal(labels.name), ylabel=literal(f"total of {value}"))
         return ax
 
+    def _time_name(self) -> Any:
+        """Of its column, or None."""
+        return None
+
     def _fitted_times(self) -> dict[Any, Array]:
         """The distinct ones, under their column's name."""
         return {}
 
     def _map(self, dataset: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
-        return draw_map(dataset, variable, self._geography(), plain, ax)
+        return draw_map(dataset, variable, self._geography(), self._time_name(), plain, ax)
 
     def _geography(self) -> Geography:
         raise NotImplementedError

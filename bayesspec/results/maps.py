@@ -24,6 +24,7 @@ _MOST_DOTS = 40_000
 _NEIGHBOURS = 4  # a place is near if it is no further from a site than most sites are from so many
 _LEAST_REACH = 0.02  # of the sites' diagonal
 _FAINTEST = 0.25
+_MOST_PANELS, _PANEL_INCHES, _FIGURE_INCHES = 49, 3.2, 14
 
 
 class Backdrop(NamedTuple):
@@ -48,20 +49,20 @@ def shown_variable(dataset: xr.Dataset, name: str | None, logged: bool) -> tuple
 
 
 def draw_map(
-    dataset: xr.Dataset, variable: str | None, geography: Geography, plain: bool, ax: Any
+    dataset: xr.Dataset, variable: str | None, geography: Geography, time: Any, plain: bool, ax: Any
 ) -> Any:
     """In the dataset's own coordinates, which may be in another CRS than the fit's."""
     placement, logged = geography.placement, geography.link == "log"
     dataset, variable = shown_variable(dataset, variable, logged)
     if len(geography.names) != 2:
-        return surface(dataset, variable, geography.names, False, ax)
+        return surface(dataset, variable, geography.names, False, ax, time=time)
     names, crs = placement.axes_in(dataset)
     lonlat = placement.lonlat if crs is None or crs == placement.crs else crs.geographic
     if plain:
-        return surface(dataset, variable, names, lonlat, ax)
+        return surface(dataset, variable, names, lonlat, ax, time=time)
     sites = reproject(geography.sites, placement.crs, crs)
     backdrop = Backdrop(sites[~np.isnan(sites[:, 0])], geography.cells is None, logged)
-    return surface(dataset, variable, names, lonlat, ax, backdrop)
+    return surface(dataset, variable, names, lonlat, ax, backdrop, time)
 
 
 def surface(
@@ -71,47 +72,94 @@ def surface(
     lonlat: bool,
     ax: Any = None,
     backdrop: Backdrop | None = None,
+    time: Any = None,
 ) -> Any:
-    """One variable of a prediction: an image on a grid, dots at sites, or a curve on a line."""
+    """One variable of a prediction: an image on a grid, dots at sites, or a curve on a line.
+
+    Several values of the coordinate `time` get a panel each, and then the axes are an array.
+    """
     require_choice("variable", variable, [name for name in dataset if name != "draws"])
     if "variable" in dataset.dims:
         raise ValueError('Choose one variable to map: fit.predict(new).sel(variable="name").')
     if len(coords) > 2:
         raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
     names = [name if name in dataset.coords else str(name) for name in coords]
-    values, *positions = (
-        array.to_numpy() for array in xr.broadcast(dataset[variable], *(dataset[n] for n in names))
-    )
-    ax, label = axes(ax), _label(dataset[variable])
+    panels, label = _each_time(dataset, time), _label(dataset[variable])
+    columns = [
+        [own.to_numpy() for own in xr.broadcast(panel[variable], *(panel[n] for n in names))]
+        for panel in panels.values()
+    ]
+    grid = _panel_axes(list(panels), ax)
     if len(coords) == 1:
-        order = np.argsort(positions[0].ravel())
-        ax.plot(positions[0].ravel()[order], values.ravel()[order])
-        ax.set(xlabel=literal(names[0]), ylabel=literal(label))
-        return ax
-    x, y = (position.astype(float) for position in positions)
-    x = in_one_piece(x) if lonlat else x
-    style, extend = {"cmap": _COLOURS.get(variable, "viridis")}, "neither"
-    opacity = np.ones(values.shape)
-    if backdrop is not None:
-        opacity = _opacity(np.column_stack([x.ravel(), y.ravel()]), backdrop.sites, lonlat)
-        opacity = opacity.reshape(values.shape)
-        style["norm"], extend = _colour_scale(values, opacity == 1, variable, backdrop.logged)
-    if values.ndim == 2 and min(values.shape) > 1:
-        drawn = ax.pcolormesh(x, y, values, alpha=opacity, shading="nearest", **style)
-        drawn.set_rasterized(True)
-        if backdrop is not None and backdrop.dots:
-            _draw_sites(ax, backdrop.sites, (x.min() + x.max()) / 2 if lonlat else None)
+        for own, (values, x) in zip(grid, columns, strict=True):
+            order = np.argsort(x.ravel())
+            own.plot(x.ravel()[order], values.ravel()[order])
+            own.set(xlabel=literal(names[0]), ylabel=literal(label))
     else:
-        size = np.clip(3e4 / max(values.size, 1), 1, 36)
+        style, extend, opacities = _shared_style(columns, variable, lonlat, backdrop)
+        for own, (values, x, y), opacity in zip(grid, columns, opacities, strict=True):
+            x = in_one_piece(x.astype(float)) if lonlat else x.astype(float)
+            drawn = _draw_panel(
+                own, (x, y.astype(float), values), opacity, style, lonlat, len(grid)
+            )
+            if backdrop is not None and backdrop.dots and _is_image(values) and len(grid) == 1:
+                _draw_sites(own, backdrop.sites, (x.min() + x.max()) / 2 if lonlat else None)
+            own.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+        if len(grid) == 1:
+            colour_bar(grid[0], drawn, label, extend)
+        else:
+            grid[0].figure.colorbar(drawn, ax=grid, label=literal(label), extend=extend, shrink=0.6)
+        if isinstance(drawn.norm, LogNorm):
+            _plain_ticks(drawn.colorbar)
+    if len(grid) == 1:
+        return grid[0]
+    for own in grid:
+        own.label_outer()
+    return np.array(grid)
+
+
+def _shared_style(
+    columns: list[list[Array]], variable: str, lonlat: bool, backdrop: Backdrop | None
+) -> tuple[dict[str, Any], str, list[Array]]:
+    """The colours of all the panels, the ends that their values pass, and each one's opacity."""
+    values, x, y = (
+        np.concatenate([own.ravel() for own in each]) for each in zip(*columns, strict=True)
+    )
+    opacity, norm, extend = np.ones(len(values)), Normalize(), "neither"
+    if backdrop is None:
+        norm.autoscale(np.ma.masked_invalid(values))
+    else:
+        opacity = _opacity(np.column_stack([x, y]).astype(float), backdrop.sites, lonlat)
+        norm, extend = _colour_scale(values, opacity == 1, variable, backdrop.logged)
+    each = np.split(opacity, np.cumsum([own[0].size for own in columns])[:-1])
+    return {"cmap": _COLOURS.get(variable, "viridis"), "norm": norm}, extend, each
+
+
+def _is_image(values: Array) -> bool:
+    return values.ndim == 2 and min(values.shape) > 1
+
+
+def _draw_panel(
+    ax: Any,
+    columns: tuple[Array, ...],
+    opacity: Array,
+    style: dict[str, Any],
+    lonlat: bool,
+    panels: int,
+) -> Any:
+    x, y, values = columns
+    if _is_image(values):
+        drawn = ax.pcolormesh(
+            x, y, values, alpha=opacity.reshape(x.shape), shading="nearest", **style
+        )
+        drawn.set_rasterized(True)
+    else:
+        size = np.clip(3e4 / max(values.size, 1) / panels**0.25, 1, 36)
         drawn = ax.scatter(x, y, c=values.ravel(), s=size, linewidths=0, **style)
     middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
-    squeeze = max(np.cos(np.radians(middle)), 0.1) if lonlat else 1
-    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), aspect=1 / squeeze)
+    ax.set_aspect(1 / max(np.cos(np.radians(middle)), 0.1) if lonlat else 1)
     ax.locator_params(axis="x", nbins=4)
-    colour_bar(ax, drawn, label, extend)
-    if isinstance(drawn.norm, LogNorm):
-        _plain_ticks(drawn.colorbar)
-    return ax
+    return drawn
 
 
 def _label(values: xr.DataArray) -> str:
@@ -165,9 +213,38 @@ def _plain_ticks(bar: Any) -> None:
     bar.minorlocator, bar.formatter = NullLocator(), FuncFormatter(lambda value, _: f"{value:g}")
 
 
-def at_one_time(prediction: xr.Dataset, time: Any) -> xr.Dataset:
-    """A prediction without any axis of this `time`. One with several times cannot be mapped."""
-    time = time if time in prediction.coords else str(time)
-    if time in prediction.coords and len(pd.unique(prediction[time].to_numpy().ravel())) > 1:
-        raise ValueError(f"A map shows one time, but new has several in {time!r}. Select one.")
-    return prediction.isel({time: 0}) if time in prediction.dims else prediction
+def _each_time(dataset: xr.Dataset, time: Any) -> dict[str, xr.Dataset]:
+    """A prediction at each of its times, under that time's label."""
+    time = time if time in dataset.coords else str(time)
+    if time not in dataset.coords or not dataset[time].ndim:
+        return {"": dataset}
+    place, times = pd.factorize(pd.Series(dataset[time].to_numpy()), sort=True)
+    if len(times) > _MOST_PANELS:
+        raise ValueError(
+            f"A figure has room for {_MOST_PANELS} times, but new has {len(times):,} in {time!r}. "
+            "Select some."
+        )
+    (dim,), found = dataset[time].dims, {}
+    for k, label in enumerate(times.astype(str)):
+        rows = np.flatnonzero(place == k)
+        found[f"{time} {label}"] = dataset.isel({dim: rows[0] if dim == time else rows})
+    return found or {"": dataset}
+
+
+def _panel_axes(labels: list[str], ax: Any) -> list[Any]:
+    """With a title for each of several."""
+    if len(labels) == 1:
+        return [axes(ax)]
+    if ax is not None:
+        raise ValueError(f"new has {len(labels)} times, but ax has room for one. Leave ax out.")
+    import matplotlib.pyplot as plt  # slow to import, and it chooses a back end
+
+    across = int(np.ceil(np.sqrt(len(labels))))
+    down, side = -(-len(labels) // across), min(_PANEL_INCHES, _FIGURE_INCHES / across)
+    options = {"figsize": (side * across + 1, side * down), "layout": "compressed"}
+    grid = plt.subplots(down, across, sharex=True, sharey=True, **options)[1].ravel()  # type: ignore[call-overload]
+    for unused in grid[len(labels) :]:
+        unused.remove()
+    for own, label in zip(grid, labels, strict=False):
+        own.set_title(label, fontsize="medium", parse_math=False)
+    return list(grid[: len(labels)])

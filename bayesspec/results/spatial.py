@@ -15,7 +15,6 @@ from bayesspec.results.check import Finding, row_labels, worst_of, worst_table
 from bayesspec.results.geography import Geography
 from bayesspec.results.left_out import LeftOut, bias_findings, learn_supports
 from bayesspec.results.map_fit import MapFit, is_prediction
-from bayesspec.results.maps import at_one_time
 from bayesspec.results.observed import Observed
 from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
@@ -39,13 +38,14 @@ class SpatialFit(MapFit):
         *,
         plain: bool = False,
         ax: "Axes | None" = None,
-    ) -> "Axes":
+    ) -> "Axes | Array":
         """Map a prediction, with the sites, and with the places far from any site faded.
 
         Parameters
         ----------
         new
-            A result of `predict`, or anything that `predict` takes. A grid has one time.
+            A result of `predict`, or anything that `predict` takes. Several times get a panel each,
+            on one colour scale.
         variable
             One of the prediction's, or "spread". By default it is the mean, and the spread is the
             sd. After a log they are the median, and the factor between it and the 95% limits.
@@ -56,8 +56,8 @@ class SpatialFit(MapFit):
 
         Returns
         -------
-        matplotlib.axes.Axes
-            What was drawn on.
+        matplotlib.axes.Axes or numpy.ndarray
+            What was drawn on: an array of axes for several times.
 
         Examples
         --------
@@ -65,12 +65,11 @@ class SpatialFit(MapFit):
         >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
         >>> ax = fit.plot_map(bs.target_grid(0.5, fit), "spread")
         """
-        found = new if is_prediction(new) else self.predict(new)
-        return self._map(self._at_one_time(found), variable, plain, ax)
+        return self._map(new if is_prediction(new) else self.predict(new), variable, plain, ax)
 
-    def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
+    def _time_name(self) -> Any:
         timeline = self._observations.timeline
-        return prediction if timeline is None else at_one_time(prediction, timeline.name)
+        return timeline and timeline.name
 
     def _fitted_times(self) -> dict[Any, Array]:
         timeline = self._observations.timeline

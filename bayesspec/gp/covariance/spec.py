@@ -7,7 +7,7 @@ from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.ladder import Ladder
 from bayesspec.gp.covariance.priors import MAX_NU, MaternPriors
 from bayesspec.gp.parts import CovarianceModel
-from bayesspec.inference.priors import Prior
+from bayesspec.inference.priors import Prior, stems
 from bayesspec.runtime.messages import is_number
 from bayesspec.runtime.records import record
 
@@ -123,7 +123,7 @@ DEFAULT_COVARIANCE = _Default("auto")
 
 def chosen_covariance(given: T, needs_matern: bool, priors: Any) -> T | Matern:
     """A prior for one of a Matérn's own parameters is such an option too."""
-    named = {str(name).partition("[")[0] for name in priors} if isinstance(priors, Mapping) else ()
+    named = stems(priors) if isinstance(priors, Mapping) else ()
     if isinstance(given, _Default) and (
         needs_matern or {"sill", "range", "nu"}.intersection(named)
     ):

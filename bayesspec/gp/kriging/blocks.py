@@ -53,10 +53,11 @@ class Sums(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """Those of a region's pieces add up."""
+    """A response to the field at a piece's nodes."""
 
-    draws: Array
-    shared: float  # the covariance with the other pieces, which the draws lack
+    draws: Array  # (draws, nodes)
+    slopes: Array  # (nodes,) of the response in the field, over its posterior
+    shared: float  # the covariance of the field's sum with the other pieces', which the draws lack
 
 
 def others_around(nodes: Weighted, pieces: Sequence[slice], typical: Kernel) -> Iterator[Weighted]:
@@ -110,7 +111,7 @@ class Blocks:
         """Of a response to the field. `shocks`, shape (kernels, coefficients, draws), are normals
         that all the pieces share."""
         kriging, errors = self._kriging, piece.weights * piece.scale
-        draws, shared = [], []
+        draws, slopes, shared = [], [], []
         for k, given in enumerate(self._around(piece.points)):
             kernel, scale = kriging.kernels[k], piece.scale[:, None]
             white = given.whiten(kernel.matrix(given.points, piece.points))
@@ -122,11 +123,10 @@ class Blocks:
             own = rng.standard_normal((root.shape[1] - len(shocks[k]), shocks.shape[2]))
             sd = np.linalg.norm(root, axis=1) + 1e-150
             averaged = response(mean, sd**2, kernel.noise(piece.points) * piece.scale**2)
-            draws.append(averaged(mean + (root @ np.vstack([own, shocks[k]])).T) @ piece.weights)
-            rises = (averaged(mean + sd) - averaged(mean - sd)) / (2 * sd)
-            slope = np.average(rises, weights=errors)
-            shared.append(slope**2 * _with_rest(kernel, given, piece, white @ errors))
-        return Drawn(np.concatenate(draws), float(np.mean(shared)))
+            draws.append(averaged(mean + (root @ np.vstack([own, shocks[k]])).T))
+            slopes.append((averaged(mean + sd) - averaged(mean - sd)) / (2 * sd))
+            shared.append(_with_rest(kernel, given, piece, white @ errors))
+        return Drawn(np.concatenate(draws), np.mean(slopes, axis=0), float(np.mean(shared)))
 
 
 def _with_rest(kernel: Kernel, given: Conditioning, piece: Piece, white: Array) -> float:

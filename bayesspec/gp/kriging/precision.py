@@ -26,6 +26,7 @@ class PrecisionProducts(NamedTuple):
     gram: Array  # C' Q C
     weighted: Array  # Q C
     diagonal: Array  # of Q
+    log_determinant: float  # of the covariance
     products: Array  # C' Q K Q C
     traces: Array  # of Q K
 
@@ -41,8 +42,9 @@ class DensePrecision:
         for k, other in enumerate(others):
             matrix = other.matrix(sites.points, sites.points)
             products[k], traces[k] = weighted.T @ matrix @ weighted, np.vdot(precision, matrix)
+        diagonal, log_determinant = (inverse**2).sum(axis=0), 2 * np.log(np.diag(factor)).sum()
         return PrecisionProducts(
-            white.T @ white, weighted, (inverse**2).sum(axis=0), products, traces
+            white.T @ white, weighted, diagonal, log_determinant, products, traces
         )
 
 
@@ -75,7 +77,7 @@ class CellPrecision:
         """The Gram matrix conditions each cell on those before it, so it is positive definite."""
         groups, width = Groups(sites, self._typical), sites.columns.shape[1]
         columns = sites.columns, groups.tree.means(sites.columns)
-        weighted, diagonal = np.empty(sites.columns.shape), np.empty(len(sites.points))
+        weighted, (diagonal, sds) = np.empty(sites.columns.shape), np.empty((2, len(sites.points)))
 
         def work(task: list[tuple[Array, slice]]) -> tuple[Array, Array, Array]:
             terms = groups.terms([own for own, _ in task], [kernel], [columns])
@@ -87,10 +89,8 @@ class CellPrecision:
                 units = np.eye(len(upper), len(rows), -own.start)
                 solve_lower(upper, units, own.start)
                 gram += white[own].T @ white[own]
-                weighted[rows], diagonal[rows] = (
-                    units.T @ white,
-                    np.einsum("ij,ij->j", units, units),
-                )
+                weighted[rows], sds[rows] = units.T @ white, np.diag(upper)[own]
+                diagonal[rows] = np.einsum("ij,ij->j", units, units)
                 if not others:
                     continue
                 solved = np.hstack([units, white])
@@ -102,7 +102,7 @@ class CellPrecision:
                     traces[k] += np.einsum("ij,ij->", by_site, cross)
             return gram, products, traces
 
-        gram, products, traces = map(sum, zip(*parallel_map(work, self._tasks), strict=True))
-        return PrecisionProducts(
-            np.asarray(gram), weighted, diagonal, np.asarray(products), np.asarray(traces)
-        )
+        each = zip(*parallel_map(work, self._tasks), strict=True)
+        gram, products, traces = (np.sum(parts, axis=0) for parts in each)
+        log_determinant = 2 * np.log(sds[sds > 0]).sum()
+        return PrecisionProducts(gram, weighted, diagonal, log_determinant, products, traces)

@@ -1,6 +1,6 @@
 """A Gaussian field that is seen through a family.
 
-Expectation propagation (EP) gives the posterior of the field and the gradient of the log marginal
-likelihood, but each run is too slow for a sampler. So the sampler sees an emulator of that
-likelihood. Read `propagation`, then `emulator`, then `emulation`.
+Expectation propagation (EP) gives the posterior of the field, and the evidence with its gradient.
+Each run is too slow for a sampler, which therefore sees an emulator of the evidence. Read
+`propagation` and `emulator`. Then `search` finds the mode, and `design` the shape about it.
 """

@@ -71,7 +71,8 @@ def _excess_zeros(predicted: Observation, rows: Rows) -> Finding:
     p_value = ndtr((expected - found + 0.5) / np.sqrt(max(chances @ (1 - chances), 0.25)))
     words = (
         f"Excess zeros: there are {found:,}, where the model expects {expected:,.0f}. Fit presence "
-        'with family="bernoulli" and the amounts apart, or look for a covariate that explains them.'
+        'and the amounts apart, as family="delta_gamma" does, or look for a covariate that '
+        "explains them."
     )
     matters = found - expected > _MORE_ZEROS * len(chances)
     return Finding("excess zeros", found / expected, p_value, matters, words)

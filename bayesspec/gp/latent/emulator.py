@@ -1,9 +1,14 @@
-"""An emulator: a cheap log-likelihood that has EP's gradient at some points.
+"""An emulator of EP's log evidence, which is the model's Potential.
 
-    emulator(theta, shape) = Whittle likelihood of pseudo-data + family term + correction - fence
+    log L(x) = -1/2 sum_b n_b (log E_b + I_b / E_b) - 1/2 |R x - c|^2
 
-The pseudo-data are those of one run of EP near the mode. `family_term`, `correction` and `fence`
-give the other three. This is the model's Potential.
+The first term is a Whittle likelihood. E_b is the variance of band b of the tiled pseudo-data under
+the unconstrained parameters x, so this term has the curved ridges and the long tails of a Gaussian
+field's likelihood. The second is for what no band can see: a family's shape, or a faint lasting
+pattern beneath large changes.
+
+Pseudo-data move with the parameters, so their own counts n and periodogram I would mislead. Instead
+n, I, R and c are fitted to EP's results (see `weights`). Neither term can grow without limit.
 """
 
 from collections.abc import Sequence
@@ -14,63 +19,67 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesspec.gp.latent.correction import (
-    FEATURES,
-    BandSums,
-    Correction,
-    TrueGradient,
-    fit_correction,
-)
-from bayesspec.gp.latent.family_term import FamilyTerm
-from bayesspec.gp.latent.fence import Fence
-from bayesspec.gp.latent.layout import PseudoWhittle
 from bayesspec.gp.latent.priors import FamilyPriors
 from bayesspec.gp.latent.propagation import Gaussians
+from bayesspec.gp.latent.weights import Runs, Weights, fit_weights
+from bayesspec.gp.tiles.likelihood import PooledLikelihood
 from bayesspec.inference.density import Density, Reparameterisation
+from bayesspec.inference.exported import unconstrained
 from bayesspec.inference.mode import curvature_at, matrix_power
 from bayesspec.inference.op import log_likelihood
-from bayesspec.inference.priors import as_data
-from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.arrays import Array, kernel
 
-STEP = 1e-5
+STEP = 1e-5  # of a forward difference
 _LAPLACE_DRAWS = 100
+_VAGUE = 0.5  # the information that a prior has on a coordinate, roughly
+# These are empirical. examples/benchmarks/family_posterior.py measures the posterior they give.
+_USUAL_COUNT, _USUAL_ROOT = 0.7, 0.1  # n, over the pseudo-data's own; and the least of R
+_SCORE_SD, _SCORE_SHARE = 1.5, 0.3  # for `fit_weights`: that, plus this share of the gradient
+_ERROR = 0.02  # of a gradient, over its size and its distance from the best point, all in sds
+_NEAR = 3.2  # a distance beyond which that error grows as its cube
+_DRIFT = 1e-4  # for each row
 
 
 class GradientPoint(NamedTuple):
-    """Vectors are `theta`, and then the family's shape."""
+    """Where EP was run."""
 
-    vector: Array
-    nudged: Array  # (directions, size) after a small step along each
-    gradient: Array  # (directions,) of the true log-likelihood
+    x: Array  # unconstrained
+    vectors: Array  # `theta` and then the family's shape: at x, and after a step along each axis
+    log_evidence: float
+    gradient: Array
     cavity: Gaussians
+
+    @property
+    def vector(self) -> Array:
+        return self.vectors[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
     priors: FamilyPriors
-    whittle: PseudoWhittle
-    family_term: FamilyTerm
-    pooled: BandSums
-    correction: Correction
-    fence: Fence | None = None
+    bands: PooledLikelihood  # of the pseudo-data
+    centre: Array  # from which x is counted
+    usual: Weights
+    weights: Weights
 
     @classmethod
     def of(
-        cls, priors: FamilyPriors, whittle: PseudoWhittle, family_term: FamilyTerm
+        cls, priors: FamilyPriors, bands: PooledLikelihood, centre: Array, information: Array
     ) -> "Emulator":
-        """Not yet corrected."""
-        ordinates = whittle.likelihood.ordinates
-        pooled = BandSums(ordinates.count.astype(float), ordinates.gram[:, 0, 0].copy())
-        return cls(priors, whittle, family_term, pooled, Correction.none(pooled))
+        """Before it is fitted. The `information` on x is that which the bands are known to lack."""
+        count, squares = bands.ordinates.count, bands.ordinates.gram[:, 0, 0]
+        root = matrix_power(information, 0.5, floor=_USUAL_ROOT**2)
+        usual = Weights(_USUAL_COUNT * count, squares / count, root, np.zeros(len(centre)))
+        return cls(priors, bands, centre, usual, usual)
 
     def build(self) -> None:
         """Add the priors and the Potential to the model in context."""
-        theta, shape = self.priors.variables().values()
-        vector = pt.concatenate([theta, shape[None]])
-        seen = FamilyTerm(*map(as_data, self.family_term)).inputs(vector, pt)
-        value = log_likelihood(self.whittle.corrected, seen, *self.whittle.data, *self.correction)
-        if self.fence is not None:
-            value = value - Fence(*map(as_data, self.fence)).penalty(vector, pt)
+        theta, model = self.priors.variables()["theta"], pm.modelcontext(None)
+        value = self._whittle.potential(theta, self.priors.covariance.rungs)
+        if model.free_RVs:
+            x = pt.concatenate([unconstrained(model, rv, rv).ravel() for rv in model.free_RVs])
+            root, target = self.weights.root, self.weights.target + self.weights.root @ self.centre
+            value += log_likelihood(_least_squares, x, root, target)
         pm.Potential("likelihood", value)
 
     def density(self) -> Density:
@@ -80,39 +89,68 @@ class Emulator:
 
     def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
         """The covariance's own, unless the data are too weak to have the ridge that it follows."""
-        reparameterisation = self.priors.covariance.reparameterise(
-            density, x, self.whittle.likelihood
-        )
-        if reparameterisation is None or _laplace_fit(density, x) > _laplace_fit(
-            Density(density.model, reparameterisation), x
-        ):
+        found = self.priors.covariance.reparameterise(density, x, self._whittle)
+        if found is None:
             return None
-        return reparameterisation
+        is_better = _laplace_fit(Density(density.model, found), x) >= _laplace_fit(density, x)
+        return found if is_better else None
 
-    def corrected(self, points: Sequence[GradientPoint]) -> "Emulator":
-        truths = []
-        for point in points:
-            logs = self._logs(point.vector)
-            steps = np.reshape(
-                [self._logs(vector) - logs for vector in point.nudged], (-1, len(logs))
-            )
-            truths.append(TrueGradient(logs, steps.T / STEP, point.gradient))
-        return replace(self, correction=fit_correction(self.pooled, truths))
+    def fitted(self, points: Sequence[GradientPoint], best: GradientPoint) -> "Emulator":
+        """To the `points`. One counts for less if it is far from the `best`, and far lower too."""
+        x, vectors, log_evidence, gradients = map(np.array, list(zip(*points, strict=True))[:4])
+        logs, nudged = np.split(np.array([self._logs(own) for own in vectors]), [1], axis=1)
+        tangents = (nudged - logs) / STEP
+        known = self.usual.root @ self.usual.root + _VAGUE * np.eye(len(best.x))
+        information = (tangents * self.usual.count / 2) @ tangents.mT + known
+        directions = np.array([matrix_power(own, -0.5) for own in information])
+        gradients = np.einsum("pij,pj->pi", directions, gradients)
+        steepness = np.linalg.norm(gradients, axis=1)
 
-    def missed(self, point: GradientPoint) -> Array:
-        """EP's gradient less the emulator's."""
-        seen, *nudged = map(self.family_term.inputs, [point.vector, *point.nudged])
-        gradient = self.whittle.corrected(seen, *self.whittle.data, *self.correction)[1]
-        return point.gradient - (np.array(nudged) - seen) @ gradient / STEP
+        apart = self.places(x, vectors[:, 0]) - self.places([best.x], [best.vector])
+        lower = 1 + np.sqrt(2 * np.abs(log_evidence - best.log_evidence))
+        distance = 1 + np.minimum(np.linalg.norm(apart, axis=1), lower)
+        sds = _ERROR * (steepness + distance + distance**3 / _NEAR**2)
+        # The evidence is known up to a constant. Its error is about the integral of a gradient's.
+        precisions = 1 / (distance * (sds / 3 + self.drift))
+        directions /= sds[:, None, None]
+        contrasts = precisions[:, None] * (np.eye(len(x)) - precisions**2 / (precisions**2).sum())
+        scaled = directions, directions @ tangents, gradients / sds[:, None], contrasts
+        weights = fit_weights(
+            self.usual._replace(periodogram=self.bands.expected(best.vector[:-1])),
+            Runs(x - best.x, logs[:, 0], log_evidence, *scaled),
+            _SCORE_SD + _SCORE_SHARE * steepness[distance.argmin()],
+        )
+        return replace(self, centre=best.x, weights=weights)
 
-    def places(self, vectors: Sequence[Array] | Array) -> Array:
-        """Coordinates in which a distance of one is about the least that the data can tell."""
-        return np.array([self.pooled.scales * self._logs(vector) for vector in vectors])
+    def places(self, x: Sequence[Array] | Array, vectors: Sequence[Array] | Array) -> Array:
+        """Coordinates in which a distance of one is about a posterior sd."""
+        by_prior = np.sqrt(_VAGUE) * np.array(x)
+        return np.hstack([self.band_places(vectors), x @ self.usual.root, by_prior])
 
-    def _logs(self, vector: Array) -> Array:
-        seen = self.family_term.inputs(vector)
-        expected = self.whittle.likelihood.expected(seen[:-FEATURES])
-        return np.append(np.log(np.maximum(expected, 1e-300)), seen[-FEATURES:])
+    def band_places(self, vectors: Sequence[Array] | Array) -> Array:
+        """Each log E_b, over its sd."""
+        return self._logs(vectors) * np.sqrt(self.usual.count / 2)
+
+    @property
+    def drift(self) -> float:
+        """How far EP's evidence may stray from the integral of its gradient, for each sd moved.
+
+        The grouped solves approximate the two in different ways, and the rows' errors add up.
+        """
+        return _DRIFT * float(self.bands.ordinates.count.sum())
+
+    @property
+    def _whittle(self) -> PooledLikelihood:
+        return self.bands.with_periodogram(self.weights.count, self.weights.periodogram)
+
+    def _logs(self, vectors: Sequence[Array] | Array) -> Array:
+        return np.log(np.maximum([self.bands.expected(own[:-1]) for own in vectors], 1e-300))
+
+
+@kernel
+def _least_squares(x: Array, root: Array, target: Array) -> tuple[float, Array]:
+    excess = root @ x - target
+    return -(excess @ excess) / 2, -excess @ root
 
 
 def vectors_of(values: dict[str, Array]) -> Array:

@@ -9,8 +9,9 @@ sweep sets
 
     z_i = m_i + g_i / h_i,   v_i = 1 / h_i - s_i.
 
-At convergence the gradient of the log marginal likelihood in K's parameters is that of the
-pseudo-data's Gaussian likelihood, and in the family's parameters it is that of sum_i log Z_i.
+The evidence, or marginal likelihood, is the pseudo-data's Gaussian likelihood times the product of
+Z_i / N(z_i; m_i, s_i + v_i). At convergence the gradient of its log in K's parameters is that of
+the first factor, and in the family's parameters it is that of sum_i log Z_i.
 """
 
 from collections.abc import Sequence
@@ -71,6 +72,10 @@ class LatentData(NamedTuple):
     offset: Array  # in each row's eta
     detail: int = 1  # as for `Sites`
 
+    def at(self, rows: Array) -> "LatentData":
+        own = {name: getattr(self, name)[rows] for name in ("points", "x", "offset")}
+        return self._replace(rows=self.rows.at(rows), **own)
+
     def sites(self, pseudo: Gaussians) -> Sites:
         noise = Noise(np.zeros(len(self.x)), pseudo.variance)
         y = pseudo.mean - self.level - self.offset
@@ -92,7 +97,8 @@ class EPState(NamedTuple):
     factor: Array  # the Cholesky factor of their covariance
     field: Array  # its posterior mean at each row
     solved_mean: Array  # K^-1 times that mean, at each row's site
-    changes: Array  # in the log marginal likelihood, towards each of some nearby models
+    log_evidence: float  # up to a constant
+    changes: Array  # in that, towards each of some nearby models
     mismatch: float  # between the rows and their pseudo-data, as from `_mismatch`
 
     @property
@@ -181,8 +187,15 @@ class Propagation:
         contrast = np.append(-coefficients, 1)
         solved_mean = solved.weighted @ contrast
         field = sites.columns @ contrast - sites.noise.known * solved_mean
-        by_family = _family_changes(data.rows, model.family, nearby, cavity, found)
+        families = [other.family for other in nearby]
+        by_family = family_changes(data.rows, model.family, families, cavity, found).sum(axis=1)
         by_kernel = _kernel_changes(solved, contrast, factor)
+        fitted = contrast @ gram @ contrast + data.prior @ coefficients**2
+        fitted += np.log(pseudo.variance).sum() - np.log(sites.noise.known).sum()
+        fitted += solved.log_determinant - 2 * np.log(np.diag(factor)).sum()
+        fitted -= np.log(data.prior[data.prior > 0]).sum()
+        total = cavity.variance + pseudo.variance
+        left_out = np.log(total) + (pseudo.mean - cavity.mean) ** 2 / total
         coefficients[0] += data.level
         return EPState(
             cavity,
@@ -192,6 +205,7 @@ class Propagation:
             factor,
             field[sites.place],
             solved_mean[sites.place],
+            found.log_mass.sum() + (left_out.sum() - fitted) / 2,
             by_family + by_kernel,
             changes[-1],
         )
@@ -236,12 +250,12 @@ def _kernel_changes(solved: PrecisionProducts, contrast: Array, factor: Array) -
     return values[1:] - values[0]
 
 
-def _family_changes(
-    rows: Rows, family: Family, nearby: Sequence[ParameterSet], cavity: Gaussians, here: TiltedRows
+def family_changes(
+    rows: Rows, family: Family, others: Sequence[Family], cavity: Gaussians, here: TiltedRows
 ) -> Array:
-    """To first order the cavities stay where they are."""
-    changes = np.zeros(len(nearby))
-    for k, (_, other) in enumerate(nearby):
+    """Of each log Z_i, shape (others, rows). To first order the cavities stay where they are."""
+    changes = np.zeros((len(others), len(rows.y)))
+    for row, other in zip(changes, others, strict=True):
         if other != family:
-            changes[k] = (tilt(other, rows, cavity).log_mass - here.log_mass).sum()
+            row[:] = tilt(other, rows, cavity).log_mass - here.log_mass
     return changes

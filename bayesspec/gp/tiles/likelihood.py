@@ -117,6 +117,12 @@ class PooledLikelihood(ABC, Generic[Reduced]):
         found.ordinates = replace(o, **changes)  # type: ignore[type-var]
         return found
 
+    def with_periodogram(self, count: Array, periodogram: Array) -> Self:
+        """As if each band had `count` ordinates of one column, with these mean squares."""
+        found, gram = copy(self), (count * periodogram)[:, None, None]
+        found.ordinates = replace(self.ordinates, count=count, gram=gram)  # type: ignore[type-var]
+        return found
+
     def bands(self) -> tuple[Array, Array]:
         return self.ordinates.frequency, self.ordinates.count
 

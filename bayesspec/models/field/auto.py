@@ -19,16 +19,23 @@ _GNEITING_GAIN, _LASTING_GAIN = 12.0, 3.0
 
 def automatic_form(plain: Problem, directed: Problem) -> FieldForm:
     """`directed` is `plain.with_directions()`."""
-    o, pseudo_data = plain.observations, None
+    o, pilot = plain.observations, None
     needed = (o.frame.lonlat and len(o.frame.names) == 3) or names_a_direction(plain.overrides)
     if o.response is not None and (o.timeline is not None or not (needed or directed is plain)):
-        pilot = replace(plain, covariance=Matern(), overrides=None, automatic=False, law=None)
-        pseudo_data = FamilyObservation(pilot).pseudo_data()
+        simple = replace(
+            plain, covariance=Matern(), overrides=None, automatic=False, law=plain.pilot_law
+        )
+        pilot = FamilyObservation(simple)
+    pseudo_data = pilot.pseudo_data() if pilot else None
     chosen = GaussianObservation(directed, pseudo_data)
     if directed is not plain and not (needed or chosen.geometry.shows_direction):
         chosen = GaussianObservation(plain, pseudo_data)
-    problem = chosen.problem if o.timeline is None else _in_time(chosen)
-    return FieldForm(problem, chosen if o.response is None else None)
+    is_chosen = o.timeline is None or plain.law == "independent"
+    problem = chosen.problem if is_chosen else _in_time(chosen)
+    return FieldForm(
+        problem,
+        chosen if o.response is None else FamilyObservation(problem, pilot and pilot.search),
+    )
 
 
 def _in_time(data: GaussianObservation) -> Problem:

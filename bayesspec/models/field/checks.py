@@ -34,7 +34,8 @@ _REMEDIES = {
 }
 _OTHER_FAMILY = {
     "poisson": 'Try family="negative_binomial".',
-    "gamma": 'Try transform="log" in place of a family.',
+    "gamma": 'Try a log-normal: family="lognormal" or "delta_lognormal".',
+    "lognormal": 'Try a gamma: family="gamma" or "delta_gamma".',
 }
 
 
@@ -128,7 +129,7 @@ def _family_findings(values: Array, adviser: Adviser) -> list[Finding]:
     elif not (values % 1).any() and (values.mean() < _FEW or zeros > _MANY_ZEROS):
         words, family = "The values look like counts.", '"poisson" or "negative_binomial"'
     elif zeros > _MANY_ZEROS:
-        words, family = f"{zeros:.0%} of the values are exactly zero.", '"tweedie"'
+        words, family = f"{zeros:.0%} of the values are exactly zero.", '"tweedie" or "delta_gamma"'
     else:
         return []
     others = adviser.options - {"transform"}

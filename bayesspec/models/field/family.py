@@ -5,23 +5,28 @@ Those give the regression and the kriging, and an emulator of EP's evidence is t
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy.special import logit
 
 from bayesspec.data import scales
 from bayesspec.data.censoring import censor
+from bayesspec.data.observations import Observations
 from bayesspec.families.base import Family, Rows
-from bayesspec.gp.kriging.simulation import matern_fields
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.kriging.solver import DENSE_SITES, solver_for
-from bayesspec.gp.latent.emulation import Emulation, split_noise
+from bayesspec.gp.latent.design import Design, Emulation
 from bayesspec.gp.latent.emulator import vectors_of
+from bayesspec.gp.latent.evidence import split_noise
 from bayesspec.gp.latent.layout import LatentLayout, SpaceLayout
-from bayesspec.gp.latent.posterior import LatentPosterior, observe
+from bayesspec.gp.latent.posterior import LatentPosterior
 from bayesspec.gp.latent.priors import FamilyPriors
-from bayesspec.gp.latent.propagation import EPState, LatentData, ParameterSet, Propagation
+from bayesspec.gp.latent.propagation import EPState, LatentData, Propagation
+from bayesspec.gp.latent.response import observe
+from bayesspec.gp.latent.search import ModeSearch
 from bayesspec.gp.parts import Noise
 from bayesspec.gp.tiles.spectrum import Spectrum
 from bayesspec.inference.density import Density, Reparameterisation
@@ -44,7 +49,6 @@ from bayesspec.models.form import Draw
 from bayesspec.results.check import row_labels
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
-from bayesspec.runtime.threads import one_blas_thread
 
 _SLOPE_SD = 5.0  # of a slope's prior, for a covariate's sd, in the latent field's typical sds
 _UNBOUNDED = 0.1  # the share of that prior's variance that a coefficient keeps
@@ -54,42 +58,43 @@ _MOST_FAILED = 0.25  # the share of the parameter sets that predictions can do w
 
 
 class EmulatedLikelihood(FieldLikelihood):
-    def __init__(self, emulation: Emulation) -> None:
-        super().__init__(emulation.priors)
-        self._emulation = emulation
+    def __init__(self, emulated: Design) -> None:
+        super().__init__(emulated.emulator.priors)
+        self._emulator, self._mode = emulated.emulator, emulated.mode
 
     def build(self) -> None:
-        with one_blas_thread():
-            self._emulation.exploration.emulator.build()
+        self._emulator.build()
 
     def start(self) -> Array:
-        return self._emulation.exploration.mode
+        return self._mode
 
     def reparameterise(self, density: Density, x: Array) -> Reparameterisation | None:
-        return self._emulation.exploration.emulator.reparameterise(density, x)
+        return self._emulator.reparameterise(density, x)
 
     def spectrum(self, solution: Solution, curves: dict[str, Array]) -> Spectrum:
-        bands = self._emulation.exploration.emulator.whittle.likelihood
+        bands = self._emulator.bands
         expected = np.array([bands.expected(theta) for theta in curves["theta"]])
         return Spectrum.from_bands(*bands.bands(), bands.ordinates.gram[:, 0, 0], expected)
 
 
 class FamilyObservation:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, pilot: ModeSearch | None = None) -> None:
+        """The search for the mode starts from that of a `pilot`, which has the same data."""
         assert isinstance(problem.priors, FamilyPriors)
         self.problem, o, mean = problem, problem.observations, problem.mean
+        self.priors = problem.priors
         family, rows = problem.priors.family, o.family_rows()
         vector = np.zeros(2) if problem.covariance.any_anisotropic else None
         layout: LatentLayout = SpaceLayout(o.points, vector)
         if o.timeline is not None:
-            speed = o.timeline.even_speed(o.points)
+            speed = pilot.evidence.layout.speed if pilot else o.timeline.even_speed(o.points)
             layout = EventLayout(o.points, o.timeline, problem.structure, speed, vector)
         # The intercept's prior is flat. The slopes' is wide, and keeps them finite.
         scale = 4 * max(rows.y.var(), variance_of(o)) if family.link.name == "identity" else 1.0
         self._slope_prior = np.zeros(mean.size)
         self._slope_prior[1 : mean.width] = 1 / (scale * _SLOPE_SD**2)
         offset = o.offset + np.zeros(len(o.y))
-        data = LatentData(
+        self.data = LatentData(
             layout.points,
             mean.columns(o.x, Inputs.of(o)).toarray(),
             rows,
@@ -98,17 +103,32 @@ class FamilyObservation:
             solver_for(len(o.y), np.inf if problem.likelihood == "exact" else DENSE_SITES),
             offset,
         )
-        self.emulation = Emulation(data, problem.priors, layout, self._best_prior)
+        self.emulation = Emulation(self.data, self.priors, layout, self._best_prior, pilot)
+        self._is_local = False
+
+    @property
+    def search(self) -> ModeSearch:
+        return self.emulation.search
+
+    @property
+    def emulated(self) -> Design:
+        return self.emulation.local if self._is_local else self.emulation.full
+
+    def local(self) -> Self:
+        """Whose emulator is right only about the mode."""
+        found = copy(self)
+        found._is_local = True
+        return found
 
     def likelihood(self, problem: Problem) -> FieldLikelihood:
         """The emulator holds the scales that the search for its mode ended with."""
-        emulation, o, mean = self.emulation, problem.observations, problem.mean
-        field = EmulatedLikelihood(emulation)
+        emulated, o, mean = self.emulated, problem.observations, problem.mean
+        field = EmulatedLikelihood(emulated)
         if not mean.blocks:
             return field
-        point, prior = emulation.exploration.mode, emulation.search.propagation.data.prior
-        vector = vectors_of(emulation.priors.density().values(point))
-        state = emulation.run_ep(vector, prior, for_scales=True)
+        point, prior = emulated.mode, emulated.evidence.data.prior
+        vector = vectors_of(self.priors.density().values(point))
+        state = emulated.run_ep(vector, prior, for_scales=True)
         own = [(prior - self._slope_prior)[p.columns[0]] ** -0.5 / p.unit for p in mean.places]
         posterior = CoefficientPosterior(mean, self._with_slope_prior(state.gram), np.array(own))
         posterior.ordinates = list(self._tempered(posterior, vector))
@@ -117,25 +137,24 @@ class FamilyObservation:
 
     def pilot(self) -> Pilot:
         """At the mode."""
-        layout, propagation, _, points, _, state, _ = self.emulation.search
-        vector, prior = points[-1].vector, propagation.data.prior
+        evidence, _, _, best, state, _ = self.search
+        vector, prior = best.vector, evidence.data.prior
         data = self._working(self.problem, vector, state)
-        return data.pilot(layout.kernel(vector[:-1]), vector[-2], state.coefficients, prior)
+        return data.pilot(evidence.model(vector).kernel, vector[-2], state.coefficients, prior)
 
     def best_factor(self, learned: Array, error: float) -> float:
         """For a learner's values, whose error has this variance.
 
         It saw the pseudo-data of a fit without it, and those understate a strong effect.
         """
-        layout, propagation, _, points, _, state, _ = self.emulation.search
-        data, vector = propagation.data, points[-1].vector
+        evidence, _, _, best, state, _ = self.search
+        data, model = evidence.data, evidence.model(best.vector)
         data = data._replace(
             x=np.column_stack([data.x, learned]),
             prior=np.append(data.prior, _FACTOR_SD**-2),
             offset=data.offset + learned,
             rows=data.rows._replace(known=data.rows.known + error),
         )
-        model = ParameterSet(layout.kernel(vector[:-1]), self.emulation.family(vector))
         found = Propagation(data, model, state.cavity).converge(model, state.cavity)
         return max(1 + float(found.coefficients[-1]), 0) if found.converged else 1.0
 
@@ -158,21 +177,18 @@ class FamilyObservation:
 
     def pseudo_data(self) -> tuple[Array, Noise]:
         """At the mode: a column of residuals, and its noise."""
-        search = self.emulation.search
-        return self.emulation.pseudo_data(search.points[-1].vector, search.state)
+        return self.search.evidence.pseudo_data(self.search.best.vector, self.search.state)
 
     def laplace_sets(self, count: int) -> int:
         return count // 2  # since each takes a run of EP
 
     def kriging_speed(self, problem: Problem, typical: dict[str, Array]) -> float:
-        layout = self.emulation.search.layout
-        assert isinstance(layout, EventLayout)
-        return layout.speed
+        return self.search.evidence.layout.speed
 
     def condition(
         self, observed: ObservedField, kept: int, rng: np.random.Generator
     ) -> Conditioned:
-        emulation, data, mean = self.emulation, self.emulation.data, observed.mean
+        data, mean = self.data, observed.mean
         states = self._states(observed.sets)
         usable, problems = _converged_sets([state.converged for state in states])
         sets = {name: rows[usable] for name, rows in observed.sets.items()}
@@ -185,7 +201,7 @@ class FamilyObservation:
             grams = np.array([self._with_slope_prior(state.gram) for state in states])
             regression = mean.regression(grams, sets.get("scales"))
             regression.coefficients[:, 0] += data.level
-        problems += (*emulation.search.problems, *emulation.exploration.problems)
+        problems += self.emulated.problems
         problems += self._separation(first.factor)
         latent = self._posterior(vectors_of(sets)[:kept], states[:kept])
         return Conditioned(sets, data.solver, mean, regression, (), latent, problems)
@@ -193,26 +209,37 @@ class FamilyObservation:
     def simulate(
         self, problem: Problem, values: dict[str, Array], source: Any, rng: np.random.Generator
     ) -> Draw:
+        return self.simulate_at(problem.observations, values, rng)
+
+    def simulate_at(
+        self, o: Observations, values: dict[str, Array], rng: np.random.Generator
+    ) -> Draw:
         """The fixed terms are the fitted ones, and the others are drawn anew.
 
         A value beyond its row's limit becomes that limit.
         """
-        o, emulation, rows = problem.observations, self.emulation, self.emulation.data.rows
-        layout, beta = emulation.search.layout, emulation.search.state.coefficients[: o.x.shape[1]]
-        smooth = layout.kernel(np.append(values["theta"][:-1], 0))
-        eta = o.offset + o.x @ beta + matern_fields(layout.points, smooth, 1, rng)[:, 0]
+        problem, rows, beta = (
+            self.problem,
+            o.family_rows(),
+            self.search.state.coefficients[: o.x.shape[1]],
+        )
+        covariance = problem.field_covariance(self.search.evidence.layout.speed)
+        smooth = covariance.draw(
+            {"theta": np.append(values["theta"][:-1], 0)}, Inputs.of(o), 1, rng
+        )
+        eta = o.offset + o.x @ beta + smooth[:, 0]
         if "scales" in values:
             eta += problem.mean.prior_draw(o.x, Inputs.of(o), values["scales"], rng)
-        y = observe(emulation.family(vectors_of(values)), eta, rows.size, rows.known, rng)
+        y = observe(self.priors.family_at(vectors_of(values)), eta, rows.size, rows.known, rng)
         y = scales.backward(censor(y, rows.y, rows.side)[0], o.transform)
         truth = zip(o.design.names, o.design.coefficients(beta), strict=True)
         return y[source_order(o)], {f"beta[{name}]": value for name, value in truth}
 
     def _working(self, problem: Problem, vector: Array, state: EPState) -> WorkingData:
         """The pseudo-data."""
-        covariance = problem.field_covariance(getattr(self.emulation.search.layout, "speed", 0.0))
+        covariance = problem.field_covariance(self.search.evidence.layout.speed)
         data = WorkingData.of(problem.observations, problem.mean, covariance)
-        residuals, noise = self.emulation.pseudo_data(vector, state)
+        residuals, noise = self.search.evidence.pseudo_data(vector, state)
         return replace(
             data, y=residuals[:, 0] + data.columns.times(state.coefficients), noise=noise
         )
@@ -240,22 +267,20 @@ class FamilyObservation:
         for k, (own, sd) in enumerate(each):
             scales = posterior.scales.copy()
             scales[k] *= np.exp(np.copysign(_SECOND_SCALE, own.slope(sd)))
-            state = self.emulation.run_ep(vector, self._prior(scales), for_scales=True)
+            state = self.emulated.run_ep(vector, self._prior(scales), for_scales=True)
             there = CoefficientPosterior(posterior.mean, self._with_slope_prior(state.gram), scales)
             yield own.tempered(sd, there.sds[k], there.ordinates[k].slope(there.sds[k]))
 
     def _states(self, sets: dict[str, Array]) -> list[EPState]:
         vectors = vectors_of(sets)
         each = zip(vectors, sets.get("scales", np.zeros((len(vectors), 0))), strict=True)
-        return [self.emulation.run_ep(vector, self._prior(own)) for vector, own in each]
+        return [self.emulated.run_ep(vector, self._prior(own)) for vector, own in each]
 
     def _posterior(self, vectors: Array, states: list[EPState]) -> LatentPosterior:
-        emulation, data, first = self.emulation, self.emulation.data, states[0]
-        family, average = emulation.family(vectors[0]), emulation.family(vectors.mean(axis=0))
+        data, first = self.search.evidence.data, states[0]
+        family, average = map(self.priors.family_at, (vectors[0], vectors.mean(axis=0)))
         noise = split_noise(family, first.tilt.pseudo.variance, data.rows.known)
-        sites = Sites(
-            emulation.search.layout.points, data.x, first.field, noise, nugget=family.noise
-        )
+        sites = Sites(data.points, data.x, first.field, noise, nugget=family.noise)
         values = [
             state.field
             + (np.bincount(sites.place, sites.shares * data.offset))[sites.place]
@@ -267,7 +292,7 @@ class FamilyObservation:
         return LatentPosterior(family.name, parameters, *noise, np.array(values), *first.cavity)
 
     def _separation(self, root: Array) -> tuple[str, ...]:
-        o, family = self.problem.observations, self.emulation.priors.family
+        o, family = self.problem.observations, self.priors.family
         # Several covariates may separate the values jointly, which leaves them their prior.
         loose = ((root**2).sum(axis=1) * self._slope_prior)[: o.x.shape[1]] > _UNBOUNDED
         loose[1:] |= _separating(family, o.family_rows(), o.x[:, 1:])
@@ -285,8 +310,8 @@ def _rough_level(family: type[Family], rows: Rows) -> float:
     """Of the latent field."""
     if family.link.name == "identity":
         return float(np.median(rows.y))
-    total = Rows.of(np.array([rows.y.sum()]), np.array([rows.size.sum()]))
-    return float(family(1.0, 1.5, rows.y.mean()).knee(total).centre[0])
+    rate = rows.y.sum() / rows.size.sum()
+    return float(np.log(rate) if family.link.name == "log" else logit(rate))
 
 
 def _converged_sets(converged: list[bool]) -> tuple[Array, tuple[str, ...]]:

@@ -12,11 +12,13 @@ from bayesspec.data.geo.placement import with_column
 from bayesspec.data.missing import table_without_codes
 from bayesspec.data.observations import Observations
 from bayesspec.data.tables import as_table, number_matrix, numbers, require_columns
+from bayesspec.data.targets import Targets
 from bayesspec.gp.areas import KrigedAverager, KrigedField, LocatedNodes
 from bayesspec.gp.checks import row_errors
 from bayesspec.gp.kriging.predictor import Kriging
 from bayesspec.gp.kriging.solver import Solver
 from bayesspec.gp.latent.posterior import LatentPosterior
+from bayesspec.gp.latent.response import LatentTargets, predict_response
 from bayesspec.gp.outputs import ErrorShapes, ScaleField, VariableScales, scale_maps
 from bayesspec.gp.plots import plot_covariance, plot_scales
 from bayesspec.gp.scale.learning import left_out_sites
@@ -30,8 +32,10 @@ from bayesspec.models.field.prediction import (
     Ensemble,
     FieldPredictor,
     by_variable,
+    latent_targets,
     predict_field,
     value_inputs,
+    with_scored,
 )
 from bayesspec.models.field.space_time.plots import plot_dynamics
 from bayesspec.models.field.targets import TargetsFit
@@ -320,8 +324,14 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
     ) -> xr.Dataset:
         """`scored` has a row of values, or NaN, for each row or cell of `new`."""
         o = self._observations
-        new, columns = self._with_extra_columns(new, wanted)
-        targets, inputs, x = self._read(new, columns)
+        if o.response is not None and not (o.response.is_gaussian or wanted.link):
+            targets, latent = self._latent_at(new, wanted, rng)
+            if scored is not None:
+                latent = with_scored(
+                    latent, o, scored[targets.complete].ravel(), targets.table.index
+                )
+            return targets.dataset(predict_response(latent, wanted, rng))
+        targets, inputs, x = self._read(*self._with_extra_columns(new, wanted))
         located, predictor = (
             (targets.table, inputs, x),
             self._kriging if wanted.link else self._predictor,
@@ -330,6 +340,14 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         model = self._field, predictor, self._scale_field, self._supports
         found = predict_field(*model, located, wanted, rng, scored)
         return by_variable(targets, found, o)
+
+    def _latent_at(
+        self, new: Any, wanted: Wanted, rng: np.random.Generator, like: "MaternFit | None" = None
+    ) -> tuple[Targets, LatentTargets]:
+        """Under a family. The targets need the same columns as for a fit that it is `like`."""
+        targets, inputs, x = self._read(*(like or self)._with_extra_columns(new, wanted))
+        model = self._field, self._kriging, support_of(self._supports)
+        return targets, latent_targets(*model, (targets.table, inputs, x), wanted, rng)
 
     def _default_places(self) -> Any:
         if self._observations.timeline is not None and self._scales:
@@ -354,7 +372,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         family, support = self._latent.family if self._latent else None, support_of(self._supports)
         optional = tuple(o.design.groupings)
         return KrigedField(
-            self._kriging, locate, self._scale_field, support, family, o.response, optional
+            self._kriging, locate, self._scale_field, support, o.link, family, o.response, optional
         )
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
@@ -437,14 +455,15 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         )
 
     def _describe(self) -> str:
-        o, surfaces, dynamics = (
-            self._observations,
-            self._covariance.surfaces,
-            self._covariance.dynamics,
-        )
+        surfaces = self._covariance.surfaces
         varying = f", varying {', '.join(dict.fromkeys(surfaces.names))}" if surfaces else ""
-        words = f"MaternField of {o.describe()}{varying}: {self._model}"
-        if dynamics is None or o.timeline is None:
-            return words
+        return f"MaternField of {self._observations.describe()}{varying}: {self._model_words()}"
+
+    def _model_words(self) -> str:
+        timeline, dynamics = self._observations.timeline, self._covariance.dynamics
+        if dynamics is None or timeline is None:
+            return self._model
+        if dynamics.structure.independent:
+            return f"{self._model}, a new field at each time"
         law = "Gneiting's space-time" if dynamics.structure.decay else "scaled space-time"
-        return f"{words}, {law}{', time lags in days' * o.timeline.axis.in_days}"
+        return f"{self._model}, {law}{', time lags in days' * timeline.axis.in_days}"

@@ -31,7 +31,9 @@ _SURFACE_DRAWS = 1000
 class FieldForm(Form[MaternFit]):
     latent = ("surfaces", "loadings")
 
-    def __init__(self, problem: Problem, observation: GaussianObservation | None = None) -> None:
+    def __init__(
+        self, problem: Problem, observation: GaussianObservation | FamilyObservation | None = None
+    ) -> None:
         """An `observation` that was made for a like problem brings its tiles."""
         self.problem, is_gaussian = problem, problem.observations.response is None
         self.observation: GaussianObservation | FamilyObservation = observation or (
@@ -41,6 +43,12 @@ class FieldForm(Form[MaternFit]):
     @cached_property
     def likelihood(self) -> FieldLikelihood:
         return self.observation.likelihood(self.problem)
+
+    @cached_property
+    def local(self) -> "FieldForm":
+        if isinstance(self.observation, FamilyObservation):
+            return FieldForm(self.problem, self.observation.local())
+        return self
 
     def build(self) -> None:
         self.likelihood.build()

@@ -120,7 +120,8 @@ class GaussianObservation:
             return Geometry(np.mean(vectors, axis=0) if directed else None, speed, any(shown))
         column, noise = self._pseudo_data or (self._residuals[:, None], noise_of(o))
         if o.timeline is not None:
-            return Geometry(*event_pilot(o.points, o.timeline, column, noise, p.extent, directed))
+            data = o.points, o.timeline, column, noise
+            return Geometry(*event_pilot(*data, p.extent, directed, p.pilot_law))
         # A central Matérn stands for a learned spectrum.
         central = MaternPriors(
             p.covariance, None if p.covariance.learned else p.overrides, p.extent

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from bayesspec.data.observations import Observations
+from bayesspec.families.amounts import Delta
 from bayesspec.families.choice import Request
 from bayesspec.gp.covariance.no_field import NoField
 from bayesspec.gp.covariance.spec import Covariance
@@ -12,6 +13,8 @@ from bayesspec.gp.covariance.spec import Covariance
 SPELLINGS = {
     "family": "family=",
     "link": "a family with a log or a logit link",
+    "delta": "a delta family",
+    "grid": "a LatticeField",
     "censored": "censored=",
     "error": "error=",
     "transform": "transform=",
@@ -59,6 +62,7 @@ REFUSED = (
         "Use map() or sample(), with the default covariance and likelihood.",
     ),
     Refusal("no field", ("several", "varying", "published"), "These need a field."),
+    Refusal("delta", ("censored", "grid"), 'Use "tweedie", or give a MaternField exact values.'),
     Refusal("link", ("error",), "The family gives each value's variance, so leave error out."),
     Refusal("family", ("transform",), "The family has its own link, so leave transform out."),
     Refusal(
@@ -111,6 +115,7 @@ def asked_options(
         found |= {"censored"} if request.censored is not None else set()
         found |= {"family"} if request.family.name != "gaussian" else set()
         found |= {"link"} if request.family.link.name != "identity" else set()
+        found |= {"delta"} if issubclass(request.family, Delta) else set()
     return found
 
 

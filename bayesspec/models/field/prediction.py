@@ -13,14 +13,14 @@ from bayesspec.data.responses import read_sizes, read_values, require_possible
 from bayesspec.data.targets import Targets
 from bayesspec.families.base import Rows
 from bayesspec.gp.kriging.predictor import Kriging, Moments
-from bayesspec.gp.latent.posterior import predict_response
+from bayesspec.gp.latent.response import LatentTargets, latent_moments
 from bayesspec.gp.outputs import ErrorShapes, Outputs
 from bayesspec.models.field.inputs import Inputs
 from bayesspec.models.field.mean import Regression
 from bayesspec.models.field.observed import ObservedField
 from bayesspec.models.field.several.kernel import LATENT
 from bayesspec.results.predictive import Wanted
-from bayesspec.results.support import Support, support_of
+from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
@@ -81,7 +81,7 @@ def predict_field(
     """The summaries and any draws, with a column for each variable of each target in turn.
 
     `targets` are their table, which may hold sizes and known errors, their inputs and their design
-    matrix. `scored` holds values to score there.
+    matrix. `scored` holds values to score there. A family's response has `latent_targets` instead.
     """
     o, (table, inputs, x), count = observed.observations, targets, len(observed.observations.names)
     inputs = value_inputs(observed, inputs, wanted.noise)
@@ -101,19 +101,6 @@ def predict_field(
         offset = np.log(o.exposure(inputs.z)) + np.zeros(len(points))
         _predict_link(observed, predictor, points, design, offset, wanted, rng, outputs)
         return outputs.found
-    if observed.latent is not None and o.response is not None and not o.response.is_gaussian:
-        family = observed.latent.family
-        size = read_sizes(type(family), table, o.response.size_name, table.index)
-        size = size * o.exposure(inputs.z)
-        if scored is not None:
-            scored = read_values(type(family), pd.Series(scored))
-            require_possible(type(family), Rows.of(scored, size), o.value, table.index)
-        wanted.require_room(len(x) + len(o.y), copies=4)
-        known = np.zeros(len(x)) if sds is None else sds**2
-        assert isinstance(predictor, Kriging)
-        rows = Rows.of(size * np.nan if scored is None else scored, size)._replace(known=known)
-        located = predictor, points, design, rows, unseen(wanted.draws)
-        return predict_response(family, support_of(supports), *located, wanted, rng)
     # A grid draws one field at a time, and scattered sites all of them at once.
     at_once = isinstance(predictor, Kriging)
     wanted.require_room(len(points) + at_once * len(o.y), copies=2 + at_once)
@@ -126,6 +113,44 @@ def predict_field(
         outputs.score(scored)
     predictor.predict(points, design, wanted.noise, outputs.gaussian_draws, rng, outputs.add)
     return outputs.found
+
+
+def latent_targets(
+    observed: ObservedField,
+    kriging: Kriging,
+    support: Support,
+    targets: tuple[pd.DataFrame, Inputs, Array],
+    wanted: Wanted,
+    rng: np.random.Generator,
+) -> LatentTargets:
+    """Under a family. `targets` are as for `predict_field`."""
+    o, mean, (table, inputs, x) = observed.observations, observed.mean, targets
+    assert observed.latent is not None
+    assert o.response is not None
+    size = read_sizes(o.response.family, table, o.response.size_name, table.index)
+    rows, sds = (
+        Rows.of(size * np.nan, size * o.exposure(inputs.z)),
+        _target_errors(o, table, wanted.noise),
+    )
+    rows = rows if sds is None else rows._replace(known=sds**2)
+    wanted.require_room(len(x) + len(o.y), copies=4)
+    unseen = mean.unseen(inputs, observed.sets.get("scales"), wanted.draws, rng)
+
+    def design(some: Array) -> Array:
+        return mean.matrix(x[some], inputs.at(some))
+
+    found = latent_moments(kriging, observed.covariance.points(inputs), design, wanted.draws, rng)
+    return LatentTargets(observed.latent.family, support, rows, *found, *unseen)
+
+
+def with_scored(
+    latent: LatentTargets, o: Observations, values: Array, labels: pd.Index
+) -> LatentTargets:
+    """With values to score, which the family of `o` must allow."""
+    assert o.response is not None
+    rows = latent.rows._replace(y=read_values(o.response.family, pd.Series(values)))
+    require_possible(o.response.family, rows, o.value, labels)
+    return latent._replace(rows=rows)
 
 
 def _predict_link(

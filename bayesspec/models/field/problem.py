@@ -74,6 +74,11 @@ class Problem:
         }
         return found | data_options(o) | {name for name, true in holds.items() if true}
 
+    @property
+    def pilot_law(self) -> str:
+        """That of a quick first fit, for which scaled space-time stands in for Gneiting's."""
+        return "independent" if self.law == "independent" else "scaled"
+
     def checked(self) -> Self:
         """Bad options or priors are an error now, and not after the long work."""
         require_compatible(self.options)
@@ -247,7 +252,7 @@ class Problem:
             return self.covariance.model(overrides, extent, more)
         law, dimensions = self.law or "scaled", o.points.shape[1]
         return SpaceTimePriors(
-            self.covariance, law, overrides, extent, o.timeline.span, dimensions, more
+            self.covariance, law, overrides, extent, o.timeline, dimensions, more
         )
 
 

@@ -144,7 +144,7 @@ class LatticeField(Model[LatticeFit]):
         if not isinstance(grid, Grid):  # a study passes one that is checked already
             request = requested(family, trials, exposure, censored)
             terms, transform = _read_formula(formula, transform)
-            require_compatible(asked_options(request, error, transform))
+            require_compatible(asked_options(request, error, transform) | {"grid"})
             reading = covariates, trend, spacing, lonlat, request, transform, crs, error, terms
             has_tiles = is_auto(covariance) or isinstance(covariance, Covariance)
             grid = read_grid(

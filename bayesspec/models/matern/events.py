@@ -10,6 +10,8 @@ from bayesspec.data.tables import as_names, as_table
 from bayesspec.data.timeline import Timeline
 from bayesspec.data.times import TimeAxis, timed_rows
 
+_LEAST_AT_A_TIME = 4  # rows, on average
+
 
 def read_events(data: Any, value: Any, coords: Any, time: Any, **options: Any) -> Observations:
     """`read_observations`, with a timeline."""
@@ -32,3 +34,15 @@ def read_events(data: Any, value: Any, coords: Any, time: Any, **options: Any) -
             which = f" for {name!r}" * o.several
             raise ValueError(f"Column {time!r} holds a single time{which}. Leave time= out.")
     return o.within(data, rows)
+
+
+def require_shared_times(o: Observations) -> None:
+    """Independent fields show nothing of themselves at times that have a row or two."""
+    assert o.timeline is not None
+    times = len(np.unique(o.timeline.times))
+    if len(o.y) < _LEAST_AT_A_TIME * times:
+        raise ValueError(
+            f'space_time="independent" gives each time a field of its own, but {o.timeline.name!r} '
+            f"has {times:,} times in {len(o.y):,} rows. Give time= a column that names each "
+            "survey, such as its year, or leave space_time out."
+        )

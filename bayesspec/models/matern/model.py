@@ -26,6 +26,8 @@ from bayesspec.gp.covariance.spec import (
 )
 from bayesspec.models.base import Model
 from bayesspec.models.field.auto import automatic_form
+from bayesspec.models.field.delta.form import DeltaForm
+from bayesspec.models.field.delta.parts import parts_of
 from bayesspec.models.field.fit import MaternFit
 from bayesspec.models.field.form import FieldForm
 from bayesspec.models.field.learned.fitting import with_learner
@@ -34,7 +36,8 @@ from bayesspec.models.field.outliers import with_outliers_discounted
 from bayesspec.models.field.problem import Problem
 from bayesspec.models.field.space_time.priors import LAWS
 from bayesspec.models.field.varying.priors import covering_grid, region_count, varying_entries
-from bayesspec.models.matern.events import read_events
+from bayesspec.models.form import Form
+from bayesspec.models.matern.events import read_events, require_shared_times
 from bayesspec.models.matern.windows.classical import bound_problems
 from bayesspec.models.matern.windows.form import WindowsForm
 from bayesspec.models.matern.windows.settings import as_pair, read_settings
@@ -78,7 +81,7 @@ class MaternField(Model[MaternFit]):
     space_time
         How it changes: "scaled", a Matérn in space and scaled time, or "gneiting", the
         non-separable family of Gneiting (2002). By default the first, unless "auto" finds the
-        second plainly better.
+        second plainly better. Or "independent": a new field at each time, as for yearly surveys.
     covariance
         "auto" gives the best map with no choices: a learned spectrum, directions where the data
         show them, a local scale and heavy tails. Or `Multiscale(...)`, `Matern(...)`, or a sum of
@@ -109,9 +112,10 @@ class MaternField(Model[MaternFit]):
         A column with each row's measurement sd, on the data's scale. It adds to the nugget.
         Several values take a list with a column or None for each, a dict, or one column for all.
     family
-        How a value is distributed given the field: "gaussian" or "student"; "bernoulli" or
-        "binomial", with the logit link; or "poisson", "negative_binomial", "gamma" or "tweedie",
-        with the log link.
+        How a value is distributed given the field: "gaussian" or "student"; "bernoulli",
+        "binomial" or "beta", with the logit link; or "poisson", "negative_binomial", "gamma",
+        "lognormal" or "tweedie", with the log link. "delta_gamma" and "delta_lognormal" fit
+        presence and the positive amounts apart, and give a `DeltaFit`.
     trials, exposure
         A column with each row's number of trials, for "binomial"; or with a factor of its mean,
         for the log link. Targets need that column too.
@@ -123,7 +127,8 @@ class MaternField(Model[MaternFit]):
         that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
         With `time`, also for "time_range", "lasting_sill", "lasting_range", and Gneiting's
         "time_power" and "interaction". With a `family`, for its "dispersion", "power" or "df".
-        With a formula, for "sd" or one of its rows, such as "sd[1|farm]".
+        With a formula, for "sd" or one of its rows, such as "sd[1|farm]". With a delta family, a
+        name is for both parts, unless it starts with "presence::" or "amount::".
     knots
         The number of B-splines along each axis of a varying surface, or a pair of them.
     windows
@@ -216,6 +221,8 @@ class MaternField(Model[MaternFit]):
             o = read_observations(**reading, depth=(directed or automatic) and not planar)
         else:
             o = read_events(**reading, time=time)
+            if space_time == "independent":
+                require_shared_times(o)
             o = replace(o, timeline=None) if covariance is None else o
         if planar or (directed and len(o.frame.names) == 1):
             o.require_plane("A varying parameter or a window" if planar else "Anisotropy")
@@ -225,17 +232,26 @@ class MaternField(Model[MaternFit]):
             splines = covering_grid(o.points, region_count(len(o.y), directed), self._knots)
         given = spec, likelihood, self._arguments["priors"], automatic, space_time
         self._problem = Problem(o, *given, entries, o.design.columns_of(coefs), splines)
-        self._widest = (self._problem.with_directions() if automatic else self._problem).checked()
+        self._parts = [
+            (part, (part.with_directions() if automatic else part).checked())
+            for part in parts_of(self._problem)
+        ]
         self._windows = (
             WindowsForm(self._problem, self._settings, self._knots) if published else None
         )
 
     @cached_property
-    def _form(self) -> FieldForm:  # type: ignore[override]
-        if not self._problem.automatic:
-            return self._windows or FieldForm(with_learner(self._problem)[0])
+    def _form(self) -> Form[Any]:  # type: ignore[override]
+        if self._windows is not None:
+            return self._windows
         with one_blas_thread():
-            return automatic_form(*with_learner(self._problem, self._widest))
+            forms = [
+                automatic_form(*with_learner(part, directed))
+                if part.automatic
+                else FieldForm(with_learner(part)[0])
+                for part, directed in self._parts
+            ]
+        return DeltaForm(self._problem.observations, forms) if len(forms) > 1 else forms[0]
 
     def classical(
         self,
@@ -374,9 +390,10 @@ class MaternField(Model[MaternFit]):
     def _plain(self) -> "MaternField":
         if not self._problem.automatic:
             return self
-        found, (problem,) = copy(self), with_learner(self._problem.with_one_matern())
+        found, problem = copy(self), self._problem.with_one_matern()
         found._arguments = self._arguments | {"covariance": Matern(), "priors": problem.overrides}
-        found._problem, found._form = problem, FieldForm(problem)
+        found._problem, found._parts = problem, [(part, part) for part in parts_of(problem)]
+        found.__dict__.pop("_form", None)
         return found
 
     def _source(self) -> TableSource:

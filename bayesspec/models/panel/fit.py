@@ -20,7 +20,7 @@ from bayesspec.models.panel.effects import Effects
 from bayesspec.models.panel.filtered import filtered_errors
 from bayesspec.models.panel.mean import PanelMean
 from bayesspec.models.panel.predict import MOST_NEW_SITES, PanelRequest, Prediction
-from bayesspec.models.panel.targets import at_time, one_time, read_request
+from bayesspec.models.panel.targets import at_time, read_request, require_places
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.estimates import Estimates
@@ -220,7 +220,8 @@ class PanelFit(MapFit):
                 )
             new = at_time(new, p.clock.name, time)
         found = new if is_prediction(new) else self.predict(new)
-        return self._map(one_time(found, p), variable, plain, ax)
+        require_places(found, p)
+        return self._map(found, variable, plain, ax)
 
     def plot_trends(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each station at its position, coloured by its region's trend.
@@ -419,6 +420,9 @@ class PanelFit(MapFit):
         noise = noise + (0 if p.known is None else p.known[rows])
         predicted = without_own(p.y[rows], latent.means, latent.variances, noise)
         return [LeftOut.of(p.y[rows], predicted, p.transform)]
+
+    def _time_name(self) -> Any:
+        return self._mean.panel.clock.name
 
     def _geography(self) -> Geography:
         p = self._mean.panel

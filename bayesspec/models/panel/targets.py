@@ -16,7 +16,6 @@ from bayesspec.data.tables import as_names, as_table, number_matrix, require_col
 from bayesspec.data.targets import Targets, has_column, locate, read_targets
 from bayesspec.models.panel.data import Panel
 from bayesspec.models.panel.predict import PanelRequest
-from bayesspec.results.maps import at_one_time
 
 
 def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, PanelRequest]:
@@ -64,7 +63,9 @@ def read_request(p: Panel, new: Any, noise: bool) -> tuple[Targets, PanelRequest
 def at_time(new: Any, name: Any, time: Any) -> Any:
     """Targets with one time added to them."""
     if np.ndim(time):
-        raise ValueError(f"A map shows one time, not {time!r}.")
+        raise ValueError(
+            f"time takes one time, not {time!r}. For several, give new a column of them."
+        )
     if isinstance(new, xr.Dataset | xr.DataArray):
         return new.assign_coords({name: time})
     table = as_table(new, "new").copy()
@@ -72,9 +73,7 @@ def at_time(new: Any, name: Any, time: Any) -> Any:
     return table
 
 
-def one_time(prediction: xr.Dataset, p: Panel) -> xr.Dataset:
-    """A prediction that can be mapped, without any axis of time."""
+def require_places(prediction: xr.Dataset, p: Panel) -> None:
     axes = p.placement.axes_in(prediction)[0] or p.frame.names
     if any(name not in prediction.coords and str(name) not in prediction.coords for name in axes):
         raise ValueError(f"A map needs the coordinates {p.frame.names} in new.")
-    return at_one_time(prediction, p.clock.name)

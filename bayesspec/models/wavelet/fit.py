@@ -25,7 +25,6 @@ from bayesspec.models.wavelet.scale import SurveyScale, learn_scale, left_out_ro
 from bayesspec.results import plots
 from bayesspec.results.check import Check, Finding
 from bayesspec.results.left_out import LeftOut
-from bayesspec.results.maps import at_one_time
 from bayesspec.results.predictive import TAIL, Wanted
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows
@@ -353,8 +352,8 @@ class WaveletTimeFit(WaveletFit, VaryingFit):
         """
         return self.plot_parameter(name, new, ax=ax)
 
-    def _at_one_time(self, prediction: xr.Dataset) -> xr.Dataset:
-        return at_one_time(prediction, self._calendar.name)
+    def _time_name(self) -> Any:
+        return self._calendar.name
 
     def _needs(self) -> tuple[Any, ...]:
         return *super()._needs(), self._calendar.name

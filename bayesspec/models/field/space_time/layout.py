@@ -1,17 +1,14 @@
 """The `Layout` of a latent field that has a time."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 from bayesspec.data.timeline import Timeline
-from bayesspec.gp.latent.layout import PseudoWhittle
 from bayesspec.gp.parts import Noise
 from bayesspec.models.field.space_time.kernel import SpaceTimeKernel
-from bayesspec.models.field.space_time.likelihood import EventLikelihood, corrected_event_kernel
+from bayesspec.models.field.space_time.likelihood import EventLikelihood
 from bayesspec.models.field.space_time.ordinates import Tiling
 from bayesspec.models.field.space_time.parameters import Structure
-from bayesspec.models.field.space_time.speed import isotropic_speed
+from bayesspec.models.field.space_time.speed import KRIGING_NEIGHBOURS, isotropic_speed
 from bayesspec.runtime.arrays import Array
 
 DETAIL = 3  # an event has more neighbours than a site, and those at its place matter at any lag
@@ -26,9 +23,6 @@ class EventLayout:
     speed: float
     vector: Array | None  # the anisotropy, if the bands resolve direction
     detail = DETAIL
-    corrected: ClassVar[Any] = staticmethod(corrected_event_kernel)
-    # A lasting pattern with quick changes looks much like one pattern that changes slowly.
-    second_start: ClassVar[Mapping[str, float]] = {"lasting_sill": 2.5, "time_range": -2.0}
 
     @property
     def points(self) -> Array:
@@ -41,12 +35,11 @@ class EventLayout:
         return replace(self, places=self.places[rows], timeline=self.timeline.at(rows))
 
     def suited(self, theta: Array, noise: Noise) -> "EventLayout":
-        speed = isotropic_speed(self.kernel(theta), self.points, noise)
+        speed = isotropic_speed(self.kernel(theta), self.points, noise, KRIGING_NEIGHBOURS)
         return replace(self, speed=speed, vector=None if self.vector is None else theta[:2])
 
-    def whittle(self, columns: Array, noise: Noise) -> PseudoWhittle:
+    def bands(self, columns: Array, noise: Noise) -> EventLikelihood:
         """At a low speed the tiles are narrow columns, which show no range of what changes."""
         speed = max(self.speed, _LEAST_SPEED * self.timeline.even_speed(self.places))
         tiling = Tiling(self.places, self.timeline, columns, noise, speed, self.vector)
-        likelihood, o = EventLikelihood(tiling, self.structure), tiling.ordinates
-        return PseudoWhittle(likelihood, EventLayout, (o.response, *o.noise, *likelihood.lag_list))
+        return EventLikelihood(tiling, self.structure)

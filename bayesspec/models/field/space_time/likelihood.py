@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesspec.gp.latent.correction import FEATURES, corrected_whittle
 from bayesspec.gp.tiles.bands import band_cotangent, band_signal, fill_cotangent, fill_signal
 from bayesspec.gp.tiles.likelihood import PooledLikelihood
 from bayesspec.gp.tiles.matrix_whittle import MatrixBands, matrix_whittle
@@ -110,24 +109,6 @@ def event_kernel(
     gradient = variogram_gradient(theta, parts, by_lag, lag_list)
     gradient[-1] = (cotangent * share).sum()
     return value, gradient
-
-
-@kernel
-def corrected_event_kernel(
-    vector: Array, response: Array, share: Array, known: Array, *both: Array
-) -> tuple[float, Array]:
-    """`both` is a `Variogram`, then a `Correction`. `vector` is a `FamilyTerm`'s `inputs`."""
-    theta, lag_list = vector[:-FEATURES], both[:5]
-    if not _is_valid(theta, lag_list[0]):
-        return -np.inf, np.zeros(len(vector))
-    parts = profiles(theta, lag_list)
-    signal = band_signal(response, variogram(theta, parts, lag_list, 1)[0])
-    expected = signal + (share * theta[-1] + known)
-    value, cotangent, by_features = corrected_whittle(expected, vector[-FEATURES:], both[5:])
-    by_lag = band_cotangent(response, signal, cotangent).reshape(1, -1)
-    gradient = variogram_gradient(theta, parts, by_lag, lag_list)
-    gradient[-1] = (cotangent * share).sum()
-    return value, np.append(gradient, by_features)
 
 
 @kernel

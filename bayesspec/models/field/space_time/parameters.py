@@ -6,8 +6,9 @@ distance r and a time lag u a part's covariance is
     f(r^2 + (rate u)^2)                            in scaled space-time, or
     f(r^2 / psi^interaction) / psi^decay           after Gneiting (2002, eq. 14),
 
-where psi = 1 + (rate u)^power. A part that lasts has a rate of zero. With directions, r is
-the distance under one geometric anisotropy, which all the parts share.
+where psi = 1 + (rate u)^power. A part that lasts has a rate of zero. One that is new at each time
+is scaled, at a rate so high that nothing is left after one step. With directions, r is the distance
+under one geometric anisotropy, which all the parts share.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,7 @@ class Structure:
     parts: int
     decay: float  # Gneiting's, or zero in scaled space-time
     directed: bool = False
+    independent: bool = False  # whether the fields of any two times are
 
     def as_array(self) -> Array:
         """For kernels. The last entry is the length of the anisotropy."""

@@ -23,14 +23,20 @@ _NEAR_ENOUGH = np.log(2.0)
 
 
 def event_pilot(
-    points: Array, timeline: Timeline, column: Array, noise: Noise, extent: Extent, directed: bool
+    points: Array,
+    timeline: Timeline,
+    column: Array,
+    noise: Noise,
+    extent: Extent,
+    directed: bool,
+    law: str,
 ) -> tuple[Array | None, float, bool]:
     """The anisotropy, the speed, and whether the data show that anisotropy.
 
     It fits one Matérn and a lasting part to a sample of the tiles, and tiles again.
     """
     spec, dimensions = Matern(anisotropic=directed), points.shape[1]
-    priors = SpaceTimePriors(spec, "scaled", None, extent, timeline.span, dimensions, {})
+    priors = SpaceTimePriors(spec, law, None, extent, timeline, dimensions, {})
     speed, vector, arrived = timeline.even_speed(points), np.zeros(2), True
     for _ in range(_ROUNDS):
         warped = timeline.events(points @ warp(vector, dimensions), speed)

@@ -20,12 +20,11 @@ def plot_dynamics(
     assert o.timeline is not None
     ranges = [float(posterior[n].median()) for n in ("range", "lasting_range") if n in posterior]
     lags = np.linspace(0, min(3 * max(ranges), diameter(o.points)), 400)
-    later = min(float(posterior["time_range"].median()), o.timeline.span)
-    unit = " days" if o.timeline.axis.in_days else ""
-    curves = {
-        "at one time": [k.at_lags(lags, 0) for k in kernels],
-        f"{later:.3g}{unit} apart": [k.at_lags(lags, later) for k in kernels],
-    }
+    curves = {"at one time": [k.at_lags(lags, 0) for k in kernels]}
+    if "time_range" in posterior:
+        later = min(float(posterior["time_range"].median()), o.timeline.span)
+        unit = " days" if o.timeline.axis.in_days else ""
+        curves[f"{later:.3g}{unit} apart"] = [k.at_lags(lags, later) for k in kernels]
     if "lasting_sill" in posterior:
         curves["lasting"] = [k.lasting(lags) for k in kernels]
     ax = axes(ax)

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayesspec.data.timeline import Timeline
 from bayesspec.gp.covariance.anisotropy import ratio_and_angle, to_vector
 from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.ladder import RUNG_NU, central_draws, with_central
@@ -23,9 +24,10 @@ from bayesspec.inference.priors import Prior, Priors, as_data, log_normal
 from bayesspec.models.field.space_time.parameters import Parts, Structure
 from bayesspec.runtime.arrays import Array
 
-LAWS = ("scaled", "gneiting")
+LAWS = ("scaled", "gneiting", "independent")
 _LASTING = "lasting_"
 _STEP = 1e-4
+_SUDDEN = 1e4  # the distance that one step in time counts as between independent fields, in extents
 _ENOUGH = 800  # ordinates. With fewer, no parameter is known well enough to make room for another.
 _MOST = {"time_power": 2.0, "interaction": 1.0}
 
@@ -55,17 +57,18 @@ class SpaceTimePriors(CovarianceModel):
         law: str,
         overrides: Mapping[str, Any] | None,
         extent: Extent,
-        span: float,
+        timeline: Timeline,
         dimensions: int,
         more: Mapping[str, Prior],
     ) -> None:
         suffixes, self._gneiting = covariance.suffixes, law == "gneiting"
         self._ladder, self._has_sills = covariance.ladder(extent), extent.variance is not None
-        self._extent = extent
+        self._extent, self._independent = extent, law == "independent"
+        self._sudden_rate = _SUDDEN * extent.length / timeline.least_step
         self.needs_priors = self._ladder is not None
         self.hidden = ("central", "share", "lasting_share") if self._ladder else ()
         self.restarts = 2 * len(suffixes)
-        defaults = self._defaults(covariance, extent, span) | dict(more)
+        defaults = self._defaults(covariance, extent, timeline.span) | dict(more)
         self.priors = Priors(defaults, overrides, ["nugget", "lasting_sill", "interaction"])
         require_valid_nu(self.priors)
         for name, value in self.priors.fixed.items():
@@ -84,14 +87,16 @@ class SpaceTimePriors(CovarianceModel):
             self.hidden = self.hidden[:2]
         # Gneiting's covariance is valid if it decays so fast in time, for the space's dimension.
         decay = self._gneiting * max(dimensions, 2) / 2
-        self.structure = Structure(len(self._parts), decay, covariance.any_anisotropic)
+        directed = covariance.any_anisotropic
+        self.structure = Structure(len(self._parts), decay, directed, self._independent)
 
     def _defaults(self, covariance: Covariance, extent: Extent, span: float) -> dict[str, Prior]:
         defaults = matern_defaults(covariance, extent)
         for suffix in covariance.suffixes:
             if covariance.any_anisotropic:  # the parts share one
                 defaults["anisotropy"] = defaults.pop(f"anisotropy{suffix}")
-            defaults[f"time_range{suffix}"] = log_normal(span / 10, 2.0)
+            if not self._independent:
+                defaults[f"time_range{suffix}"] = log_normal(span / 10, 2.0)
             if self._gneiting:
                 defaults[f"time_power{suffix}"] = Prior("Uniform", {"lower": 0, "upper": 2})
                 defaults[f"interaction{suffix}"] = Prior("Uniform", {"lower": 0, "upper": 1})
@@ -122,6 +127,8 @@ class SpaceTimePriors(CovarianceModel):
             if part in self._moving and self._gneiting:
                 exponents = [variable(part(name)) for name in ("time_power", "interaction")]
                 change = [1 / variable(part("time_range")), *exponents]
+            elif part in self._moving and self._independent:
+                change[0] = as_data(self._sudden_rate)
             elif part in self._moving:
                 change[0] = length / variable(part("time_range"))
             terms = pt.stack([sill, length, nu])
@@ -143,7 +150,8 @@ class SpaceTimePriors(CovarianceModel):
         def column(name: str) -> Array:
             return given[name] + np.zeros(p.nugget.shape)
 
-        names = ["sill", "range", "nu", "time_range", *(_MOST if self._gneiting else ())]
+        names = ["sill", "range", "nu"] + ["time_range"] * (not self._independent)
+        names += _MOST if self._gneiting else ()
         if len(self._given_nu) == len(self._moving):
             names.remove("nu")
         stacked = {n: np.stack([column(part(n)) for part in self._moving], axis=-1) for n in names}
@@ -172,7 +180,7 @@ class SpaceTimePriors(CovarianceModel):
         for k, part in enumerate(self._parts):
             central = given[part("range")], given[part("nu")]
             length, nu = nearest_matern(p.sill[..., k, :], ranges, p.nugget, central, self._extent)
-            is_scaled = part in self._moving and not self._gneiting
+            is_scaled = part in self._moving and not (self._gneiting or self._independent)
             lengths = [part(name) for name in ("range", "time_range")[: 1 + is_scaled]]
             if not set(lengths) & set(fixed):
                 found |= {name: given[name] * length / central[0] for name in lengths}
