@@ -42,6 +42,7 @@ CLAIMS = {
     "priors.md": "[rv.name for rv in model.pymc.free_RVs] == ['sill', 'range', 'nu']",
     "scale.md": "fit.summary().equals(model.map().summary())",
     "space-time.md": "maps.sizes['date'] == 7 and (maps['sd'].diff('date') > 0).mean() > 0.9",
+    "surveys.md": "index.sizes['year'] == 6 and index['upper'][-1] < index['mean'][0]",
     "wavelet-space-time.md": "near(fit.predict(surveys[:200])['mean'], surveys['log_price'][:200])",
     "wavelet.md": "near(surface['mean'], soil['zinc']) and paper.method == 'classical'",
 }

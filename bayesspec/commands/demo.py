@@ -50,8 +50,9 @@ def run(a: Namespace) -> None:
 def _figure(fit: MaternFit, surface: xr.Dataset, grid: xr.DataArray) -> Figure:
     figure = Figure(figsize=(14, 7.5), layout="constrained")
     (mean, sd, scale), (spectrum, covariance, scales) = figure.subplots(2, 3, height_ratios=(3, 2))
-    fit.plot_map(surface, "mean", ax=mean).set_title("Kriged elevation (m)")
-    fit.plot_map(surface, "sd", ax=sd).set_title("Predictive sd (m)")
+    for ax, variable, title in ((mean, "mean", "Kriged elevation"), (sd, "sd", "Predictive sd")):
+        fit.plot_map(surface, variable, ax=ax)
+        ax.set_title(f"{title} (m)")
     fit.plot_parameter("scale", grid, ax=scale).set_title("Local scale of the errors")
     fit.plot_spectrum(ax=spectrum).set_title("Spectrum")
     fit.plot_covariance(ax=covariance).set_title("Covariance (m²)")

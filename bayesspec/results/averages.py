@@ -93,7 +93,7 @@ def average_over(
     """`time` is the name of the fit's. With several in `at`, each polygon is taken at each."""
     polygons, times = _placed(averager.geography, areas), {}
     coords = {"area": polygons.table.index.to_flat_index().rename("area")}
-    if time is not None and np.ndim(at.get(time)) == 1:
+    if time in at and np.ndim(at[time]) == 1:
         times = {str(time): pd.Index(at[time], name=str(time))}
         if not len(own := times[str(time)]) or own.hasnans:
             raise ValueError(f"at[{time!r}] must have one or more times, and no missing one.")

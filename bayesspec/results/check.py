@@ -1,7 +1,8 @@
 """The outcome of a posterior predictive check."""
 
 import html
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,17 @@ class Check:
         if len(self._worst):
             parts += [f"<p>{_WORST_TITLE}</p>", self._worst.to_html(float_format="{:.6g}".format)]
         return f"<div>{''.join(parts)}</div>"
+
+
+def joined_checks(checks: Mapping[str, Check], separator: str) -> Check:
+    """Those of a model's parts, by their names."""
+    findings = (
+        replace(own, name=part + separator + own.name, advice=f"In the {part}: {own.advice}")
+        for part, check in checks.items()
+        for own in check._findings
+    )
+    worst = pd.concat({part: check.worst for part, check in checks.items()}, names=["part"])
+    return Check(tuple(findings), worst.iloc[worst_of(worst["error"].to_numpy())])
 
 
 def worst_of(errors: Array) -> Array:

@@ -182,6 +182,10 @@ def held_out(fit: Fit, test: Any) -> dict[str, HeldOut]:
     return fit._held_out(test)
 
 
+def estimates_in(fit: Fit) -> Estimates:
+    return fit._estimates
+
+
 def with_supports(fit: F) -> F:
     return replace(fit, _supports=fit._learn_supports())
 

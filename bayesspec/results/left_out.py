@@ -20,6 +20,7 @@ from bayesspec.runtime.arrays import Array
 MOST_LEFT_OUT = 20_000
 _HIGHEST = 12.0  # the most by which a threshold that is of use lies above the largest log rate
 _SLIGHT, _MATTERS = 0.04, 0.1  # biases, over the mean value
+_LEAST_TAIL = 0.2  # likewise, what the lowest threshold must take off
 
 
 class LeftOut(NamedTuple):
@@ -70,7 +71,8 @@ def learn_tail(rows: LeftOut) -> Tail:
 
     A bias of z standard errors loses the share 1 - 1 / z^2, as in the garrote of Breiman (1995).
     A slight bias counts as at most one. The threshold then rises while it makes the log score
-    worse by over two standard errors.
+    worse by over two standard errors. A family's noise hides the latent spread from that score. So
+    there a tail that holds little of the total is left alone, lest intervals shrink for nothing.
     """
     largest, rows = float(np.log(np.max(rows.rows.y / rows.rows.size))), rows.thinned()
     if (rows.rows.side > 0).any():  # the highest values were not seen
@@ -89,6 +91,8 @@ def learn_tail(rows: LeftOut) -> Tail:
         return left - max(min(own_error, error), slight) ** 2 / bias
 
     low, high = float(np.median(medians)) - MOST_ABOVE, float(medians.max()) + _HIGHEST
+    if rows.family and bias - rows.bias(at(low))[0] < _LEAST_TAIL * rows.rows.y.mean():
+        return Tail(largest)
     if excess(high) <= 0:
         return Tail(largest, high)
     threshold = low if excess(low) >= 0 else brentq(excess, low, high, xtol=0.01)

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import require_choice
@@ -30,6 +31,9 @@ def example_data(name: str) -> pd.DataFrame | xr.DataArray:
           There are counts of `plants` in plots of some `area`.
         - "floats": 800 readings of `temperature`, each at its own `x`, `y` and `date`.
         - "surveys": `log_price` at `x` and `y`, for six values of `year`. Most sites repeat.
+        - "trawls": the `catch` in kg of some 100 trawls in each `year`, at `x` and `y`, with their
+          `depth`, `vessel` and area `swept`. The amounts fall by 14% a year.
+        - "seabed": the 500 cells of that survey, with their `depth` and `area`.
         - "stations": weekly `pm10` by `station` and `date`, with holes. It falls in the west
           `region`, and not in the east.
         - "series": 30 series of three kinds, a row for each.
@@ -119,6 +123,31 @@ def _surveys(rng: np.random.Generator) -> pd.DataFrame:
     return table[rng.random(len(table)) < 0.9].reset_index(drop=True)
 
 
+def _seabed(rng: np.random.Generator) -> pd.DataFrame:
+    cells = pd.DataFrame(4.0 * np.indices((25, 20)).reshape(2, -1).T + 2, columns=["x", "y"])
+    depth = np.exp(4 + cells["x"] / 60 + 0.3 * _fields(cells.to_numpy(), 30, 1, rng)[0])
+    return cells.assign(depth=depth.round(), area=16.0)
+
+
+def _trawls(rng: np.random.Generator) -> pd.DataFrame:
+    cells, years = _seabed(rng), pd.DataFrame({"year": np.arange(2018, 2024)})
+    table, places = years.merge(cells, how="cross"), cells[["x", "y"]].to_numpy()
+    lasting, yearly = _fields(places, 30, 2, rng), _fields(places, 20, 2 * len(years), rng)
+    suited, plenty = np.tile(lasting, len(years)) + 0.6 * yearly.reshape(2, -1)
+    chance = expit(1.5 - 5 * np.log(table["depth"] / 130) ** 2 + 1.2 * suited)
+    amount = np.exp(4 - 0.15 * (table["year"] - 2018) + 0.6 * plenty)
+    table["vessel"], table["swept"] = (
+        rng.integers(4, size=len(table)),
+        rng.uniform(0.8, 1.6, len(table)).round(2),
+    )
+    amount *= (
+        table["swept"] * np.exp(0.15 * (table["vessel"] - 1.5)) * rng.gamma(2, 0.5, len(table))
+    )
+    table["catch"] = (amount * (rng.random(len(table)) < chance)).round(2)
+    table["vessel"] = np.array(list("ABCD"))[table["vessel"]]
+    return table[rng.random(len(table)) < 0.2].drop(columns="area").reset_index(drop=True)
+
+
 def _stations(rng: np.random.Generator) -> pd.DataFrame:
     sites = _sites(12, 200, rng)
     weeks = pd.DataFrame({"date": pd.date_range("2022-01-03", periods=104, freq="7D")})
@@ -159,6 +188,8 @@ _TABLES: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
     "soil": _soil,
     "floats": _floats,
     "surveys": _surveys,
+    "trawls": _trawls,
+    "seabed": _seabed,
     "stations": _stations,
     "series": _series,
     "gauges": _gauges,

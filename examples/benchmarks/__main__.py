@@ -22,6 +22,7 @@ BENCHMARKS = {
     "learned_speed": ([], True),
     "family_posterior": ([], True),
     "family_speed": ([], True),
+    "survey_index": ([], True),
     "space_time_speed": ([], True),
 }
 

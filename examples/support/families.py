@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
+import bayesspec as bs
 from examples.support.fields import matern
 
 
@@ -44,6 +45,17 @@ def read(name, folder):
     if name == "Bangladesh arsenic":
         table = table.assign(log_depth=np.log(table["well_depth_m"] + 1))
     return Survey(table, *described)
+
+
+def cod_model(folder, family):
+    """That of a survey's index."""
+    trawls, yearly = (
+        pd.read_csv(folder / "pacific_cod_trawl.csv"),
+        {"time": "year", "space_time": "independent"},
+    )
+    return bs.MaternField(
+        trawls, "density_kg_km2 ~ 0 + C(year)", ("x_km", "y_km"), family=family, **yearly
+    )
 
 
 _CENSORED = {"censored": "below_limit", "transform": "log"}

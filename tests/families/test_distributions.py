@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, logsumexp
 
-from bayesspec.families.amounts import Gamma, Tweedie
+from bayesspec.families.amounts import Gamma, LogNormal, Tweedie
 from bayesspec.families.base import Rows
 from bayesspec.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from bayesspec.families.measurements import Gaussian, Student
 from bayesspec.families.predictive import Expectation, Observation
+from bayesspec.families.shares import Beta
 
 
 class CompoundPoisson:
@@ -48,6 +49,13 @@ CASES = {
         lambda e: stats.nbinom(2.5, 1 / (1 + np.exp(e))),
     ),
     "gamma": (Gamma(0.4), 2.5, [0.01, 1, 60], lambda e: stats.gamma(2.5, scale=np.exp(e))),
+    "lognormal": (
+        LogNormal(0.25),
+        2.5,
+        [0.01, 1, 60],
+        lambda e: stats.lognorm(0.5, scale=2.5 * np.exp(e - 0.125)),
+    ),
+    "beta": (Beta(0.1), 1, [1e-6, 0.3, 0.97], lambda e: stats.beta(10 * expit(e), 10 * expit(-e))),
     "tweedie": (
         Tweedie(0.8, 1.4, 3.0),
         2.5,
@@ -82,13 +90,15 @@ def test_slopes_are_the_derivatives(name):
         low, middle, high = (family.log_density(rows, ETA + h) for h in (-1e-3, 0, 1e-3))
         score, curvature = family.slopes(rows, ETA)
         np.testing.assert_allclose(score, (high - low) / 2e-3, rtol=1e-5, atol=1e-5)
-        np.testing.assert_allclose(curvature, (2 * middle - low - high) / 1e-6, 1e-4, 1e-4)
+        if family.log_concave:
+            np.testing.assert_allclose(curvature, (2 * middle - low - high) / 1e-6, 1e-4, 1e-4)
 
 
 @pytest.mark.parametrize("name", CASES)
 @given(st.floats(-5, 6), st.floats(-2, 2.5), st.integers(0, 3))
 def test_tilted_moments_match_a_fine_grid(name, mean, log_sd, which):
     family, size, values, _ = CASES[name]
+    mean /= 2 if name == "beta" else 1  # a share at the far end from its field gives two modes
     rows, sd = rows_of(values[which % len(values)], size), np.exp(log_sd)
     eta = np.linspace(min(mean - 9 * sd, -15), max(mean + 9 * sd, 15), 100_001)
     logs = family.log_density(rows.upright(), eta[None])[0] + stats.norm.logpdf(eta, mean, sd)
@@ -143,7 +153,7 @@ def test_the_predictive_distribution_matches_draws(name, mean, sd):
     assert second[0] == pytest.approx(draws.var(), rel=0.15 if name == "student" else 0.05)
     for share in (0.025, 0.5, 0.975):
         level = own.quantile(share)[0]
-        assert np.mean(draws < level) - 0.004 < share < np.mean(draws <= level) + 0.004
+        assert np.mean(draws < level - 1e-11) - 0.004 < share < np.mean(draws <= level) + 0.004
         assert own.exceedance(level)[0] == pytest.approx(np.mean(draws > level), abs=0.004)
         apart = 2 * draws @ (2 * np.arange(count) - count + 1) / count**2
         crps = np.abs(draws - level).mean() - apart / 2

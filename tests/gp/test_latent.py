@@ -79,12 +79,17 @@ def run(kind, sites, x, rows, parameters, dense=True):
 
 
 @pytest.mark.parametrize("kind", [Bernoulli, Poisson, NegativeBinomial, Gaussian])
-def test_the_gradient_and_the_means_are_those_of_the_textbook(kind, monkeypatch):
+def test_the_evidence_its_gradient_and_the_means_are_those_of_the_textbook(kind, monkeypatch):
     monkeypatch.setattr(propagation, "_TOLERANCE", 1e-5)
     data, parameters = observed(kind, 40), np.array([1.3, 0.25, 1.2, 0.3])
     found, gradient = run(kind, *data, parameters)
     expected = finite_gradient(lambda own: twin(kind, *data, *own)[0], parameters, 1e-3)
     np.testing.assert_allclose(gradient, expected, rtol=2e-3, atol=2e-3)
+    other = np.array([0.4, 0.1, 0.7, 0.6])
+    rise = twin(kind, *data, *other)[0] - twin(kind, *data, *parameters)[0]
+    assert run(kind, *data, other)[0].log_evidence - found.log_evidence == pytest.approx(
+        rise, abs=0.01
+    )
     mean = found.field + data[1] @ found.coefficients + kind(0.3).nugget * found.tilt.score
     np.testing.assert_allclose(mean, twin(kind, *data, *parameters)[1], atol=1e-3)
 
@@ -105,6 +110,7 @@ def information(sites, found, parameters):
 def test_cells_agree_with_the_dense_solution(kind):
     data, parameters = observed(kind, 1200), np.array([1.0, 0.2, 1.5, 0.05])
     (dense, slope), (cells, own) = (run(kind, *data, parameters, d) for d in (True, False))
+    assert cells.log_evidence == pytest.approx(dense.log_evidence, abs=2)
     sd = np.sqrt(dense.cavity.variance)
     assert np.std((cells.cavity.mean - dense.cavity.mean) / sd) < 0.05
     assert np.std(np.log(cells.cavity.variance / dense.cavity.variance)) < 0.01
@@ -155,6 +161,6 @@ def test_a_tweedies_dispersion_is_told_from_a_rough_field():
     amounts = rng.gamma(rng.poisson(2 * mean**0.5), mean**0.5 / 2)
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "c": c, "z": amounts})
     fit = matern_field(table, "z", ("x", "y"), covariates=["c"], family="tweedie").map()
-    truth = pd.Series({"sill": 1, "power": 1.5, "dispersion": 1 / amounts.mean() ** 0.5})
+    truth = pd.Series({"sill": 1, "power": 1.5, "dispersion": 1})
     found = fit.summary().loc[truth.index]
     assert truth.between(found["lower"], found["upper"]).all() and not fit.warnings

@@ -108,6 +108,15 @@ KINDS = CASES | {
         ),
         cases.CELLS.assign(h=1.5),
     ),
+    "matern delta": Case(
+        cases.scattered(
+            cases.SURVEYS.assign(z=lambda t: (t["z"] - t["z"].median()).clip(0)),
+            time="t",
+            space_time="independent",
+            family="delta_gamma",
+        ),
+        cases.LATER,
+    ),
     "matern extras": CASES["matern"]._replace(classical=None),
 }
 # A mode is saved as a sample is, but with a hundred times the draws, so a few stand for the rest.

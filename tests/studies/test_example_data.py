@@ -3,7 +3,17 @@ import pytest
 
 import bayesspec as bs
 
-TABLES = ["heights", "soil", "floats", "surveys", "stations", "series", "gauges"]
+TABLES = [
+    "heights",
+    "soil",
+    "floats",
+    "surveys",
+    "trawls",
+    "seabed",
+    "stations",
+    "series",
+    "gauges",
+]
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -7,7 +7,7 @@ ones are among a short run of NUTS, until the emulator has foretold the evidence
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -96,13 +96,15 @@ def _full_design(search: ModeSearch, design: Design) -> Design:
     """From the local `design`. More data give a plainer shape, and dearer points."""
     rows, rng = len(design.evidence.data.x), np.random.default_rng(0)
     least = 0 if not len(design.mode) or rows > 20_000 else 1 if rows > 1000 else 2
-    options = {"draws": _CANDIDATES // 2, "tune": 60, "chains": 2, "target_accept": 0.8}
+    sample = partial(
+        run_nuts, draws=_CANDIDATES // 2, tune=60, chains=2, target_accept=0.8, rng=rng
+    )
     with bar("Exploring the posterior", None) as meter, progress_bars(False):
         for batch in range(_MOST_BATCHES):
             if batch >= least and design.error < _SMALL_ERROR:
                 return design
             optimum = _optimum(design)
-            draws = run_nuts(optimum.log_density, optimum.mode, rng=rng, **options)[0]
+            draws = sample(optimum.log_density, optimum.mode)[0]
             design = _with_batch(design, search.best, optimum, np.vstack(list(draws)))
             meter.update()
     if design.error < _GROSS_ERROR:

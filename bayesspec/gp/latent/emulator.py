@@ -101,7 +101,7 @@ class Emulator:
         logs, nudged = np.split(np.array([self._logs(own) for own in vectors]), [1], axis=1)
         tangents = (nudged - logs) / STEP
         known = self.usual.root @ self.usual.root + _VAGUE * np.eye(len(best.x))
-        information = (tangents * self.usual.count / 2) @ tangents.mT + known
+        information = (tangents * self.usual.counts / 2) @ tangents.mT + known
         directions = np.array([matrix_power(own, -0.5) for own in information])
         gradients = np.einsum("pij,pj->pi", directions, gradients)
         steepness = np.linalg.norm(gradients, axis=1)
@@ -129,7 +129,7 @@ class Emulator:
 
     def band_places(self, vectors: Sequence[Array] | Array) -> Array:
         """Each log E_b, over its sd."""
-        return self._logs(vectors) * np.sqrt(self.usual.count / 2)
+        return self._logs(vectors) * np.sqrt(self.usual.counts / 2)
 
     @property
     def drift(self) -> float:
@@ -141,7 +141,7 @@ class Emulator:
 
     @property
     def _whittle(self) -> PooledLikelihood:
-        return self.bands.with_periodogram(self.weights.count, self.weights.periodogram)
+        return self.bands.with_periodogram(self.weights.counts, self.weights.periodogram)
 
     def _logs(self, vectors: Sequence[Array] | Array) -> Array:
         return np.log(np.maximum([self.bands.expected(own[:-1]) for own in vectors], 1e-300))

@@ -22,7 +22,7 @@ _STEPS, _HALVINGS, _SETTLED = 40, 12, 0.1
 
 
 class Weights(NamedTuple):
-    count: Array
+    counts: Array
     periodogram: Array
     root: Array  # R
     target: Array  # c
@@ -68,13 +68,13 @@ def _linearised(
     usual: Weights, runs: Runs, score_sd: float, z: Array
 ) -> tuple[Weights, Array, Array]:
     """The weights, the errors in the gradients and then in the values, and their slopes in z."""
-    bands, size = len(usual.count), len(usual.target)
+    bands, size = len(usual.counts), len(usual.target)
     shared, own, scores, entries, targets = np.split(z, np.cumsum([1, bands, bands, size**2]))
     count_change = _SHARED_SD * shared + _COUNT_SD * own
-    periodogram_sd = score_sd * np.sqrt(2 / (usual.count + 2))
+    periodogram_sd = score_sd * np.sqrt(2 / (usual.counts + 2))
     root_sd = np.repeat(_ROOT_SD + _ROOT_SHARE * np.diag(usual.root), size)
     weights = n, periodogram, root, target = Weights(
-        usual.count * np.exp(np.arcsinh(count_change)),
+        usual.counts * np.exp(np.arcsinh(count_change)),
         usual.periodogram * np.exp(np.arcsinh(periodogram_sd * scores)),
         usual.root + (root_sd * entries).reshape(size, size),
         usual.target + score_sd * targets,

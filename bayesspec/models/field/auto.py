@@ -34,7 +34,9 @@ def automatic_form(plain: Problem, directed: Problem) -> FieldForm:
     problem = chosen.problem if is_chosen else _in_time(chosen)
     return FieldForm(
         problem,
-        chosen if o.response is None else FamilyObservation(problem, pilot and pilot.search),
+        chosen
+        if o.response is None
+        else FamilyObservation(problem, pilot.search if pilot else None),
     )
 
 

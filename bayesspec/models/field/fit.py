@@ -1,5 +1,6 @@
 """The fit of a field."""
 
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -342,10 +343,10 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         return by_variable(targets, found, o)
 
     def _latent_at(
-        self, new: Any, wanted: Wanted, rng: np.random.Generator, like: "MaternFit | None" = None
+        self, new: Any, wanted: Wanted, rng: np.random.Generator, others: Sequence[Any] = ()
     ) -> tuple[Targets, LatentTargets]:
-        """Under a family. The targets need the same columns as for a fit that it is `like`."""
-        targets, inputs, x = self._read(*(like or self)._with_extra_columns(new, wanted))
+        new, columns = self._with_extra_columns(new, wanted)
+        targets, inputs, x = self._read(new, [*columns, *others])
         model = self._field, self._kriging, support_of(self._supports)
         return targets, latent_targets(*model, (targets.table, inputs, x), wanted, rng)
 
@@ -457,13 +458,22 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
     def _describe(self) -> str:
         surfaces = self._covariance.surfaces
         varying = f", varying {', '.join(dict.fromkeys(surfaces.names))}" if surfaces else ""
-        return f"MaternField of {self._observations.describe()}{varying}: {self._model_words()}"
+        return f"MaternField of {self._observations.describe()}{varying}: {model_words(self)}"
 
-    def _model_words(self) -> str:
-        timeline, dynamics = self._observations.timeline, self._covariance.dynamics
-        if dynamics is None or timeline is None:
-            return self._model
-        if dynamics.structure.independent:
-            return f"{self._model}, a new field at each time"
-        law = "Gneiting's space-time" if dynamics.structure.decay else "scaled space-time"
-        return f"{self._model}, {law}{', time lags in days' * timeline.axis.in_days}"
+
+def latent_at(
+    fit: MaternFit, new: Any, wanted: Wanted, rng: np.random.Generator, others: Sequence[Any] = ()
+) -> tuple[Targets, LatentTargets]:
+    """Under a family. `others` are further columns, without which a target is left out."""
+    return fit._latent_at(new, wanted, rng, others)
+
+
+def model_words(fit: MaternFit) -> str:
+    """Its covariance, its likelihood and any law in time."""
+    timeline, dynamics = fit._observations.timeline, fit._covariance.dynamics
+    if dynamics is None or timeline is None:
+        return fit._model
+    if dynamics.structure.independent:
+        return f"{fit._model}, a new field at each time"
+    law = "Gneiting's space-time" if dynamics.structure.decay else "scaled space-time"
+    return f"{fit._model}, {law}{', time lags in days' * timeline.axis.in_days}"

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import expit
 
 import bayesspec as bs
-from bayesspec.gp.latent import emulation
+from bayesspec.gp.latent import search
 from tests.one_matern import matern_field, matern_grid
 from tests.reference import covariance, gaussian
 
@@ -31,16 +31,19 @@ ALL = ALL.assign(
     student=ALL["eta"] + 0.3 * RNG.standard_t(4, len(ALL)),
     censored=np.exp(np.maximum(NOISY, NOISY.quantile(0.4))),
     below=NOISY.quantile(0.4) > NOISY,
+    lognormal=MEAN * RNG.lognormal(-0.15, 0.3**0.5, len(ALL)),
+    beta=RNG.beta(expit(ALL["eta"]) / 0.1, expit(-ALL["eta"]) / 0.1),
 )
 DATA, NEW = ALL[:N], ALL[N:]
-OPTIONS = {name: {"family": name} for name in ("bernoulli", "student")}
+OPTIONS = {name: {"family": name} for name in ("bernoulli", "student", "beta")}
 OPTIONS["binomial"] = {"family": "binomial", "trials": "size"}
 OPTIONS["censored"] = {"censored": "below", "transform": "log"}
-for name in ("poisson", "negative_binomial", "gamma", "tweedie"):
+for name in ("poisson", "negative_binomial", "gamma", "lognormal", "tweedie"):
     OPTIONS[name] = {"family": name, "exposure": "size"}
 EXPECTED = dict.fromkeys(OPTIONS, MEAN) | {
     "bernoulli": expit(ALL["eta"]),
     "binomial": ALL["size"] * expit(ALL["eta"]),
+    "beta": expit(ALL["eta"]),
     "student": ALL["eta"],
     "censored": np.exp(ALL["eta"]),
 }
@@ -50,7 +53,9 @@ OWN_ROWS = {
     "poisson": {"nugget": None},
     "negative_binomial": {"dispersion": 0.5},
     "gamma": {"dispersion": 0.5},
-    "tweedie": {"dispersion": 2 / 0.6 / DATA["tweedie"].mean() ** 0.5, "power": 1.5},
+    "tweedie": {"dispersion": 2 / 0.6, "power": 1.5},
+    "lognormal": {"dispersion": 0.3},
+    "beta": {"dispersion": 0.1},
     "student": {"nugget": 0.09},
     "censored": {"nugget": 0.09},
 }
@@ -80,7 +85,7 @@ def test_the_parameters_and_the_expected_response_are_recovered(name):
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("noise", [True, False])
 def test_draws_have_the_summaries(name, noise):
-    limit = 0.6 if name in ("bernoulli", "student", "censored") else 2
+    limit = 0.6 if name in ("bernoulli", "student", "censored", "beta") else 2
     found = fit_of(name).predict(NEW[:8], noise=noise, draws=4000, limit=limit, seed=1)
     draws = found["draws"]
     assert (abs(draws.mean("draw") - found["mean"]) < 0.08 * found["sd"]).all()
@@ -125,14 +130,31 @@ def test_row_order_and_the_unit_of_amounts_change_nothing():
     other = DATA[::-1].assign(tweedie=1000 * DATA["tweedie"][::-1])
     found, expected = model_of("tweedie", other).map(), fit_of("tweedie")
     shift = (found.summary() - expected.summary())["estimate"] / expected.summary()["sd"]
-    assert shift.drop("beta[intercept]").abs().max() < 0.02
+    assert shift.drop(["beta[intercept]", "dispersion"]).abs().max() < 0.02
     np.testing.assert_allclose(found.predict(NEW)["sd"], 1000 * expected.predict(NEW)["sd"], 0.01)
+
+
+def test_a_prior_on_a_tweedies_dispersion_is_in_the_data_s_units():
+    free = fit_of("tweedie").summary()["estimate"]
+    held = model_of("tweedie", priors={"dispersion": free["dispersion"]}).map().summary()
+    assert "dispersion" not in held.index
+    assert ((held["estimate"] - free).dropna().abs() < 0.3 * held["sd"].sort_index()).all()
+
+
+def test_shares_at_an_end_are_limits():
+    limited = DATA.assign(beta=DATA["beta"].clip(0.25, 0.75))
+    limited["mark"] = np.select([DATA["beta"] < 0.25, DATA["beta"] > 0.75], ["<", ">"], "")
+    found, expected = (
+        model_of("beta", limited, censored="mark").map().summary(),
+        fit_of("beta").summary(),
+    )
+    assert ((found - expected)["estimate"].abs() < 2 * found["sd"]).all()
 
 
 def test_a_start_from_some_of_the_rows_ends_at_the_same_mode(monkeypatch):
     plain = model_of("poisson").map().summary()
-    monkeypatch.setattr(emulation, "_MANY_ROWS", N - 1)
-    monkeypatch.setattr(emulation, "_LEAST_CONTRAST", 10)
+    monkeypatch.setattr(search, "_MANY_ROWS", N - 1)
+    monkeypatch.setattr(search, "_LEAST_CONTRAST", 10)
     thinned = model_of("poisson").map().summary()
     shifts = (thinned["estimate"] - plain["estimate"]).abs() / plain["sd"]
     assert 0 < shifts.max() < 0.3
@@ -214,11 +236,10 @@ def test_every_covariance_maps_counts(options):
     assert np.std(np.log(mapped["median"] / MEAN[N:])) < 0.4
 
 
-def test_counts_that_never_change_are_mapped_in_time_and_their_two_modes_are_named():
+def test_counts_that_never_change_are_mapped_in_time():
     """Such a field is a lasting pattern, or one that changes very slowly."""
     table = ALL.assign(t=np.arange(len(ALL)) % 5)
-    with pytest.warns(bs.BayesspecWarning, match="rival mode.*time_range"):
-        fit = model_of("poisson", table[:N], time="t").map()
+    fit = model_of("poisson", table[:N], time="t").map()
     mapped = fit.predict(table[N:], noise=False)
     assert np.std(np.log(mapped["median"] / MEAN[N:])) < 0.4
 
@@ -236,6 +257,8 @@ def test_counts_that_never_change_are_mapped_in_time_and_their_two_modes_are_nam
         ("bernoulli", {"bernoulli": 0}, {}, "single class"),
         ("bernoulli", {"bernoulli": DATA["poisson"]}, {}, "neither 0 nor 1"),
         ("gamma", {"gamma": DATA["tweedie"]}, {}, "not positive"),
+        ("beta", {"beta": 100 * DATA["beta"]}, {}, "Divide percentages"),
+        ("beta", {"beta": DATA["beta"].round()}, {}, "exactly 0 or 1.*censored="),
         ("censored", {"below": True}, {}, "Every value of 'censored' is censored"),
         ("censored", {"below": DATA["size"]}, {}, "must be true, 1 or"),
         ("binomial", {}, {"trials": None}, "needs trials="),

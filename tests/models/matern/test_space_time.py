@@ -106,9 +106,9 @@ def test_a_grid_of_maps(fit):
     one = fit.predict(pd.DataFrame({"x": [0.25], "y": [1.0], "t": [100.0], "c": [0.0]}))
     assert found["mean"].sel(t=100, y=1, x=0.25) == pytest.approx(one["mean"].item())
     assert fit.plot_map(found.sel(t=[100])).collections
-    for several_times in (found, AHEAD):
-        with pytest.raises(ValueError, match="one time"):
-            fit.plot_map(several_times)
+    assert len(fit.plot_map(found)) == found.sizes["t"]
+    with pytest.raises(ValueError, match="room for 49 times"):
+        fit.plot_map(xr.Dataset(coords=axes | {"c": 0.0, "t": np.arange(50.0)}))
     assert len(fit.plot_covariance().lines) == 3
     assert fit.plot_spectrum().lines
 

@@ -202,8 +202,7 @@ def test_a_map_is_the_prediction_at_one_time(fit):
         fit.plot_map(grid.to_dataframe().reset_index(), "sd", time=6),
     ):
         assert_allclose(np.sort(ax.collections[0].get_array().ravel()), np.sort(expected))
-    with pytest.raises(ValueError, match="one time"):
-        fit.plot_map(movie)
+    assert_allclose(fit.plot_map(movie, "sd")[1].collections[0].get_array().ravel(), expected)
     with pytest.raises(ValueError, match="has its own 't'"):
         fit.plot_map(DATA, time=3)
     with pytest.raises(ValueError, match="needs the coordinates"):

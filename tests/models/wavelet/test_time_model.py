@@ -114,8 +114,7 @@ def test_a_persistence_surface_is_recovered():
     assert fit.plot_parameter_map(grid, "persistence").collections
     assert fit.plot_map(grid.assign_coords(t=[12])).collections
     assert fit.plot_levels().lines
-    with pytest.raises(ValueError, match="one time"):
-        fit.plot_map(grid.assign_coords(t=[11, 12]))
+    assert len(fit.plot_map(grid.assign_coords(t=[11, 12]))) == 2
 
 
 @pytest.mark.parametrize("lasting", [False, True])

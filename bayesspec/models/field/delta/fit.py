@@ -14,11 +14,12 @@ from bayesspec.gp.areas import KrigedAverager
 from bayesspec.gp.latent.response import predict_response
 from bayesspec.inference.rows import SAMPLE
 from bayesspec.models.field.delta.parts import PARTS, SEPARATOR
-from bayesspec.models.field.fit import MaternFit
+from bayesspec.models.field.fit import MaternFit, latent_at, model_words
 from bayesspec.models.field.prediction import with_scored
 from bayesspec.results.averages import Averager
-from bayesspec.results.check import Check
+from bayesspec.results.check import Check, joined_checks
 from bayesspec.results.estimates import Estimates
+from bayesspec.results.fit import estimates_in
 from bayesspec.results.predictive import Wanted
 from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import SpatialFit
@@ -54,7 +55,7 @@ class DeltaFit(SpatialFit):
 
     @classmethod
     def of(cls, o: Observations, presence: MaternFit, amount: MaternFit) -> "DeltaFit":
-        return cls(_joined(presence._estimates, amount._estimates), o, presence, amount)
+        return cls(_joined(estimates_in(presence), estimates_in(amount)), o, presence, amount)
 
     @property
     def presence(self) -> MaternFit:
@@ -114,15 +115,7 @@ class DeltaFit(SpatialFit):
         >>> fit.check().table.index[0]
         'presence::skewness'
         """
-        checks = {part: fit.check() for part, fit in self._parts.items()}
-        findings = (
-            replace(own, name=part + SEPARATOR + own.name, advice=f"In the {part}: {own.advice}")
-            for part, check in checks.items()
-            for own in check._findings
-        )
-        worst = pd.concat({part: check.worst for part, check in checks.items()}, names=["part"])
-        order = np.argsort(-worst["error"].abs().to_numpy(), kind="stable")
-        return Check(tuple(findings), worst.iloc[order[: len(worst) // 2]])
+        return joined_checks({part: fit.check() for part, fit in self._parts.items()}, SEPARATOR)
 
     def effect(
         self,
@@ -175,11 +168,13 @@ class DeltaFit(SpatialFit):
     def _predict(
         self, new: Any, wanted: Wanted, rng: np.random.Generator, scored: Array | None = None
     ) -> xr.Dataset:
-        targets, amount = self._amount._latent_at(new, wanted, rng)
+        targets, amount = latent_at(self._amount, new, wanted, rng)
         if scored is not None:
             amount = with_scored(amount, self._data, scored[targets.complete], targets.table.index)
+        assert self._data.response is not None
         with silenced():  # reading the targets has warned already
-            presence = self._presence._latent_at(new, wanted, rng, like=self._amount)[1]
+            sizes = self._data.response.target_columns(new)
+            presence = latent_at(self._presence, new, wanted, rng, sizes)[1]
         return targets.dataset(predict_response(amount, wanted, rng, presence))
 
     def _held_out(self, test: Any) -> dict[str, HeldOut]:
@@ -202,7 +197,7 @@ class DeltaFit(SpatialFit):
         return ()  # the amounts have their own
 
     def _describe(self) -> str:
-        models = "; ".join(f"{part}: {fit._model_words()}" for part, fit in self._parts.items())
+        models = "; ".join(f"{part}: {model_words(fit)}" for part, fit in self._parts.items())
         return f"MaternField of {self._data.describe()}; {models}"
 
     @property

@@ -82,7 +82,7 @@ class DeltaForm(Form[DeltaFit]):
         return DeltaFit.of(self._observations, *fits)
 
     def simulate(self, values: dict[str, Array], source: Any, rng: np.random.Generator) -> Draw:
-        y, truth = np.ones(len(self._observations.y)), {}
+        y, truth = np.ones(len(self._observations.y)), dict[str, float]()
         for part, form in self._parts.items():
             assert isinstance(form.observation, FamilyObservation)
             rows = self._at_every_row(form)
