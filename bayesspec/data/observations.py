@@ -80,6 +80,7 @@ class Observations:
     timeline: Timeline | None = None
     z: Array | None = None  # (n, variables) of a formula, as in `Design`
     learned: Array | None = None  # (n,) the part of the mean that a learner gives
+    survey_times: Timeline | None = None  # in place of the timeline, where there is no field
 
     @property
     def placement(self) -> Placement:

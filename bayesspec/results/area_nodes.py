@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from bayesspec.data.files.rasters import is_raster_file
 from bayesspec.data.geo.distortion import true_areas
@@ -139,7 +140,7 @@ def read_sources(
     for name, given in at.items():
         if is_raster(given) or (isinstance(given, str) and is_raster_file(given)):
             given = replace(Layer.of(name, given), classes=False)  # the fit knows whether they are
-        elif np.ndim(given):
+        elif is_list_like(given):
             raise ValueError(
                 f"at[{name!r}] must be one value or a raster. For one for each polygon, give the "
                 "areas a column."

@@ -68,12 +68,16 @@ class SpatialFit(MapFit):
         return self._map(new if is_prediction(new) else self.predict(new), variable, plain, ax)
 
     def _time_name(self) -> Any:
-        timeline = self._observations.timeline
+        timeline = self._observations.timeline or self._observations.survey_times
         return timeline and timeline.name
 
     def _fitted_times(self) -> dict[Any, Array]:
-        timeline = self._observations.timeline
-        return {timeline.name: timeline.axis.labels(np.unique(timeline.times))} if timeline else {}
+        o = self._observations
+        if (timeline := o.timeline or o.survey_times) is None:
+            return {}
+        times = timeline.axis.labels(np.unique(timeline.times))
+        are_whole = times.dtype == float and not (times % 1).any()
+        return {timeline.name: times.astype(np.int64) if are_whole else times}
 
     def _geography(self) -> Geography:
         o = self._observations

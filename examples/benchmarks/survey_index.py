@@ -9,6 +9,7 @@ from examples.support.report import options, publish, timed
 
 AREA = 4e-3  # of a cell, 4 km², in the unit that takes kg / km² to tonnes
 SDMTMB = [1037, 1542, 1713, 466, 757, 1335, 1346, 1603, 766]
+PATIENCE = 300  # seconds, after which a peer is stopped
 MGCV = """
 library(mgcv); folder <- commandArgs(TRUE)[1]
 d <- read.csv(file.path(folder, "pacific_cod_trawl.csv")); d$f <- factor(d$year)
@@ -32,7 +33,11 @@ def index(folder, family, method):
 
 def peer_total(folder, call):
     script = ["Rscript", "-e", MGCV % call, str(folder)]
-    return AREA * float(subprocess.run(script, capture_output=True, text=True, check=True).stdout)
+    try:
+        run = subprocess.run(script, capture_output=True, text=True, check=True, timeout=PATIENCE)
+    except subprocess.TimeoutExpired:
+        return float("nan")
+    return AREA * float(run.stdout)
 
 
 def yearly_table(folder, found):

@@ -53,7 +53,7 @@ def replicate(case, n, rng):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, replicates=300, replicates_in_time=100, sites=700)
+    args = options(__doc__, replicates=200, replicates_in_time=100, sites=700)
     warnings.simplefilter("ignore", bs.BayesspecWarning)
     columns = {}
     for number, case in enumerate(INTERCEPTS):

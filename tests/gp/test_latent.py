@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from bayesspec.families.base import Rows
@@ -128,6 +129,24 @@ def presence():
     x[:, 1] = stats.zscore(x[:, 1])
     model = matern_field(table, "z", ("x", "y"), covariates=["c"], family="bernoulli")
     return model, (sites, x, rows)
+
+
+def test_map_finds_the_mode_where_pseudo_data_overstate_their_information():
+    """So they do for presence under a large sill, and the search's first steps are too short."""
+    rng = np.random.default_rng(1)
+    sites = rng.random((200, 2))
+    present = rng.random(200) < expit(gaussian(covariance(sites, sites, 12, 0.15), rng))
+    table = pd.DataFrame(sites, columns=["x", "y"]).assign(z=present)
+    model = matern_field(table, "z", ("x", "y"), family="bernoulli", priors={"nu": 1.5})
+    found, search = model.map().summary(), form_of(model).observation.search
+    prior = search.evidence.priors.density()
+
+    def loss(x):
+        evidence = search.evidence.at(prior, x, search.state.cavity)[0].log_evidence
+        return -evidence - prior.log_density()(x)[0]
+
+    mode = np.exp(minimize(loss, search.mode, method="Nelder-Mead", tol=0.01).x)
+    np.testing.assert_allclose(found["estimate"][["sill", "range"]], mode, rtol=0.1)
 
 
 def test_the_potential_follows_the_marginal_likelihood_over_the_posterior(presence):

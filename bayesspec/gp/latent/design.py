@@ -37,12 +37,12 @@ _SMALL_ERROR, _GROSS_ERROR = 1.5, 8.0
 _FAR = 4.0  # sds, over which the evidence may drift
 
 
-class Design(NamedTuple):
+class EmulatedEvidence(NamedTuple):
     evidence: Evidence
     emulator: Emulator
     points: list[GradientPoint]
     mode: Array  # unconstrained
-    error: float = 0.0  # at the last batch
+    error: float = 0.0  # at the last batch, less what the drift may explain
     problems: tuple[str, ...] = ()
 
     def run_ep(self, vector: Array, prior: Array, for_scales: bool = False) -> EPState:
@@ -68,31 +68,33 @@ class Emulation:
             return find_mode(self.data, self.priors, self.layout, self.precision, self.pilot)
 
     @cached_property
-    def local(self) -> Design:
+    def local(self) -> EmulatedEvidence:
         with one_blas_thread():
             return _local_design(self.search)
 
     @cached_property
-    def full(self) -> Design:
+    def full(self) -> EmulatedEvidence:
         with one_blas_thread():
-            return _full_design(self.search, self.local)
+            return _full_design(self.local)
 
 
-def _local_design(search: ModeSearch) -> Design:
-    design = Design(search.evidence, search.emulator, search.points, search.mode)
+def _local_design(search: ModeSearch) -> EmulatedEvidence:
+    design = EmulatedEvidence(search.evidence, search.emulator, search.points, search.mode)
     if not len(design.mode):
         return design
     optimum, rng = _optimum(design), np.random.default_rng(0)
+    if not search.converged:
+        design = _with_problem(design, optimum, "The search for the mode did not converge")
     mode, shape = optimum.mode, (_CANDIDATES, len(design.mode))
     steps = rng.uniform(0.3, _WIDEST, (_CANDIDATES, 1)) * rng.standard_normal(shape)
     draws = np.vstack([mode.point, mode.point + steps @ mode.root])
     with np.errstate(all="ignore"):
         log_p = np.array([optimum.log_density(u)[0] for u in draws])
     plausible = log_p >= log_p[0] - chi2.ppf(_OUTERMOST, len(design.mode)) / 2
-    return _with_batch(design, search.best, optimum, draws[plausible])
+    return _with_batch(design, optimum, draws[plausible])
 
 
-def _full_design(search: ModeSearch, design: Design) -> Design:
+def _full_design(design: EmulatedEvidence) -> EmulatedEvidence:
     """From the local `design`. More data give a plainer shape, and dearer points."""
     rows, rng = len(design.evidence.data.x), np.random.default_rng(0)
     least = 0 if not len(design.mode) or rows > 20_000 else 1 if rows > 1000 else 2
@@ -105,7 +107,7 @@ def _full_design(search: ModeSearch, design: Design) -> Design:
                 return design
             optimum = _optimum(design)
             draws = sample(optimum.log_density, optimum.mode)[0]
-            design = _with_batch(design, search.best, optimum, np.vstack(list(draws)))
+            design = _with_batch(design, optimum, np.vstack(list(draws)))
             meter.update()
     if design.error < _GROSS_ERROR:
         return design
@@ -125,18 +127,19 @@ def likely_cavity(emulator: Emulator, points: Sequence[GradientPoint], vector: A
     return Gaussians(mean, np.exp(logs))
 
 
-def _optimum(design: Design) -> Optimum:
+def _optimum(design: EmulatedEvidence) -> Optimum:
     emulator = design.emulator
     return find_optimum(
         emulator.density(), start=design.mode, reparameterise=emulator.reparameterise
     )
 
 
-def _with_batch(design: Design, best: GradientPoint, optimum: Optimum, draws: Array) -> Design:
+def _with_batch(design: EmulatedEvidence, optimum: Optimum, draws: Array) -> EmulatedEvidence:
     """With EP's results at those `draws` that lie furthest from its points, and from each other."""
     evidence, emulator, points, *_ = design
     density, errors = Density(optimum.density.model), []
     emulated, points = density.log_density(prior=False), list(points)
+    best = _highest(density, points)
     x = np.array([optimum.density.reparameterisation(u)[0] for u in draws])
     vectors = vectors_of(density.values(x))
     places = emulator.places(x, vectors)
@@ -154,11 +157,17 @@ def _with_batch(design: Design, best: GradientPoint, optimum: Optimum, draws: Ar
         rise = point.log_evidence - best.log_evidence
         errors.append(emulated(point.x)[0] - emulated(best.x)[0] - rise)
     error = float(np.sqrt(np.mean(np.square(errors or [0])))) - _FAR * emulator.drift
-    emulator = emulator.fitted(points, best)
-    return design._replace(emulator=emulator, points=points, mode=optimum.mode.point, error=error)
+    emulator = emulator.fitted(points, _highest(density, points))
+    mode = optimum.density.reparameterisation(optimum.mode.point)[0]
+    return design._replace(emulator=emulator, points=points, mode=mode, error=error)
 
 
-def _with_problem(design: Design, optimum: Optimum, trouble: str) -> Design:
+def _highest(density: Density, points: Sequence[GradientPoint]) -> GradientPoint:
+    log_prior = density.log_density(likelihood=False)
+    return max(points, key=lambda point: point.log_evidence + log_prior(point.x)[0])
+
+
+def _with_problem(design: EmulatedEvidence, optimum: Optimum, trouble: str) -> EmulatedEvidence:
     advice = fixing_advice(optimum.density, optimum.mode)
     words = f"{trouble}, so the parameters' intervals are unreliable. {advice}"
     return design._replace(problems=design.problems or (words,))

@@ -9,6 +9,9 @@ pattern beneath large changes.
 
 Pseudo-data move with the parameters, so their own counts n and periodogram I would mislead. Instead
 n, I, R and c are fitted to EP's results (see `weights`). Neither term can grow without limit.
+
+Here x is counted from the best point. A "vector" holds the same parameters as the model takes them:
+the covariance's `theta`, whose last entry is the family's noise, and then the family's shape.
 """
 
 from collections.abc import Sequence
@@ -35,7 +38,9 @@ _VAGUE = 0.5  # the information that a prior has on a coordinate, roughly
 # These are empirical. examples/benchmarks/family_posterior.py measures the posterior they give.
 _USUAL_COUNT, _USUAL_ROOT = 0.7, 0.1  # n, over the pseudo-data's own; and the least of R
 _SCORE_SD, _SCORE_SHARE = 1.5, 0.3  # for `fit_weights`: that, plus this share of the gradient
-_ERROR = 0.02  # of a gradient, over its size and its distance from the best point, all in sds
+# By the number of rows: the error of a gradient, over its size and its distance from the best
+# point, all in sds. Few rows are solved densely, and have more points.
+_ERRORS = (500, 2000), (0.005, 0.02)
 _NEAR = 3.2  # a distance beyond which that error grows as its cube
 _DRIFT = 1e-4  # for each row
 
@@ -44,7 +49,7 @@ class GradientPoint(NamedTuple):
     """Where EP was run."""
 
     x: Array  # unconstrained
-    vectors: Array  # `theta` and then the family's shape: at x, and after a step along each axis
+    vectors: Array  # at x, and then after a step along each axis
     log_evidence: float
     gradient: Array
     cavity: Gaussians
@@ -96,27 +101,23 @@ class Emulator:
         return found if is_better else None
 
     def fitted(self, points: Sequence[GradientPoint], best: GradientPoint) -> "Emulator":
-        """To the `points`. One counts for less if it is far from the `best`, and far lower too."""
+        """To the `points`, of which the `best` is near the mode."""
+        if not len(best.x):
+            return self
         x, vectors, log_evidence, gradients = map(np.array, list(zip(*points, strict=True))[:4])
         logs, nudged = np.split(np.array([self._logs(own) for own in vectors]), [1], axis=1)
         tangents = (nudged - logs) / STEP
-        known = self.usual.root @ self.usual.root + _VAGUE * np.eye(len(best.x))
-        information = (tangents * self.usual.counts / 2) @ tangents.mT + known
-        directions = np.array([matrix_power(own, -0.5) for own in information])
-        gradients = np.einsum("pij,pj->pi", directions, gradients)
-        steepness = np.linalg.norm(gradients, axis=1)
+        steps = self._unit_steps(tangents)
+        scores = np.einsum("pij,pj->pi", steps, gradients)
+        steepness, distance = np.linalg.norm(scores, axis=1), self._distances(points, best)
 
-        apart = self.places(x, vectors[:, 0]) - self.places([best.x], [best.vector])
-        lower = 1 + np.sqrt(2 * np.abs(log_evidence - best.log_evidence))
-        distance = 1 + np.minimum(np.linalg.norm(apart, axis=1), lower)
-        sds = _ERROR * (steepness + distance + distance**3 / _NEAR**2)
-        # The evidence is known up to a constant. Its error is about the integral of a gradient's.
-        precisions = 1 / (distance * (sds / 3 + self.drift))
-        directions /= sds[:, None, None]
-        contrasts = precisions[:, None] * (np.eye(len(x)) - precisions**2 / (precisions**2).sum())
-        scaled = directions, directions @ tangents, gradients / sds[:, None], contrasts
+        error = np.interp(self.bands.ordinates.count.sum(), *_ERRORS)
+        score_sds = error * (steepness + distance + distance**3 / _NEAR**2)
+        value_sds = distance * (score_sds / 3 + self.drift)  # about the integral of those errors
+        steps /= score_sds[:, None, None]
+        scaled = steps, steps @ tangents, scores / score_sds[:, None], _about_the_mean(value_sds)
         weights = fit_weights(
-            self.usual._replace(periodogram=self.bands.expected(best.vector[:-1])),
+            self.usual._replace(periodogram=np.exp(self._logs([best.vector])[0])),
             Runs(x - best.x, logs[:, 0], log_evidence, *scaled),
             _SCORE_SD + _SCORE_SHARE * steepness[distance.argmin()],
         )
@@ -143,8 +144,27 @@ class Emulator:
     def _whittle(self) -> PooledLikelihood:
         return self.bands.with_periodogram(self.weights.counts, self.weights.periodogram)
 
+    def _unit_steps(self, tangents: Array) -> Array:
+        """At each point, steps in x of about one posterior sd. `tangents` are of the `_logs`."""
+        known = self.usual.root @ self.usual.root + _VAGUE * np.eye(len(self.centre))
+        information = (tangents * self.usual.counts / 2) @ tangents.mT + known
+        return np.array([matrix_power(own, -0.5) for own in information])
+
+    def _distances(self, points: Sequence[GradientPoint], best: GradientPoint) -> Array:
+        """From the best, in sds, plus one. A point of like evidence is near, wherever it lies."""
+        places = self.places(*zip(*((own.x, own.vector) for own in (best, *points)), strict=True))
+        falls = np.abs([own.log_evidence - best.log_evidence for own in points])
+        apart = np.linalg.norm(places[1:] - places[0], axis=1)
+        return 1 + np.minimum(apart, 1 + np.sqrt(2 * falls))
+
     def _logs(self, vectors: Sequence[Array] | Array) -> Array:
+        """Of each E_b, with a row for each vector."""
         return np.log(np.maximum([self.bands.expected(own[:-1]) for own in vectors], 1e-300))
+
+
+def _about_the_mean(sds: Array) -> Array:
+    """It takes values with these sds to standardised errors about their weighted mean."""
+    return (np.eye(len(sds)) - sds**-2 / (sds**-2).sum()) / sds[:, None]
 
 
 @kernel

@@ -55,7 +55,7 @@ class Evidence:
         self, density: Density, x: Array, cavity: Gaussians, gain: float = np.inf
     ) -> tuple[GradientPoint, EPState]:
         """EP starts from the `cavity`. `gain` is as for `run_ep`."""
-        vectors = vectors_of(density.values(x + STEP * np.eye(len(x) + 1, len(x), -1)))
+        vectors = vectors_of(density.values(np.vstack([x, x + STEP * np.eye(len(x))])))
         here, *nearby = map(self.model, vectors)
         state = self.propagation.run_ep(here, cavity, nearby, gain)
         point = GradientPoint(x, vectors, state.log_evidence, state.changes / STEP, state.cavity)
@@ -96,7 +96,7 @@ class Evidence:
 def split_noise(family: Family, variance: Array, known: Array) -> Noise:
     """The pseudo-data's variances, as they change with the family's nugget or dispersion.
 
-    Their part that is `known` does not.
+    Their part that is `known` does not. A nugget adds to the rest, and a dispersion multiplies it.
     """
     variance = np.maximum(variance - known, 0)
     share = variance / family.noise if family.noise else np.ones(len(variance))

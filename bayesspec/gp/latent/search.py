@@ -2,6 +2,9 @@
 
 This is a trust-region method. Each round runs EP at one point, fits the `Emulator` to the points
 so far, and steps to its mode. The emulator knows the curved ridges, so a few rounds are enough.
+
+EP's groups of sites and the emulator's tiles must suit the parameters, so both are made again as
+those move. With a time, that is mostly a matter of the speed that turns time lags into distances.
 """
 
 from collections.abc import Callable
@@ -21,15 +24,15 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.progress import bar, progress_bars
 
 _ROUNDS = 30
-_SETBACK = 1.0  # the fall in the log posterior at which a step is taken back
+_SETBACK = 1.0  # the fall in the log posterior at which a step is taken back, but for any drift
 _STRIDE = 1.5  # the most that a round moves a coordinate
 _STALE = 1.0  # the move of a coordinate after which the tiles are made again
 _OTHER_SPEED, _LAST_GROUPING = (
     2.5,
     6,
 )  # a ratio for which the sites are grouped again, up to a round
-_ARRIVED = 1.5  # a step, in posterior sds
-_ROUGH_GAIN = 10.0
+_ARRIVED = 0.5  # a step, in posterior sds, but for any drift
+_ROUGH_GAIN = 10.0  # by which a round's run of EP reduces its mismatch
 _MANY_ROWS, _THINNING = 20_000, 5
 _LEAST_CONTRAST = 100  # of the thinned rows, that differ from the usual value
 
@@ -43,6 +46,7 @@ class ModeSearch(NamedTuple):
     best: GradientPoint
     state: EPState  # at the best point
     mode: Array  # the emulator's, which is near that point
+    converged: bool = False
 
 
 def find_mode(
@@ -66,7 +70,8 @@ def find_mode(
     points, reach, highest, tiled_at = list[GradientPoint](), _STRIDE, -np.inf, x
     with bar("Finding the mode", None) as meter, progress_bars(False):
         for number in range(_ROUNDS):
-            if found is None or (number == 1 and not pilot) or _unsuited(found, layout, number):
+            was_a_guess = number == 1 and not pilot  # the first groups knew only the prior
+            if found is None or was_a_guess or _unsuited(found, layout, number):
                 evidence = Evidence(data, priors, layout, vectors_of(prior.values(x)), cavity)
                 points, highest = [], -np.inf  # other groups of sites have other errors
             else:
@@ -74,7 +79,7 @@ def find_mode(
             point, state = evidence.at(prior, x, cavity, _ROUGH_GAIN)
             points.append(point)
             log_p = state.log_evidence + log_prior(x)[0]
-            if found is None or log_p > highest - _SETBACK - _ARRIVED * found.emulator.drift:
+            if found is None or log_p > highest - _SETBACK * (1 + 1.5 * found.emulator.drift):
                 if len(points) == 1 or np.abs(x - tiled_at).max(initial=0) > _STALE:
                     (emulator, layout), tiled_at = _emulator(evidence, point, state), x
                 found = ModeSearch(evidence, emulator, points, point, state, x)
@@ -88,8 +93,8 @@ def find_mode(
                 x = optimise(log_density, [found.best.x], rough=True, reach=reach)
                 step = matrix_power(curvature_at(log_density, x), 0.5) @ (x - found.best.x)
             meter.update()
-            if number and np.linalg.norm(step) < _ARRIVED:
-                break
+            if len(points) > 1 and np.linalg.norm(step) < _ARRIVED + min(emulator.drift, 1):
+                return found._replace(emulator=emulator, mode=x, converged=True)
     assert found is not None
     return found._replace(emulator=emulator, mode=x)
 

@@ -1,11 +1,13 @@
 """The weights of the emulator, fitted to the values and the gradients of EP's log evidence.
 
     log L(x) = -1/2 sum_b n_b (log E_b + I_b / E_b) - 1/2 |R x - c|^2
+    d log L  =  1/2 sum_b n_b (I_b / E_b - 1) d log E_b - (R x - c)' R dx
 
 Each weight departs from its usual value by a multiple of a standard normal z. The counts n, which
 also share one z, and the periodogram I are multiplied by exp(asinh(.)) of that, so they stay
-positive. The fit minimises |z|^2 plus a robust loss of the errors, by Gauss and Newton's method. It
-is robust because the evidence has cliffs that no band shows.
+positive. The fit minimises |z|^2 plus a pseudo-Huber loss of the errors, since the evidence has
+cliffs that no band shows. Each step is one of reweighted Gauss-Newton. There are more weights than
+errors, so it is solved in its dual form.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from scipy.linalg import solve
 
 from bayesspec.runtime.arrays import Array
 
-_COUNT_SD, _SHARED_SD = 0.7, 0.4
+_COUNT_SD, _SHARED_SD = 1.0, 0.5  # of a log count's own change, and of the shared one
 _ROOT_SD, _ROOT_SHARE = 0.3, 0.2  # an entry of R has that sd, plus this share of its diagonal's
 _ROBUST = 2.0  # an error, in sds, beyond which the loss is about linear
 _STEPS, _HALVINGS, _SETTLED = 40, 12, 0.1
@@ -81,11 +83,13 @@ def _linearised(
     )
 
     def stacked(of_gradients: Array, of_values: Array) -> Array:
+        """A row for each error, from the terms of d log L and of log L at each run."""
         rows = of_gradients.reshape(runs.gradients.size, -1)
         return np.vstack([rows, runs.contrasts @ of_values.reshape(len(runs.x), -1)])
 
-    ratio, excess = periodogram / np.exp(runs.logs), runs.x @ root.T - target
-    turned = runs.directions @ root.T
+    ratio = periodogram / np.exp(runs.logs)  # I / E
+    excess, turned = runs.x @ root.T - target, runs.directions @ root.T  # R x - c, and R dx
+    # Derivatives in log n, in log I and in R. The Whittle term is the sum of the first.
     by_count = stacked(runs.tangents * (n * (ratio - 1))[:, None], -n * (runs.logs + ratio)) / 2
     by_periodogram = stacked(runs.tangents * (n * ratio)[:, None], -n * ratio) / 2
     by_root = -stacked(
@@ -93,6 +97,7 @@ def _linearised(
         + np.einsum("pdi,pj->pdij", turned, runs.x),
         np.einsum("pi,pj->pij", excess, runs.x),
     )
+    # What EP found, less the second term, is what the Whittle term should be.
     wanted = stacked(
         runs.gradients + np.einsum("pdi,pi->pd", turned, excess),
         runs.log_evidence + (excess**2).sum(axis=1) / 2,

@@ -18,7 +18,7 @@ from bayesspec.data.observations import Observations
 from bayesspec.families.base import Family, Rows
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.kriging.solver import DENSE_SITES, solver_for
-from bayesspec.gp.latent.design import Design, Emulation
+from bayesspec.gp.latent.design import EmulatedEvidence, Emulation
 from bayesspec.gp.latent.emulator import vectors_of
 from bayesspec.gp.latent.evidence import split_noise
 from bayesspec.gp.latent.layout import LatentLayout, SpaceLayout
@@ -58,7 +58,7 @@ _MOST_FAILED = 0.25  # the share of the parameter sets that predictions can do w
 
 
 class EmulatedLikelihood(FieldLikelihood):
-    def __init__(self, emulated: Design) -> None:
+    def __init__(self, emulated: EmulatedEvidence) -> None:
         super().__init__(emulated.emulator.priors)
         self._emulator, self._mode = emulated.emulator, emulated.mode
 
@@ -111,7 +111,7 @@ class FamilyObservation:
         return self.emulation.search
 
     @property
-    def emulated(self) -> Design:
+    def emulated(self) -> EmulatedEvidence:
         return self.emulation.local if self._is_local else self.emulation.full
 
     def local(self) -> Self:
@@ -137,7 +137,7 @@ class FamilyObservation:
 
     def pilot(self) -> Pilot:
         """At the mode."""
-        evidence, _, _, best, state, _ = self.search
+        evidence, _, _, best, state, *_ = self.search
         vector, prior = best.vector, evidence.data.prior
         data = self._working(self.problem, vector, state)
         return data.pilot(evidence.model(vector).kernel, vector[-2], state.coefficients, prior)
@@ -147,7 +147,7 @@ class FamilyObservation:
 
         It saw the pseudo-data of a fit without it, and those understate a strong effect.
         """
-        evidence, _, _, best, state, _ = self.search
+        evidence, _, _, best, state, *_ = self.search
         data, model = evidence.data, evidence.model(best.vector)
         data = data._replace(
             x=np.column_stack([data.x, learned]),

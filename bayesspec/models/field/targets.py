@@ -43,8 +43,11 @@ class TargetsFit(SpatialFit):
     def _locate(
         self, new: Any, columns: tuple[Any, ...], timed: bool = True
     ) -> tuple[Targets, Inputs]:
-        timeline = self._observations.timeline if timed else None
-        targets, points = self._targets(new, columns, () if timeline is None else (timeline.name,))
+        o = self._observations
+        timeline = o.timeline if timed else None
+        # Without a field the targets need no time, but one that they have labels the result.
+        has_time = timeline or (o.survey_times and has_column(new, o.survey_times.name))
+        targets, points = self._targets(new, columns, (self._time_name(),) if has_time else ())
         if timeline is None:
             return targets, Inputs(points)
         times = timeline.axis.values(targets.table[timeline.name])

@@ -223,7 +223,7 @@ class MaternField(Model[MaternFit]):
             o = read_events(**reading, time=time)
             if space_time == "independent":
                 require_shared_times(o)
-            o = replace(o, timeline=None) if covariance is None else o
+            o = replace(o, timeline=None, survey_times=o.timeline) if covariance is None else o
         if planar or (directed and len(o.frame.names) == 1):
             o.require_plane("A varying parameter or a window" if planar else "Anisotropy")
         o = with_outliers_discounted(o) if automatic else o

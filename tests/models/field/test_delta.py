@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from matplotlib import pyplot as plt
@@ -136,14 +137,36 @@ def test_a_group_with_no_positive_value_has_the_amounts_of_a_new_one():
         ({"z": DATA["z"] - 1}, {}, "'delta_gamma' cannot take 'z'.*negative"),
         ({"z": DATA["z"] * (DATA.index < 12)}, {}, "values of 'z' are positive"),
         ({"g": (DATA["z"] == 0) & (DATA.index < 40)}, {"formula": "z ~ C(g)"}, "say nothing of 'g"),
+        ({"g": (DATA["z"] > 0) | (DATA.index > 40)}, {"formula": "z ~ C(g)"}, "of 'g=False'"),
         ({"below": False}, {"censored": "below"}, "delta family does not go with censored="),
         ({}, {"priors": {"presence::dispersion": 1}}, "Unknown prior"),
-        ({}, {"priors": {"amounts::range": 1}}, "Unknown prior"),
+        ({}, {"priors": {"amounts::range": 1}}, "may start with 'presence::'"),
     ],
 )
 def test_bad_input_is_refused_by_the_constructor(columns, options, words):
     with pytest.raises(ValueError, match=words):
         model_of(data=DATA.assign(**columns), **options)
+
+
+def test_without_a_field_it_is_two_regressions_that_keep_their_times():
+    table = DATA.assign(year=2018 + DATA.index % 3, swept=1.0)
+    fit = model_of(data=table, formula="z ~ C(year)", time="year", covariance=None).map()
+    found = fit.total(NEW[:1].assign(swept=1.0), by="year")
+    assert found["year"].dtype.kind == "i" and len(fit.plot_map(table)) == 3
+    assert_allclose(found["mean"], table.groupby("year")["z"].mean(), rtol=0.04)
+    plt.close("all")
+
+
+def test_a_warning_names_its_part():
+    held = {
+        "nu": 1.5,
+        "range": 0.3,
+        "presence::sill": 2,
+        "amount::sill": pm.Uniform.dist(50.0, 99.0),
+    }
+    with pytest.warns(bs.BayesspecWarning):
+        (words,) = model_of(priors=held).map(flat=True).warnings
+    assert words.startswith("In the amount: The estimate of 'sill' is on a bound")
 
 
 def test_a_grid_is_refused():

@@ -151,6 +151,12 @@ def test_shares_at_an_end_are_limits():
     assert ((found - expected)["estimate"].abs() < 2 * found["sd"]).all()
 
 
+def test_a_fit_with_every_parameter_fixed_is_that_of_its_mode():
+    free = fit_of("poisson")
+    held = model_of("poisson", priors=free.summary()["estimate"][:4].to_dict()).map()
+    np.testing.assert_allclose(held.predict(NEW)["mean"], free.predict(NEW)["mean"], rtol=0.01)
+
+
 def test_a_start_from_some_of_the_rows_ends_at_the_same_mode(monkeypatch):
     plain = model_of("poisson").map().summary()
     monkeypatch.setattr(search, "_MANY_ROWS", N - 1)

@@ -54,7 +54,11 @@ class DeltaForm(Form[DeltaFit]):
             SumOfParts(first.log_density, second.log_density, size),
             mode,
             None,
-            first.problems + second.problems,
+            tuple(
+                f"In the {part}: {words}"
+                for part, own in zip(PARTS, (first, second), strict=True)
+                for words in own.problems
+            ),
         )
 
     def units(self) -> Units:
@@ -111,9 +115,11 @@ class DeltaForm(Form[DeltaFit]):
             own = np.flatnonzero([label.startswith(name) for label in whole.density.labels])
             point, curvature = whole.mode.point[own], whole.mode.curvature[np.ix_(own, own)]
             mode = Mode(point, curvature, whole.mode.converged)
+            opening = f"In the {name}: "
+            problems = [w.removeprefix(opening) for w in whole.problems if w.startswith(opening)]
             yield replace(
                 solution,
-                optimum=Optimum(density, density.log_density(), mode, None, whole.problems),
+                optimum=Optimum(density, density.log_density(), mode, None, tuple(problems)),
                 points=solution.points[..., own],
                 reparameterised=None if mapped is None else mapped[..., own],
             )

@@ -11,6 +11,7 @@ from bayesspec.data.observations import MIN_ROWS, MIN_SITES, Observations
 from bayesspec.data.responses import Response
 from bayesspec.families.amounts import Delta
 from bayesspec.models.field.problem import Problem
+from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
 PARTS = ("presence", "amount")
@@ -56,8 +57,7 @@ def _amounts(o: Observations) -> Observations:
             f"{MIN_ROWS} rows at {MIN_SITES} sites, and two of any times. Use "
             'family="tweedie", or "bernoulli" for presence alone.'
         )
-    lost = np.abs(np.diag(np.linalg.qr(found.x, mode="r"))) < 1e-6 * np.sqrt(len(rows))
-    if names := [o.design.names[j] for j in np.flatnonzero(lost) if j not in o.design.penalised]:
+    if names := _unseen(o, rows):
         raise ValueError(
             f"The positive values of {o.value!r} say nothing of {listing(names)}, as happens when "
             "a level has only zeros. Merge it with another or drop its rows, or use "
@@ -66,12 +66,30 @@ def _amounts(o: Observations) -> Observations:
     return found
 
 
+def _unseen(o: Observations, rows: Array) -> list[str]:
+    """The levels of fixed classes that these rows lack, or else the columns that they confound."""
+    design, z, found = o.design, o.design.coded(o.x, o.z), list[str]()
+    for j in design.fixed_classes:
+        levels = design.levels[j] or ()
+        found += [
+            f"{design.variables[j]}={levels[int(k)]}" for k in np.setdiff1d(z[:, j], z[rows, j])
+        ]
+    lost = np.abs(np.diag(np.linalg.qr(o.x[rows], mode="r"))) < 1e-6 * np.sqrt(len(rows))
+    return found or [design.names[j] for j in np.flatnonzero(lost) if j not in design.penalised]
+
+
 def _priors(given: Mapping[str, Any] | None, part: str) -> Mapping[str, Any] | None:
     """Those that name no part, and then this one's own. Presence has no dispersion."""
     if not isinstance(given, Mapping):
         return given
     prefixes = tuple(name + SEPARATOR for name in PARTS)
     shared = {name: own for name, own in given.items() if not str(name).startswith(prefixes)}
+    wrong = [name for name in shared if SEPARATOR in str(name)]
+    if wrong := wrong + [name for name in given if name == "presence::dispersion"]:
+        raise ValueError(
+            f"Unknown prior {listing(wrong)}. A name may start with {listing(prefixes)}, and only "
+            "the amount has a dispersion."
+        )
     if part == "presence":
         shared.pop("dispersion", None)
     return shared | within(given, part)
