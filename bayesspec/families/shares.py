@@ -1,4 +1,4 @@
-"""The beta family of shares (Ferrari and Cribari-Neto 2004).
+"""The beta family of shares, such as cover.
 
     y ~ Beta(mu / d, (1 - mu) / d),   mu = expit(eta),   Var y = mu (1 - mu) d / (1 + d)
 

@@ -106,7 +106,7 @@ class KrigedAverager(Averager):
         rng, tasks = np.random.default_rng(0), list(zip(*self._tasks(nodes), strict=True))
         shapes = [own.kriging.coefficients.shape for own in self._factors]
         shocks = [rng.standard_normal((lanes, size, _DRAWS // lanes)) for lanes, size in shapes]
-        pairing = rng.permutation(shocks[0][:, 0].size)  # of two fields' parameter sets
+        pairing = rng.permutation(min(own[:, 0].size for own in shocks))  # of two fields' draws
 
         def draw(each: tuple[_Task, ...]) -> tuple[Array, float]:
             piece, rng = each[0].piece, np.random.default_rng(1 + each[0].number)
@@ -122,7 +122,7 @@ class KrigedAverager(Averager):
                     (first.slopes * other.draws.mean(axis=0), first.shared),
                     (other.slopes * values.mean(axis=0), other.shared),
                 ]
-                values = values * other.draws[pairing]
+                values = values[: len(pairing)] * other.draws[pairing]
             errors = piece.weights * piece.scale
             shared = sum(np.average(slopes, weights=errors) ** 2 * own for slopes, own in terms)
             return values @ piece.weights, shared

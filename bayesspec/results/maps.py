@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
@@ -13,9 +12,10 @@ from scipy.spatial import cKDTree
 from bayesspec.data.geo.crs import near_longitude, reproject
 from bayesspec.data.geometry import Frame, diameter, in_one_piece
 from bayesspec.results.geography import Geography
+from bayesspec.results.panels import each_time, panel_axes
 from bayesspec.results.plots import colour_bar
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.drawing import axes, literal
+from bayesspec.runtime.drawing import literal
 from bayesspec.runtime.messages import require_choice
 
 _LEVELS = ("mean", "median", "lower", "upper")
@@ -24,7 +24,6 @@ _MOST_DOTS = 40_000
 _NEIGHBOURS = 4  # a place is near if it is no further from a site than most sites are from so many
 _LEAST_REACH = 0.02  # of the sites' diagonal
 _FAINTEST = 0.25
-_MOST_PANELS, _PANEL_INCHES, _FIGURE_INCHES = 49, 3.2, 14
 
 
 class Backdrop(NamedTuple):
@@ -84,38 +83,59 @@ def surface(
     if len(coords) > 2:
         raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
     names = [name if name in dataset.coords else str(name) for name in coords]
-    panels, label = _each_time(dataset, time), _label(dataset[variable])
+    panels, label = each_time(dataset, time), _label(dataset[variable])
     columns = [
         [own.to_numpy() for own in xr.broadcast(panel[variable], *(panel[n] for n in names))]
         for panel in panels.values()
     ]
-    grid = _panel_axes(list(panels), ax)
+    grid = panel_axes(list(panels), ax)
     if len(coords) == 1:
         for own, (values, x) in zip(grid, columns, strict=True):
             order = np.argsort(x.ravel())
             own.plot(x.ravel()[order], values.ravel()[order])
             own.set(xlabel=literal(names[0]), ylabel=literal(label))
     else:
-        style, extend, opacities = _shared_style(columns, variable, lonlat, backdrop)
-        for own, (values, x, y), opacity in zip(grid, columns, opacities, strict=True):
-            x = in_one_piece(x.astype(float)) if lonlat else x.astype(float)
-            drawn = _draw_panel(
-                own, (x, y.astype(float), values), opacity, style, lonlat, len(grid)
-            )
-            if backdrop is not None and backdrop.dots and _is_image(values) and len(grid) == 1:
-                _draw_sites(own, backdrop.sites, (x.min() + x.max()) / 2 if lonlat else None)
+        _draw_maps(grid, columns, variable, label, lonlat, backdrop)
+        for own in grid:
             own.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-        if len(grid) == 1:
-            colour_bar(grid[0], drawn, label, extend)
-        else:
-            grid[0].figure.colorbar(drawn, ax=grid, label=literal(label), extend=extend, shrink=0.6)
-        if isinstance(drawn.norm, LogNorm):
-            _plain_ticks(drawn.colorbar)
     if len(grid) == 1:
         return grid[0]
     for own in grid:
         own.label_outer()
     return np.array(grid)
+
+
+def _draw_maps(
+    grid: list[Any],
+    columns: list[list[Array]],
+    variable: str,
+    label: str,
+    lonlat: bool,
+    backdrop: Backdrop | None,
+) -> None:
+    """`columns` has each panel's values, x and y. The sites would hide the map in a small panel."""
+    style, extend, opacities = _shared_style(columns, variable, lonlat, backdrop)
+    for ax, (values, x, y), opacity in zip(grid, columns, opacities, strict=True):
+        x, y = in_one_piece(x.astype(float)) if lonlat else x.astype(float), y.astype(float)
+        if values.ndim == 2 and min(values.shape) > 1:
+            drawn = ax.pcolormesh(
+                x, y, values, alpha=opacity.reshape(x.shape), shading="nearest", **style
+            )
+            drawn.set_rasterized(True)
+            if backdrop is not None and backdrop.dots and len(grid) == 1:
+                _draw_sites(ax, backdrop.sites, (x.min() + x.max()) / 2 if lonlat else None)
+        else:
+            size = np.clip(3e4 / max(values.size, 1) / len(grid) ** 0.25, 1, 36)
+            drawn = ax.scatter(x, y, c=values.ravel(), s=size, linewidths=0, **style)
+        middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
+        ax.set_aspect(1 / max(np.cos(np.radians(middle)), 0.1) if lonlat else 1)
+        ax.locator_params(axis="x", nbins=4)
+    if len(grid) == 1:
+        colour_bar(ax, drawn, label, extend)
+    else:
+        ax.figure.colorbar(drawn, ax=grid, label=literal(label), extend=extend, shrink=0.6)
+    if isinstance(drawn.norm, LogNorm):
+        _plain_ticks(drawn.colorbar)
 
 
 def _shared_style(
@@ -133,33 +153,6 @@ def _shared_style(
         norm, extend = _colour_scale(values, opacity == 1, variable, backdrop.logged)
     each = np.split(opacity, np.cumsum([own[0].size for own in columns])[:-1])
     return {"cmap": _COLOURS.get(variable, "viridis"), "norm": norm}, extend, each
-
-
-def _is_image(values: Array) -> bool:
-    return values.ndim == 2 and min(values.shape) > 1
-
-
-def _draw_panel(
-    ax: Any,
-    columns: tuple[Array, ...],
-    opacity: Array,
-    style: dict[str, Any],
-    lonlat: bool,
-    panels: int,
-) -> Any:
-    x, y, values = columns
-    if _is_image(values):
-        drawn = ax.pcolormesh(
-            x, y, values, alpha=opacity.reshape(x.shape), shading="nearest", **style
-        )
-        drawn.set_rasterized(True)
-    else:
-        size = np.clip(3e4 / max(values.size, 1) / panels**0.25, 1, 36)
-        drawn = ax.scatter(x, y, c=values.ravel(), s=size, linewidths=0, **style)
-    middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
-    ax.set_aspect(1 / max(np.cos(np.radians(middle)), 0.1) if lonlat else 1)
-    ax.locator_params(axis="x", nbins=4)
-    return drawn
 
 
 def _label(values: xr.DataArray) -> str:
@@ -211,40 +204,3 @@ def _plain_ticks(bar: Any) -> None:
     steps = (1, 2, 5) if decades < 3 else (1,)
     bar.locator = LogLocator(subs=steps) if decades > 0.8 else MaxNLocator(5)
     bar.minorlocator, bar.formatter = NullLocator(), FuncFormatter(lambda value, _: f"{value:g}")
-
-
-def _each_time(dataset: xr.Dataset, time: Any) -> dict[str, xr.Dataset]:
-    """A prediction at each of its times, under that time's label."""
-    time = time if time in dataset.coords else str(time)
-    if time not in dataset.coords or not dataset[time].ndim:
-        return {"": dataset}
-    place, times = pd.factorize(pd.Series(dataset[time].to_numpy()), sort=True)
-    if len(times) > _MOST_PANELS:
-        raise ValueError(
-            f"A figure has room for {_MOST_PANELS} times, but new has {len(times):,} in {time!r}. "
-            "Select some."
-        )
-    (dim,), found = dataset[time].dims, {}
-    for k, label in enumerate(times.astype(str)):
-        rows = np.flatnonzero(place == k)
-        found[f"{time} {label}"] = dataset.isel({dim: rows[0] if dim == time else rows})
-    return found or {"": dataset}
-
-
-def _panel_axes(labels: list[str], ax: Any) -> list[Any]:
-    """With a title for each of several."""
-    if len(labels) == 1:
-        return [axes(ax)]
-    if ax is not None:
-        raise ValueError(f"new has {len(labels)} times, but ax has room for one. Leave ax out.")
-    import matplotlib.pyplot as plt  # slow to import, and it chooses a back end
-
-    across = int(np.ceil(np.sqrt(len(labels))))
-    down, side = -(-len(labels) // across), min(_PANEL_INCHES, _FIGURE_INCHES / across)
-    options = {"figsize": (side * across + 1, side * down), "layout": "compressed"}
-    grid = plt.subplots(down, across, sharex=True, sharey=True, **options)[1].ravel()  # type: ignore[call-overload]
-    for unused in grid[len(labels) :]:
-        unused.remove()
-    for own, label in zip(grid, labels, strict=False):
-        own.set_title(label, fontsize="medium", parse_math=False)
-    return list(grid[: len(labels)])

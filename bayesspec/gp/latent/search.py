@@ -27,10 +27,8 @@ _ROUNDS = 30
 _SETBACK = 1.0  # the fall in the log posterior at which a step is taken back, but for any drift
 _STRIDE = 1.5  # the most that a round moves a coordinate
 _STALE = 1.0  # the move of a coordinate after which the tiles are made again
-_OTHER_SPEED, _LAST_GROUPING = (
-    2.5,
-    6,
-)  # a ratio for which the sites are grouped again, up to a round
+_OTHER_SPEED = 2.5  # a ratio for which the sites are grouped again
+_LAST_GROUPING = 6  # the last round in which they are
 _ARRIVED = 0.5  # a step, in posterior sds, but for any drift
 _ROUGH_GAIN = 10.0  # by which a round's run of EP reduces its mismatch
 _MANY_ROWS, _THINNING = 20_000, 5
@@ -90,7 +88,7 @@ def find_mode(
             emulator = found.emulator.fitted(points, found.best)
             log_density = emulator.density().log_density()
             with np.errstate(all="ignore"):
-                x = optimise(log_density, [found.best.x], rough=True, reach=reach)
+                x = optimise(log_density, [found.best.x], reach=reach)
                 step = matrix_power(curvature_at(log_density, x), 0.5) @ (x - found.best.x)
             meter.update()
             if len(points) > 1 and np.linalg.norm(step) < _ARRIVED + min(emulator.drift, 1):
