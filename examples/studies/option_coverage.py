@@ -95,7 +95,7 @@ def tweedie(rng):
     """The variance is 2 mean^1.5, in the data's own unit."""
     table, field = sites_and_field(rng)
     z = rng.gamma(rng.poisson(np.exp(field / 2)), np.exp(field / 2))
-    truth = FIELD | {"dispersion": 2 / z.mean() ** 0.5, "power": 1.5}
+    truth = FIELD | {"dispersion": 2, "power": 1.5}
     return model_of(table, z, family="tweedie"), truth
 
 
