@@ -40,6 +40,7 @@ def replicate(case, n, rng):
     else:
         limit, expected = np.quantile(noisy, 0.4), eta
         table["z"], table["below"] = np.maximum(noisy, limit), noisy < limit
+    table.attrs["real_values"] = [99, 999]  # counts that would pass for codes
     observed = {"censored": "below"} if family == "censored" else {"family": family}
     model = bs.MaternField(
         table[:n], "z", ("x", "y"), covariates=["c"], time=time, covariance=bs.Matern(), **observed
