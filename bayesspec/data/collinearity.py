@@ -30,6 +30,12 @@ def require_full_rank(matrix: Array, names: Sequence[str]) -> None:
         )
 
 
+def spanned_columns(x: Array) -> Array:
+    """Whether the columns before each one span it. They must have a scale of about one."""
+    lengths = np.abs(np.diag(np.linalg.qr(x, mode="r")))
+    return np.pad(lengths, (0, x.shape[1] - len(lengths))) < 1e-6 * np.sqrt(len(x))
+
+
 def with_proper_priors(design: Design, x: Array) -> Design:
     """For the columns of any dependence, and for all the numeric ones if they are many."""
     _, sizes, axes = np.linalg.svd(np.linalg.qr(x, mode="r"))

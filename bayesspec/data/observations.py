@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.data import scales
-from bayesspec.data.collinearity import require_full_rank, with_proper_priors
+from bayesspec.data.collinearity import require_full_rank, spanned_columns, with_proper_priors
 from bayesspec.data.copies import (
     announce_copies,
     are_copies,
@@ -180,23 +180,27 @@ class Observations:
         frame = self.frame.polar()
         return dataclasses.replace(self, frame=frame, points=frame.points(raw))
 
-    def subset(self, rows: Array) -> "Observations":
-        """Some of the rows, without the covariates that they cannot tell apart."""
-        x = self.x[rows]
-        spanned = np.zeros(x.shape[1], dtype=bool)
-        if len(x) >= x.shape[1] and not self.design.penalised:
-            spanned = np.abs(np.diag(np.linalg.qr(x, mode="r"))) < 1e-6 * np.sqrt(len(x))
+    def at(self, rows: Array) -> "Observations":
         return dataclasses.replace(
             self,
             points=self.points[rows],
             y=self.y[rows],
-            x=x[:, ~spanned],
+            x=self.x[rows],
             known=None if self.known is None else self.known[rows],
             timeline=self.timeline and self.timeline.at(rows),
-            rows=None,
+            rows=None if self.rows is None else self.rows[rows],
+            response=self.response and self.response.at(rows),
             z=None if self.z is None else self.z[rows],
             learned=None if self.learned is None else self.learned[rows],
         )
+
+    def subset(self, rows: Array) -> "Observations":
+        """Some of the rows, without the covariates that they cannot tell apart."""
+        found = self.at(rows)
+        x = found.x
+        if len(x) >= x.shape[1] and not self.design.penalised:
+            x = x[:, ~spanned_columns(x)]
+        return dataclasses.replace(found, x=x, rows=None)
 
     def variable(self, j: int) -> "Observations":
         """One of several values, at the rows that have it."""

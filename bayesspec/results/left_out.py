@@ -1,6 +1,7 @@
 """Rows of the data, each predicted without itself: their total, and the tail that they support."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,18 +40,19 @@ class LeftOut(NamedTuple):
         some = np.s_[:: len(self.rows.y) // (MOST_LEFT_OUT + 1) + 1]
         return self._replace(rows=self.rows.at(some), predicted=self.predicted.at(some))
 
-    def bias(self, support: Support) -> tuple[float, float]:
-        """The mean of the predictions less the values, and its standard error.
+    def means(self, support: Support) -> Array:
+        if self.family is None:
+            return support.predictive(self.transform, self.predicted).moments()[0]
+        return self._observation(support).moments()[0]
+
+    def bias(self, means: Array, weights: Array | float = 1.0) -> tuple[float, float]:
+        """The mean of the predictions less the values, times `weights`, and its standard error.
 
         Censored values leave it open between two ends, and it is then the nearest to zero.
         """
-        if self.family is None:
-            means = support.predictive(self.transform, self.predicted).moments()[0]
-        else:
-            means = self._observation(support).moments()[0]
-        (y, _, side, _), errors = self.rows, means - self.rows.y
+        (y, _, side, _), errors = self.rows, weights * (means - self.rows.y)
         least = -np.inf if (side > 0).any() else errors.mean()
-        most = np.mean(errors + y * (side < 0))
+        most = np.mean(errors + weights * y * (side < 0))
         return float(np.clip(0, least, most)), float(errors.std() / np.sqrt(len(errors)))
 
     def log_densities(self, support: Support) -> Array:
@@ -69,33 +71,44 @@ class LeftOut(NamedTuple):
 def learn_tail(rows: LeftOut) -> Tail:
     """The threshold at which the rows have the right total, if they have too high a one.
 
-    A bias of z standard errors loses the share 1 - 1 / z^2, as in the garrote of Breiman (1995).
-    A slight bias counts as at most one. The threshold then rises while it makes the log score
-    worse by over two standard errors. A family's noise hides the latent spread from that score. So
-    there a tail that holds little of the total is left alone, lest intervals shrink for nothing.
+    With evidence of z standard errors, the bias loses the share 1 - 1 / z^2, as in the garrote of
+    Breiman (1995). The total itself is poor evidence, since a few large values that no row foretold
+    make most of its error. So z weighs each row by the share of its mean that a threshold removes.
+
+    The threshold then rises while it makes the log score worse by over two standard errors. A
+    family's noise hides the latent spread from that score. So there a tail that holds little of
+    the total is left alone, lest intervals shrink for nothing.
     """
     largest, rows = float(np.log(np.max(rows.rows.y / rows.rows.size))), rows.thinned()
     if (rows.rows.side > 0).any():  # the highest values were not seen
         largest = np.inf
+    medians, level = rows.predicted.moments()[0], float(rows.rows.y.mean())
+    low, high = float(np.median(medians)) - MOST_ABOVE, float(medians.max()) + _HIGHEST
 
     def at(threshold: float) -> Support:
         return Support(Tail(largest, threshold))
 
-    (bias, error), medians = rows.bias(at(np.inf)), rows.predicted.moments()[0]
-    slight = _SLIGHT * float(rows.rows.y.mean())
-    if bias <= max(error, slight):
-        return Tail(largest)
+    @cache
+    def bias_at(threshold: float) -> float:
+        return rows.bias(rows.means(at(threshold)))[0]
 
-    def excess(threshold: float) -> float:
-        left, own_error = rows.bias(at(threshold))
-        return left - max(min(own_error, error), slight) ** 2 / bias
+    def leaving(bias: float) -> float:
+        """The threshold whose bias is nearest to this."""
+        if not bias_at(low) < bias < bias_at(high):
+            return low if bias <= bias_at(low) else high
+        return float(brentq(lambda threshold: bias_at(threshold) - bias, low, high, xtol=0.01))
 
-    low, high = float(np.median(medians)) - MOST_ABOVE, float(medians.max()) + _HIGHEST
-    if rows.family and bias - rows.bias(at(low))[0] < _LEAST_TAIL * rows.rows.y.mean():
+    bias, slight = bias_at(np.inf), _SLIGHT * level
+    if bias <= slight or (rows.family and bias - bias_at(low) < _LEAST_TAIL * level):
         return Tail(largest)
-    if excess(high) <= 0:
-        return Tail(largest, high)
-    threshold = low if excess(low) >= 0 else brentq(excess, low, high, xtol=0.01)
+    whole, damped = rows.means(at(np.inf)), rows.means(at(leaving(slight**2 / bias)))
+    shares = 1 - damped / np.maximum(whole, 1e-300)
+    excess, error = rows.bias(whole, shares)
+    # Where a few means are vast, they would pass for the values' own scatter.
+    error = min(error, rows.bias(damped, shares)[1])
+    if excess <= error:
+        return Tail(largest)
+    threshold = leaving(bias * max(error / excess, slight / bias) ** 2)
     undamped = rows.log_densities(at(np.inf))
     for candidate in np.arange(threshold, high, 0.5):
         losses = undamped - rows.log_densities(at(candidate))
@@ -123,7 +136,10 @@ def bias_findings(
     found = []
     for j, rows in enumerate([] if link in (None, "identity") else left_out()):
         rows = rows.thinned()
-        (bias, error), mean = rows.bias(support_of(supports, j)), float(rows.rows.y.mean())
+        (bias, error), mean = (
+            rows.bias(rows.means(support_of(supports, j))),
+            float(rows.rows.y.mean()),
+        )
         words = (
             f"Bias: rows that are left out are predicted to total {1 + bias / mean:.2f} times what "
             "they do. Try another family or transform, or look for outliers."

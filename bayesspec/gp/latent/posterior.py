@@ -22,7 +22,7 @@ class LatentPosterior:
     known: Array
     # For each parameter set, the values that kriging with that noise takes to its posterior mean.
     pseudo_values: Array
-    cavity_mean: Array  # these two are for the first set
+    cavity_mean: Array  # these two are averaged over the sets, as predictions are
     cavity_variance: Array
 
     @property

@@ -190,12 +190,10 @@ class Propagation:
         families = [other.family for other in nearby]
         by_family = family_changes(data.rows, model.family, families, cavity, found).sum(axis=1)
         by_kernel = _kernel_changes(solved, contrast, factor)
-        fitted = contrast @ gram @ contrast + data.prior @ coefficients**2
-        fitted += np.log(pseudo.variance).sum() - np.log(sites.noise.known).sum()
-        fitted += solved.log_determinant - 2 * np.log(np.diag(factor)).sum()
-        fitted -= np.log(data.prior[data.prior > 0]).sum()
-        total = cavity.variance + pseudo.variance
-        left_out = np.log(total) + (pseudo.mean - cavity.mean) ** 2 / total
+        log_determinant = (  # of the rows' covariance, where repeats share a site
+            solved.log_determinant + np.log(pseudo.variance).sum() - np.log(sites.noise.known).sum()
+        )
+        gaussian = _restricted_likelihood(gram, coefficients, factor, data.prior, log_determinant)
         coefficients[0] += data.level
         return EPState(
             cavity,
@@ -205,7 +203,7 @@ class Propagation:
             factor,
             field[sites.place],
             solved_mean[sites.place],
-            found.log_mass.sum() + (left_out.sum() - fitted) / 2,
+            gaussian + _log_corrections(cavity, pseudo, found).sum(),
             by_family + by_kernel,
             changes[-1],
         )
@@ -230,6 +228,22 @@ def _cavities(
     total = 1 / np.maximum(diagonal - explained, 1e-4 * diagonal)
     mean = pseudo.mean - total * (weighted @ np.append(-coefficients, 1))
     return Gaussians(mean, np.maximum(total - noise, 1e-9 * total)), gram, coefficients, factor
+
+
+def _restricted_likelihood(
+    gram: Array, coefficients: Array, factor: Array, prior: Array, log_determinant: float
+) -> float:
+    """The evidence's first factor, as a log: the coefficients are integrated out."""
+    contrast = np.append(-coefficients, 1)
+    squares = contrast @ gram @ contrast + prior @ coefficients**2
+    narrowing = 2 * np.log(np.diag(factor)).sum() + np.log(prior[prior > 0]).sum()
+    return float(narrowing - squares - log_determinant) / 2
+
+
+def _log_corrections(cavity: Gaussians, pseudo: Gaussians, found: TiltedRows) -> Array:
+    """Its other factors: log Z_i - log N(z_i; m_i, s_i + v_i), up to a constant."""
+    total = cavity.variance + pseudo.variance
+    return found.log_mass + (np.log(total) + (pseudo.mean - cavity.mean) ** 2 / total) / 2
 
 
 def _mismatch(cavity: Gaussians, pseudo: Gaussians, found: TiltedRows) -> float:

@@ -47,6 +47,7 @@ from bayesspec.models.field.terms.likelihood import TermsLikelihood
 from bayesspec.models.field.terms.working import WorkingData
 from bayesspec.models.form import Draw
 from bayesspec.results.check import row_labels
+from bayesspec.results.predictive import Mixture
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing
 
@@ -289,7 +290,8 @@ class FamilyObservation:
             for vector, state in zip(vectors, states, strict=True)
         ]
         parameters = np.array([average.noise, average.shape, average.unit])
-        return LatentPosterior(family.name, parameters, *noise, np.array(values), *first.cavity)
+        cavity = Mixture.equal(*np.swapaxes([state.cavity for state in states], 0, 1)).moments()
+        return LatentPosterior(family.name, parameters, *noise, np.array(values), *cavity)
 
     def _separation(self, root: Array) -> tuple[str, ...]:
         o, family = self.problem.observations, self.priors.family

@@ -1,7 +1,7 @@
 """The form of a delta model. Its parts share no parameter, so their log densities add up."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pymc as pm
 from scipy.linalg import block_diag
 
 from bayesspec.data.observations import Observations
-from bayesspec.inference.density import Density, unchanged
+from bayesspec.inference.density import Density
 from bayesspec.inference.extension import SideBySide, SumOfParts
 from bayesspec.inference.imported import NamedDraws
 from bayesspec.inference.mode import Mode
@@ -24,6 +24,11 @@ from bayesspec.models.form import Draw, Form
 from bayesspec.results.fit import with_supports
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
+
+
+@dataclass(frozen=True)
+class _JointOptimum(Optimum):
+    parts: tuple[Optimum, ...] = field(kw_only=True)
 
 
 class DeltaForm(Form[DeltaFit]):
@@ -49,7 +54,7 @@ class DeltaForm(Form[DeltaFit]):
             block_diag(*(own.curvature for own in modes)),
             all(own.converged for own in modes),
         )
-        return Optimum(
+        return _JointOptimum(
             Density(self.pymc, SideBySide(*maps, size), brief=True),
             SumOfParts(first.log_density, second.log_density, size),
             mode,
@@ -59,6 +64,7 @@ class DeltaForm(Form[DeltaFit]):
                 for part, own in zip(PARTS, (first, second), strict=True)
                 for words in own.problems
             ),
+            parts=(first, second),
         )
 
     def units(self) -> Units:
@@ -108,18 +114,17 @@ class DeltaForm(Form[DeltaFit]):
 
     def _split(self, solution: Solution) -> Iterator[Solution]:
         whole, mapped = solution.optimum, solution.reparameterised
-        joint = whole.density.reparameterisation
-        maps = (joint.first, joint.second) if isinstance(joint, SideBySide) else 2 * (unchanged,)
-        for (name, form), reparameterisation in zip(self._parts.items(), maps, strict=True):
-            density = Density(form.pymc, reparameterisation)
+        for k, (name, form) in enumerate(self._parts.items()):
             own = np.flatnonzero([label.startswith(name) for label in whole.density.labels])
-            point, curvature = whole.mode.point[own], whole.mode.curvature[np.ix_(own, own)]
-            mode = Mode(point, curvature, whole.mode.converged)
-            opening = f"In the {name}: "
-            problems = [w.removeprefix(opening) for w in whole.problems if w.startswith(opening)]
+            if isinstance(whole, _JointOptimum):
+                optimum = whole.parts[k]
+            else:  # the draws were made elsewhere
+                density, curvature = Density(form.pymc), whole.mode.curvature[np.ix_(own, own)]
+                mode = Mode(whole.mode.point[own], curvature, whole.mode.converged)
+                optimum = Optimum(density, density.log_density(), mode, None, ())
             yield replace(
                 solution,
-                optimum=Optimum(density, density.log_density(), mode, None, tuple(problems)),
+                optimum=optimum,
                 points=solution.points[..., own],
                 reparameterised=None if mapped is None else mapped[..., own],
             )

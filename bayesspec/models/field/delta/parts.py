@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesspec.data.collinearity import spanned_columns
 from bayesspec.data.geometry import distinct_sites
 from bayesspec.data.observations import MIN_ROWS, MIN_SITES, Observations
 from bayesspec.data.responses import Response
@@ -44,12 +45,8 @@ def _presence(o: Observations) -> Observations:
 
 def _amounts(o: Observations) -> Observations:
     assert o.response is not None
-    assert o.rows is not None
-    rows = np.flatnonzero(o.y)
-    response = replace(
-        o.response.at(rows), family_name=o.response.family_name.removeprefix("delta_")
-    )
-    found = replace(o.subset(rows), x=o.x[rows], rows=o.rows[rows], response=response)
+    response = replace(o.response, family_name=o.response.family_name.removeprefix("delta_"))
+    found = replace(o, response=response).at(rows := np.flatnonzero(o.y))
     is_one_time = found.timeline is not None and not found.timeline.span
     if len(rows) < MIN_ROWS or len(distinct_sites(found.points)[0]) < MIN_SITES or is_one_time:
         raise ValueError(
@@ -74,8 +71,8 @@ def _unseen(o: Observations, rows: Array) -> list[str]:
         found += [
             f"{design.variables[j]}={levels[int(k)]}" for k in np.setdiff1d(z[:, j], z[rows, j])
         ]
-    lost = np.abs(np.diag(np.linalg.qr(o.x[rows], mode="r"))) < 1e-6 * np.sqrt(len(rows))
-    return found or [design.names[j] for j in np.flatnonzero(lost) if j not in design.penalised]
+    lost = np.flatnonzero(spanned_columns(o.x[rows]))
+    return found or [design.names[j] for j in lost if j not in design.penalised]
 
 
 def _priors(given: Mapping[str, Any] | None, part: str) -> Mapping[str, Any] | None:
