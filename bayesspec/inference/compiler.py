@@ -1,12 +1,12 @@
 """Compile a `pm.Model` once for all models of the same form.
 
 Free variables make the prior, and Potentials the likelihood. Shared variables become arguments.
+Each of the two is evaluated from a `Tape` if it can be, and is otherwise compiled by numba.
 """
 
 import itertools
 import math
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -25,89 +25,82 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Split
 
 from bayesspec.inference.interpreter import interpreted
+from bayesspec.inference.tracing import trace
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.compat import jitted, split_axis
 
 _CACHE_SIZE = 64
 _REWRITES = ("canonicalize", "stabilize", "local_remove_check_parameter")
-_cache: OrderedDict[Hashable, "Compiled"] = OrderedDict()
+_cache: dict[Hashable, "Compiled"] = {}  # the latest to be used is the last
 
 
-def compile_model(model: pm.Model, brief: bool = False) -> tuple["Compiled", list[Array]]:
-    """The compiled functions, and the arguments that stand for this model's data and shapes.
-
-    A `brief` use, of some hundred gradients, does not repay numba, and is interpreted.
-    """
-    structure, shared = _structure(model)
-    key = structure, brief
+def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
+    """Its functions, and the arguments that stand for this model's data and shapes."""
+    key, shared = _structure(model)
     data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
-    compiled = _cache.get(key) or Compiled(model, shared, brief)
-    starts = compiled.starts(*data)
-    data.append(np.array([length for start in starts for length in start.shape], np.int64))
-    if key not in _cache and not brief:
-        start = np.concatenate([[], *map(np.ravel, starts)])
-        _first_call(compiled.function, [start, start, *data])
-    _cache[key] = compiled
-    _cache.move_to_end(key)
+    compiled = _cache[key] = _cache.pop(key, None) or Compiled(model, shared)
     if len(_cache) > _CACHE_SIZE:
-        _cache.popitem(last=False)
-    return compiled, data
-
-
-def _first_call(function: Any, arguments: list[Array]) -> None:
-    """numba compiles on the first call."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Code running in object mode")
-        function(*arguments)
+        del _cache[next(iter(_cache))]
+    lengths = [length for start in compiled.starts(*data) for length in start.shape]
+    return compiled, [*data, np.array(lengths, np.int64)]
 
 
 class Compiled:
     """Functions that take the data as arguments, and so hold on to none. Threads may share them.
 
-    `function` and `values` also take the lengths of all the free variables' axes, last. A variable
-    whose shape comes from shared data may so change its size without a new compilation.
+    All but `starts` also take the lengths of all the free variables' axes, last. A variable whose
+    shape comes from shared data may so change its size without a new compilation.
     """
 
-    def __init__(self, model: pm.Model, shared: list[SharedVariable], brief: bool) -> None:
-        data, lengths = [variable.type() for variable in shared], pt.lvector()
-        as_inputs = dict(zip(shared, data, strict=True))
+    def __init__(self, model: pm.Model, shared: list[SharedVariable]) -> None:
+        self._data, self._lengths = [variable.type() for variable in shared], pt.lvector()
+        self._free = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        as_inputs = dict(zip(shared, self._data, strict=True))
 
         def of_data(outputs: list[Any]) -> list[Any]:
             return graph_replace(outputs, as_inputs, strict=False)
 
-        free = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        self.starts = interpreted(data, of_data(_starts(model)))
-
-        def of_vector(outputs: list[Any]) -> tuple[Any, list[Any]]:
-            x, parts = pt.dvector(), {}
-            position, axes = 0, itertools.count()
-            for value in free:
-                pairs = zip(value.type.shape, axes, strict=False)
-                shape = [lengths[axis] if known is None else known for known, axis in pairs]
-                stop = position + math.prod(shape)
-                parts[value] = x[position:stop].reshape(shape) if shape else x[position]
-                position = stop
-            return x, graph_replace(outputs, parts, strict=False)
-
-        inputs, outputs = [], []
-        for term in (model.varlogp, model.datalogp):
-            term = rewrite_graph(pt.as_tensor(term), include=_REWRITES)
-            gradients = pytensor.grad(term, free, disconnected_inputs="ignore") if free else []
-            x, pair = of_vector([term, _join(gradients)])
-            inputs.append(x)
-            outputs += pair
-        inputs += [*data, lengths]
-        self.function = (interpreted if brief else _by_numba)(inputs, of_data(outputs))
+        self.starts = interpreted(self._data, of_data(_starts(model)))
+        terms = of_data([pt.as_tensor(model.varlogp), pt.as_tensor(model.datalogp)])
+        self._terms = [rewrite_graph(term, include=_REWRITES) for term in terms]
+        self._jitted: dict[int, Callable[..., Any]] = {}
 
         named = [*model.free_RVs, *model.deterministics]
         self.names = [variable.name for variable in named]
-        x, found = of_vector(model.replace_rvs_by_values(named))
+        x, found = self._of_vector(of_data(model.replace_rvs_by_values(named)))
         rows = pt.dmatrix()
         batched = [
             pt.broadcast_to(many, (rows.shape[0], *many.shape)) if many.ndim == one.ndim else many
             for one, many in zip(found, vectorize_graph(found, {x: rows}), strict=True)
         ]
-        self.values = interpreted([rows, *data, lengths], of_data(batched))
+        self.values = interpreted([rows, *self._data, self._lengths], batched)
+
+    def log_term(self, k: int, data: list[Array]) -> Callable[[Array], tuple[float, Array]]:
+        """The value and the gradient of the log prior, for k = 0, or of the log-likelihood."""
+        starts, given = self.starts(*data[:-1]), dict(zip(self._data, data[:-1], strict=True))
+        shapes = {value: start.shape for value, start in zip(self._free, starts, strict=True)}
+        if (tape := trace(self._terms[k], shapes, given)) is not None:
+            return tape
+        if k not in self._jitted:
+            term, free = self._terms[k], self._free
+            gradients = pytensor.grad(term, free, disconnected_inputs="ignore") if free else []
+            x, outputs = self._of_vector([term, _join(gradients)])
+            first = [np.concatenate([[], *map(np.ravel, starts)]), *data]
+            self._jitted[k] = _by_numba([x, *self._data, self._lengths], outputs, first)
+        function = self._jitted[k]
+        return lambda x: function(x, *data)
+
+    def _of_vector(self, outputs: list[Any]) -> tuple[Any, list[Any]]:
+        """With the free variables as parts of one vector."""
+        x, parts = pt.dvector(), {}
+        position, axes = 0, itertools.count()
+        for value in self._free:
+            pairs = zip(value.type.shape, axes, strict=False)
+            shape = [self._lengths[axis] if known is None else known for known, axis in pairs]
+            stop = position + math.prod(shape)
+            parts[value] = x[position:stop].reshape(shape) if shape else x[position]
+            position = stop
+        return x, graph_replace(outputs, parts, strict=False)
 
 
 @node_rewriter([Split])
@@ -126,13 +119,16 @@ def _split_by_slices(_: Any, node: Any) -> list[Any]:
     return parts
 
 
-def _by_numba(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+def _by_numba(inputs: list[Any], outputs: list[Any], first: list[Array]) -> Callable[..., Any]:
+    """It is compiled by a call with the `first` arguments."""
     NUMBA_CACHE_PATH.mkdir(parents=True, exist_ok=True)  # PyTensor makes it only on import
     mode = get_mode("NUMBA").register((in2out(_split_by_slices), 0.5))
     with warnings.catch_warnings():  # numba has a BLAS of its own
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
-    return jitted(function)
+        warnings.filterwarnings("ignore", "Code running in object mode")
+        function = jitted(pytensor.function(inputs, outputs, mode, on_unused_input="ignore"))
+        function(*first)
+    return function
 
 
 def _starts(model: pm.Model) -> list[Any]:

@@ -9,6 +9,7 @@ import pymc as pm
 
 from bayesspec.inference.compiler import compile_model
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.lazy import cached_property
 
 LogDensity = Callable[[Array], tuple[float, Array]]
 
@@ -42,11 +43,9 @@ class ModelLogDensity:
     matrix z + offset holds the point at which the prior is evaluated, and then the likelihood's.
     """
 
-    function: Callable[..., tuple[Array, Array, Array, Array]]
-    data: tuple[Array, ...]
+    prior: LogDensity
+    likelihood: LogDensity
     reparameterisation: Reparameterisation
-    prior: bool
-    likelihood: bool
     matrix: Array
     offset: Array
 
@@ -54,13 +53,13 @@ class ModelLogDensity:
         size, both = len(z), self.matrix.dot(z) + self.offset
         x, pullback = self.reparameterisation(both[:size])
         adjusted, pullback_adjusted = self.reparameterisation(both[size:])
-        log_prior, by_prior, value, gradient = self.function(x, adjusted, *self.data)
-        if not self.likelihood:
-            return float(log_prior), pullback(by_prior).dot(self.matrix[:size])
-        if not self.prior:
-            return float(value), pullback_adjusted(gradient).dot(self.matrix[size:])
+        (log_prior, by_prior), (value, gradient) = self.prior(x), self.likelihood(adjusted)
         both[:size], both[size:] = pullback(by_prior), pullback_adjusted(gradient)
         return float(log_prior) + float(value), both.dot(self.matrix)
+
+
+def _flat(x: Array) -> tuple[float, Array]:
+    return 0.0, np.zeros(len(x))
 
 
 def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
@@ -77,15 +76,9 @@ def whitened(log_density: LogDensity, centre: Array, root: Array) -> LogDensity:
 
 
 class Density:
-    def __init__(
-        self,
-        model: pm.Model,
-        reparameterisation: Reparameterisation = unchanged,
-        brief: bool = False,
-    ) -> None:
-        """`brief` is as for `compile_model`."""
+    def __init__(self, model: pm.Model, reparameterisation: Reparameterisation = unchanged) -> None:
         self.model, self.reparameterisation = model, reparameterisation
-        self._compiled, self._data = compile_model(model, brief)
+        self._compiled, self._data = compile_model(model)
         starts = self._compiled.starts(*self._data[:-1])
         self.start = np.concatenate([[], *map(np.ravel, starts)])
         self.shapes = [start.shape for start in starts]  # of the free variables
@@ -102,14 +95,20 @@ class Density:
         size = len(self.start)
         adjustment = adjustment or Adjustment(np.eye(size), np.zeros(size))
         return ModelLogDensity(
-            self._compiled.function,
-            tuple(self._data),
+            self._log_prior if prior else _flat,
+            self._log_likelihood if likelihood else _flat,
             self.reparameterisation,
-            prior,
-            likelihood,
             matrix=np.vstack([np.eye(size), adjustment.matrix]),
             offset=np.concatenate([np.zeros(size), adjustment.offset]),
         )
+
+    @cached_property
+    def _log_prior(self) -> LogDensity:
+        return self._compiled.log_term(0, self._data)
+
+    @cached_property
+    def _log_likelihood(self) -> LogDensity:
+        return self._compiled.log_term(1, self._data)
 
     def values(self, u: Array) -> dict[str, Array]:
         """Every free and deterministic variable at points `u` of shape (..., size)."""

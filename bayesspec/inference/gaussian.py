@@ -49,14 +49,18 @@ def coefficient_draws(
 
     `weights` has shape (..., rows). The roots must be of one kind: all triangular, or all
     symmetric. The normals are stratified, so that a point estimate's summary has little noise.
+
+    The sds are skewed over a posterior, so it is their square roots that are interpolated. The sds
+    themselves would make an intercept's interval up to 4% too narrow, and their logs 5% too wide.
     """
     shape, count = (*weights.shape[:-1], coefficients.shape[1]), weights[..., 0].size
     strata = np.tile(ndtri((np.arange(count) + 0.5) / count), (shape[-1], 1))
-    normals, draws = rng.permuted(strata, axis=1).T.reshape(shape), weights @ coefficients
-    for own, root in zip(np.moveaxis(weights, -1, 0), roots, strict=True):
+    normals, errors = rng.permuted(strata, axis=1).T.reshape(shape), np.zeros(shape)
+    sds = np.linalg.norm(roots, axis=2) + 1e-300
+    for own, root, sd in zip(np.moveaxis(weights, -1, 0), roots, sds, strict=True):
         used = own != 0
-        draws[used] += own[used, None] * (normals[used] @ root.T)
-    return draws
+        errors[used] += own[used, None] * (normals[used] @ root.T) / sd
+    return weights @ coefficients + (weights @ np.sqrt(sds)) ** 2 * errors
 
 
 def in_turn(shape: tuple[int, ...], rows: int) -> Array:

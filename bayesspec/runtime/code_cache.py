@@ -10,6 +10,7 @@ import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from enum import EnumType
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -83,6 +84,8 @@ def _contents(thing: Any) -> Any:
         return _contents(sorted(thing.items()))
     if isinstance(thing, tuple | list | numba.types.BaseTuple):
         return [_contents(getattr(thing, "instance_class", type(thing))), *map(_contents, thing)]
+    if isinstance(thing, EnumType):
+        return repr([*thing])
     if isinstance(thing, type):  # the file names a record's class, to import it when it is read
         return [thing.__module__, thing.__qualname__, getattr(thing, "_fields", None)]
     if isinstance(thing, ModuleType):

@@ -110,16 +110,6 @@ def test_a_ladder_of_another_length_does_not_compile(monkeypatch):
     assert rungs(np.vstack([sites[:50], sites[:50] + 1e-4 * sites[50:]])) > few
 
 
-def test_an_interpreted_density_is_the_compiled_one(table):
-    model = matern_field(table, "z", ("x", "y")).pymc
-    brief, compiled = Density(model, brief=True), Density(model)
-    point = compiled.start + 0.3
-    for found, expected in zip(
-        brief.log_density()(point), compiled.log_density()(point), strict=True
-    ):
-        assert_allclose(found, expected, rtol=1e-9)
-
-
 def run_standard_normal(each_call):
     def log_density(x):
         if threading.current_thread() is not threading.main_thread():

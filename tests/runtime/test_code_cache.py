@@ -60,9 +60,11 @@ from bayesspec.inference.density import Density
 from bayesspec.inference.op import log_likelihood
 print(parabola(np.zeros(1))[0], parabola.stats.cache_hits.total())
 with pm.Model() as model:
-    pm.Potential("top", log_likelihood(parabola, pm.Flat("x")[None]))
+    x = pm.math.sin(pm.Flat("x"))  # which no tape has
+    pm.Potential("top", log_likelihood(parabola, x[None]))
 density = Density(model)
-print(density.log_density()(density.start)[0], density._compiled.function.stats.cache_hits.total())
+top = density.log_density()(density.start)[0]
+print(top, density._compiled._jitted[1].stats.cache_hits.total())
 """
 Pair = namedtuple("Pair", "a b")
 

@@ -32,12 +32,7 @@ def metric(a1: float, a2: float) -> tuple[float, ...]:
 
 def warp(vector: Array, dimensions: int = 2) -> Array:
     """The symmetric matrix that takes lags to a space where the field is isotropic."""
-    return warp_matrix(float(vector[0]), float(vector[1]), dimensions)
-
-
-@kernel
-def warp_matrix(a1: float, a2: float, dimensions: int) -> Array:
-    out = np.eye(dimensions)
+    a1, a2, out = float(vector[0]), float(vector[1]), np.eye(dimensions)
     if dimensions == 2:
         m = metric(a1 / 2, a2 / 2)
         out[0, 0], out[0, 1], out[1, 0], out[1, 1] = m[0] + m[1], m[2], m[2], m[0] - m[1]

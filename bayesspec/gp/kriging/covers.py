@@ -39,14 +39,14 @@ def _boxes(
         start, stop, depth, centre, half = waiting.pop()
         if start == stop:
             continue
-        radius = np.sqrt((half**2).sum())
+        radius = _length(half)
         if radius < _SMALLEST * size or _count_near(tree, centre, _NEAR * radius, crowd) <= crowd:
-            starts[count], corners[count, 0], corners[count, 1] = (
-                start,
-                centre - half,
-                centre + half,
-            )
-            count += 1
+            for d in range(axes):
+                corners[count, 0, d], corners[count, 1, d] = (
+                    centre[d] - half[d],
+                    centre[d] + half[d],
+                )
+            starts[count], count = start, count + 1
             continue
         axis, middle, half = depth % axes, start, half.copy()
         for i in range(start, stop):
@@ -90,9 +90,13 @@ def covers(tree: Tree, worth: Array, corners: Array, hidden: Array, splits: int)
     greatest for their distance. A box in a gap has twice as many, for the gap's whole rim.
     """
     size, found = len(tree.order), []
+    centre, half = np.empty(corners.shape[2]), np.empty(corners.shape[2])
     for b in range(len(corners)):
-        radius = np.sqrt(((corners[b, 1] - corners[b, 0]) ** 2).sum()) / 2
-        in_gap = _count_near(tree, (corners[b, 0] + corners[b, 1]) / 2, 0.8 * radius, 0) == 0
+        for d in range(len(centre)):
+            centre[d] = (corners[b, 0, d] + corners[b, 1, d]) / 2
+            half[d] = (corners[b, 1, d] - corners[b, 0, d]) / 2
+        radius = _length(half)
+        in_gap = _count_near(tree, centre, 0.8 * radius, np.int64(0)) == 0
         waiting, left = list(tree.roots), splits * (_IN_GAP if in_gap else 1)
         sites, claims = waiting[:0], [(0.0, tree.roots[0])][:0]
         while waiting:
@@ -119,6 +123,14 @@ def covers(tree: Tree, worth: Array, corners: Array, hidden: Array, splits: int)
             sites.append(claimed[1])
         found.append(np.array(sites))
     return found
+
+
+@kernel
+def _length(vector: Array) -> float:
+    total = 0.0
+    for entry in vector:
+        total += entry * entry
+    return np.sqrt(total)
 
 
 @kernel

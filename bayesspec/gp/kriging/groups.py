@@ -136,10 +136,10 @@ def _representatives(tree: Tree, spreads: Array, nodes: Array) -> tuple[Array, A
     offsets = np.zeros((len(nodes), _POINTS, axes))
     for i, node in enumerate(nodes):
         group = node - size
-        rows[i] = node if group < 0 else tree.order[tree.span[group, 0]]
+        rows[i].fill(node if group < 0 else tree.order[tree.span[group, 0]])
         if group >= 0 and tree.span[group, 1] - tree.span[group, 0] > _EXACT:
             count = _simplex(spreads[group].copy(), offsets[i])
-            weights[i, :count] = 1 / count
+            weights[i, :count].fill(1 / count)
             continue
         weight, used = 1.0, 0
         while node >= size:  # one child is a site
@@ -154,7 +154,7 @@ def _representatives(tree: Tree, spreads: Array, nodes: Array) -> tuple[Array, A
 @kernel
 def _simplex(spread: Array, out: Array) -> int:
     """Fill `out` with points of mean zero and this covariance, by a pivoted Cholesky factor."""
-    axes, root, first = len(spread), np.zeros((3, len(spread))), 0.0
+    axes, root, first, solid = len(spread), np.zeros((3, len(spread))), 0.0, False
     for k in range(min(axes, 3)):
         pivot = 0
         for d in range(axes):
@@ -163,11 +163,12 @@ def _simplex(spread: Array, out: Array) -> int:
         first = max(first, spread[pivot, pivot])
         if spread[pivot, pivot] <= (_FLAT if k == 2 else 1e-12) * first:
             break
-        root[k] = spread[pivot] / np.sqrt(spread[pivot, pivot])
+        for d in range(axes):
+            root[k, d] = spread[pivot, d] / np.sqrt(spread[pivot, pivot])
+        solid = k == 2
         for d in range(axes):
             for e in range(axes):
                 spread[d, e] -= root[k, d] * root[k, e]
-    solid = root[2].any()
     for p in range(_POINTS):
         for k in range(3):
             for d in range(axes):

@@ -1,6 +1,7 @@
 """Conditioning one small region on its terms, with a single factorisation for all its points."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.groups import Terms
@@ -9,6 +10,7 @@ from bayesspec.runtime.arrays import Array, inlined, kernel
 from bayesspec.runtime.threads import chunks
 
 _TARGETS = 256  # at a time, which stay in the cache
+_WIDE = 32  # columns, from which LAPACK is the quicker
 
 
 class Region:
@@ -30,8 +32,11 @@ class Region:
         """Covariances with its points, a row for each, as those with its whitened terms."""
         starts = np.flatnonzero(np.diff(self._owner.astype(np.int64), prepend=-1))
         rows = np.add.reduceat(cross * self._weights[:, None], starts)
-        solve_lower(upper, rows, 0)
-        return rows
+        if rows.shape[1] < _WIDE:
+            solve_lower(upper, rows, 0)
+            return rows
+        upper = upper + np.diag(np.where(upper.diagonal() > 0, 0, np.inf))  # a redundant term
+        return solve_triangular(upper.T, rows, lower=True, check_finite=False)
 
     def krige(
         self, covariance: Kernel, k: int, columns: Array, targets: Array

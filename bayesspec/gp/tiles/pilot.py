@@ -61,7 +61,7 @@ def direction_pilot(
         with pm.Model(model=None) as model:
             theta = covariance.variables()["theta"]
             pm.Potential("likelihood", band_potential(tiles.bands, theta))
-        density = Density(model, brief=True)
+        density = Density(model)
         mode = find_optimum(density).mode
         vector, arrived = step_towards(vector, mean_anisotropy(density.values(mode.point)["theta"]))
         if arrived:

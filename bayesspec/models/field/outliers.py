@@ -20,6 +20,7 @@ from bayesspec.models.field.learned.features import with_lines
 from bayesspec.results.check import row_labels
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import warn
+from bayesspec.runtime.threads import thread_count
 
 _NEIGHBOURS = 6
 _MOST = 0.05  # the share of the rows that may be outliers
@@ -67,7 +68,8 @@ def announce(name: Any, values: Array, odd: Array, rows: pd.Index | RowNames) ->
 
 
 def _isolation(points: Array, residuals: Array) -> Array:
-    _, nearest = cKDTree(points, balanced_tree=False).query(points, _NEIGHBOURS + 1)
+    tree = cKDTree(points, balanced_tree=False)
+    _, nearest = tree.query(points, _NEIGHBOURS + 1, workers=thread_count())
     apart = np.abs(residuals[nearest] - residuals[:, None])
     return np.partition(apart, 1, axis=1)[:, 1]  # the least is from itself
 

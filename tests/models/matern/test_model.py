@@ -67,7 +67,7 @@ def test_exact_flat_mode_is_restricted_maximum_likelihood():
 
 def test_the_coefficients_follow_every_draw_of_the_covariance():
     ratios = []
-    for seed in range(4):
+    for seed in range(8):
         data = reference.survey(80, seed, length=0.4, nu=0.5)
         model = bs.MaternField(data, "z", ("x", "y"), covariates=["c"], covariance=bs.Matern(0.5))
         draws = model.sample(seed=seed).idata.posterior

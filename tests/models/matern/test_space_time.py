@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,6 +97,7 @@ def test_the_globe_and_a_transform():
 
     in_km = TRUTH | {"range": 200, "lasting_range": 100}
     fitted = model_of(degrees(SMALL), ("lon", "lat"), transform="log", priors=in_km).map()
+    fitted = replace(fitted, _supports=())  # the dense twin has no limit on its tail
     mean, matrix = dense_kriging(SMALL, AHEAD, TRUTH)
     found = np.log(fitted.predict(degrees(AHEAD), noise=False)["upper"]) - TRUTH["nugget"] / 2
     np.testing.assert_allclose(found, mean + 1.96 * np.sqrt(np.diag(matrix)), atol=0.02)

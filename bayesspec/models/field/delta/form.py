@@ -45,7 +45,6 @@ class DeltaForm(Form[DeltaFit]):
                 form.build()
 
     def optimum(self, flat: bool, calibrate: bool) -> Optimum:
-        """Only the parts' graphs are compiled."""
         first, second = (form.optimum(flat, calibrate) for form in self._parts.values())
         size, modes = len(first.mode.point), (first.mode, second.mode)
         maps = first.density.reparameterisation, second.density.reparameterisation
@@ -55,7 +54,7 @@ class DeltaForm(Form[DeltaFit]):
             all(own.converged for own in modes),
         )
         return _JointOptimum(
-            Density(self.pymc, SideBySide(*maps, size), brief=True),
+            Density(self.pymc, SideBySide(*maps, size)),
             SumOfParts(first.log_density, second.log_density, size),
             mode,
             None,
