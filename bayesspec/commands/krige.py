@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesspec.commands.outputs import require_writable, say
-from bayesspec.commands.pictures import write_picture
 from bayesspec.commands.predictions import RESULTS, SUFFIXES, require_format, write_prediction
 from bayesspec.commands.targets import SiteLayout, other_columns, sites_to_predict, target_cells
 from bayesspec.data.censoring import flag_name, read_marks
@@ -72,6 +71,8 @@ def run(a: Namespace) -> None:
     others = None if a.at is None else other_columns(a)
     write_prediction(a.out, found, a.coords or o.frame.names, o.placement, others)
     if a.png:
+        from bayesspec.commands.pictures import write_picture  # matplotlib is slow to import
+
         write_picture(a.png, fit, found, a.value, a.limit)
     say(fit)
     say("Wrote " + ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))

@@ -3,10 +3,8 @@
 import time
 
 import numpy as np
-import nutpie
 import xarray as xr
 
-from bayesspec.inference.callbacks import nutpie_model
 from bayesspec.inference.density import LogDensity, whitened
 from bayesspec.inference.mode import Mode
 from bayesspec.runtime.arrays import Array
@@ -33,6 +31,10 @@ def run_nuts(
 
     One iteration in `every` is kept. It counts as divergent if any that it stands for was.
     """
+    import nutpie  # which imports ArviZ and matplotlib
+
+    from bayesspec.inference.callbacks import nutpie_model
+
     draws *= every
     centre, root = mode.point, mode.root
     size = len(centre)

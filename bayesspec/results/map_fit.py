@@ -9,7 +9,6 @@ import xarray as xr
 from bayesspec.results.averages import Averager, average_over
 from bayesspec.results.fit import Fit
 from bayesspec.results.geography import Geography
-from bayesspec.results.maps import draw_map
 from bayesspec.results.predictive import Wanted
 from bayesspec.results.totals import total_over
 from bayesspec.runtime.arrays import Array
@@ -182,6 +181,8 @@ class MapFit(Fit):
         return {}
 
     def _map(self, dataset: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
+        from bayesspec.results.maps import draw_map  # matplotlib is slow to import
+
         return draw_map(dataset, variable, self._geography(), self._time_name(), plain, ax)
 
     def _geography(self) -> Geography:

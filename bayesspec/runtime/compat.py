@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import importlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,9 +11,7 @@ import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces ArviZ 1 on import
-    import arviz
+from bayesspec.runtime.importing import quiet_import
 
 _shared_numbers = itertools.count()
 
@@ -36,9 +35,14 @@ def split_axis(node: Any) -> int:
     return int(node.op.axis if hasattr(node.op, "axis") else node.inputs[1].data)
 
 
+def _arviz() -> Any:
+    """It takes longer to import than PyMC 6 does, and a mode needs none of it."""
+    return quiet_import(importlib.import_module, "arviz")
+
+
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """The installed ArviZ's native container."""
-    if arviz.__version__.startswith("0."):
+    if (arviz := _arviz()).__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
 
@@ -51,13 +55,14 @@ def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         posterior = xr.concat(
             [h.drop_vars(["chain", "draw"], errors="ignore") for h in halves], "chain"
         )
-    with warnings.catch_warnings(), _arviz_without_numba():
+    arviz = _arviz()
+    with warnings.catch_warnings(), _without_numba(arviz):
         warnings.simplefilter("ignore")  # a constant has no R-hat
         return arviz.ess(posterior), arviz.rhat(posterior)
 
 
 @contextmanager
-def _arviz_without_numba() -> Iterator[None]:
+def _without_numba(arviz: Any) -> Iterator[None]:
     """ArviZ 0 would compile a variance in every process, which takes longer than it saves."""
     if not arviz.__version__.startswith("0."):
         yield

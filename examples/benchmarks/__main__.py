@@ -9,6 +9,7 @@ from pathlib import Path
 BENCHMARKS = {
     "matern_speed": ([], False),
     "startup": ([], True),
+    "everyday_speed": ([], True),
     "formula_speed": ([], False),
     "nonstationary_speed": ([], False),
     "async_speed": ([], False),

@@ -13,6 +13,16 @@ import numpy as np
 
 from examples.support.report import options, publish, timed
 
+# Each model after the first is new to the process, and to the caches.
+OTHER_MODELS = """
+import sys, time, pandas as pd, bayesspec as bs
+soil = pd.read_csv(sys.argv[1]).eval("high = zinc > 500")
+for value in ("zinc", "zinc ~ elevation_m", "zinc ~ s(elevation_m)", "high"):
+    began, family = time.perf_counter(), "bernoulli" if value == "high" else "gaussian"
+    bs.MaternField(soil, value, ("x_m", "y_m"), family=family).sample(seed=1)
+    print(time.perf_counter() - began)
+"""
+
 
 def row(python, meuse):
     with tempfile.TemporaryDirectory() as folder:
@@ -27,6 +37,7 @@ def row(python, meuse):
         krige = ["-m", "bayesspec", "krige", meuse, "--value", "zinc", "--coords", "x_m", "y_m"]
         krige += ["--seed", "1", "--force", "--out", Path(folder, "zinc.nc")]
         first = timed(run, *krige)[1]
+        others = np.array(run("-c", OTHER_MODELS, meuse).split()[1:], float)
         # In turns, so that a change in the machine's speed reaches all three.
         commands = ["-c", "import pymc"], ["-m", "bayesspec", "--help"], krige
         rounds = [[timed(run, *command)[1] for command in commands] for _ in range(5)]
@@ -37,6 +48,7 @@ def row(python, meuse):
             "`--help`": for_help / unit,
             "krige, warm": warm / unit,
             "krige, first run": first / unit,
+            **dict(zip(("then a covariate", "a smooth", "a family"), others / unit, strict=True)),
         }
 
 

@@ -1,4 +1,4 @@
-"""GPBoost's Vecchia Gaussian process, behind the same calls as a bayesspec fit."""
+"""GPBoost's Vecchia Gaussian process, behind the same calls as a bayesspec fit, and other peers."""
 
 import numpy as np
 import xarray as xr
@@ -70,6 +70,16 @@ class GPBoostInTime(GPBoost):
             lon, lat = np.radians(places.T)
             places = 6371 * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         return np.c_[since / np.timedelta64(1, "D") if since.dtype.kind == "m" else since, places]
+
+
+def gstools_map(data, value, coords, new):
+    """GSTools' ordinary kriging, with a Matérn that is fitted to the empirical variogram."""
+    import gstools
+
+    sites, values = data[list(coords)].to_numpy(float).T, data[value].to_numpy(float)
+    model = gstools.Matern(dim=2, len_scale=np.ptp(sites) / 10)
+    model.fit_variogram(*gstools.vario_estimate(sites, values), nugget=True)
+    return gstools.krige.Ordinary(model, sites, values)(new[list(coords)].to_numpy(float).T)
 
 
 def k_shape(series, count):

@@ -122,7 +122,8 @@ def _to_model(
             inputs[count + k, j] = bends[k, j] = slopes[k, j] - rungs[k, 2 + j]
         inputs[count + k, count] = bends[k, count] = bend
 
-    poorly = np.dot(to_poorly, inputs)
+    poorly, change = np.empty((size, count + 1)), np.empty((size, count + 1))
+    np.dot(to_poorly, inputs, poorly)
     growth, by_poorly, ring_bends = np.empty(size), np.empty(shares.shape), np.empty(len(shares))
     for k in range(size):
         growth[k] = np.exp(poorly[k, count])
@@ -139,7 +140,10 @@ def _to_model(
     for r in range(len(shares)):
         bends[steps + r, count] = ring_bends[r]
 
-    change, x, out = np.dot(undoing, bends), u.copy(), np.eye(len(u))
+    np.dot(undoing, bends, change)
+    x, out = u.copy(), np.zeros((len(u), len(u)))
+    for i in range(len(u)):
+        out[i, i] = 1.0
     for i in range(size):
         if places[3 + i] >= 0:
             x[places[3 + i]] += change[i, count]

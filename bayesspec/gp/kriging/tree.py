@@ -30,7 +30,11 @@ class Tree(NamedTuple):
         return centres, _spreads(self.children, self.share, self.space, centres)
 
     def spans(self, nodes: Array) -> Array:
-        return _spans(self, nodes)
+        """Where each one's sites start and stop in `order`."""
+        found, is_site = np.empty((len(nodes), 2), np.int64), nodes < len(self.order)
+        found[is_site] = self.rank[nodes[is_site], None] + [0, 1]
+        found[~is_site] = self.span[nodes[~is_site] - len(self.order)]
+        return found
 
     def cells(self, most: int) -> Array:
         """The largest nodes with at most this many sites, from left to right."""
@@ -146,13 +150,4 @@ def _spreads(children: Array, share: Array, space: Array, centres: Array) -> Arr
                 out[g, d, e] = s * (1 - s) * apart[d] * apart[e]
                 out[g, d, e] += s * out[a - size, d, e] if a >= size else 0.0
                 out[g, d, e] += (1 - s) * out[b - size, d, e] if b >= size else 0.0
-    return out
-
-
-@kernel
-def _spans(tree: Tree, nodes: Array) -> Array:
-    size, out = len(tree.order), np.empty((len(nodes), 2), np.int64)
-    for i, node in enumerate(nodes):
-        out[i, 0] = tree.rank[node] if node < size else tree.span[node - size, 0]
-        out[i, 1] = out[i, 0] + 1 if node < size else tree.span[node - size, 1]
     return out
