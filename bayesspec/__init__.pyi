@@ -4,6 +4,7 @@ from .estimators import KrigingRegressor as KrigingRegressor
 from .gp.covariance.multiscale import Multiscale as Multiscale
 from .gp.covariance.spec import Matern as Matern
 from .gp.kriging.simulation import simulate as simulate
+from .gp.variogram import variogram as variogram
 from .loading import load as load
 from .models.asynchronous.fit import AsyncFit as AsyncFit
 from .models.asynchronous.model import AsyncRegression as AsyncRegression

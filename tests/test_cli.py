@@ -54,6 +54,15 @@ def test_krige_on_a_grid(krige):
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_krige_prints_what_the_check_finds(table, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table.assign(z=np.exp(2 * table["z"] / table["z"].std())).to_csv("in.csv", index=False)
+    given = "krige in.csv --value z --coords x y --out o.nc --force"
+    assert main([*given.split(), *QUICK]) == 0
+    messages, printed = bs.load("fit.nc").check().messages, capsys.readouterr().out
+    assert messages and all(words in printed for words in messages)
+
+
 def test_krige_at_sites_is_the_library(krige, table, mode_fit):
     table[:3].drop(columns="z").assign(name=["=cmd()", "1E3", "01/02/2024"]).to_csv(
         "at.csv", index=False

@@ -26,6 +26,7 @@ CLAIMS = {
     "auto.md": "surface.sizes['draw'] == 20 and near(surface['mean'], heights['elevation_m'])",
     "clusters.md": "fit.n_clusters == 3 and len(tree) == len(series) - 1",
     "cokriging.md": "fit.summary()['lower']['correlation[zinc, nickel]'] > 0",
+    "coming-from.md": "near(surface['mean'], soil['zinc']) and near(fields, soil['zinc'])",
     "comparing.md": "comparison.scores['coverage'].between(0.85, 1).all()",
     "custom-models.md": "fit.method == 'sample' and near(fit.predict(soil)['mean'], soil['zinc'])",
     "families.md": "near(fit.predict(soil)['mean'], soil['plants'])",

@@ -55,6 +55,6 @@ def _figure(fit: MaternFit, surface: xr.Dataset, grid: xr.DataArray) -> Figure:
         ax.set_title(f"{title} (m)")
     fit.plot_parameter("scale", grid, ax=scale).set_title("Local scale of the errors")
     fit.plot_spectrum(ax=spectrum).set_title("Spectrum")
-    fit.plot_covariance(ax=covariance).set_title("Covariance (m²)")
+    fit.plot_variogram(ax=covariance).set_title("Variogram")
     fit.plot_scales(ax=scales).set_title("Share of each scale")
     return figure

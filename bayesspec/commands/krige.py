@@ -75,6 +75,7 @@ def run(a: Namespace) -> None:
 
         write_picture(a.png, fit, found, a.value, a.limit)
     say(fit)
+    say("\n".join(fit.check().messages) or "The checks of the fit found no misfit.")
     say("Wrote " + ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
 
 

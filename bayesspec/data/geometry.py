@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesspec.data.names import heading, named_kind
 from bayesspec.runtime.arrays import Array
@@ -111,6 +112,13 @@ class Frame:
         x, y, z = (np.column_stack([local[:, :2], up]) @ self._axes()).T
         degrees = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T
         return np.hstack([degrees, points[:, 3:] + self.origin[2:]])
+
+    def table(self, points: Array) -> pd.DataFrame:
+        """The `coordinates` by name. Any further columns of the points are ignored."""
+        width = len(self.names) + (self.lonlat and not self.flat)
+        return pd.DataFrame(
+            self.coordinates(points[:, :width]), columns=pd.Index(self.names, tupleize_cols=False)
+        )
 
     def _axes(self) -> Array:
         lon, lat = np.radians(self.origin[:2])

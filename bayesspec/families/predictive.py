@@ -142,6 +142,11 @@ class Observation(NamedTuple):
             active = active[~close & (width > discrete + 1e-12 * np.abs(high[active]))]
         return high
 
+    def pit(self, y: Array) -> dict[str, Array]:
+        """The cdf at each value. That of a count or a zero is in the middle of its `pit_step`."""
+        before, cdf = self.before(y), self.cdf(y)
+        return {"pit": (before + cdf) / 2, "pit_step": cdf - before}
+
     def crps(self, y: Array) -> Array:
         """The integral of the squared difference between the `cdf` and that of `y` alone."""
         low, high = self.quantile(_NEGLIGIBLE), self.quantile(1 - _NEGLIGIBLE)

@@ -95,7 +95,8 @@ class Outputs:
     def score(self, observed: Array) -> None:
         """Find the `crps`, the `pit` and the `log_score` of these values too."""
         self._observed = observed
-        self.found |= {name: np.empty(len(observed)) for name in ("crps", "pit", "log_score")}
+        names = "crps", "pit", "pit_step", "log_score"
+        self.found |= {name: np.empty(len(observed)) for name in names}
 
     def add(self, rows: Array, moments: Moments) -> None:
         variances, draws = moments.variances + moments.nuggets, moments.draws

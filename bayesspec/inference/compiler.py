@@ -38,7 +38,7 @@ def compile_model(model: pm.Model) -> tuple["Compiled", list[Array]]:
     """Its functions, and the arguments that stand for this model's data and shapes."""
     key, shared = _structure(model)
     data = [np.asarray(v.get_value(borrow=True), order="C") for v in shared]
-    compiled = _cache[key] = _cache.pop(key, None) or Compiled(model, shared)
+    compiled = _cache[key] = _cache.pop(key) if key in _cache else Compiled(model, shared)
     if len(_cache) > _CACHE_SIZE:
         del _cache[next(iter(_cache))]
     lengths = [length for start in compiled.starts(*data) for length in start.shape]

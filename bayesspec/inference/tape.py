@@ -9,6 +9,7 @@ Two kernels serve every model, whereas numba takes seconds to compile each new g
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -53,7 +54,8 @@ class Call(NamedTuple):
     gradient: slice
 
 
-class Tape(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tape:
     steps: Array  # a row for each: its `Step`, out, a, b and c
     registers: Array  # the point comes first. Only the constants among them are set.
     calls: tuple[Call, ...]

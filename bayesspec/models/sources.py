@@ -60,6 +60,10 @@ class Source(ABC):
     def points(self) -> Array:
         raise ValueError("Folds need a table or a grid. Use log_likelihood=True with az.loo.")
 
+    def map_axes(self) -> tuple[tuple[str, ...], bool]:
+        """The coordinates of `observed`, across and then up, and whether they are degrees."""
+        raise NotImplementedError
+
     def inseparable(self) -> Array:
         """Numbers from 0, equal for the sites that must share a fold."""
         return np.arange(len(self.points()))
@@ -123,6 +127,9 @@ class TableSource(Source):
 
     def points(self) -> Array:
         return self.frame.points(number_matrix(self.table, self.frame.names))
+
+    def map_axes(self) -> tuple[tuple[str, ...], bool]:
+        return tuple(map(str, self.frame.names)), self.frame.lonlat
 
     def inseparable(self) -> Array:
         """The rows at one place and time, if any of them tie and so may be copies."""

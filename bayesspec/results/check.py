@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesspec.results.error_plots import Errors, plot_errors
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.turns import in_turn
 
@@ -47,6 +48,7 @@ class Check:
 
     _findings: tuple[Finding, ...]
     _worst: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
+    _errors: Mapping[str, Errors] = field(default_factory=dict, compare=False)  # by variable
 
     @property
     def ok(self) -> bool:
@@ -71,6 +73,25 @@ class Check:
     def worst(self) -> pd.DataFrame:
         """The five rows that the model explains least: where each is, and its `error` in sds."""
         return self._worst.copy()
+
+    def plot(self) -> Array:
+        """Rows that are each predicted from others: against their values, by level, and by place.
+
+        The second panel shows whether intervals of every level hold their share of the values.
+        Large data are shown by a sample.
+
+        Returns
+        -------
+        numpy.ndarray
+            The three axes of a new figure, with a row of them for each of several variables.
+
+        Examples
+        --------
+        >>> against, coverage, errors = check.plot()
+        """
+        if not self._errors:
+            raise ValueError("This picture is for fits of places. Print the check to read it.")
+        return plot_errors(self._errors)
 
     def _verdict(self) -> tuple[str, ...]:
         return self.messages or (
@@ -99,7 +120,12 @@ def joined_checks(checks: Mapping[str, Check], separator: str) -> Check:
         for own in check._findings
     )
     worst = pd.concat({part: check.worst for part, check in checks.items()}, names=["part"])
-    return Check(tuple(findings), worst.iloc[worst_of(worst["error"].to_numpy())])
+    errors = {
+        f"{name}: {part}": own
+        for part, check in checks.items()
+        for name, own in check._errors.items()
+    }
+    return Check(tuple(findings), worst.iloc[worst_of(worst["error"].to_numpy())], errors)
 
 
 def worst_of(errors: Array) -> Array:

@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -14,6 +15,7 @@ from bayesspec.families.base import Family, Rows
 from bayesspec.families.damping import MOST_ABOVE, Tail
 from bayesspec.families.predictive import Observation
 from bayesspec.results.check import Finding
+from bayesspec.results.error_plots import Errors
 from bayesspec.results.predictive import Mixture
 from bayesspec.results.support import Support, support_of
 from bayesspec.runtime.arrays import Array
@@ -29,16 +31,33 @@ class LeftOut(NamedTuple):
     predicted: Mixture  # of the transformed values, or of a family's latent ones with any nugget
     transform: str | None
     family: Family | None = None
+    points: Array | None = None  # as the model has them, if it is of places
 
     @classmethod
-    def of(cls, values: Array, predicted: Mixture, transform: str | None) -> "LeftOut":
+    def of(
+        cls, values: Array, predicted: Mixture, transform: str | None, points: Array | None = None
+    ) -> "LeftOut":
         """Of Gaussian `values` on the model's scale."""
         rows = Rows.of(scales.backward(values, transform), np.ones(len(values)))
-        return cls(rows, predicted, transform)
+        return cls(rows, predicted, transform, None, points)
 
     def thinned(self) -> "LeftOut":
         some = np.s_[:: len(self.rows.y) // (MOST_LEFT_OUT + 1) + 1]
-        return self._replace(rows=self.rows.at(some), predicted=self.predicted.at(some))
+        rows, points = self.rows.at(some), None if self.points is None else self.points[some]
+        return self._replace(rows=rows, predicted=self.predicted.at(some), points=points)
+
+    def errors(
+        self, support: Support, places: Callable[[Array], pd.DataFrame], lonlat: bool
+    ) -> Errors:
+        """For a picture. `places` gives the coordinates of points."""
+        some = self.thinned()
+        assert some.points is not None
+        if self.family is None:
+            found = support.predictive(self.transform, some.predicted).pit(some.rows.y)
+        else:
+            found = some._observation(support).pit(some.rows.y)
+        found |= {"observed": some.rows.y, "mean": some.means(support), "side": some.rows.side}
+        return Errors(pd.DataFrame(found), places(some.points), lonlat)
 
     def means(self, support: Support) -> Array:
         if self.family is None:
@@ -130,11 +149,11 @@ def learn_supports(
 
 
 def bias_findings(
-    link: str | None, supports: Sequence[Support], left_out: Callable[[], Sequence[LeftOut]]
+    link: str | None, supports: Sequence[Support], left_out: Sequence[LeftOut]
 ) -> list[Finding]:
     """For the worst variable. Kriging of the values themselves is unbiased by its construction."""
     found = []
-    for j, rows in enumerate([] if link in (None, "identity") else left_out()):
+    for j, rows in enumerate([] if link in (None, "identity") else left_out):
         rows = rows.thinned()
         (bias, error), mean = (
             rows.bias(rows.means(support_of(supports, j))),

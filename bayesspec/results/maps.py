@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from scipy.spatial import cKDTree
@@ -19,8 +20,10 @@ from bayesspec.runtime.drawing import literal
 from bayesspec.runtime.messages import require_choice
 
 _LEVELS = ("mean", "median", "lower", "upper")
-_COLOURS = {"sd": "magma", "spread": "magma", "exceedance": "coolwarm"}
+# None has white or grey in it, so that a faded place does not read as a middling value.
+_COLOURS = {"sd": "magma", "spread": "magma", "exceedance": "plasma"}
 _MOST_DOTS = 40_000
+_CROWDED, _SQUARES = 1000, 60  # sites; and the squares along a side
 _NEIGHBOURS = 4  # a place is near if it is no further from a site than most sites are from so many
 _LEAST_REACH = 0.02  # of the sites' diagonal
 _FAINTEST = 0.25
@@ -44,7 +47,9 @@ def shown_variable(dataset: xr.Dataset, name: str | None, logged: bool) -> tuple
     if not logged:
         return dataset, "sd"
     factor = (dataset["upper"] / dataset["lower"]) ** 0.5
-    return dataset.assign(spread=factor.drop_attrs(deep=False)), name
+    subject = str(dataset["median"].attrs.get("long_name", "")).removesuffix("median")
+    words = f"{subject}factor between the median and its 95% limits"
+    return dataset.assign(spread=factor.drop_attrs(deep=False).assign_attrs(long_name=words)), name
 
 
 def draw_map(
@@ -83,7 +88,8 @@ def surface(
     if len(coords) > 2:
         raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
     names = [name if name in dataset.coords else str(name) for name in coords]
-    panels, label = each_time(dataset, time), _label(dataset[variable])
+    panels = each_time(dataset, time)
+    label = _label(dataset[variable], *(panels if len(panels) == 1 else [""]))
     columns = [
         [own.to_numpy() for own in xr.broadcast(panel[variable], *(panel[n] for n in names))]
         for panel in panels.values()
@@ -130,6 +136,8 @@ def _draw_maps(
         middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
         ax.set_aspect(1 / max(np.cos(np.radians(middle)), 0.1) if lonlat else 1)
         ax.locator_params(axis="x", nbins=4)
+    if any((opacity < 1).any() for opacity in opacities) and isinstance(drawn, QuadMesh):
+        label += "\nfaded where far from any site"
     if len(grid) == 1:
         colour_bar(ax, drawn, label, extend)
     else:
@@ -155,11 +163,13 @@ def _shared_style(
     return {"cmap": _COLOURS.get(variable, "viridis"), "norm": norm}, extend, each
 
 
-def _label(values: xr.DataArray) -> str:
-    if values.name == "spread":
-        return "95% limits: the median times or over"
-    unit = str(values.attrs.get("units", "1"))
-    return str(values.name) if unit == "1" else f"{values.name} ({unit})"
+def _label(values: xr.DataArray, when: str) -> str:
+    """Such as "zinc: median (ppm)" or "P(zinc > 500)", and then any time."""
+    label, unit = str(values.attrs.get("long_name", values.name)), values.attrs.get("units", "1")
+    if "limit" in values.attrs:
+        label = f"P({label.rpartition(': ')[0] or 'value'} > {values.attrs['limit']:.10g})"
+    label += "" if str(unit) == "1" else f" ({unit})"
+    return f"{label}, {when}" if when else label
 
 
 def _opacity(places: Array, sites: Array, lonlat: bool) -> Array:
@@ -190,10 +200,17 @@ def _colour_scale(values: Array, near: Array, variable: str, logged: bool) -> tu
 
 
 def _draw_sites(ax: Any, sites: Array, middle_longitude: float | None) -> None:
-    x, y = sites[:: len(sites) // _MOST_DOTS + 1].T
+    """Of many sites, one in each small square, so that the map shows between them."""
+    (x, y), limits = sites.T, ax.axis()
     x = x if middle_longitude is None else near_longitude(x, middle_longitude)
-    size, limits = np.clip(40 / np.sqrt(len(x)), 0.4, 4), ax.axis()
-    edge = {"mec": "w", "mew": 0.4} if size > 2 else {"mew": 0, "alpha": min(size, 1) * 0.7}
+    if len(x) > _CROWDED:
+        squares = np.floor(
+            _SQUARES * (np.column_stack([x, y]) - limits[::2]) / np.diff(limits)[::2]
+        )
+        some = np.unique(squares @ [1, 1j], return_index=True)[1]
+        x, y = x[some], y[some]
+    size = np.clip(40 / np.sqrt(len(x)), 0.8, 4)
+    edge = {"mec": "w", "mew": 0.4} if size > 2 else {"mew": 0, "alpha": min(size / 2, 0.7)}
     ax.plot(x, y, "o", color="k", ms=size, rasterized=len(x) > 2000, **edge)
     ax.axis(limits)
 

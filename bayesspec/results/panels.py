@@ -14,8 +14,10 @@ _MOST_PANELS, _PANEL_INCHES, _FIGURE_INCHES = 49, 3.2, 14
 def each_time(dataset: xr.Dataset, time: Any) -> dict[str, xr.Dataset]:
     """A prediction at each of its times, under that time's label."""
     time = time if time in dataset.coords else str(time)
-    if time not in dataset.coords or not dataset[time].ndim:
+    if time not in dataset.coords:
         return {"": dataset}
+    if not dataset[time].ndim:
+        return {f"{time} {pd.Index([dataset[time].to_numpy()[()]]).astype(str)[0]}": dataset}
     place, times = pd.factorize(pd.Series(dataset[time].to_numpy()), sort=True)
     if len(times) > _MOST_PANELS:
         raise ValueError(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from bayesspec.runtime.arrays import Array
@@ -39,6 +40,12 @@ class Wanted(NamedTuple):
         if limit is not None and not (is_number(limit) and np.isfinite(limit)):
             raise ValueError(f"limit must be a finite number, not {limit!r}.")
         return cls(bool(noise) and not part, int(draws), limit, False, part, bool(link or part))
+
+    def noted_in(self, found: xr.Dataset) -> xr.Dataset:
+        """The `exceedance` gains its limit as an attribute, for pictures and files."""
+        if self.limit is not None:
+            found["exceedance"].attrs["limit"] = float(self.limit)
+        return found
 
     def require_room(self, places: int, copies: int = 2) -> None:
         """For joint draws at so many `places`, of which the work holds some `copies` at once."""

@@ -22,7 +22,7 @@ class HeldOut(NamedTuple):
     @classmethod
     def of(cls, prediction: xr.Dataset, observed: Array) -> "HeldOut":
         names = [
-            name for name in (*SUMMARIES, "crps", "pit", "step", *_MEANS) if name in prediction
+            name for name in (*SUMMARIES, "crps", "pit", "pit_step", *_MEANS) if name in prediction
         ]
         columns = {name: prediction[name].to_numpy().ravel() for name in names}
         return cls(pd.DataFrame({"observed": np.ravel(observed), **columns}))
@@ -31,7 +31,9 @@ class HeldOut(NamedTuple):
         """For values that are limits, where `side` is as in `Rows`."""
         table = self.table.assign(censored=side != 0, side=side)
         if "log_score" in table:
-            beyond = np.where(side < 0, table["pit"], 1 - table["pit"]) + table.get("step", 0) / 2
+            beyond = (
+                np.where(side < 0, table["pit"], 1 - table["pit"]) + table.get("pit_step", 0) / 2
+            )
             tail = -np.log(np.maximum(beyond, 1e-300))
             table["log_score"] = np.where(side == 0, table["log_score"], tail)
         return self._replace(table=table)

@@ -1,5 +1,6 @@
 """What fits of scattered sites share, whatever their model."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from bayesspec.data.observations import Observations
 from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import Targets, locate, read_targets
 from bayesspec.results.averages import Averager
-from bayesspec.results.check import Finding, row_labels, worst_of, worst_table
+from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
 from bayesspec.results.geography import Geography
 from bayesspec.results.left_out import LeftOut, bias_findings, learn_supports
 from bayesspec.results.map_fit import MapFit, is_prediction
 from bayesspec.results.observed import Observed
-from bayesspec.results.support import Support
+from bayesspec.results.support import Support, support_of
 from bayesspec.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -89,8 +90,18 @@ class SpatialFit(MapFit):
             return ()  # a limit hides how far the values go
         return learn_supports(o.link, o.y, self._left_out)
 
-    def _bias_findings(self) -> list[Finding]:
-        return bias_findings(self._observations.link, self._supports, self._left_out)
+    def _checked(self, findings: Sequence[Finding], worst: pd.DataFrame) -> Check:
+        """With what rows that are left out add."""
+        o, left_out = self._observations, self._left_out()
+        errors = {
+            str(name): rows.errors(support_of(self._supports, j), self._places, o.frame.lonlat)
+            for j, (name, rows) in enumerate(zip(o.names, left_out, strict=True))
+        }
+        biases = bias_findings(o.link, self._supports, left_out)
+        return Check((*findings, *biases), worst, errors)
+
+    def _places(self, points: Array) -> pd.DataFrame:
+        return self._observations.frame.table(points)
 
     def _left_out(self) -> list[LeftOut]:
         """Of each variable."""

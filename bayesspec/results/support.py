@@ -40,10 +40,15 @@ class Predictive(NamedTuple):
         return np.where(self.back.atoms(limits) > 0, 0, above)
 
     def scores(self, observed: Array) -> dict[str, Array]:
-        """Each value's `crps` and `log_score`, and `pit`, its cdf."""
-        u = self.back.inverse(observed)[0]
-        found = {"crps": self._crps(observed, u), "pit": self.mixture.cdf(u)}
-        return found | {"log_score": -self.log_density(observed)}
+        """Each value's `crps` and `log_score`, with its `pit`."""
+        crps = self._crps(observed, self.back.inverse(observed)[0])
+        return {"crps": crps, **self.pit(observed), "log_score": -self.log_density(observed)}
+
+    def pit(self, observed: Array) -> dict[str, Array]:
+        """The cdf at each value. Where that jumps by a `pit_step`, the `pit` is in its middle."""
+        cdf, atoms = self.mixture.cdf(self.back.inverse(observed)[0]), self.back.atoms(observed)
+        low, high = np.where(atoms < 0, 0, cdf), np.where(atoms > 0, 1, cdf)
+        return {"pit": (low + high) / 2, "pit_step": high - low}
 
     def log_density(self, observed: Array) -> Array:
         """Or the log probability, at a value that has one of its own."""

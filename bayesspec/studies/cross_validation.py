@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesspec.models.base import Model, source_of
 from bayesspec.models.sources import Source
+from bayesspec.results.error_plots import Errors, plot_errors
 from bayesspec.results.fit import held_out
 from bayesspec.results.report import Report
 from bayesspec.results.scores import HeldOut
@@ -49,6 +50,28 @@ class CrossValidation(Report):
 
     Those are named like `crps_se`. The other tables then have the `model` too.
     """
+    _axes: tuple[tuple[str, ...], bool] = ((), False)  # of a map, and whether they are degrees
+
+    def plot(self) -> Array:
+        """The held-out values: against their predictions, by the intervals' level, and by place.
+
+        Returns
+        -------
+        numpy.ndarray
+            The three axes of a new figure, with a row of them for each model and variable.
+
+        Examples
+        --------
+        >>> against, coverage, errors = bs.cross_validate(model, folds=3).plot()
+        """
+        (names, lonlat), table = self._axes, self.predictions
+        groups = table.groupby([key for key in ("model", "variable") if key in table], sort=False)
+        return plot_errors(
+            {
+                ": ".join(key): Errors(own.dropna(axis=1, how="all"), own[list(names)], lonlat)
+                for key, own in groups
+            }
+        )
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         if self.differences is None:
@@ -144,12 +167,15 @@ def cross_validate(
         warn(f"{lost} rows are not scored: their fold holds every row of one of their categories.")
     predictions = pd.concat([table.assign(model=name) for name, table in tables.items()])
     predictions = predictions[predictions[_ROW].isin(scored)].dropna(subset="observed")
+    axes = sources[0].map_axes()
     if not isinstance(model, Mapping):
         predictions = predictions.drop(columns=["model", _ROW])
-        return CrossValidation(*_scores(predictions, ["variable"]), predictions)
+        return CrossValidation(*_scores(predictions, ["variable"]), predictions, None, axes)
     keys = ["model", *["variable"] * (predictions["variable"].nunique() > 1)]
     differences = score_differences(predictions, unit[predictions[_ROW]], keys, _ROW)
-    return CrossValidation(*_scores(predictions, keys), predictions.drop(columns=_ROW), differences)
+    return CrossValidation(
+        *_scores(predictions, keys), predictions.drop(columns=_ROW), differences, axes
+    )
 
 
 def _predictions(

@@ -24,6 +24,8 @@ from examples.support.report import options, publish, show
 
 CACHE = Path(__file__).with_name("best_map_peer.csv")
 KEYS = ["data", "held out"]
+RASTERS = {"terrain", "satellite", "cloud", "walker"}
+COVERAGES = ["50% coverage", "95% coverage", "GPBoost's 95% coverage"]
 
 
 def peer_scores(data, scheme):
@@ -56,8 +58,8 @@ def our_scores(name, scheme, folder, method):
     found = {
         "rmse": np.sqrt(np.mean((table["observed"] - table["mean"]) ** 2)),
         "crps": table["crps"].mean(),
-        "50% hold": table["pit"].between(0.25, 0.75).mean(),
-        "95% hold": table["pit"].between(0.025, 0.975).mean(),
+        "50% coverage": table["pit"].between(0.25, 0.75).mean(),
+        "95% coverage": table["pit"].between(0.025, 0.975).mean(),
     }
     print(name, scheme, {key: round(float(v), 4) for key, v in found.items()}, *warned, flush=True)
     return found
@@ -74,17 +76,15 @@ def cached_peer(jobs, folder):
 
 
 def summary(table):
-    halves = {"development": map_sets.DEVELOPMENT, "confirmation": map_sets.CONFIRMATION}
-    halves["all"] = map_sets.DEVELOPMENT + map_sets.CONFIRMATION
-    for scheme, (half, readers) in product(map_sets.SCHEMES, halves.items()):
-        own = table[
-            (table["held out"] == scheme) & table["data"].isin([r.__name__ for r in readers])
-        ]
+    groups = {"scattered sites": set(map_sets.READERS) - RASTERS, "thinned rasters": RASTERS}
+    groups["confirmation"] = {reader.__name__ for reader in map_sets.CONFIRMATION}
+    for (group, names), scheme in product(groups.items(), map_sets.SCHEMES):
+        own = table[(table["held out"] == scheme) & table["data"].isin(names)]
         ratios = np.exp(np.log(own[["RMSE ratio", "CRPS ratio"]]).mean())
-        means = own[["50% hold", "95% hold"]].mean()
+        means = own[COVERAGES].mean()
         yield {
+            "sets": group,
             "held out": scheme,
-            "sets": half,
             **ratios,
             "worst CRPS": own["CRPS ratio"].max(),
             **means,
@@ -100,7 +100,8 @@ if __name__ == "__main__":
         runs = [pool.submit(our_scores, *job, args.data, args.method) for job in jobs]
         ours = pd.DataFrame([run.result() for run in runs], peer.index)
     ratios = {f"{name.upper()} ratio": ours[name] / peer[name] for name in ("rmse", "crps")}
-    table = pd.DataFrame(ratios).join(ours[["50% hold", "95% hold"]]).reset_index()
+    table = pd.DataFrame(ratios).join(ours.assign(**{COVERAGES[-1]: peer["coverage"]})[COVERAGES])
+    table = table.reset_index()
     if args.sets == list(map_sets.READERS) and args.method == "sample":
         publish("best map, summary", list(summary(table)))
         publish("best map, sets", table)

@@ -43,11 +43,12 @@ def against_peers(folder):
     for name, ((table, value, coords, *_), peer) in sets.items():
         axes = [np.linspace(table[own].min(), table[own].max(), 100) for own in coords]
         job = table, value, coords, pd.MultiIndex.from_product(axes, names=coords).to_frame()
-        theirs = second_time(gstools_map if peer == "GSTools" else gpboost_map, *job)
-        row = {"data": name, "rows": f"{len(table):,}", "peer": peer, "its seconds": theirs}
-        yield row | {
-            f"over {m}()": theirs / second_time(our_map, m, *job) for m in ("map", "sample")
-        }
+        theirs = timed(gstools_map if peer == "GSTools" else gpboost_map, *job)[1]
+        row = {"data": name, "rows": f"{len(table):,}", "peer": peer, "its time, s": theirs}
+        for method in ("map", "sample"):
+            ours = second_time(our_map, method, *job)
+            row[f"{method}(), s"], row[f"peer / {method}()"] = ours, f"{theirs / ours:.2g}"
+        yield row
 
 
 def nine_polygons(table):
@@ -87,6 +88,11 @@ def slow_paths(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BayesspecWarning)
-    folder = options(__doc__, data=True).data
-    publish("real data speed", list(against_peers(folder)), 1)
-    publish("slow paths", list(slow_paths(folder)), 1)
+    args = options(__doc__, data=True, parts=["peers", "paths"])
+    if "peers" in args.parts:
+        soil = bs.example_data("soil")  # so that no peer's time includes its import
+        for peer_map in (gstools_map, gpboost_map):
+            peer_map(soil, "zinc", ("x", "y"), soil)
+        publish("real data speed", list(against_peers(args.data)), 1)
+    if "paths" in args.parts:
+        publish("slow paths", list(slow_paths(args.data)), 1)

@@ -58,7 +58,7 @@ def our_scores(name, scheme, folder, method):
     table = pd.concat(tables)
     assert table.notna().all(axis=None)
     # For a count, the PIT is drawn within its step.
-    pit = table["pit"] + table.get("step", 0) * np.random.default_rng(0).uniform(
+    pit = table["pit"] + table.get("pit_step", 0) * np.random.default_rng(0).uniform(
         -0.5, 0.5, len(table)
     )
     return {

@@ -41,7 +41,7 @@ def coverage(family, rows, seed):
     table = observed(table, curved(table) + table["field"], family, rng)
     fit, table = fitted(table, "learned", family), table[table["kind"] != "fitted"]
     scores = held_out(fit, table)["z"].table.set_axis(table.index)
-    pit = scores["pit"] + scores.get("step", 0) * rng.uniform(-0.5, 0.5, len(table))
+    pit = scores["pit"] + scores.get("pit_step", 0) * rng.uniform(-0.5, 0.5, len(table))
     latent = fit.predict(table, noise=False, link=True).to_dataframe()
     found = {"50%": pit.between(0.25, 0.75), "95%": pit.between(0.025, 0.975)}
     found["95%, without noise"] = table["eta"].between(latent["lower"], latent["upper"])

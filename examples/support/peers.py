@@ -73,11 +73,11 @@ class GPBoostInTime(GPBoost):
 
 
 def gstools_map(data, value, coords, new):
-    """GSTools' ordinary kriging, with a Matérn that is fitted to the empirical variogram."""
+    """GSTools' ordinary kriging, with an exponential model of the sample variogram."""
     import gstools
 
     sites, values = data[list(coords)].to_numpy(float).T, data[value].to_numpy(float)
-    model = gstools.Matern(dim=2, len_scale=np.ptp(sites) / 10)
+    model, values = gstools.Exponential(dim=2), values / values.std()  # or its fit may fail
     model.fit_variogram(*gstools.vario_estimate(sites, values), nugget=True)
     return gstools.krige.Ordinary(model, sites, values)(new[list(coords)].to_numpy(float).T)
 

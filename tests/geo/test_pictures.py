@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
 import bayesspec as bs
 from tests.geo.samples import RD, SIDE, SOUTH, WEST, wells
@@ -39,3 +41,39 @@ def test_a_picture_in_another_crs_has_the_sites_and_the_aspect_of_that(logged):
     ax = fit.plot_map(bs.target_grid(0.002, fit, crs=4326))
     assert ax.get_aspect() == pytest.approx(1 / np.cos(np.radians(51)), rel=0.01)
     assert (abs(ax.lines[0].get_ydata() - 51) < 0.1).all()
+
+
+def bar_label(ax):
+    return ax.collections[0].colorbar.ax.get_ylabel().splitlines()[0]
+
+
+def test_a_colour_bar_names_the_variable_the_statistic_and_the_limit(logged):
+    fit = logged[1]
+    found = fit.predict(bs.target_grid(300, fit), limit=2.5)
+    labels = [bar_label(fit.plot_map(found, name)) for name in (None, "sd", "exceedance")]
+    assert labels == ["z: median", "z: standard deviation", "P(z > 2.5)"]
+    assert bar_label(fit.plot_map(found, "spread")).startswith("z: factor between")
+
+
+def test_a_colour_bar_names_the_one_date():
+    days = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(120) % 4, "D")
+    fit = matern_field(wells(120).assign(day=days), "z", ("x", "y"), time="day").map()
+    grid = bs.target_grid(500, fit)
+    for when in (days[1], days[1:2]):
+        assert bar_label(fit.plot_map(grid.assign_coords(day=when))) == "z: mean, day 2024-03-02"
+
+
+def test_no_faded_probability_has_the_colour_of_another(logged):
+    fit = logged[1]
+    mesh = fit.plot_map(fit.predict(bs.target_grid(100, fit), limit=1), "exceedance").collections[0]
+    colours, opacity = mesh.cmap(np.linspace(0, 1, 50))[:, :3], mesh.get_alpha().min()
+    assert cdist(opacity * colours + 1 - opacity, colours).min() > 0.3
+
+
+def test_crowded_sites_leave_the_map_in_sight():
+    rng = np.random.default_rng(0)
+    sites = np.vstack([rng.normal(0.5, 0.02, (5000, 2)), rng.random((50, 2))])
+    table = pd.DataFrame(sites, columns=["x", "y"]).assign(z=rng.normal(size=len(sites)))
+    fit = bs.MaternField(table, "z", ("x", "y"), covariance=None).map()
+    dots = fit.plot_map(bs.target_grid(0.02, (0, 0, 1, 1))).lines[0].get_xydata()
+    assert len(dots) < 200 and cdist(sites, dots).min(axis=1).max() < 0.025

@@ -101,3 +101,13 @@ def test_threads_may_all_be_the_first_to_ask():
         "print(len(list(ThreadPoolExecutor(8).map(lambda name: getattr(bs, name), bs.__all__))))"
     )
     assert count == [str(len(bs.__all__))]
+
+
+def test_a_mode_and_its_map_import_no_sampler_and_no_graphics():
+    added = run(
+        "import sys, pymc, bayesspec as bs; before = set(sys.modules)\n"
+        "soil = bs.example_data('soil')\n"
+        "bs.MaternField(soil, 'zinc', ('x', 'y')).map().predict(soil)\n"
+        "print(*set(sys.modules) - before)"
+    )
+    assert not {"arviz", "nutpie", "matplotlib", "rasterio", "pyproj", "sklearn"} & set(added)

@@ -2,6 +2,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
@@ -88,3 +89,11 @@ def test_a_log_hears_of_long_work(table, mode_fit, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
     mode_fit.predict(table)
     assert "Kriging" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("asked", [True, False])
+def test_a_terminal_hears_of_compiling(monkeypatch, capsys, asked):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with progress.progress_bars(asked):
+        assert numba.njit(lambda x: x + 1)(1) == 2
+    assert ("Compiling" in capsys.readouterr().err) == asked

@@ -96,7 +96,7 @@ def covers(tree: Tree, worth: Array, corners: Array, hidden: Array, splits: int)
             centre[d] = (corners[b, 0, d] + corners[b, 1, d]) / 2
             half[d] = (corners[b, 1, d] - corners[b, 0, d]) / 2
         radius = _length(half)
-        in_gap = _count_near(tree, centre, 0.8 * radius, np.int64(0)) == 0
+        in_gap = _count_near(tree, centre, 0.8 * radius, 0 * splits) == 0  # a literal compiles anew
         waiting, left = list(tree.roots), splits * (_IN_GAP if in_gap else 1)
         sites, claims = waiting[:0], [(0.0, tree.roots[0])][:0]
         while waiting:

@@ -29,14 +29,14 @@ class LatentPosterior:
     def family(self) -> Family:
         return FAMILIES[self.family_name](*map(float, self.parameters))
 
-    def left_out(self, rows: Rows, transform: str | None) -> LeftOut:
+    def left_out(self, points: Array, rows: Rows, transform: str | None) -> LeftOut:
         """A cavity is a row's latent value given all the others."""
         family, variance = self.family, self.cavity_variance + rows.known
         is_gaussian = family.name == "gaussian"
         variance = variance + (family.noise if is_gaussian else family.nugget)
         rows = rows._replace(y=scales.backward(rows.y, transform))
         predicted = Mixture.equal(self.cavity_mean[None], variance[None])
-        return LeftOut(rows, predicted, transform, None if is_gaussian else family)
+        return LeftOut(rows, predicted, transform, None if is_gaussian else family, points)
 
     def at_sites(self, sites: Sites) -> Array:
         """The `pseudo_values`, shape (parameter sets, sites)."""

@@ -150,16 +150,10 @@ def observe(
 
 
 def _scores(predicted: Observation, observed: Array, mean: Array) -> dict[str, Array]:
-    """NaN where a value is missing. The `pit` of a count or a zero is the middle of its `step`."""
+    """NaN where a value is missing."""
     family, seen = predicted.family, ~np.isnan(observed)
     law, y = predicted.at(seen), observed[seen]
-    before, cdf = law.before(y), law.cdf(y)
-    found = {
-        "crps": law.crps(y),
-        "pit": (before + cdf) / 2,
-        "step": cdf - before,
-        "log_score": -law.log_density(y),
-    }
+    found = {"crps": law.crps(y), **law.pit(y), "log_score": -law.log_density(y)}
     if family.name == "bernoulli":
         found["brier"] = (mean[seen] - y) ** 2
     scores = {name: np.full(len(observed), np.nan) for name in found}

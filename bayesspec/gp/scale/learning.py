@@ -73,7 +73,7 @@ def left_out_sites(
         rows = rows[np.argsort(some.place)]
         predicted = Mixture.equal((residuals[rows] - errors * variance**0.5)[None], variance[None])
     predicted = predicted._replace(means=predicted.means + (values - residuals)[rows])
-    return LeftOut.of(values[rows], predicted, transform)
+    return LeftOut.of(values[rows], predicted, transform, sites.points[rows])
 
 
 def _some_rows(sites: Sites, kernel: Kernel) -> Array:

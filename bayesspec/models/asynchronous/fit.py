@@ -218,7 +218,8 @@ class AsyncFit(Fit):
             findings.append(
                 Finding("even variance", ratio, stats.levene(*thirds).pvalue, ratio > 2, words)
             )
-        findings += bias_findings(self._y.transform, self._supports, self._left_out)
+        if self._y.transform:
+            findings += bias_findings(self._y.transform, self._supports, self._left_out())
         return Check(tuple(findings), self._worst())
 
     def plot_counts(self, *, ax: "Axes | None" = None) -> "Axes":

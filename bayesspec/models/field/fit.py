@@ -25,6 +25,7 @@ from bayesspec.gp.plots import plot_covariance, plot_scales
 from bayesspec.gp.scale.learning import left_out_sites
 from bayesspec.gp.scale.local import LocalScale
 from bayesspec.gp.tiles.spectrum import Spectrum, plot_spectrum
+from bayesspec.gp.variogram_plot import plot_variogram
 from bayesspec.models.field.checks import Adviser, gaussian_findings, latent_findings
 from bayesspec.models.field.covariance import FieldCovariance
 from bayesspec.models.field.mean import Mean
@@ -50,13 +51,14 @@ from bayesspec.results.scores import HeldOut, predict_rows
 from bayesspec.results.spatial import VaryingFit
 from bayesspec.results.support import support_of
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.executors import using
 from bayesspec.runtime.lazy import cached_property
 from bayesspec.runtime.progress import progress_bars
 from bayesspec.runtime.records import record
 
 if TYPE_CHECKING:
-    from bayesspec.runtime.types import Axes, TargetsLike, Workers
+    from bayesspec.runtime.types import ArrayLike, Axes, TargetsLike, Workers
 
 
 @record("field_fit", keys={"_data": "observations"})
@@ -137,7 +139,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         """
         wanted = Wanted.checked(noise, draws, limit, part, link)
         with progress_bars(progressbar), using(executor):
-            return self._predict(new, wanted, np.random.default_rng(seed))
+            return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
     def parameter_maps(self, new: "TargetsLike", *, progressbar: bool = True) -> xr.Dataset:
         """Each varying parameter at `new`, with 95% bands as `<name>_lower` and `<name>_upper`.
@@ -250,7 +252,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
             findings = gaussian_findings(field, solver, beta, self._scales, self._bands, adviser)
             errors = np.zeros(o.y.shape)
             errors[np.isfinite(o.y)] = row_errors(field.sites, field.kernels[0], beta, solver)
-        return Check((*findings, *self._bias_findings()), self._worst(errors))
+        return self._checked(findings, self._worst(errors))
 
     def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
@@ -295,7 +297,8 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         """The latent field's covariance with its 95% band, along both axes if anisotropic.
 
         It is that of the central parameters if they vary, and of the first of several variables.
-        With a time it is drawn at one time, later, and for the part that lasts.
+        With a time it is drawn at one time, later, and for the part that lasts. Its band is wide
+        where the data cannot tell long waves from the mean. `plot_variogram` is free of those.
 
         Parameters
         ----------
@@ -319,6 +322,48 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
             return plot_dynamics(kernels, self._estimates.posterior, o, ax)
         directed = "anisotropic" in self._options
         return plot_covariance(self._curves, o.points, directed, self._unit() == "km", ax)
+
+    def plot_variogram(
+        self,
+        bins: "int | ArrayLike | None" = None,
+        directions: "int | ArrayLike | None" = None,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The sample variogram of the residuals, under the fitted one and its 95% band.
+
+        It is on the scale of any transform, and of the first of several variables. With a time it
+        pairs the rows of one time. The band is that of the curve. The points scatter more.
+
+        Parameters
+        ----------
+        bins, directions
+            As for `variogram`.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot_variogram(directions=2)
+        """
+        o = self._observations
+        if self._latent is not None:
+            raise ValueError(
+                "With a family or detection limits the field is not observed, so it has no sample "
+                "variogram. Use plot_covariance for the field, or bs.variogram for the values."
+            )
+        sites, _, beta = self._field.marginals(self._for_residuals)[0]
+        kernels = [self._covariance.kernel({"theta": theta}) for theta in self._curves]
+        ax, timed, km = axes(ax), o.timeline is not None, " (km)" * (self._unit() == "km")
+        plot_variogram(sites, beta, kernels, o.frame, timed, bins, directions, ax)
+        value = f"{o.transform}({o.names[0]})" if o.transform else o.names[0]
+        ax.set(xlabel=f"distance{km}", ylabel=literal(f"semivariance of {value}"))
+        return ax
 
     def _predict(
         self, new: Any, wanted: Wanted, rng: np.random.Generator, scored: Array | None = None
@@ -396,7 +441,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
     def _left_out(self) -> list[LeftOut]:
         o = self._observations
         if self._latent is not None:
-            return [self._latent.left_out(o.family_rows(), o.transform)]
+            return [self._latent.left_out(o.points, o.family_rows(), o.transform)]
         each = zip_longest(self._field.marginals(self._for_residuals), self._scales)
         return [left_out_sites(m.sites, m.kernel, m.beta, own, o.transform) for m, own in each]
 

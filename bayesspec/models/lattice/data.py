@@ -113,6 +113,11 @@ class Grid:
             z=self.z_at(mask),
         )
 
+    @property
+    def map_axes(self) -> tuple[Any, ...]:
+        """Across and then up. An array's rows run up the page."""
+        return self.placement.axes or self.axes.names[::-1]
+
     def x(self, cells: Array) -> Array:
         """The design matrix where the boolean grid `cells` is true."""
         return np.column_stack([np.ones(int(cells.sum())), self.regressors[cells]])

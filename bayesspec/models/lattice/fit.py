@@ -121,7 +121,7 @@ class LatticeFit(MaternFit):
         """
         wanted = Wanted.checked(noise, draws, limit, part, link)
         with progress_bars(progressbar), using(executor):
-            return self._predict(new, wanted, np.random.default_rng(seed))
+            return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
     def parameter_maps(
         self, new: "TargetsLike | None" = None, *, progressbar: bool = True
@@ -317,12 +317,18 @@ class LatticeFit(MaternFit):
 
     def _worst(self, errors: Array, **others: Any) -> pd.DataFrame:
         """`errors` has an entry for each observed cell."""
-        grid, rows, coords = self._grid, worst_of(errors), self._grid.axes.coords()
-        cells = np.unravel_index(np.flatnonzero(grid.mask)[rows], grid.shape)
-        columns = {
-            n: coords[n].to_index()[own] for n, own in zip(grid.axes.names, cells, strict=True)
-        }
+        grid, rows = self._grid, worst_of(errors)
+        columns = self._labels(np.unravel_index(np.flatnonzero(grid.mask)[rows], grid.shape))
         return worst_table(columns | {grid.name: grid.readings()[rows]}, errors[rows])
+
+    def _places(self, points: Array) -> pd.DataFrame:
+        found = pd.DataFrame(self._labels(self._covariance.cells(points).round().astype(int).T))
+        return found[list(self._grid.map_axes)]
+
+    def _labels(self, cells: Any) -> dict[Any, pd.Index]:
+        """`cells` has their numbers along each axis."""
+        names, coords = self._grid.axes.names, self._grid.axes.coords()
+        return {n: coords[n].to_index()[own] for n, own in zip(names, cells, strict=True)}
 
     def _unit(self) -> str:
         dated = set(self._grid.axes.kinds) <= {"days", "months"}

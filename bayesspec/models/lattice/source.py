@@ -52,6 +52,9 @@ class GridSource(Source):
     def points(self) -> Array:
         return np.argwhere(self.grid.mask) @ self.grid.axes.basis
 
+    def map_axes(self) -> tuple[tuple[str, ...], bool]:
+        return self.grid.map_axes, self.grid.axes.lonlat
+
     def times(self, name: Any) -> Array:
         axes = self.grid.axes
         timed = [

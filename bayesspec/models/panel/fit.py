@@ -38,7 +38,7 @@ from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import TAIL, Wanted
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.results.scores import HeldOut, predict_rows
-from bayesspec.results.support import Support
+from bayesspec.results.support import Support, support_of
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes, literal
 from bayesspec.runtime.lazy import cached_property
@@ -136,7 +136,7 @@ class PanelFit(MapFit):
         """
         wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar):
-            return self._predict(new, wanted, np.random.default_rng(seed))
+            return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
     def check(self) -> Check:
         """Test the one-step errors: shape, spread, and correlation in time and between regions.
@@ -178,8 +178,10 @@ class PanelFit(MapFit):
                     "seasons and coefficients are too narrow. Try coupled=True."
                 )
                 findings.append(Finding("between regions", size, p_value, size > 0.1, words))
-        findings += bias_findings(p.transform, self._supports, self._left_out)
-        return Check(tuple(findings), self._worst())
+        (rows,) = self._left_out()
+        findings += bias_findings(p.transform, self._supports, [rows])
+        drawn = rows.errors(support_of(self._supports), p.frame.table, p.frame.lonlat)
+        return Check(tuple(findings), self._worst(), {str(p.value): drawn})
 
     def plot_map(
         self,
@@ -419,7 +421,7 @@ class PanelFit(MapFit):
         latent, noise = self._latent(request, 0, 0, np.random.default_rng(0))
         noise = noise + (0 if p.known is None else p.known[rows])
         predicted = without_own(p.y[rows], latent.means, latent.variances, noise)
-        return [LeftOut.of(p.y[rows], predicted, p.transform)]
+        return [LeftOut.of(p.y[rows], predicted, p.transform, p.points[p.station[rows]])]
 
     def _time_name(self) -> Any:
         return self._mean.panel.clock.name

@@ -105,7 +105,7 @@ class WaveletFit(SpatialFit):
         """
         wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar):
-            return self._predict(new, wanted, np.random.default_rng(seed))
+            return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
     def signal_to_noise(self) -> float:
         """The field's variance over the nugget, as in Matsuda (2014, Table 2).
@@ -147,8 +147,7 @@ class WaveletFit(SpatialFit):
         """
         errors = self._partition.errors()
         rows = np.flatnonzero(np.isfinite(errors))
-        findings = *self._findings(rows, errors[rows]), *self._bias_findings()
-        return Check(findings, self._worst_rows())
+        return self._checked(self._findings(rows, errors[rows]), self._worst_rows())
 
     def plot_levels(self, *, ax: "Axes | None" = None) -> "Axes":
         """The ordinates' mean square at each level, against the model's.

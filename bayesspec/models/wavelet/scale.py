@@ -32,6 +32,7 @@ class _Plane:
 class _CellTrial(NamedTuple):
     """An entry for each row that was held out."""
 
+    point: Array
     value: Array
     error: Array  # over its Gaussian sd
     sd: Array
@@ -89,10 +90,10 @@ def left_out_rows(predictor: Predictor, coefficients: Array | None) -> LeftOut:
     o, transform = data.observations, predictor.observations.transform
     if coefficients is None:
         _, mean, variance = _held_out(data, data, np.zeros(0, int))
-        return LeftOut.of(o.y, Mixture.equal(mean[None], variance[None]), transform)
+        return LeftOut.of(o.y, Mixture.equal(mean[None], variance[None]), transform, o.points)
     t = _CellTrial(*map(np.concatenate, zip(*_trials_within(data), strict=True)))
     shape = Features(t.scale, t.tails, t.skew).shape(coefficients[0]).suited(transform, t.sd**2)
-    return LeftOut.of(t.value, shape.mixture(t.value - t.sd * t.error, t.sd**2), transform)
+    return LeftOut.of(t.value, shape.mixture(t.value - t.sd * t.error, t.sd**2), transform, t.point)
 
 
 def _some_recent(predictor: Predictor) -> Predictor:
@@ -148,7 +149,8 @@ def _trial(rest: Predictor, data: Predictor, rows: Array, weight: Array) -> _Cel
     local = _local_variance(variance, rest.mean_variance(ahead))
     level = rest.trend(o.x[rows, 1:]) + np.interp(steps, surveyed, _survey_means(rest))
     features = surroundings.features(o.points[rows], mean - level, local)
-    return _CellTrial(o.y[rows], error / np.sqrt(local), np.sqrt(local), weight, *features)
+    sd = np.sqrt(local)
+    return _CellTrial(o.points[rows], o.y[rows], error / sd, sd, weight, *features)
 
 
 def _held_out(rest: Predictor, data: Predictor, rows: Array) -> tuple[Surroundings, Array, Array]:

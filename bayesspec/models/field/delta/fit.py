@@ -100,7 +100,7 @@ class DeltaFit(SpatialFit):
         """
         wanted = Wanted.checked(noise, draws, limit)
         with progress_bars(progressbar), using(executor):
-            return self._predict(new, wanted, np.random.default_rng(seed))
+            return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
     def check(self) -> Check:
         """The checks of both parts.

@@ -41,7 +41,7 @@ class LastingFit(WaveletTimeFit):
             variance_by("survey", found.time + 1, errors, "Fit the periods separately."),
             serial_correlation(errors, successive, "Try the changes between times as the value."),
         )
-        return Check((*findings, *self._bias_findings()), self._worst_rows())
+        return self._checked(findings, self._worst_rows())
 
     def plot_levels(self, *, ax: "Axes | None" = None) -> "Axes":
         """The variance at each level of what lasts, and of what is new in a step."""
