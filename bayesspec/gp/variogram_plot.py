@@ -45,7 +45,9 @@ def plot_variogram(
         distance, curves = _expected(some, kernels, [p for p in pairs if p.direction == k])
         plots.band(ax, distance, curves, "fitted, 95% band" if angle is None else f"{angle:g}°")
         size = 8 + 50 * own["pairs"] / found["pairs"].max()
-        dots = ax.scatter(own["distance"], own["semivariance"], size, ax.lines[-1].get_color())
+        dots = ax.scatter(
+            own["distance"], own["semivariance"], size, color=ax.lines[-1].get_color()
+        )
         dots.set(edgecolor="k", linewidth=0.5, zorder=3, label="data" if angle is None else None)
     ax.set(xlim=(0, None), ylim=(0, None))
     ax.legend(title=None if layout.directions is None else "anticlockwise from east")

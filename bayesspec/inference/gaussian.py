@@ -50,8 +50,8 @@ def coefficient_draws(
     `weights` has shape (..., rows). The roots must be of one kind: all triangular, or all
     symmetric. The normals are stratified, so that a point estimate's summary has little noise.
 
-    The sds are skewed over a posterior, so it is their square roots that are interpolated. The sds
-    themselves would make an intercept's interval up to 4% too narrow, and their logs 5% too wide.
+    The sds are skewed over a posterior, so it is their square roots that are interpolated. With
+    few sites, the sds would make a Matérn's intercept 4% too sure, and their logs 5% too vague.
     """
     shape, count = (*weights.shape[:-1], coefficients.shape[1]), weights[..., 0].size
     strata = np.tile(ndtri((np.arange(count) + 0.5) / count), (shape[-1], 1))

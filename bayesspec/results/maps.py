@@ -166,6 +166,8 @@ def _shared_style(
 def _label(values: xr.DataArray, when: str) -> str:
     """Such as "zinc: median (ppm)" or "P(zinc > 500)", and then any time."""
     label, unit = str(values.attrs.get("long_name", values.name)), values.attrs.get("units", "1")
+    if "variable" in values.coords:  # one of several
+        label = f"{values['variable'].item()}: {label}"
     if "limit" in values.attrs:
         label = f"P({label.rpartition(': ')[0] or 'value'} > {values.attrs['limit']:.10g})"
     label += "" if str(unit) == "1" else f" ({unit})"
@@ -201,7 +203,7 @@ def _colour_scale(values: Array, near: Array, variable: str, logged: bool) -> tu
 
 def _draw_sites(ax: Any, sites: Array, middle_longitude: float | None) -> None:
     """Of many sites, one in each small square, so that the map shows between them."""
-    (x, y), limits = sites.T, ax.axis()
+    (x, y), limits = np.random.default_rng(0).permutation(sites).T, ax.axis()
     x = x if middle_longitude is None else near_longitude(x, middle_longitude)
     if len(x) > _CROWDED:
         squares = np.floor(

@@ -42,7 +42,12 @@ class Wanted(NamedTuple):
         return cls(bool(noise) and not part, int(draws), limit, False, part, bool(link or part))
 
     def noted_in(self, found: xr.Dataset) -> xr.Dataset:
-        """The `exceedance` gains its limit as an attribute, for pictures and files."""
+        """Attributes for pictures and files: any limit, and a scale that is not the data's."""
+        for own in found.values() if self.link else ():
+            own.attrs = {k: v for k, v in own.attrs.items() if k not in ("units", "standard_name")}
+            if "long_name" in own.attrs:
+                scale = f"{self.part} part" if self.part else "link"
+                own.attrs["long_name"] = f"{scale} of {own.attrs['long_name']}"
         if self.limit is not None:
             found["exceedance"].attrs["limit"] = float(self.limit)
         return found

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 import bayesspec as bs
 from tests.geo.samples import RD, SIDE, SOUTH, WEST, wells
 from tests.one_matern import matern_field
+from tests.released.fitted import mode_of
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +54,14 @@ def test_a_colour_bar_names_the_variable_the_statistic_and_the_limit(logged):
     labels = [bar_label(fit.plot_map(found, name)) for name in (None, "sd", "exceedance")]
     assert labels == ["z: median", "z: standard deviation", "P(z > 2.5)"]
     assert bar_label(fit.plot_map(found, "spread")).startswith("z: factor between")
+    field = fit.predict(bs.target_grid(300, fit), part="field")
+    assert bar_label(fit.plot_map(field, "mean")) == "field part of z: mean"
+
+
+def test_a_colour_bar_names_one_of_several_variables():
+    fit = mode_of("matern several")
+    found = fit.predict(bs.target_grid(0.1, fit).assign(c=0.0), limit=1).isel(variable=1)
+    assert bar_label(fit.plot_map(found, "exceedance")) == f"P({found['variable'].item()} > 1)"
 
 
 def test_a_colour_bar_names_the_one_date():
