@@ -75,18 +75,18 @@ class Compiled:
         ]
         self.values = interpreted([rows, *self._data, self._lengths], batched)
 
-    def log_term(self, k: int, data: list[Array]) -> Callable[[Array], tuple[float, Array]]:
+    def log_term(
+        self, k: int, data: list[Array], start: Array, shapes: list[tuple[int, ...]]
+    ) -> Callable[[Array], tuple[float, Array]]:
         """The value and the gradient of the log prior, for k = 0, or of the log-likelihood."""
-        starts, given = self.starts(*data[:-1]), dict(zip(self._data, data[:-1], strict=True))
-        shapes = {value: start.shape for value, start in zip(self._free, starts, strict=True)}
-        if (tape := trace(self._terms[k], shapes, given)) is not None:
+        term, free = self._terms[k], self._free
+        given = dict(zip(self._data, data[:-1], strict=True))
+        if (tape := trace(term, dict(zip(free, shapes, strict=True)), given)) is not None:
             return tape
         if k not in self._jitted:
-            term, free = self._terms[k], self._free
             gradients = pytensor.grad(term, free, disconnected_inputs="ignore") if free else []
             x, outputs = self._of_vector([term, _join(gradients)])
-            first = [np.concatenate([[], *map(np.ravel, starts)]), *data]
-            self._jitted[k] = _by_numba([x, *self._data, self._lengths], outputs, first)
+            self._jitted[k] = _by_numba([x, *self._data, self._lengths], outputs, [start, *data])
         function = self._jitted[k]
         return lambda x: function(x, *data)
 

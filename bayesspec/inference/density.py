@@ -104,11 +104,11 @@ class Density:
 
     @cached_property
     def _log_prior(self) -> LogDensity:
-        return self._compiled.log_term(0, self._data)
+        return self._compiled.log_term(0, self._data, self.start, self.shapes)
 
     @cached_property
     def _log_likelihood(self) -> LogDensity:
-        return self._compiled.log_term(1, self._data)
+        return self._compiled.log_term(1, self._data, self.start, self.shapes)
 
     def values(self, u: Array) -> dict[str, Array]:
         """Every free and deterministic variable at points `u` of shape (..., size)."""

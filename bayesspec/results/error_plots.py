@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from bayesspec.data.geometry import in_one_piece
 from bayesspec.results.plots import colour_bar
+from bayesspec.results.predictive import randomised_pit
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import literal
 
@@ -29,12 +30,8 @@ class Errors(NamedTuple):
     lonlat: bool = False
 
     def pit(self) -> Array:
-        """Where the cdf jumps, or a value is a limit, it is a draw from the range that is open."""
-        table = self.scored
-        pit, step, side = table["pit"], table["pit_step"], table.get("side", 0)
-        low = np.where(side < 0, 0, pit - step / 2)
-        high = np.where(side > 0, 1, pit + step / 2)
-        return low + (high - low) * np.random.default_rng(0).random(len(table))
+        pit, half = self.scored["pit"], self.scored["pit_step"] / 2
+        return randomised_pit(pit - half, pit + half, self.scored.get("side", 0))
 
 
 def plot_errors(each: Mapping[str, Errors]) -> Array:

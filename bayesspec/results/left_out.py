@@ -17,7 +17,7 @@ from bayesspec.families.predictive import Observation
 from bayesspec.results.check import Finding
 from bayesspec.results.error_plots import Errors
 from bayesspec.results.predictive import Mixture
-from bayesspec.results.support import Support, support_of
+from bayesspec.results.support import Predictive, Support, support_of
 from bayesspec.runtime.arrays import Array
 
 MOST_LEFT_OUT = 20_000
@@ -52,17 +52,12 @@ class LeftOut(NamedTuple):
         """For a picture. `places` gives the coordinates of points."""
         some = self.thinned()
         assert some.points is not None
-        if self.family is None:
-            found = support.predictive(self.transform, some.predicted).pit(some.rows.y)
-        else:
-            found = some._observation(support).pit(some.rows.y)
-        found |= {"observed": some.rows.y, "mean": some.means(support), "side": some.rows.side}
+        law, (y, _, side, _) = some._law(support), some.rows
+        found = law.pit(y) | {"observed": y, "mean": law.moments()[0], "side": side}
         return Errors(pd.DataFrame(found), places(some.points), lonlat)
 
     def means(self, support: Support) -> Array:
-        if self.family is None:
-            return support.predictive(self.transform, self.predicted).moments()[0]
-        return self._observation(support).moments()[0]
+        return self._law(support).moments()[0]
 
     def bias(self, means: Array, weights: Array | float = 1.0) -> tuple[float, float]:
         """The mean of the predictions less the values, times `weights`, and its standard error.
@@ -76,14 +71,11 @@ class LeftOut(NamedTuple):
 
     def log_densities(self, support: Support) -> Array:
         """Of the values that are not censored."""
-        if self.family is None:
-            found = support.predictive(self.transform, self.predicted).log_density(self.rows.y)
-        else:
-            found = self._observation(support).log_density(self.rows.y)
-        return found[self.rows.side == 0]
+        return self._law(support).log_density(self.rows.y)[self.rows.side == 0]
 
-    def _observation(self, support: Support) -> Observation:
-        assert self.family is not None
+    def _law(self, support: Support) -> Predictive | Observation:
+        if self.family is None:
+            return support.predictive(self.transform, self.predicted)
         return Observation.of(self.family, *self.predicted.moments(), self.rows.size, support.tail)
 
 

@@ -20,7 +20,7 @@ from bayesspec.runtime.drawing import literal
 from bayesspec.runtime.messages import require_choice
 
 _LEVELS = ("mean", "median", "lower", "upper")
-# None has white or grey in it, so that a faded place does not read as a middling value.
+# That of a probability has no white or grey, so that a faded place does not read as a half.
 _COLOURS = {"sd": "magma", "spread": "magma", "exceedance": "plasma"}
 _MOST_DOTS = 40_000
 _CROWDED, _SQUARES = 1000, 60  # sites; and the squares along a side

@@ -1,6 +1,6 @@
 """A predictive distribution that is a mixture of Gaussians on the model's scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -140,6 +140,15 @@ class Mixture(NamedTuple):
             # A step from this near leaves an error of about the square.
             active = active[np.abs(excess) > np.where(inside, 2e-4, 1e-6)]
         return x
+
+
+def randomised_pit(before: Any, cdf: Any, side: Any) -> Array:
+    """A uniform draw between the cdf just `before` each value and at it. The same every time.
+
+    At a detection limit, whose `side` is as in `Rows`, the range goes on to 0 or to 1.
+    """
+    low, high = np.where(side < 0, 0, before), np.where(side > 0, 1, cdf)
+    return low + (high - low) * np.random.default_rng(0).random(len(low))
 
 
 def _mean_distance(mean: Array, sd: Array) -> Array:

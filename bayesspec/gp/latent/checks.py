@@ -9,6 +9,7 @@ from bayesspec.families.damping import Tail
 from bayesspec.families.predictive import Observation
 from bayesspec.gp.latent.posterior import LatentPosterior
 from bayesspec.results.check import Finding
+from bayesspec.results.predictive import randomised_pit
 from bayesspec.results.residuals import shape_findings, spread_findings
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
@@ -47,12 +48,11 @@ def quantile_residuals(predicted: Observation, rows: Rows) -> Array:
     """Standard normal if the model is right. The same every time."""
 
     def step(part: slice) -> Array:
-        law, y, side = predicted.at(part), rows.y[part], rows.side[part]
-        return np.array([np.where(side < 0, 0, law.before(y)), np.where(side > 0, 1, law.cdf(y))])
+        law, y = predicted.at(part), rows.y[part]
+        return np.array([law.before(y), law.cdf(y)])
 
-    low, high = np.hstack(list(parallel_map(step, chunks(len(rows.y), _ROWS_A_TASK))))
-    share = low + (high - low) * np.random.default_rng(0).random(len(low))
-    return ndtri(np.clip(share, 1e-15, 1 - 1e-15))
+    before, cdf = np.hstack(list(parallel_map(step, chunks(len(rows.y), _ROWS_A_TASK))))
+    return ndtri(np.clip(randomised_pit(before, cdf, rows.side), 1e-15, 1 - 1e-15))
 
 
 def _overdispersion(residuals: Array, advice: str) -> Finding:
