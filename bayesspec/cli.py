@@ -137,7 +137,12 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add("--crs", help="the one that FILE is in, if it does not say: such as EPSG:28992")
     add("--mask", type=Path, metavar="POLYGONS", help="predict only in these, or a raster's cells")
     add(
-        "--real", nargs="+", type=float, default=[], metavar="X", help="no codes for missing values"
+        "--real",
+        nargs="+",
+        type=float,
+        default=[],
+        metavar="X",
+        help="values such as -9999 that are real, and not codes",
     )
     add("--seed", type=int, metavar="N")
     add("--png", type=Path, metavar="FILE", help="a picture of the map and its uncertainty")

@@ -76,7 +76,7 @@ class _KrigingEstimator(BaseEstimator):
         needed = (self._coords(table) or []) if self.mean == "learned" else table.columns
         if gappy := [name for name in needed if name in table and table[name].isna().any()]:
             raise ValueError(
-                f"X has NaN in {listing(gappy)}. Only learned covariates may have gaps."
+                f"X has NaN in {listing(gappy)}. Only learned covariates may have missing values."
             )
         return table
 
@@ -163,7 +163,7 @@ class KrigingRegressor(RegressorMixin, _KrigingEstimator):
         Parameters
         ----------
         X
-            A table or an array. A table's covariates may be text, and any may have gaps.
+            A table or an array. A table's covariates may be text, and any may have missing values.
         y
             The response.
 

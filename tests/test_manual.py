@@ -1,6 +1,7 @@
 """Each page's Python blocks run in order, as a reader would type them, and give what it says."""
 
 import ast
+import importlib
 import re
 from pathlib import Path
 
@@ -23,29 +24,30 @@ BLOCKS = {
 CLAIMS = {
     "api/index.md": "{'Path', 'np', 'pd', 'pm', 'bs'} <= set(globals())",
     "async-regression.md": "round(fit.summary()['estimate']['delay']) == 3",
-    "auto.md": "surface.sizes['draw'] == 20 and near(surface['mean'], heights['elevation_m'])",
     "clusters.md": "fit.n_clusters == 3 and len(tree) == len(series) - 1",
     "cokriging.md": "fit.summary()['lower']['correlation[zinc, nickel]'] > 0",
     "coming-from.md": "near(surface['mean'], soil['zinc']) and near(fields, soil['zinc'])",
     "comparing.md": "comparison.scores['coverage'].between(0.85, 1).all()",
     "custom-models.md": "fit.method == 'sample' and near(fit.predict(soil)['mean'], soil['zinc'])",
     "families.md": "near(fit.predict(soil)['mean'], soil['plants'])",
+    "fits.md": "abs(reading['mean'] / expected['mean'] - 1).max() < 1e-6",
     "formulas.md": "fit.summary()['upper']['sd[1|batch]'] < 0.2 and fit.check().ok",
     "gis.md": "near(rioxarray.open_rasterio('above-700.tif'), surface['exceedance'])",
-    "index.md": "near(surface['mean'], heights['elevation_m'])",
+    "index.md": "near(surface['mean'], counts['birds'])",
     "lattice.md": "filled['mean'].shape == image.shape and near(filled['mean'], image)",
     "learned-mean.md": "fit.importance().index[0] == 'river' and scores.min() > 0.3",
     "matern.md": "fit.check().ok and fit.summary()['estimate']['beta[river]'] < 0",
+    "methods/lattice.md": "{'scale', 'length', 'noise'} <= set(fit.summary().index)",
+    "methods/likelihoods.md": "np.isfinite(north).all() and len(north) >= 8",
+    "methods/wavelet-space-time.md": "(fit.parameter_maps(surveys[:5])['scale_lower'] > 0).all()",
     "nonstationary.md": "list(fit.parameter_maps(grid)) == ['sill', 'sill_lower', 'sill_upper']",
-    "options.md": "fit.summary()['lower']['correlation[zinc, nickel]'] > 0",
-    "predictions.md": "abs(reading['mean'] / expected['mean'] - 1).max() < 1e-6",
     "panel.md": "fit.trends_differ > 0.9 and 'exceedance' in fit.predict(ahead, limit=50)",
     "priors.md": "[rv.name for rv in model.pymc.free_RVs] == ['sill', 'range', 'nu']",
     "scale.md": "fit.summary().equals(model.map().summary())",
     "space-time.md": "maps.sizes['date'] == 7 and (maps['sd'].diff('date') > 0).mean() > 0.9",
     "surveys.md": "index.sizes['year'] == 6 and index['upper'][-1] < index['mean'][0]",
     "wavelet-space-time.md": "near(fit.predict(surveys[:200])['mean'], surveys['log_price'][:200])",
-    "wavelet.md": "near(surface['mean'], soil['zinc']) and paper.method == 'classical'",
+    "wavelet.md": "near(surface['mean'], soil['zinc']) and surface.sizes['draw'] == 20",
 }
 
 
@@ -99,3 +101,32 @@ def test_a_table_of_figures_is_one_that_a_script_writes(page):
     tables = re.findall(r"(<!-- table: .* -->\n\n)?((?:^\|.*\n)+)", text, re.M)
     assert all(marker for marker, rows in tables if re.search(r"\| -?\d[\d.,%]* \|", rows))
     assert len(re.findall("<!-- table: ", text)) == sum(bool(marker) for marker, _ in tables)
+
+
+@pytest.mark.parametrize(
+    ("row", "module", "limits"),
+    [
+        ("Rows of a table", "runtime.limits", "MOST_ROWS"),
+        ("Rows for a Matérn's", "models.field.exact", "MAX_EXACT"),
+        ("A fixed `nu`", "gp.covariance.priors", "MAX_NU"),
+        ("Degrees from", "data.geometry", "MAX_FLAT_DEGREES"),
+        ("Widest cell", "models.lattice.degrees", "_MOST_DISTORTION"),
+        ("Columns of a formula", "data.formula.coding", "MOST_COLUMNS"),
+        ("Coefficients", "models.field.problem", "_MOST_COEFFICIENTS"),
+        ("Rows times squared", "models.field.problem", "_MOST_FOR_EP"),
+        ("Times of a", "models.wavelet.lasting.form", "_MOST_TIMES"),
+        ("Its sites", "models.wavelet.lasting.form", "_MOST_ENTRIES"),
+        ("Times by squared", "models.panel.choices", "_MOST_STATES"),
+        ("Or, with no gaps", "models.panel.complete", "MOST_STATIONS"),
+        ("New stations", "models.panel.predict", "MOST_NEW_SITES"),
+        ("Log-likelihood", "models.extras", "_MOST_TERMS"),
+        ("Columns of a file", "data.files.sizes", "MOST_COLUMNS MOST_CELLS"),
+        ("Bytes of text", "data.files.sizes", "MOST_BYTES"),
+        ("Characters", "data.files.sizes", "MOST_LINE_LENGTH"),
+    ],
+)
+def test_the_table_of_limits_has_those_of_the_code(row, module, limits):
+    page, code = (DOCS / "limits.md").read_text(), importlib.import_module(f"bayesspec.{module}")
+    (stated,) = re.findall(rf"^\| {row}.* \| (.*) \|$", page, re.M)
+    numbers = [float(number) for number in stated.replace(",", "").split(";")]
+    assert numbers == [getattr(code, name) for name in limits.split()]

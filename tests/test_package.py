@@ -3,6 +3,7 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bayesspec as bs
@@ -106,7 +107,7 @@ def test_the_readme_example_runs(tmp_path, monkeypatch):
     found = {}
     exec((ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0], found)
     assert found["surface"]["mean"].dims == ("lat", "lon")
-    assert float(found["surface"]["mean"].mean()) == pytest.approx(
-        float(bs.example_data("terrain").mean()), rel=0.02
-    )
-    assert bs.load("fit.nc").summary().equals(found["fit"].summary())
+    mean = float(found["surface"]["mean"].mean())
+    assert mean == pytest.approx(found["counts"]["birds"].mean(), rel=0.1)
+    low, best, high = found["fit"].effect("elevation_m", at=[350, 600, 850])["mean"].values
+    assert best - (low + high) / 2 == pytest.approx(2 - 2 * np.exp(-((250 / 180) ** 2)), abs=0.3)

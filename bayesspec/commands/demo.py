@@ -56,5 +56,5 @@ def _figure(fit: MaternFit, surface: xr.Dataset, grid: xr.DataArray) -> Figure:
     fit.plot_parameter("scale", grid, ax=scale).set_title("Local scale of the errors")
     fit.plot_spectrum(ax=spectrum).set_title("Spectrum")
     fit.plot_variogram(ax=covariance).set_title("Variogram")
-    fit.plot_scales(ax=scales).set_title("Share of each scale")
+    fit.plot_scales(ax=scales).set_title("Share of each range")
     return figure

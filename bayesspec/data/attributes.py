@@ -116,7 +116,9 @@ def _filled(array: xr.DataArray, stored: Array) -> Array:
                 own |= np.isin(stored.astype(np.float32), codes.astype(np.float32))
         computed = key not in array.attrs or _may_be_computed(array, given, stored[~own], codes)
         if own.any() and computed and not find_codes(stored.ravel())[0][own.ravel()].all():
-            _refuse(array, f"{key} = {codes[0]:g}", "so cells with that value may be gaps or data")
+            _refuse(
+                array, f"{key} = {codes[0]:g}", "so cells with that value may be missing or real"
+            )
         gaps |= own
     return gaps
 
@@ -151,7 +153,7 @@ def _invalid(array: xr.DataArray, stored: Array) -> Array:
         gap = np.abs(stored[invalid] - np.clip(stored[invalid], valid.min(), valid.max())).min()
         if "source" in array.encoding or array.dtype.kind in "iu" or gap > _APART * np.ptp(valid):
             return invalid
-    _refuse(array, " and ".join(given), "so the values outside it may be gaps or data")
+    _refuse(array, " and ".join(given), "so the values outside it may be missing or real")
 
 
 def _are_unpacked(array: xr.DataArray, names: list[str]) -> bool:

@@ -163,7 +163,7 @@ class Design:
                 new, unseen = pd.factorize(found.where(level < 0))
                 if len(unseen) and j in self.fixed_classes:
                     raise ValueError(
-                        f"Covariate {name!r} has levels that the fit never saw: "
+                        f"Covariate {name!r} has categories that the fit never saw: "
                         f"{listing(sorted(unseen))}. Recode them as one of {listing(known)}."
                     )
                 z[seen, j] = np.where(level < 0, -1 - new, level)[seen]
@@ -280,8 +280,9 @@ class Design:
             most = min(MAX_COLUMNS if j in used else len(z), len(z) // 2)
             if (j in used or j in self.learned) and known and len(known) > most:
                 raise ValueError(
-                    f"Covariate {name!r} is text with {len(known)} levels, too many to dummy-code. "
-                    f"Convert it to numbers, merge its rare levels, or make it a group: (1|{name})."
+                    f"Covariate {name!r} is text with {len(known)} categories, too many to "
+                    "dummy-code. Convert it to numbers, merge its rare ones, or make it a group: "
+                    f"(1|{name})."
                 )
 
 

@@ -43,7 +43,7 @@ def is_category(column: pd.Series) -> bool:
 
 
 def screen_spellings(column: pd.Series) -> None:
-    """Report those that count as one level, and refuse codes that may or may not be one."""
+    """Report those that count as one category, and refuse codes that may or may not be one."""
     spellings: dict[str, set[str]] = {}
     for text in map(_tidy, _typed(column)[1]):
         spellings.setdefault(text.casefold(), set()).add(text)
@@ -53,7 +53,7 @@ def screen_spellings(column: pd.Series) -> None:
         elif not isinstance(column.dtype, pd.CategoricalDtype):
             refuse_doubtful(
                 f"{column.name!r} has {listing(own)}, which differ only in case. If they are one "
-                "level, spell them alike. If not, make the column categorical, or rename one."
+                "category, spell them alike. If not, make the column categorical, or rename one."
             )
 
 

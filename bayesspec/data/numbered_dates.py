@@ -52,7 +52,7 @@ def spelling_of(values: Array, name: Any) -> str | None:
     if wrong.any() and (are_weeks or (digits == 8 and wrong.mean() < 0.2)):
         raise ValueError(
             f"{name!r} looks like dates written as {_FORMATS[digits]}, but {values[wrong][0]:.0f} "
-            "is none. Correct it, or convert them with pd.to_datetime(..., format=...)."
+            "is not one. Correct it, or convert them with pd.to_datetime(..., format=...)."
         )
     return None if wrong.any() else _FORMATS[digits]
 

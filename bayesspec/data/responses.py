@@ -188,7 +188,7 @@ def require_possible(
 def _require_contrast(response: Response, y: Array, value: Any) -> None:
     if response.side.all():
         raise ValueError(
-            f"Every value of {value!r} is censored, so nothing fixes their level or their spread. "
+            f"Every value of {value!r} is censored, so nothing fixes their mean or their spread. "
             f"Check that {response.censored_name!r} marks only the values that are limits."
         )
     if response.link == "logit" and (not y.any() or (y == response.size).all()):

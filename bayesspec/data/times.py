@@ -174,7 +174,7 @@ class TimeAxis:
         dates = numbered_dates.as_dates(values, self.spelling)
         if (wrong := np.isnat(dates) & ~np.isnan(values)).any():
             raise ValueError(
-                f"The time {values[wrong][0]:.14g} is no date written as {self.spelling}."
+                f"The time {values[wrong][0]:.14g} is not a date written as {self.spelling}."
             )
         return pd.DatetimeIndex(dates)
 

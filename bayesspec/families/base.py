@@ -59,7 +59,7 @@ class ShapeParameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """An instance has its parameters set. The latent value `eta` is on the link's scale."""
+    """An instance has its parameters set. The latent value `eta` is on the link scale."""
 
     noise: float = 0.0  # the nugget or the dispersion
     shape: float = 1.0

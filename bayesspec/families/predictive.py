@@ -25,7 +25,7 @@ class Expectation(NamedTuple):
     mean: Array
     variance: Array
     size: Array
-    further: Array | float = 0.0  # noise on the link's scale, such as a new group's effect
+    further: Array | float = 0.0  # noise on the link scale, such as a new group's effect
 
     def moments(self) -> tuple[Array, Array]:
         link, nugget = self.family.link, self.family.nugget + self.further

@@ -23,8 +23,8 @@ class Beta(Family):
     @classmethod
     def objections(cls, rows: Rows) -> dict[str, Array]:
         at_an_end = (
-            "exactly 0 or 1, where a beta has no density. Give each the least or the greatest "
-            'share that could be told from that, and mark it with censored=; or use "binomial"'
+            "exactly 0 or 1, where a beta has no density. Replace each by the nearest share that "
+            'could be recorded, such as 0.005, and mark it with censored=; or use "binomial"'
         )
         return {
             "not between 0 and 1. Divide percentages by 100": (rows.y < 0) | (rows.y > 1),

@@ -39,7 +39,9 @@ def plot_covariance(curves: Array, points: Array, anisotropic: bool, km: bool, a
 
 def plot_scales(posterior: xr.Dataset, unit: str, ax: Any) -> Any:
     if "share" not in posterior:
-        raise ValueError('This fit has one scale. Use covariance="auto" or bs.Multiscale().')
+        raise ValueError(
+            'This fit has no learned spectrum. Use covariance="auto" or bs.Multiscale().'
+        )
     ax, ranges = axes(ax), posterior["scale"].to_numpy()
     draws = posterior["share"].to_numpy().reshape(-1, len(ranges))
     lower, middle, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)

@@ -56,8 +56,8 @@ def optimise_all(
     if not np.isfinite(runs[0][0]):
         raise ValueError(
             "The model gives the data no probability at its starting values. Check that the "
-            "priors and the fixed parameters suit the data's units, and that a nugget fixed at "
-            "zero does not meet repeated sites."
+            "priors and the fixed parameters suit the data's units, and that no sites repeat if "
+            "the nugget is fixed at zero."
         )
     return [x for _, x in runs]
 

@@ -216,7 +216,7 @@ def fixing_advice(density: Density, mode: Mode) -> str:
     """It names the single number that the data limit least."""
     alone = [density.labels.count(label) == 1 for label in density.labels]
     name = density.labels[int(np.argmax(np.nan_to_num(np.linalg.norm(mode.root, axis=0)) * alone))]
-    return f"The data limit {name!r} least: fix it with priors=, or give it a tighter prior."
+    return f"The data determine {name!r} least: fix it with priors=, or give it a tighter prior."
 
 
 def mode_problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
@@ -231,8 +231,9 @@ def mode_problems(density: Density, mode: Mode, flat: bool) -> tuple[str, ...]:
     if at_bound.any():
         names = list(dict.fromkeys(np.array(density.labels)[at_bound].tolist()))
         problems.append(
-            f"The estimate of {listing(names)} is on a bound, or the data do not limit it, so its "
-            "interval is unreliable. Fix it with priors=, or use map() with a prior that suits it."
+            f"The estimate of {listing(names)} is on a bound, or the data do not determine it, so "
+            "its interval is unreliable. Fix it with priors=, or use map() with a prior that "
+            "suits it."
         )
     return tuple(problems)
 

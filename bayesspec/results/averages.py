@@ -181,7 +181,7 @@ def _report_gaps(shares: Array, labels: pd.Index, total: bool) -> None:
     if total and (partly := (shares < _MOSTLY_COVERED) & (shares > 0)).any():
         raise ValueError(
             f"Covariates are missing in up to {1 - shares[partly].min():.0%} of the polygons "
-            f"{listing(labels[partly].tolist(), 5)}, so their totals are unknown. Fill the gaps, "
+            f"{listing(labels[partly].tolist(), 5)}, so their totals are unknown. Fill them in, "
             "or cut the polygons to what is covered. The mean of that part needs total=False."
         )
     if (short := shares < _MOSTLY_COVERED).any():

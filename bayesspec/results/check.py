@@ -1,8 +1,9 @@
 """The outcome of a posterior predictive check."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Check:
 
     _findings: tuple[Finding, ...]
     _worst: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
-    _errors: Mapping[str, Errors] = field(default_factory=dict, compare=False)  # by variable
+    _errors: Callable[[], Mapping[str, Errors]] = field(default=dict, compare=False)  # by variable
 
     @property
     def ok(self) -> bool:
@@ -75,9 +76,8 @@ class Check:
         return self._worst.copy()
 
     def plot(self) -> Array:
-        """Rows that are each predicted from others: against their values, by level, and by place.
+        """Leave-one-out predictions: against the values, their coverage, and a map of their errors.
 
-        The second panel shows whether intervals of every level hold their share of the values.
         Large data are shown by a sample.
 
         Returns
@@ -89,9 +89,9 @@ class Check:
         --------
         >>> against, coverage, errors = check.plot()
         """
-        if not self._errors:
+        if not (errors := self._errors()):
             raise ValueError("This picture is for fits of places. Print the check to read it.")
-        return plot_errors(self._errors)
+        return plot_errors(errors)
 
     def _verdict(self) -> tuple[str, ...]:
         return self.messages or (
@@ -120,12 +120,16 @@ def joined_checks(checks: Mapping[str, Check], separator: str) -> Check:
         for own in check._findings
     )
     worst = pd.concat({part: check.worst for part, check in checks.items()}, names=["part"])
-    errors = {
+    worst = worst.iloc[worst_of(worst["error"].to_numpy())]
+    return Check(tuple(findings), worst, partial(_joined_errors, checks))
+
+
+def _joined_errors(checks: Mapping[str, Check]) -> dict[str, Errors]:
+    return {
         f"{name}: {part}": own
         for part, check in checks.items()
-        for name, own in check._errors.items()
+        for name, own in check._errors().items()
     }
-    return Check(tuple(findings), worst.iloc[worst_of(worst["error"].to_numpy())], errors)
 
 
 def worst_of(errors: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesspec.results.migrations import ARRAYS
-from bayesspec.results.stand_ins import STAND_INS, is_storable, stand_in_for
+from bayesspec.results.wrappers import WRAPPERS, is_storable, wrapper_for
 from bayesspec.runtime.records import KEYS, RECORDS
 
 MOST_DEPTH = 50
@@ -40,9 +40,9 @@ def encode(value: Any, name: str, groups: Groups) -> Any:
         if type(value) is cls:
             fields = {key: getattr(value, field.name) for key, field in KEYS[kind].items()}
             return {"record": kind, "fields": {k: encode(v, k, groups) for k, v in fields.items()}}
-    if (stand_in := stand_in_for(value)) is not None:
-        parts = encode(STAND_INS[stand_in].take_apart(value), name, groups)
-        return {"record": stand_in, "fields": {"parts": parts}}
+    if (wrapper := wrapper_for(value)) is not None:
+        parts = encode(WRAPPERS[wrapper].take_apart(value), name, groups)
+        return {"record": wrapper, "fields": {"parts": parts}}
     raise TypeError(f"Cannot save {name}={value!r}. Use text or numbers for names and labels.")
 
 
@@ -70,11 +70,11 @@ class _Decoder:
         kind = value["record"]
         if not isinstance(kind, str):
             raise ValueError("a record has no name")
-        if kind not in RECORDS and kind not in STAND_INS:
+        if kind not in RECORDS and kind not in WRAPPERS:
             raise UnknownRecord(f"a {kind!r}")
         fields = {key: self.decode(item, depth + 1) for key, item in value["fields"].items()}
-        if kind in STAND_INS:
-            return STAND_INS[kind].put_together(*fields["parts"])
+        if kind in WRAPPERS:
+            return WRAPPERS[kind].put_together(*fields["parts"])
         return _record(kind, fields)
 
 

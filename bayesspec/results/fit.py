@@ -94,7 +94,7 @@ class Fit:
         return self._estimates.table()
 
     def predict(self, new: "TargetsLike", *, noise: bool = True, draws: int = 0) -> xr.Dataset:
-        """The predictive `mean`, `sd`, `lower` and `upper`, on the data's own scale.
+        """The predictive `mean`, `sd`, `lower` and `upper`, in the data's units.
 
         Parameters
         ----------

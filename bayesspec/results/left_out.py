@@ -141,19 +141,19 @@ def learn_supports(
 
 
 def bias_findings(
-    link: str | None, supports: Sequence[Support], left_out: Sequence[LeftOut]
+    link: str | None, supports: Sequence[Support], left_out: Callable[[], Sequence[LeftOut]]
 ) -> list[Finding]:
     """For the worst variable. Kriging of the values themselves is unbiased by its construction."""
     found = []
-    for j, rows in enumerate([] if link in (None, "identity") else left_out):
+    for j, rows in enumerate([] if link in (None, "identity") else left_out()):
         rows = rows.thinned()
         (bias, error), mean = (
             rows.bias(rows.means(support_of(supports, j))),
             float(rows.rows.y.mean()),
         )
         words = (
-            f"Bias: rows that are left out are predicted to total {1 + bias / mean:.2f} times what "
-            "they do. Try another family or transform, or look for outliers."
+            f"Bias: the leave-one-out predictions add up to {1 + bias / mean:.2f} times the "
+            "observed total. Try another family or transform, or look for outliers."
         )
         p_value = 2 * ndtr(-abs(bias) / (error or 1))
         found.append(Finding("bias", bias, p_value, abs(bias) > _MATTERS * mean, words))

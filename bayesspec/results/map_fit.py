@@ -35,7 +35,7 @@ class MapFit(Fit):
     ) -> xr.Dataset:
         """Block kriging: the `mean`, `median`, `sd`, `lower` and `upper` of each polygon's mean.
 
-        They lie along `area`, on the data's scale, and are of the expected reading.
+        They lie along `area`, in the data's units, and are of the expected reading.
 
         Parameters
         ----------

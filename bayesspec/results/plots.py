@@ -1,5 +1,6 @@
 """Matplotlib figures. Each function draws on `ax`, or on new axes, and returns the axes."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from bayesspec.results.predictive import TAIL
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import literal
+
+_LABEL_WIDTH = 36  # characters
 
 
 def band(ax: Any, x: Array, draws: Array, label: str) -> Any:
@@ -22,5 +25,7 @@ def interval(ax: Any, x: Array, curves: Array, label: str) -> Any:
 
 
 def colour_bar(ax: Any, drawn: Any, label: str, extend: str = "neither") -> None:
+    """A long label is wrapped, or it would run off a small figure."""
     beside = ax.inset_axes([1.03, 0, 0.04, 1])
+    label = "\n".join(textwrap.fill(line, _LABEL_WIDTH) for line in label.splitlines())
     ax.figure.colorbar(drawn, cax=beside, label=literal(label), extend=extend)

@@ -22,7 +22,7 @@ class Wanted(NamedTuple):
     limit: float | None = None
     scored: bool = False
     part: str | None = None  # "mean" or "field"
-    link: bool = False  # whether it stays on the link's scale
+    link: bool = False  # whether it stays on the link scale
 
     @classmethod
     def checked(
@@ -33,7 +33,7 @@ class Wanted(NamedTuple):
         part: str | None = None,
         link: bool = False,
     ) -> "Wanted":
-        """A part has no noise, and is on the link's scale, where the two parts add up."""
+        """A part has no noise, and is on the link scale, where the two parts add up."""
         if part is not None:
             require_choice("part", part, ("mean", "field"))
         require_count("draws", draws, 0)

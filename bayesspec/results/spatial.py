@@ -13,6 +13,7 @@ from bayesspec.data.tables import number_matrix
 from bayesspec.data.targets import Targets, locate, read_targets
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
+from bayesspec.results.error_plots import Errors
 from bayesspec.results.geography import Geography
 from bayesspec.results.left_out import LeftOut, bias_findings, learn_supports
 from bayesspec.results.map_fit import MapFit, is_prediction
@@ -91,14 +92,16 @@ class SpatialFit(MapFit):
         return learn_supports(o.link, o.y, self._left_out)
 
     def _checked(self, findings: Sequence[Finding], worst: pd.DataFrame) -> Check:
-        """With what rows that are left out add."""
-        o, left_out = self._observations, self._left_out()
-        errors = {
+        """With the test for bias, and the picture of the leave-one-out errors."""
+        biases = bias_findings(self._observations.link, self._supports, self._left_out)
+        return Check((*findings, *biases), worst, self._left_out_errors)
+
+    def _left_out_errors(self) -> dict[str, Errors]:
+        o = self._observations
+        return {
             str(name): rows.errors(support_of(self._supports, j), self._places, o.frame.lonlat)
-            for j, (name, rows) in enumerate(zip(o.names, left_out, strict=True))
+            for j, (name, rows) in enumerate(zip(o.names, self._left_out(), strict=True))
         }
-        biases = bias_findings(o.link, self._supports, left_out)
-        return Check((*findings, *biases), worst, errors)
 
     def _places(self, points: Array) -> pd.DataFrame:
         return self._observations.frame.table(points)

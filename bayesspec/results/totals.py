@@ -94,7 +94,7 @@ def _read_cells(
         rows = f"{lost.sum():,} cells" if is_grid else name_rows(lost, as_table(cells).index)
         raise ValueError(
             f"The total is unknown, since one of {listing(targets.table.columns)} is missing in "
-            f"{rows}. Fill the gaps, or leave those cells out."
+            f"{rows}. Fill it in, or leave those cells out."
         )
     if lost.any():
         warn(f"The total is of {len(targets.table):,} cells. {lost.sum():,} lie off the map.")

@@ -49,7 +49,7 @@ class Comparison(Report):
     def plot_estimates(
         self, parameters: Sequence[str] | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Estimates and 95% intervals. Each parameter has its own scale, whose ends are printed.
+        """Estimates and 95% intervals. Each parameter has its own axis, whose ends are printed.
 
         By default the first 16 parameters are shown.
 

@@ -53,7 +53,7 @@ class CrossValidation(Report):
     _axes: tuple[tuple[str, ...], bool] = ((), False)  # of a map, and whether they are degrees
 
     def plot(self) -> Array:
-        """The held-out values: against their predictions, by the intervals' level, and by place.
+        """The held-out values: against their predictions, their coverage, and a map.
 
         Returns
         -------
@@ -112,7 +112,7 @@ def cross_validate(
     time
         The column or axis of times for "forward", if the model has none.
     groups
-        A column, such as a station or a survey. The rows of each of its levels share a fold.
+        A column, such as a station or a survey. The rows of each of its categories share a fold.
     seed
         One seed gives every model of the same rows the same folds. Without one, the result is
         still repeatable.

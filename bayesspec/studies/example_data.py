@@ -26,9 +26,12 @@ def example_data(name: str) -> pd.DataFrame | xr.DataArray:
     name
         - "terrain": the whole grid of `elevation_m`, 344 by 403 cells along `lat` and `lon`.
         - "heights": a table of 1,000 of those cells.
+        - "birds": counts of `birds` at 600 of those cells, by twelve values of `observer`. They are
+          commonest at an `elevation_m` near 600.
         - "soil": 300 plots at `x` and `y`, in km. `zinc` falls with the distance from a `river`,
           and has the sd `zinc_sd`. `nickel` goes with it, and is missing from a third of the rows.
           There are counts of `plants` in plots of some `area`.
+        - "soil_grid": the distance from that `river`, on a grid of 100 by 100 cells.
         - "floats": 800 readings of `temperature`, each at its own `x`, `y` and `date`.
         - "surveys": `log_price` at `x` and `y`, for six values of `year`. Most sites repeat.
         - "trawls": the `catch` in kg of some 100 trawls in each `year`, at `x` and `y`, with their
@@ -43,15 +46,16 @@ def example_data(name: str) -> pd.DataFrame | xr.DataArray:
     Returns
     -------
     pandas.DataFrame or xarray.DataArray
-        A table, except for "terrain".
+        A table, except for "terrain" and "soil_grid".
 
     Examples
     --------
     >>> list(bs.example_data("heights").columns)
     ['lat', 'lon', 'elevation_m']
     """
-    require_choice("name", name, ("terrain", *_TABLES))
-    return elevation_grid() if name == "terrain" else _TABLES[name](np.random.default_rng(1))
+    grids = {"terrain": elevation_grid, "soil_grid": _soil_grid}
+    require_choice("name", name, (*grids, *_TABLES))
+    return grids[name]() if name in grids else _TABLES[name](np.random.default_rng(1))
 
 
 def elevation_grid() -> xr.DataArray:
@@ -90,11 +94,30 @@ def _heights(rng: np.random.Generator) -> pd.DataFrame:
     return cells.iloc[np.sort(rng.choice(len(cells), 1000, replace=False))].reset_index(drop=True)
 
 
+def _birds(rng: np.random.Generator) -> pd.DataFrame:
+    table = _heights(rng).sample(600, random_state=rng).reset_index(drop=True)
+    observer, skill = rng.integers(12, size=len(table)), rng.normal(0, 0.4, 12)
+    habitat = 2 * np.exp(-(((table["elevation_m"] - 600) / 180) ** 2))
+    patches = 0.5 * _fields(table[["lon", "lat"]].to_numpy(), 0.08, 1, rng)[0]
+    table["observer"] = np.array(list("ABCDEFGHIJKL"))[observer]
+    return table.assign(birds=rng.poisson(np.exp(habitat + patches + skill[observer])))
+
+
+def _river_distance(x: Array, y: Array) -> Array:
+    return np.abs(y - 2 - np.sin(x / 2)).round(3)
+
+
+def _soil_grid() -> xr.DataArray:
+    axis = np.arange(0.05, 10, 0.1)
+    distance = _river_distance(axis, axis[:, None])
+    return xr.DataArray(distance, {"y": axis, "x": axis}, name="river")
+
+
 def _soil(rng: np.random.Generator) -> pd.DataFrame:
     table = _sites(300, 10, rng)
     shared, own, fertility = _fields(table.to_numpy(), 2.5, 3, rng)
     noise = rng.standard_normal((2, len(table)))
-    table["river"] = (table["y"] - 2 - np.sin(table["x"] / 2)).abs().round(3)
+    table["river"] = _river_distance(table["x"].to_numpy(), table["y"].to_numpy())
     table["zinc"] = np.exp(6 - 0.15 * table["river"] + 0.5 * shared + 0.15 * noise[0]).round(1)
     table["zinc_sd"] = (0.05 * table["zinc"] + 5).round(1)
     nickel = np.exp(3 + 0.3 * shared + 0.2 * own + 0.1 * noise[1]).round(2)
@@ -185,6 +208,7 @@ def _gauges(rng: np.random.Generator) -> pd.DataFrame:
 
 _TABLES: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
     "heights": _heights,
+    "birds": _birds,
     "soil": _soil,
     "floats": _floats,
     "surveys": _surveys,

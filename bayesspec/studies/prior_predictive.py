@@ -115,7 +115,7 @@ def prior_predictive(
     seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
 ) -> PriorPredictive:
-    """Simulate data at the model's own sites from its priors, on the data's scale.
+    """Simulate data at the model's own sites from its priors, in the data's units.
 
     Coefficients with flat priors stay at their least-squares values.
 

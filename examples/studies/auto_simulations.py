@@ -45,7 +45,7 @@ def against_matern(n, nu, fields, rng):
         "true nu": str(nu),
         "fields": fields,
         "CRPS ratio": auto["crps"].mean() / plain["crps"].mean(),
-        "95% hold": auto["pit"].between(0.025, 0.975).mean(),
+        "coverage": auto["pit"].between(0.025, 0.975).mean(),
         **pd.DataFrame(hits).mean(),
     }
 

@@ -183,7 +183,7 @@ def calibration(replicates):
         order = linear_sum_assignment(true.T @ membership.to_numpy(), maximize=True)[1]
         said.append(membership.to_numpy()[:, order])
         held.append(true)
-    table = pd.DataFrame({"Stated": np.ravel(said), "Held": np.ravel(held)})
+    table = pd.DataFrame({"Stated": np.ravel(said), "Observed": np.ravel(held)})
     bins = table.groupby(pd.cut(table["Stated"], [-1, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]))
     publish("membership", bins.mean())
 

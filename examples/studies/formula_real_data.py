@@ -56,7 +56,7 @@ def gaps(data, theirs, estimate, sd):
         yield {
             "data": data,
             "of": name.replace("|", "\\|"),
-            "largest gap": own["gap"].max(),
+            "largest difference": own["gap"].max(),
             "sd over theirs": own["ratio"].mean(),
         }
 

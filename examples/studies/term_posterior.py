@@ -125,7 +125,7 @@ def compared(case, family, table, draws):
         yield {
             "data": case,
             "of": kind,
-            "largest gap of means": own["mean"].abs().max(),
+            "largest difference of means": own["mean"].abs().max(),
             "ratio of sds": ratios,
         }
 

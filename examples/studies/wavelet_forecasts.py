@@ -41,7 +41,7 @@ def gaussian_scores(mean, sd, truth):
 def pooled(rows):
     """Over the sites of all years, for each forecast."""
     table = pd.DataFrame(rows).assign(rmse=lambda t: t["rmse"] ** 2)
-    names = {"rmse": "RMSE", "crps": "CRPS", "coverage": "95% hold", "variance": "pattern RMSE"}
+    names = {"rmse": "RMSE", "crps": "CRPS", "coverage": "coverage", "variance": "pattern RMSE"}
     found = table.groupby("forecast", sort=False).apply(
         lambda t: t[list(names)].mul(t["sites"], axis=0).sum() / t["sites"].sum()
     )
@@ -141,7 +141,7 @@ def lucas(folder):
     for task, test in {"1998": future, "the held-out tenth": held}.items():
         for name, fit in fits.items():
             found = held_out(fit, test)[value].scores()
-            row = {"RMSE": found["rmse"], "CRPS": found["crps"], "95% hold": found["coverage"]}
+            row = {"RMSE": found["rmse"], "CRPS": found["crps"], "coverage": found["coverage"]}
             rows.append({"sales": task, "fit": name, **row})
     publish("Lucas County", rows)
 

@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/concepts.md."""
+"""Draw the pictures of docs/methods/index.md."""
 
 import numpy as np
 import pandas as pd

@@ -54,7 +54,7 @@ def test_neighbours_come_close_to_dense_kriging(gap):
     mean, covariance = dense_twin(data, new)
     found, sd = known_fit(data).predict(new), np.sqrt(np.diag(covariance) + 0.1)
     excess_error = np.mean(((found["mean"] - mean) / sd) ** 2)
-    assert excess_error < 0.02  # the limit that docs/matern.md states
+    assert excess_error < 0.02  # the limit that docs/methods/matern.md states
     assert_allclose(found["sd"], sd, rtol=0.05)
 
 

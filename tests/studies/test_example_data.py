@@ -5,6 +5,7 @@ import bayesspec as bs
 
 TABLES = [
     "heights",
+    "birds",
     "soil",
     "floats",
     "surveys",
@@ -28,6 +29,12 @@ def test_the_heights_are_cells_of_the_terrain():
     heights, terrain = bs.example_data("heights"), bs.example_data("terrain")
     at = {name: heights[name].to_xarray() for name in ("lat", "lon")}
     assert terrain.sel(at).values.tolist() == heights["elevation_m"].tolist()
+
+
+def test_the_soil_grid_has_the_covariate_of_the_plots():
+    soil, grid = bs.example_data("soil"), bs.example_data("soil_grid")
+    nearest = grid.sel({name: soil[name].to_xarray() for name in "xy"}, method="nearest")
+    assert nearest.values == pytest.approx(soil["river"].to_numpy(), abs=0.08)
 
 
 def test_an_unknown_name_lists_the_known_ones():

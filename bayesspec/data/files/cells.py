@@ -180,7 +180,10 @@ class Column:
     def _numbers(self, c: Conventions) -> Any:
         if (mark := self._mark(c)) not in self.marks:
             odd = next(k for k, v in self._text.items() if not spelt.NUMBER[mark].fullmatch(v))
-            warn(f"{self._at(odd)} has not the decimal mark {mark!r}. The column was kept as text.")
+            warn(
+                f"{self._at(odd)} does not have the decimal mark {mark!r}. The column was kept as "
+                "text."
+            )
             return None
         texts = {cell: text.translate(spelt.TO_FLOAT[mark]) for cell, text in self._text.items()}
         whole = all(text.lstrip("+-").isdigit() for text in texts.values())
@@ -290,9 +293,9 @@ class Column:
         if share >= 0.5 and not self.marks and (odd or not self._date_parts):
             warn(
                 f"{self._at((odd or words)[0])} is unlike the rest, so the column was kept as text."
-                " If it marks a detection limit, give censored. If it is no value, give missing."
+                " If it marks a detection limit, give censored. If it means no value, give missing."
             )
         elif lost := [cell for cell in self._doubtful if cell.lower() not in spelt.MISSING]:
-            warn(f"{self._at(lost[0])} was kept as text. If it is no value, give missing.")
+            warn(f"{self._at(lost[0])} was kept as text. If it means no value, give missing.")
         text = {cell: str(cell) for cell in words}
         return pd.Series([text.get(cell, np.nan) for cell in self._cells]).array

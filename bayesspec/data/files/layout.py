@@ -76,7 +76,9 @@ def find_table(records: Records, header: int | None) -> Cells:
     require_padding(len(body), width, sum(lengths.values()))
     if short := [k for k, length in lengths.items() if length < width]:
         if records.spaced:
-            raise ValueError(f"Line {short[0]} has fewer cells than the header. Write NA in gaps.")
+            raise ValueError(
+                f"Line {short[0]} has fewer cells than the header. Write NA in empty cells."
+            )
         warn(f"The lines {listing(short, 5)} end early. Their last cells count as missing.")
     columns = list(zip(*(_padded(row, width) for row in body.values()), strict=True))
     used = [j for j in range(width) if names[j] != "" or columns[j].count("") < len(body)]

@@ -74,7 +74,7 @@ def read_raster(
                 grid[name].attrs |= {REAL: list(real)} if real else {}
     except rasterio.errors.RasterioError as error:
         cause = error.__cause__ or error
-        raise ValueError(f"Cannot read {path}. It is damaged, or no raster: {cause}") from None
+        raise ValueError(f"Cannot read {path}. It is damaged, or not a raster: {cause}") from None
     return legend.added_to(grid)
 
 

@@ -25,7 +25,7 @@ def split_cells(text: str, separator: str | None) -> tuple[dict[int, list[str]],
         separator = max(_SEPARATORS, key=lambda candidate: _evenness(text[:200_000], candidate))
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise ValueError(
-            f"separator must be one character, and no quote or line end, not {separator!r}."
+            f"separator must be one character, other than a quote or a line end, not {separator!r}."
         )
     lines = max(text.count("\n"), text.count("\r"))
     require_cells(lines, lines + (0 if separator == " " else text.count(separator)))
@@ -68,7 +68,7 @@ def _records(text: str, separator: str, strict: bool) -> dict[int, list[str]]:
             if len(row) > MOST_COLUMNS and any(row[MOST_COLUMNS:]):
                 raise ValueError(
                     f"Line {line} has {len(row):,} cells, more than the limit of "
-                    f"{MOST_COLUMNS:,} columns. Mend it, or write a row for each observation."
+                    f"{MOST_COLUMNS:,} columns. Correct it, or write a row for each observation."
                 )
             if any(row):
                 rows[line] = row

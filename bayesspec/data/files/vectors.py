@@ -49,7 +49,7 @@ def read_vector(given: str | os.PathLike[str], encoding: str | None = None) -> A
             shapes = pyogrio.read_dataframe(path.resolve(), layer, encoding)
     except (LookupError, RuntimeError, UnicodeError) as error:  # pyogrio's are RuntimeErrors
         raise ValueError(
-            f"Cannot read {path}. It is damaged, in another encoding, or no GIS file: {error}"
+            f"Cannot read {path}. It is damaged, in another encoding, or not a GIS file: {error}"
         ) from None
     is_undefined = shapes.crs is not None and shapes.crs.name.lower().startswith("undefined")
     return shapes.set_crs(None, allow_override=True) if is_undefined else shapes

@@ -32,7 +32,7 @@ def fixed_columns(
         if len(columns) + prod(map(len, choices)) > MOST_COLUMNS:
             raise ValueError(
                 f"The fixed terms have more than {MOST_COLUMNS:,} columns. Leave some out, or "
-                "make a class with many levels a group, as in (1|g)."
+                "make a column with many categories a group, as in (1|g)."
             )
         cells = [tuple(zip(term, chosen, strict=True)) for chosen in product(*choices)]
         if all(own[0] == 0 for own in choices):  # the cells add up to the intercept

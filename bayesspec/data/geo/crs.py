@@ -113,7 +113,7 @@ def _for_pyproj(crs: Crs) -> Any:
     if crs.unit is None or not found.is_projected:
         return found
     if metres is None:
-        raise ValueError(f"A grid's axes are in {crs.unit!r}, which is no known unit of length.")
+        raise ValueError(f"A grid's axes are in {crs.unit!r}, which is not a known unit of length.")
     if np.isclose(metres, found.axis_info[0].unit_conversion_factor):
         return found
     described = pyproj.CRS(found.to_wkt()).to_2d().to_json_dict()
@@ -242,5 +242,6 @@ def _transformer(source: Crs, target: Crs) -> Any:
         return pyproj.Transformer.from_crs(source.for_pyproj(), target.for_pyproj(), always_xy=True)
     except pyproj.exceptions.ProjError:
         raise ValueError(
-            f"No way is known from the CRS {source.name!r} to {target.name!r}. Give both the same."
+            f"No conversion is known from the CRS {source.name!r} to {target.name!r}. Give both "
+            "the same."
         ) from None

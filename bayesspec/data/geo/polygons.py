@@ -64,8 +64,8 @@ class Polygons(NamedTuple):
             labels = self.table.index[np.unique(owner[part[1:][long]])].tolist()
             raise ValueError(
                 f"The polygons {listing(labels, 5)} have a side of over 180 degrees, which may "
-                "cross the date line or go round the world. For the one, write longitudes past "
-                "180, such as 181 for -179. For the other, add corners, as segmentize(90) does."
+                "cross the date line or go round the world. For the first, write longitudes past "
+                "180, such as 181 for -179. For the second, add corners, as segmentize(90) does."
             )
 
     def part_bounds(self, geographic: bool) -> Array:
@@ -108,7 +108,7 @@ def read_polygons(given: Any, name: str) -> Polygons:
                 f"{type(shape).__name__}."
             )
         if shape is not None and not shape.is_valid and shape.geom_type.endswith("Polygon"):
-            warn(f"The polygon {label!r} of {name} was mended: {shapely.is_valid_reason(shape)}.")
+            warn(f"The polygon {label!r} of {name} was repaired: {shapely.is_valid_reason(shape)}.")
             parts = shapely.make_valid(shapely.get_parts(shape))  # which may overlap
             shapes[k] = shape = polygonal(shapely.union_all(parts))
         if shape is None or not shape.area > 0:

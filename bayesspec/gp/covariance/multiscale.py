@@ -26,7 +26,7 @@ _VOLUME_SCALES = 500  # the ladder's span in a volume, whose spacing depends on 
 
 @record("multiscale", eq=True)
 class Multiscale(Covariance):
-    """A spectrum learned from the data: a ladder of fields of fixed ranges, with free variances.
+    """A spectrum learned from the data: a sum of fields of fixed ranges, with free variances.
 
     Their prior shrinks the spectrum towards a Matérn's.
 

@@ -32,7 +32,9 @@ class Covariance:
     def ladder(self, extent: Extent) -> Ladder | None:
         """With a time, each component is spread over this ladder of scales, or is one Matérn."""
         if not isinstance(self, Matern | Nested):
-            raise ValueError(f'{self!r} has no law in time. With time= use Matern() or "auto".')
+            raise ValueError(
+                f'{self!r} has no model of change in time. With time= use Matern() or "auto".'
+            )
         return None
 
     @property

@@ -32,9 +32,11 @@ def family_findings(
     smooth = whole._replace(variance=posterior.cavity_variance)
     residuals = quantile_residuals(whole, rows)
     findings = shape_findings(residuals, for_shape, for_shape)
-    findings += spread_findings(points, residuals, "Try more covariates, or fit parts apart.")
+    findings += spread_findings(points, residuals, "Try more covariates, or fit parts separately.")
     if family.name == "poisson":
-        advice = 'Any nugget takes that up as log-normal noise. Compare family="negative_binomial".'
+        advice = (
+            'A nugget would model that as log-normal noise. Compare family="negative_binomial".'
+        )
         findings.append(_overdispersion(quantile_residuals(smooth, rows), advice))
     elif family.discrete and family.size_name:
         findings.append(_overdispersion(residuals, "Leave the nugget or the dispersion free."))
@@ -71,7 +73,7 @@ def _excess_zeros(predicted: Observation, rows: Rows) -> Finding:
     p_value = ndtr((expected - found + 0.5) / np.sqrt(max(chances @ (1 - chances), 0.25)))
     words = (
         f"Excess zeros: there are {found:,}, where the model expects {expected:,.0f}. Fit presence "
-        'and the amounts apart, as family="delta_gamma" does, or look for a covariate that '
+        'and the amounts separately, as family="delta_gamma" does, or look for a covariate that '
         "explains them."
     )
     matters = found - expected > _MORE_ZEROS * len(chances)

@@ -111,7 +111,7 @@ def _full_design(design: EmulatedEvidence) -> EmulatedEvidence:
             meter.update()
     if design.error < _GROSS_ERROR:
         return design
-    return _with_problem(design, optimum, "The likelihood could not be emulated well")
+    return _with_problem(design, optimum, "The likelihood could not be approximated well")
 
 
 def likely_cavity(emulator: Emulator, points: Sequence[GradientPoint], vector: Array) -> Gaussians:

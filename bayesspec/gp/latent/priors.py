@@ -136,10 +136,13 @@ class FamilyPriors(ExtendedModel):
         family, shape = self.family, self.family.shape_parameter
         if family.noise_name == "dispersion" and fixed.get("nugget") != 0:
             raise ValueError(
-                f'family={family.name!r} has no nugget: its "dispersion" takes that part. Give the '
+                f'family={family.name!r} has no nugget: its "dispersion" plays that role. Give the '
                 "prior for that."
             )
         if family.heavy_tailed and fixed.get("nugget") == 0:
-            raise ValueError(f"The nugget is the scale of family={family.name!r}, and cannot be 0.")
+            raise ValueError(
+                f"The nugget is the squared scale parameter of family={family.name!r}, and cannot "
+                "be 0."
+            )
         if shape is not None and not shape.low <= fixed.get(shape.name, shape.low) <= shape.high:
             raise ValueError(f"{shape.name} must lie between {shape.low:g} and {shape.high:g}.")

@@ -37,7 +37,7 @@ class LatentTargets(NamedTuple):
     mean: Array
     variance: Array
     paths: Array  # joint draws
-    further: Array  # the variance of more noise on the link's scale, such as a new group's effect
+    further: Array  # the variance of more noise on the link scale, such as a new group's effect
     shocks: Array  # and draws of that
 
     def expectation(self, part: slice, size: Array) -> Expectation:

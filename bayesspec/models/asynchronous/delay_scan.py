@@ -66,7 +66,7 @@ class DelayScan:
             return []
         listed = ", ".join(f"{d:.4g} ({p:.0%})" for d, p in missed[:3].itertuples(index=False))
         return [
-            f"The delay has rival modes: {listed}. Its interval takes them in, but the other "
+            f"The delay has several modes: {listed}. Its interval includes them all, but the other "
             "results are for the likeliest. See plot_delay(), and narrow the range if you can."
         ]
 

@@ -102,12 +102,12 @@ class AsyncFit(Fit):
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """y at values of x: `mean`, `median`, `sd` and 95% `lower` and `upper`, on its scale.
+        """y at values of x: `mean`, `median`, `sd` and 95% `lower` and `upper`, in its units.
 
         Parameters
         ----------
         new
-            Values of x on the data's scale: a number, an array, a Series, or a table with a column
+            Values of x in the data's units: a number, an array, a Series, or a table with a column
             named like x.
         noise
             True predicts a new reading of y. False predicts its expectation, which without a
@@ -219,7 +219,7 @@ class AsyncFit(Fit):
                 Finding("even variance", ratio, stats.levene(*thirds).pvalue, ratio > 2, words)
             )
         if self._y.transform:
-            findings += bias_findings(self._y.transform, self._supports, self._left_out())
+            findings += bias_findings(self._y.transform, self._supports, self._left_out)
         return Check(tuple(findings), self._worst())
 
     def plot_counts(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -272,7 +272,7 @@ class AsyncFit(Fit):
         reach = 2 * self._y.spacing
         ax.set(
             xlim=(-reach, reach),
-            xlabel=f"time of y less time of x{self._unit}",
+            xlabel=f"time of y minus time of x{self._unit}",
             ylabel="reading of x",
         )
         return ax

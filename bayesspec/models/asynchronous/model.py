@@ -41,14 +41,14 @@ class AsyncRegression(Model[AsyncFit]):
         None for no delay, a number or a `Timedelta` to fix it, or a (low, high) pair to estimate
         it. It is positive if y follows x. With dates, numbers and results are in days.
     x_error, y_error
-        Measurement standard deviations on the data's scale: a number, or one for each reading.
+        Measurement standard deviations in the data's units: a number, or one for each reading.
     transform
         "log" or "sqrt" for both series, or a pair such as `(None, "log")`.
     autocorrelated
         Whether the error has a part that is correlated in time. By default it has, unless the
         likelihood is the published one.
     drift
-        Whether the level and the slope of g change slowly with time.
+        Whether the intercept and the slope of g change slowly with time.
     spread
         Whether y follows an exponentially weighted past of x, so that the delay is a mean lag. By
         default it does if the delay is estimated and the evidence for a spread is strong.
@@ -160,9 +160,9 @@ class AsyncRegression(Model[AsyncFit]):
             The sd of the Gaussian kernel, on the transformed scale of x. By default it is
             cross-validated.
         local_linear
-            Fit a line about each x instead of a level, which removes the bias at the ends.
+            Fit a line about each x instead of a constant, which removes the bias at the ends.
         max_gap
-            The longest gap between two readings to interpolate across.
+            The longest interval between two readings to interpolate across.
         seed, progressbar
             As for `sample`. This procedure is quick and not random.
 

@@ -44,6 +44,8 @@ def run_procedure(
         with_bias=True,
     )
     if min(len(curve.y_at_x[0]), len(curve.x_at_y[0])) < LEAST_PAIRS:
-        raise ValueError("Too few points lie within gaps of max_gap or less. Raise it.")
+        raise ValueError(
+            "Too few points lie between readings that are at most max_gap apart. Raise it."
+        )
     with one_blas_thread():
         return Procedure(curve if bandwidth else curve.with_best_bandwidth(), scan, problems)

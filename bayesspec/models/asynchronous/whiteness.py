@@ -47,7 +47,7 @@ class WhitenessTest(HypothesisTest):
         return float(1 - table["power"].between(table["lower"], table["upper"]).mean())
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The periodogram with its level and limits.
+        """The periodogram with its mean and limits.
 
         Parameters
         ----------
@@ -91,7 +91,7 @@ def whiteness_test(
 ) -> WhitenessTest:
     """Test whether a series is white noise. Gives `statistic`, `p_value` and `periodogram`.
 
-    The statistic is the greatest gap between the cumulative periodogram and a line. The p-value
+    The statistic is the greatest distance of the cumulative periodogram from a line. The p-value
     also weighs the highest ordinate, against shuffles of the values over the same times.
 
     Parameters

@@ -202,7 +202,7 @@ class SeriesClusters(Model[ClusterFit]):
             As for `same_spectrum_test`, which Algorithm 2 repeats. The published null is "paper",
             which has almost no power, and so seldom splits anything.
         alpha
-            The level of those tests.
+            The significance level of those tests.
         progressbar
             Whether to show progress, for work that lasts over a second.
 

@@ -304,7 +304,7 @@ class FamilyObservation:
         return (
             f"The data do not bound the coefficient of "
             f"{listing(np.array(o.design.names)[loose].tolist())}, as happens under perfect "
-            "separation: only its prior keeps it finite. Leave it out, or merge its levels.",
+            "separation: only its prior keeps it finite. Leave it out, or merge its categories.",
         )
 
 

@@ -99,7 +99,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         executor: "Workers | None" = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """Krige: the `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """Krige: the `mean`, `median`, `sd` and 95% `lower` and `upper`, in the data's units.
 
         Parameters
         ----------
@@ -116,7 +116,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
             and 1 is about the probability of presence.
         part
             "mean" for the terms of the regression alone, or "field" for what the field adds. They
-            have no noise, and are on the link's scale, where they add up.
+            have no noise, and are on the link scale, where they add up.
         link
             Whether to stay on the scale of the link or the transform.
         seed
@@ -255,7 +255,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         return self._checked(findings, self._worst(errors))
 
     def plot_scales(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each scale's share of the sill, for `Multiscale` and "auto", with 95% intervals.
+        """Each range's share of the sill, for `Multiscale` and "auto", with 95% intervals.
 
         Parameters
         ----------

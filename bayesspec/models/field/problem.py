@@ -218,15 +218,15 @@ class Problem:
         if size > _MOST_COEFFICIENTS:
             raise ValueError(
                 f"The mean has {size:,} coefficients, past the limit of {_MOST_COEFFICIENTS:,}. "
-                "Merge some levels of its groups."
+                "Merge some of its groups."
             )
         if o.response is not None and self.mean.blocks and len(o.y) * size**2 > _MOST_FOR_EP:
             raise ValueError(
                 f"With a family or censoring, {len(o.y):,} rows can have "
                 f"{int((_MOST_FOR_EP / len(o.y)) ** 0.5):,} coefficients, and not {size:,}. Merge "
-                "some levels, or add up the rows of each site and group."
+                "some groups, or add up the rows of each site and group."
             )
-        require_memory(6 * 8 * size**2, "So many coefficients", "Merge some levels of the groups")
+        require_memory(6 * 8 * size**2, "So many coefficients", "Merge some of the groups")
 
     @cached_property
     def _spline_root(self) -> Array:

@@ -97,7 +97,7 @@ class LatticeFit(MaternFit):
             Adds `exceedance`, the probability of a value above it.
         part
             "mean" for the terms of the regression alone, or "field" for what the field adds. They
-            have no noise, and are on the link's scale, where they add up.
+            have no noise, and are on the link scale, where they add up.
         link
             Whether to stay on the scale of the link or the transform.
         seed

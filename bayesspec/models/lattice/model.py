@@ -75,7 +75,7 @@ class LatticeField(Model[LatticeFit]):
     mean
         "linear" or "learned", as for `MaternField`.
     transform
-        "log" or "sqrt". Predictions come back on the data's own scale.
+        "log" or "sqrt". Predictions come back in the data's units.
     trend
         Whether the mean is also linear in each coordinate.
     spacing

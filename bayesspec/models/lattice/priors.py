@@ -126,6 +126,6 @@ def _uniform(lower: float, upper: float) -> Prior:
 
 
 def _support(given: Any) -> Prior:
-    """A stand-in for the user's prior, which says only whether the parameter is positive."""
+    """A substitute for the user's prior, which says only whether the parameter is positive."""
     pair = isinstance(given, tuple | list) and len(given) == 2 and is_number(given[0])
     return log_normal(1.0, 1.0) if pair and given[0] > 0 else normal(0.0, 1.0)

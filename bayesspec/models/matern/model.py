@@ -99,9 +99,9 @@ class MaternField(Model[MaternFit]):
         as in `{"height": raster}`, are sampled at the sites, and kept for the targets.
     mean
         "linear" gives each covariate a coefficient. "learned" finds their effect, with curves and
-        interactions, by trees and a kernel. They may then have gaps. A formula's terms stay.
+        interactions, by trees and a kernel. Values may then be missing. A formula's terms stay.
     transform
-        "log" or "sqrt". Predictions come back on the data's own scale.
+        "log" or "sqrt". Predictions come back in the data's units.
     lonlat
         Whether the coordinates are degrees of longitude and latitude, so that lengths are in
         km. By default the CRS decides, or else their names.
@@ -109,7 +109,7 @@ class MaternField(Model[MaternFit]):
         The CRS that the coordinates are in, such as "EPSG:28992". A GeoDataFrame or a raster has
         its own. Results carry it, and targets in another are reprojected.
     error
-        A column with each row's measurement sd, on the data's scale. It adds to the nugget.
+        A column with each row's measurement sd, in the data's units. It adds to the nugget.
         Several values take a list with a column or None for each, a dict, or one column for all.
     family
         How a value is distributed given the field: "gaussian" or "student"; "bernoulli",

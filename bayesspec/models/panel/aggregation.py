@@ -74,7 +74,7 @@ def aggregated(
         expected = _expected_counts(table[present], ids[present], clock, counts.index)
         if expected is None:
             raise ValueError(
-                f"The times keep to no one step, so it is unknown whether each {rule} of {name!r} "
+                f"The times have no regular step, so it is unknown whether each {rule} of {name!r} "
                 "covers its whole period. Give min_share=0 if it does."
             )
         short |= _too_short(counts / expected, name, rule, min_share, clock)

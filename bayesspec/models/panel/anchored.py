@@ -64,7 +64,7 @@ class WhittleForm(PanelForm):
         if self.anchor.settled:
             return optimum
         problem = (
-            "The Whittle likelihood did not settle at the exact one's mode, so the estimates may "
+            "The Whittle likelihood did not converge to the exact one's mode, so the estimates may "
             'be biased. Use likelihood="exact".'
         )
         return replace(optimum, problems=(*optimum.problems, problem))

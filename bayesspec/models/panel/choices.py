@@ -28,7 +28,7 @@ def choose_likelihood(mean: PanelMean, likelihood: str, coupled: bool | None) ->
         return "whittle" if (long or wide) and regular and filled else "exact"
     if not (regular and filled):
         raise ValueError(
-            'likelihood="whittle" needs times that keep to one step, and values at '
+            'likelihood="whittle" needs times with a regular step, and values at '
             f'{_LEAST_FILLED:.0%} of the station-times. Give a period, or use likelihood="exact".'
         )
     return likelihood
@@ -47,7 +47,8 @@ def can_couple(mean: PanelMean, likelihood: str) -> bool:
 def require_filterable(mean: PanelMean) -> None:
     if len(np.unique(mean.panel.time)) * (np.bincount(mean.block_of) ** 2).sum() > _MOST_STATES:
         raise ValueError(
-            f"Times by the squared stations of each block may sum to at most {_MOST_STATES:,}. "
-            "Use more regions, coupled=False, or a longer period. Without gaps or known errors, "
-            f"map() and sample() couple up to {MOST_STATIONS:,} stations by {MOST_TIMES:,} times."
+            "Times multiplied by squared stations, summed over the regions, may be at most "
+            f"{_MOST_STATES:,}. Use more regions, coupled=False, or a longer period. Without gaps "
+            f"or known errors, map() and sample() couple up to {MOST_STATIONS:,} stations by "
+            f"{MOST_TIMES:,} times."
         )

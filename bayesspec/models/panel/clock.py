@@ -117,8 +117,8 @@ def find_step(clock: Clock, times: Array, station: Array) -> tuple[Calendar | No
         step = rounded_step(float(np.median(gaps)) * unit, clock.axis.in_days) / unit
     if len(gaps) and np.mean(np.abs(gaps / step - np.round(gaps / step)) > 0.02) > 0.5:
         warn(
-            f"The times in {clock.name!r} keep to no one step. They are used as they are, and "
-            f"time_decay is per {step_words(step * unit, clock.axis.in_days)}, the typical gap. "
-            "To round them, give a period."
+            f"The times in {clock.name!r} have no regular step. They are used as they are, and "
+            f"time_decay is per {step_words(step * unit, clock.axis.in_days)}, the typical "
+            "interval. To round them, give a period."
         )
     return calendar, step * unit

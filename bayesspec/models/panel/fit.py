@@ -23,6 +23,7 @@ from bayesspec.models.panel.predict import MOST_NEW_SITES, PanelRequest, Predict
 from bayesspec.models.panel.targets import at_time, read_request, require_places
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_table
+from bayesspec.results.error_plots import Errors
 from bayesspec.results.estimates import Estimates
 from bayesspec.results.geography import Geography
 from bayesspec.results.left_out import (
@@ -104,7 +105,7 @@ class PanelFit(MapFit):
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """The predictive `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """The predictive `mean`, `median`, `sd` and 95% `lower` and `upper`, in the data's units.
 
         Parameters
         ----------
@@ -178,10 +179,14 @@ class PanelFit(MapFit):
                     "seasons and coefficients are too narrow. Try coupled=True."
                 )
                 findings.append(Finding("between regions", size, p_value, size > 0.1, words))
-        (rows,) = self._left_out()
-        findings += bias_findings(p.transform, self._supports, [rows])
-        drawn = rows.errors(support_of(self._supports), p.frame.table, p.frame.lonlat)
-        return Check(tuple(findings), self._worst(), {str(p.value): drawn})
+        findings += bias_findings(p.transform, self._supports, self._left_out)
+        return Check(tuple(findings), self._worst(), self._left_out_errors)
+
+    def _left_out_errors(self) -> dict[str, Errors]:
+        p, (rows,) = self._mean.panel, self._left_out()
+        return {
+            str(p.value): rows.errors(support_of(self._supports), p.frame.table, p.frame.lonlat)
+        }
 
     def plot_map(
         self,

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 
 class StationPanel(Model[PanelFit]):
-    """Station levels, covariates, seasons and regional trends, plus a space-time field and noise.
+    """Station means, covariates, seasons and regional trends, plus a space-time field and noise.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ class StationPanel(Model[PanelFit]):
     trends
         "regional", "common", or None for no trend.
     intercepts
-        "spatial", the default, gives the stations' levels a spatial prior. "centred" is the
+        "spatial", the default, gives the stations' means a spatial prior. "centred" is the
         published model, which subtracts each station's mean and gives the trends no prior.
     coupled
         Whether the field is correlated across regions too. By default it is, where affordable.
@@ -201,7 +201,7 @@ class StationPanel(Model[PanelFit]):
         Parameters
         ----------
         threshold
-            Values from this up, on the data's scale, get more weight. The paper's is 35, a limit on
+            Values from this up, in the data's units, get more weight. The paper's is 35, a limit on
             PM2.5 in µg/m³. By default it is the model's own, and without one the weights are equal.
         space_decays, time_decays
             The grids to cross-validate. By default they are the paper's, scaled to the network's

@@ -103,8 +103,8 @@ class PublishedForm(Form[PanelFit]):
         ]
         loose = np.array(names)[np.linalg.norm(optimum.mode.root, axis=0) > _LOOSE].tolist()
         problem = (
-            f"The estimate of {listing(loose)} is on a bound, or the data do not limit it, so its "
-            f"interval is unreliable. No nugget goes under {LEAST_RATIO:.0%} of the sill. Use "
+            f"The estimate of {listing(loose)} is on a bound, or the data do not determine it, so "
+            f"its interval is unreliable. No nugget goes under {LEAST_RATIO:.0%} of the sill. Use "
             "map() without flat=True, or fewer seasons or covariates."
         )
         return replace(optimum, problems=(*others, problem))
@@ -157,8 +157,9 @@ class PublishedForm(Form[PanelFit]):
         if not set(_DECAYS) <= set(self.priors.fixed):
             space, time = self.limit.theta[[SPACE_DECAY, TIME_DECAY]]
             problems.append(
-                f"The published fit holds the decays at a grid's best, {space:.3g} in space and "
-                f"{time:.3g} in time. Their error biases the variances by more than the intervals "
-                "allow for. Fix known decays with priors=, or use the default likelihood."
+                f"The published fit fixes the decays at the best values on a grid, {space:.3g} in "
+                f"space and {time:.3g} in time. Their error biases the variances by more than the "
+                "intervals allow for. Fix known decays with priors=, or use the default "
+                "likelihood."
             )
         return problems

@@ -75,7 +75,7 @@ class WaveletFit(SpatialFit):
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """The predictive `mean`, `median`, `sd` and 95% `lower` and `upper`, on the data's scale.
+        """The predictive `mean`, `median`, `sd` and 95% `lower` and `upper`, in the data's units.
 
         Parameters
         ----------

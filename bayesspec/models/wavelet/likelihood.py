@@ -238,7 +238,7 @@ def pool(transform: HaarTransform, levels: tuple[int, int] | None) -> HaarBands:
     if len(count) * width**2 > _MOST_PRODUCTS:
         raise ValueError(
             f"{width - 1} columns of covariates are too many for this many sites. Merge rare "
-            "levels, or leave some out."
+            "categories, or leave some out."
         )
     gram = np.zeros((len(count) + 1, width, width))
     for i, j in zip(*np.triu_indices(width), strict=True):

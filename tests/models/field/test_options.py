@@ -78,7 +78,7 @@ def test_a_fit_is_not_advised_what_it_has_or_cannot_have():
 
 
 def test_the_manual_shows_the_table():
-    page = (Path(__file__).parents[3] / "docs" / "options.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "limits.md").read_text()
     for option, others, _ in REFUSED:
         assert f"| {SPELLINGS[option]} | {'; '.join(map(SPELLINGS.get, others))} |" in page
 

@@ -1,4 +1,4 @@
-"""A test for each kind of input that docs/input.md lists."""
+"""A test for each kind of input that docs/methods/input.md lists."""
 
 import tracemalloc
 

@@ -57,7 +57,7 @@ def _amounts(o: Observations) -> Observations:
     if names := _unseen(o, rows):
         raise ValueError(
             f"The positive values of {o.value!r} say nothing of {listing(names)}, as happens when "
-            "a level has only zeros. Merge it with another or drop its rows, or use "
+            "a category has only zeros. Merge it with another or drop its rows, or use "
             'family="tweedie".'
         )
     return found

@@ -120,7 +120,7 @@ class CoregionalPriors(ExtendedModel):
         try:
             return _t_of(matrices[..., self._order[:, None], self._order])
         except np.linalg.LinAlgError:
-            raise ValueError(f"Some draws of {name!r} are no valid correlations.") from None
+            raise ValueError(f"Some draws of {name!r} are not valid correlations.") from None
 
     def _partials(self, term: _Term) -> Any:
         """Its t. A number fixes the correlation of every pair."""

@@ -214,10 +214,10 @@ class EffectsFit(Fit):
         name: "Name | Sequence[Name]",
         at: "ArrayLike | Mapping[Name, ArrayLike] | None" = None,
     ) -> xr.Dataset:
-        """The terms in a column: their `mean`, `sd`, `lower` and `upper`, on the link's scale.
+        """The terms in a column: their `mean`, `sd`, `lower` and `upper`, on the link scale.
 
         That of a number averages zero over the rows. That of a class is the difference from its
-        first level, and that of a group from the population. With a learned mean it is averaged
+        first category, and that of a group from the population. With a learned mean it is averaged
         over the other covariates' values in the data, which makes it a partial dependence.
 
         Parameters
@@ -225,7 +225,7 @@ class EffectsFit(Fit):
         name
             A column of the mean, or a list of two for their joint effect.
         at
-            Its values or levels, or a dict with those of any columns. By default they span the
+            Its values or categories, or a dict with those of any columns. By default they span the
             data. Other numbers stay at their means.
 
         Returns
@@ -273,7 +273,7 @@ class EffectsFit(Fit):
         return plot_panels(effects.panels(), table[table.index.isin(rows)], importance, o.link)
 
     def importance(self) -> pd.Series:
-        """For a learned mean: the sd that each covariate gives it, on the link's scale.
+        """For a learned mean: the sd that each covariate gives it, on the link scale.
 
         That is the root of half the mean square change when the covariate is shuffled among the
         rows, so it includes interactions. Covariates that say the same share their importance.

@@ -25,7 +25,7 @@ class GroupEffect:
         if term.by is None:
             if len(levels) == len(z):
                 raise ValueError(
-                    f"({term.label}) has one row for each level, so nothing tells it from the "
+                    f"({term.label}) has one row in each group, so it cannot be told from the "
                     "nugget or the dispersion, which the model has already. Leave it out."
                 )
             return cls(term, unit, levels)

@@ -78,7 +78,7 @@ def _levels(ax: Any, panel: EffectPanel) -> None:
         ax.vlines(places, own["lower"], own["upper"], dots.get_color(), alpha=1 if few else 0.25)
     turned = 90 * (sum(map(len, map(str, own.index))) > _MOST_LABELS)
     ax.set_xticks(range(len(own) * few), list(own.index) * few, rotation=turned, parse_math=False)
-    ax.set_xlabel(literal(own.index.name) + ("" if few else f", {len(own):,} levels"))
+    ax.set_xlabel(literal(own.index.name) + ("" if few else f", {len(own):,} categories"))
     if 1 < len(each) <= _MOST_LABELS:
         ax.legend(fontsize="small")
 
@@ -94,7 +94,7 @@ def _surface(ax: Any, panel: EffectPanel, label: str) -> None:
     ax.plot(panel.rugs[0], 0 * panel.rugs[0], "|k", alpha=0.3, transform=ax.get_xaxis_transform())
     ax.plot(0 * panel.rugs[1], panel.rugs[1], "_k", alpha=0.3, transform=ax.get_yaxis_transform())
     ax.set(xlabel=literal(first), ylabel=literal(second))
-    ax.set_title("dotted where the band holds 0", fontsize="small")
+    ax.set_title("dotted where the band includes 0", fontsize="small")
     plots.colour_bar(ax, drawn, label)
 
 

@@ -47,7 +47,7 @@ def bound_problems(on_bound: dict[str, Array]) -> list[str]:
     return [
         f"The local estimate of {listing(names)} is on a bound of the search at {points.sum()} of "
         f"{len(points)} points, those at positions {listing(np.flatnonzero(points).tolist(), 5)}. "
-        "The data do not limit it there. Raise bandwidth, or fix it with priors=."
+        "The data do not determine it there. Raise bandwidth, or fix it with priors=."
     ]
 
 

@@ -105,39 +105,39 @@ def _iso_parts(value: Any) -> tuple[str]:
     return (value.isoformat(),)
 
 
-class StandIn(NamedTuple):
+class Wrapper(NamedTuple):
     kind: type | tuple[type, ...]
     take_apart: Callable[[Any], tuple[Any, ...]]
     put_together: Callable[..., Any]
 
 
 # The names and the order of the parts belong to the file format. A subclass precedes its base.
-STAND_INS = {
-    "xarray.Dataset": StandIn(xr.Dataset, _dataset_parts, _dataset),
-    "numpy.ndarray": StandIn(np.ndarray, _array_parts, _array),
-    "numpy.time": StandIn(
+WRAPPERS = {
+    "xarray.Dataset": Wrapper(xr.Dataset, _dataset_parts, _dataset),
+    "numpy.ndarray": Wrapper(np.ndarray, _array_parts, _array),
+    "numpy.time": Wrapper(
         (np.datetime64, np.timedelta64), lambda time: (np.asarray(time),), lambda array: array[()]
     ),
-    "pandas.Timestamp": StandIn(pd.Timestamp, _timestamp_parts, _timestamp),
-    "pandas.Timedelta": StandIn(pd.Timedelta, lambda span: (span.to_numpy(),), pd.Timedelta),
-    "pandas.Period": StandIn(
+    "pandas.Timestamp": Wrapper(pd.Timestamp, _timestamp_parts, _timestamp),
+    "pandas.Timedelta": Wrapper(pd.Timedelta, lambda span: (span.to_numpy(),), pd.Timedelta),
+    "pandas.Period": Wrapper(
         pd.Period,
         lambda period: (period.ordinal, period.freqstr),
         lambda ordinal, step: pd.Period(ordinal=ordinal, freq=step),
     ),
-    "pandas.Interval": StandIn(pd.Interval, lambda i: (i.left, i.right, i.closed), pd.Interval),
-    "python.datetime": StandIn(datetime.datetime, _iso_parts, datetime.datetime.fromisoformat),
-    "python.date": StandIn(datetime.date, _iso_parts, datetime.date.fromisoformat),
-    "python.time": StandIn(datetime.time, _iso_parts, datetime.time.fromisoformat),
-    "python.timedelta": StandIn(
+    "pandas.Interval": Wrapper(pd.Interval, lambda i: (i.left, i.right, i.closed), pd.Interval),
+    "python.datetime": Wrapper(datetime.datetime, _iso_parts, datetime.datetime.fromisoformat),
+    "python.date": Wrapper(datetime.date, _iso_parts, datetime.date.fromisoformat),
+    "python.time": Wrapper(datetime.time, _iso_parts, datetime.time.fromisoformat),
+    "python.timedelta": Wrapper(
         datetime.timedelta, lambda t: (t.days, t.seconds, t.microseconds), datetime.timedelta
     ),
-    "python.Decimal": StandIn(Decimal, lambda number: (str(number),), Decimal),
-    "python.bytes": StandIn(bytes, lambda raw: (raw.hex(),), bytes.fromhex),
-    "python.list": StandIn(list, tuple, lambda *items: list(items)),
-    "python.dict": StandIn(dict, lambda pairs: tuple(pairs.items()), lambda *pairs: dict(pairs)),
+    "python.Decimal": Wrapper(Decimal, lambda number: (str(number),), Decimal),
+    "python.bytes": Wrapper(bytes, lambda raw: (raw.hex(),), bytes.fromhex),
+    "python.list": Wrapper(list, tuple, lambda *items: list(items)),
+    "python.dict": Wrapper(dict, lambda pairs: tuple(pairs.items()), lambda *pairs: dict(pairs)),
 }
 
 
-def stand_in_for(value: Any) -> str | None:
-    return next((name for name, one in STAND_INS.items() if isinstance(value, one.kind)), None)
+def wrapper_for(value: Any) -> str | None:
+    return next((name for name, one in WRAPPERS.items() if isinstance(value, one.kind)), None)
