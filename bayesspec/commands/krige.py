@@ -20,6 +20,7 @@ from bayesspec.gp.covariance.spec import Covariance, Matern
 from bayesspec.models.base import source_of
 from bayesspec.models.matern.model import MaternField, observations_of
 from bayesspec.models.sources import TableSource
+from bayesspec.results.check import NO_MISFIT
 from bayesspec.results.predictive import Wanted
 from bayesspec.runtime.messages import require_count, require_positive, silenced
 
@@ -75,7 +76,7 @@ def run(a: Namespace) -> None:
 
         write_picture(a.png, fit, found, a.value, a.limit)
     say(fit)
-    say("\n".join(fit.check().messages) or "The checks of the fit found no misfit.")
+    say("\n".join(fit.check().messages) or NO_MISFIT)
     say("Wrote " + ", ".join(str(path) for path in (a.out, a.png, a.save_fit) if path))
 
 

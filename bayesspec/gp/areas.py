@@ -96,7 +96,8 @@ class KrigedAverager(Averager):
         # Bounds hold for a mean, so a total is taken to one and back.
         size = nodes.sums(np.ones(len(nodes.table)))
         law = self.latent.support.predictive(None, Mixture.equal(means / size, variances / size**2))
-        found = {name: size * values for name, values in law.summaries().items()}
+        of_mean = law.summaries(wanted._replace(limit=None))
+        found = {name: size * values for name, values in of_mean.items()}
         if wanted.limit is not None:
             found["exceedance"] = law.exceedance(wanted.limit / size)
         return found

@@ -70,7 +70,7 @@ class Outputs:
         wanted: Wanted,
         rng: np.random.Generator,
     ) -> None:
-        noise, draws, self._limit, *_ = wanted
+        self._wanted, noise, draws = wanted, wanted.noise, wanted.draws
         self._points, self._scale, self._transform, self._noise = points, scale, transform, noise
         self._supports = supports or [Support()]
         # How many the kriging must make. With a local scale, a second one gives each its x.
@@ -116,7 +116,7 @@ class Outputs:
         for j, support in enumerate(self._supports):
             own = rows % len(self._supports) == j if len(self._supports) > 1 else np.s_[:]
             law = support.predictive(self._transform, new.at(own), field and field.at(own))
-            found = law.summaries(self._limit)
+            found = law.summaries(self._wanted)
             if self._observed is not None:
                 found |= law.scores(self._observed[rows[own]])
             if "draws" in self.found:

@@ -7,7 +7,7 @@ are used. Every pair then has the chance 1 / G, so each bin keeps its expectatio
 are rarer, and get a smaller G.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -88,10 +88,12 @@ def variogram(
 ) -> xr.Dataset:
     """The sample variogram: half the mean squared difference of pairs of values, by distance.
 
+    Between longitudes and latitudes, distances are chords in km.
+
     Parameters
     ----------
     data, coords, transform, lonlat, crs
-        As for `MaternField`. Between longitudes and latitudes, distances are chords in km.
+        As for `MaternField`.
     value
         A column, or a formula of fixed terms such as "log(zinc) ~ sqrt(river)". A formula gives
         the variogram of its least-squares residuals.
@@ -114,7 +116,10 @@ def variogram(
     >>> found = bs.variogram(soil, "log(zinc) ~ 1", ("x", "y"), bins=5)
     >>> list(found), found.sizes["bin"]
     (['semivariance', 'distance', 'pairs'], 5)
+    >>> dots = found.plot.scatter(x="distance", y="semivariance")
     """
+    if not isinstance(value, Hashable) or isinstance(value, tuple):
+        raise ValueError("value must be one column or a formula. There is no cross-variogram.")
     plain, georeference = read_places(data, value, coords, (), lonlat, crs, transform)
     plain["covariates"].require_fixed()
     o = read_observations(**plain, georeference=georeference)

@@ -31,6 +31,13 @@ class Prior:
     transform: Any = None  # to the scale that is sampled, if not the distribution's usual one
 
 
+@dataclass(frozen=True)
+class FixedVector:
+    """Fixes a parameter whose entries differ. Users give those under other names."""
+
+    values: np.ndarray
+
+
 def log_normal(median: float, sigma: float) -> Prior:
     return Prior("LogNormal", {"mu": np.log(median), "sigma": sigma})
 
@@ -97,7 +104,7 @@ class Priors:
         """
         chosen, shape = self._chosen[name], self._defaults[name].shape
         chosen = default if default and chosen is self._defaults[name] else chosen
-        if isinstance(chosen, float):
+        if isinstance(chosen, float | np.ndarray):
             return as_data(np.full(shape, chosen))
         if isinstance(chosen, Prior):
             parameters = {key: as_data(value) for key, value in chosen.parameters.items()}
@@ -134,6 +141,8 @@ def _stem(name: str) -> str:
 def _checked(name: str, given: Any, default: Prior, may_be_zero: bool) -> Any:
     if isinstance(given, Prior):
         return given
+    if isinstance(given, FixedVector):
+        return given.values
     least = 0 if default.positive else -np.inf
     if is_number(given):
         if not (least < given < np.inf or (given == 0 and may_be_zero)):

@@ -19,7 +19,7 @@ from bayesspec.data.missing import Ranges
 from bayesspec.data.tables import NO_GAPS, Gaps
 from bayesspec.results.area_nodes import NodeMaker, Nodes, OwnCovariates, read_sources
 from bayesspec.results.geography import Geography
-from bayesspec.results.predictive import SUMMARIES, TAIL, Wanted
+from bayesspec.results.predictive import SUMMARIES, Wanted
 from bayesspec.results.support import Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import listing, silenced, warn
@@ -147,7 +147,7 @@ def summarise_sums(
     if np.isnan(found["sd"]).all():
         for nodes in coarse(averager.batch):
             draws = recentred(nodes, *averager.separate_draws(nodes))
-            keep(nodes, _spread_of(draws, wanted.limit))
+            keep(nodes, _spread_of(draws, wanted))
     if wanted.draws:
         found["draws"] = np.full((wanted.draws, *shape), np.nan)
         for nodes in coarse(np.inf):
@@ -202,10 +202,11 @@ def _recentred(draws: Array, centre: Array, mean: Array, link: str) -> Array:
     return np.maximum(moved, 0) if link == "sqrt" else moved
 
 
-def _spread_of(draws: Array, limit: float | None) -> dict[str, Array]:
-    lower, median, upper = np.quantile(draws, [TAIL, 0.5, 1 - TAIL], axis=0)
-    found = {"sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper, "median": median}
-    return found if limit is None else found | {"exceedance": (draws > limit).mean(axis=0)}
+def _spread_of(draws: Array, wanted: Wanted) -> dict[str, Array]:
+    found = {name: np.quantile(draws, share, axis=0) for name, share in wanted.quantiles.items()}
+    if wanted.limit is not None:
+        found["exceedance"] = (draws > wanted.limit).mean(axis=0)
+    return found | {"sd": draws.std(axis=0, ddof=1)}
 
 
 def _labelled(

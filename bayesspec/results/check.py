@@ -14,6 +14,7 @@ from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.turns import in_turn
 
 SIGNIFICANCE = 0.01
+NO_MISFIT = "No misfit found by the checks."
 _WORST = 5
 _WORST_TITLE = "The worst rows, with their errors in sds"
 
@@ -94,9 +95,7 @@ class Check:
         return plot_errors(errors)
 
     def _verdict(self) -> tuple[str, ...]:
-        return self.messages or (
-            "No misfit found: the data look like draws from the fitted model.",
-        )
+        return self.messages or (NO_MISFIT,)
 
     def __repr__(self) -> str:
         lines = [self.table.to_string(float_format="{:.3g}".format), *self._verdict()]

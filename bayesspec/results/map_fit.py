@@ -9,7 +9,7 @@ import xarray as xr
 from bayesspec.results.averages import Averager, average_over
 from bayesspec.results.fit import Fit
 from bayesspec.results.geography import Geography
-from bayesspec.results.predictive import Wanted
+from bayesspec.results.predictive import SUMMARIES, Wanted
 from bayesspec.results.totals import total_over
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import axes, literal
@@ -18,6 +18,8 @@ from bayesspec.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesspec.runtime.types import ArrayLike, Axes, Name, PolygonsLike, Raster, TableLike, Time
+
+_RESULTS = (*SUMMARIES, "median", "exceedance", "draws")
 
 
 class MapFit(Fit):
@@ -30,6 +32,7 @@ class MapFit(Fit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -55,6 +58,8 @@ class MapFit(Fit):
             How many joint draws to add, as the variable `draws`.
         limit
             Adds `exceedance`, the probability that the mean or the total is above it.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         seed
             For the draws. The summaries are repeatable without one.
         progressbar
@@ -74,14 +79,14 @@ class MapFit(Fit):
         >>> fit.average(halves)["mean"].round(-2).values
         array([200., 100.])
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, level)
         if not isinstance(at, Mapping | None):
             raise TypeError('at must be a dict, such as {"year": 2020, "depth": raster}.')
         self._geography().require_plane("average")
         with progress_bars(progressbar), one_blas_thread():
             rng = np.random.default_rng(seed)
             given = areas, dict(at or {}), self._time_name(), bool(total), wanted, rng
-            return average_over(self._averager(), self._supports, *given)
+            return wanted.noted_in(average_over(self._averager(), self._supports, *given))
 
     def total(
         self,
@@ -91,6 +96,7 @@ class MapFit(Fit):
         *,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -112,6 +118,8 @@ class MapFit(Fit):
             How many joint draws of the totals to add, for their ratios or their trend.
         limit
             Adds `exceedance`, the probability that a total is above it.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         seed
             For the draws. The summaries are repeatable without one.
         progressbar
@@ -130,7 +138,7 @@ class MapFit(Fit):
         >>> model.map().total(cells, by="north", weights="area")["mean"].shape
         (2,)
         """
-        wanted = Wanted.checked(False, draws, limit)
+        wanted = Wanted.checked(False, draws, limit, level)
         if not isinstance(by, Hashable) or not isinstance(weights, Hashable):
             raise TypeError("by and weights must each be the name of a column of cells.")
         self._geography().require_plane("total")
@@ -179,6 +187,12 @@ class MapFit(Fit):
     def _fitted_times(self) -> dict[Any, Array]:
         """The distinct ones, under their column's name."""
         return {}
+
+    def _to_draw(self, new: Any, variable: str | None) -> tuple[xr.Dataset, str | None]:
+        """`new` is a prediction, one of its variables, or targets."""
+        if isinstance(new, xr.DataArray) and new.name in _RESULTS:
+            return new.to_dataset(), variable or str(new.name)
+        return new if is_prediction(new) else self.predict(new), variable
 
     def _map(self, dataset: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
         from bayesspec.results.maps import draw_map  # matplotlib is slow to import

@@ -17,9 +17,9 @@ from bayesspec.results.panels import each_time, panel_axes
 from bayesspec.results.plots import colour_bar
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.drawing import literal
-from bayesspec.runtime.messages import require_choice
+from bayesspec.runtime.messages import listing, require_choice
 
-_LEVELS = ("mean", "median", "lower", "upper")
+_VALUES = ("mean", "median", "lower", "upper", "draws")
 # That of a probability has no white or grey, so that a faded place does not read as a half.
 _COLOURS = {"sd": "magma", "spread": "magma", "exceedance": "plasma"}
 _MOST_DOTS = 40_000
@@ -27,6 +27,8 @@ _CROWDED, _SQUARES = 1000, 60  # sites; and the squares along a side
 _NEIGHBOURS = 4  # a place is near if it is no further from a site than most sites are from so many
 _LEAST_REACH = 0.02  # of the sites' diagonal
 _FAINTEST = 0.25
+_MOST_DRAWS = 4  # panels
+_LEAST_FILLED = 0.1  # the share of a grid's cells that a table must hold, to be drawn as an image
 
 
 class Backdrop(NamedTuple):
@@ -39,7 +41,8 @@ class Backdrop(NamedTuple):
 
 def shown_variable(dataset: xr.Dataset, name: str | None, logged: bool) -> tuple[xr.Dataset, str]:
     """With the default and "spread" resolved. A count's lower limit of zero has no log."""
-    logged = logged and "median" in dataset and not (dataset["lower"] <= 0).any()
+    logged = logged and not ("lower" in dataset and (dataset["lower"] <= 0).any())
+    logged = logged and ("median" in dataset or name in _VALUES)
     if name is None:
         return dataset, "median" if logged else "mean"
     if name != "spread" or "sd" not in dataset:
@@ -48,7 +51,8 @@ def shown_variable(dataset: xr.Dataset, name: str | None, logged: bool) -> tuple
         return dataset, "sd"
     factor = (dataset["upper"] / dataset["lower"]) ** 0.5
     subject = str(dataset["median"].attrs.get("long_name", "")).removesuffix("median")
-    words = f"{subject}factor between the median and its 95% limits"
+    level = 100 * dataset["lower"].attrs.get("level", 0.95)
+    words = f"{subject}factor between the median and its {level:g}% limits"
     return dataset.assign(spread=factor.drop_attrs(deep=False).assign_attrs(long_name=words)), name
 
 
@@ -82,14 +86,21 @@ def surface(
 
     Several values of the coordinate `time` get a panel each, and then the axes are an array.
     """
-    require_choice("variable", variable, [name for name in dataset if name != "draws"])
+    require_choice("variable", variable, list(dataset))
     if "variable" in dataset.dims:
         raise ValueError('Choose one variable to map: fit.predict(new).sel(variable="name").')
     if len(coords) > 2:
         raise ValueError("A map needs one or two coordinates. Plot a slice of the prediction.")
     names = [name if name in dataset.coords else str(name) for name in coords]
+    if any(name not in dataset.coords for name in names):
+        raise ValueError(
+            f"A map needs the coordinates {listing(coords)}. To draw the means of polygons, add "
+            'them to their GeoDataFrame, as in areas.assign(mean=found["mean"]).plot("mean").'
+        )
     panels = each_time(dataset, time)
     label = _label(dataset[variable], *(panels if len(panels) == 1 else [""]))
+    if "draw" in dataset[variable].dims:
+        panels = _first_draws(panels, _MOST_DRAWS if ax is None else 1)
     columns = [
         [own.to_numpy() for own in xr.broadcast(panel[variable], *(panel[n] for n in names))]
         for panel in panels.values()
@@ -101,6 +112,7 @@ def surface(
             own.plot(x.ravel()[order], values.ravel()[order])
             own.set(xlabel=literal(names[0]), ylabel=literal(label))
     else:
+        columns = [_as_image(*own) for own in columns]
         _draw_maps(grid, columns, variable, label, lonlat, backdrop)
         for own in grid:
             own.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
@@ -109,6 +121,41 @@ def surface(
     for own in grid:
         own.label_outer()
     return np.array(grid)
+
+
+def _first_draws(panels: dict[str, xr.Dataset], count: int) -> dict[str, xr.Dataset]:
+    """Of several times, only the first."""
+    if len(panels) > 1:
+        return {when: panel.isel(draw=0) for when, panel in panels.items()}
+    (panel,) = panels.values()
+    return {f"draw {k}": panel.isel(draw=k) for k in range(min(count, panel.sizes["draw"]))}
+
+
+def _as_image(values: Array, x: Array, y: Array) -> list[Array]:
+    """Rows that are cells of a regular grid, on that grid. Dots would show false stripes."""
+    places = [_cell_numbers(own) for own in (x, y)] if values.ndim == 1 else [None]
+    if places[0] is None or places[1] is None:
+        return [values, x, y]
+    across, up = places[0].max() + 1, places[1].max() + 1
+    distinct = len(np.unique(places[0] + across * places[1]))
+    if distinct < len(values) or distinct < _LEAST_FILLED * across * up:
+        return [values, x, y]
+    image = np.full((up, across), np.nan)
+    image[places[1], places[0]] = values
+    axes = np.linspace(x.min(), x.max(), across), np.linspace(y.min(), y.max(), up)
+    return [image, *np.meshgrid(*axes)]
+
+
+def _cell_numbers(coordinate: Array) -> Array | None:
+    """Along one axis, if three or more of its values are evenly spaced but for rounding."""
+    distinct, place = np.unique(coordinate.astype(float), return_inverse=True)
+    if len(distinct) < 3 or np.isnan(distinct).any():
+        return None
+    steps = np.diff(distinct)
+    numbers = np.append(0, np.cumsum(np.round(steps / np.median(steps))))
+    exact = (distinct - distinct[0]) / np.ptp(distinct) * numbers[-1]
+    is_even = np.abs(exact - numbers).max() < 0.1 and numbers[-1] * _LEAST_FILLED < len(place)
+    return numbers.astype(int)[place] if is_even else None
 
 
 def _draw_maps(
@@ -131,7 +178,7 @@ def _draw_maps(
             if backdrop is not None and backdrop.dots and len(grid) == 1:
                 _draw_sites(ax, backdrop.sites, (x.min() + x.max()) / 2 if lonlat else None)
         else:
-            size = np.clip(3e4 / max(values.size, 1) / len(grid) ** 0.25, 1, 36)
+            size = np.clip(1e5 / max(values.size, 1) / len(grid) ** 0.25, 4, 36)
             drawn = ax.scatter(x, y, c=values.ravel(), s=size, linewidths=0, **style)
         middle = (np.nanmin(y) + np.nanmax(y)) / 2 if y.size else 0
         ax.set_aspect(1 / max(np.cos(np.radians(middle)), 0.1) if lonlat else 1)
@@ -197,7 +244,7 @@ def _colour_scale(values: Array, near: Array, variable: str, logged: bool) -> tu
     low, high = np.quantile(values[known & near if (known & near).any() else known], [0.005, 0.995])
     below, above = (values[known] < low).any(), (values[known] > high).any()
     extend = ("neither", "min", "max", "both")[below + 2 * above]
-    by_ratio = logged and variable in _LEVELS and low > 0 and high > 3 * low
+    by_ratio = logged and variable in _VALUES and low > 0 and high > 3 * low
     return (LogNorm if by_ratio else Normalize)(low, high), extend
 
 

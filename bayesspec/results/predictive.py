@@ -11,6 +11,7 @@ from bayesspec.runtime.limits import require_memory
 from bayesspec.runtime.messages import is_number, require_choice, require_count
 
 TAIL = 0.025
+_HIGHEST_LEVEL = 0.99  # some limits are quantiles of under a thousand points
 SUMMARIES = ("mean", "sd", "lower", "upper")
 
 
@@ -23,6 +24,7 @@ class Wanted(NamedTuple):
     scored: bool = False
     part: str | None = None  # "mean" or "field"
     link: bool = False  # whether it stays on the link scale
+    level: float = 0.95  # of the interval from `lower` to `upper`
 
     @classmethod
     def checked(
@@ -30,6 +32,7 @@ class Wanted(NamedTuple):
         noise: bool,
         draws: int,
         limit: float | None,
+        level: float = 0.95,
         part: str | None = None,
         link: bool = False,
     ) -> "Wanted":
@@ -39,10 +42,24 @@ class Wanted(NamedTuple):
         require_count("draws", draws, 0)
         if limit is not None and not (is_number(limit) and np.isfinite(limit)):
             raise ValueError(f"limit must be a finite number, not {limit!r}.")
-        return cls(bool(noise) and not part, int(draws), limit, False, part, bool(link or part))
+        if not (is_number(level) and 0 < level <= _HIGHEST_LEVEL):
+            raise ValueError(f"level must be above 0 and at most {_HIGHEST_LEVEL}, not {level!r}.")
+        noise, link = bool(noise) and not part, bool(link or part)
+        return cls(noise, int(draws), limit, False, part, link, float(level))
+
+    @property
+    def quantiles(self) -> dict[str, float]:
+        """The probability below each."""
+        tail = round((1 - self.level) / 2, 12)
+        return {"lower": tail, "upper": 1 - tail, "median": 0.5}
 
     def noted_in(self, found: xr.Dataset) -> xr.Dataset:
-        """Attributes for pictures and files: any limit, and a scale that is not the data's."""
+        """Attributes for pictures and files: any limit, the level, and the scale of a link."""
+        for own in (found["lower"], found["upper"]) if self.level != 0.95 else ():
+            own.attrs["level"] = self.level
+            if "long_name" in own.attrs:
+                words = own.attrs["long_name"].removesuffix("95% limit")
+                own.attrs["long_name"] = f"{words}{100 * self.level:g}% limit"
         for own in found.values() if self.link else ():
             own.attrs = {k: v for k, v in own.attrs.items() if k not in ("units", "standard_name")}
             if "long_name" in own.attrs:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesspec.data.geo.placement import with_column
 from bayesspec.data.missing import table_without_codes
 from bayesspec.data.tables import as_table, numbers, require_columns
 from bayesspec.results.predictive import SUMMARIES, TAIL, Mixture
@@ -88,15 +89,19 @@ def predict_rows(
 ) -> dict[str, HeldOut]:
     """For a fit to a table, whose `value` is one column or a tuple of them.
 
-    A row that lacks one of `covariates` gets no prediction, even where that would be an error.
+    Of several, only those that `test` has are scored. A row that lacks one of `covariates` gets no
+    prediction, even where that would be an error.
     """
     table, values = as_table(test, "test"), value if isinstance(value, tuple) else (value,)
-    require_columns(table, [*values, *covariates], "test")
+    given = [name for name in values if name in table] or values
+    require_columns(table, [*given, *covariates], "test")
+    for name in set(values) - set(given):
+        table = with_column(table, name, np.full(len(table), np.nan))
     table = table_without_codes(table, values, may_pile=values)
     whole = np.flatnonzero(table[list(covariates)].notna().all(axis=1))
     prediction, found = predict(table.iloc[whole]), {}
-    for j, name in enumerate(values):
-        own = prediction.isel(variable=j, missing_dims="ignore")
+    for name in given:
+        own = prediction.isel(variable=values.index(name), missing_dims="ignore")
         rows = HeldOut.of(own, whole).table.set_axis(whole).reindex(range(len(table)))
         found[str(name)] = HeldOut(rows.assign(observed=numbers(table[name])))
     return found

@@ -16,7 +16,7 @@ from bayesspec.results.check import Check, Finding, row_labels, worst_of, worst_
 from bayesspec.results.error_plots import Errors
 from bayesspec.results.geography import Geography
 from bayesspec.results.left_out import LeftOut, bias_findings, learn_supports
-from bayesspec.results.map_fit import MapFit, is_prediction
+from bayesspec.results.map_fit import MapFit
 from bayesspec.results.observed import Observed
 from bayesspec.results.support import Support, support_of
 from bayesspec.runtime.arrays import Array
@@ -46,8 +46,8 @@ class SpatialFit(MapFit):
         Parameters
         ----------
         new
-            A result of `predict`, or anything that `predict` takes. Several times get a panel each,
-            on one colour scale.
+            A result of `predict`, one of its variables, or anything that `predict` takes. Several
+            times get a panel each, on one colour scale. So do the first four of the `draws`.
         variable
             One of the prediction's, or "spread". By default it is the mean, and the spread is the
             sd. After a log they are the median, and the factor between it and the 95% limits.
@@ -67,7 +67,7 @@ class SpatialFit(MapFit):
         >>> fit = bs.MaternField(soil, "zinc", ("x", "y"), transform="log").map()
         >>> ax = fit.plot_map(bs.target_grid(0.5, fit), "spread")
         """
-        return self._map(new if is_prediction(new) else self.predict(new), variable, plain, ax)
+        return self._map(*self._to_draw(new, variable), plain, ax)
 
     def _time_name(self) -> Any:
         timeline = self._observations.timeline or self._observations.survey_times

@@ -8,7 +8,7 @@ import numpy as np
 from bayesspec.data.bounds import Bound
 from bayesspec.families.damping import Damping, Tail
 from bayesspec.results.back_transforms import BackTransform, Bounded, Exponential, Squared
-from bayesspec.results.predictive import TAIL, Mixture
+from bayesspec.results.predictive import Mixture, Wanted
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.records import record
 
@@ -25,14 +25,14 @@ class Predictive(NamedTuple):
     def moments(self) -> tuple[Array, Array]:
         return self.mixture.pooled(*self.back.moments(self.mixture.means, self.mixture.variances))
 
-    def summaries(self, limit: float | None = None) -> dict[str, Array]:
+    def summaries(self, wanted: Wanted) -> dict[str, Array]:
         """`mean`, `sd`, `lower`, `upper` and `median`, and any `exceedance`."""
         mean, variance = self.moments()
         found = {"mean": mean, "sd": np.sqrt(np.minimum(variance, np.finfo(float).max))}
-        for name, share in {"lower": TAIL, "upper": 1 - TAIL, "median": 0.5}.items():
+        for name, share in wanted.quantiles.items():
             found[name] = self.back(self.mixture.quantile(share))
-        if limit is not None:
-            found["exceedance"] = self.exceedance(np.full(len(mean), float(limit)))
+        if wanted.limit is not None:
+            found["exceedance"] = self.exceedance(np.full(len(mean), float(wanted.limit)))
         return found
 
     def exceedance(self, limits: Array) -> Array:

@@ -42,11 +42,14 @@ class CrossValidation(Report):
     scores: pd.DataFrame
     """Over all the folds, a row for each variable. The columns are those of `compare`."""
     folds: pd.DataFrame
-    """The same for each fold, with its number of held-out values."""
+    """The scores of each fold, with its number of held-out values."""
     predictions: pd.DataFrame
-    """A row for each held-out value: its place, `fold`, `observed`, `mean`, `sd` and limits."""
+    """A row for each held-out value: its place, `fold`, `observed`, `mean`, `sd` and limits.
+
+    `crps` is its score, and `pit` the predicted probability of a lower value.
+    """
     differences: pd.DataFrame | None = None
-    """Of several models: each one's scores less those of the best by CRPS, with standard errors.
+    """Of several models: each one's scores minus those of the best by CRPS, with standard errors.
 
     Those are named like `crps_se`. The other tables then have the `model` too.
     """

@@ -134,15 +134,12 @@ def jura(folder):
     table = pd.read_csv(folder / "jura_heavy_metals.csv")
     test = table[table["split"] == "test"]
     known = table.assign(cd=table["cd"].where(table["split"] == "train"))
-    rows = []
-    for label, value in (("cadmium alone", "cd"), ("with nickel and zinc", ["cd", "ni", "zn"])):
-        found = (
-            bs.MaternField(known, value, ("x_km", "y_km"), transform="log", covariance=bs.Matern())
-            .sample(seed=1)
-            .predict(test)
-        )
-        found = found if value == "cd" else found.sel(variable="cd")
-        rows.append({"fit": label, **scores(found, test["cd"])})
+    rows, place = [], ("x_km", "y_km")
+    for covariance in ("auto", bs.Matern()):
+        for label, value in (("cadmium alone", "cd"), ("with nickel and zinc", ["cd", "ni", "zn"])):
+            model = bs.MaternField(known, value, place, transform="log", covariance=covariance)
+            found = bs.compare({label: model.sample(seed=1)}, test=test[[*place, "cd"]]).scores
+            rows.append({"covariance": str(covariance), "fit": label, **found.iloc[0]})
     publish("cokriging", rows)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from scipy.spatial.distance import cdist
 
 import bayesspec as bs
@@ -29,6 +30,47 @@ def test_the_default_picture(logged):
     spread = fit.plot_map(found, "spread").collections[0]
     np.testing.assert_allclose(spread.get_array() ** 2, found["upper"] / found["lower"], rtol=1e-6)
     assert spread.norm.vmax < 0.9 * spread.get_array().max()
+
+
+def test_a_table_of_cells_is_drawn_as_the_grid_that_it_is(logged):
+    _, fit, found = logged
+    cells = (
+        found["median"].to_dataframe().reset_index()[["x", "y"]].sample(frac=0.7, random_state=1)
+    )
+    ax = fit.plot_map(cells)
+    image = ax.collections[0].get_array()
+    assert image.count() == len(cells) and len(ax.lines) == 1
+    expected = found["median"].sortby(["x", "y"]).transpose("y", "x").values
+    np.testing.assert_allclose(image.compressed(), expected[~image.mask], rtol=1e-6)
+
+
+def test_scattered_targets_stay_dots(logged):
+    table, fit, _ = logged
+    assert len(fit.plot_map(table.round(0)).collections[0].get_offsets()) == len(table)
+
+
+def test_one_variable_of_a_prediction_is_drawn_as_it_is(logged):
+    _, fit, found = logged
+    np.testing.assert_allclose(fit.plot_map(found["sd"]).collections[0].get_array(), found["sd"])
+
+
+def test_draws_get_a_panel_each(logged):
+    fit = logged[1]
+    found = fit.predict(bs.target_grid(500, fit), draws=6, seed=1)
+    panels = fit.plot_map(found, "draws")
+    for ax, draw in zip(
+        [*panels, fit.plot_map(found["draws"][4])], found["draws"][:5], strict=True
+    ):
+        np.testing.assert_allclose(ax.collections[0].get_array(), draw)
+
+
+def test_the_means_of_polygons_have_no_map_and_take_a_level(logged):
+    fit, box = logged[1], shapely.box(WEST, SOUTH, WEST + SIDE / 3, SOUTH + SIDE / 3)
+    found = fit.average(box, level=0.5)
+    assert found["lower"].attrs["long_name"] == "z: lower 50% limit"
+    assert fit.average(box, limit=found["upper"].item())["exceedance"] == pytest.approx(0.25, 0.01)
+    with pytest.raises(ValueError, match="GeoDataFrame"):
+        fit.plot_map(found)
 
 
 def test_a_plain_picture(logged):

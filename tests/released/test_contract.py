@@ -108,6 +108,17 @@ def test_a_limit_and_too_many_draws(name, recwarn):
         predict(name, fit, draws=10**14)
 
 
+@pytest.mark.parametrize("name", each([n for n in MODELS if n != "clusters"]))
+def test_limits_at_another_level(name, recwarn):
+    fit = fit_of(name, "map")
+    found = predict(name, fit, level=0.8)
+    for end, above in (("lower", 0.9), ("upper", 0.1)):
+        chance = predict(name, fit, limit=found[end][0].item())["exceedance"][0]
+        assert chance == pytest.approx(above, abs=1e-3)
+    with pytest.raises(ValueError, match="level must be"):
+        predict(name, fit, level=90)
+
+
 def test_check_passes_data_that_follow_the_model(fit, method):
     check = fit.check()
     assert list(check.table) == ["statistic", "p_value", "misfit"] and len(check.table)

@@ -134,3 +134,16 @@ def test_folds_of_a_grid():
 def test_bad_folds(table, arguments, words):
     with pytest.raises(ValueError, match=words):
         bs.cross_validate(matern_field(table, "z", ("x", "y")), **arguments)
+
+
+def test_only_the_variables_that_a_test_has_are_scored():
+    soil = bs.example_data("soil")
+    fits = {
+        "both": bs.MaternField(soil[50:], ["zinc", "nickel"], ("x", "y"), transform="log").map()
+    }
+    alone = bs.compare(fits, test=soil[:50][["x", "y", "nickel"]]).scores
+    assert_allclose(
+        alone.loc["both"], bs.compare(fits, test=soil[:50]).scores.loc["both", "nickel"]
+    )
+    with pytest.raises(ValueError, match="missing from test"):
+        bs.compare(fits, test=soil[:50][["x", "y"]])

@@ -14,8 +14,17 @@ from bayesspec.gp.covariance.ridge import RidgeReparameterisation, best_frequenc
 from bayesspec.gp.parts import CovarianceModel, Likelihood
 from bayesspec.inference.density import Density, Reparameterisation
 from bayesspec.inference.imported import NamedDraws
-from bayesspec.inference.priors import Prior, Priors, as_data, exponential, log_normal, normal
+from bayesspec.inference.priors import (
+    FixedVector,
+    Prior,
+    Priors,
+    as_data,
+    exponential,
+    log_normal,
+    normal,
+)
 from bayesspec.runtime.arrays import Array
+from bayesspec.runtime.messages import is_number
 
 if TYPE_CHECKING:
     from bayesspec.gp.covariance.spec import Covariance, Matern
@@ -45,6 +54,31 @@ def matern_defaults(covariance: "Covariance", extent: Extent) -> dict[str, Prior
     return defaults
 
 
+def with_fixed_anisotropy(overrides: Any, defaults: Mapping[str, Prior]) -> Any:
+    """The user's priors, with any `ratio` and `angle` as the vector that they stand for."""
+    if not isinstance(overrides, Mapping):
+        return overrides
+    found, vectors = dict(overrides), [name for name in defaults if name.startswith("anisotropy")]
+    for name in dict.fromkeys(["anisotropy", *vectors] if vectors else []):
+        ratio, angle = (
+            found.pop(name.replace("anisotropy", part), None) for part in ("ratio", "angle")
+        )
+        if ratio is None and angle is None and not (is_number(found.get(name)) and found[name]):
+            continue
+        if name in found or not (is_number(ratio) and is_number(angle)):
+            raise ValueError(
+                'To fix an anisotropy, give both "ratio" and "angle" as numbers, and leave '
+                '"anisotropy" out. Neither takes a prior of its own.'
+            )
+        if not (1 <= ratio < np.inf and np.isfinite(angle)):
+            raise ValueError(
+                "ratio is the long range over the short one, so it must be 1 or more, and angle "
+                f"must be finite. They are {ratio!r} and {angle!r}."
+            )
+        found[name] = FixedVector(to_vector(np.array(ratio, float), np.array(angle, float)))
+    return found
+
+
 def require_valid_nu(priors: Priors) -> None:
     for name, value in priors.fixed.items():
         if name.partition("[")[0] == "nu" and value > MAX_NU:
@@ -64,7 +98,9 @@ class MaternPriors(CovarianceModel):
         self._components, self.extent = covariance.components, extent
         self.restarts, self.suffixes = 2 * len(self._components), covariance.suffixes
         defaults = matern_defaults(covariance, extent) | dict(more or {})
-        self.priors = Priors(defaults, overrides, may_be_zero=["nugget"])
+        self.priors = Priors(
+            defaults, with_fixed_anisotropy(overrides, defaults), may_be_zero=["nugget"]
+        )
         require_valid_nu(self.priors)
 
     def vector(self) -> Any:

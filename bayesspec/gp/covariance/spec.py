@@ -121,6 +121,7 @@ class _Default(str):
 
 
 DEFAULT_COVARIANCE = _Default("auto")
+_DIRECTIONS = frozenset({"anisotropy", "ratio", "angle", "vertical_range", "north_range"})
 
 
 def chosen_covariance(given: T, needs_matern: bool, priors: Any) -> T | Matern:
@@ -129,7 +130,7 @@ def chosen_covariance(given: T, needs_matern: bool, priors: Any) -> T | Matern:
     if isinstance(given, _Default) and (
         needs_matern or {"sill", "range", "nu"}.intersection(named)
     ):
-        return Matern()
+        return Matern(anisotropic=not _DIRECTIONS.isdisjoint(named))
     return given
 
 
@@ -144,4 +145,4 @@ def matern_priors(priors: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def names_a_direction(priors: Mapping[str, Any] | None) -> bool:
-    return bool({"anisotropy", "vertical_range", "north_range"} & set(priors or ()))
+    return not _DIRECTIONS.isdisjoint(priors or ())

@@ -15,13 +15,12 @@ from bayesspec.families.base import Family, Rows
 from bayesspec.families.damping import Damping
 from bayesspec.families.predictive import Expectation, Observation
 from bayesspec.gp.kriging.predictor import Kriging, Moments
-from bayesspec.results.predictive import TAIL, Mixture, Wanted
+from bayesspec.results.predictive import Mixture, Wanted
 from bayesspec.results.support import Predictive, Support
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.threads import chunks, parallel_map
 
 _TARGETS_A_TASK = 2048
-_QUANTILES = {"lower": TAIL, "upper": 1 - TAIL, "median": 0.5}
 
 
 # Fibonacci's lattice of 610 points in the square, as two standard normals.
@@ -84,7 +83,7 @@ def predict_response(
             return _summaries(law if wanted.noise else expected, expected, rows.y[part], wanted)
         found = support.expected("log", mean[part], variance[part], nugget[part], law.size)
         paths[:, part] = found.back(paths[:, part])
-        return _product(found, chance, wanted.limit) if chance else found.summaries(wanted.limit)
+        return _product(found, chance, wanted) if chance else found.summaries(wanted)
 
     parts = chunks(len(mean), _TARGETS_A_TASK) or [slice(0)]
     each = list(parallel_map(summarise, parts, "Summarising"))
@@ -96,7 +95,7 @@ def predict_response(
     if wanted.draws and presence:
         found["draws"] *= predict_response(presence, wanted, rng)["draws"]
     for name, values in found.items():
-        if name in ("mean", "draws", *_QUANTILES):
+        if name in ("mean", "draws", *wanted.quantiles):
             np.clip(values, *support.ends, out=values)
         # Without trials or exposure, a value is surely zero.
         is_above = name == "exceedance" and wanted.limit is not None and wanted.limit < 0
@@ -104,15 +103,17 @@ def predict_response(
     return found
 
 
-def _product(amount: Predictive, chance: Expectation, limit: float | None) -> dict[str, Array]:
+def _product(amount: Predictive, chance: Expectation, wanted: Wanted) -> dict[str, Array]:
     """The summaries of an expected amount times an independent probability."""
     (first, spread), (p, p_spread) = amount.moments(), chance.moments()
     found = {"mean": first * p, "sd": np.sqrt(spread * (p**2 + p_spread) + first**2 * p_spread)}
     mean, variance = amount.mixture.moments()
     values = amount.back(mean + np.sqrt(variance) * _LATTICE[0]) * chance.at_normal(_LATTICE[1])
-    quantiles = np.quantile(values, list(_QUANTILES.values()), axis=0, method="hazen")
-    found |= dict(zip(_QUANTILES, quantiles, strict=True))
-    return found if limit is None else found | {"exceedance": (values > limit).mean(axis=0)}
+    quantiles = np.quantile(values, list(wanted.quantiles.values()), axis=0, method="hazen")
+    found |= dict(zip(wanted.quantiles, quantiles, strict=True))
+    if wanted.limit is not None:
+        found["exceedance"] = (values > wanted.limit).mean(axis=0)
+    return found
 
 
 def _summaries(
@@ -120,7 +121,7 @@ def _summaries(
 ) -> dict[str, Array]:
     first, second = law.moments()
     found = {"mean": first, "sd": np.sqrt(second)}
-    found |= {name: law.quantile(share) for name, share in _QUANTILES.items()}
+    found |= {name: law.quantile(share) for name, share in wanted.quantiles.items()}
     if (limit := wanted.limit) is not None:
         found["exceedance"] = law.exceedance(limit)
         # For one trial, a limit between 0 and 1 can only be about the probability.

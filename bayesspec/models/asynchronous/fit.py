@@ -98,6 +98,7 @@ class AsyncFit(Fit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         time: "Time | ArrayLike | None" = None,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
@@ -116,6 +117,8 @@ class AsyncFit(Fit):
             How many joint draws to add, as the variable `draws`. Their noise is independent.
         limit
             Adds `exceedance`, the probability of a greater value.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         time
             One time of y, or one for each value, to add the drift and the season. By default they
             are averaged out.
@@ -134,7 +137,7 @@ class AsyncFit(Fit):
         >>> fit.predict([100, 200], noise=False)["mean"].round(-1).values
         array([110., 210.])
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, level)
         return self._predict(new, wanted, np.random.default_rng(seed), time)
 
     def local_variance(self, new: "TargetsLike") -> xr.DataArray:

@@ -32,6 +32,7 @@ _REMEDIES = {
     "family": 'family="student"',
     "covariates": "more covariates",
 }
+_WITH_AUTO = {"anisotropic": 'priors={"anisotropy": (-1.4, 1.4)}, which makes "auto" estimate it'}
 _OTHER_FAMILY = {
     "poisson": 'Try family="negative_binomial".',
     "gamma": 'Try a log-normal: family="lognormal" or "delta_lognormal".',
@@ -60,7 +61,8 @@ class Adviser(NamedTuple):
         return judged and option not in self.ruled_out and may_add(option, self.options)
 
     def advise(self, *options: str) -> str:
-        remedies = [_REMEDIES[option] for option in options if self.allows(option)]
+        words = _REMEDIES | (_WITH_AUTO if "auto" in self.options else {})
+        remedies = [words[option] for option in options if self.allows(option)]
         return f"Try {', or '.join(remedies)}." if remedies else ""
 
 

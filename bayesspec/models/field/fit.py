@@ -93,6 +93,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         part: str | None = None,
         link: bool = False,
         seed: int | np.random.Generator | None = None,
@@ -114,6 +115,8 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         limit
             Adds `exceedance`, the probability of a value above it. For presence, a limit between 0
             and 1 is about the probability of presence.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         part
             "mean" for the terms of the regression alone, or "field" for what the field adds. They
             have no noise, and are on the link scale, where they add up.
@@ -137,7 +140,7 @@ class MaternFit(EffectsFit, TargetsFit, VaryingFit):
         >>> list(surface)
         ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
-        wanted = Wanted.checked(noise, draws, limit, part, link)
+        wanted = Wanted.checked(noise, draws, limit, level, part, link)
         with progress_bars(progressbar), using(executor):
             return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 

@@ -36,7 +36,6 @@ from bayesspec.results.area_nodes import OwnCovariates
 from bayesspec.results.averages import Averager
 from bayesspec.results.check import worst_of, worst_table
 from bayesspec.results.geography import Geography
-from bayesspec.results.map_fit import is_prediction
 from bayesspec.results.maps import shown_variable, surface
 from bayesspec.results.observed import Observed
 from bayesspec.results.predictive import Wanted
@@ -75,6 +74,7 @@ class LatticeFit(MaternFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         part: str | None = None,
         link: bool = False,
         seed: int | np.random.Generator | None = None,
@@ -95,6 +95,8 @@ class LatticeFit(MaternFit):
             How many joint draws to add, as the variable `draws`.
         limit
             Adds `exceedance`, the probability of a value above it.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         part
             "mean" for the terms of the regression alone, or "field" for what the field adds. They
             have no noise, and are on the link scale, where they add up.
@@ -119,7 +121,7 @@ class LatticeFit(MaternFit):
         >>> int(image.isnull().sum()), int(filled.isnull().sum())
         (16, 0)
         """
-        wanted = Wanted.checked(noise, draws, limit, part, link)
+        wanted = Wanted.checked(noise, draws, limit, level, part, link)
         with progress_bars(progressbar), using(executor):
             return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
@@ -217,7 +219,7 @@ class LatticeFit(MaternFit):
         grid = self._grid
         if new is None and len(grid.shape) == 3:
             raise ValueError("A map needs one or two axes. Pass a slice of predict()'s result.")
-        return self._map(new if is_prediction(new) else self.predict(new), variable, plain, ax)
+        return self._map(*self._to_draw(new, variable), plain, ax)
 
     def _default_places(self) -> None:
         return None
@@ -225,7 +227,7 @@ class LatticeFit(MaternFit):
     def _map(self, found: xr.Dataset, variable: str | None, plain: bool, ax: Any) -> Any:
         grid = self._grid
         placed = grid.placement.axes_in(found)[0]
-        if placed and set(next(iter(found.values())).dims) == set(placed):
+        if placed and set(next(iter(found.values())).dims) - {"draw"} == set(placed):
             return super()._map(found, variable, plain, ax)
         found, variable = shown_variable(found, variable, grid.transform == "log")
         found = grid.axes.drawable(found)
@@ -235,7 +237,8 @@ class LatticeFit(MaternFit):
         if all(name.startswith("dim_") for name in names):  # an array's rows run up the page
             names.reverse()
         if len(names) == 2 and any(found[name].dtype.kind in "mM" for name in names):
-            mesh = found[variable].plot(x=names[0], y=names[1], ax=(ax := axes(ax)))
+            values = found[variable].isel(draw=0, missing_dims="ignore")
+            mesh = values.plot(x=names[0], y=names[1], ax=(ax := axes(ax)))
             for text in (ax.xaxis.label, ax.yaxis.label, ax.title, mesh.colorbar.ax.yaxis.label):
                 text.set_text(literal(text.get_text()))
             return ax

@@ -123,8 +123,10 @@ class MaternField(Model[MaternFit]):
         A column that marks values which are limits: true or "<" where the truth lies below, and ">"
         where it lies above. It goes with any family.
     priors
-        For "sill", "range", "nu", "anisotropy", "vertical_range", "nugget" or "variation": a number
-        that fixes it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`.
+        For "sill", "range", "nu", "vertical_range", "nugget" or "variation": a number that fixes
+        it, a (low, high) 95% interval, or a distribution such as `pm.Gamma.dist(2, 1)`. "ratio" and
+        "angle" can be fixed together. "anisotropy" takes an interval or a distribution for each
+        entry of log(ratio) * (cos 2 angle, sin 2 angle), and makes "auto" estimate those.
         With `time`, also for "time_range", "lasting_sill", "lasting_range", and Gneiting's
         "time_power" and "interaction". With a `family`, for its "dispersion", "power" or "df".
         With a formula, for "sd" or one of its rows, such as "sd[1|farm]". With a delta family, a

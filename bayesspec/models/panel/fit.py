@@ -102,6 +102,7 @@ class PanelFit(MapFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -119,6 +120,8 @@ class PanelFit(MapFit):
             How many joint draws to add, as the variable `draws`.
         limit
             Adds `exceedance`, the probability of a value above it.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         seed
             For the draws. The summaries are not random.
         progressbar
@@ -135,7 +138,7 @@ class PanelFit(MapFit):
         >>> list(fit.predict(ahead, limit=50))
         ['mean', 'sd', 'lower', 'upper', 'median', 'exceedance']
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, level)
         with progress_bars(progressbar):
             return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 
@@ -226,7 +229,7 @@ class PanelFit(MapFit):
                     f"new has its own {p.clock.name!r}. Select one, and leave out time."
                 )
             new = at_time(new, p.clock.name, time)
-        found = new if is_prediction(new) else self.predict(new)
+        found, variable = self._to_draw(new, variable)
         require_places(found, p)
         return self._map(found, variable, plain, ax)
 

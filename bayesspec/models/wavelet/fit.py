@@ -72,6 +72,7 @@ class WaveletFit(SpatialFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -88,6 +89,8 @@ class WaveletFit(SpatialFit):
             How many joint draws to add, as the variable `draws`.
         limit
             Adds `exceedance`, the probability of a value above it.
+        level
+            The probability between `lower` and `upper`, up to 0.99.
         seed
             For the draws. The summaries are not random.
         progressbar
@@ -103,7 +106,7 @@ class WaveletFit(SpatialFit):
         >>> list(fit.predict(soil[:3], draws=10, seed=1))
         ['mean', 'sd', 'lower', 'upper', 'median', 'draws']
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, level)
         with progress_bars(progressbar):
             return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 

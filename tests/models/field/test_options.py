@@ -77,6 +77,13 @@ def test_a_fit_is_not_advised_what_it_has_or_cannot_have():
     assert not any(word in advice for word in ("auto", "varying", "Matern()", "transform"))
 
 
+def test_auto_is_advised_how_to_estimate_a_weak_anisotropy():
+    advice = [f.advice for f in bs.MaternField(TABLE, "z", ("x", "y")).map().check()._findings]
+    assert any('priors={"anisotropy": (-1.4, 1.4)}' in words for words in advice)
+    fit = bs.MaternField(TABLE, "z", ("x", "y"), priors={"anisotropy": (-1.4, 1.4)}).map()
+    assert "ratio" in fit.summary().index and "scale" in fit.parameter_maps(TABLE[:2])
+
+
 def test_the_manual_shows_the_table():
     page = (Path(__file__).parents[3] / "docs" / "limits.md").read_text()
     for option, others, _ in REFUSED:

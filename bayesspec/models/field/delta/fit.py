@@ -74,6 +74,7 @@ class DeltaFit(SpatialFit):
         noise: bool = True,
         draws: int = 0,
         limit: float | None = None,
+        level: float = 0.95,
         seed: int | np.random.Generator | None = None,
         executor: "Workers | None" = None,
         progressbar: bool = True,
@@ -82,7 +83,7 @@ class DeltaFit(SpatialFit):
 
         Parameters
         ----------
-        new, draws, limit, seed, executor, progressbar
+        new, draws, limit, level, seed, executor, progressbar
             As for a `MaternFit`.
         noise
             True predicts a new value, which may be zero. False predicts its expectation: the
@@ -98,7 +99,7 @@ class DeltaFit(SpatialFit):
         >>> list(fit.predict(soil[:3]))
         ['mean', 'sd', 'lower', 'upper', 'median']
         """
-        wanted = Wanted.checked(noise, draws, limit)
+        wanted = Wanted.checked(noise, draws, limit, level)
         with progress_bars(progressbar), using(executor):
             return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed)))
 

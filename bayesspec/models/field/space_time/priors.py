@@ -13,7 +13,7 @@ from bayesspec.gp.covariance.extent import Extent
 from bayesspec.gp.covariance.ladder import RUNG_NU, central_draws, with_central
 from bayesspec.gp.covariance.ladder_reparameterisation import LadderReparameterisation, Rungs
 from bayesspec.gp.covariance.nearest_matern import nearest_matern
-from bayesspec.gp.covariance.priors import matern_defaults, require_valid_nu
+from bayesspec.gp.covariance.priors import matern_defaults, require_valid_nu, with_fixed_anisotropy
 from bayesspec.gp.covariance.ridge import Ridge, RidgeReparameterisation
 from bayesspec.gp.covariance.spec import Covariance
 from bayesspec.gp.covariance.variance_reparameterisation import VarianceReparameterisation
@@ -69,6 +69,7 @@ class SpaceTimePriors(CovarianceModel):
         self.hidden = ("central", "share", "lasting_share") if self._ladder else ()
         self.restarts = 2 * len(suffixes)
         defaults = self._defaults(covariance, extent, timeline.span) | dict(more)
+        overrides = with_fixed_anisotropy(overrides, defaults)
         self.priors = Priors(defaults, overrides, ["nugget", "lasting_sill", "interaction"])
         require_valid_nu(self.priors)
         for name, value in self.priors.fixed.items():
