@@ -83,6 +83,7 @@ def test_degrees_across_the_date_line_are_km_and_compass_directions():
         ({"directions": [np.nan]}, "angles in degrees"),
         ({"directions": 2, "coords": "x"}, "two coordinates"),
         ({"value": "z ~ s(c)"}, "fixed terms"),
+        ({"value": ["z", "c"]}, "no cross-variogram"),
     ],
 )
 def test_bad_input(options, words):

@@ -51,6 +51,8 @@ from bayesspec.models.form import Draw
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.lazy import cached_property
 
+_FAR_SPEED = 4.0  # a ratio of two speeds
+
 
 class Geometry(NamedTuple):
     """What makes the field about isotropic, as tiles need."""
@@ -221,6 +223,14 @@ class GaussianObservation:
         return pilot_residuals(WorkingData.of(o, p.mean, FieldCovariance()), p.scale_priors)
 
     def _speed(
+        self, problem: Problem, values: dict[str, Array], guess: float, neighbours: int
+    ) -> float:
+        """Neighbours are sought at the guess, so a speed that is far from it is found again."""
+        speed = self._speed_near(problem, values, guess, neighbours)
+        is_far = not guess / _FAR_SPEED < speed < guess * _FAR_SPEED
+        return self._speed_near(problem, values, speed, neighbours) if is_far else speed
+
+    def _speed_near(
         self, problem: Problem, values: dict[str, Array], guess: float, neighbours: int
     ) -> float:
         """The geometric mean over the variables of the `isotropic_speed`."""

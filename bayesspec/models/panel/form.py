@@ -27,10 +27,11 @@ from bayesspec.models.panel.simulate import panel_values
 from bayesspec.models.sources import TableSource
 from bayesspec.results.estimates import estimates_of
 from bayesspec.runtime.arrays import Array
-from bayesspec.runtime.threads import parallel_map
+from bayesspec.runtime.threads import chunks, parallel_map
 
 ENSEMBLE = 16
 _PANELS = 100
+_SIMULATED_AT_ONCE = 5_000_000  # values
 
 
 @dataclass(eq=False)
@@ -115,8 +116,12 @@ def _widening(mean: PanelMean, theta: Array) -> Array:
     It is the spread of their estimates over panels that are simulated with coupled regions.
     """
     solver = FilterSolver(theta, mean.lags, counts_of(mean), mean.blocks)
-    panels = panel_values(replace(mean, coupled=True), theta, np.random.default_rng(0), _PANELS)[0]
-    errors = np.sqrt(np.mean(solver.regress(panels)[0] ** 2, axis=1))
+    coupled, rng = replace(mean, coupled=True), np.random.default_rng(0)
+    estimates = [
+        solver.regress(panel_values(coupled, theta, rng, part.stop - part.start)[0])[0]
+        for part in chunks(_PANELS, _SIMULATED_AT_ONCE // len(mean.panel.y) + 1)
+    ]
+    errors = np.sqrt(np.mean(np.hstack(estimates) ** 2, axis=1))
     factors = np.maximum(errors / np.linalg.norm(solver.effects.root, axis=1), 1)
     return np.where(np.arange(mean.size) < counts_of(mean)[:2].sum(), 1, factors)
 

@@ -192,3 +192,16 @@ def test_bad_input(table, options, words):
 def test_there_is_no_published_procedure():
     with pytest.raises(ValueError, match="No paper's procedure"):
         model_of().classical()
+
+
+def test_the_speed_of_kriging_follows_the_known_parameters_and_not_the_values():
+    rng = np.random.default_rng(7)
+    table = pd.DataFrame(rng.uniform(size=(3000, 3)) * [1, 1, 100], columns=["x", "y", "t"])
+    known = {"sill": 1, "range": 0.3, "nu": 1, "time_range": 8, "nugget": 0.1}
+    known |= {"lasting_sill": 0.5, "lasting_range": 0.02}
+    speeds = []
+    for pattern in (np.sin(table["t"]), np.sin(30 * table["x"])):  # quick in time, and in space
+        data = table.assign(z=pattern + 0.1 * rng.normal(size=3000))
+        fit = bs.MaternField(data, "z", ("x", "y"), time="t", priors=known).map()
+        speeds.append(fit._covariance.dynamics.speed)
+    assert 1 / 1.5 < speeds[0] / speeds[1] < 1.5
