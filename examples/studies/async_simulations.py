@@ -111,11 +111,12 @@ def variance(replicates):
         means, formula, estimated = [], [], []
         for _ in range(replicates):
             y[:] = relation(daily[y.index]) + NOISE * rng.normal(size=len(y))
-            fit = bs.AsyncRegression(x, y).classical(bandwidth=bandwidth)
-            g = fit.predict(GRID, noise=False)
-            means.append(g["mean"])
-            estimated.append(g["sd"] ** 2)
-            formula.append((g["sd"] * NOISE / fit.summary()["estimate"]["noise"]) ** 2)
+            # The curve itself, since the sd of a prediction also allows for the bias.
+            curve = bs.AsyncRegression(x, y).classical(bandwidth=bandwidth)._curve
+            g, with_residuals, _ = curve.evaluate(GRID, curve.variances)
+            means.append(g)
+            estimated.append(with_residuals)
+            formula.append(curve.evaluate(GRID, np.full(len(y), NOISE**2))[1])
         observed = np.var(means, axis=0, ddof=1)
         known, fitted = (np.mean(found, axis=0) / observed for found in (formula, estimated))
         rows.append(
