@@ -110,7 +110,7 @@ def test_dates_saved_as_numbers(table, name, given, dates):
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        ([*range(20240220, 20240231)], "20240230 is none"),
+        ([*range(20240220, 20240231)], "20240230 is not one"),
         ([202352, 202401], "%Y%m"),
         ([19000, 19001], "origin"),
         ([2020 + k // 12 + (k % 12 + 1) / 100 for k in range(30)], "a year and a month"),

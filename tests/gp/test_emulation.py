@@ -122,5 +122,5 @@ def test_an_emulator_that_never_foretells_the_evidence_gives_a_warning(catches, 
         "_MOST_BATCHES": 1,
     }.items():
         monkeypatch.setattr(design, name, value)
-    with pytest.warns(bs.BayesspecWarning, match="could not be emulated well"):
+    with pytest.warns(bs.BayesspecWarning, match="could not be approximated well"):
         matern_field(catches[:100], "z", XY, family="tweedie").sample(seed=1)

@@ -94,7 +94,7 @@ def test_it_fits_the_long_waves_that_a_matern_misses(two_scales):
     ).map()
     assert "wavelengths" in plain.check().messages[0]
     assert learned(two_scales).map().check().table["p_value"].filter(like="wave").min() > 1e-3
-    with pytest.raises(ValueError, match="one scale"):
+    with pytest.raises(ValueError, match="no learned spectrum"):
         plain.plot_scales()
 
 

@@ -13,7 +13,7 @@ from bayesspec.gp.scale.averages import LocalAverages
 from bayesspec.gp.scale.learning import log_likelihood
 from bayesspec.gp.scale.local import Features
 from bayesspec.gp.scale.shape import NODES, WEIGHTS, Shape
-from bayesspec.results.predictive import Mixture
+from bayesspec.results.predictive import Mixture, Wanted
 from bayesspec.results.support import Predictive, Support
 from tests.reference import finite_gradient
 
@@ -36,7 +36,7 @@ def test_local_averages_come_close_to_the_direct_sums():
 @given(st.floats(0.1, 10), st.floats(-1, 1), st.floats(-0.9, 0.9))
 def test_the_shape_has_mean_zero_and_its_scale_as_its_sd(scale, tails, skew):
     mean, sd = Shape(*np.array([[scale], [tails], [skew]])).given(NODES[:, None])
-    found = Predictive(Mixture(mean, sd**2, WEIGHTS)).summaries()
+    found = Predictive(Mixture(mean, sd**2, WEIGHTS)).summaries(Wanted())
     assert_allclose([found["mean"][0], found["sd"][0]], [0, scale], atol=2e-3 * scale)
 
 
@@ -74,6 +74,6 @@ def test_a_local_average_does_not_depend_on_the_targets_beside_it():
 def test_a_mixtures_quantiles_have_their_probabilities(seed, apart):
     rng = np.random.default_rng(seed)
     means, sds = apart * rng.normal(size=(5, 40)), np.exp(rng.normal(size=(5, 40)))
-    found = Predictive(Mixture.equal(means, sds**2)).summaries()
+    found = Predictive(Mixture.equal(means, sds**2)).summaries(Wanted())
     for name, share in (("lower", 0.025), ("median", 0.5), ("upper", 0.975)):
         assert_allclose(ndtr((found[name] - means) / sds).mean(axis=0), share, atol=2e-5)

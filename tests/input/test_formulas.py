@@ -108,7 +108,7 @@ def test_groups_expand_as_in_lme4():
         ("z ~ s(f)", "'f' must be numeric"),
         ("z ~ s(I(a > 1))", "too few distinct values"),
         ("z ~ log(a - 1)", r"log\(a - 1\) is not a finite number in rows"),
-        ("z ~ (1|a)", "one row for each level"),
+        ("z ~ (1|a)", "one row in each group"),
         ("z ~ z", "is the value"),
         ("z ~ " + "*".join("abcdefghijklmno"), "more than 4,096 interactions"),
     ],

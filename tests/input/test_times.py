@@ -127,7 +127,7 @@ def test_times_that_are_moved_far_or_keep_no_step_are_announced():
     hours = pd.to_timedelta(rng.uniform(0, 1, len(table)), "h").round("s")
     with pytest.warns(bs.BayesspecWarning, match="steps of 1 day, which moves some by"):
         assert "time step 1 day" in repr(station_panel(table.assign(t=table.t + 6 * hours)))
-    with pytest.warns(bs.BayesspecWarning, match="no one step.*per 1 day"):
+    with pytest.warns(bs.BayesspecWarning, match="no regular step.*per 1 day"):
         assert "time step 1 day" in repr(station_panel(table.assign(t=table.t + 24 * hours)))
 
 

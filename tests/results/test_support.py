@@ -12,7 +12,7 @@ from bayesspec.families.base import Rows
 from bayesspec.families.choice import FAMILIES
 from bayesspec.families.damping import Tail
 from bayesspec.families.predictive import Observation
-from bayesspec.results.predictive import Mixture
+from bayesspec.results.predictive import Mixture, Wanted
 from bayesspec.results.support import Support
 
 MEANS, SDS = np.array([[0.4], [0.7], [0.1]]), np.array([[0.5], [0.3], [0.6]])
@@ -47,7 +47,9 @@ def test_summaries_and_scores(name):
     y = formula(U + getattr(law.back, "shift", 0))
     assert_allclose(law.back(U[::999, None])[:, 0], y[::999], atol=1e-12)
     expected = [y.mean(), y.std(), *np.quantile(y, [0.025, 0.975, 0.5]), np.mean(y > 0.6)]
-    assert_allclose(np.ravel(list(law.summaries(0.6).values())), expected, rtol=1e-3, atol=1e-4)
+    assert_allclose(
+        np.ravel(list(law.summaries(Wanted(limit=0.6)).values())), expected, rtol=1e-3, atol=1e-4
+    )
     if transform is None:
         assert y.mean() == pytest.approx(0.4, abs=1e-4)
     for value in (-1.0, 0.05, 0.6, 9.0):
@@ -66,8 +68,8 @@ def test_a_pile_has_a_probability(name, value):
     law = support.predictive(transform, MIXTURE)
     chance = np.mean(formula(U + getattr(law.back, "shift", 0)) == value)
     assert np.exp(law.log_density(np.array([value * 1.0]))) == pytest.approx(chance, abs=1e-4)
-    assert law.summaries(-1)["exceedance"] == pytest.approx(1)
-    assert law.summaries(1)["exceedance"] == 0 or name != "share"
+    assert law.summaries(Wanted(limit=-1))["exceedance"] == pytest.approx(1)
+    assert law.summaries(Wanted(limit=1))["exceedance"] == 0 or name != "share"
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -75,7 +77,10 @@ def test_the_expected_reading_has_the_mean_of_a_reading(name):
     transform, support, _ = CASES[name]
     new = MIXTURE._replace(variances=SDS**2 + 0.3)
     law = support.predictive(transform, new, MIXTURE)
-    found, reading = law.summaries(0.6), support.predictive(transform, new).summaries()
+    found, reading = (
+        law.summaries(Wanted(limit=0.6)),
+        support.predictive(transform, new).summaries(Wanted()),
+    )
     y = law.back(U[:, None])
     assert found["mean"] == pytest.approx(reading["mean"], rel=1e-5)
     assert_allclose([y.mean(), y.std()], [found["mean"][0], found["sd"][0]], rtol=2e-3)
@@ -92,7 +97,10 @@ def test_that_holds_where_the_noise_has_heavy_tails(name):
     field = Mixture.equal(np.full((4, 1), -0.2), np.full((4, 1), 0.1))
     new = field._replace(variances=field.variances + np.array([[0.01], [0.01], [0.01], [2]]))
     law = support.predictive(transform, new, field)
-    found, reading = law.summaries(0.3), support.predictive(transform, new).summaries()
+    found, reading = (
+        law.summaries(Wanted(limit=0.3)),
+        support.predictive(transform, new).summaries(Wanted()),
+    )
     y = law.back(-0.2 + 0.1**0.5 * stats.norm.ppf((np.arange(20_000)[:, None] + 0.5) / 20_000))
     assert_allclose([found["mean"][0], y.mean()], reading["mean"][0], rtol=2e-3)
     assert found["exceedance"] == pytest.approx(np.mean(y > 0.3), abs=1e-3)
@@ -101,14 +109,14 @@ def test_that_holds_where_the_noise_has_heavy_tails(name):
 @given(st.floats(-30, 30), st.floats(0.001, 30), st.floats(0, 3), st.floats(-5, 40))
 def test_under_a_log_a_mean_lies_within_its_limits(mean, sd, nugget, threshold):
     support = Support(Tail(threshold=threshold))
-    found = support.expected("log", np.array([mean]), np.array([sd**2]), nugget).summaries()
+    found = support.expected("log", np.array([mean]), np.array([sd**2]), nugget).summaries(Wanted())
     assert found["lower"] <= found["mean"] <= found["upper"]
 
 
 @given(st.floats(-3, 4), st.floats(1e-4, 5), st.sampled_from([0, 0.01, 0.4]))
 def test_a_bounded_mean_is_the_kriged_one_unless_that_is_at_a_bound(mean, sd, width):
     new = Mixture.equal(np.array([[mean]]), np.array([[sd**2]]))
-    found = Support(bounds=((0, 1, width),)).predictive(None, new).summaries()
+    found = Support(bounds=((0, 1, width),)).predictive(None, new).summaries(Wanted())
     assert 0 <= found["lower"] <= found["mean"] <= found["upper"]
     assert abs(found["mean"] - max(mean, 0)) < (1e-5 if mean > 0.1 * sd else 0.1) * sd
 

@@ -83,7 +83,7 @@ def test_a_spread_response_has_its_mean_lag():
 def test_rival_delays_are_reported():
     rng = np.random.default_rng(0)
     x, y = (pd.Series(np.sin(s.index / 8) + 0.1 * rng.normal(size=len(s)), s.index) for s in (X, Y))
-    with pytest.warns(bs.BayesspecWarning, match="rival modes"):
+    with pytest.warns(bs.BayesspecWarning, match="several modes"):
         fit = bs.AsyncRegression(x[::2], y[::2], delay=(-10, 60)).map()
     turns = fit.delay_modes["delay"] / (8 * np.pi)
     assert len(turns) > 1

@@ -183,7 +183,6 @@ def test_with_nine_values_in_ten_censored_the_intervals_hold():
     assert np.mean(covered) > 0.88 and 0.25 < np.median(nuggets) < 1
 
 
-@pytest.mark.filterwarnings("ignore:The likelihood is too irregular")
 @pytest.mark.parametrize("family", ["gamma", "student"])
 def test_smooth_values_are_interpolated(family):
     data = table(np.exp(np.sin(3 * DATA["x"]) * np.cos(2 * DATA["y"])))

@@ -95,5 +95,5 @@ def test_a_covariance(tmp_path):
         full[10:, 10:], full[10:, :10], full[:10, :10], ones[10:], TABLE.z[10:], ones[:10]
     )
     np.testing.assert_allclose(fit.predict(TABLE[:10])["mean"], mean, atol=1e-5)
-    with pytest.raises(ValueError, match="no law in time"):
+    with pytest.raises(ValueError, match="no model of change in time"):
         bs.MaternField(TABLE, "z", XY, covariance=Octave(), time="c")

@@ -74,7 +74,7 @@ def test_a_fit_is_not_advised_what_it_has_or_cannot_have():
     fit = bs.MaternField(rough, "z", ("x", "y"), covariance="auto").map()
     advice = " ".join(finding.advice for finding in fit.check()._findings)
     assert "student" in advice
-    assert not any(word in advice for word in ("auto", "varying", "Matern()", "transform"))
+    assert not any(word in advice for word in ("covariance=", "varying", "Matern()", "transform"))
 
 
 def test_auto_is_advised_how_to_estimate_a_weak_anisotropy():

@@ -36,7 +36,7 @@ def test_the_flat_mode_is_the_literal_eight_steps_and_warns_of_their_weights():
     assert_allclose(found, model.classical().summary()["estimate"][found.index], rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The published fit holds the decays")
+@pytest.mark.filterwarnings("ignore:The published fit fixes the decays")
 @pytest.mark.parametrize(
     "options",
     [
@@ -59,7 +59,7 @@ def test_the_flat_mode_equals_classical(options):
 
 
 def test_decays_from_the_grid_warn():
-    with pytest.warns(bs.BayesspecWarning, match="holds the decays at a grid's best, 2 in space"):
+    with pytest.warns(bs.BayesspecWarning, match="best values on a grid, 2 in space"):
         published(priors={"space_decay": 2.0}).map()
 
 

@@ -151,7 +151,7 @@ def test_with_many_rows_the_effects_are_much_the_same(model, fit, monkeypatch):
 
 def test_an_anchor_that_does_not_settle_warns(monkeypatch):
     monkeypatch.setattr(anchored, "ROUNDS", 1)
-    with pytest.warns(bs.BayesspecWarning, match="did not settle"):
+    with pytest.warns(bs.BayesspecWarning, match="did not converge to the exact"):
         network(SMALL, likelihood="whittle").map()
 
 
@@ -196,7 +196,7 @@ def test_irregular_times_keep_the_filter():
     data = panel(10, 120, missing=0)
     data = data.assign(t=np.random.default_rng(0).uniform(0.1, 2, 120).cumsum()[data["t"]])
     assert not isinstance(form_of(network(data)), anchored.WhittleForm)
-    with pytest.raises(ValueError, match="keep to one step"):
+    with pytest.raises(ValueError, match="with a regular step"):
         network(data, likelihood="whittle")
 
 
