@@ -4,7 +4,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesspec as bs
+from bayesspec.gp.kriging.simulation import latent_fields
+from bayesspec.models.field.several.kernel import LATENT, CoregionalKernel, label_points
+from bayesspec.models.field.space_time.kernel import SpaceTimeKernel
+from bayesspec.models.field.space_time.parameters import Structure
 from tests import reference
+from tests.models.matern import space_time_reference as in_time
 
 
 @pytest.mark.parametrize("n", [40, 3000])
@@ -56,3 +61,26 @@ def test_a_locally_stationary_field_has_its_local_covariance():
         near = sites[k : k + 3]
         expected = reference.covariance(near, near, sill[k], length[k], nu[k]) + 0.1 * np.eye(3)
         assert_allclose(np.cov(fields[:, k : k + 3].T), expected, atol=0.1 * sill[k])
+
+
+def test_variables_in_space_and_time_whiten_under_the_dense_covariance():
+    """Two variables at 1,000 events, of which the last hundred have no nugget."""
+    rng, truth = np.random.default_rng(0), in_time.TRUTH
+    events, sample = in_time.make_events("stations", 1000, rng), np.arange(1000)
+    sample[900:] = LATENT
+    coregion = np.array([[[1, 0.9], [0.9, 1]], [[4, -1], [-1, 1]], [[0.1, 0.05], [0.05, 0.2]]])
+    parts = [  # a rate, two unused exponents, the sill, the range, nu and the nugget
+        SpaceTimeKernel(np.array([rate, 0, 0, 1, length, 1, 1]), Structure(1, 0), speed=1)
+        for rate, length in [(0.2 / 15, 0.2), (0, 0.1)]
+    ]
+    kernel = CoregionalKernel(parts, coregion, unit=1)
+    points = label_points(events.repeat(2, axis=0), np.tile([0, 1], 1000), sample.repeat(2), 1)
+    each = [
+        in_time.covariance(events, events, truth | {"lasting_sill": 0}),
+        in_time.covariance(events, events, truth | {"sill": 0, "lasting_sill": 1}),
+        np.diag(sample >= 0),
+    ]
+    factor = np.linalg.cholesky(sum(map(np.kron, each, coregion)))
+    white = np.linalg.solve(factor, latent_fields(points, kernel, 400, rng, 100))
+    assert white.var() == pytest.approx(1, abs=0.02)
+    assert white.var(axis=1).max() < 1.4

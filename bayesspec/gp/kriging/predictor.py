@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesspec.gp.covariance.matern import Kernel
 from bayesspec.gp.kriging.krigers import Conditioner, Kriged
-from bayesspec.gp.kriging.simulation import Simulator
+from bayesspec.gp.kriging.simulation import latent_fields
 from bayesspec.gp.kriging.sites import Sites
 from bayesspec.gp.kriging.solver import Solver
 from bayesspec.runtime.arrays import Array
@@ -117,11 +117,11 @@ class Kriging:
     ) -> Array:
         """Unconditional fields at `points`. Their noisy values at the sites join `columns`."""
         known = len(self.sites.points)
-        simulator = Simulator(np.vstack([self.sites.points, points]), self.kernels[0], _DENSE_DRAWS)
+        everywhere = np.vstack([self.sites.points, points])
         fields = np.empty((len(lane_of), len(points)))
         for k in np.unique(lane_of):
             kernel, own = self.kernels[k], lane_of == k
-            field = simulator.draw(kernel, int(own.sum()), rng)
+            field = latent_fields(everywhere, kernel, int(own.sum()), rng, _DENSE_DRAWS)
             variance = np.concatenate([self._noises[k], noise * kernel.noise(points)])
             field += np.sqrt(variance)[:, None] * rng.standard_normal(field.shape)
             columns[k] = np.hstack([columns[k], field[:known]])

@@ -12,13 +12,14 @@ from bayesspec.gp.covariance.anisotropy import to_vector
 from bayesspec.gp.covariance.matern import Kernel, MaternKernel
 from bayesspec.gp.covariance.parameters import Parameters
 from bayesspec.gp.covariance.spec import Matern
+from bayesspec.gp.covariance.summands import summands
 from bayesspec.gp.kriging.sites import scrambled_sites
 from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.inference.gaussian import dense_factor
 from bayesspec.runtime.arrays import Array
 from bayesspec.runtime.messages import is_number, require_count, require_positive
 from bayesspec.runtime.progress import progress_bars
-from bayesspec.runtime.threads import one_blas_thread
+from bayesspec.runtime.threads import chunks, one_blas_thread
 from bayesspec.runtime.turns import in_turn
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _MOST_EXACT = 2500
 _NEIGHBOURS = 39
+_ROWS_AT_ONCE = 4096
 
 
 @in_turn
@@ -95,29 +97,33 @@ def simulate(
     points = Frame.learn(names, raw, lonlat, flat=anisotropic).points(raw)
     covariance = MaternKernel(parameters._replace(nugget=np.array(float(nugget))).pack())
     with progress_bars(progressbar):
-        fields = Simulator(points, covariance).draw(covariance, count, rng).T
+        fields = latent_fields(points, covariance, count, rng).T
     fields = mean + fields + np.sqrt(nugget) * rng.standard_normal(fields.shape)
     return fields[0] if draws is None else fields
 
 
-class Simulator:
-    """Latent fields at fixed points. The search for neighbours is shared by all kernels."""
-
-    def __init__(self, points: Array, typical: Kernel, dense_sites: int = _MOST_EXACT) -> None:
-        self._sites, self._place = scrambled_sites(points)
-        self._vecchia = None
-        if len(self._sites) > dense_sites:
-            self._vecchia = Vecchia(self._sites, typical, _NEIGHBOURS)
-
-    def draw(self, covariance: Kernel, count: int, rng: np.random.Generator) -> Array:
-        """Shape (points, count)."""
-        field = rng.standard_normal((len(self._sites), count))
-        if self._vecchia is None:
+def latent_fields(
+    points: Array,
+    kernel: Kernel,
+    count: int,
+    rng: np.random.Generator,
+    dense_sites: int = _MOST_EXACT,
+) -> Array:
+    """Without their nugget. Shape (points, count)."""
+    total = np.zeros((len(points), count))
+    for part, own_points, loadings in summands(kernel, points):
+        sites, place = scrambled_sites(own_points)
+        fields = rng.standard_normal((len(sites), loadings.shape[1] * count))
+        if part is not None and len(sites) > dense_sites:
+            Vecchia(sites, part, _NEIGHBOURS).colour(fields)
+        elif part is not None:
             with one_blas_thread():
-                field = dense_factor(covariance.matrix(self._sites, self._sites)) @ field
-        else:
-            self._vecchia.colour(covariance, field)
-        return field[self._place]
+                fields = dense_factor(part.matrix(sites, sites)) @ fields
+        fields = fields.reshape(len(sites), -1, count)
+        loadings = np.broadcast_to(loadings, (len(points), fields.shape[1]))
+        for rows in chunks(len(points), _ROWS_AT_ONCE):
+            total[rows] += np.einsum("if,ifd->id", loadings[rows], fields[place[rows]])
+    return total
 
 
 def _parameters(*parameters: Any) -> Parameters:
@@ -141,5 +147,5 @@ def _parameters(*parameters: Any) -> Parameters:
 
 def matern_fields(points: Array, kernel: Kernel, count: int, rng: np.random.Generator) -> Array:
     """With their nugget. Shape (points, count)."""
-    fields = Simulator(points, kernel).draw(kernel, count, rng)
+    fields = latent_fields(points, kernel, count, rng)
     return fields + np.sqrt(kernel.noise(points))[:, None] * rng.standard_normal(fields.shape)

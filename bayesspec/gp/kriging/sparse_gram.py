@@ -20,7 +20,7 @@ def sparse_gram(sites: Sites, more: sparse.csr_array, kernel: Kernel) -> Array:
     rows, noise = np.arange(len(sites.place)), sites.noise_variance(kernel)
     at_sites = sparse.csr_array((sites.shares, (sites.place, rows))) @ more
     neighbours = _NEIGHBOURS if len(noise) <= MANY_SITES else _FEW_NEIGHBOURS
-    whitener = Vecchia(sites.points, kernel, neighbours).whitener(kernel, noise)
+    whitener = Vecchia(sites.points, kernel, neighbours).whitener(noise)
     dense, white = whitener @ sites.columns, whitener @ at_sites
     dense_gram, cross, gram = dense.T @ dense, white.T @ dense, (white.T @ white).toarray()
     if len(at := sites.repeat_points):  # their departures from their site's mean

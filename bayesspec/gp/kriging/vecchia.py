@@ -24,17 +24,16 @@ class Conditionals(NamedTuple):
 
 
 class Vecchia:
-    """For points in scrambled order. The neighbours, found under one kernel, serve for all."""
+    """For points in scrambled order."""
 
-    def __init__(self, points: Array, typical: Kernel, neighbours: int) -> None:
-        self._points, self._runs = points, chunks(len(points), _CHUNK)
-        self._index = earlier_neighbours(typical.search_space(points), neighbours)
+    def __init__(self, points: Array, covariance: Kernel, neighbours: int) -> None:
+        self._points, self._covariance = points, covariance
+        self._runs = chunks(len(points), _CHUNK)
+        self._index = earlier_neighbours(covariance.search_space(points), neighbours)
 
-    def whitener(self, covariance: Kernel, noise: Array) -> sparse.csr_array:
+    def whitener(self, noise: Array) -> sparse.csr_array:
         """The matrix that takes noisy values to their standardised innovations."""
-        runs = parallel_map(
-            lambda run: self._noisy(covariance, noise, run), self._runs, "Factoring"
-        )
+        runs = parallel_map(lambda run: self._noisy(noise, run), self._runs, "Factoring")
         index, weights, variance = map(np.concatenate, zip(*runs, strict=True))
         size = len(index)
         index = np.column_stack([np.arange(size), index])
@@ -43,22 +42,21 @@ class Vecchia:
         starts = np.append(0, np.cumsum(used.sum(axis=1)))
         return sparse.csr_array((entries[used], index[used], starts), (size, size))
 
-    def colour(self, covariance: Kernel, normals: Array) -> None:
+    def colour(self, normals: Array) -> None:
         """Turn standard normal columns, in place, into latent fields."""
         none = np.zeros(len(normals))
-        runs = parallel_map(
-            lambda run: self._latent(covariance, none, run), self._runs, "Simulating"
-        )
+        runs = parallel_map(lambda run: self._latent(none, run), self._runs, "Simulating")
         for run, conditionals in zip(self._runs, runs, strict=True):
             _in_sequence(normals, run.start, *conditionals)
 
-    def _latent(self, covariance: Kernel, noise: Array, run: slice) -> Conditionals:
+    def _latent(self, noise: Array, run: slice) -> Conditionals:
         points, index = self._points, self._index[run].astype(np.int64)
-        return Conditionals(index, *local_weights(covariance, points, noise, index, points[run]))
+        solved = local_weights(self._covariance, points, noise, index, points[run])
+        return Conditionals(index, *solved)
 
-    def _noisy(self, covariance: Kernel, noise: Array, run: slice) -> Conditionals:
-        latent = self._latent(covariance, noise, run)
-        own = noise[run] + REDUNDANT * covariance.variance(self._points[run])
+    def _noisy(self, noise: Array, run: slice) -> Conditionals:
+        latent = self._latent(noise, run)
+        own = noise[run] + REDUNDANT * self._covariance.variance(self._points[run])
         return latent._replace(variance=latent.variance + own)
 
 

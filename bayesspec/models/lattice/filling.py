@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from bayesspec.gp.kriging.simulation import Simulator
+from bayesspec.gp.kriging.simulation import latent_fields
 from bayesspec.gp.kriging.sites import scrambled_sites
 from bayesspec.gp.kriging.vecchia import Vecchia
 from bayesspec.inference.gaussian import REDUNDANT
@@ -37,9 +37,8 @@ def simulate_grids(
             yield crop(fft.irfftn(fft.rfftn(rng.standard_normal(period)) * root, period), shape)
         return
     points = covariance.points(np.argwhere(np.ones(shape)))
-    simulator = Simulator(points, covariance.kernel)
     for batch in chunks(count, max(_BATCH_CELLS // len(points), 1)):
-        fields = simulator.draw(covariance.kernel, batch.stop - batch.start, rng)
+        fields = latent_fields(points, covariance.kernel, batch.stop - batch.start, rng)
         yield from fields.T.reshape(-1, *shape)
 
 
@@ -90,9 +89,7 @@ class Filler:
         kernel = typical.kernel
         known = known.ravel()[self._cells]
         self._known = known + REDUNDANT * float(kernel.variance(points[:1])[0])
-        self._factor = Vecchia(points, kernel, _NEIGHBOURS).whitener(
-            kernel, kernel.noise(points) + known
-        )
+        self._factor = Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel.noise(points) + known)
 
     def krige(self, covariance: LatticeCovariance, values: Array) -> Array:
         """The mean of a centred latent field, given the grid `values` at the observed cells."""

@@ -205,3 +205,21 @@ def test_the_speed_of_kriging_follows_the_known_parameters_and_not_the_values():
         fit = bs.MaternField(data, "z", ("x", "y"), time="t", priors=known).map()
         speeds.append(fit._covariance.dynamics.speed)
     assert 1 / 1.5 < speeds[0] / speeds[1] < 1.5
+
+
+@pytest.mark.parametrize(
+    ("law", "truth", "typical", "worst"),
+    [("scaled", TRUTH, 0.01, 0.06), ("gneiting", GNEITING, 0.04, 0.25)],
+)
+def test_draws_among_many_events_have_the_stated_sd(law, truth, typical, worst):
+    """Near events screen off far ones less well under Gneiting's covariance."""
+    truth = truth | {"range": 0.5, "lasting_range": 0.05, "lasting_sill": 3.0, "nu": 0.5}
+    table = survey("stations", 1700, 3, truth)
+    train, new = table[:1600], pd.concat([table[1600:], table[:30].assign(t=110.0)])
+    fitted = model_of(train, space_time=law, priors=truth).map()
+    found = fitted.predict(new, noise=False, draws=3000, seed=1)
+    sd = np.sqrt(np.diag(dense_kriging(train, new, truth)[1]))
+    np.testing.assert_allclose(found["sd"], sd, rtol=0.1)
+    ratio = (found["draws"].std("draw") / found["sd"]).to_numpy()
+    assert np.median(ratio) == pytest.approx(1, abs=typical)
+    np.testing.assert_allclose(ratio, 1, atol=worst)

@@ -107,4 +107,4 @@ def white_variance(pilot: Pilot, residuals: Array) -> float:
 def _whitener(pilot: Pilot) -> sparse.csr_array:
     points, kernel = pilot.points, pilot.kernel
     noise = np.maximum(pilot.noise, _LEAST_NOISE * kernel.variance(points))
-    return Vecchia(points, kernel, _NEIGHBOURS).whitener(kernel, noise)
+    return Vecchia(points, kernel, _NEIGHBOURS).whitener(noise)

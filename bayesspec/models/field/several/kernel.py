@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesspec.gp.covariance.matern import Kernel
+from bayesspec.gp.covariance.summands import Summand, summands
 from bayesspec.runtime.arrays import Array
 
 LATENT = -1
@@ -47,6 +48,19 @@ class CoregionalKernel:
 
     def search_space(self, points: Array) -> Array:
         return self._parts[0].search_space(points[..., :-2])
+
+    def summands(self, points: Array) -> list[Summand]:
+        """Each term is as many fields as there are variables, mixed by a root of its matrix."""
+        space, sample = points[:, :-2], points[:, -1:]
+        values, vectors = np.linalg.eigh(self._coregion)
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        *loadings, of_nugget = roots[:, variable_of(points, self._unit)]
+        sd = (sample >= 0) * np.sqrt(self._parts[0].noise(space))[:, None]
+        return [
+            own._replace(loadings=mixing)
+            for part, mixing in zip(self._parts, loadings, strict=True)
+            for own in summands(part, space)
+        ] + [Summand(None, sample, sd * of_nugget)]
 
     def _mix(self, a: Array, b: Array, covariances: list[Array]) -> Array:
         i, j = variable_of(a, self._unit), variable_of(b, self._unit)

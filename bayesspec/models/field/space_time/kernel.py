@@ -1,11 +1,14 @@
 """The covariance between events, for kriging, simulation and calibration."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from bayesspec.gp.covariance.anisotropy import warp
 from bayesspec.gp.covariance.matern import MaternKernel, StationaryKernel, add_part, merged_tables
 from bayesspec.gp.covariance.parameters import Parameters
+from bayesspec.gp.covariance.summands import Summand
 from bayesspec.gp.covariance.table import locate, tabulate, value_at
 from bayesspec.models.field.space_time.parameters import RATE, Parts, Structure
 from bayesspec.runtime.arrays import Array, kernel
@@ -20,7 +23,7 @@ class SpaceTimeKernel(StationaryKernel):
         self, theta: Array, structure: Structure, speed: float, span: float = np.inf
     ) -> None:
         """`span` is that of the data's times, which count from zero."""
-        self._end = speed * span
+        self._structure, self._end = structure, speed * span
         self.parameters: Parts = Parts.unpack(theta, structure)
         p, self.speed = self.parameters, speed
         self._parts: list[_Scaled | _Gneiting] = []
@@ -42,6 +45,15 @@ class SpaceTimeKernel(StationaryKernel):
         points = self.isotropic(points)
         return np.column_stack([points[:, :-1], np.clip(points[:, -1], 0, self._end)])
 
+    def summands(self, points: Array) -> list[Summand]:
+        """A part that lasts has one value at each place."""
+        p, one = self.parameters, replace(self._structure, parts=1)
+        places = np.column_stack([points[:, :-1], np.zeros(len(points))])
+        return [
+            Summand(_OnePart(p.alone(k).pack(), one, self.speed), points if rate else places)
+            for k, rate in enumerate(p.change[:, RATE])
+        ]
+
     def at_lags(self, distances: Array, lag: float) -> Array:
         """The covariance at these distances and one time lag, in the data's unit of time."""
         events = np.column_stack([distances, np.full(len(distances), self.speed * lag)])
@@ -60,6 +72,17 @@ class SpaceTimeKernel(StationaryKernel):
         for part in self._parts:
             part.add(a, b, lower, out)
         return out
+
+
+class _OnePart(SpaceTimeKernel):
+    def search_space(self, points: Array) -> Array:
+        """At the part's own speed, so that it fades about equally in space and in time."""
+        p = self.parameters
+        speed = p.change[0, RATE]
+        if self._structure.decay:
+            # Gneiting's correlation is a half at a lag of 1 / rate, as at about half the range.
+            speed *= np.exp(np.average(np.log(p.range), weights=p.sill)) / 2
+        return self.isotropic(points) * np.append(np.ones(points.shape[1] - 1), speed / self.speed)
 
 
 class _Scaled:
