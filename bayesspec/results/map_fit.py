@@ -144,10 +144,10 @@ class MapFit(Fit):
         self._geography().require_plane("total")
         with progress_bars(progressbar), one_blas_thread():
             given = self._fitted_times(), cells, by, weights, wanted, np.random.default_rng(seed)
-            return total_over(self._averager(), self._supports, *given)
+            return wanted.noted_in(total_over(self._averager(), self._supports, *given))
 
     def plot_total(self, totals: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw an index: each total's mean, with its 95% interval.
+        """Draw an index: each total's mean, with its interval.
 
         Parameters
         ----------

@@ -112,6 +112,7 @@ def test_a_limit_and_too_many_draws(name, recwarn):
 def test_limits_at_another_level(name, recwarn):
     fit = fit_of(name, "map")
     found = predict(name, fit, level=0.8)
+    assert found["upper"].attrs["level"] == 0.8
     for end, above in (("lower", 0.9), ("upper", 0.1)):
         chance = predict(name, fit, limit=found[end][0].item())["exceedance"][0]
         assert chance == pytest.approx(above, abs=1e-3)

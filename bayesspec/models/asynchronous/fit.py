@@ -138,7 +138,7 @@ class AsyncFit(Fit):
         array([110., 210.])
         """
         wanted = Wanted.checked(noise, draws, limit, level)
-        return self._predict(new, wanted, np.random.default_rng(seed), time)
+        return wanted.noted_in(self._predict(new, wanted, np.random.default_rng(seed), time))
 
     def local_variance(self, new: "TargetsLike") -> xr.DataArray:
         """After `classical`: the variance of y near each x (eq. 3.2), on the transformed scale.
