@@ -213,3 +213,12 @@ def test_a_number_fixes_every_correlation(scattered_gaps):
     assert_allclose(matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2)), 0.8 + 0.2 * np.eye(3))
     with pytest.raises(ValueError, match=r"between -0\.5 and 1"):
         priors(-0.7)
+
+
+def test_draws_follow_each_variables_units():
+    def draws(unit):
+        table = TABLE.assign(u=TABLE.u / unit, v=TABLE.v * unit)
+        fit = bs.MaternField(table, ["u", "v"], XY, covariance=bs.Matern(1.5)).map()
+        return fit.predict(TABLE[:5], draws=3, seed=1)["draws"] * np.c_[[unit, 1 / unit]]
+
+    assert_allclose(draws(1e6), draws(1), atol=0.01)

@@ -52,9 +52,8 @@ class CoregionalKernel:
     def summands(self, points: Array) -> list[Summand]:
         """Each term is as many fields as there are variables, mixed by a root of its matrix."""
         space, sample = points[:, :-2], points[:, -1:]
-        values, vectors = np.linalg.eigh(self._coregion)
-        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        *loadings, of_nugget = roots[:, variable_of(points, self._unit)]
+        variable = variable_of(points, self._unit)
+        *loadings, of_nugget = (_root(matrix)[variable] for matrix in self._coregion)
         sd = (sample >= 0) * np.sqrt(self._parts[0].noise(space))[:, None]
         return [
             own._replace(loadings=mixing)
@@ -69,3 +68,10 @@ class CoregionalKernel:
         pairs = i[..., :, None] * self._coregion.shape[1] + j[..., None, :]
         terms = zip(self._coregion, [*covariances, nugget], strict=True)
         return np.asarray(sum(matrix.ravel()[pairs] * term for matrix, term in terms))
+
+
+def _root(covariance: Array) -> Array:
+    """It may be singular. The root is the correlation's, so that the units do not matter."""
+    sd = np.sqrt(np.diag(covariance))[:, None]
+    values, vectors = np.linalg.eigh(covariance / np.maximum(sd * sd.T, 1e-300))
+    return sd * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
