@@ -14,7 +14,13 @@ from bayesspec.inference.calibration import (
     exact_near_its_mode,
     towards_exact,
 )
-from bayesspec.inference.density import Adjustment, Density, LogDensity, Reparameterisation
+from bayesspec.inference.density import (
+    Adjustment,
+    Density,
+    LogDensity,
+    Reparameterisation,
+    unchanged,
+)
 from bayesspec.inference.laplace import laplace_points, quasi_normals
 from bayesspec.inference.mode import (
     Mode,
@@ -208,8 +214,10 @@ def laplace_solution(optimum: Optimum, rng: np.random.Generator, flat: bool = Fa
         return Solution(
             "map", optimum, (mode.point + quasi_normals(len(mode.point), rng) @ mode.root)[None]
         )
-    modes = optimum.mode, *optimum.other_modes
-    return Solution("map", optimum, laplace_points(optimum.log_density, modes, rng))
+    density, modes = optimum.density, (optimum.mode, *optimum.other_modes)
+    is_bent = density.reparameterisation is not unchanged and len(modes) == 1
+    prior = density.log_density(likelihood=False) if is_bent else None
+    return Solution("map", optimum, laplace_points(optimum.log_density, modes, rng, prior))
 
 
 def fixing_advice(density: Density, mode: Mode) -> str:

@@ -203,3 +203,12 @@ def test_a_coefficient_under_uneven_noise_has_the_sandwich_error():
     fit = bs.MaternField(DATA.assign(c=c, z=z), "z", XY, covariates=["c"]).map()
     expected = np.sqrt(c**2 @ (z - c) ** 2) / (c @ c)
     assert fit.summary()["sd"]["beta[c]"] == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_weak_data_leave_the_sills_limit_near_its_priors(seed):
+    """No likelihood of white noise favours a large sill, so the prior's own limit bounds it."""
+    data = DATA[:60].assign(v=np.random.default_rng(seed).normal(size=60))
+    found = matern_field(data, "v", XY).map().summary()
+    assert found.loc["sill", "upper"] < 2 * data["v"].var() * np.exp(1.96 * 1.5)
+    assert found.loc["beta[intercept]", "sd"] < 1.5

@@ -223,3 +223,8 @@ def test_draws_among_many_events_have_the_stated_sd(law, truth, typical, worst):
     ratio = (found["draws"].std("draw") / found["sd"]).to_numpy()
     assert np.median(ratio) == pytest.approx(1, abs=typical)
     np.testing.assert_allclose(ratio, 1, atol=worst)
+
+
+def test_a_needless_second_structure_has_finite_intervals():
+    table = model_of(SMALL, covariance=bs.Matern() + bs.Matern()).map().summary()
+    assert table["upper"].filter(like="sill").max() < 100 * SMALL["z"].var()
