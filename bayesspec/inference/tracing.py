@@ -102,6 +102,8 @@ class _Recorder:
                 return emit(Step.SWITCH, a, b, condition)
             case "POW", [a, b] if not isinstance(b, Registers) and np.size(b) == 1 and b == 2:
                 return emit(Step.MUL, a, a)
+            case "SQR", [a]:
+                return emit(Step.MUL, a, a)
             case "NEG", [a]:
                 return emit(Step.SUB, 0, a)
             case "ABS", [a]:

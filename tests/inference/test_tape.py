@@ -35,7 +35,7 @@ OPERATIONS = [
     lambda a, b: (1 + abs(a)) ** pt.tanh(b),
     lambda a, b: pt.log(pt.cosh(a)) + pt.log1p(pt.exp(b)),
     lambda a, b: pt.sinh(pt.sigmoid(a)) + pt.expm1(-pt.softplus(b)),
-    lambda a, b: pt.arctanh(pt.sigmoid(a) / 2) * pt.sqrt(1 + b**2),
+    lambda a, b: pt.arctanh(pt.sigmoid(a) / 2) * pt.sqrt(1 + pt.square(b)),
     lambda a, b: pt.switch((a > 0.1) & (b <= 0.2), a, b),
     lambda a, b: pt.switch((a < 0.1) | (b >= 0.2) | pt.eq(a, 7), a, 3),
     lambda a, b: a @ b.T / 3,
